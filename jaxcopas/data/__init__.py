@@ -1,0 +1,1 @@
+"""From files and effect measures to validated studies. Nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""Estimators, profile inference, batching and the result types."""

@@ -1,0 +1,137 @@
+"""Where each climb begins, and the box it stays in.
+
+A problem has a warm start, a fixed set of cold starts, and, with the curve free, starts for the
+two limits that a climb only approaches: no selection, and a flat curve when α is held.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxcopas.estimate.coordinates import (
+    INTERCEPT,
+    RHO,
+    SLOPE,
+    slope_at,
+    slope_coordinate,
+    to_coordinates,
+)
+from jaxcopas.estimate.objective import Setting
+from jaxcopas.estimate.problem import Effort, Problem
+from jaxcopas.model.parameters import Parameters
+
+# An intercept at which every Φ(v) is exactly 1.
+CERTAIN = 1e4
+_HIGHEST_INTERCEPT = 8.0
+
+
+def _mirrored(*rows: tuple[float, ...]) -> np.ndarray:
+    """Each start and its mirror image, so that negating y negates the fit."""
+    return np.array([(sign * r[0], r[1], sign * r[2], *r[3:]) for r in rows for sign in (1, -1)])
+
+
+# Columns: θ in steps, τ² as a multiple of its moment estimate, ρ, then the intercept as a share
+# of the way from its lower bound to 1, and the slope as a share of its upper bound.
+FIXED_CURVE_STARTS = _mirrored((-0.1, 1.0, 0.7, 0, 0))
+FREE_CURVE_STARTS = _mirrored((-0.1, 1.0, 0.7, 0.5, 0.1))
+_LIMIT_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
+# Under no selection ρ plays no part, and only τ can have two peaks.
+_WITHOUT_SELECTION = np.array([True, False, False, True])
+
+
+class Starts(NamedTuple):
+    """One row a start."""
+
+    x: Array
+    lower: Array
+    upper: Array
+    wanted: Array
+
+
+def _box(problem: Problem, setting: Setting, widest: bool) -> tuple[Array, Array]:
+    frame, held, region = setting.frame, setting.held, problem.region
+    least, rho = ndtri(region.min_probability), jnp.arctanh(region.max_rho)
+    # Past this intercept the best N is n, and then no selection is better still.
+    plain = jnp.isnan(held.N) & ~problem.conditional & (not widest)
+    most = jnp.where(plain, -ndtri(0.5 / (frame.n + 1)), _HIGHEST_INTERCEPT)
+    # With γ1 held, min_probability bounds the slope instead.
+    shortest = jnp.where(frame.mask, frame.reach, jnp.inf).min()
+    flattest = jnp.where(frame.anchor == 0, jnp.maximum((least - held.gamma1) / shortest, 0), 0)
+    lower = jnp.stack([-jnp.inf, 0, -rho, least, slope_coordinate(flattest)])
+    upper = jnp.stack(
+        [jnp.inf, jnp.inf, rho, jnp.maximum(most, least), slope_coordinate(region.max_slope)]
+    )
+    pinned = to_coordinates(held.gamma, frame)
+    return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
+
+
+def _placed(table: np.ndarray, setting: Setting, lower: Array, upper: Array) -> Array:
+    frame = setting.frame
+    theta, tau2, rho, intercept, slope = table.T
+    # A held θ away from the data needs more heterogeneity to explain them.
+    off_centre = jnp.where(jnp.isfinite(lower[0]), lower[0] * frame.theta_step, 0)
+    spread = tau2 * (frame.tau2_guess + 0.05 + off_centre**2)
+    columns = [
+        theta,
+        jnp.log1p(spread / frame.tau2_knee),
+        np.arctanh(rho),
+        lower[INTERCEPT] + intercept * jnp.maximum(1 - lower[INTERCEPT], 0.5),
+        slope_coordinate(slope * slope_at(upper[SLOPE])),
+    ]
+    return jnp.stack(columns, axis=1)
+
+
+def _through_alpha(x: Array, cold: Array, setting: Setting, lower: Array, upper: Array) -> Array:
+    """Move each curve until it passes through a held α; elsewhere ℓ is −∞."""
+    frame, level = setting.frame, ndtri(setting.held.alpha)
+    slope, typical = slope_at(x[:, SLOPE]), frame.reach.sum() / frame.n
+    drop = level - x[:, INTERCEPT]
+    usable = ~cold & (drop > 0) & (drop < slope * frame.reach.max())
+    movable = lower[INTERCEPT] < upper[INTERCEPT]
+    moved = jnp.stack(
+        [
+            level - jnp.minimum(slope * typical, 2),
+            jnp.where(movable, x[:, SLOPE], slope_coordinate(jnp.maximum(drop, 0) / typical)),
+        ],
+        axis=1,
+    )
+    keep = usable | jnp.isnan(level)
+    return jnp.where(keep[:, None], x, jnp.concatenate([x[:, :INTERCEPT], moved], axis=1))
+
+
+def _limits(problem: Problem, setting: Setting, lower: Array, upper: Array) -> Starts:
+    held = setting.held
+    flat = held.alpha < 1
+    level = jnp.where(flat, ndtri(held.alpha), CERTAIN)
+    flat_allowed = (lower[SLOPE] == 0) & (level >= lower[INTERCEPT] - 1e-12)
+    flat_allowed &= level <= upper[INTERCEPT] + 1e-12
+    certain_allowed = jnp.isnan(held.gamma1) & ~(held.N > setting.frame.n) & _WITHOUT_SELECTION
+    x = _placed(_LIMIT_STARTS, setting, lower, upper)
+    lower = lower.at[INTERCEPT].set(level)
+    upper = upper.at[INTERCEPT].set(level).at[SLOPE].set(jnp.where(flat, 0, upper[SLOPE]))
+    wanted = jnp.where(flat, flat_allowed, certain_allowed) & (problem.effort != Effort.SKIP)
+    return Starts(x, jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape), wanted)
+
+
+def starts(problem: Problem, setting: Setting, fixed_curve: bool, widest: bool) -> Starts:
+    """All the starts of one problem. `widest` keeps curves that ℓ alone could never prefer."""
+    lower, upper = _box(problem, setting, widest)
+    warm = to_coordinates(Parameters(*problem.warm).gamma, setting.frame)
+    if not fixed_curve:
+        # The warm start's γ1 and γ2 describe its curve whichever of them is now held.
+        warm = jnp.where(lower == upper, lower, warm)
+    table = FIXED_CURVE_STARTS if fixed_curve else FREE_CURVE_STARTS
+    x = jnp.clip(jnp.vstack([warm, _placed(table, setting, lower, upper)]), lower, upper)
+    cold = np.arange(len(x)) > 0
+    has_warm = ~jnp.isnan(warm[: RHO + 1].sum()) & (problem.effort != Effort.SKIP)
+    wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
+    box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
+    if fixed_curve:
+        return Starts(x[:, :INTERCEPT], box[0][:, :INTERCEPT], box[1][:, :INTERCEPT], wanted)
+    x = jnp.clip(_through_alpha(x, jnp.asarray(cold), setting, lower, upper), lower, upper)
+    climbs = Starts(x, *box, wanted & (lower <= upper).all() & (setting.held.alpha != 1))
+    limits = _limits(problem, setting, lower, upper)
+    return Starts(*(jnp.concatenate(pair) for pair in zip(climbs, limits, strict=True)))

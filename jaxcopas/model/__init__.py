@@ -1,0 +1,1 @@
+"""The mathematics of the Copas model, as pure JAX functions."""

@@ -1,0 +1,51 @@
+"""Logarithms and digamma as plain arithmetic, which XLA vectorises on a CPU."""
+
+import math
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+# Bernoulli terms of the asymptotic series of digamma, in powers of 1/x².
+_DIGAMMA_SERIES = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0.0)
+_DIGAMMA_SHIFT = 8
+
+
+def horner(coefficients: Sequence[float], x: Array) -> Array:
+    """A polynomial, highest power first."""
+    total = coefficients[0] * x + coefficients[1]
+    for coefficient in coefficients[2:]:
+        total = total * x + coefficient
+    return total
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    """The logarithm of a positive finite number, and NaN for anything else.
+
+    XLA's float64 log calls libm one element at a time, at several times this cost.
+    """
+    if x.dtype != jnp.float64:
+        return jnp.log(x)
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    exponent = (bits - _SQRT_HALF_BITS) >> 52
+    mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    value = ratio * horner(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
+    return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
+
+
+@log.defjvp
+def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log(primals[0]), tangents[0] / primals[0]
+
+
+@jax.jit
+def harmonic(x: Array) -> Array:
+    """ψ(x + 1) for x ≥ 0: the harmonic number, less Euler's constant."""
+    far = x + (_DIGAMMA_SHIFT + 1)
+    near = (1 / (x[..., None] + jnp.arange(1.0, _DIGAMMA_SHIFT + 1))).sum(axis=-1)
+    return log(far) - 0.5 / far - horner(_DIGAMMA_SERIES, 1 / (far * far)) - near

@@ -1,0 +1,1 @@
+"""Bounded optimisation and scalar roots. Nothing here knows about meta-analysis."""

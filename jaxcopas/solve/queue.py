@@ -1,0 +1,63 @@
+"""Run many Newton problems through a few lanes, refilling each lane as it finishes.
+
+A vmapped loop runs to its slowest member. Here no lane waits, and tasks that are switched off
+cost nothing, so one compiled program serves a single start and a thousand.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from jaxcopas.solve.newton import BoundedNewton
+from jaxcopas.solve.step import Bounds
+
+Task = tuple[Array, Bounds, Any]
+
+
+class Minimum(NamedTuple):
+    """Where a task ended. One that was switched off or infeasible has an infinite value."""
+
+    x: Array
+    value: Array
+    error: Array
+    steps: Array
+    aux: Any
+
+
+def run_queue(
+    solver: BoundedNewton, task: Callable[[Array], Task], wanted: Array, lanes: int
+) -> Minimum:
+    """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i]."""
+    size = wanted.shape[0]
+    lanes = min(lanes, size)
+    (order,) = jnp.nonzero(wanted, size=size, fill_value=size)
+    count = wanted.sum()
+
+    def advance(index: Array, fresh: Array, x: Array, state: Any) -> tuple[Array, Any]:
+        start, bounds, argument = task(jnp.minimum(index, size - 1))
+        new = solver.init_state(start, bounds, argument)
+        x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
+        return tuple(solver.update(x, state, bounds, argument))
+
+    def summary(x: Array, state: Any) -> Minimum:
+        return Minimum(x, state.value, state.error, state.iter_num.astype(x.dtype), state.aux)
+
+    def round_of_steps(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        taken, index, idle, x, state, results = carry
+        place = taken + jnp.cumsum(idle) - 1
+        index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
+        x, state = jax.vmap(advance)(index, idle, x, state)
+        rows = jax.vmap(lambda *lane: ravel_pytree(summary(*lane))[0])(x, state)
+        results = results.at[index].set(rows, mode="drop")
+        return place[-1] + 1, index, ~solver.running(state) | (index == size), x, state, results
+
+    blank = solver.init_state(*task(jnp.zeros((), int)))
+    row, unpack = ravel_pytree(summary(blank.trial, blank))
+    x, state = jax.tree.map(lambda a: jnp.zeros((lanes, *a.shape), a.dtype), (blank.trial, blank))
+    initial = (0, jnp.zeros(lanes, int), jnp.ones(lanes, bool), x, state, jnp.tile(row, (size, 1)))
+    final = lax.while_loop(lambda c: (c[0] < count) | ~c[2].all(), round_of_steps, initial)
+    return jax.vmap(unpack)(final[-1])

@@ -1,0 +1,72 @@
+"""One damped Newton step inside a box, and the measure of optimality that comes with it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+Bounds = tuple[Array, Array]
+
+# Curvature below this counts as flat. Callers scale their variables to be of order one.
+FLAT = 1e-8
+# Curvature below minus this marks a saddle rather than rounding on a flat direction.
+_SADDLE = 1e-4
+
+
+def binding(x: Array, gradient: Array, bounds: Bounds) -> Array:
+    """Which variables sit on a bound that the descent direction pushes against."""
+    return ((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0))
+
+
+def _eliminate(system: Array, radius: Array) -> tuple[Array, Array]:
+    """Gauss–Jordan elimination of [H | −g], raising pivots until the step goes downhill.
+
+    Only the pivots that need it are damped, so a flat direction does not slow the others.
+    Returns the step and the optimality error.
+    """
+    size = system.shape[0]
+
+    def sweep(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        system, error = carry
+        row = lax.dynamic_index_in_dim(system, index, 0, keepdims=False)
+        column = lax.dynamic_index_in_dim(system, index, 1, keepdims=False)
+        pivot, pull = lax.dynamic_index_in_dim(row, index, keepdims=False), row[-1]
+        error += pull**2 / jnp.maximum(pivot, FLAT) + jnp.maximum(-pivot - _SADDLE, 0)
+        damped = jnp.maximum(jnp.maximum(jnp.abs(pivot), FLAT), jnp.abs(pull) / radius)
+        # On a saddle the gradient may vanish; push off it all the same.
+        least = jnp.where(pivot < -_SADDLE, 0.25 * radius * damped, 0)
+        pull = jnp.where(pull < 0, jnp.minimum(pull, -least), jnp.maximum(pull, least))
+        row = jnp.where(jnp.arange(size + 1) == size, pull, row) / damped
+        is_row = (jnp.arange(size) == index)[:, None]
+        return jnp.where(is_row, row, system - column[:, None] * row), error
+
+    system, error = lax.fori_loop(0, size, sweep, (system, jnp.zeros_like(radius)))
+    return system[:, -1], error
+
+
+def newton_step(
+    x: Array, gradient: Array, hessian: Array, bounds: Bounds, radius: Array
+) -> tuple[Array, Array]:
+    """The next point, within `radius` of x in each variable, and the error at x.
+
+    The error is the squared Newton decrement over the variables that are free to move (twice
+    the gain still expected), plus any negative curvature. It is zero only at a local minimum.
+    Variables that the first solve drives past a bound are put on it and the rest solved again.
+    """
+    identity = jnp.eye(x.shape[0])
+
+    def solve(attempt: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        pinned, target, first_error = carry
+        rows = jnp.concatenate([hessian, -gradient[:, None]], axis=1)
+        moves = jnp.where(pinned, target - x, 0)
+        rows = jnp.where(pinned[:, None], jnp.pad(identity, ((0, 0), (0, 1))), rows)
+        # Move the known part of the step to the right-hand side, keeping the matrix symmetric.
+        known = jnp.where(pinned, 0, (hessian * moves).sum(axis=1))
+        matrix = jnp.where(pinned[None, :], identity, rows[:, :-1])
+        system = jnp.concatenate([matrix, (rows[:, -1] - known)[:, None]], axis=1)
+        step, error = _eliminate(system, radius)
+        reach = x + step * (radius / jnp.maximum(jnp.abs(step).max(), radius))
+        outside = (reach < bounds[0]) | (reach > bounds[1])
+        target = jnp.where(pinned, target, jnp.clip(reach, *bounds))
+        return pinned | outside, target, jnp.where(attempt == 0, error, first_error)
+
+    initial = (binding(x, gradient, bounds), x, jnp.zeros_like(radius))
+    return lax.fori_loop(0, 2, solve, initial)[1:]

@@ -15,6 +15,8 @@ from jaxcopas.solve.queue import Minimum, Task, run_queue
 
 # Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
 _TIE = 1e-7
+# A held curve above this loses one study in ten million, and says nothing about ρ.
+_NEARLY_CERTAIN = 5.2
 
 
 def climb(settings: Setting, plan: Starts, lanes: int) -> Minimum:
@@ -38,21 +40,23 @@ def describe(found: Minimum, lower: Array, upper: Array, setting: Setting) -> Pe
     loglik = -found.value - frame.n * jnp.log(frame.unit)
     low, high = (x <= lower) & (lower < upper), (x >= upper) & (lower < upper)
     active = {Bound.max_rho: low[RHO] | high[RHO]}
-    if setting.counts is None:
+    if setting.u is None:
         no_selection = x[INTERCEPT] >= CERTAIN
         raised = lower[SLOPE] > 0
         active[Bound.min_probability] = low[INTERCEPT] | (low[SLOPE] & raised)
         active[Bound.min_slope] = low[SLOPE] & ~raised
         active[Bound.max_slope] = high[SLOPE]
     else:
-        no_selection = jnp.zeros((), bool)
+        no_selection = jnp.where(frame.mask, setting.u, jnp.inf).min() > _NEARLY_CERTAIN
         loglik += marginal_value
     active[Bound.min_N] = (N <= frame.n) & jnp.isnan(held.N)
     flags = sum(jnp.where(on & ~no_selection, int(bound), 0) for bound, on in active.items())
     flags += jnp.where(low[TAU], int(Bound.min_tau), 0)
 
     gamma = to_gamma(x, frame, held)
-    selection = [jnp.where(no_selection, jnp.nan, value) for value in gamma[:3]]
+    curve_missing = no_selection & (setting.u is None)
+    selection = [jnp.where(curve_missing, jnp.nan, value) for value in gamma[:2]]
+    selection.append(jnp.where(no_selection, jnp.nan, gamma.rho))
     parameters = jnp.stack([N, alpha, *selection, gamma.tau, gamma.theta])
     loglik = jnp.where(jnp.isfinite(found.value), loglik, -jnp.inf)
     return Peak(parameters, loglik, found.error, flags, no_selection, found.steps)
@@ -64,9 +68,7 @@ def best_start(peaks: Peak) -> Array:
     return jnp.argmax(peaks.loglik + bonus, axis=-1)
 
 
-def explore(
-    problems: Problem, fixed_curve: bool, lanes: int
-) -> tuple[Peak, Minimum, Starts]:
+def explore(problems: Problem, fixed_curve: bool, lanes: int) -> tuple[Peak, Minimum, Starts]:
     """Every peak found for a block of problems, with the climbs and starts behind them."""
     settings = jax.vmap(partial(prepare, fixed_curve=fixed_curve))(problems)
     plan = jax.vmap(partial(starts, fixed_curve=fixed_curve, widest=False))(problems, settings)

@@ -15,6 +15,7 @@ from jaxcopas.estimate.coordinates import (
     INTERCEPT,
     RHO,
     SLOPE,
+    THETA,
     slope_at,
     slope_coordinate,
     to_coordinates,
@@ -35,8 +36,28 @@ def _mirrored(*rows: tuple[float, ...]) -> np.ndarray:
 
 # Columns: θ in steps, τ² as a multiple of its moment estimate, ρ, then the intercept as a share
 # of the way from its lower bound to 1, and the slope as a share of its upper bound.
-FIXED_CURVE_STARTS = _mirrored((-0.1, 1.0, 0.7, 0, 0))
-FREE_CURVE_STARTS = _mirrored((-0.1, 1.0, 0.7, 0.5, 0.1))
+# Each row in turn was the one that found most of the maxima still missed in simulated data.
+FIXED_CURVE_STARTS = _mirrored(
+    (-0.8, 0.3, 0.9, 0, 0),
+    (0, 1, 0.3, 0, 0),
+    (-0.8, 2.5, 0.99, 0, 0),
+    (0, 0, 0.3, 0, 0),
+)
+FREE_CURVE_STARTS = _mirrored(
+    (0, 1, 0.99, 0.45, 0.4),
+    (0, 1, 0.99, 0.9, 0.05),
+    (-0.2, 0, 0.6, 0, 1),
+    (-0.8, 1, 0.8, 0.5, 0),
+    (-0.2, 0, 0.99, 0.45, 1),
+    (-0.2, 0, 0.99, 0.9, 0.15),
+    (-0.2, 0, 0.99, 0.9, 0.05),
+    (-0.2, 0, 0.99, 0.9, 0),
+    (0, 1, 0.99, 0.9, 0.4),
+    (0, 1, 0.99, 0, 1),
+    (0, 1, 0.99, 0.45, 0.01),
+    (0, 1, 0.99, 0, 0.4),
+    (-0.2, 0, 0.99, 0.9, 0.4),
+)
 _LIMIT_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
 # Under no selection ρ plays no part, and only τ can have two peaks.
 _WITHOUT_SELECTION = np.array([True, False, False, True])
@@ -61,9 +82,9 @@ def _box(problem: Problem, setting: Setting, widest: bool) -> tuple[Array, Array
     shortest = jnp.where(frame.mask, frame.reach, jnp.inf).min()
     flattest = jnp.where(frame.anchor == 0, jnp.maximum((least - held.gamma1) / shortest, 0), 0)
     lower = jnp.stack([-jnp.inf, 0, -rho, least, slope_coordinate(flattest)])
-    upper = jnp.stack(
-        [jnp.inf, jnp.inf, rho, jnp.maximum(most, least), slope_coordinate(region.max_slope)]
-    )
+    # With all standard errors equal, a slope could only stand in for the intercept.
+    steepest = slope_coordinate(jnp.where(frame.reach.max() > 1e-12, region.max_slope, 0))
+    upper = jnp.stack([jnp.inf, jnp.inf, rho, jnp.maximum(most, least), steepest])
     pinned = to_coordinates(held.gamma, frame)
     return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
 
@@ -72,7 +93,7 @@ def _placed(table: np.ndarray, setting: Setting, lower: Array, upper: Array) -> 
     frame = setting.frame
     theta, tau2, rho, intercept, slope = table.T
     # A held θ away from the data needs more heterogeneity to explain them.
-    off_centre = jnp.where(jnp.isfinite(lower[0]), lower[0] * frame.theta_step, 0)
+    off_centre = jnp.where(jnp.isfinite(lower[THETA]), lower[THETA] * frame.theta_step, 0)
     spread = tau2 * (frame.tau2_guess + 0.05 + off_centre**2)
     columns = [
         theta,
@@ -120,13 +141,13 @@ def starts(problem: Problem, setting: Setting, fixed_curve: bool, widest: bool) 
     """All the starts of one problem. `widest` keeps curves that ℓ alone could never prefer."""
     lower, upper = _box(problem, setting, widest)
     warm = to_coordinates(Parameters(*problem.warm).gamma, setting.frame)
-    if not fixed_curve:
-        # The warm start's γ1 and γ2 describe its curve whichever of them is now held.
-        warm = jnp.where(lower == upper, lower, warm)
+    if fixed_curve:
+        # A curve that selects nothing leaves ρ missing.
+        warm = warm.at[RHO].set(jnp.nan_to_num(warm[RHO]))
     table = FIXED_CURVE_STARTS if fixed_curve else FREE_CURVE_STARTS
     x = jnp.clip(jnp.vstack([warm, _placed(table, setting, lower, upper)]), lower, upper)
     cold = np.arange(len(x)) > 0
-    has_warm = ~jnp.isnan(warm[: RHO + 1].sum()) & (problem.effort != Effort.SKIP)
+    has_warm = ~jnp.isnan(warm[RHO] + warm[THETA]) & (problem.effort != Effort.SKIP)
     wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
     box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
     if fixed_curve:

@@ -55,7 +55,7 @@ def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: A
     pull = residual * weight
 
     # v = top · stretch. Derivatives of the top, of log stretch, and of log f2:
-    top = {THETA: -rho * loading, TAU2: -rho * loading * pull, RHO: loading * residual, U: 1.0}
+    top = [-rho * loading, -rho * loading * pull, loading * residual, jnp.ones(())]
     top2 = {
         (TAU2, THETA): rho * loading * weight,
         (TAU2, TAU2): 2 * rho * loading * weight * pull,

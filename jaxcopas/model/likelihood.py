@@ -31,9 +31,7 @@ def present_studies(y: Any, se: Any, mask: Any = None) -> tuple[Array, Array, Ar
     return jnp.where(mask, y, 0), jnp.where(mask, se, 1), mask
 
 
-def loglik(
-    N: ArrayLike, alpha: ArrayLike, gamma: Any, y: Any, se: Any, mask: Any = None
-) -> Array:
+def loglik(N: ArrayLike, alpha: ArrayLike, gamma: Any, y: Any, se: Any, mask: Any = None) -> Array:
     """ℓ(N, α, γ) = h1(N, α) + h2(γ) + h3(α, γ1, γ2), without the constant 2π.
 
     A pure function: jit, vmap, grad, jacfwd and hessian are exact, since λ is differentiated

@@ -42,7 +42,7 @@ def decreasing_root(
             x = jnp.where(trusted, jnp.clip(x + step, low, high), (low + high) / 2)
             return x, low, high, jnp.where(arrived | (high - low <= eps * scale), 0, steps_left - 1)
 
-        initial = (first, lower, upper, jnp.where(upper > lower, _MAX_STEPS, 0))
+        initial: tuple[Array, ...] = (first, lower, upper, jnp.where(upper > lower, _MAX_STEPS, 0))
         return lax.while_loop(lambda carry: carry[3] > 0, advance, initial)[0]
 
     return lax.custom_root(

@@ -1,0 +1,18 @@
+"""The command line: arguments in, report out. JAX is imported only by commands that fit."""
+
+import click
+
+from jaxcopas import __version__
+from jaxcopas.cli.fitting import fit
+from jaxcopas.cli.messages import Commands
+from jaxcopas.cli.reading import example
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(__version__, prog_name="jaxcopas")
+def main() -> None:
+    """Meta-analysis corrected for publication bias under the Copas selection model."""
+
+
+for command in (fit, example):
+    main.add_command(command)

@@ -1,0 +1,56 @@
+"""How bad input is reported: an error for one data set, a status for each of many."""
+
+import os
+import sys
+import warnings
+from enum import IntEnum
+
+FEWEST_STUDIES = 3
+FEW_STUDIES = 10
+MOST_STUDIES = 100_000
+# Below this chance of publication for a study that was published, float64 cannot place N.
+LEAST_PROBABILITY = 1e-6
+
+
+class InputError(ValueError):
+    """The data or an option cannot be used. The message names the cause."""
+
+
+class CopasWarning(UserWarning):
+    """The result stands, but with a caveat."""
+
+
+class Status(IntEnum):
+    """What became of one data set. Past NOT_CONVERGED, its estimates are NaN."""
+
+    OK = 0
+    NOT_CONVERGED = 1
+    TOO_FEW_STUDIES = 2
+    TOO_MANY_STUDIES = 3
+    NOT_FINITE = 4
+    SE_NOT_POSITIVE = 5
+    MALFORMED = 6
+    UNUSABLE_CURVE = 7
+
+    @property
+    def message(self) -> str:
+        return (
+            "the fit converged",
+            "the search ended without passing its optimality check",
+            f"there are fewer than {FEWEST_STUDIES} studies",
+            f"there are more than {MOST_STUDIES:,} studies",
+            "an effect or standard error is NaN or infinite",
+            "a standard error is zero or negative",
+            "the effects and standard errors are not two lists of numbers of equal length",
+            "the selection curve is missing, or gives a published study a chance of publication "
+            f"below {LEAST_PROBABILITY:g}",
+        )[self]
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep in the package the cause was found."""
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, CopasWarning, stacklevel=level)

@@ -1,0 +1,86 @@
+"""One validated data set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Studies:
+    """Published studies: an effect `y`, its standard error `se` and a label for each."""
+
+    y: np.ndarray
+    se: np.ndarray
+    labels: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def name(self, index: int) -> str:
+        """A study as messages refer to it."""
+        label, position = self.labels[index], str(index + 1)
+        return f"study {position} (index {index})" if label == position else f"study {label!r}"
+
+
+def numbers(values: Any, name: str) -> np.ndarray:
+    """A fresh float64 array, in which a NumPy masked array's hidden entries are NaN."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if isinstance(values, np.ma.MaskedArray):
+            return np.ma.filled(values.astype(float), np.nan)
+        return np.array(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers: {error}") from None
+
+
+def checked_mask(mask: Any) -> np.ndarray:
+    mask = np.asarray(mask)
+    if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
+        raise InputError("mask must be true for a study and false for padding")
+    return mask.astype(bool, copy=False)
+
+
+def checked_studies(
+    y: Any, se: Any, labels: Sequence[Any] | None = None, mask: Any = None
+) -> Studies:
+    """Validate one data set, or raise an `InputError` that names the cause and the study."""
+    y, se = numbers(y, "the effects"), numbers(se, "the standard errors")
+    if y.ndim != 1 or se.ndim != 1:
+        raise InputError(
+            f"y and se must be one-dimensional, but their shapes are {y.shape} and {se.shape}; "
+            "use fit_batch for many data sets"
+        )
+    if len(y) != len(se):
+        raise InputError(f"unequal lengths: {len(y)} effects but {len(se)} standard errors")
+    names = tuple(map(str, range(1, len(y) + 1) if labels is None else labels))
+    if len(names) != len(y):
+        raise InputError(f"unequal lengths: {len(y)} effects but {len(names)} labels")
+    if mask is not None:
+        mask = checked_mask(mask)
+        if mask.shape != y.shape:
+            raise InputError(f"unequal lengths: {len(y)} effects but a mask of shape {mask.shape}")
+        y, se, names = y[mask], se[mask], tuple(compress(names, mask))
+    if len(y) < FEWEST_STUDIES:
+        raise InputError(f"at least {FEWEST_STUDIES} studies are needed, but there are {len(y)}")
+    if len(y) > MOST_STUDIES:
+        raise InputError(f"a data set may hold at most {MOST_STUDIES:,} studies, not {len(y):,}")
+    studies = Studies(y, se, names)
+    for values, bad, what, rule in (
+        (y, ~np.isfinite(y), "effect", "finite, not NaN or infinite"),
+        (se, ~np.isfinite(se), "standard error", "finite, not NaN or infinite"),
+        (se, se <= 0, "standard error", "positive"),
+    ):
+        if bad.any():
+            first, more = int(bad.argmax()), int(bad.sum()) - 1
+            raise InputError(
+                f"the {what} of {studies.name(first)} is {values[first]:g}; it must be {rule}"
+                + (f" ({more} more like it)" if more else "")
+            )
+    y.flags.writeable = se.flags.writeable = False
+    return studies

@@ -1,0 +1,83 @@
+"""What the methods of a fit return. For a batch, every number is an array, one entry a data set."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcopas.estimate.problem import Bound, bound_names
+
+_NAMES = np.empty(2 * max(Bound), object)
+_NAMES[:] = [bound_names(flags) for flags in range(len(_NAMES))]
+
+
+def named_bounds(flags: Any) -> Any:
+    """A tuple of names, or an array of such tuples."""
+    return _NAMES[flags]
+
+
+class Interval(tuple[Any, Any]):
+    """(lower, upper), which also knows which bounds of the region set each end."""
+
+    level: float
+
+    def __new__(cls, lower: Any, upper: Any, level: float, flags: Any = (0, 0)) -> "Interval":
+        interval = super().__new__(cls, (lower, upper))
+        interval.level, interval._flags = level, flags
+        return interval
+
+    _flags: Any
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return (*self, self.level, self._flags)
+
+    @property
+    def lower(self) -> Any:
+        return self[0]
+
+    @property
+    def upper(self) -> Any:
+        return self[1]
+
+    @property
+    def lower_set_by(self) -> Any:
+        """The names of the bounds that the lower end rests on; empty if the data alone set it."""
+        return named_bounds(self._flags[0])
+
+    @property
+    def upper_set_by(self) -> Any:
+        """The names of the bounds that the upper end rests on; empty if the data alone set it."""
+        return named_bounds(self._flags[1])
+
+    @property
+    def lower_at_bound(self) -> Any:
+        return self._flags[0] != 0
+
+    @property
+    def upper_at_bound(self) -> Any:
+        return self._flags[1] != 0
+
+    def __repr__(self) -> str:
+        marks = [
+            f", {side}_set_by={names}"
+            for side, names in (("lower", self.lower_set_by), ("upper", self.upper_set_by))
+            if isinstance(names, tuple) and names
+        ]
+        return f"Interval({self.lower!r}, {self.upper!r}{''.join(marks)})"
+
+
+class LikelihoodRatio(NamedTuple):
+    """A likelihood-ratio test."""
+
+    statistic: Any
+    p_value: Any
+    df: int
+    calibration: str
+
+
+class Profile(NamedTuple):
+    """The profile log-likelihood of one parameter, and twice its drop from the maximum."""
+
+    name: str
+    values: np.ndarray
+    loglik: np.ndarray
+    statistic: np.ndarray

@@ -1,0 +1,78 @@
+"""Plain sentences on what a result rests on."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from jaxcopas.data.errors import FEW_STUDIES, Status
+from jaxcopas.estimate.answers import Interval
+from jaxcopas.estimate.problem import Region
+
+
+def few_studies(n: int) -> str:
+    return (
+        f"There are only {n} studies. With fewer than {FEW_STUDIES}, the data say little about "
+        "selection and the intervals may not hold their level."
+    )
+
+
+def _assumptions(region: Region) -> dict[str, str]:
+    return {
+        "min_probability": "the least precise study had at least a "
+        f"{100 * region.min_probability:g}% chance of publication (min_probability)",
+        "min_slope": "precision never lowers the chance of publication",
+        "max_slope": "the chance of publication does not jump with precision (max_slope)",
+        "max_rho": f"the correlation rho is at most {region.max_rho:g} in size (max_rho)",
+    }
+
+
+def _listed(items: list[str], joint: str = " and ") -> str:
+    return items[0] if len(items) == 1 else ", ".join(items[:-1]) + joint + items[-1]
+
+
+def fit_notes(fit: Any) -> list[str]:
+    """What to know about one fit's estimates."""
+    if fit.status > Status.NOT_CONVERGED:
+        return [f"There is no estimate: {fit.status.message}."]
+    notes = []
+    if not fit.converged:
+        notes.append("The fit did not converge. Do not rely on these numbers.")
+    if fit.n < FEW_STUDIES:
+        notes.append(few_studies(fit.n))
+    if fit.fixed_curve:
+        notes.append(
+            f"The selection curve was held at gamma1 = {fit.gamma1:.4g}, gamma2 = {fit.gamma2:.4g}"
+            ". Every number assumes that this curve is right; if it was itself estimated from "
+            "these studies, the intervals are too narrow."
+        )
+    elif fit.no_selection:
+        notes.append(
+            "The best fit has no selection: every study was published, so the estimate is the "
+            "uncorrected one, and rho and the selection curve have no value. This does not show "
+            "that there is no publication bias; the intervals allow for it."
+        )
+    assumed = _assumptions(fit.region)
+    if reached := [assumed[name] for name in fit.active_bounds if name in assumed]:
+        notes.append(
+            "The best fit lies on the edge of what was assumed, namely that "
+            f"{_listed(reached, ', and that ')}. Other limits would give another estimate."
+        )
+    return notes
+
+
+def interval_notes(fit: Any, intervals: Mapping[str, Interval]) -> list[str]:
+    """Which ends of the intervals for θ and N follow from an assumption."""
+    notes = []
+    for bound, assumption in _assumptions(fit.region).items():
+        ends = [
+            f"the {side} limit for {name}"
+            for name in ("theta", "N")
+            if name in intervals
+            for side in ("lower", "upper")
+            if bound in getattr(intervals[name], f"{side}_set_by")
+        ]
+        if ends:
+            verb = "rests" if len(ends) == 1 else "rest"
+            sentence = f"{_listed(ends)} {verb} on the assumption that {assumption}"
+            alone = ", not on the data alone" if bound == "min_probability" else ""
+            notes.append(f"T{sentence[1:]}{alone}.")
+    return notes

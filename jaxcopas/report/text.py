@@ -1,0 +1,72 @@
+"""A summary as text for a terminal."""
+
+import textwrap
+from collections.abc import Sequence
+
+from jaxcopas.estimate.answers import Interval
+from jaxcopas.estimate.summary import Summary
+from jaxcopas.report.numbers import shown
+
+WIDTH = 88
+LABELS = {
+    "theta": "Effect (theta)",
+    "tau": "Heterogeneity (tau)",
+    "N": "Studies in all (N)",
+    "alpha": "Share published (alpha)",
+    "rho": "Selection (rho)",
+}
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns: the first to the left, the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        [row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True))]
+        for row in rows
+    )
+    return "\n".join("  ".join(cells).rstrip() for cells in lines)
+
+
+def bullets(sentences: Sequence[str]) -> str:
+    return "\n".join(
+        textwrap.fill(sentence, WIDTH, initial_indent="- ", subsequent_indent="  ")
+        for sentence in sentences
+    )
+
+
+def marked(interval: Interval, scale: float) -> str:
+    lower = shown(interval.lower, scale) + "*" * bool(interval.lower_at_bound)
+    return f"{lower} to {shown(interval.upper, scale)}{'*' * bool(interval.upper_at_bound)}"
+
+
+def estimate_rows(summary: Summary) -> list[list[str]]:
+    """A header, then each parameter corrected and uncorrected."""
+    fit, plain = summary.fit, summary.uncorrected
+    unit = 4 * plain.se
+    scales = {"theta": unit, "tau": unit, "N": 100.0, "alpha": 1.0, "rho": 1.0}
+    uncorrected = {
+        "theta": [
+            shown(plain.theta, unit),
+            " to ".join(shown(end, unit) for end in summary.uncorrected_interval),
+        ],
+        "tau": [shown(plain.tau, unit), ""],
+        "N": [str(fit.n), ""],
+    }
+    heading = f"{100 * summary.level:g}% interval"
+    rows = [["", "Corrected", heading, "Uncorrected", heading]]
+    for name, label in LABELS.items():
+        corrected = shown(getattr(fit, name), scales[name])
+        interval = marked(summary.intervals[name], scales[name])
+        rows.append([label, corrected, interval, *uncorrected.get(name, ["", ""])])
+    return rows
+
+
+def summary_text(summary: Summary) -> str:
+    parts = [
+        f"Copas selection model, full likelihood: {summary.fit.n} published studies",
+        table(estimate_rows(summary)),
+        "* This end rests on a bound of the region searched, not on the data alone.\n"
+        "Uncorrected: the random-effects model, by maximum likelihood.",
+        bullets(summary.notes),
+    ]
+    return "\n\n".join(filter(None, parts))

@@ -1,0 +1,23 @@
+"""Derivatives of a minimiser by the implicit function theorem."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def as_function_of_inputs(gradient: Callable[[Array], Array], x: Array, free: Array) -> Array:
+    """The minimiser x, differentiable in whatever `gradient` closes over, to any order.
+
+    The free variables move so that their gradient stays zero; the others stay where they are.
+    """
+    x = lax.stop_gradient(x)
+
+    def condition(point: Array) -> Array:
+        return jnp.where(free, gradient(point), point - x)
+
+    def solve_linear(linearised: Callable[[Array], Array], right: Array) -> Array:
+        return jnp.linalg.solve(jax.jacfwd(linearised)(jnp.zeros_like(x)), right)
+
+    return lax.custom_root(condition, x, lambda _, solution: solution, solve_linear)

@@ -1,0 +1,43 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxcopas as jc
+
+ORDER = ["cli", "report", "study", "estimate", "data", "model", "solve"]
+PACKAGE = Path(jc.__file__).parent
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module
+
+
+def test_imports_run_one_way():
+    for path in PACKAGE.glob("*/**/*.py"):
+        part = path.relative_to(PACKAGE).parts[0]
+        for top, *rest in (name.split(".") for name in imports(path)):
+            if top == "jaxcopas" and rest:
+                assert ORDER.index(rest[0]) >= ORDER.index(part), path
+                assert part != "data" or rest[0] == "data", path
+            assert top not in ("jaxopt", "optax") or part == "solve", path
+            assert top != "jax" or part != "data", path
+
+
+def test_every_public_name_loads_and_estimate_stays_the_function():
+    for name in jc.__all__:
+        assert callable(getattr(jc, name))
+
+
+def test_help_does_not_import_jax():
+    code = (
+        "import sys; from jaxcopas.cli import main\n"
+        "for command in ([], *([name] for name in main.commands)):\n"
+        "    main([*command, '--help'], standalone_mode=False)\n"
+        "assert 'jax' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True, capture_output=True)

@@ -19,6 +19,14 @@ _TIE = 1e-7
 _NEARLY_CERTAIN = 5.2
 
 
+def _on_plateau(x: Array, counts: Array, setting: Setting) -> Array:
+    """Whether a climb has reached N = n, from where ℓ only creeps up to no selection."""
+    if setting.u is not None:
+        return jnp.zeros((), bool)
+    limit_is_searched = jnp.isnan(setting.held.alpha) & jnp.isnan(setting.held.gamma1)
+    return limit_is_searched & (counts[1] <= setting.frame.n) & (x[INTERCEPT] < CERTAIN)
+
+
 def climb(settings: Setting, plan: Starts, lanes: int) -> Minimum:
     """Run every wanted start of a block of problems. Results have shape (problems, starts)."""
     count = plan.wanted.shape[1]
@@ -29,7 +37,7 @@ def climb(settings: Setting, plan: Starts, lanes: int) -> Minimum:
         return start, (lower, upper), jax.tree.map(lambda a: a[index // count], settings)
 
     solver = BoundedNewton(objective, has_derivatives=True)
-    found = run_queue(solver, task, plan.wanted.ravel(), lanes)
+    found = run_queue(solver, task, plan.wanted.ravel(), lanes, _on_plateau)
     return jax.tree.map(lambda a: a.reshape(-1, count, *a.shape[1:]), found)
 
 
@@ -71,7 +79,7 @@ def best_start(peaks: Peak) -> Array:
 def explore(problems: Problem, fixed_curve: bool, lanes: int) -> tuple[Peak, Minimum, Starts]:
     """Every peak found for a block of problems, with the climbs and starts behind them."""
     settings = jax.vmap(partial(prepare, fixed_curve=fixed_curve))(problems)
-    plan = jax.vmap(partial(starts, fixed_curve=fixed_curve, widest=False))(problems, settings)
+    plan = jax.vmap(partial(starts, fixed_curve=fixed_curve))(problems, settings)
     found = climb(settings, plan, lanes)
     each_start = jax.vmap(describe, in_axes=(0, 0, 0, None))
     return jax.vmap(each_start)(found, plan.lower, plan.upper, settings), found, plan

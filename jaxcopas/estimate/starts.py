@@ -72,19 +72,16 @@ class Starts(NamedTuple):
     wanted: Array
 
 
-def _box(problem: Problem, setting: Setting, widest: bool) -> tuple[Array, Array]:
+def _box(problem: Problem, setting: Setting) -> tuple[Array, Array]:
     frame, held, region = setting.frame, setting.held, problem.region
     least, rho = ndtri(region.min_probability), jnp.arctanh(region.max_rho)
-    # Past this intercept the best N is n, and then no selection is better still.
-    plain = jnp.isnan(held.N) & ~problem.conditional & (not widest)
-    most = jnp.where(plain, -ndtri(0.5 / (frame.n + 1)), _HIGHEST_INTERCEPT)
     # With γ1 held, min_probability bounds the slope instead.
     shortest = jnp.where(frame.mask, frame.reach, jnp.inf).min()
     flattest = jnp.where(frame.anchor == 0, jnp.maximum((least - held.gamma1) / shortest, 0), 0)
     lower = jnp.stack([-jnp.inf, 0, -rho, least, slope_coordinate(flattest)])
     # With all standard errors equal, a slope could only stand in for the intercept.
     steepest = slope_coordinate(jnp.where(frame.reach.max() > 1e-12, region.max_slope, 0))
-    upper = jnp.stack([jnp.inf, jnp.inf, rho, jnp.maximum(most, least), steepest])
+    upper = jnp.stack([jnp.inf, jnp.inf, rho, _HIGHEST_INTERCEPT, steepest])
     pinned = to_coordinates(held.gamma, frame)
     return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
 
@@ -137,9 +134,9 @@ def _limits(problem: Problem, setting: Setting, lower: Array, upper: Array) -> S
     return Starts(x, jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape), wanted)
 
 
-def starts(problem: Problem, setting: Setting, fixed_curve: bool, widest: bool) -> Starts:
-    """All the starts of one problem. `widest` keeps curves that ℓ alone could never prefer."""
-    lower, upper = _box(problem, setting, widest)
+def starts(problem: Problem, setting: Setting, fixed_curve: bool) -> Starts:
+    """All the starts of one problem."""
+    lower, upper = _box(problem, setting)
     warm = to_coordinates(Parameters(*problem.warm).gamma, setting.frame)
     if fixed_curve:
         # A curve that selects nothing leaves ρ missing.

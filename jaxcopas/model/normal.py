@@ -63,7 +63,7 @@ def _ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 @jax.custom_jvp
 def log_phi(x: Array) -> LogPhi:
     """log Φ(x) with the pieces of its derivatives, for one exponential and one logarithm."""
-    left, distance, height = x < 0, jnp.abs(x), density(x)
+    left, distance, height = x < 0, jnp.minimum(jnp.abs(x), jnp.finfo(x.dtype).max), density(x)
     excess = _excess(distance)
     tail = height / (distance + excess)
     argument = jnp.where(left, distance + excess, 1 - tail)

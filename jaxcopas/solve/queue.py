@@ -29,19 +29,24 @@ class Minimum(NamedTuple):
 
 
 def run_queue(
-    solver: BoundedNewton, task: Callable[[Array], Task], wanted: Array, lanes: int
+    solver: BoundedNewton, task: Callable[[Array], Task], wanted: Array, lanes: int, hopeless: Callable[[Array, Any, Any], Array] | None = None,
 ) -> Minimum:
-    """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i]."""
+    """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
+
+    A task also ends as soon as ``hopeless(x, aux, argument)`` is true.
+    """
     size = wanted.shape[0]
     lanes = min(lanes, size)
     (order,) = jnp.nonzero(wanted, size=size, fill_value=size)
     count = wanted.sum()
 
-    def advance(index: Array, fresh: Array, x: Array, state: Any) -> tuple[Array, Any]:
+    def advance(index: Array, fresh: Array, x: Array, state: Any) -> tuple[Array, Any, Array]:
         start, bounds, argument = task(jnp.minimum(index, size - 1))
         new = solver.init_state(start, bounds, argument)
         x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
-        return tuple(solver.update(x, state, bounds, argument))
+        x, state = solver.update(x, state, bounds, argument)
+        ended = ~solver.running(state) | (index == size)
+        return x, state, (ended | hopeless(x, state.aux, argument) if hopeless else ended)
 
     def summary(x: Array, state: Any) -> Minimum:
         return Minimum(x, state.value, state.error, state.iter_num.astype(x.dtype), state.aux)
@@ -50,10 +55,10 @@ def run_queue(
         taken, index, idle, x, state, results = carry
         place = taken + jnp.cumsum(idle) - 1
         index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
-        x, state = jax.vmap(advance)(index, idle, x, state)
+        x, state, idle = jax.vmap(advance)(index, idle, x, state)
         rows = jax.vmap(lambda *lane: ravel_pytree(summary(*lane))[0])(x, state)
         results = results.at[index].set(rows, mode="drop")
-        return place[-1] + 1, index, ~solver.running(state) | (index == size), x, state, results
+        return place[-1] + 1, index, idle, x, state, results
 
     blank = solver.init_state(*task(jnp.zeros((), int)))
     row, unpack = ravel_pytree(summary(blank.trial, blank))

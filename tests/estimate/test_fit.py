@@ -60,8 +60,8 @@ def test_bounds_are_reported_and_follow_the_region():
     assert "min_probability" in fit.confint("N").upper_set_by
     assert "30%" in fit.notes[0]
     y, se = real_data("raudenbush1985")
-    fit = jc.fit(y, se, max_slope=3, max_rho=0.8)
-    assert (fit.rho, fit.gamma2) == (0.8, pytest.approx(3 * np.median(se)))
+    fit = jc.fit(y, se, max_slope=3, max_rho=0.5)
+    assert (fit.rho, fit.gamma2) == (0.5, pytest.approx(3 * np.median(se)))
     assert fit.at_bound("max_slope") and fit.at_bound("max_rho") and not fit.at_bound("min_N")
 
 

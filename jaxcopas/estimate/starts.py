@@ -31,32 +31,44 @@ _HIGHEST_INTERCEPT = 8.0
 
 def _mirrored(*rows: tuple[float, ...]) -> np.ndarray:
     """Each start and its mirror image, so that negating y negates the fit."""
-    return np.array([(sign * r[0], r[1], sign * r[2], *r[3:]) for r in rows for sign in (1, -1)])
+    both = ((sign * r[0], r[1], sign * r[2], *r[3:]) for r in rows for sign in (1, -1))
+    return np.array(list(dict.fromkeys(both)), float)
 
 
 # Columns: θ in steps, τ² as a multiple of its moment estimate, ρ, then the intercept as a share
 # of the way from its lower bound to 1, and the slope as a share of its upper bound.
-# Each row in turn was the one that found most of the maxima still missed in simulated data.
+# The rows were picked from a large pool, greedily, to find the most maxima in simulated data.
 FIXED_CURVE_STARTS = _mirrored(
-    (-0.8, 0.3, 0.9, 0, 0),
-    (0, 1, 0.3, 0, 0),
+    (0, 1, 0, 0, 0),
+    (-0.3, 1, 0.99, 0, 0),
+    (-0.8, 0, 0.9, 0, 0),
     (-0.8, 2.5, 0.99, 0, 0),
+    (0, 2.5, 0.3, 0, 0),
     (0, 0, 0.3, 0, 0),
 )
 FREE_CURVE_STARTS = _mirrored(
-    (0, 1, 0.99, 0.45, 0.4),
-    (0, 1, 0.99, 0.9, 0.05),
-    (-0.2, 0, 0.6, 0, 1),
-    (-0.8, 1, 0.8, 0.5, 0),
-    (-0.2, 0, 0.99, 0.45, 1),
-    (-0.2, 0, 0.99, 0.9, 0.15),
-    (-0.2, 0, 0.99, 0.9, 0.05),
-    (-0.2, 0, 0.99, 0.9, 0),
-    (0, 1, 0.99, 0.9, 0.4),
-    (0, 1, 0.99, 0, 1),
-    (0, 1, 0.99, 0.45, 0.01),
-    (0, 1, 0.99, 0, 0.4),
-    (-0.2, 0, 0.99, 0.9, 0.4),
+    (0, 1, 0.99, 0.8, 0.15),
+    (0, 1, 0.99, 0.4, 1),
+    (0, 1, 0.7, 0.8, 0.01),
+    (0, 1, 0.99, 1.15, 0.05),
+    (0, 0, 0.99, 0.4, 0.4),
+    (0, 0, 0.99, 0.8, 0),
+    (0, 1, 0.99, 0.8, 1),
+    (0, 0, 0.99, 0.8, 0.4),
+    (0, 1, 0.7, 0.4, 0.15),
+    (0, 1, 0.99, 1.15, 0.15),
+    (0, 0, 0.99, 1.15, 0.05),
+    (0, 1, 0.99, 0.8, 0.4),
+    (0, 0, 0.99, 0.4, 1),
+    (0, 0, 0.99, 0, 0.15),
+    (0, 0, 0.99, 1.15, 0.4),
+    (0, 1, 0.7, 0, 1),
+    (0, 1, 0.7, 1.15, 0.15),
+    (0, 0, 0.99, 1.15, 0.01),
+    (0, 1, 0.99, 0.4, 0.4),
+    (0, 1, 0.99, 0.8, 0),
+    (-0.2, 0, 0.7, 1.15, 0.05),
+    (-0.2, 0, 0.7, 1.15, 0.01),
 )
 _LIMIT_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
 # Under no selection ρ plays no part, and only τ can have two peaks.
@@ -134,6 +146,12 @@ def _limits(problem: Problem, setting: Setting, lower: Array, upper: Array) -> S
     return Starts(x, jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape), wanted)
 
 
+def _plainly_heterogeneous(setting: Setting) -> Array:
+    """Many studies and τ far from 0. At a held curve, the first three starts are then enough."""
+    frame = setting.frame
+    return (frame.n > 48) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
+
+
 def starts(problem: Problem, setting: Setting, fixed_curve: bool) -> Starts:
     """All the starts of one problem."""
     lower, upper = _box(problem, setting)
@@ -148,6 +166,7 @@ def starts(problem: Problem, setting: Setting, fixed_curve: bool) -> Starts:
     wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
     box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
     if fixed_curve:
+        wanted &= (np.arange(len(x)) <= 3) | ~_plainly_heterogeneous(setting)
         return Starts(x[:, :INTERCEPT], box[0][:, :INTERCEPT], box[1][:, :INTERCEPT], wanted)
     x = jnp.clip(_through_alpha(x, jnp.asarray(cold), setting, lower, upper), lower, upper)
     climbs = Starts(x, *box, wanted & (lower <= upper).all() & (setting.held.alpha != 1))

@@ -29,7 +29,11 @@ class Minimum(NamedTuple):
 
 
 def run_queue(
-    solver: BoundedNewton, task: Callable[[Array], Task], wanted: Array, lanes: int, hopeless: Callable[[Array, Any, Any], Array] | None = None,
+    solver: BoundedNewton,
+    task: Callable[[Array], Task],
+    wanted: Array,
+    lanes: int,
+    hopeless: Callable[[Array, Any, Any], Array] | None = None,
 ) -> Minimum:
     """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
 

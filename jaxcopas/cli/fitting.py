@@ -5,35 +5,73 @@ from typing import Any
 
 import click
 
+from jaxcopas.cli.flags import bootstrap_flags, level_flag, method_flags, region_flags
 from jaxcopas.data.reader import read_studies
-from jaxcopas.estimate.problem import Region
+from jaxcopas.model.parameters import Parameters
 
-_DEFAULT = Region()
+
+def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
+    try:
+        pairs = (part.split("=") for part in text.split(",")) if text else ()
+        values = {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        raise click.BadParameter("write it as theta=0 or theta=0,tau=0.1") from None
+    if unknown := values.keys() - set(Parameters._fields):
+        raise click.BadParameter(f"{min(unknown)} is not among {', '.join(Parameters._fields)}")
+    return values
 
 
 @click.command(context_settings={"show_default": True})
 @click.argument("file")
 @click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
-@click.option("--level", default=0.95, help="The level of the intervals.")
-@click.option(
-    "--selection", type=float, nargs=2, metavar="G1 G2", help="Hold the curve at (gamma1, gamma2)."
-)
-@click.option(
-    "--min-probability",
-    default=_DEFAULT.min_probability,
-    help="The least chance of publication that the least precise study may have had.",
-)
-@click.option("--max-slope", default=_DEFAULT.max_slope, help="The most for gamma2 / median se.")
-@click.option("--max-rho", default=_DEFAULT.max_rho, help="The most for |rho|.")
-def fit(file: str, as_json: bool, level: float, **options: Any) -> None:
+@level_flag
+@method_flags
+@region_flags
+@click.option("--wald", is_flag=True, help="Give Wald intervals instead of profile intervals.")
+@click.option("--bias-test", is_flag=True, help="Test for publication bias, by bootstrap.")
+@click.option("--test", callback=_hypothesis, metavar="NAME=VALUE,...", help="Test these values.")
+@click.option("--bootstrap", is_flag=True, help="Calibrate --test by bootstrap.")
+@bootstrap_flags
+@click.option("--influence", is_flag=True, help="List each study's weight and influence.")
+def fit(
+    file: str,
+    as_json: bool,
+    level: float,
+    wald: bool,
+    bias_test: bool,
+    test: dict[str, float],
+    bootstrap: bool,
+    replicates: int,
+    seed: int,
+    influence: bool,
+    **options: Any,
+) -> None:
     """Estimate the effect in FILE, corrected for publication bias."""
+    if bootstrap and not test:
+        raise click.UsageError("--bootstrap calibrates --test; name the values to test")
     studies = read_studies(file)
 
     from jaxcopas.estimate.fitting import fit as fit_studies
     from jaxcopas.estimate.options import checked_level
-    from jaxcopas.estimate.summary import summarise
-    from jaxcopas.report.text import summary_text
+    from jaxcopas.estimate.summary import strict, study_columns, summarise
+    from jaxcopas.report import text
 
     checked_level(level)
-    summary = summarise(fit_studies(studies, **options), level)
-    click.echo(json.dumps(summary.to_dict(), indent=2) if as_json else summary_text(summary))
+    result = fit_studies(studies, **options)
+    summary = summarise(result, level, wald)
+    record, parts = summary.to_dict(), [text.summary_text(summary)]
+    if bias_test:
+        outcome = result.bias_test(replicates, seed)
+        record["bias_test"] = outcome._asdict()
+        parts.append(text.ratio_text("no publication bias", outcome))
+    if test:
+        calibration = "bootstrap" if bootstrap else "chi2"
+        values: dict[str, Any] = test
+        outcome = result.lr_test(calibration=calibration, replicates=replicates, key=seed, **values)
+        record["test"] = {"values": test, **outcome._asdict()}
+        parts.append(text.ratio_text(", ".join(f"{k} = {v:g}" for k, v in test.items()), outcome))
+    if influence:
+        columns = study_columns(result)
+        record["studies"] = {"label": studies.labels, **columns}
+        parts.append(text.columns_text(studies.labels, columns))
+    click.echo(json.dumps(strict(record), indent=2) if as_json else "\n\n".join(parts))

@@ -5,14 +5,11 @@ from typing import Any
 
 import click
 
-from jaxcopas.data.errors import CopasWarning, InputError
+from jaxcopas.data.errors import CopasWarning, InputError, printable
 
 
 def say(message: str) -> None:
-    """Write to standard error. Control characters in a label must not drive the terminal."""
-    click.echo(
-        "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in message), err=True
-    )
+    click.echo("\n".join(map(printable, message.split("\n"))), err=True)
 
 
 class Commands(click.Group):

@@ -34,12 +34,16 @@ class DataSets(ABC):
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effects and standard errors of these data sets, end to end."""
 
-    def block(self, rows: np.ndarray, width: int | None = None) -> Block:
+    def block(self, rows: np.ndarray, width: int) -> Block:
         """(y, se, mask) with the studies at the front of each row, and (0, 1) after them."""
-        mask = np.arange(width or self.sizes[rows].max(initial=1)) < self.sizes[rows, None]
+        mask = np.arange(width) < self.sizes[rows, None]
         y, se = np.zeros(mask.shape), np.ones(mask.shape)
         y[mask], se[mask] = self.flat(rows)
         return y, se, mask
+
+    def slots(self, rows: np.ndarray) -> np.ndarray:
+        """Where the studies of each row go in a result with one value a study."""
+        return np.arange(self.sizes[rows].max(initial=0)) < self.sizes[rows, None]
 
     def groups(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Each padded width among `rows`, with the positions in `rows` that have it."""
@@ -67,7 +71,7 @@ class DataSets(ABC):
         return status
 
 
-def pieces(values: np.ndarray, size: int) -> list[np.ndarray]:
+def pieces(values: Any, size: int) -> list[Any]:
     return [values[start : start + size] for start in range(0, len(values), size)]
 
 
@@ -122,6 +126,9 @@ class Padded(DataSets):
             y, se, self._checksums[rows] = self._read(rows)
             self.status[rows] = self._classify(y, se, self.sizes[rows])
 
+    def slots(self, rows: np.ndarray) -> np.ndarray:
+        return self._mask[rows]
+
     def _read(self, rows: np.ndarray) -> Block:
         mask = self._mask[rows]
         y, se = (array[rows][mask].astype(float, copy=False) for array in (self._y, self._se))
@@ -137,6 +144,23 @@ class Padded(DataSets):
                 "tests read them again; pass copies if you reuse them"
             )
         return y, se
+
+
+class LeftOut(DataSets):
+    """Each of some data sets without each of its studies in turn, built only when read."""
+
+    def __init__(self, whole: DataSets, rows: np.ndarray) -> None:
+        counts = whole.sizes[rows]
+        self._whole, self.owners = whole, np.repeat(rows, counts)
+        self._absent = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        self.sizes, self.status = whole.sizes[self.owners] - 1, whole.status[self.owners]
+        self.status[self.sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        counts = self.sizes[rows] + 1
+        absent = np.cumsum(counts) - counts + self._absent[rows]
+        y, se = self._whole.flat(self.owners[rows])
+        return np.delete(y, absent), np.delete(se, absent)
 
 
 def data_sets(y: Any, se: Any = None, mask: Any = None) -> DataSets:

@@ -19,16 +19,16 @@ class Interval(tuple[Any, Any]):
     """(lower, upper), which also knows which bounds of the region set each end."""
 
     level: float
-
-    def __new__(cls, lower: Any, upper: Any, level: float, flags: Any = (0, 0)) -> "Interval":
-        interval = super().__new__(cls, (lower, upper))
-        interval.level, interval._flags = level, flags
-        return interval
-
+    method: str
     _flags: Any
 
+    def __new__(cls, lower: Any, upper: Any, level: float, flags: Any, method: str) -> "Interval":
+        interval = super().__new__(cls, (lower, upper))
+        interval.level, interval._flags, interval.method = level, flags, method
+        return interval
+
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return (*self, self.level, self._flags)
+        return (*self, self.level, self._flags, self.method)
 
     @property
     def lower(self) -> Any:
@@ -81,3 +81,10 @@ class Profile(NamedTuple):
     values: np.ndarray
     loglik: np.ndarray
     statistic: np.ndarray
+
+
+class Influence(NamedTuple):
+    """The derivatives of an estimate with respect to each study's effect and standard error."""
+
+    y: np.ndarray
+    se: np.ndarray

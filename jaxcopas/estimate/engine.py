@@ -1,18 +1,23 @@
 """Feed any number of maximisations to the compiled search, a block at a time."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxcopas.data.batch import DataSets, pieces
 from jaxcopas.estimate.options import Options
-from jaxcopas.estimate.problem import Effort, Peak, Problem, Region
-from jaxcopas.estimate.programs import layout, search_program
+from jaxcopas.estimate.problem import Effort, Peak, Problem, Recipe, Region
+from jaxcopas.estimate.programs import layout, program
 from jaxcopas.model.parameters import Parameters
 
 NOTHING = np.full(len(Parameters._fields), np.nan)
 CURVE = slice(2, 4)
+# Data sets whose profiles are in memory together.
+_SLAB = 4096
 
 
 def blank_peaks(*shape: int) -> Peak:
@@ -50,26 +55,48 @@ class Engine:
 
         With `every_peak` the results have a second axis, one entry a start.
         """
-        held, warm = (np.broadcast_to(a, (len(rows), len(NOTHING))) for a in (held, warm))
-        efforts = np.broadcast_to(effort, len(rows))
-        results = None if every_peak and len(rows) else blank_peaks(len(rows))
-        for width, places in self.data.groups(rows):
-            block, lanes = layout(width, jax.default_backend())
-            program = search_program(self.options.curve is not None, lanes)
-            for at in pieces(places, block):
-                problems = self._problems(rows[at], held[at], warm[at], efforts[at], width, block)
-                with jax.enable_x64(True):
-                    peaks, best = jax.tree.map(np.asarray, program(problems))
-                if results is None:
-                    results = blank_peaks(len(rows), peaks.loglik.shape[1])
-                used = np.arange(len(at))
-                put(results, at, take(peaks, used if every_peak else (used, best[used])))
-        assert results is not None
+        results = None
+        for at, (peaks, best) in self._run("search", rows, held, warm, effort):
+            if results is None:
+                results = blank_peaks(len(rows), *peaks.loglik.shape[1:] * every_peak)
+            put(results, at, peaks if every_peak else take(peaks, (np.arange(len(at)), best)))
+        assert results is not None, "there must be rows to fit"
         # Solver variables round what they hold, and what they leave on a bound.
         limit = self.options.region.max_rho[rows].reshape(-1, *[1] * every_peak)
         rho = results.parameters[..., Parameters._fields.index("rho")]
         np.copyto(rho, np.copysign(limit, rho), where=np.abs(rho) > limit - 1e-14)
         return results
+
+    def each(
+        self, kernel: str, rows: np.ndarray, parameters: np.ndarray, detail: Any = None
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """Apply one of `kernels` to each of `rows`, yielding positions in `rows` and results."""
+        return self._run(kernel, rows, NOTHING, parameters, Effort.WARM, detail)
+
+    def _run(
+        self,
+        name: str,
+        rows: np.ndarray,
+        held: np.ndarray,
+        warm: np.ndarray,
+        effort: np.ndarray | int,
+        detail: Any = None,
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        held, warm = (np.broadcast_to(a, (len(rows), len(NOTHING))) for a in (held, warm))
+        efforts, options = np.broadcast_to(effort, len(rows)), self.options
+        for width, places in self.data.groups(rows):
+            block, lanes = layout(width, jax.default_backend())
+            if name == "search":
+                recipe = Recipe(options.curve is not None, lanes, options.solver)
+            else:
+                # Kernels cannot skip a block's filler, and only one reads the curve as held.
+                block = min(lanes, 1024)
+                recipe = Recipe(options.curve is not None and name == "influence", 1, None, detail)
+            for at in pieces(places, block):
+                problems = self._problems(rows[at], held[at], warm[at], efforts[at], width, block)
+                with jax.enable_x64(True):
+                    results = program(name, recipe)(problems, options.penalty)
+                yield at, jax.tree.map(itemgetter(slice(len(at))), jax.device_get(results))
 
     def _problems(
         self,
@@ -94,3 +121,38 @@ class Engine:
         problems = jax.tree.map(lambda a: a[source], problems)
         problems.effort[len(rows) :] = Effort.SKIP
         return problems
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Some of an engine's data sets, with the maximum and status of each."""
+
+    engine: Engine
+    rows: np.ndarray
+    peak: Peak
+    status: np.ndarray
+
+    def subset(self, at: np.ndarray) -> "Fitted":
+        return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
+
+    def slabs(self) -> list[np.ndarray]:
+        """The positions of the data sets that have estimates, in pieces."""
+        return pieces(np.flatnonzero(np.isfinite(self.peak.loglik)), _SLAB)
+
+    def each(self, kernel: str, detail: Any = None) -> Iterator[tuple[np.ndarray, Any]]:
+        """Apply one of `kernels` at each estimate, yielding positions and results."""
+        for slab in self.slabs():
+            estimates = self.peak.parameters[slab]
+            for at, results in self.engine.each(kernel, self.rows[slab], estimates, detail):
+                yield slab[at], results
+
+    def by_study(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Blocks with one value a study, laid out as the caller gave the studies; NaN between."""
+        data = self.engine.data
+        slots = data.slots(self.rows)
+        values = np.full(slots.shape, np.nan)
+        for at, block in blocks:
+            present = np.arange(block.shape[1]) < data.sizes[self.rows[at], None]
+            row, column = np.nonzero(slots[at])
+            values[at[row], column] = block[present]
+        return values

@@ -1,47 +1,20 @@
 """`fit` and `fit_batch`: checked input, float64, and a result that can be questioned."""
 
-from collections.abc import Sequence
-from statistics import NormalDist
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
-from jaxcopas.data.batch import DataSets, Listed, data_sets, pieces
+from jaxcopas.data.batch import Listed, data_sets
 from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, InputError, Status, warn
 from jaxcopas.data.studies import Studies, checked_studies
-from jaxcopas.estimate.engine import Engine, blank_peaks, put
+from jaxcopas.estimate.batching import fit_all
 from jaxcopas.estimate.notes import few_studies
-from jaxcopas.estimate.options import Options, checked_options
-from jaxcopas.estimate.problem import CONVERGED, Region
+from jaxcopas.estimate.options import checked_options
+from jaxcopas.estimate.problem import Region
 from jaxcopas.estimate.results import BatchFit, Fit
 
 _DEFAULT = Region()
-_LOWEST_U = NormalDist().inv_cdf(LEAST_PROBABILITY)
-_SLAB = 1 << 16
-
-
-def _curve_status(data: DataSets, curve: np.ndarray) -> np.ndarray:
-    status = data.status.copy()
-    status[(status == Status.OK) & ~np.isfinite(curve).all(axis=1)] = Status.UNUSABLE_CURVE
-    # A rising curve is nowhere below γ1, so most data sets need not be read.
-    doubtful = (status == Status.OK) & ((curve[:, 0] < _LOWEST_U) | (curve[:, 1] < 0))
-    for rows, (_, se, mask) in data.slabs(np.flatnonzero(doubtful)):
-        too_low = mask & (curve[rows, :1] + curve[rows, 1:] / se < _LOWEST_U)
-        status[rows[too_low.any(axis=1)]] = Status.UNUSABLE_CURVE
-    return status
-
-
-def fit_quietly(data: DataSets, options: Options) -> BatchFit:
-    """Fit every usable data set. What went wrong is in the statuses, not in warnings."""
-    status = data.status.copy() if options.curve is None else _curve_status(data, options.curve)
-    engine, peak = Engine(data, options), blank_peaks(len(data))
-    for rows in pieces(np.flatnonzero(status == Status.OK), _SLAB):
-        found = engine.maximise(rows)
-        failed = ~np.isfinite(found.loglik)
-        found.parameters[failed] = found.loglik[failed] = np.nan
-        put(peak, rows, found)
-        status[rows[~(found.error <= CONVERGED)]] = Status.NOT_CONVERGED
-    return BatchFit(engine, np.arange(len(data)), peak, status)
 
 
 def fit(
@@ -54,6 +27,9 @@ def fit(
     min_probability: float = _DEFAULT.min_probability,
     max_slope: float = _DEFAULT.max_slope,
     max_rho: float = _DEFAULT.max_rho,
+    start: Any = None,
+    solver: Any = "newton",
+    penalty: Callable[[Any], Any] | None = None,
     labels: Sequence[Any] | None = None,
 ) -> Fit:
     """Fit the Copas selection model to one meta-analysis.
@@ -63,11 +39,20 @@ def fit(
     y, se, mask
         Effects and standard errors, and optionally which of them to use. `y` may instead be
         the studies from `load_example`.
+    method
+        "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
     selection
-        (gamma1, gamma2) to hold the selection curve. By default it is estimated.
+        (gamma1, gamma2) to hold the selection curve, or "em" or "conditional" to hold it at that
+        method's estimate. By default it is estimated with the rest.
     min_probability, max_slope, max_rho
         The region searched: the least precise study had at least `min_probability` of being
         published, 0 ≤ gamma2 ≤ `max_slope` · median se, and |rho| ≤ `max_rho`.
+    start
+        The five values of gamma from which EM begins.
+    solver
+        "newton", "lbfgsb", "lbfgs", "bfgs", a jaxopt minimiser or an optax transformation.
+    penalty
+        A JAX function of the parameters, such as ``lambda p: -2 * p.rho**2``, added to ℓ.
     labels
         Names for the studies, used in messages and reports.
     """
@@ -77,8 +62,9 @@ def fit(
         raise InputError("give the effects y and their standard errors se, or studies alone")
     else:
         studies = checked_studies(y, se, labels, mask)
-    options = checked_options(1, method, selection, Region(min_probability, max_slope, max_rho))
-    result = Fit(fit_quietly(Listed([studies]), options), 0, studies)
+    region = Region(min_probability, max_slope, max_rho)
+    options = checked_options(1, method, selection, region, start, solver, penalty)
+    result = Fit(fit_all(Listed([studies]), options), studies)
     if result.status == Status.UNUSABLE_CURVE and options.curve is not None:
         least = int(np.argmin(options.curve[0, 1] / studies.se))
         raise InputError(
@@ -104,6 +90,9 @@ def fit_batch(
     min_probability: Any = _DEFAULT.min_probability,
     max_slope: Any = _DEFAULT.max_slope,
     max_rho: Any = _DEFAULT.max_rho,
+    start: Any = None,
+    solver: Any = "newton",
+    penalty: Callable[[Any], Any] | None = None,
 ) -> BatchFit:
     """Fit many data sets: arrays of shape (data sets, studies), or a list of (y, se) pairs.
 
@@ -112,7 +101,8 @@ def fit_batch(
     """
     data = data_sets(y, se, mask)
     region = Region(min_probability, max_slope, max_rho)
-    fits = fit_quietly(data, checked_options(len(data), method, selection, region))
+    options = checked_options(len(data), method, selection, region, start, solver, penalty)
+    fits = BatchFit(fit_all(data, options))
     for code in np.unique(fits.status[fits.status != Status.OK]):
         rows = np.flatnonzero(fits.status == code)
         warn(

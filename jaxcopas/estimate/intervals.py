@@ -165,7 +165,8 @@ def interval_ends(
             # A held curve separates these from the rest. A free one that is flat or missing
             # gives a warm start nothing to follow.
             sloped = Parameters(*warm.T).gamma2 > 0
-            closing = (closing & sloped) | (engine.options.curve is not None)
+            options = engine.options
+            closing = (closing & sloped) | (options.curve is not None and not options.penalty)
         effort = np.where(closing, Effort.WARM, Effort.ALL)
         peak = engine.maximise(rows[owner[at]], held, warm, effort)
         np.fmax.at(highest, owner[at], peak.loglik)

@@ -29,6 +29,34 @@ def _listed(items: list[str], joint: str = " and ") -> str:
     return items[0] if len(items) == 1 else ", ".join(items[:-1]) + joint + items[-1]
 
 
+def method_notes(fit: Any) -> list[str]:
+    """What holds for every fit made this way."""
+    notes = []
+    if "em" in (fit.method, fit.plug_in):
+        notes.append(
+            "EM depends on its start: it barely moves rho or the selection curve, so other starts "
+            "give other answers, and it does not find the conditional maximum."
+        )
+    if fit.method == "em":
+        notes.append(
+            "Louis's standard errors treat rho and the curve as known, so the intervals are too "
+            "narrow unless the start was right."
+        )
+    elif fit.plug_in:
+        notes.append(
+            "The selection curve was estimated first and then treated as known. Intervals at a "
+            "plugged-in curve are too narrow, most of all for N."
+        )
+    elif fit.fixed_curve:
+        notes.append(
+            "The selection curve was held, and every number assumes that it is right. If it was "
+            "estimated from these same studies, the intervals are too narrow."
+        )
+    if fit.penalised:
+        notes.append("The likelihood, intervals and tests all include the penalty.")
+    return notes
+
+
 def fit_notes(fit: Any) -> list[str]:
     """What to know about one fit's estimates."""
     if fit.status > Status.NOT_CONVERGED:
@@ -38,17 +66,12 @@ def fit_notes(fit: Any) -> list[str]:
         notes.append("The fit did not converge. Do not rely on these numbers.")
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
-    if fit.fixed_curve:
-        notes.append(
-            f"The selection curve was held at gamma1 = {fit.gamma1:.4g}, gamma2 = {fit.gamma2:.4g}"
-            ". Every number assumes that this curve is right; if it was itself estimated from "
-            "these studies, the intervals are too narrow."
-        )
-    elif fit.no_selection:
+    notes += method_notes(fit)
+    if fit.no_selection:
         notes.append(
             "The best fit has no selection: every study was published, so the estimate is the "
-            "uncorrected one, and rho and the selection curve have no value. This does not show "
-            "that there is no publication bias; the intervals allow for it."
+            "uncorrected one, and rho has no value. This does not show that there is no "
+            "publication bias" + ("." if fit.fixed_curve else "; the intervals allow for it.")
         )
     assumed = _assumptions(fit.region)
     if reached := [assumed[name] for name in fit.active_bounds if name in assumed]:

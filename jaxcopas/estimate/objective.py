@@ -26,11 +26,11 @@ class Setting(NamedTuple):
     counts: Array | None
 
 
-def prepare(problem: Problem, fixed_curve: bool) -> Setting:
+def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) -> Setting:
     y, se, mask = present_studies(problem.y, problem.se, problem.mask)
     held = Parameters(*problem.held)
     frame = standardise(y, se, mask, held, fixed_curve)
-    only_alpha = jnp.isnan(held.N) & ~jnp.isnan(held.alpha)
+    only_alpha = jnp.isnan(held.N) & ~jnp.isnan(held.alpha) & profile_counts
     count = best_count(jnp.where(only_alpha, held.alpha, 1), frame.n)
     held = held._replace(N=jnp.where(only_alpha, count, held.N))
     if not fixed_curve:
@@ -40,6 +40,11 @@ def prepare(problem: Problem, fixed_curve: bool) -> Setting:
     return Setting(frame, held, problem.conditional, u, counts)
 
 
+def curve_values(curve: list[Array], setting: Setting) -> Array:
+    """Each study's u, from (intercept, slope) unless the curve is held."""
+    return curve[0] + curve[1] * setting.frame.reach if setting.u is None else setting.u
+
+
 def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
     """−ℓ in standard units, its gradient and Hessian, and (h1 + h3, N, α).
 
@@ -47,7 +52,7 @@ def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
     """
     frame, size = setting.frame, x.shape[0]
     (theta, tau2, rho, *curve), rates, bends = natural(x, frame)
-    u = curve[0] + curve[1] * frame.reach if setting.u is None else setting.u
+    u = curve_values(curve, setting)
     value, first, second = study_terms(theta, tau2, rho, u, frame.y, frame.se)
     value = total(value, frame.mask)
 

@@ -1,24 +1,42 @@
 """The options of a fit, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.data.studies import numbers
+from jaxcopas.estimate.penalty import Penalty, traced_penalty
 from jaxcopas.estimate.problem import Region
+from jaxcopas.model.parameters import Gamma, as_gamma
 
-METHODS = ("full",)
+METHODS = ("full", "conditional", "em")
+PLUG_INS = ("em", "conditional")
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """`curve` has shape (data sets, 2), and each bound of `region` has shape (data sets,)."""
+    """`curve`, `start` and each bound of `region` have one row a data set."""
 
-    method: str
+    method: Any
     curve: np.ndarray | None
     region: Region
+    plug_in: str | None
+    start: np.ndarray | None
+    solver: Any
+    penalty: Penalty | None
+
+    def for_refit(self, rows: np.ndarray) -> "Options":
+        """The options of these data sets for new data, where a plugged-in curve is found anew."""
+        return replace(
+            self,
+            curve=None if self.curve is None or self.plug_in else self.curve[rows],
+            region=Region(*(bound[rows] for bound in self.region)),
+            start=None if self.start is None else self.start[rows],
+        )
 
 
 def each(value: Any, name: str, count: int) -> np.ndarray:
@@ -79,7 +97,83 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
-def checked_options(count: int, method: str, selection: Any, region: Region) -> Options:
+def as_key(key: Any) -> jax.Array:
+    """A JAX key of either style, or a seed."""
+    if isinstance(key, int | np.integer):
+        with jax.enable_x64(True):
+            return jax.random.key(key, impl="threefry2x32")
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.shape == ():
+            return key
+    elif getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
+        return jax.random.wrap_key_data(key)
+    raise InputError(f"key must be one JAX random key or a whole-number seed, not {key!r}")
+
+
+def _five(gamma: Any) -> Gamma:
+    try:
+        return as_gamma(gamma)
+    except ValueError as error:
+        raise InputError(str(error)) from None
+
+
+def checked_gamma(gamma: Any) -> Gamma:
+    """Five possible values. An infinite gamma1 publishes every study."""
+    named = _five(gamma)._asdict()
+    values = Gamma(*(float(each(value, name, 1)[0]) for name, value in named.items()))
+    for name, value in values._asdict().items():
+        require(np.isfinite(value) or (name, value) == ("gamma1", np.inf), value, name, "finite")
+    require(abs(values.rho) <= 1, values.rho, "rho", "between -1 and 1")
+    require(values.tau >= 0, values.tau, "tau", "at least 0")
+    return values
+
+
+def checked_solver(solver: Any) -> Any:
+    """None for our Newton method, else what `solve.others` runs."""
+    if isinstance(solver, str) and solver == "newton":
+        return None
+    from jaxcopas.solve.others import NAMED, is_solver
+
+    found = NAMED.get(solver.lower().replace("-", "")) if isinstance(solver, str) else solver
+    if found is NAMED["newton"]:
+        return None
+    if not is_solver(found):
+        raise InputError(
+            f"solver must be one of {', '.join(map(repr, NAMED))}, a jaxopt minimiser that runs "
+            f"under jit, or an optax transformation, not {solver!r}"
+        )
+    return found
+
+
+def checked_penalty(function: Any, method: str) -> Penalty | None:
+    penalty = traced_penalty(function)
+    if penalty and penalty.uses_counts and method == "conditional":
+        raise InputError("N and alpha are not parameters of the conditional likelihood to penalise")
+    return penalty
+
+
+def _checked_start(start: Any, region: Region, count: int) -> np.ndarray:
+    named = _five(start)._asdict()
+    gamma = Gamma(*(each(value, f"start's {name}", count) for name, value in named.items()))
+    require(np.isfinite(gamma), gamma, "start", "finite")
+    require(np.abs(gamma.rho) <= region.max_rho, gamma.rho, "start's rho", "within max_rho")
+    for name in ("gamma2", "tau"):
+        require(getattr(gamma, name) >= 0, getattr(gamma, name), f"start's {name}", "at least 0")
+    return np.stack(gamma, axis=1)
+
+
+def checked_options(
+    count: int, method: str, selection: Any, region: Region, start: Any, solver: Any, penalty: Any
+) -> Options:
     one_of(method, "method", METHODS)
-    curve = None if selection is None else checked_curve(selection, count)
-    return Options(method, curve, checked_region(region, count))
+    region, solver = checked_region(region, count), checked_solver(solver)
+    plug_in = selection if isinstance(selection, str) else None
+    if plug_in is not None:
+        one_of(plug_in, "a named selection", PLUG_INS)
+    if method == "em" and (plug_in is not None or solver is not None or penalty is not None):
+        raise InputError('method="em" takes no solver, penalty or plugged-in curve')
+    if start is not None and "em" not in (method, plug_in):
+        raise InputError('start is where EM begins; it needs method="em" or selection="em"')
+    curve = None if selection is None or plug_in else checked_curve(selection, count)
+    start = None if start is None else _checked_start(start, region, count)
+    return Options(method, curve, region, plug_in, start, solver, checked_penalty(penalty, method))

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 # A fit has converged if its optimality error, about twice the gain still to be had, is below this.
 CONVERGED = 1e-8
+# An intercept at which every Φ(v) is exactly 1: it stands for no selection.
+CERTAIN = 1e4
 
 
 class Region(NamedTuple):
@@ -51,6 +53,15 @@ class Problem(NamedTuple):
     region: Region
     conditional: Any
     effort: Any
+
+
+class Recipe(NamedTuple):
+    """What a compiled program depends on, besides shapes. No `solver` means our Newton method."""
+
+    fixed_curve: bool
+    lanes: int
+    solver: Any = None
+    detail: Any = None
 
 
 class Peak(NamedTuple):

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxcopas.estimate.problem import Recipe
+
 # Measured on the search: these halve its compilation and speed it up by a third.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -31,8 +33,13 @@ def layout(width: int, backend: str) -> Layout:
 
 
 @lru_cache(maxsize=64)
-def search_program(fixed_curve: bool, lanes: int) -> Callable[..., Any]:
-    from jaxcopas.estimate.search import search
+def program(name: str, recipe: Recipe) -> Callable[..., Any]:
+    """The search, or one of `kernels` over a block, as a function of (problems, penalty)."""
+    from jaxcopas.estimate import kernels, search
 
+    if name == "search":
+        function: Callable[..., Any] = partial(search.search, recipe)
+    else:
+        function = jax.vmap(partial(getattr(kernels, name), recipe), in_axes=(0, None))
     options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-    return jax.jit(partial(search, fixed_curve=fixed_curve, lanes=lanes), compiler_options=options)
+    return jax.jit(function, compiler_options=options)

@@ -8,9 +8,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError
-from jaxcopas.estimate.objective import objective, prepare
-from jaxcopas.estimate.options import METHODS, checked_region, curve_pair, one_of
-from jaxcopas.estimate.problem import CONVERGED, Bound, Effort, Problem, Region
+from jaxcopas.estimate.objective import prepare
+from jaxcopas.estimate.options import (
+    checked_penalty,
+    checked_region,
+    checked_solver,
+    curve_pair,
+    one_of,
+)
+from jaxcopas.estimate.penalised import penalised_objective
+from jaxcopas.estimate.penalty import Penalty
+from jaxcopas.estimate.problem import CONVERGED, Bound, Effort, Peak, Problem, Recipe, Region
 from jaxcopas.estimate.programs import layout
 from jaxcopas.estimate.search import best_start, describe, explore
 from jaxcopas.model.likelihood import ENABLE_FLOAT64, present_studies
@@ -41,6 +49,17 @@ class Estimate(NamedTuple):
         return Gamma(*self[2:7])
 
 
+@jax.custom_jvp
+def _constant(bound: Array) -> Array:
+    """Refuses a derivative that would silently come out as 0."""
+    return bound
+
+
+@_constant.defjvp
+def _constant_jvp(primals: Any, tangents: Any) -> Any:
+    raise InputError("estimate has no derivative with respect to the bounds of its region")
+
+
 def estimate(
     y: Any,
     se: Any,
@@ -51,10 +70,13 @@ def estimate(
     min_probability: Any = _DEFAULT.min_probability,
     max_slope: Any = _DEFAULT.max_slope,
     max_rho: Any = _DEFAULT.max_rho,
+    solver: Any = "newton",
+    penalty: Any = None,
 ) -> Estimate:
     """The maximum that `fit` finds, as a pure function for jit, vmap and differentiation.
 
-    Derivatives with respect to `y`, `se` and `selection` come from the implicit function
+    Derivatives with respect to `y`, `se`, `selection` and what `penalty` closes over come from
+    the implicit function
     theorem at the maximum; a parameter on a bound stays on it. The arguments are those of
     `fit`. Traced data cannot be checked, so unusable data give NaN and ``converged=False``.
     """
@@ -64,7 +86,7 @@ def estimate(
             "estimate needs float64: float32 is too coarse to tell the peaks of this flat "
             f"likelihood apart. Use fit, which is always in float64, or {ENABLE_FLOAT64}."
         )
-    one_of(method, "method", METHODS)
+    one_of(method, "method", ("full", "conditional"))
     region = Region(min_probability, max_slope, max_rho)
     known = (
         d if isinstance(v, jax.core.Tracer) else v for v, d in zip(region, _DEFAULT, strict=True)
@@ -74,27 +96,34 @@ def estimate(
     held = nothing
     if selection is not None:
         held = held.at[2:4].set(jnp.asarray(curve_pair(selection), float))
-    region = Region(*(jnp.asarray(bound, float) for bound in region))
+    region = Region(*(_constant(jnp.asarray(bound, float)) for bound in region))
     problem = Problem(y, se, mask, held, nothing, region, method == "conditional", Effort.ALL)
-    return _estimate(problem, selection is not None)
+    lanes = layout(len(y), jax.default_backend()).lanes
+    recipe = Recipe(selection is not None, lanes, checked_solver(solver))
+    return _estimate(recipe, problem, checked_penalty(penalty, method))
 
 
-@partial(jax.jit, static_argnames="fixed_curve")
-def _estimate(problem: Problem, fixed_curve: bool) -> Estimate:
+def smooth_peak(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Peak:
+    """The best peak of one problem, as a differentiable function of the data and the penalty."""
     alone = jax.tree.map(lambda a: lax.stop_gradient(a)[None], problem)
-    lanes = layout(len(problem.y), jax.default_backend()).lanes
-    peaks, found, plan = explore(alone, fixed_curve, lanes)
+    peaks, found, plan = explore(recipe, alone, lax.stop_gradient(penalty))
     best = best_start(peaks)[0]
     found, plan = jax.tree.map(lambda a: a[0, best], (found, plan))
 
-    setting = prepare(problem, fixed_curve)
-    curvature = jnp.diag(objective(found.x, lax.stop_gradient(setting))[2])
+    setting = prepare(problem, recipe.fixed_curve)
+    evaluate = jax.jit(penalised_objective)
+    curvature = jnp.diag(evaluate(*lax.stop_gradient((penalty, found.x, setting)))[2])
     # A variable that ℓ does not depend on, such as ρ under no selection, has no derivative.
     free = (found.x > plan.lower) & (found.x < plan.upper) & (jnp.abs(curvature) > FLAT)
-    x = as_function_of_inputs(lambda x: objective(x, setting)[1], found.x, free)
-    value, _, _, counts = objective(x, setting)
-    peak = describe(found._replace(x=x, value=value, aux=counts), plan.lower, plan.upper, setting)
+    x = as_function_of_inputs(lambda x: evaluate(penalty, x, setting)[1], found.x, free)
+    value, _, _, counts = evaluate(penalty, x, setting)
+    value = jnp.where(jnp.isfinite(found.value), value, jnp.inf)
+    return describe(found._replace(x=x, value=value, aux=counts), plan.lower, plan.upper, setting)
 
+
+@partial(jax.jit, static_argnums=0)
+def _estimate(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Estimate:
+    peak = smooth_peak(recipe, problem, penalty)
     usable = jnp.isfinite(peak.loglik) & (problem.mask.sum() >= FEWEST_STUDIES)
     numbers = jnp.where(usable, 1, jnp.nan) * jnp.append(peak.parameters, peak.loglik)
     bounds = {str(bound.name): usable & (peak.bounds & int(bound) != 0) for bound in Bound}

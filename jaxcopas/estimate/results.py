@@ -5,206 +5,201 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopas.data.batch import pieces
 from jaxcopas.data.errors import InputError, Status, warn
-from jaxcopas.data.studies import Studies, checked_studies, numbers
-from jaxcopas.estimate import intervals
-from jaxcopas.estimate.answers import Interval, LikelihoodRatio, Profile, named_bounds
-from jaxcopas.estimate.engine import Engine, take
-from jaxcopas.estimate.hypotheses import held_values
-from jaxcopas.estimate.notes import fit_notes
-from jaxcopas.estimate.options import one_of, whole_number
-from jaxcopas.estimate.problem import CONVERGED, Bound, Peak, Region
+from jaxcopas.data.studies import Studies, checked_studies
+from jaxcopas.estimate import profiles
+from jaxcopas.estimate.answers import Influence, Interval, LikelihoodRatio, Profile
+from jaxcopas.estimate.engine import Fitted
+from jaxcopas.estimate.fields import Fields
+from jaxcopas.estimate.information import Information, information
+from jaxcopas.estimate.intervals import NAMES
+from jaxcopas.estimate.notes import fit_notes, method_notes
+from jaxcopas.estimate.options import as_key, one_of, whole_number
 from jaxcopas.estimate.random_effects import normal_quantile
-from jaxcopas.model.parameters import Gamma, Parameters
+from jaxcopas.model.parameters import Parameters
 
-# Data sets whose profiles are in memory together.
-_SLAB = 4096
-_MISSED_PEAK = 1e-3
+# The modules behind some methods load SciPy or trace new programs, so those import them on use.
 
 
-def _estimate_of(name: str) -> Any:
-    column = Parameters._fields.index(name)
-    return property(lambda self: self._out(self._peak.parameters[:, column]))
+class Result(Fields):
+    """The questions that one can ask of a fit."""
 
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__(fitted)
+        self._answers: dict[Any, Any] = {}
 
-class Result:
-    """What `Fit` and `BatchFit` have in common."""
+    def _remembered(self, function: Any, *arguments: Any) -> list[Any]:
+        """A slow answer, computed once and copied for each caller."""
+        if arguments not in self._answers:
+            self._answers[arguments] = function(self._fitted, *arguments)
+        return [a.copy() if isinstance(a, np.ndarray) else a for a in self._answers[arguments]]
 
-    N = _estimate_of("N")
-    alpha = _estimate_of("alpha")
-    gamma1 = _estimate_of("gamma1")
-    gamma2 = _estimate_of("gamma2")
-    rho = _estimate_of("rho")
-    tau = _estimate_of("tau")
-    theta = _estimate_of("theta")
+    def confint(
+        self,
+        name: str = "theta",
+        level: float = 0.95,
+        method: str | None = None,
+        kind: str = "observed",
+    ) -> Interval:
+        """An interval for "theta", "tau", "rho", "N" or "alpha".
 
-    def __init__(self, engine: Engine, rows: np.ndarray, peak: Peak, status: np.ndarray) -> None:
-        self._engine, self._rows, self._peak, self._status = engine, rows, peak, status
-        # Later intervals and tests start from these, so the caller must not write to them.
-        for array in (*peak, status):
-            array.flags.writeable = False
-        self._intervals: dict[tuple[str, float], tuple[np.ndarray, np.ndarray]] = {}
-
-    def _out(self, values: np.ndarray) -> Any:
-        """Values with one entry a data set, in the form this kind of result gives them."""
-        return values
-
-    @property
-    def method(self) -> str:
-        return self._engine.options.method
-
-    @property
-    def fixed_curve(self) -> bool:
-        """Whether the selection curve was held rather than estimated."""
-        return self._engine.options.curve is not None
-
-    @property
-    def region(self) -> Region:
-        return Region(*(self._out(bound[self._rows]) for bound in self._engine.options.region))
-
-    @property
-    def gamma(self) -> Gamma:
-        return Gamma(self.gamma1, self.gamma2, self.rho, self.tau, self.theta)
-
-    @property
-    def n(self) -> Any:
-        """The number of published studies."""
-        return self._out(self._engine.data.sizes[self._rows])
-
-    @property
-    def loglik(self) -> Any:
-        return self._out(self._peak.loglik)
-
-    @property
-    def converged(self) -> Any:
-        """Whether the gradient vanishes and the curvature is that of a maximum."""
-        return self._out(self._status == Status.OK)
-
-    @property
-    def no_selection(self) -> Any:
-        """Whether the best fit has every study published. Then rho and the curve are NaN."""
-        return self._out(self._peak.no_selection)
-
-    @property
-    def active_bounds(self) -> Any:
-        """The names of the bounds that the maximum lies on."""
-        return named_bounds(self._out(self._peak.bounds))
-
-    def at_bound(self, name: str | None = None) -> Any:
-        """Whether the maximum lies on the named bound, or on any."""
-        if name is None:
-            return self._out(self._peak.bounds != 0)
-        one_of(name, "the bound", tuple(Bound.__members__))
-        return self._out(self._peak.bounds & Bound[name] != 0)
-
-    def _slabs(self) -> list[np.ndarray]:
-        """The positions of the data sets that have estimates, in pieces."""
-        return pieces(np.flatnonzero(np.isfinite(self._peak.loglik)), _SLAB)
-
-    def _check_maximum(self, highest: np.ndarray) -> None:
-        missed = highest > self._peak.loglik + _MISSED_PEAK
-        if missed.any():
-            warn(
-                f"for {missed.sum()} of {len(missed)} data sets, a point under the hypothesis has "
-                "a higher likelihood than the fit: it lies outside the region, or on a peak that "
-                "the fit missed. Its statistic is taken as 0."
-            )
-
-    def confint(self, name: str = "theta", level: float = 0.95) -> Interval:
-        """The profile-likelihood interval for "theta", "tau", "rho", "N" or "alpha".
-
-        Each end is the outermost crossing of the χ²₁ cut. `lower_set_by` and `upper_set_by` of
-        the result name any bound of the region that an end rests on.
+        `method` is "profile", the default wherever the fit has a likelihood in the parameter,
+        or "wald", from the information of this `kind`. A profile interval's ends are the
+        outermost crossings of the χ²₁ cut, and its `lower_set_by` and `upper_set_by` name any
+        bound of the region that an end rests on.
         """
-        one_of(name, "the parameter", intervals.NAMES)
         cut = normal_quantile(level)
-        if (name, cut) not in self._intervals:
-            ends, flags = np.full((2, len(self._rows)), np.nan), np.zeros((2, len(self._rows)), int)
-            highest = self._peak.loglik.copy()
-            for at in self._slabs():
-                ends[:, at], flags[:, at], highest[at] = intervals.interval_ends(
-                    self._engine, self._rows[at], take(self._peak, at), name, cut
-                )
-            self._check_maximum(highest)
-            if lost := (np.isnan(ends).any(axis=0) & np.isfinite(highest)).sum():
-                warn(f"an end of the interval for {name} was not found for {lost} data sets")
-            self._intervals[name, cut] = ends, flags
-        ends, flags = (array.copy() for array in self._intervals[name, cut])
-        return Interval(self._out(ends[0]), self._out(ends[1]), level, tuple(map(self._out, flags)))
-
-    def _held_loglik(self, held: np.ndarray) -> np.ndarray:
-        """The maximum of ℓ at each of `held`, shape (data sets, points, 7)."""
-        loglik, points = np.full(held.shape[:2], np.nan), held.shape[1]
-        for at in self._slabs():
-            each = np.repeat(at, points)
-            flat = held[at].reshape(len(each), -1)
-            peak = self._engine.maximise(self._rows[each], flat, self._peak.parameters[each])
-            # A climb that stalled gives only a lower limit, and so a p-value that is too small.
-            stalled = np.isfinite(peak.loglik) & ~(peak.error <= CONVERGED)
-            if stalled.any():
-                warn(f"{stalled.sum()} searches under the hypothesis did not converge")
-            loglik[at] = peak.loglik.reshape(-1, points)
-        self._check_maximum(loglik.max(axis=1, initial=-np.inf))
-        return loglik
-
-    def _statistic(self, loglik: np.ndarray) -> np.ndarray:
-        return 2 * np.maximum(self._peak.loglik[:, None] - loglik, 0)
-
-    def lr_test(self, **values: Any) -> LikelihoodRatio:
-        """Test given values of any of the seven parameters, as in ``lr_test(theta=0.0)``.
-
-        The others are profiled out. Values that the data rule out, such as N < n, give an
-        infinite statistic.
-        """
-        from scipy.special import chdtrc
-
-        held = held_values(values, self._engine.options, self._rows)
-        if not self.fixed_curve and np.any(np.asarray(values.get("rho", 1)) == 0):
-            warn("rho = 0 leaves the selection curve unidentified, so this test is not χ²")
-        statistic = self._statistic(self._held_loglik(held[:, None]))[:, 0]
-        df = int((~np.isnan(held)).any(axis=0).sum())
-        return LikelihoodRatio(self._out(statistic), self._out(chdtrc(df, statistic)), df, "chi2")
+        if method is None:
+            no_likelihood = self.method == "em" or (self.method, name) == ("conditional", "N")
+            method = "wald" if no_likelihood else "profile"
+        one_of(method, "method", ("profile", "wald"))
+        one_of(name, "the parameter", NAMES if method == "profile" else Parameters._fields)
+        if method == "profile":
+            ends, flags = self._remembered(profiles.profile_interval, name, cut)
+        else:
+            if name not in ("N", *self.information(kind).names):
+                raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
+            column = Parameters._fields.index(name)
+            margin = cut * np.sqrt(self._covariance(kind)[:, column, column])
+            ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
+            flags = np.zeros(ends.shape, int)
+        lower, upper = map(self._out, ends)
+        return Interval(lower, upper, level, tuple(map(self._out, flags)), method)
 
     def profile(self, name: str = "theta", values: Any = None, points: int = 41) -> Profile:
         """The profile log-likelihood at `values`, or at `points` across the 99% interval."""
-        count = len(self._rows)
         if values is None:
-            grid = np.linspace(*self.confint(name, 0.99), whole_number(points, "points", 2)).T
+            ends = self.confint(name, 0.99, "profile")
+            values = np.linspace(*ends, whole_number(points, "points", 2)).T
+        return Profile(name, *map(self._out, profiles.profile_curve(self._fitted, name, values)))
+
+    def lr_test(
+        self,
+        *,
+        calibration: str = "chi2",
+        replicates: int = 999,
+        key: Any = 0,
+        progress: bool = True,
+        **values: Any,
+    ) -> LikelihoodRatio:
+        """Test given values of any of the seven parameters, as in ``lr_test(theta=0.0)``.
+
+        The others are profiled out. Values that the data rule out, such as N < n, give an
+        infinite statistic. With ``calibration="bootstrap"`` the p-value comes from `replicates`
+        data sets drawn from the null fit with the seed or JAX key `key`.
+        """
+        from scipy.special import chdtrc
+
+        one_of(calibration, "calibration", ("chi2", "bootstrap"))
+        fitted = self._fitted
+        held = profiles.held_values(values, fitted.engine.options, fitted.rows)
+        null = profiles.checked_maxima(fitted, held)
+        statistic = profiles.statistic(fitted, null.loglik)
+        df = int((~np.isnan(held)).any(axis=0).sum())
+        if calibration == "bootstrap":
+            from jaxcopas.estimate.bootstrap import bootstrap_p_values
+
+            replicates = whole_number(replicates, "replicates")
+            p_value = bootstrap_p_values(fitted, held, null, replicates, as_key(key), progress)
         else:
-            grid = np.atleast_1d(numbers(values, "values"))
-        if grid.shape[:-1] not in ((), (count,)) or not grid.shape[-1]:
-            raise InputError("values must be a list of numbers, or one such list a data set")
-        grid = np.broadcast_to(grid, (count, grid.shape[-1]))
-        held = np.full((*grid.shape, len(Parameters._fields)), np.nan)
-        for at in self._slabs():
-            rows = np.repeat(self._rows[at], grid.shape[1])
-            named = held_values({name: grid[at].ravel()}, self._engine.options, rows)
-            held[at] = named.reshape(len(at), grid.shape[1], -1)
-        loglik = self._held_loglik(held)
-        return Profile(name, *map(self._out, (grid, loglik, self._statistic(loglik))))
+            if not self.fixed_curve and (Parameters(*held.T).rho == 0).any():
+                warn("rho = 0 leaves the curve unidentified, so this test is not χ²: use bias_test")
+            p_value = chdtrc(df, statistic)
+        return LikelihoodRatio(self._out(statistic), self._out(p_value), df, calibration)
+
+    def bias_test(
+        self, replicates: int = 999, key: Any = 0, progress: bool = True
+    ) -> LikelihoodRatio:
+        """Test "no publication bias" (ρ = 0), by bootstrap from the random-effects fit."""
+        return self.lr_test(
+            rho=0.0, calibration="bootstrap", replicates=replicates, key=key, progress=progress
+        )
+
+    def _information(self, kind: str) -> Information:
+        one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))
+        return Information(*self._remembered(information, kind))
+
+    def information(self, kind: str = "observed") -> Information:
+        """Ω at the fit: "observed", from the Hessian, or "expected", from the paper's formula.
+
+        For the conditional likelihood it is V_c, and for EM Louis's information.
+        """
+        names, *arrays = self._information(kind)
+        return Information(names, *map(self._out, arrays))
+
+    def _covariance(self, kind: str) -> np.ndarray:
+        found = self._information(kind)
+        if problems := [problem for problem in found.problem if problem]:
+            count = len(found.problem)
+            which = f" for {len(problems):,} of {count:,} data sets; in the first" * (count > 1)
+            warn(f"there are no standard errors{which}: {problems[0]}")
+        return found.covariance
+
+    def covariance(self, kind: str = "observed") -> np.ndarray:
+        """The asymptotic covariance of (N, α, γ1, γ2, ρ, τ, θ); see `information`."""
+        return self._out(self._covariance(kind))
+
+    def standard_errors(self, kind: str = "observed") -> Parameters:
+        """Asymptotic standard errors. On a bound, or if Ω is singular, NaN and a warning."""
+        variances = np.diagonal(self._covariance(kind), axis1=1, axis2=2)
+        return Parameters(*map(self._out, np.sqrt(variances).T))
+
+    def _by_study(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def weights(self, kind: str | None = None) -> np.ndarray:
+        """The p_i: "empirical" (the default for the full likelihood) or "ipw"."""
+        from jaxcopas.estimate.distributions import weights
+
+        return self._by_study(weights(self._fitted, kind))
+
+    def se_cdf(self, s: Any, kind: str | None = None) -> Any:
+        """F̂(s), the distribution of standard errors among all studies; `kind` as for `weights`."""
+        from jaxcopas.estimate.distributions import cdf
+
+        return self._out(cdf(self._fitted, s, kind, of_effects=False))
+
+    def effect_cdf(self, t: Any, kind: str | None = None) -> Any:
+        """Ĝ(t), the distribution of effects among all studies; `kind` as for `weights`."""
+        from jaxcopas.estimate.distributions import cdf
+
+        return self._out(cdf(self._fitted, t, kind, of_effects=True))
+
+    def influence(self, name: str = "theta") -> Influence:
+        """The derivatives of an estimate with respect to each study's effect and se."""
+        from jaxcopas.estimate.influence import derivatives
+
+        return Influence(*map(self._by_study, derivatives(self._fitted, name)))
+
+    def leave_one_out(self) -> "BatchFit":
+        """Exact refits, one without each study, in order of data set and then of study."""
+        from jaxcopas.estimate.influence import leave_one_out
+
+        return BatchFit(leave_one_out(self._fitted))
 
 
 class Fit(Result):
     """The fit of one data set; `studies` holds the data."""
 
-    def __init__(self, batch: Result, index: int, studies: Studies | None = None) -> None:
-        at = np.array([index])
-        super().__init__(batch._engine, batch._rows[at], take(batch._peak, at), batch._status[at])
+    def __init__(self, fitted: Fitted, studies: Studies | None = None) -> None:
+        super().__init__(fitted)
         self._studies = studies
 
     def _out(self, values: np.ndarray) -> Any:
-        return values[0].item() if values.ndim == 1 else values[0]
+        return values.item(0) if values.ndim == 1 else values[0]
+
+    def _by_study(self, values: np.ndarray) -> np.ndarray:
+        return values[self._fitted.engine.data.slots(self._fitted.rows)]
 
     @property
     def studies(self) -> Studies:
         if self._studies is None:
-            self._studies = checked_studies(*self._engine.data.flat(self._rows))
+            self._studies = checked_studies(*self._fitted.engine.data.flat(self._fitted.rows))
         return self._studies
 
     @property
     def status(self) -> Status:
-        return Status(self._status[0])
+        return Status(self._fitted.status[0])
 
     @property
     def notes(self) -> list[str]:
@@ -213,10 +208,11 @@ class Fit(Result):
 
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={getattr(self, name):.4g}" for name in Parameters._fields[::-1])
-        return (
+        head = (
             f"Fit({shown}, converged={self.converged}, no_selection={self.no_selection}, "
             f"active_bounds={self.active_bounds})"
         )
+        return "\n- ".join([head, *self.notes])
 
 
 class BatchFit(Result):
@@ -225,21 +221,27 @@ class BatchFit(Result):
     @property
     def status(self) -> np.ndarray:
         """One `Status` code a data set."""
-        return self._status
+        return self._fitted.status
+
+    @property
+    def notes(self) -> list[str]:
+        """What the method rests on. Each ``fits[i].notes`` adds what holds for that data set."""
+        return method_notes(self)
 
     def __len__(self) -> int:
-        return len(self._rows)
+        return len(self._fitted.rows)
 
     def __getitem__(self, index: int) -> Fit:
         if not isinstance(index, int | np.integer):
             raise TypeError("a batch is indexed by one whole number; slice its fields instead")
-        return Fit(self, range(len(self))[index])
+        return Fit(self._fitted.subset(np.array([range(len(self))[index]])))
 
     def __iter__(self) -> Iterator[Fit]:
         return (self[index] for index in range(len(self)))
 
     def __repr__(self) -> str:
-        return (
+        head = (
             f"BatchFit({len(self):,} data sets: {self.converged.sum():,} converged, "
             f"{self.no_selection.sum():,} with no selection, {self.at_bound().sum():,} on a bound)"
         )
+        return "\n- ".join([head, *self.notes])

@@ -4,44 +4,19 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopas.data.batch import Block, pieces
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
-from jaxcopas.estimate.options import each, require, whole_number
-from jaxcopas.model.parameters import Gamma, as_gamma
+from jaxcopas.estimate.options import as_key, checked_gamma, require, whole_number
+from jaxcopas.model.parameters import Gamma
 from jaxcopas.model.sampling import draw_studies, paper_standard_errors
 
 Sampler = Callable[[Array, tuple[int, ...]], Any]
 
 _BLOCK_STUDIES = 1 << 16
-
-
-def as_key(key: Any) -> Array:
-    """A JAX key of either style, or a seed."""
-    if isinstance(key, int | np.integer):
-        with jax.enable_x64(True):
-            return jax.random.key(key, impl="threefry2x32")
-    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
-        if key.shape == ():
-            return key
-    elif getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
-    raise InputError(f"key must be one JAX random key or a whole-number seed, not {key!r}")
-
-
-def checked_gamma(gamma: Any) -> Gamma:
-    """Five possible values. An infinite gamma1 publishes every study."""
-    named = as_gamma(gamma)._asdict()
-    values = Gamma(*(float(each(value, name, 1)[0]) for name, value in named.items()))
-    for name, value in values._asdict().items():
-        require(np.isfinite(value) or (name, value) == ("gamma1", np.inf), value, name, "finite")
-    require(abs(values.rho) <= 1, values.rho, "rho", "between -1 and 1")
-    require(values.tau >= 0, values.tau, "tau", "at least 0")
-    return values
 
 
 @jax.jit

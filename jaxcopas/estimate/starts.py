@@ -21,11 +21,9 @@ from jaxcopas.estimate.coordinates import (
     to_coordinates,
 )
 from jaxcopas.estimate.objective import Setting
-from jaxcopas.estimate.problem import Effort, Problem
+from jaxcopas.estimate.problem import CERTAIN, Effort, Problem
 from jaxcopas.model.parameters import Parameters
 
-# An intercept at which every Φ(v) is exactly 1.
-CERTAIN = 1e4
 _HIGHEST_INTERCEPT = 8.0
 
 
@@ -152,8 +150,9 @@ def _plainly_heterogeneous(setting: Setting) -> Array:
     return (frame.n > 48) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
 
 
-def starts(problem: Problem, setting: Setting, fixed_curve: bool) -> Starts:
-    """All the starts of one problem."""
+def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
+    """The starts of one problem. With `every`, none is skipped for being needless to ℓ alone."""
+    fixed_curve = setting.u is not None
     lower, upper = _box(problem, setting)
     warm = to_coordinates(Parameters(*problem.warm).gamma, setting.frame)
     if fixed_curve:
@@ -166,7 +165,7 @@ def starts(problem: Problem, setting: Setting, fixed_curve: bool) -> Starts:
     wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
     box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
     if fixed_curve:
-        wanted &= (np.arange(len(x)) <= 3) | ~_plainly_heterogeneous(setting)
+        wanted &= (np.arange(len(x)) <= 3) | ~_plainly_heterogeneous(setting) | every
         return Starts(x[:, :INTERCEPT], box[0][:, :INTERCEPT], box[1][:, :INTERCEPT], wanted)
     x = jnp.clip(_through_alpha(x, jnp.asarray(cold), setting, lower, upper), lower, upper)
     climbs = Starts(x, *box, wanted & (lower <= upper).all() & (setting.held.alpha != 1))

@@ -64,11 +64,20 @@ def loglik(N: ArrayLike, alpha: ArrayLike, gamma: Any, y: Any, se: Any, mask: An
     return _loglik(jnp.asarray(N, float), jnp.asarray(alpha, float), gamma, y, se, mask)
 
 
+def _h2(gamma: Gamma, u: Array, y: Array, se: Array, mask: Array) -> Array:
+    v = propensity(gamma.theta, gamma.tau**2, gamma.rho, u, y, se)
+    return total(log_ndtr(v) + log_density(gamma.theta, gamma.tau**2, y, se), mask)
+
+
 @jax.jit
 def _loglik(N: Array, alpha: Array, gamma: Gamma, y: Array, se: Array, mask: Array) -> Array:
     u = gamma.gamma1 + gamma.gamma2 / se
-    v = propensity(gamma.theta, gamma.tau**2, gamma.rho, u, y, se)
-    h2 = total(log_ndtr(v) + log_density(gamma.theta, gamma.tau**2, y, se), mask)
+    value = _h2(gamma, u, y, se, mask) + marginal(u, mask, N, alpha, False).value
     # To `marginal`, NaN means "free"; here it must stay an error.
-    undefined = jnp.isnan(N + alpha) | (se <= 0).any()
-    return jnp.where(undefined, jnp.nan, h2 + marginal(u, mask, N, alpha, False).value)
+    return jnp.where(jnp.isnan(N + alpha) | (se <= 0).any(), jnp.nan, value)
+
+
+def conditional_loglik(gamma: Gamma, y: Array, se: Array, mask: Array) -> Array:
+    """The log-likelihood of the effects given their standard errors and their publication."""
+    u = gamma.gamma1 + gamma.gamma2 / se
+    return _h2(gamma, u, y, se, mask) - total(log_ndtr(u), mask)

@@ -69,6 +69,15 @@ def best_count(alpha: Array, n: Array) -> Array:
     return n + decreasing_root(score, most - 0.5, 0, most, 1 + most)
 
 
+def tilted(u: Array, mask: Array, N: Array, tilt: Array) -> tuple[Array, Array]:
+    """h1 + h3, and the α it holds at, for the weights with z = (1 − exp(−tilt))/max q."""
+    n, miss = total(jnp.ones_like(u), mask), jnp.where(mask, ndtr(-u), 0)
+    shares = 1 / (1 + jnp.expm1(-tilt) * miss / jnp.maximum(miss.max(), 1e-50))
+    weights = shares / total(shares, mask)
+    overall = (weights * miss).sum()
+    return _h1(N - n, n, overall) + total(log(n * weights), mask), 1 - overall
+
+
 def marginal(u: Array, mask: Array, N: Array, alpha: Array, conditional: Array | bool) -> Marginal:
     """Maximise h1 + h3 over what is not held. NaN marks N or α as free.
 

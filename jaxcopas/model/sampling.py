@@ -6,10 +6,12 @@ from jax import Array
 
 from jaxcopas.model.parameters import Gamma
 
+PAPER_MEAN, PAPER_SD = 0.25, 0.5**0.5
+
 
 def paper_standard_errors(key: Array, shape: tuple[int, ...]) -> Array:
     """s = |0.25 + √0.5 · z|: the paper's N(0.25, 0.5), where 0.5 is the variance."""
-    return jnp.abs(0.25 + 0.5**0.5 * jax.random.normal(key, shape))
+    return jnp.abs(PAPER_MEAN + PAPER_SD * jax.random.normal(key, shape))
 
 
 def draw_studies(key: Array, gamma: Gamma, se: Array) -> tuple[Array, Array]:

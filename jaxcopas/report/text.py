@@ -1,13 +1,17 @@
 """A summary as text for a terminal."""
 
+import math
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-from jaxcopas.estimate.answers import Interval
+from jaxcopas.data.errors import printable
+from jaxcopas.estimate.answers import Interval, LikelihoodRatio
 from jaxcopas.estimate.summary import Summary
 from jaxcopas.report.numbers import shown
 
 WIDTH = 88
+METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
 LABELS = {
     "theta": "Effect (theta)",
     "tau": "Heterogeneity (tau)",
@@ -34,7 +38,9 @@ def bullets(sentences: Sequence[str]) -> str:
     )
 
 
-def marked(interval: Interval, scale: float) -> str:
+def marked(interval: Interval | None, scale: float) -> str:
+    if interval is None or math.isnan(interval.lower):
+        return "-"
     lower = shown(interval.lower, scale) + "*" * bool(interval.lower_at_bound)
     return f"{lower} to {shown(interval.upper, scale)}{'*' * bool(interval.upper_at_bound)}"
 
@@ -56,17 +62,36 @@ def estimate_rows(summary: Summary) -> list[list[str]]:
     rows = [["", "Corrected", heading, "Uncorrected", heading]]
     for name, label in LABELS.items():
         corrected = shown(getattr(fit, name), scales[name])
-        interval = marked(summary.intervals[name], scales[name])
+        interval = marked(summary.intervals.get(name), scales[name])
         rows.append([label, corrected, interval, *uncorrected.get(name, ["", ""])])
     return rows
 
 
+def method_name(fit: Any) -> str:
+    held = f", curve held at ({fit.gamma1:.4g}, {fit.gamma2:.4g})"
+    return METHODS[fit.method] + held * (fit.fixed_curve and not math.isnan(fit.gamma1))
+
+
 def summary_text(summary: Summary) -> str:
+    starred = any(i.lower_at_bound or i.upper_at_bound for i in summary.intervals.values())
     parts = [
-        f"Copas selection model, full likelihood: {summary.fit.n} published studies",
+        f"Copas selection model, {method_name(summary.fit)}: {summary.fit.n} published studies",
         table(estimate_rows(summary)),
-        "* This end rests on a bound of the region searched, not on the data alone.\n"
-        "Uncorrected: the random-effects model, by maximum likelihood.",
+        "* This end rests on a bound of the region searched, not on the data alone.\n" * starred
+        + "Uncorrected: the random-effects model, by maximum likelihood.",
         bullets(summary.notes),
     ]
     return "\n\n".join(filter(None, parts))
+
+
+def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
+    basis = "bootstrap" if test.calibration == "bootstrap" else f"chi-squared, {test.df} df"
+    result = f"likelihood ratio {test.statistic:.2f}, p = {test.p_value:.3g} ({basis})"
+    return f"Test of {hypothesis}: {result}"
+
+
+def columns_text(labels: Sequence[str], columns: Mapping[str, Any]) -> str:
+    """One row a study."""
+    cells = [[shown(v, max(abs(values))) for v in values] for values in columns.values()]
+    rows = zip(map(printable, labels), *cells, strict=True)
+    return table([["Study", *(name.replace("_", " ") for name in columns)], *rows])

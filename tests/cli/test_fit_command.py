@@ -4,6 +4,7 @@ import pytest
 from click.testing import CliRunner
 from support import FULL
 
+import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.data.bundled import example_path
 
@@ -36,3 +37,17 @@ def test_refusals_go_to_standard_error(tmp_path):
         result = run("fit", file)
         assert (result.exit_code, result.stdout) == (1, "")
         assert message in result.stderr
+
+
+def test_methods_tests_and_influence():
+    path = example_path("egger2001")
+    flags = "--bias-test --test theta=0 --replicates 99 --influence --json".split()
+    record = json.loads(run("fit", path, *flags).stdout)
+    fit = jc.fit(jc.load_example("egger2001"))
+    assert record["bias_test"] == fit.bias_test(99)._asdict()
+    assert record["test"]["p_value"] == fit.lr_test(theta=0).p_value
+    assert sum(record["studies"]["influence"]) == pytest.approx(1)
+    assert "depends on its start" in run("fit", path, "--selection", "em").stdout
+    assert "no Wald interval" in run("fit", path, "--wald").stdout
+    held = run("fit", path, "--method", "conditional", "--selection", "-0.7,0.05").stdout
+    assert "conditional likelihood, curve held at (-0.7, 0.05)" in held

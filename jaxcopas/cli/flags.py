@@ -1,0 +1,57 @@
+"""Flags that several commands share."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+from jaxcopas.estimate.problem import Region
+
+_DEFAULT = Region()
+
+
+def together(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    def decorate(command: Any) -> Any:
+        for flag in reversed(flags):
+            command = flag(command)
+        return command
+
+    return decorate
+
+
+def _numbers(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
+    if text is None or text.isalpha():
+        return text
+    try:
+        return tuple(map(float, text.split(",")))
+    except ValueError:
+        raise click.BadParameter(f"{text!r} is not numbers separated by commas") from None
+
+
+level_flag = click.option("--level", default=0.95, help="The level of the intervals.")
+bootstrap_flags = together(
+    click.option("--replicates", default=999, type=click.IntRange(1), help="Bootstrap data sets."),
+    click.option("--seed", default=0, type=click.IntRange(0), help="The seed of the bootstrap."),
+)
+region_flags = together(
+    click.option(
+        "--min-probability",
+        default=_DEFAULT.min_probability,
+        help="The least chance of publication that the least precise study may have had.",
+    ),
+    click.option("--max-slope", default=_DEFAULT.max_slope, help="The most for gamma2/median se."),
+    click.option("--max-rho", default=_DEFAULT.max_rho, help="The most for |rho|."),
+)
+method_flags = together(
+    click.option("--method", default="full", type=click.Choice(["full", "conditional", "em"])),
+    click.option(
+        "--selection",
+        callback=_numbers,
+        metavar="G1,G2|em|conditional",
+        help="Hold the curve at gamma1,gamma2, or at that method's estimate.",
+    ),
+    click.option("--start", callback=_numbers, metavar="G1,G2,RHO,TAU,THETA", help="EM's start."),
+    click.option(
+        "--solver", default="newton", type=click.Choice(["newton", "lbfgsb", "lbfgs", "bfgs"])
+    ),
+)

@@ -1,0 +1,41 @@
+"""The estimated distributions of s and of the effects among all studies, published or not."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from jaxcopas.data.studies import numbers
+from jaxcopas.estimate.engine import Fitted
+from jaxcopas.estimate.options import one_of
+from jaxcopas.model.parameters import Parameters
+
+_KINDS = ("empirical", "ipw")
+
+
+def _index(fitted: Fitted, kind: str | None) -> int:
+    if kind is None:
+        return int(fitted.engine.options.method != "full")
+    one_of(kind, "kind", _KINDS)
+    return _KINDS.index(kind)
+
+
+def weights(fitted: Fitted, kind: str | None) -> np.ndarray:
+    """The p_i, each in its study's own slot."""
+    index = _index(fitted, kind)
+    return fitted.by_study((at, both[index]) for at, both in fitted.each("weights"))
+
+
+def cdf(fitted: Fitted, points: Any, kind: str | None, of_effects: bool) -> np.ndarray:
+    """F̂(s) = Σ p_i 1(s_i ≤ s), or Ĝ(t) = Σ p_i Φ((t − θ)/√(τ² + s_i²))."""
+    points, index = numbers(points, "the points"), _index(fitted, kind)
+    values = np.full((len(fitted.rows), points.size), np.nan)
+    for at, both in fitted.each("weights"):
+        mass = both[index]
+        se = fitted.engine.data.block(fitted.rows[at], mass.shape[1])[1]
+        fit = Parameters(*fitted.peak.parameters[at].T[:, :, None])
+        for column, point in enumerate(points.flat):
+            z = (point - fit.theta) / np.hypot(fit.tau, se)
+            below = ndtr(z) if of_effects else np.heaviside(point - se, 1)
+            values[at, column] = np.minimum((mass * below).sum(axis=1), 1)
+    return values.reshape(len(values), *points.shape)

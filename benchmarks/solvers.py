@@ -21,7 +21,7 @@ SOLVERS = {
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--sets", type=int, default=50)
     count = parser.parse_args().sets
     warnings.simplefilter("ignore", jc.CopasWarning)
     # One padded width, so that each solver compiles once.

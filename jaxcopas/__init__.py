@@ -21,16 +21,21 @@ _HOMES = {
     "expected_information": "estimate.expected",
     "fit": "estimate.fitting",
     "fit_batch": "estimate.fitting",
+    "format_table": "report.tables",
     "load_example": "data.bundled",
+    "load_study": "study.results",
     "log_ndtr": "model.normal",
     "loglik": "model.likelihood",
     "random_effects": "estimate.random_effects",
+    "run_study": "study.running",
     "simulate": "estimate.simulation",
 }
-__all__ = list(_HOMES)
+__all__ = [*_HOMES, "plots"]
 
 
 def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return import_module(f"{__name__}.plots")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

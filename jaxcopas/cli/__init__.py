@@ -6,6 +6,7 @@ from jaxcopas import __version__
 from jaxcopas.cli.fitting import fit
 from jaxcopas.cli.messages import Commands
 from jaxcopas.cli.reading import example
+from jaxcopas.cli.studies import paper_tables, simulate
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -14,5 +15,5 @@ def main() -> None:
     """Meta-analysis corrected for publication bias under the Copas selection model."""
 
 
-for command in (fit, example):
+for command in (fit, example, simulate, paper_tables):
     main.add_command(command)

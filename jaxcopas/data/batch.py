@@ -165,6 +165,8 @@ class LeftOut(DataSets):
 
 def data_sets(y: Any, se: Any = None, mask: Any = None) -> DataSets:
     """Padded arrays, a list of (y, se) pairs, or a list of each."""
+    if isinstance(y, DataSets):
+        return y
     if se is None:
         if mask is not None or getattr(y, "ndim", 3) != 3 or not np.iterable(y):
             raise InputError("give y and se, or one list of (y, se) pairs")

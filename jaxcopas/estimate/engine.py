@@ -1,7 +1,10 @@
 """Feed any number of maximisations to the compiled search, a block at a time."""
 
-from collections.abc import Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from operator import itemgetter
 from typing import Any
 
@@ -11,7 +14,7 @@ import numpy as np
 from jaxcopas.data.batch import DataSets, pieces
 from jaxcopas.estimate.options import Options
 from jaxcopas.estimate.problem import Effort, Peak, Problem, Recipe, Region
-from jaxcopas.estimate.programs import layout, program
+from jaxcopas.estimate.programs import layout, program, threads
 from jaxcopas.model.parameters import Parameters
 
 NOTHING = np.full(len(Parameters._fields), np.nan)
@@ -34,6 +37,21 @@ def take(peaks: Peak, index: object) -> Peak:
 def put(peaks: Peak, index: object, values: Peak) -> None:
     for field, value in zip(peaks, values, strict=True):
         field[index] = value
+
+
+def _in_order(work: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+    """Map over threads, running only a little ahead of the caller."""
+    count = min(threads(), len(items))
+    if count == 1:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(count) as pool:
+        ahead = deque(pool.submit(work, item) for item in items[: 2 * count])
+        for item in items[2 * count :]:
+            yield ahead.popleft().result()
+            ahead.append(pool.submit(work, item))
+        while ahead:
+            yield ahead.popleft().result()
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,19 +102,25 @@ class Engine:
     ) -> Iterator[tuple[np.ndarray, Any]]:
         held, warm = (np.broadcast_to(a, (len(rows), len(NOTHING))) for a in (held, warm))
         efforts, options = np.broadcast_to(effort, len(rows)), self.options
+
+        def call(recipe: Recipe, devices: int, width: int, size: int, at: np.ndarray) -> Any:
+            problems = self._problems(rows[at], held[at], warm[at], efforts[at], width, size)
+            with jax.enable_x64(True):
+                results = program(name, recipe, devices)(problems, options.penalty)
+            return at, jax.tree.map(itemgetter(slice(len(at))), jax.device_get(results))
+
         for width, places in self.data.groups(rows):
-            block, lanes = layout(width, jax.default_backend())
+            block, lanes = layout(width, jax.default_backend(), len(places))
             if name == "search":
                 recipe = Recipe(options.curve is not None, lanes, options.solver)
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.
-                block = min(lanes, 1024)
+                block = min(block, lanes, 1024)
                 recipe = Recipe(options.curve is not None and name == "influence", 1, None, detail)
-            for at in pieces(places, block):
-                problems = self._problems(rows[at], held[at], warm[at], efforts[at], width, block)
-                with jax.enable_x64(True):
-                    results = program(name, recipe)(problems, options.penalty)
-                yield at, jax.tree.map(itemgetter(slice(len(at))), jax.device_get(results))
+            # A small batch stays on one device, where it needs no second program.
+            devices = jax.local_device_count() if len(places) > block else 1
+            work = partial(call, recipe, devices, width, block * devices)
+            yield from _in_order(work, pieces(places, block * devices))
 
     def _problems(
         self,

@@ -1,11 +1,15 @@
 """Compiled programs, and the shapes they are compiled for."""
 
+import os
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
+from jaxcopas.data.errors import InputError
 from jaxcopas.estimate.problem import Recipe
 
 # Measured on the search: these halve its compilation and speed it up by a third.
@@ -24,16 +28,28 @@ class Layout(NamedTuple):
     lanes: int
 
 
-def layout(width: int, backend: str) -> Layout:
+def layout(width: int, backend: str, problems: int = 1) -> Layout:
     """A CPU wants its lanes to fit in cache; an accelerator wants as many as memory allows."""
     if backend == "cpu":
         return Layout(min(max(32768 // width, 1), 256), min(max(3072 // width, 1), 32))
-    wide = max(2**21 // width, 1)
-    return Layout(wide, wide)
+    widest = max(2**21 // width, 1)
+    block = min(next((size for size in (64, 2048) if problems <= size), widest), widest)
+    return Layout(block, min(16 * block, widest))
+
+
+def threads() -> int:
+    """How many blocks a CPU works on at once: each is too small for XLA to spread over cores."""
+    if setting := os.environ.get("JAXCOPAS_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"JAXCOPAS_THREADS must be a whole number from 1, not {setting!r}")
+        return int(setting)
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @lru_cache(maxsize=64)
-def program(name: str, recipe: Recipe) -> Callable[..., Any]:
+def program(name: str, recipe: Recipe, devices: int = 1) -> Callable[..., Any]:
     """The search, or one of `kernels` over a block, as a function of (problems, penalty)."""
     from jaxcopas.estimate import kernels, search
 
@@ -41,5 +57,11 @@ def program(name: str, recipe: Recipe) -> Callable[..., Any]:
         function: Callable[..., Any] = partial(search.search, recipe)
     else:
         function = jax.vmap(partial(getattr(kernels, name), recipe), in_axes=(0, None))
+    if devices > 1:
+        mesh = Mesh(np.array(jax.local_devices()[:devices]), ("block",))
+        split = PartitionSpec("block")
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
+        )
     options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
     return jax.jit(function, compiler_options=options)

@@ -23,8 +23,10 @@ NAMED = {
     "lbfgs": jaxopt.LBFGS,
     "bfgs": jaxopt.BFGS,
 }
-_DEFAULTS = {"tol": 1e-7, "maxiter": 500, "verbose": False}
+_DEFAULTS = {"tol": 1e-6, "maxiter": 200, "verbose": False}
 _OPTAX_STEPS = 2000
+# Schedules may begin at a rate of 0.
+_WARM_UP = 10
 # A variable this close to a bound is taken to be on it.
 _SNAP = 1e-6
 
@@ -67,7 +69,9 @@ def _with_optax(transformation: Any, loss: Callable[[Array], Array], start: Arra
         z, state, count, _ = carry
         value, grad = jax.value_and_grad(loss)(z)
         updates, state = optimiser.update(grad, state, z, value=value, grad=grad, value_fn=loss)
-        moving = jnp.abs(grad).max() > _DEFAULTS["tol"]
+        # A line search that fails takes no step, and would fail again.
+        stuck = (count > _WARM_UP) & ~(jnp.abs(updates).max() > 1e-12)
+        moving = (jnp.abs(grad).max() > _DEFAULTS["tol"]) & ~stuck
         return jnp.where(moving, z + updates, z), state, count + 1, moving
 
     initial = (start, optimiser.init(start), 0, True)
@@ -86,7 +90,11 @@ def _descend(solver: Any, loss: Callable[[Array], Array], start: Array, bounds: 
         kind, make = type(solver), partial(dataclasses.replace, solver, **settings)
     else:
         given = partial(solver)
-        kind, make = given.func, partial(given.func, **_DEFAULTS | given.keywords | settings)
+        kind = given.func
+        patience = (
+            {"stop_if_linesearch_fails": True} if hasattr(kind, "stop_if_linesearch_fails") else {}
+        )
+        make = partial(kind, **_DEFAULTS | patience | given.keywords | settings)
     if kind is jaxopt.LBFGSB:
         # It can step outside its bounds (google/jaxopt#590), where the loss may be undefined.
         inside = make(fun=lambda x: loss(x + lax.stop_gradient(jnp.clip(x, *bounds) - x)))

@@ -1,0 +1,77 @@
+"""`jaxcopas simulate` and `jaxcopas paper-tables`."""
+
+import io
+from typing import Any
+
+import click
+
+from jaxcopas.cli.flags import together
+from jaxcopas.data.files import write_atomically
+
+_run_flags = together(
+    click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask scheduler."),
+    click.option("--chunk-size", type=click.IntRange(1), help="Replicates in each stored file."),
+    click.option("--progress/--no-progress", default=True, help="Show the time left."),
+    click.option(
+        "--format",
+        "style",
+        default="text",
+        type=click.Choice(["text", "markdown", "latex", "csv"]),
+        help="How to print the table.",
+    ),
+)
+
+
+def _run(design: Any, directory: str, qq: bool, **options: Any) -> Any:
+    """Run a design, write its tables beside the results, and return its summary."""
+    from jaxcopas.report.tables import format_table
+    from jaxcopas.study.running import run_study
+
+    study = run_study(design, directory, **options)
+    summary = study.summary()
+    for style, suffix in (("csv", "csv"), ("markdown", "md"), ("latex", "tex")):
+        write_atomically(
+            study.directory / f"summary.{suffix}", format_table(summary, style).encode()
+        )
+    for scenario in range(len(study.scenarios) * qq):
+        from jaxcopas.report.qq import qq as plot
+
+        image = io.BytesIO()
+        plot(study, scenario).savefig(image, format="png", dpi=150)
+        write_atomically(study.directory / f"qq-{scenario}.png", image.getvalue())
+    return summary
+
+
+_qq_flag = click.option("--qq", is_flag=True, help="Also draw each scenario's QQ plots.")
+
+
+@click.command()
+@click.argument("design")
+@click.option("-o", "--output", required=True, metavar="DIR", help="Where the results go.")
+@_qq_flag
+@_run_flags
+def simulate(design: str, output: str, style: str, **options: Any) -> None:
+    """Run the simulation study in DESIGN, a TOML file, or resume it."""
+    from jaxcopas.report.tables import format_table
+
+    click.echo(format_table(_run(design, output, **options), style), nl=False)
+
+
+@click.command("paper-tables", context_settings={"show_default": True})
+@click.option("-o", "--output", default="paper-tables", metavar="DIR", help="Where results go.")
+@click.option("--replicates", default=1000, type=click.IntRange(1))
+@click.option("--estimator", multiple=True, help="Instead of full:true and em:true; may repeat.")
+@_qq_flag
+@_run_flags
+def paper_tables(
+    output: str, replicates: int, estimator: tuple[str, ...], style: str, **options: Any
+) -> None:
+    """Simulate the paper's Tables 1 and 2, and print ours beside the paper's, times 100."""
+    from jaxcopas.report.tables import format_table
+    from jaxcopas.study.design import read_toml
+    from jaxcopas.study.paper import DESIGN, beside_the_paper
+
+    design = read_toml(DESIGN) | {"replicates": replicates}
+    design["estimators"] = estimator or design["estimators"]
+    table = beside_the_paper(_run(design, output, **options))
+    click.echo(format_table(table.sort_values("estimator", kind="stable"), style), nl=False)

@@ -1,0 +1,5 @@
+"""Plots, each returned as a matplotlib figure."""
+
+from jaxcopas.report.qq import qq
+
+__all__ = ["qq"]

@@ -1,0 +1,1 @@
+"""Simulation studies: design, chunks, storage and summaries."""

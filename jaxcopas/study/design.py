@@ -1,0 +1,91 @@
+"""A design: scenarios crossed with estimators, checked whole before any work starts."""
+
+import json
+import os
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jaxcopas.data.errors import InputError
+from jaxcopas.estimate.options import checked_level, one_of, require, whole_number
+from jaxcopas.estimate.simulation import Sampler
+from jaxcopas.study.estimators import TARGETS, Copas, Estimator, Questions, parse_estimator
+from jaxcopas.study.scenarios import Distribution, Scenario, crossed
+from jaxcopas.study.settings import fingerprint, known_keys, listed, number, switch
+
+_KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", *Questions._fields)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    seed: int
+    replicates: int
+    scenarios: list[Scenario]
+    samplers: dict[str, Sampler]
+    generator: Callable[..., Any] | None
+    estimators: list[Estimator]
+    questions: Questions
+
+    def record(self) -> dict[str, Any]:
+        """Everything that decides the results, as strict JSON. An infinite γ1 is "inf"."""
+        record = {
+            "seed": self.seed,
+            "replicates": self.replicates,
+            "scenarios": [scenario._asdict() for scenario in self.scenarios],
+            "se": {
+                name: vars(sampler) if isinstance(sampler, Distribution) else fingerprint(sampler)
+                for name, sampler in self.samplers.items()
+                if name != "paper"
+            },
+            "generator": self.generator and fingerprint(self.generator),
+            "estimators": [estimator.record() for estimator in self.estimators],
+            **self.questions._asdict(),
+        }
+        return json.loads(json.dumps(record), parse_constant=lambda _: "inf")
+
+
+def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+    try:
+        return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+    except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
+        raise InputError(f"cannot read the design {path}: {error}") from None
+
+
+def _questions(table: Mapping[str, Any]) -> Questions:
+    asked = table.get("intervals", TARGETS)
+    intervals = [] if asked in ([], ()) else listed(asked, "intervals")
+    for name in intervals:
+        one_of(name, "each of intervals", TARGETS)
+    return Questions(
+        tuple(name for name in TARGETS if name in intervals),
+        checked_level(number(table.get("level", 0.95), "level")),
+        switch(table.get("widths", False), "widths"),
+        switch(table.get("wald", False), "wald"),
+    )
+
+
+def parse_design(source: Mapping[str, Any] | str | os.PathLike[str]) -> Design:
+    """A design from a TOML file, or from a dictionary with the same keys."""
+    table = read_toml(source) if isinstance(source, str | os.PathLike) else source
+    known_keys(table, _KEYS, "the design")
+    if missing := [key for key in ("replicates", "scenarios", "estimators") if key not in table]:
+        raise InputError(f"the design needs {' and '.join(missing)}, above any [table] in TOML")
+    seed = whole_number(table.get("seed", 0), "seed", 0)
+    replicates = whole_number(table["replicates"], "replicates")
+    require(seed < 2**63, seed, "seed", "below 2**63")
+    require(replicates < 2**32, replicates, "replicates", "below 2**32")
+    generator = table.get("generator")
+    if generator is not None and not callable(generator):
+        raise InputError("generator must be a Python function of (rng, scenario)")
+    scenarios, samplers = crossed(table["scenarios"])
+    estimators = [parse_estimator(entry) for entry in listed(table["estimators"], "estimators")]
+    names = [estimator.name for estimator in estimators]
+    for estimator in estimators:
+        if names.count(estimator.name) > 1:
+            raise InputError(f"two estimators are named {estimator.name!r}; give one another name")
+        if isinstance(estimator, Copas):
+            for scenario in scenarios:
+                estimator.check(scenario)
+    return Design(seed, replicates, scenarios, samplers, generator, estimators, _questions(table))

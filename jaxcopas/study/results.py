@@ -1,0 +1,104 @@
+"""A stored study, read a chunk at a time."""
+
+import os
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from scipy.special import ndtri
+
+from jaxcopas.data.errors import InputError, warn
+from jaxcopas.study.chunks import Chunk
+from jaxcopas.study.estimators import TARGETS
+from jaxcopas.study.scenarios import Scenario
+from jaxcopas.study.storage import Store
+from jaxcopas.study.summary import Tally
+
+
+class Study:
+    """The results in one directory. `design` is the design as stored, seed included."""
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self._store = Store(directory)
+        self._store.open()
+        self.directory, self.design = self._store.directory, self._store.design
+        self.scenarios = [
+            Scenario(**values | {"gamma1": float(values["gamma1"])})
+            for values in self.design["scenarios"]
+        ]
+        self.estimators = [estimator["name"] for estimator in self.design["estimators"]]
+
+    def __repr__(self) -> str:
+        return (
+            f"Study({str(self.directory)!r}: {len(self.scenarios)} scenarios × "
+            f"{self.design['replicates']:,} replicates × {', '.join(self.estimators)})"
+        )
+
+    def _chunks(self, scenario: int | None = None) -> list[Chunk]:
+        chunks = [chunk for chunk in self._store.chunks() if scenario in (None, chunk.scenario)]
+        if not chunks:
+            which = "" if scenario is None else f" of scenario {scenario}"
+            raise InputError(f"{self.directory} holds no finished replicates{which}")
+        done = sum(chunk.stop - chunk.start for chunk in chunks)
+        planned = self.design["replicates"] * (len(self.scenarios) if scenario is None else 1)
+        if done < planned:
+            warn(
+                f"only {done:,} of {planned:,} replicates are done; run the design again to resume"
+            )
+        return chunks
+
+    def replicates(
+        self, scenario: int | None = None, columns: list[str] | None = None
+    ) -> pd.DataFrame:
+        """One row for each replicate and estimator, of one scenario or of all."""
+        keys = ["scenario", "replicate", "estimator"]
+        tables = (self._store.read(chunk) for chunk in self._chunks(scenario))
+        if columns is not None:
+            tables = (table.select(list(dict.fromkeys(keys + columns))) for table in tables)
+        frame = pa.concat_tables(tables).to_pandas()
+        return frame.sort_values(keys[:2], kind="stable", ignore_index=True)
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each scenario, estimator and parameter; see docs/simulation.md."""
+        tallies: dict[tuple[int, str, str], Tally] = {}
+        for chunk in self._chunks():
+            table, scenario = self._store.read(chunk), self.scenarios[chunk.scenario]
+            columns = {name: table[name].to_numpy() for name in table.column_names}
+            for estimator in self.estimators:
+                own = columns["estimator"] == estimator
+                rows = {name: values[own] for name, values in columns.items()}
+                for name in TARGETS:
+                    key = chunk.scenario, estimator, name
+                    tallies.setdefault(key, Tally(name, scenario.truth(name))).add(rows)
+        return pd.DataFrame(
+            {"scenario": index, **self.scenarios[index]._asdict()}
+            | {"estimator": estimator, "parameter": name}
+            | tally.result(self.design["widths"])
+            for (index, estimator, name), tally in tallies.items()
+            # θ always has a row, so that an estimator that only ever fails is still counted.
+            if name == "theta" or (tally.powers[0] and not np.isnan(tally.truth))
+        )
+
+    def quantiles(self, scenario: int = 0, points: int = 200) -> pd.DataFrame:
+        """Signed-root likelihood-ratio and Wald statistics at the truth, against N(0, 1)."""
+        kinds = {"root": "signed root", "wald": "Wald"}
+        names = [(name, kind) for name in self.design["intervals"] for kind in kinds]
+        frame = self.replicates(scenario, [f"{name}_{kind}" for name, kind in names])
+        rows: list[Any] = []
+        for estimator, own in frame.groupby("estimator", sort=False):
+            for name, kind in names:
+                values = np.sort(own[f"{name}_{kind}"].dropna())
+                # Evenly spaced on the plot, so that the tails keep every point.
+                normal = ndtri((np.arange(len(values)) + 0.5) / max(len(values), 1))
+                even = np.linspace(normal.min(initial=0), normal.max(initial=0), points)
+                for rank in np.unique(np.searchsorted(normal, even)) if len(values) else ():
+                    row = estimator, name, kinds[kind], normal[rank], values[rank]
+                    rows.append((*row, len(own) - len(values)))
+        columns = ["estimator", "parameter", "statistic", "normal", "observed", "missing"]
+        return pd.DataFrame(rows, columns=columns)
+
+
+def load_study(directory: str | os.PathLike[str]) -> Study:
+    """Open the results of `run_study` or `jaxcopas simulate`, finished or not."""
+    return Study(directory)

@@ -1,0 +1,157 @@
+"""A study's directory: design.json, and one Parquet file a chunk. See docs/simulation.md."""
+
+import hashlib
+import json
+import os
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jaxcopas import __version__
+from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.files import write_atomically
+from jaxcopas.study.chunks import Chunk
+
+FORMAT_VERSION = 1
+_NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
+
+
+class DamagedChunk(InputError):
+    pass
+
+
+def _digest(table: pa.Table) -> str:
+    """A hash of the values, whichever version of Arrow laid them out."""
+    digest = hashlib.sha256()
+    for name in table.column_names:
+        values = table[name].to_numpy()
+        digest.update(name.encode())
+        digest.update("\0".join(values).encode() if values.dtype == object else values.tobytes())
+    return digest.hexdigest()
+
+
+class Store:
+    """The chunks of one design."""
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        self.directory = Path(directory)
+        self._manifest, self._folder = self.directory / "design.json", self.directory / "chunks"
+        self.design: dict[str, Any] = {}
+
+    def open(self) -> str:
+        """Read the design, and return the version of jaxcopas that began the study."""
+        try:
+            manifest = json.loads(self._manifest.read_text(encoding="utf-8"))
+            if manifest["format_version"] > FORMAT_VERSION:
+                raise InputError(f"{self.directory} was written by a newer jaxcopas; upgrade")
+            self.design = manifest["design"]
+            return manifest["jaxcopas_version"]
+        except FileNotFoundError:
+            raise InputError(f"{self.directory} holds no study: it has no design.json") from None
+        except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
+            raise InputError(f"{self._manifest} is damaged, or not a study's: {error}") from None
+
+    def _header(self) -> dict[str, Any]:
+        header = {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}
+        return header | {"design": self.design}
+
+    def _begin(self, design: dict[str, Any]) -> None:
+        if not self._manifest.exists():
+            self.design = design
+            write_atomically(self._manifest, json.dumps(self._header(), indent=1).encode())
+        version = self.open()
+        if differences := [key for key in design if design[key] != self.design.get(key)]:
+            raise InputError(
+                f"{self.directory} holds another design, which differs in "
+                f"{', '.join(differences)}; choose a new directory"
+            )
+        if version != __version__:
+            warn(f"this study was begun with jaxcopas {version}, and goes on with {__version__}")
+        self._folder.mkdir(exist_ok=True)
+        for leftover in self._folder.glob(".*.partial"):
+            leftover.unlink()
+
+    @contextmanager
+    def running(self, design: dict[str, Any]) -> Iterator[None]:
+        """Begin or resume `design` here, as the only run in this directory."""
+        self.directory.mkdir(parents=True, exist_ok=True)
+        if not self._manifest.exists():
+            for path in self.directory.iterdir():
+                if path.name == "chunks" or path.stem == "summary" or path.match("qq-*.png"):
+                    raise InputError(f"{path} is not from a study here; choose a new directory")
+        with open(self.directory / ".lock", "w") as lock:
+            if sys.platform != "win32":
+                import fcntl
+
+                # Some network file systems have no locks; overlapping chunks are caught on reading.
+                with suppress(OSError):
+                    try:
+                        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                    except BlockingIOError:
+                        raise InputError(f"another run is writing to {self.directory}") from None
+            self._begin(design)
+            yield
+
+    def _path(self, chunk: Chunk) -> Path:
+        return self._folder / "scenario{:04}-{:010}-{:010}.parquet".format(*chunk)
+
+    def chunks(self) -> list[Chunk]:
+        matches = (_NAME.fullmatch(path.name) for path in self._folder.glob("*.parquet"))
+        chunks = sorted(Chunk(*map(int, match.groups())) for match in matches if match)
+        for first, second in pairwise(chunks):
+            if first.scenario == second.scenario and second.start < first.stop:
+                raise InputError(
+                    f"{self._path(first)} and {self._path(second)} overlap; delete one"
+                )
+        return chunks
+
+    def write(self, chunk: Chunk, columns: dict[str, Any]) -> None:
+        table = pa.table(columns)
+        header = self._header() | {"chunk": chunk, "sha256": _digest(table)}
+        buffer = pa.BufferOutputStream()
+        table = table.replace_schema_metadata({"jaxcopas": json.dumps(header)})
+        pq.write_table(table, buffer, use_dictionary=["estimator", "error"])
+        try:
+            write_atomically(self._path(chunk), buffer.getvalue().to_pybytes())
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"cannot write to {self.directory}: {error.strerror}. Finished chunks are kept; "
+                "make room and run the same command to resume",
+            ) from None
+
+    def read(self, chunk: Chunk) -> pa.Table:
+        path = self._path(chunk)
+        contents = path.read_bytes()
+        try:
+            table = pq.ParquetFile(pa.BufferReader(contents)).read(use_threads=False)
+            header = json.loads(table.schema.metadata[b"jaxcopas"])
+            if (header["design"], header["chunk"]) != (self.design, list(chunk)):
+                raise ValueError("it belongs to another design or chunk")
+            if header["sha256"] != _digest(table):
+                raise ValueError("its checksum does not match")
+        except (pa.ArrowException, OSError, ValueError, KeyError, TypeError) as error:
+            raise DamagedChunk(
+                f"{path} is damaged ({str(error).strip()}). Running the design again in this "
+                "directory redoes that chunk and keeps the others"
+            ) from None
+        return table
+
+    def sound_chunks(self) -> list[Chunk]:
+        """The finished chunks. A damaged one is set aside, to be done again."""
+        for chunk in self.chunks():
+            try:
+                self.read(chunk)
+            except DamagedChunk:
+                path = self._path(chunk)
+                # Parquet readers skip names that begin with an underscore.
+                kept = path.replace(path.with_name(f"_{path.name}.damaged"))
+                warn(f"{path} was damaged and is being redone; the old file is now {kept.name}")
+        return self.chunks()

@@ -1,0 +1,42 @@
+import pytest
+
+import jaxcopas as jc
+from jaxcopas.study.design import parse_design
+from jaxcopas.study.paper import DESIGN
+
+SCENARIOS = {"curve": [-0.6, 0.8], "rho": 0.2, "tau": 0.5, "theta": 0.4, "N0": 30}
+
+
+def test_blocks_are_crossed_and_the_papers_design_has_its_16_scenarios():
+    block = SCENARIOS | {"curve": ["none", [-1, 0.6]], "se": ["paper", "bcg", "uniform(.1,.8)"]}
+    design = parse_design({"replicates": 1, "estimators": "full", "scenarios": block})
+    assert len(design.scenarios) == 6 and design.scenarios[2].se == "uniform(0.1, 0.8)"
+    assert design.record()["scenarios"][0]["gamma1"] == "inf"
+    assert len(parse_design(DESIGN).scenarios) == 16
+
+
+@pytest.mark.parametrize(
+    ("top", "scenario", "message"),
+    [
+        ({"replicate": 5}, {}, "unknown key 'replicate'.*did you mean 'replicates'"),
+        ({}, {"n0": 5}, "did you mean 'N0'"),
+        ({}, {"rho": [0.2, 1.5]}, "rho must be between -1 and 1, not 1.5"),
+        ({}, {"N0": 0}, "N0 must be"),
+        ({}, {"tau": "0.5"}, "tau must be a number"),
+        ({}, {"theta": []}, "theta lists no values"),
+        ({}, {"theta": [1, 1.0]}, "twice"),
+        ({}, {"curve": [1, 2, 3]}, "a curve must be"),
+        ({}, {"se": "uniform(0.8, 0.1)"}, "se must be"),
+        ({"estimators": ["ful"]}, {}, "unknown estimator 'ful'"),
+        ({"estimators": ["full:truth"]}, {}, "curve of full"),
+        ({"estimators": ["full", "full"]}, {}, "two estimators"),
+        ({"estimators": [{"min_probability": 2}]}, {}, "min_probability"),
+        ({"intervals": ["mu"]}, {}, "intervals"),
+        ({"level": 95}, {}, "level"),
+    ],
+)
+def test_a_mistake_is_named_before_any_work(tmp_path, top, scenario, message):
+    design = {"replicates": 5, "estimators": ["full"], "scenarios": SCENARIOS | scenario} | top
+    with pytest.raises(jc.InputError, match=message):
+        jc.run_study(design, tmp_path / "out")
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,84 @@
+"""Where the Copas–Shi analysis looks: its grid of curves, and the path across θ's contours."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+GRID_SIZE = 20
+# At the grid's steepest slope and lowest γ1, u is −0.25 for the least precise study and
+# −0.25 + 1.29 for the most precise: chances of publication of 0.40 and 0.85.
+_LOWEST_U = -0.25
+_U_RANGE = 1.29
+_HIGHEST_GAMMA1 = 2.0
+_CONTOURS = 10
+# A contour interval, and the largest tenth of θ's range it serves; both per power of ten.
+_ROUND_STEPS = ((1, 1.4), (2, 2.8), (5, 7.0), (10, math.inf))
+_SCAN = 64
+_BISECTIONS = 18
+
+
+class Grid(NamedTuple):
+    """The two axes, each rising. Selection is weakest where both are highest."""
+
+    gamma1: np.ndarray
+    gamma2: np.ndarray
+
+
+def curve_grid(se: np.ndarray) -> Grid:
+    steepest = _U_RANGE / (1 / se.min() - 1 / se.max())
+    gamma1 = np.linspace(_LOWEST_U - steepest / se.max(), _HIGHEST_GAMMA1, GRID_SIZE)
+    return Grid(gamma1, np.linspace(0, steepest, GRID_SIZE))
+
+
+def contour_levels(low: float, high: float) -> np.ndarray:
+    """About ten round values between `low` and `high`."""
+    rough = (high - low) / _CONTOURS
+    power = 10.0 ** math.floor(math.log10(rough))
+    step = power * next(size for size, limit in _ROUND_STEPS if rough <= limit * power)
+    return step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+
+
+def heading(theta_grid: np.ndarray) -> np.ndarray:
+    """The share of each axis that the path covers before it leaves the unit square.
+
+    The mean gradient of θ is the mean normal of all its contours, weighted by their length, so
+    small closed contours cancel and none has to be traced.
+    """
+    normal = np.array([np.diff(theta_grid, axis=axis).mean() for axis in (0, 1)])
+    longest = normal[np.abs(normal).argmax()]
+    # A normal that points out of the square is turned to run along its edge.
+    return np.maximum(normal / longest, 0) if longest else np.ones(2)
+
+
+def along(grid: Grid, shares: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The curves at each `distance`, from 0 at the corner of least selection to 1 at the edge."""
+    gamma1, gamma2 = (
+        axis[-1] - distance * share * np.ptp(axis) for axis, share in zip(grid, shares, strict=True)
+    )
+    return gamma1, gamma2
+
+
+def crossings(
+    theta_at: Callable[[np.ndarray], np.ndarray], levels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The distances, rising, at which θ first passes each level, and the levels passed there.
+
+    Where θ jumps from one peak of the likelihood to another, the levels that it skips share one
+    point, just beyond the jump.
+    """
+    scan = np.linspace(0, 1, _SCAN)
+    above = theta_at(scan) > levels[:, None]
+    passed = above != above[:, :1]
+    reached = passed.any(axis=1)
+    if not reached.any():
+        return np.empty(0), np.empty(0)
+    levels, began_above, first = levels[reached], above[reached, 0], passed[reached].argmax(axis=1)
+    near, far = scan[first - 1], scan[first]
+    for _ in range(_BISECTIONS):
+        middle = (near + far) / 2
+        beyond = (theta_at(middle) > levels) != began_above
+        near, far = np.where(beyond, near, middle), np.where(beyond, middle, far)
+    distances, kept = np.unique(far, return_index=True)
+    return distances, levels[kept]

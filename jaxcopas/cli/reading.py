@@ -1,8 +1,71 @@
-"""Commands that only read studies."""
+"""Commands that only read studies, and the flags of every command that reads a file."""
+
+import csv
+import io
+from typing import Any
 
 import click
 
+from jaxcopas.cli.flags import together
+from jaxcopas.cli.messages import say
 from jaxcopas.data.bundled import EXAMPLES, example_path
+from jaxcopas.data.errors import FEWEST_STUDIES
+from jaxcopas.data.labels import spreadsheet_safe
+from jaxcopas.data.measures import MEASURES
+from jaxcopas.data.reader import read_requested
+from jaxcopas.data.request import DECIMAL_MARKS, ROLES, SCALES, Request
+from jaxcopas.data.studies import Studies
+
+_SETTINGS = ("measure", "outcome", "subgroup", "sheet", "scale", "ci_level", "decimal", "encoding")
+
+reading_flags = together(
+    click.option(
+        "--measure",
+        metavar="NAME",
+        help=f"The effect to compute, or what ready estimates are: {', '.join(MEASURES)}.",
+    ),
+    click.option("--outcome", metavar="NAME", help="The outcome to read, by name or number."),
+    click.option("--subgroup", metavar="NAME", help="Read only this subgroup."),
+    click.option("--sheet", metavar="NAME", help="The workbook's sheet, by name or position."),
+    click.option(
+        "--scale", type=click.Choice(SCALES), help="Whether to take the estimates' logarithms."
+    ),
+    click.option("--ci-level", type=float, help="The level of the file's intervals, if not 0.95."),
+    click.option("--decimal", type=click.Choice(DECIMAL_MARKS), help="The file's decimal mark."),
+    click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1250."),
+    *(
+        click.option(f"--{role}-column", metavar="NAME", help=f"Holds {meaning}.")
+        for role, meaning in ROLES.items()
+    ),
+)
+
+
+def read_with_flags(file: str, options: dict[str, Any], fewest: int = FEWEST_STUDIES) -> Studies:
+    """Read FILE as `reading_flags` say, removing them from `options`, and tell how it was read."""
+    named = {role: options.pop(f"{role}_column", None) for role in ROLES}
+    request = Request(
+        columns={role: name for role, name in named.items() if name is not None},
+        **{name: options.pop(name, None) for name in _SETTINGS},
+    )
+    studies = read_requested(file, request, fewest)
+    for sentence in studies.reading:
+        say(sentence)
+    return studies
+
+
+@click.command()
+@click.argument("file")
+@reading_flags
+def read(file: str, **options: Any) -> None:
+    """Print the studies in FILE as they are understood, as CSV."""
+    studies = read_with_flags(file, options, fewest=1)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(("study", "effect", "se"))
+    labels = map(spreadsheet_safe, studies.labels)
+    writer.writerows(zip(labels, studies.y.tolist(), studies.se.tolist(), strict=True))
+    # Bytes, so that a redirected file is UTF-8 whatever the console's code page.
+    click.echo(text.getvalue().encode(), nl=False)
 
 
 @click.command()

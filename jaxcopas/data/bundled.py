@@ -7,14 +7,15 @@ from jaxcopas.data.reader import read_studies
 from jaxcopas.data.studies import Studies
 
 _FOLDER = Path(__file__).with_name("examples")
-EXAMPLES = (
-    "bangertdrowns2004",
-    "bcg",
-    "egger2001",
-    "hackshaw1998",
-    "normand1999",
-    "raudenbush1985",
-)
+_MEASURES = {
+    "bangertdrowns2004": "SMD",
+    "bcg": "RR",
+    "egger2001": "OR",
+    "hackshaw1998": "OR",
+    "normand1999": "SMD",
+    "raudenbush1985": "SMD",
+}
+EXAMPLES = tuple(_MEASURES)
 
 
 def example_path(name: str) -> Path:
@@ -24,5 +25,5 @@ def example_path(name: str) -> Path:
 
 
 def load_example(name: str) -> Studies:
-    """A bundled data set, with `.y`, `.se` and `.labels`."""
-    return read_studies(example_path(name))
+    """A bundled data set, with `.y`, `.se`, `.labels` and `.measure`."""
+    return read_studies(example_path(name), measure=_MEASURES[name])

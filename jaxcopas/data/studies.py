@@ -12,14 +12,28 @@ from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError
 
 @dataclass(frozen=True, eq=False)
 class Studies:
-    """Published studies: an effect `y`, its standard error `se` and a label for each."""
+    """Published studies: an effect `y`, its standard error `se` and a label for each.
+
+    `transform` is "exp" if `y` is a log ratio and "tanh" if it is Fisher's z. `reading` says how
+    the studies were read from their table, and `warnings` repeats the caveats given then.
+    """
 
     y: np.ndarray
     se: np.ndarray
     labels: tuple[str, ...]
+    measure: str | None = None
+    transform: str | None = None
+    reading: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def back_transform(self, values: Any) -> Any:
+        """Effects on the scale that is reported: ratios, correlations, or else unchanged."""
+        undo = {"exp": np.exp, "tanh": np.tanh, None: np.positive}[self.transform]
+        with np.errstate(over="ignore"):
+            return undo(np.asarray(values, dtype=float))
 
     def name(self, index: int) -> str:
         """A study as messages refer to it."""
@@ -47,7 +61,12 @@ def checked_mask(mask: Any) -> np.ndarray:
 
 
 def checked_studies(
-    y: Any, se: Any, labels: Sequence[Any] | None = None, mask: Any = None
+    y: Any,
+    se: Any,
+    labels: Sequence[Any] | None = None,
+    mask: Any = None,
+    *,
+    fewest: int = FEWEST_STUDIES,
 ) -> Studies:
     """Validate one data set, or raise an `InputError` that names the cause and the study."""
     y, se = numbers(y, "the effects"), numbers(se, "the standard errors")
@@ -66,8 +85,8 @@ def checked_studies(
         if mask.shape != y.shape:
             raise InputError(f"unequal lengths: {len(y)} effects but a mask of shape {mask.shape}")
         y, se, names = y[mask], se[mask], tuple(compress(names, mask))
-    if len(y) < FEWEST_STUDIES:
-        raise InputError(f"at least {FEWEST_STUDIES} studies are needed, but there are {len(y)}")
+    if len(y) < fewest:
+        raise InputError(f"at least {fewest} studies are needed, but there are {len(y)}")
     if len(y) > MOST_STUDIES:
         raise InputError(f"a data set may hold at most {MOST_STUDIES:,} studies, not {len(y):,}")
     studies = Studies(y, se, names)

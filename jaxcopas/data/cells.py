@@ -1,0 +1,103 @@
+"""Rows of cells, and the numbers that people write in them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+from numbers import Real
+from typing import Any, NamedTuple
+
+# A float is a number that a workbook or data frame stored as one, so it needs no parsing.
+Cell = str | float
+
+_MISSING = frozenset(
+    "|na|n/a|n.a.|#n/a|<na>|nan|.|..|-|--|---|?|nr|n/r|n.r.|ne|null|none|missing|not estimable"
+    "|not reported|not available|not applicable".split("|")
+)
+_INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\x1a"))
+_SIGNS = str.maketrans(dict.fromkeys("−‐‑‒–—", "-") | {"·": ".", "’": "'"})
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{point}]\d*)?|[{point}]\d+)"
+        r"(e[-+]?\d+)?",
+        re.ASCII,
+    )
+    for mark, point, group in (("point", ".", ","), ("comma", ",", "."))
+}
+_UNSIGNED = r"(?:\d+(?:[.,]\d+)?|\.\d+)(?:e[-+]?\d+)?"
+_LIMITS = re.compile(rf"([-+]?{_UNSIGNED})( ?(?:to|;|:|~|,|-) ?)([-+]?{_UNSIGNED})")
+_ESTIMATE_WITH_LIMITS = re.compile(rf"([-+]?{_UNSIGNED}) ?[(\[](?:95 ?% ?ci[:,]? ?)?(.+)[)\]]")
+
+
+class Row(NamedTuple):
+    """`number` is the row as a spreadsheet or an editor counts it."""
+
+    number: int
+    cells: list[Cell]
+
+    def at(self, column: int | None) -> Cell:
+        return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+    def text(self, column: int | None) -> str:
+        cell = self.at(column)
+        return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def cell_of(value: Any) -> Cell:
+    if isinstance(value, Real) and not isinstance(value, bool):
+        return "" if math.isnan(value) else float(value)
+    return "" if value is None else " ".join(str(value).translate(_INVISIBLE).split())
+
+
+def _plain(text: str) -> str:
+    # Only full-width forms are folded: NFKC as a whole would turn a footnote's ² into a digit.
+    if not text.isascii():
+        text = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
+    return text.translate(_SIGNS).lower().removeprefix("'")
+
+
+def is_missing(cell: Cell) -> bool:
+    return isinstance(cell, str) and _plain(cell) in _MISSING
+
+
+def readings(cell: Cell) -> dict[str, float]:
+    """The cell's value under each decimal mark that makes it a number."""
+    if not isinstance(cell, str):
+        return dict.fromkeys(_NUMBER, cell)
+    text = re.sub("^- ", "-", _plain(cell))
+    return {
+        mark: float(re.sub(f"[{group} ']", "", text).replace(",", "."))
+        for mark, group in (("point", ","), ("comma", "."))
+        if _NUMBER[mark].fullmatch(text)
+    }
+
+
+def decimal_marks(cells: Iterable[Cell]) -> set[str]:
+    """The marks proven by cells such as 0,424, which read one way only."""
+    return {next(iter(values)) for values in map(readings, cells) if len(values) == 1}
+
+
+def rounding(cell: Cell) -> float:
+    """Half a unit of the last digit shown."""
+    text = _plain(cell) if isinstance(cell, str) else f"{cell:.15g}"
+    digits = re.search(r"(?:[.,](\d*))?(?:e([-+]?\d{1,2}))?$", text)
+    assert digits
+    return 0.5 * 10.0 ** (int(digits[2] or 0) - len(digits[1] or ""))
+
+
+def split_limits(cell: Cell) -> tuple[str, str] | None:
+    """The two numbers of '0.76 to 3.07', '[0.76, 3.07]' or '0.76–3.07'."""
+    text = _plain(str(cell)).strip("()[] ")
+    found = _LIMITS.fullmatch(text)
+    # '1,5' is one number, and '1,5,2' splits in two ways.
+    if not found or (found[2] == "," and "." not in text):
+        return None
+    # In '-0.9 -0.2' the dash is the upper limit's sign.
+    return found[1], ("-" if found[2] == " -" and found[1][0] == "-" else "") + found[3]
+
+
+def split_estimate(cell: Cell) -> tuple[str, str, str] | None:
+    """The three numbers of '1.53 (0.76 to 3.07)'."""
+    found = _ESTIMATE_WITH_LIMITS.fullmatch(_plain(str(cell)))
+    limits = split_limits(found[2]) if found else None
+    return (found[1], *limits) if found and limits else None

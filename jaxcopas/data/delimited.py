@@ -1,0 +1,81 @@
+"""Text files: their encoding, and their rows under a separator."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+
+from jaxcopas.data.cells import Row, cell_of
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.request import Account
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def _evident_encoding(contents: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if contents.startswith(mark):
+            return encoding
+    start = contents[:2000]
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if start[offset::2].count(0) > len(start) / 4:
+            return encoding
+    return None
+
+
+def decoded(contents: bytes, encoding: str | None, account: Account) -> str:
+    encoding = encoding or _evident_encoding(contents)
+    try:
+        text = contents.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"--encoding {encoding} is unknown; try utf-8 or cp1252") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"the file is not {encoding} text ({error}); see --encoding") from None
+        # Digits are the same in every legacy code page, so only the labels are at stake.
+        text = contents.decode("cp1252", errors="replace")
+        account.reading.append(
+            "The file is not UTF-8 and was read as Windows-1252; if labels look wrong, "
+            "give --encoding."
+        )
+    text = text.rstrip("\0")
+    if "\0" in text:
+        raise InputError("the file is not a table of text; save it as CSV or xlsx")
+    return text.lstrip("\ufeff")
+
+
+def split_rows(text: str, separator: str) -> Iterator[Row]:
+    lines = io.StringIO(text, newline=None)
+    reader = csv.reader(
+        map(str.strip, lines) if separator == " " else lines,
+        delimiter=separator,
+        skipinitialspace=True,
+    )
+    # Figures between separators, in a cell of several lines, are rows that a quote swallowed.
+    figure = re.compile(rf"{re.escape(separator)}-?\d[\d.,]*(?={re.escape(separator)}|\n|$)")
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number and any(
+                "\n" in cell and len(figure.findall(cell)) > 1 for cell in cells
+            ):
+                raise InputError(
+                    f"a quotation mark in row {number} is not closed there, and takes in the "
+                    "rows below; close or remove it"
+                )
+            row = Row(number, list(map(cell_of, cells)))
+            if any(row.cells):
+                yield row
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"cannot read row {number}: {error}") from None

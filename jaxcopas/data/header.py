@@ -1,0 +1,103 @@
+"""Find the header among title rows, and the rows that belong under it."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from itertools import pairwise
+
+from jaxcopas.data.cells import Row, readings, split_estimate
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.headings import meaning_of
+from jaxcopas.data.measures import squeezed
+
+HEADER_WITHIN = 200
+TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure")
+
+
+@dataclass
+class Table:
+    """`separator` is None unless the table comes from a text file."""
+
+    names: list[str]
+    rows: list[Row]
+    separator: str | None = None
+
+    def find(self, name: str) -> int | None:
+        """The column whose squeezed heading is `name`."""
+        return next((i for i, text in enumerate(self.names) if squeezed(text) == name), None)
+
+
+def _has_figures(row: Row) -> bool:
+    return any(readings(cell) or split_estimate(cell) for cell in row.cells)
+
+
+def _names(row: Row, above: Row | None) -> list[str]:
+    """Headings, joined to the row above where that tells the groups apart."""
+    names = [row.text(column) for column in range(len(row.cells))]
+    if above is None or above.number != row.number - 1:
+        return names
+    counts, group = Counter(map(squeezed, names)), ""
+    for column, name in enumerate(names):
+        group = above.text(column) or group
+        if name and counts[squeezed(name)] > 1 and meaning_of(f"{group} {name}"):
+            names[column] = f"{group} {name}"
+        elif not name and meaning_of(above.text(column)):
+            names[column] = above.text(column)
+    return names
+
+
+def recognised(names: list[str], named: Iterable[str]) -> int:
+    """How many headings are known or were named by the user."""
+    wanted = set(map(squeezed, named))
+    return sum(bool(name and (squeezed(name) in wanted or meaning_of(name))) for name in names)
+
+
+def find_header(rows: list[Row], named: Iterable[str]) -> Table | None:
+    """The first row of headings that has figures below it."""
+    best: tuple[int, int, list[str]] | None = None
+    for place, row in enumerate(rows[:HEADER_WITHIN]):
+        if _has_figures(row) and best and (best[0] > 1 or sum(map(_is_number, row.cells)) > 1):
+            break
+        names = _names(row, rows[place - 1] if place else None)
+        score = recognised(names, named)
+        if not (_has_figures(row) and score < 2) and sum(map(bool, names)) > 1:
+            if best is None or score >= max(best[0], 1) or len(names) > len(best[2]) > best[0] == 0:
+                best = score, place, names
+    return Table(best[2], rows[best[1] + 1 :]) if best else None
+
+
+def _is_number(cell: str | float) -> bool:
+    return bool(readings(cell))
+
+
+def check_widths(table: Table) -> None:
+    """Refuse a row of a text file whose cells may have slipped under other headings."""
+    rows = [row for row in table.rows if _has_figures(row) and not row.text(0).startswith("# ")]
+    if not rows:
+        return
+    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    if usual == len(table.names) + 1 and _starts_with_row_numbers(rows):
+        table.names.insert(0, "")
+    width = len(table.names)
+    for row in rows:
+        size = len(row.cells)
+        if size > width and (any(row.cells[width:]) or size != usual):
+            raise InputError(
+                f"row {row.number} ({row.text(0)!r}) has {size} cells but the header has {width}; "
+                f"put quotation marks around any label or number that holds {table.separator!r}"
+            )
+        if size < width and table.separator == " ":
+            raise InputError(
+                f"row {row.number} ({row.text(0)!r}) has {size} cells but the header has {width}; "
+                "write NA in an empty cell, or save the table as CSV"
+            )
+
+
+def _starts_with_row_numbers(rows: list[Row]) -> bool:
+    """R's write.table gives its row names no heading."""
+    firsts = [row.text(0) for row in rows]
+    return (
+        all(first.isdecimal() and len(first) < 10 for first in firsts)
+        and all(int(first) < int(second) for first, second in pairwise(firsts))
+        and any(row.cells[-1] for row in rows)
+    )

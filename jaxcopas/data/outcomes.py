@@ -1,0 +1,111 @@
+"""Choose one outcome, and perhaps one subgroup, from a table that stacks several."""
+
+from jaxcopas.data.cells import readings
+from jaxcopas.data.columns import Columns
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.measures import measure_named, squeezed
+from jaxcopas.data.request import Account, Request, listed
+from jaxcopas.data.revman import Outcome, applicable, revman5_outcomes, web_outcomes
+
+
+def choose_outcome(
+    columns: Columns, export: str | None, request: Request, account: Account
+) -> Outcome:
+    if export:
+        outcomes = (revman5_outcomes if export == "RevMan 5" else web_outcomes)(columns)
+        account.reading.append(f"The table is a {export} export.")
+        outcome = _chosen(outcomes, request.outcome, "")
+    else:
+        outcome = _plain_outcome(columns, request.outcome)
+    if outcome.name or outcome.number:
+        account.reading.append(f"Outcome: {_title(outcome)}.")
+    account.left_out(outcome.doubtful_headings, "RevMan 5 opens each subgroup with a pooled row")
+    if request.subgroup is not None:
+        _keep_subgroup(outcome, str(request.subgroup))
+        account.reading.append(f"Subgroup: {request.subgroup!r}.")
+    elif len(subgroups := _subgroup_names(outcome)) > 1:
+        account.reading.append(
+            f"The subgroups {listed(map(repr, subgroups), 10)} are taken together; "
+            "--subgroup picks one."
+        )
+    if export == "RevMan Web":
+        outcome.rows = applicable(columns.table, outcome.rows, bool(request.subgroup), account)
+    if export != "RevMan 5":
+        outcome.measure = _stated_measure(columns, outcome)
+    return outcome
+
+
+def _title(outcome: Outcome) -> str:
+    comparison = outcome.comparison and f"({outcome.comparison})"
+    return " ".join(filter(None, (outcome.number, outcome.name and repr(outcome.name), comparison)))
+
+
+def _chosen(outcomes: list[Outcome], wanted: str | None, hint: str) -> Outcome:
+    if not outcomes:
+        raise InputError("there are no studies below the header")
+    if wanted is None:
+        matches, problem = outcomes, f"the table holds {len(outcomes)} outcomes"
+    else:
+        name = " ".join(str(wanted).split()).casefold()
+        matches = [o for o in outcomes if name == o.number] or [
+            o for o in outcomes if name in (o.name.casefold(), f"{o.number} {o.name}".casefold())
+        ]
+        problem = f"{'several outcomes are' if matches else 'no outcome is'} named {wanted!r}"
+    if len(matches) == 1:
+        return matches[0]
+    lines = "".join(f"\n  {_title(o)}, {len(o.rows)} rows" for o in (matches or outcomes)[:500])
+    by = "number or name" if outcomes[0].number else "name"
+    raise InputError(f"{problem}; choose one by {by} with --outcome{hint}:{lines}")
+
+
+def _plain_outcome(columns: Columns, wanted: str | None) -> Outcome:
+    rows, column, subgroup = columns.table.rows, columns.of("outcome"), columns.of("subgroup")
+    subgroups = {row.number: row.text(subgroup) for row in rows}
+    outcomes: dict[str, Outcome] = {}
+    for row in rows:
+        name = row.text(column)
+        outcome = outcomes.setdefault(name.casefold(), Outcome(name=name, subgroups=subgroups))
+        outcome.rows.append(row)
+    unnamed = outcomes.pop("", Outcome())
+    if wanted is not None and not outcomes:
+        raise InputError("--outcome needs a column of outcomes; name it with --outcome-column")
+    if (wanted is None and len(outcomes) < 2) or (wanted == "all" and "all" not in outcomes):
+        return Outcome(rows=rows, subgroups=subgroups)
+    chosen = _chosen(list(outcomes.values()), wanted, ", or pool them with --outcome all")
+    for row in unnamed.rows:
+        if any(map(readings, row.cells)):
+            raise InputError(
+                f"row {row.number} ({row.text(columns.of('study'))!r}) has nothing under "
+                f"{columns.heading('outcome')!r}; fill in its outcome"
+            )
+    return chosen
+
+
+def _subgroup_names(outcome: Outcome) -> list[str]:
+    return list(filter(None, dict.fromkeys(outcome.subgroups[row.number] for row in outcome.rows)))
+
+
+def _keep_subgroup(outcome: Outcome, wanted: str) -> None:
+    name = " ".join(wanted.split()).casefold()
+    rows = [row for row in outcome.rows if outcome.subgroups[row.number].casefold() == name]
+    if not rows:
+        choices = listed(map(repr, _subgroup_names(outcome))) or "none; see --subgroup-column"
+        raise InputError(f"no subgroup is named {wanted!r}; the subgroups are {choices}")
+    outcome.rows = rows
+
+
+def _stated_measure(columns: Columns, outcome: Outcome) -> str:
+    """The measure in a 'Measure' column. Such a column may also name a questionnaire."""
+    column = columns.of("measure")
+    first_rows: dict[str, tuple[int, str]] = {}
+    for row in outcome.rows:
+        text = row.text(column)
+        if text and (measure := measure_named(squeezed(text).removeprefix("log"))):
+            first_rows.setdefault(measure, (row.number, text))
+    if len(first_rows) > 1 and columns.has("effect") and "effect" not in columns.named:
+        mixed = " and ".join(f"{text!r} in row {number}" for number, text in first_rows.values())
+        raise InputError(
+            f"{columns.heading('measure')!r} mixes effect measures: {mixed}; keep the rows of "
+            "one, or name the estimates with --effect-column to pool them all the same"
+        )
+    return next(iter(first_rows)) if len(first_rows) == 1 else ""

@@ -1,0 +1,227 @@
+"""The rows that are studies, with their labels and numbers."""
+
+import math
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+from jaxcopas.data.cells import Cell, Row, decimal_marks, is_missing, readings
+from jaxcopas.data.columns import Columns, is_blank
+from jaxcopas.data.errors import MOST_STUDIES, InputError
+from jaxcopas.data.header import TEXT_ROLES
+from jaxcopas.data.labels import without_guard
+from jaxcopas.data.request import Account, Request, listed
+
+COUNT_ROLES = ("events1", "nonevents1", "n1", "events2", "nonevents2", "n2", "n")
+
+_POOLED = re.compile(
+    r"((grand|sub|[imd][-+][vhl]|iv|dl|mh|reml|peto)[- ,]*)?"
+    r"(totals?|overall|pooled|summary|combined|sum|gesamt|average|all studies|prediction interval"
+    r"|(random|fixed|common|equal)([- ]effects?)?|(re|fe|ee|ce) model)"
+    r"([ ,:-]+(effects?|estimates?|size|model|results?|total|pooled|random|fixed|events"
+    r"|es|or|rr|hr|rd|s?md|iv|dl|mh|reml|95 ?% ?ci))*:?( ?[(\[].*)?"
+    r"|(heterogeneity|test for (overall|subgroup))\b.*"
+)
+_ACRONYM_AND_YEAR = re.compile(r".*[(\[](19|20)\d\d[a-z]?[)\]]")
+
+
+@dataclass
+class Record:
+    """One study: `cells` as written and `values` as read, by role."""
+
+    label: str
+    row: Row
+    cells: dict[str, Cell]
+    values: dict[str, float]
+
+    @property
+    def name(self) -> str:
+        return f"{self.label!r} (row {self.row.number})"
+
+    def refusal(self, problem: str) -> InputError:
+        return InputError(f"study {self.name}: {problem}")
+
+    def require_positive(self, role: str, what: str) -> None:
+        if self.values[role] <= 0:
+            raise self.refusal(f"{what} is {self.values[role]:g}; it must be positive")
+
+
+class Records:
+    """The studies of one outcome."""
+
+    def __init__(
+        self, columns: Columns, zero_filled: bool, request: Request, account: Account
+    ) -> None:
+        self.columns, self.zero_filled = columns, zero_filled
+        self.request, self.account = request, account
+        if len(columns.table.rows) > MOST_STUDIES:
+            raise InputError(f"a data set may hold at most {MOST_STUDIES:,} studies")
+        self._find_labels()
+        self._rows = self._study_rows()
+        numeric = [c for r, cs in columns.candidates.items() if r not in TEXT_ROLES for c in cs]
+        self._marks = decimal_marks(row.at(c) for _, row in self._rows for c in numeric)
+
+    def _find_labels(self) -> None:
+        columns = self.columns
+        if not columns.has("study"):
+            taken = {column for found in columns.candidates.values() for column in found}
+            free = (c for c in range(len(columns.table.names)) if c not in taken)
+            columns.candidates["study"] = [c for c in free if columns.is_text(c)][:1]
+        if columns.has("study"):
+            self.account.reading.append(f"Study labels are from {columns.heading('study')!r}.")
+
+    def _study_rows(self) -> list[tuple[str, Row]]:
+        table, column = self.columns.table, self.columns.of("study")
+        kept, pooled, comments, headers, unlabelled = [], [], [], [], []
+        for row in table.rows:
+            label = without_guard(row.text(column))
+            name = f"{label or row.text(0)!r} (row {row.number})"
+            if sum(bool(n) and row.text(c) == n for c, n in enumerate(table.names)) > 1:
+                headers.append(row.number)
+            elif not self.zero_filled and _is_pooled(label or row.text(0)):
+                pooled.append(name)
+            elif re.match(r"#(?!\d|N/A)", row.text(0)):
+                comments.append(name)
+            else:
+                if column is not None and not label:
+                    unlabelled.append(row)
+                kept.append((label or str(len(kept) + 1), row))
+        self.account.left_out(pooled, "a pooled result, not a study; relabel it if it is one")
+        self.account.left_out(comments, "a row that starts with # is a comment")
+        self._unlabelled = {row.number for row in unlabelled}
+        kept = self._with_years(kept)
+        if headers and len({label for label, _ in kept}) < len(kept):
+            raise InputError(
+                f"row {headers[0]} starts a second table of the same studies; keep one table a "
+                "file, or add an Outcome column and choose with --outcome"
+            )
+        if headers:
+            self.account.warnings.append(
+                f"the header is repeated in row {listed(map(str, headers))}; the rows above and "
+                "below are taken as one table"
+            )
+        return kept
+
+    def _with_years(self, rows: list[tuple[str, Row]]) -> list[tuple[str, Row]]:
+        """Add the year where authors alone do not tell the studies apart."""
+        year = self.columns.of("year")
+        if year is None or len({label for label, _ in rows}) == len(rows):
+            return rows
+        return [
+            (label if row.text(year) in label else f"{label} {row.text(year)}", row)
+            for label, row in rows
+        ]
+
+    def cells(self, *roles: str) -> list[Record]:
+        """Every study with its cells for those of the roles that have a column."""
+        places = {role: self.columns.of(role) for role in roles if self.columns.has(role)}
+        return [
+            Record(label, row, {role: row.at(column) for role, column in places.items()}, {})
+            for label, row in self._rows
+        ]
+
+    def complete(self, records: list[Record], *choices: tuple[str, ...]) -> list[Record]:
+        """Read the numbers, and leave out studies that fill none of these sets of roles."""
+        self._marks |= decimal_marks(cell for record in records for cell in record.cells.values())
+        kept, missing = [], []
+        for record in records:
+            for role, cell in record.cells.items():
+                if not is_missing(cell):
+                    record.values[role] = self._number(record, role)
+            filled = any(record.values.keys() >= set(roles) for roles in choices)
+            if filled and not self._is_placeholder(record):
+                kept.append(record)
+            else:
+                missing.append(record.name)
+        self.account.left_out(missing, "values are missing")
+        self._check_rows(kept)
+        return kept
+
+    def _is_placeholder(self, record: Record) -> bool:
+        """RevMan writes zeros for a study whose figures were never entered."""
+        values = record.values
+        if not self.zero_filled:
+            return False
+        if "n1" in values:
+            figures = [value for role, value in values.items() if role not in ("n1", "n2")]
+            no_patients = values["n1"] == values.get("n2") == 0
+            return not any(figures) and (no_patients or "sd1" in values)
+        # A log ratio of 0 is exported as a ratio of 1.
+        return set(values.values()) <= {0, 1} and not (values.get("se") or values.get("variance"))
+
+    def _check_rows(self, records: list[Record]) -> None:
+        table, warnings = self.columns.table, self.account.warnings
+        if unlabelled := [r for r in records if r.row.number in self._unlabelled]:
+            last = records[-1]
+            if unlabelled == [last] and len(records) > 2:
+                raise InputError(
+                    f"row {last.row.number}, the last, is the only one without a label and may "
+                    "be a total; label it if it is a study, or remove it"
+                )
+            rows = listed(str(record.row.number) for record in unlabelled)
+            warnings.append(f"row {rows} has no label and is taken as a study")
+        if table.separator and records:
+            usual = Counter(len(r.row.cells) for r in records).most_common(1)[0][0]
+            if short := [r.name for r in records if len(r.row.cells) < usual]:
+                warnings.append(
+                    f"{listed(short)} has fewer cells than the other rows; check that its "
+                    "figures stand under the right headings"
+                )
+        counts = Counter(record.label for record in records)
+        if repeated := [repr(label) for label, count in counts.items() if count > 1]:
+            warnings.append(
+                f"more than one row is labelled {listed(repeated, 10)}; each row is taken as an "
+                "independent study, which overstates precision if they share patients "
+                "(see --outcome and --subgroup)"
+            )
+
+    def _number(self, record: Record, role: str) -> float:
+        cell, decimal = record.cells[role], self.request.decimal
+        where = f"{cell!r} under {self.columns.heading(role) or role!r}"
+        values = readings(cell)
+        if decimal and values and decimal not in values:
+            raise record.refusal(f"{where} is not a number with --decimal {decimal}")
+        if not values or not all(abs(value) < 1e100 for value in values.values()):
+            raise record.refusal(f"{where} is not a usable number; correct it or leave it empty")
+        if len(set(values.values())) == 1:
+            return next(iter(values.values()))
+        mark = decimal or self._likely_mark(values, role)
+        if mark is None:
+            raise record.refusal(
+                f"{where} could be {min(values.values(), key=abs):g} or "
+                f"{max(values.values(), key=abs):g}; give --decimal point or --decimal comma"
+            )
+        return values[mark]
+
+    def _likely_mark(self, values: dict[str, float], role: str) -> str | None:
+        """The decimal mark of a cell such as 1,234, where the rest of the table settles it."""
+        has_point = abs(values["point"]) < abs(values["comma"])
+        own, other = ("point", "comma") if has_point else ("comma", "point")
+        if role in COUNT_ROLES and not values[own].is_integer() and own not in self._marks:
+            # A count is whole, so the mark groups thousands, if the file's locale allows that.
+            return other if not has_point or self._is_continental() else own
+        if len(self._marks) == 1:
+            return next(iter(self._marks))
+        return own if has_point and not self._marks and not self._is_continental() else None
+
+    def _is_continental(self) -> bool:
+        return self.columns.table.separator == ";" or "comma" in self._marks
+
+    def filled(self, *roles: str) -> int:
+        """How many studies have a figure other than 0 in each of these roles."""
+        if not self.columns.has(*roles):
+            return 0
+        return sum(
+            not any(is_blank(cell, True) for cell in record.cells.values())
+            for record in self.cells(*roles)
+        )
+
+    def loose_number(self, row: Row, column: int | None) -> float:
+        """A figure used only as a cross-check: NaN unless it reads without doubt."""
+        values = readings(row.at(column))
+        mark = self.request.decimal or ("comma" if self._marks == {"comma"} else "point")
+        return values.get(mark, math.nan)
+
+
+def _is_pooled(label: str) -> bool:
+    return bool(_POOLED.fullmatch(label.casefold())) and not _ACRONYM_AND_YEAR.fullmatch(label)

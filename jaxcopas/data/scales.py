@@ -1,0 +1,98 @@
+"""Whether ready estimates are ratios, whose logarithm is wanted, or are to be taken as they are."""
+
+import math
+from statistics import median
+
+from jaxcopas.data.cells import rounding
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.measures import RATIOS
+from jaxcopas.data.records import Record, Records
+
+LIMITS = ("lower", "effect", "upper")
+_FIX = (
+    "give --scale ratio if they are ratios (any standard error being that of the log ratio), or "
+    "--scale as-is if they are logarithms or differences"
+)
+
+
+def has_limits(record: Record) -> bool:
+    return record.values.keys() >= set(LIMITS)
+
+
+def lopsidedness(record: Record, logged: bool) -> float:
+    """How far the estimate is from mid-interval, beyond rounding, as a share of the width."""
+    points = [record.values[role] for role in LIMITS]
+    slack = [min(rounding(record.cells[role]), 0.05) for role in LIMITS]
+    if logged:
+        if min(points) <= 0:
+            return math.inf
+        slack = [error / point for error, point in zip(slack, points, strict=True)]
+        points = list(map(math.log, points))
+    lower, estimate, upper = points
+    offset = abs(estimate - (lower + upper) / 2) - slack[1] - (slack[0] + slack[2]) / 2
+    return max(offset, 0) / (upper - lower) if upper > lower else 0
+
+
+def _scale_of_intervals(records: list[Record]) -> str | None:
+    """'ratio' or 'as-is' if the intervals are symmetric on just that scale."""
+    records = list(filter(has_limits, records))
+    votes = [lopsidedness(record, False) - lopsidedness(record, True) for record in records]
+    for_ratio, against = sum(vote > 0.005 for vote in votes), sum(vote < -0.005 for vote in votes)
+    if for_ratio > 3 * against and for_ratio >= len(records) / 4:
+        return "ratio"
+    return "as-is" if against > 3 * for_ratio and against >= len(records) / 4 else None
+
+
+def are_ratios(source: Records, records: list[Record], measure: str | None, revman5: bool) -> bool:
+    columns, asked = source.columns, source.request.scale
+    if asked:
+        if asked == "ratio" and measure not in (None, *RATIOS):
+            raise InputError(f"--scale ratio does not fit the measure {measure}")
+        return asked == "ratio"
+    heading, stated = columns.heading("effect"), columns.meaning("effect").scale
+    spread = "se" if columns.has("se") else "variance"
+    log_spread = revman5 or columns.meaning(spread).scale == "log"
+    log_spread |= columns.meaning(spread).rank == 0 and stated == "ratio" and columns.has(spread)
+    shape, with_limits = _scale_of_intervals(records), any(map(has_limits, records))
+    estimates = [record.values["effect"] for record in records]
+    first = records[0]
+
+    def doubt(reason: str) -> InputError:
+        example = f"{first.cells['effect']!r} for {first.name}"
+        return InputError(f"the estimates under {heading!r}, such as {example}, {reason}; {_FIX}")
+
+    if stated == "ratio":
+        if not (with_limits or log_spread):
+            raise doubt(f"are ratios, but {columns.heading(spread)!r} may be on either scale")
+        if shape == "as-is" and min(estimates) < 0:
+            raise doubt("include negative numbers, which no ratio is")
+        return True
+    if shape == "ratio":
+        if stated is None and (measure in RATIOS or (log_spread and measure is None)):
+            return True
+        raise doubt(
+            "have intervals that are symmetric only on the log scale, as those of ratios are "
+            "(--measure says which ratio)"
+        )
+    if stated or shape == "as-is" or min(estimates) < 0:
+        return False
+    if revman5 and measure is not None:
+        return measure in RATIOS
+    if measure in RATIOS and with_limits:
+        if min(record.values.get("lower", 1) for record in records) < 0:
+            return False
+        raise doubt("could be ratios or their logarithms")
+    if measure is None and log_spread:
+        raise doubt("could be ratios or their logarithms")
+    if measure in (None, *RATIOS) and min(estimates) > 0 and _straddle_one(estimates, measure):
+        source.account.warnings.append(
+            f"the estimates under {heading!r} are all positive and are taken as they are; if "
+            "they are ratios and not their logarithms, give --scale ratio"
+        )
+    return False
+
+
+def _straddle_one(estimates: list[float], measure: str | None) -> bool:
+    if measure in RATIOS:
+        return median(estimates) > 0.5
+    return min(estimates) < 1 < max(estimates) and 0.6 < median(estimates) < 1.7

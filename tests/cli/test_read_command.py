@@ -1,0 +1,79 @@
+import csv
+import io
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+
+from jaxcopas.cli.messages import Commands
+from jaxcopas.cli.reading import read, read_with_flags
+
+INPUTS = Path(__file__).parents[1] / "data" / "inputs"
+EXPECTED = json.loads((INPUTS / "expected.json").read_text(encoding="utf-8"))
+
+
+def run(*arguments):
+    main = Commands(commands=[read])
+    return CliRunner().invoke(main, ["read", *map(str, arguments)], catch_exceptions=False)
+
+
+def printed(result):
+    return list(csv.DictReader(io.StringIO(result.stdout)))
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_sample_files(name):
+    case = EXPECTED[name]
+    result = run(INPUTS / name, *case["args"])
+    if "refuses" in case:
+        assert (result.exit_code, result.stdout) == (1, "")
+        assert case["refuses"] in result.stderr
+        return
+    for column in ("effect", "se"):
+        values = [float(row[column]) for row in printed(result)]
+        assert values == pytest.approx(case[column], abs=2e-5)
+    assert printed(result)[0]["study"] == "Zürich 1995"
+    assert case.get("warns", "") in result.stderr
+
+
+def test_output_reads_back_exactly(tmp_path):
+    first = run(INPUTS / "means.csv", "--measure", "smd")
+    (tmp_path / "again.csv").write_bytes(first.stdout_bytes)
+    assert run(tmp_path / "again.csv").stdout == first.stdout
+
+
+def test_labels_stay_text(tmp_path):
+    labels = ["=1+1", "@SUM(A1)", "-2", "+x", "a;=1", "\x1b[31mred", "'=kept"]
+    path = tmp_path / "labels.csv"
+    path.write_text("study,yi,sei\n" + "".join(f"{label},-0.1,0.2\n" for label in labels))
+    result = run(path)
+    safe = ["'=1+1", "'@SUM(A1)", "'-2", "'+x", "a;'=1", "\\x1b[31mred", "'=kept"]
+    assert [row["study"] for row in printed(result)] == safe
+    path.write_bytes(result.stdout_bytes)
+    assert run(path).stdout == result.stdout
+
+
+def test_one_study_and_columns_named_by_flags(tmp_path):
+    path = tmp_path / "one.csv"
+    path.write_text("Who,Gain,Spread\nA,0.5,0.04\n")
+    result = run(path, "--effect-column", "gain", "--variance-column", "Spread")
+    assert result.stdout == "study,effect,se\nA,0.5,0.2\n"
+    assert "square roots of the variances in 'Spread'" in result.stderr
+
+
+def test_only_reading_flags_are_removed():
+    options = {"measure": "OR", "se_column": None, "level": 0.9}
+    assert read_with_flags(str(INPUTS / "variance.csv"), options).transform == "exp"
+    assert options == {"level": 0.9}
+
+
+def test_reading_a_csv_imports_nothing_heavy():
+    code = (
+        "import sys; from jaxcopas.cli.reading import read\n"
+        "read([sys.argv[1]], standalone_mode=False)\n"
+        "assert not {'jax', 'pandas', 'scipy', 'openpyxl'} & sys.modules.keys()"
+    )
+    subprocess.run([sys.executable, "-c", code, INPUTS / "revman5.csv"], check=True)

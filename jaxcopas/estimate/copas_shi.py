@@ -11,9 +11,8 @@ from jaxcopas.estimate.copas_shi_notes import SIGNIFICANCE, conclusion, path_not
 from jaxcopas.estimate.copas_shi_path import along, contour_levels, crossings, curve_grid, heading
 from jaxcopas.estimate.random_effects import normal_quantile, random_effects
 
-# θ that varies over the grid by less than this share of its common-effect standard error has no
-# contours: on a flat peak the solver's tolerance alone moves it nearly as far.
-_FLAT = 0.01
+# On a flat peak the solver's tolerance moves θ by up to this share of its standard error.
+_NOISE = 0.003
 # A point that misses its contour by this share of θ's range lies beyond a jump.
 _JUMP = 1e-3
 
@@ -91,9 +90,9 @@ def copas_shi(y: Any, se: Any = None) -> CopasShi:
     def theta_at(distance: np.ndarray) -> np.ndarray:
         return maximise(studies, *along(grid, shares, distance)).theta
 
-    distances = levels = np.empty(0)
-    if spread > _FLAT * random_effects(studies, method="common").se:
-        distances, levels = crossings(theta_at, contour_levels(theta_grid.min(), theta_grid.max()))
+    noise = _NOISE * random_effects(studies, method="common").se
+    levels = contour_levels(theta_grid.min(), theta_grid.max(), noise)
+    distances, levels = crossings(theta_at, levels)
     to_edge = _path(studies, *along(grid, shares, np.append(distances, 1)))
     path = SelectionPath(*(field[:-1] for field in to_edge))
 
@@ -102,7 +101,7 @@ def copas_shi(y: Any, se: Any = None) -> CopasShi:
     jumped = np.append(False, np.abs(path.theta[1:] - levels) > _JUMP * spread)
     notes = (
         conclusion(path, adjusted, to_edge.p_residual[-1]),
-        *setting_notes(len(studies), ndtr(grid.gamma1[0]), surface.converged),
+        *setting_notes(studies, ndtr(grid.gamma1[0]), surface.converged),
         *path_notes(path, adjusted, jumped),
     )
     return CopasShi(grid.gamma1, grid.gamma2, theta_grid, path, adjusted, notes)

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcopas.estimate.coordinates import RHO, THETA, Frame, natural, standardise
 from jaxcopas.estimate.problem import CONVERGED
 from jaxcopas.estimate.programs import _CPU_OPTIONS, layout
-from jaxcopas.model.copas_shi import study_loglik
+from jaxcopas.model.copas_shi import study_loglik, unselected_se
 from jaxcopas.model.effects import total
 from jaxcopas.model.parameters import Parameters
 from jaxcopas.solve.newton import BoundedNewton
@@ -27,9 +27,12 @@ MAX_RHO = 0.9999
 BETA = RHO + 1
 # Each start's τ², as a share of its moment estimate, and |ρ|. Both signs of ρ are tried.
 _STARTS = ((1.0, 0.4), (1.0, 0.95), (0.0, 0.6), (0.0, 0.97), (0.1, MAX_RHO), (0.0, MAX_RHO))
+# Twice the width of the wall described in `_starts`, in units of σ.
+_WALL_MARGIN = 2 * math.sqrt(1 - MAX_RHO**2)
 # Near τ = 0 and |ρ| = 1 the likelihood has a sharp bend, which takes many short steps.
 _MOST_STEPS = 300
-# A converged climb wins over one that is higher by less than this.
+# Differences in ℓ below this are ties. A converged climb wins them, and then a positive ρ, so
+# that rounding does not choose between the mirrored peaks of a symmetric funnel.
 _TIE = 1e-7
 
 
@@ -61,9 +64,13 @@ class Summit(NamedTuple):
     on_bound: Any
 
 
+def _curve_values(frame: Frame, curve: Array) -> Array:
+    return curve[0] + curve[1] / (frame.unit * frame.se)
+
+
 def _objective(frame: Frame, x: Array, curve: Array) -> tuple[Array, Array, Array, Array]:
     """−ℓ in standard units with its gradient and Hessian, and the Hessian again to keep."""
-    u = curve[0] + curve[1] / (frame.unit * frame.se)
+    u = _curve_values(frame, curve)
     # Centred and scaled, β is of order one and nearly independent of θ.
     weight = frame.mask / (frame.se**2 + frame.theta_step**2)
     offset = frame.se - jnp.average(frame.se, weights=weight)
@@ -82,12 +89,20 @@ def _objective(frame: Frame, x: Array, curve: Array) -> tuple[Array, Array, Arra
     return value, grad, hessian, hessian
 
 
-def _starts(frame: Frame) -> Array:
+def _starts(frame: Frame, curve: Array) -> Array:
     share, size = jnp.array(_STARTS).T
     # The floor keeps the starts apart when the moment estimate is zero.
     tau = jnp.log1p(share * jnp.maximum(frame.tau2_guess, 0.25) / frame.tau2_knee)
     rho = jnp.arctanh(jnp.concatenate([size, -size]))
-    return jnp.stack([0 * rho, jnp.tile(tau, 2), rho, 0 * rho], axis=1)
+    plain = jnp.stack([0 * rho, jnp.tile(tau, 2), rho, 0 * rho], axis=1)
+
+    # At τ = 0 and |ρ| = 1 no study can lie more than u·σ on the suppressed side of θ. A narrow
+    # peak often stands just inside that wall, and climbs from outside it escape to τ > 0.
+    u, signs = _curve_values(frame, curve), jnp.array([1.0, -1.0])
+    room = (u - _WALL_MARGIN) * unselected_se(jnp.array(MAX_RHO), u, frame.se)
+    walls = signs * jnp.where(frame.mask, signs[:, None] * frame.y + room, jnp.inf).min(axis=1)
+    inside = [walls / frame.theta_step, 0 * signs, math.atanh(MAX_RHO) * signs, 0 * signs]
+    return jnp.concatenate([plain, jnp.stack(inside, axis=1)])
 
 
 def _bounds(curves: Curves) -> tuple[Array, Array]:
@@ -101,16 +116,18 @@ def _bounds(curves: Curves) -> tuple[Array, Array]:
 def _climb(lanes: int, y: Array, se: Array, mask: Array, curves: Curves) -> Summit:
     nothing_held = Parameters(*jnp.full(len(Parameters._fields), jnp.nan))
     frame = standardise(y, se, mask, nothing_held, fixed_curve=True)
-    starts, (lower, upper) = _starts(frame), _bounds(curves)
-    count, pairs = len(starts), jnp.stack([curves.gamma1, curves.gamma2], axis=1)
+    pairs = jnp.stack([curves.gamma1, curves.gamma2], axis=1)
+    starts, (lower, upper) = lax.map(partial(_starts, frame), pairs), _bounds(curves)
+    count = starts.shape[1]
 
     def task(index: Array) -> Task:
         row = index // count
-        return starts[index % count], (lower[row], upper[row]), pairs[row]
+        return starts[row, index % count], (lower[row], upper[row]), pairs[row]
 
     solver = BoundedNewton(partial(_objective, frame), has_derivatives=True, maxiter=_MOST_STEPS)
     found = run_queue(solver, task, jnp.repeat(curves.wanted, count), lanes)
-    score = (_TIE * (found.error <= CONVERGED) - found.value).reshape(-1, count)
+    bonus = _TIE * ((found.error <= CONVERGED) + 0.01 * (found.x[:, RHO] > 0))
+    score = (bonus - found.value).reshape(-1, count)
     winners = count * jnp.arange(len(score)) + score.argmax(axis=1)
     best = jax.tree.map(lambda field: field[winners], found)
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY
+from jaxcopas.data.studies import Studies
 from jaxcopas.estimate.copas_shi_climbs import MAX_RHO
 from jaxcopas.estimate.notes import few_studies
 
@@ -49,9 +50,16 @@ def conclusion(path: Any, adjusted: int | None, p_at_edge: float) -> str:
     )
 
 
-def setting_notes(n: int, least_probability: float, grid_converged: np.ndarray) -> list[str]:
+def setting_notes(
+    studies: Studies, least_probability: float, grid_converged: np.ndarray
+) -> list[str]:
     """On the studies and the grid, whose lowest chance of publication is `least_probability`."""
-    notes = [few_studies(n)] if n < FEW_STUDIES else []
+    notes = [few_studies(len(studies))] if len(studies) < FEW_STUDIES else []
+    if np.ptp(studies.y) == 0:
+        notes.append(
+            "All the effects are equal, so selection in either direction fits equally well. The "
+            "grid and the path show selection for larger effects."
+        )
     if least_probability < LEAST_PROBABILITY:
         notes.append(
             "The standard errors are so alike that the grid reaches chances of publication below "

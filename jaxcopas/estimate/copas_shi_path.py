@@ -32,12 +32,14 @@ def curve_grid(se: np.ndarray) -> Grid:
     return Grid(gamma1, np.linspace(0, steepest, GRID_SIZE))
 
 
-def contour_levels(low: float, high: float) -> np.ndarray:
-    """About ten round values between `low` and `high`."""
+def contour_levels(low: float, high: float, noise: float) -> np.ndarray:
+    """About ten round values between `low` and `high`, and further than `noise` from both."""
+    if high - low <= 2 * noise:
+        return np.empty(0)
     rough = (high - low) / _CONTOURS
     power = 10.0 ** math.floor(math.log10(rough))
     step = power * next(size for size, limit in _ROUND_STEPS if rough <= limit * power)
-    return step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+    return step * np.arange(math.ceil((low + noise) / step), math.floor((high - noise) / step) + 1)
 
 
 def heading(theta_grid: np.ndarray) -> np.ndarray:

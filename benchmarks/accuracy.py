@@ -35,7 +35,7 @@ def main() -> None:
     parser.add_argument("--dense", type=Path, help="keep the slow dense search in this JSON file")
     parser.add_argument("--intervals", action="store_true", help="also scan the profiles")
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", ".*fewer than 10")
+    warnings.filterwarnings("ignore", ".*fewer than 10|The upper limit for N")
 
     sets = mixed_data_sets(arguments.sets, arguments.seed)
     if arguments.dense and arguments.dense.exists():

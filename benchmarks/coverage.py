@@ -30,7 +30,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
     replicates = parser.parse_args().replicates
-    warnings.filterwarnings("ignore", ".*fewer than 10")
+    warnings.filterwarnings("ignore", ".*fewer than 10|The upper limit for N")
     print("| s | N0 | γ | θ uncorrected | θ | N | not converged |\n" + "|---" * 7 + "|")
     for seed, (se, N, gamma) in enumerate(DESIGNS):
         data = jc.simulate(seed, gamma, N, replicates, se=se)

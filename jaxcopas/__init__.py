@@ -16,9 +16,12 @@ _HOMES = {
     "Gamma": "model.parameters",
     "InputError": "data.errors",
     "Status": "data.errors",
+    "copas_shi": "estimate.copas_shi",
+    "curve_sensitivity": "estimate.sensitivity",
     "egger_test": "estimate.asymmetry",
     "estimate": "estimate.pure",
     "expected_information": "estimate.expected",
+    "fail_safe_n": "estimate.asymmetry",
     "fit": "estimate.fitting",
     "fit_batch": "estimate.fitting",
     "format_table": "report.tables",
@@ -27,8 +30,12 @@ _HOMES = {
     "log_ndtr": "model.normal",
     "loglik": "model.likelihood",
     "random_effects": "estimate.random_effects",
+    "read_studies": "data.reader",
+    "region_sensitivity": "estimate.sensitivity",
     "run_study": "study.running",
     "simulate": "estimate.simulation",
+    "trim_and_fill": "estimate.asymmetry",
+    "write_report": "report.page",
 }
 __all__ = [*_HOMES, "plots"]
 

@@ -1,5 +1,23 @@
 """Plots, each returned as a matplotlib figure."""
 
+from jaxcopas.report.model_plots import (
+    copas_shi,
+    distributions,
+    profiles,
+    selection_curve,
+    sensitivity,
+)
 from jaxcopas.report.qq import qq
+from jaxcopas.report.study_plots import forest, funnel, influence
 
-__all__ = ["qq"]
+__all__ = [
+    "copas_shi",
+    "distributions",
+    "forest",
+    "funnel",
+    "influence",
+    "profiles",
+    "qq",
+    "selection_curve",
+    "sensitivity",
+]

@@ -5,7 +5,8 @@ import click
 from jaxcopas import __version__
 from jaxcopas.cli.fitting import fit
 from jaxcopas.cli.messages import Commands
-from jaxcopas.cli.reading import example
+from jaxcopas.cli.reading import example, read
+from jaxcopas.cli.reporting import report
 from jaxcopas.cli.studies import paper_tables, simulate
 
 
@@ -15,5 +16,5 @@ def main() -> None:
     """Meta-analysis corrected for publication bias under the Copas selection model."""
 
 
-for command in (fit, example, simulate, paper_tables):
+for command in (fit, read, report, example, simulate, paper_tables):
     main.add_command(command)

@@ -1,12 +1,11 @@
 """`jaxcopas fit`."""
 
-import json
 from typing import Any
 
 import click
 
 from jaxcopas.cli.flags import bootstrap_flags, level_flag, method_flags, region_flags
-from jaxcopas.data.reader import read_studies
+from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.model.parameters import Parameters
 
 
@@ -23,7 +22,8 @@ def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> 
 
 @click.command(context_settings={"show_default": True})
 @click.argument("file")
-@click.option("--json", "as_json", is_flag=True, help="Print JSON instead of a table.")
+@click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
+@reading_flags
 @level_flag
 @method_flags
 @region_flags
@@ -35,7 +35,7 @@ def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> 
 @click.option("--influence", is_flag=True, help="List each study's weight and influence.")
 def fit(
     file: str,
-    as_json: bool,
+    wants_json: bool,
     level: float,
     wald: bool,
     bias_test: bool,
@@ -49,17 +49,18 @@ def fit(
     """Estimate the effect in FILE, corrected for publication bias."""
     if bootstrap and not test:
         raise click.UsageError("--bootstrap calibrates --test; name the values to test")
-    studies = read_studies(file)
+    studies = read_with_flags(file, options)
 
+    from jaxcopas.estimate.export import as_json, fit_record
     from jaxcopas.estimate.fitting import fit as fit_studies
     from jaxcopas.estimate.options import checked_level
-    from jaxcopas.estimate.summary import strict, study_columns, summarise
+    from jaxcopas.estimate.summary import study_columns, summarise
     from jaxcopas.report import text
 
     checked_level(level)
     result = fit_studies(studies, **options)
     summary = summarise(result, level, wald)
-    record, parts = summary.to_dict(), [text.summary_text(summary)]
+    record, parts = fit_record(summary), [text.summary_text(summary)]
     if bias_test:
         outcome = result.bias_test(replicates, seed)
         record["bias_test"] = outcome._asdict()
@@ -73,5 +74,5 @@ def fit(
     if influence:
         columns = study_columns(result)
         record["studies"] = {"label": studies.labels, **columns}
-        parts.append(text.columns_text(studies.labels, columns))
-    click.echo(json.dumps(strict(record), indent=2) if as_json else "\n\n".join(parts))
+        parts.append(text.table(text.study_rows(studies.labels, columns)))
+    click.echo(as_json(record) if wants_json else "\n\n".join(parts))

@@ -1,5 +1,6 @@
 """Warnings and refusals go to standard error as one plain message each."""
 
+import logging
 import warnings
 from typing import Any
 
@@ -12,8 +13,20 @@ def say(message: str) -> None:
     click.echo("\n".join(map(printable, message.split("\n"))), err=True)
 
 
+class _FirstNotice(logging.Handler):
+    """Says once that the wait is compilation."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        say(record.getMessage())
+        self.setLevel(logging.CRITICAL)
+
+
 class Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
+        log, notice = logging.getLogger("jaxcopas"), _FirstNotice()
+        log.setLevel(logging.INFO)
+        log.addHandler(notice)
+        ctx.call_on_close(lambda: log.removeHandler(notice))
         with warnings.catch_warnings():
             warnings.simplefilter("always", CopasWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")

@@ -2,14 +2,14 @@
 
 import jax
 import numpy as np
-from scipy.special import log_ndtr, ndtr, ndtri_exp
 from tqdm.auto import tqdm
 
 from jaxcopas.data.batch import Listed, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, warn
 from jaxcopas.estimate.batching import fit_all
+from jaxcopas.estimate.distributions import chances, effects_given
 from jaxcopas.estimate.engine import CURVE, Fitted, take
-from jaxcopas.estimate.problem import CERTAIN, Peak
+from jaxcopas.estimate.problem import Peak
 from jaxcopas.estimate.profiles import held_maxima, statistic
 from jaxcopas.model.parameters import Parameters
 
@@ -24,19 +24,14 @@ def _draw(
     rng: np.random.Generator, null: Parameters, se: np.ndarray, weights: np.ndarray | None
 ) -> Pair:
     """Published studies. With `weights` for s, their number and their s are drawn as well."""
-    u = np.nan_to_num(null.gamma1 + null.gamma2 / se, nan=CERTAIN)
     if weights is not None:
-        published, n = weights * ndtr(u), 0
+        published, n = weights * chances(null, se), 0
         # Only data sets that can be fitted are ever tested.
         while n < FEWEST_STUDIES:
             n = rng.binomial(round(null.N), min(published.sum(), 1))
         chosen = rng.choice(len(se), n, p=published / published.sum())
-        se, u = se[chosen], u[chosen]
-    delta = -ndtri_exp(log_ndtr(u) - rng.exponential(size=len(se)))
-    between, independent = rng.standard_normal((2, len(se)))
-    rho = np.nan_to_num(null.rho)
-    within = rho * delta + np.sqrt(1 - rho**2) * independent
-    return null.theta + null.tau * between + se * within, se
+        se = se[chosen]
+    return effects_given(rng, null, se, published=True), se
 
 
 def _null_statistics(

@@ -3,11 +3,12 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import log_ndtr, ndtr, ndtri_exp
 
 from jaxcopas.data.studies import numbers
 from jaxcopas.estimate.engine import Fitted
 from jaxcopas.estimate.options import one_of
+from jaxcopas.estimate.problem import CERTAIN
 from jaxcopas.model.parameters import Parameters
 
 _KINDS = ("empirical", "ipw")
@@ -39,3 +40,34 @@ def cdf(fitted: Fitted, points: Any, kind: str | None, of_effects: bool) -> np.n
             below = ndtr(z) if of_effects else np.heaviside(point - se, 1)
             values[at, column] = np.minimum((mass * below).sum(axis=1), 1)
     return values.reshape(len(values), *points.shape)
+
+
+def _u(fit: Any, se: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(fit.gamma1 + fit.gamma2 / se, nan=CERTAIN)
+
+
+def chances(fit: Any, se: np.ndarray) -> np.ndarray:
+    """The chance of publication at each standard error."""
+    return ndtr(_u(fit, se))
+
+
+def effects_given(
+    rng: np.random.Generator, fit: Any, se: np.ndarray, published: bool
+) -> np.ndarray:
+    """Draw an effect for each standard error, given that its study was or was not published."""
+    sign = 1 if published else -1
+    delta = -sign * ndtri_exp(log_ndtr(sign * _u(fit, se)) - rng.exponential(size=len(se)))
+    between, independent = rng.standard_normal((2, len(se)))
+    rho = np.nan_to_num(fit.rho)
+    within = rho * delta + np.sqrt(1 - rho**2) * independent
+    return fit.theta + fit.tau * between + se * within
+
+
+def missing_studies(fit: Any, most: int = 2000) -> tuple[np.ndarray, np.ndarray]:
+    """One seeded draw of the (y, se) of the N − n unpublished studies, or of `most` of them."""
+    count, se = min(round(fit.N - fit.n), most), fit.studies.se
+    if not count:
+        return np.empty(0), np.empty(0)
+    share = np.cumsum(fit.weights() * (1 - chances(fit, se)))
+    se = se[np.searchsorted(share, share[-1] * (np.arange(count) + 0.5) / count)]
+    return effects_given(np.random.default_rng(0), fit, se, published=False), se

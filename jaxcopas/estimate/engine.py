@@ -106,7 +106,8 @@ class Engine:
         def call(recipe: Recipe, devices: int, width: int, size: int, at: np.ndarray) -> Any:
             problems = self._problems(rows[at], held[at], warm[at], efforts[at], width, size)
             with jax.enable_x64(True):
-                results = program(name, recipe, devices)(problems, options.penalty)
+                formula = options.penalty and options.penalty.formula
+                results = program(name, recipe, devices, formula)(problems, options.penalty)
             return at, jax.tree.map(itemgetter(slice(len(at))), jax.device_get(results))
 
         for width, places in self.data.groups(rows):

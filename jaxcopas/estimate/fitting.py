@@ -17,6 +17,17 @@ from jaxcopas.estimate.results import BatchFit, Fit
 _DEFAULT = Region()
 
 
+def as_studies(y: Any, se: Any, mask: Any = None, labels: Any = None) -> Studies:
+    if isinstance(y, Studies) and se is None and mask is None and labels is None:
+        return y
+    if se is None or isinstance(y, Studies):
+        raise InputError(
+            "give the effects y and their standard errors se, or the studies alone; "
+            "read_studies makes those from a file or a data frame"
+        )
+    return checked_studies(y, se, labels, mask)
+
+
 def fit(
     y: Any,
     se: Any = None,
@@ -38,7 +49,7 @@ def fit(
     ----------
     y, se, mask
         Effects and standard errors, and optionally which of them to use. `y` may instead be
-        the studies from `load_example`.
+        the studies from `read_studies` or `load_example`.
     method
         "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
     selection
@@ -56,12 +67,7 @@ def fit(
     labels
         Names for the studies, used in messages and reports.
     """
-    if isinstance(y, Studies) and se is None and mask is None and labels is None:
-        studies = y
-    elif se is None or isinstance(y, Studies):
-        raise InputError("give the effects y and their standard errors se, or studies alone")
-    else:
-        studies = checked_studies(y, se, labels, mask)
+    studies = as_studies(y, se, mask, labels)
     region = Region(min_probability, max_slope, max_rho)
     options = checked_options(1, method, selection, region, start, solver, penalty)
     result = Fit(fit_all(Listed([studies]), options), studies)

@@ -5,7 +5,7 @@ from typing import Any
 
 from jaxcopas.data.errors import FEW_STUDIES, Status
 from jaxcopas.estimate.answers import Interval
-from jaxcopas.estimate.problem import Region
+from jaxcopas.estimate.problem import Bound, Region
 
 
 def few_studies(n: int) -> str:
@@ -82,9 +82,29 @@ def fit_notes(fit: Any) -> list[str]:
     return notes
 
 
+SHORT_OF_N = (
+    "The upper limit for N may be far too low. The likelihood favours few missing studies even "
+    "when the data say nothing about them, so with weak selection and many studies this interval "
+    "can miss the true N half the time. The interval for theta does not share this fault."
+)
+
+
+def understates_n(fit: Any, interval: Interval) -> Any:
+    """Whether the data allow no selection, and yet N's interval stops short of its assumption."""
+    estimated = fit.method == "full" and not fit.fixed_curve and interval.method == "profile"
+    lower, upper = interval._flags
+    return estimated & (lower & Bound.min_N != 0) & (upper & Bound.min_probability == 0)
+
+
 def interval_notes(fit: Any, intervals: Mapping[str, Interval]) -> list[str]:
     """Which ends of the intervals for θ and N follow from an assumption."""
-    notes = []
+    notes = [SHORT_OF_N] if "N" in intervals and understates_n(fit, intervals["N"]) else []
+    rho = intervals.get("rho")
+    if rho and not fit.fixed_curve and (rho.lower > 0 or rho.upper < 0):
+        notes.append(
+            "The interval for rho leaves out 0, but that overstates the evidence for publication "
+            "bias when the curve is estimated; the bootstrap bias test is the one to quote."
+        )
     for bound, assumption in _assumptions(fit.region).items():
         ends = [
             f"the {side} limit for {name}"

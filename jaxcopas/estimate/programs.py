@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcopas.data.errors import InputError
+from jaxcopas.estimate.cache import Program
 from jaxcopas.estimate.problem import Recipe
 
 # Measured on the search: these halve its compilation and speed it up by a third.
@@ -48,9 +49,12 @@ def threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-@lru_cache(maxsize=64)
-def program(name: str, recipe: Recipe, devices: int = 1) -> Callable[..., Any]:
-    """The search, or one of `kernels` over a block, as a function of (problems, penalty)."""
+def jitted(function: Callable[..., Any]) -> Any:
+    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    return jax.jit(function, compiler_options=options)
+
+
+def _build(name: str, recipe: Recipe, devices: int) -> Any:
     from jaxcopas.estimate import kernels, search
 
     if name == "search":
@@ -63,5 +67,13 @@ def program(name: str, recipe: Recipe, devices: int = 1) -> Callable[..., Any]:
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
         )
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
-    return jax.jit(function, compiler_options=options)
+    return jitted(function)
+
+
+@lru_cache(maxsize=64)
+def program(name: str, recipe: Recipe, devices: int, penalty_formula: Any = None) -> Program:
+    """The search, or one of `kernels` over a block, as a function of (problems, penalty)."""
+    ours_alone = recipe.solver is None and penalty_formula is None and devices == 1
+    return Program(
+        partial(_build, name, recipe, devices), f"{name} {recipe}" if ours_alone else None
+    )

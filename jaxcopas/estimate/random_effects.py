@@ -24,9 +24,13 @@ class RandomEffects(NamedTuple):
 
     def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
         """The Wald interval for θ."""
-        one_of(name, "the parameter", ("theta",))
-        margin = normal_quantile(level) * self.se
-        return self.theta - margin, self.theta + margin
+        return around(self, name, normal_quantile(level))
+
+
+def around(estimate: Any, name: str, errors: Any) -> tuple[Any, Any]:
+    """θ plus and minus so many standard errors."""
+    one_of(name, "the parameter", ("theta",))
+    return estimate.theta - errors * estimate.se, estimate.theta + errors * estimate.se
 
 
 def normal_quantile(level: float) -> float:

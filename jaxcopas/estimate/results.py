@@ -7,15 +7,16 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.studies import Studies, checked_studies
-from jaxcopas.estimate import profiles
+from jaxcopas.estimate import export, profiles
 from jaxcopas.estimate.answers import Influence, Interval, LikelihoodRatio, Profile
 from jaxcopas.estimate.engine import Fitted
 from jaxcopas.estimate.fields import Fields
 from jaxcopas.estimate.information import Information, information
 from jaxcopas.estimate.intervals import NAMES
-from jaxcopas.estimate.notes import fit_notes, method_notes
+from jaxcopas.estimate.notes import SHORT_OF_N, fit_notes, method_notes, understates_n
 from jaxcopas.estimate.options import as_key, one_of, whole_number
 from jaxcopas.estimate.random_effects import normal_quantile
+from jaxcopas.estimate.summary import summarise
 from jaxcopas.model.parameters import Parameters
 
 # The modules behind some methods load SciPy or trace new programs, so those import them on use.
@@ -64,13 +65,19 @@ class Result(Fields):
             ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
             flags = np.zeros(ends.shape, int)
         lower, upper = map(self._out, ends)
-        return Interval(lower, upper, level, tuple(map(self._out, flags)), method)
+        interval = Interval(lower, upper, level, tuple(map(self._out, flags)), method)
+        if name == "N" and np.any(understates_n(self, interval)):
+            warn(SHORT_OF_N)
+        return interval
 
     def profile(self, name: str = "theta", values: Any = None, points: int = 41) -> Profile:
         """The profile log-likelihood at `values`, or at `points` across the 99% interval."""
         if values is None:
-            ends = self.confint(name, 0.99, "profile")
-            values = np.linspace(*ends, whole_number(points, "points", 2)).T
+            one_of(name, "the parameter", NAMES)
+            lower, upper = self._remembered(profiles.profile_interval, name, normal_quantile(0.99))[
+                0
+            ]
+            values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
         return Profile(name, *map(self._out, profiles.profile_curve(self._fitted, name, values)))
 
     def lr_test(
@@ -206,6 +213,17 @@ class Fit(Result):
         """Plain sentences on what the estimates rest on."""
         return fit_notes(self)
 
+    def to_frame(self, level: float = 0.95) -> Any:
+        """A pandas data frame with one row a parameter: the estimate and its interval."""
+        return export.fit_frame(summarise(self, level))
+
+    def to_json(self, level: float = 0.95) -> str:
+        """What ``jaxcopas fit --json`` prints: strict JSON with a format version."""
+        return export.as_json(export.fit_record(summarise(self, level)))
+
+    def _repr_html_(self) -> str:
+        return export.as_html(self, export.fit_frame(summarise(self)) if self.converged else None)
+
     def __repr__(self) -> str:
         shown = ", ".join(f"{name}={getattr(self, name):.4g}" for name in Parameters._fields[::-1])
         head = (
@@ -227,6 +245,17 @@ class BatchFit(Result):
     def notes(self) -> list[str]:
         """What the method rests on. Each ``fits[i].notes`` adds what holds for that data set."""
         return method_notes(self)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with one row a data set."""
+        return export.batch_frame(self)
+
+    def to_json(self) -> str:
+        """Strict JSON with a format version, and one list for each field."""
+        return export.as_json(export.batch_record(self))
+
+    def _repr_html_(self) -> str:
+        return export.as_html(self, self.to_frame())
 
     def __len__(self) -> int:
         return len(self._fitted.rows)

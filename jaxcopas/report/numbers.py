@@ -1,6 +1,19 @@
-"""Numbers as a reader wants them."""
+"""Numbers, and the names of their scales, as a reader wants them."""
 
 import math
+
+from jaxcopas.data.studies import Studies
+
+ANALYSIS_SCALES = {"exp": "log", "tanh": "z"}
+_MEASURES = {
+    "OR": "odds ratio",
+    "RR": "risk ratio",
+    "HR": "hazard ratio",
+    "RD": "risk difference",
+    "MD": "mean difference",
+    "SMD": "standardised mean difference",
+    "ZCOR": "correlation",
+}
 
 
 def shown(value: float | None, scale: float = 1.0) -> str:
@@ -11,3 +24,25 @@ def shown(value: float | None, scale: float = 1.0) -> str:
         return f"{value:.4g}"
     decimals = max(2 - math.floor(math.log10(scale * 0.999)), 0)
     return f"{value:z.{decimals}f}"
+
+
+def significant(value: float) -> str:
+    """Three significant digits."""
+    return shown(value, abs(value) or 1.0) if math.isfinite(value) else shown(value)
+
+
+def p_value(value: float) -> str:
+    return (
+        "p < 0.001" if value < 0.001 else f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
+    )
+
+
+def measure_name(studies: Studies) -> str:
+    """What the effect is called once it is transformed back."""
+    return _MEASURES.get(studies.measure or "", "ratio" if studies.transform == "exp" else "effect")
+
+
+def axis_name(studies: Studies) -> str:
+    """What the effect is called on the scale of the analysis."""
+    name = measure_name(studies)
+    return {"exp": f"log {name}", "tanh": "Fisher's z"}.get(studies.transform or "", name)

@@ -5,7 +5,7 @@ from itertools import cycle
 from matplotlib.figure import Figure
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.report.style import PALETTE, SYMBOLS, literal
+from jaxcopas.report.style import PALETTE, SYMBOLS, literal, new_figure
 from jaxcopas.study.results import Study
 
 
@@ -15,11 +15,9 @@ def qq(study: Study, scenario: int = 0) -> Figure:
     if points.empty:
         raise InputError("this study has no test statistics: its design asks for no intervals")
     panels = list(points.groupby("parameter", sort=False))
-    figure = Figure(figsize=(max(3.2 * len(panels), 6.4), 4.4), layout="constrained")
+    figure, _ = new_figure(max(3.2 * len(panels), 6.4), 4.4, len(panels))
     colours = dict(zip(study.estimators, cycle(PALETTE)))
-    for axes, (name, panel) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-    ):
+    for axes, (name, panel) in zip(figure.axes, panels, strict=True):
         axes.axline((0, 0), slope=1, color="0.6", linewidth=1)
         for (estimator, kind), line in panel.groupby(["estimator", "statistic"], sort=False):
             missing = line["missing"].iloc[0]

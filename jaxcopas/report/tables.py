@@ -8,7 +8,7 @@ from jaxcopas.estimate.options import one_of
 from jaxcopas.report.text import table
 
 FORMATS = ("text", "markdown", "latex", "csv")
-_HEADINGS = {"sd": "SD", "rmse": "RMSE", "coverage": "coverage %"}
+_HEADINGS = {"sd": "SD", "rmse": "RMSE", "coverage": "coverage %", "rejection": "rejection %"}
 _GREEK = {"gamma1": r"$\gamma_1$", "gamma2": r"$\gamma_2$", "N0": "$N_0$", "N": "$N$"} | {
     name: f"$\\{name}$" for name in ("rho", "tau", "theta")
 }
@@ -31,7 +31,7 @@ def _with_error(value: float, error: float) -> str:
 def _column(frame: Any, name: str) -> list[str]:
     values = frame[name]
     if f"{name}_mcse" in frame:
-        scale = 100 if name == "coverage" else 1
+        scale = 100 if name in ("coverage", "rejection") else 1
         return list(map(_with_error, scale * values, scale * frame[f"{name}_mcse"]))
     if f"paper_{name.removeprefix('paper_')}" in frame:
         return ["-" if math.isnan(value) else f"{value:z.2f}" for value in values]

@@ -2,16 +2,18 @@
 
 import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from jaxcopas.data.errors import printable
 from jaxcopas.estimate.answers import Interval, LikelihoodRatio
 from jaxcopas.estimate.summary import Summary
-from jaxcopas.report.numbers import shown
+from jaxcopas.report.numbers import ANALYSIS_SCALES, measure_name, shown, significant
 
 WIDTH = 88
 METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
+_STUDY_HEADINGS = {"se": "SE", "theta_without": "Theta without it"}
 LABELS = {
     "theta": "Effect (theta)",
     "tau": "Heterogeneity (tau)",
@@ -38,11 +40,11 @@ def bullets(sentences: Sequence[str]) -> str:
     )
 
 
-def marked(interval: Interval | None, scale: float) -> str:
+def marked(interval: Interval | None, show: Callable[[float], str]) -> str:
     if interval is None or math.isnan(interval.lower):
         return "-"
-    lower = shown(interval.lower, scale) + "*" * bool(interval.lower_at_bound)
-    return f"{lower} to {shown(interval.upper, scale)}{'*' * bool(interval.upper_at_bound)}"
+    lower = show(interval.lower) + "*" * bool(interval.lower_at_bound)
+    return f"{lower} to {show(interval.upper)}{'*' * bool(interval.upper_at_bound)}"
 
 
 def estimate_rows(summary: Summary) -> list[list[str]]:
@@ -62,8 +64,20 @@ def estimate_rows(summary: Summary) -> list[list[str]]:
     rows = [["", "Corrected", heading, "Uncorrected", heading]]
     for name, label in LABELS.items():
         corrected = shown(getattr(fit, name), scales[name])
-        interval = marked(summary.intervals.get(name), scales[name])
+        interval = marked(summary.intervals.get(name), partial(shown, scale=scales[name]))
         rows.append([label, corrected, interval, *uncorrected.get(name, ["", ""])])
+    if fit.studies.transform:
+        # Ratios and correlations are analysed on one scale and read on another.
+        natural = fit.studies.back_transform
+        ends = " to ".join(significant(natural(end)) for end in summary.uncorrected_interval)
+        rows[1][0] = f"Effect (theta, {ANALYSIS_SCALES[fit.studies.transform]})"
+        rows.insert(1, [
+            measure_name(fit.studies).capitalize(),
+            significant(natural(fit.theta)),
+            marked(summary.intervals["theta"], lambda end: significant(natural(end))),
+            significant(natural(plain.theta)),
+            ends,
+        ])  # fmt: skip
     return rows
 
 
@@ -90,8 +104,11 @@ def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
     return f"Test of {hypothesis}: {result}"
 
 
-def columns_text(labels: Sequence[str], columns: Mapping[str, Any]) -> str:
-    """One row a study."""
-    cells = [[shown(v, max(abs(values))) for v in values] for values in columns.values()]
-    rows = zip(map(printable, labels), *cells, strict=True)
-    return table([["Study", *(name.replace("_", " ") for name in columns)], *rows])
+def study_rows(labels: Sequence[str], columns: Mapping[str, Any]) -> list[Sequence[str]]:
+    """A header, then one row a study."""
+    cells = []
+    for values in columns.values():
+        largest = max((abs(value) for value in values if not math.isnan(value)), default=0)
+        cells.append([shown(value, largest / 10 or 1) for value in values])
+    heading = ["Study", *(_STUDY_HEADINGS.get(name, name.capitalize()) for name in columns)]
+    return [heading, *zip(map(printable, labels), *cells, strict=True)]

@@ -7,6 +7,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+def _inverse(matrix: Array) -> Array:
+    """Gauss–Jordan without pivoting, which the Hessian at a minimum does not need."""
+    size = len(matrix)
+    system = jnp.hstack([matrix, jnp.eye(size)])
+    for index in range(size):
+        row = system[index] / system[index, index]
+        system = (system - system[:, index, None] * row).at[index].set(row)
+    return system[:, size:]
+
+
 def as_function_of_inputs(gradient: Callable[[Array], Array], x: Array, free: Array) -> Array:
     """The minimiser x, differentiable in whatever `gradient` closes over, to any order.
 
@@ -18,6 +28,6 @@ def as_function_of_inputs(gradient: Callable[[Array], Array], x: Array, free: Ar
         return jnp.where(free, gradient(point), point - x)
 
     def solve_linear(linearised: Callable[[Array], Array], right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(linearised)(jnp.zeros_like(x)), right)
+        return _inverse(jax.jacfwd(linearised)(jnp.zeros_like(x))) @ right
 
     return lax.custom_root(condition, x, lambda _, solution: solution, solve_linear)

@@ -57,7 +57,7 @@ def run_chunk(design: Design, chunk: Chunk, version: str) -> tuple[Columns, list
     data = replicate_data(
         design.seed, scenario, indices, design.samplers[scenario.se], design.generator
     )
-    numbers = [*Parameters._fields, "loglik"]
+    numbers = [*Parameters._fields, "loglik", "bias_p_value"]
     numbers += [f"{name}_{end}" for name in design.questions.intervals for end in _STATISTICS]
     blank: Columns = {
         "scenario": np.int32(chunk.scenario),

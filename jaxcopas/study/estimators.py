@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import CopasWarning, InputError, Status
+from jaxcopas.estimate.asymmetry import egger_test, trim_and_fill
 from jaxcopas.estimate.batching import fit_all
 from jaxcopas.estimate.options import METHODS, PLUG_INS, Options, checked_options, one_of
 from jaxcopas.estimate.problem import CERTAIN, Region
@@ -26,6 +27,8 @@ _COMPARATORS: dict[str, Callable[[DataSets], Any]] = {
     "random-effects:reml": lambda data: random_effects(data, method="REML"),
     "random-effects:dl": lambda data: random_effects(data, method="DL"),
     "common-effect": lambda data: random_effects(data, method="common"),
+    "egger": egger_test,
+    "trim-and-fill": trim_and_fill,
 }
 
 
@@ -93,7 +96,9 @@ class Copas:
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
         with warnings.catch_warnings():
             # What these would say is counted in the summary.
-            warnings.filterwarnings("ignore", "there are no standard|rho = 0 leaves", CopasWarning)
+            warnings.filterwarnings(
+                "ignore", "there are no standard|rho = 0 leaves|The upper limit for N", CopasWarning
+            )
             for name in self.intervals(ask):
                 truth = scenario.truth(name)
                 if np.isnan(truth):
@@ -123,6 +128,7 @@ class Comparator:
     def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
         found = _COMPARATORS[self.name](data)
         columns = {name: getattr(found, name) for name in TARGETS if hasattr(found, name)}
+        columns["bias_p_value"] = getattr(found, "p_value", np.nan)
         failed = (data.status == Status.OK) & np.isnan(found.theta)
         columns["status"] = np.where(failed, Status.NOT_CONVERGED, data.status)
         if "theta" in ask.intervals:

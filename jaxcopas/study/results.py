@@ -70,7 +70,9 @@ class Study:
                 rows = {name: values[own] for name, values in columns.items()}
                 for name in TARGETS:
                     key = chunk.scenario, estimator, name
-                    tallies.setdefault(key, Tally(name, scenario.truth(name))).add(rows)
+                    tallies.setdefault(
+                        key, Tally(name, scenario.truth(name), self.design["level"])
+                    ).add(rows)
         return pd.DataFrame(
             {"scenario": index, **self.scenarios[index]._asdict()}
             | {"estimator": estimator, "parameter": name}

@@ -11,8 +11,8 @@ _COUNTS = ("replicates", "failed", "boundary", "no_selection")
 class Tally:
     """Sums for one scenario, estimator and parameter, so that memory does not grow."""
 
-    def __init__(self, name: str, truth: float) -> None:
-        self.name, self.truth = name, truth
+    def __init__(self, name: str, truth: float, level: float) -> None:
+        self.name, self.truth, self.level = name, truth, level
         self.counts: Counter[str] = Counter()
         # Powers are taken about the first estimate, so that a large bias cancels no digits.
         self.centre, self.powers, self.widths = np.nan, np.zeros(5), np.zeros(3)
@@ -22,6 +22,8 @@ class Tally:
         self.counts["failed"] += int(np.count_nonzero(rows["status"]))
         for flag in ("boundary", "no_selection"):
             self.counts[flag] += int(rows[flag].sum())
+        p_values = rows["bias_p_value"]
+        self.counts.update(tests=(p_values >= 0).sum(), rejected=(p_values <= 1 - self.level).sum())
         estimates = rows[self.name][np.isfinite(rows[self.name])]
         if len(estimates) and np.isnan(self.centre):
             self.centre = estimates[0]
@@ -54,5 +56,8 @@ class Tally:
             }
             if widths:
                 row |= {"width": mean, "width_mcse": np.sqrt(abs(square - mean**2) / (count - 1))}
+            if self.counts["tests"]:
+                rate = self.counts["rejected"] / total
+                row |= {"rejection": rate, "rejection_mcse": np.sqrt(rate * (1 - rate) / total)}
         missing = {"no_estimate": total - int(k), "no_interval": total - intervals}
         return row | {name: self.counts[name] for name in _COUNTS} | missing

@@ -208,3 +208,10 @@ def test_bad_questions_are_named():
         jc.fit(Y[:9], SE[:9])
     with pytest.warns(jc.CopasWarning, match="not χ²"):
         jc.fit(Y, SE).lr_test(rho=0)
+
+
+def test_an_interval_for_n_that_only_the_binomial_term_closes_comes_with_a_warning():
+    fit = jc.fit(*jc.simulate(1, (np.inf, 0, 0, 0.5, 0.4), 64))
+    with pytest.warns(jc.CopasWarning, match="may be far too low"):
+        assert fit.confint("N").upper < 100
+    assert "may be far too low" in fit.to_json()

@@ -235,7 +235,7 @@ def test_the_search_lowers_for_cuda_without_a_host_callback(fixed_curve, x64):
         array(96), array(96), array(96, kind=bool), array(7), array(7), Region(*[array()] * 3),
         array(kind=bool), array(kind=np.int32),
     )  # fmt: skip
-    function = jax.jit(program("search", Recipe(fixed_curve, lanes)).__wrapped__)
+    function = jax.jit(program("search", Recipe(fixed_curve, lanes), 1).jitted().__wrapped__)
     exported = jax.export.export(function, platforms=["cuda"])(problems, None)
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()

@@ -1,0 +1,127 @@
+"""Plots of the fitted model and of what it assumes."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+from matplotlib.ticker import PercentFormatter
+
+from jaxcopas.data.errors import InputError
+from jaxcopas.estimate.copas_shi import CopasShi
+from jaxcopas.estimate.distributions import chances
+from jaxcopas.estimate.random_effects import normal_quantile
+from jaxcopas.estimate.results import Fit
+from jaxcopas.estimate.sensitivity import Sensitivity
+from jaxcopas.report.style import CORRECTED, SYMBOLS, THIRD, UNCORRECTED, effect_label, new_figure
+
+
+def profiles(
+    fit: Fit, names: Sequence[str] = ("theta", "tau", "rho", "N"), level: float = 0.95
+) -> Figure:
+    """Twice the drop of each profile log-likelihood. The interval lies below the dashed line."""
+    names, cut = [names] if isinstance(names, str) else names, normal_quantile(level) ** 2
+    figure, _ = new_figure(max(2.2 * len(names), 4), 2.8, len(names), sharey=True)
+    for axes, name in zip(figure.axes, names, strict=True):
+        profile = fit.profile(name, points=121)
+        axes.plot(profile.values, profile.statistic, color=CORRECTED)
+        axes.plot(getattr(fit, name), 0, "o", color=CORRECTED, markersize=4)
+        axes.axhline(cut, color="0.4", linestyle="--", linewidth=1)
+        axes.set(xlabel=SYMBOLS[name], ylim=(-0.3, max(7, 1.2 * cut)))
+    figure.axes[0].set_ylabel("Likelihood-ratio statistic")
+    return figure
+
+
+def selection_curve(fit: Fit) -> Figure:
+    """The chance of publication against the standard error, with a dot for each study."""
+    figure, axes = new_figure(7, 3.2)
+    se = fit.studies.se
+    grid = np.linspace(se.min(), se.max(), 300)
+    axes.plot(grid, chances(fit, grid), color=CORRECTED)
+    axes.plot(se, chances(fit, se), "ko", markersize=3)
+    axes.set(xlabel="Standard error", ylabel="Chance of publication", ylim=(0, 1.05))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def distributions(fit: Fit) -> Figure:
+    """F̂ and Ĝ, for all studies, against the empirical distributions of the published ones."""
+    figure, (left, right) = new_figure(7, 3.4, 2, sharey=True)
+    studies = fit.studies
+    steps = np.append(0, np.quantile(studies.se, np.linspace(0, 1, 400), method="nearest"))
+    margin = 0.2 * np.ptp(studies.y) + np.median(studies.se)
+    effects = np.linspace(studies.y.min() - margin, studies.y.max() + margin, 200)
+    left.ecdf(studies.se, color="k", linewidth=1)
+    right.ecdf(studies.y, color="k", linewidth=1, label="Published studies")
+    for kind, label, style in (
+        ("empirical", "All, by empirical likelihood", {"color": CORRECTED}),
+        ("ipw", "All, by inverse probability", {"color": THIRD, "linestyle": ":"}),
+    ):
+        left.step(steps, fit.se_cdf(steps, kind), where="post", **style)
+        right.plot(effects, fit.effect_cdf(effects, kind), label=label, **style)
+    left.set(xlabel="Standard error", ylabel="Share of studies at or below", title="F")
+    right.set(xlabel=effect_label(studies), title="G")
+    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    return figure
+
+
+def sensitivity(result: Sensitivity) -> Figure:
+    """θ and its interval against the chance of publication; over many curves, contours of θ."""
+    figure, axes = new_figure(7, 3.8)
+    probabilities = result.probability[np.append(True, np.diff(result.probability) != 0)]
+    shape = len(probabilities), len(result.theta) // len(probabilities)
+    if shape[0] < 2:
+        raise InputError("a sensitivity plot needs a probability below 1")
+    if shape[1] == 1:
+        axes.fill_between(probabilities, result.lower, result.upper, color=CORRECTED, alpha=0.2)
+        axes.plot(probabilities, result.theta, color=CORRECTED)
+        axes.axhline(result.null, color="0.4", linewidth=1)
+        if result.tipping_point is not None:
+            axes.axvline(result.tipping_point, color=UNCORRECTED, linestyle="--")
+        axes.set_ylabel("θ, with its interval")
+    else:
+        rows = np.arange(shape[1])
+        inside = np.minimum(result.null - result.lower, result.upper - result.null).reshape(shape).T
+        axes.contourf(probabilities, rows, inside, [0, np.inf], colors=["0.88"])
+        lines = axes.contour(
+            probabilities, rows, result.theta.reshape(shape).T, 10, colors=CORRECTED, linewidths=1,
+            linestyles="solid",
+        )  # fmt: skip
+        axes.clabel(lines, fontsize=8, fmt="%.3g")
+        axes.set_yticks(rows, [f"{slope:.3g}" for slope in result.slope[: shape[1]]])
+        axes.set_ylabel("Slope of the curve, γ2 / median se")
+        keys = [Line2D([], [], color=CORRECTED), Patch(color="0.88")]
+        labels = ["θ", f"The interval includes {result.null:g}"]
+        figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+    axes.set(xlabel="Chance of publication of the least precise study", xlim=(1, probabilities[-1]))
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    return figure
+
+
+def copas_shi(result: CopasShi) -> Figure:
+    """The contours of θ with the path across them, and θ and the residual test along that path."""
+    figure, (grid, effect, test) = new_figure(9, 3.2, 3)
+    path = result.path
+    lines = grid.contour(
+        result.gamma1, result.gamma2, result.theta_grid.T, colors=CORRECTED, linewidths=1,
+        linestyles="solid",
+    )  # fmt: skip
+    grid.clabel(lines, fontsize=7, fmt="%.3g")
+    grid.plot(path.gamma1[1:], path.gamma2[1:], "ko-", markersize=3, linewidth=0.8)
+    grid.set(xlabel="γ1", ylabel="γ2", title="θ, and the path")
+    chance = path.probability_least_precise
+    effect.fill_between(chance, path.lower, path.upper, color=CORRECTED, alpha=0.2)
+    effect.plot(chance, path.theta, "o-", color=CORRECTED, markersize=3)
+    test.plot(chance, path.p_residual, "o-", color=CORRECTED, markersize=3)
+    for axes, title, line in (
+        (effect, "θ, with 95% interval", 0),
+        (test, "p of residual asymmetry", 0.1),
+    ):
+        axes.axhline(line, color="0.4", linewidth=1)
+        if result.adjusted is not None:
+            axes.axvline(chance[result.adjusted], color=UNCORRECTED, linestyle="--")
+        axes.set(title=title, xlabel="Chance of least precise study")
+        axes.invert_xaxis()
+        axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    return figure

@@ -1,0 +1,17 @@
+import nbformat
+import pytest
+from nbclient import NotebookClient
+from support import HERE
+
+
+@pytest.mark.parametrize(
+    "path", sorted(HERE.parent.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
+)
+def test_notebook_runs_cleanly_and_shows_its_plots(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    for cell in notebook.cells:
+        outputs = cell.get("outputs", [])
+        assert not [output.text for output in outputs if output.get("name") == "stderr"]
+        if outputs and "jc.plots." in cell.source:
+            assert "image/png" in outputs[-1].data

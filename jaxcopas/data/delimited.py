@@ -42,16 +42,30 @@ def decoded(contents: bytes, encoding: str | None, account: Account) -> str:
     except UnicodeError as error:
         if encoding:
             raise InputError(f"the file is not {encoding} text ({error}); see --encoding") from None
-        # Digits are the same in every legacy code page, so only the labels are at stake.
-        text = contents.decode("cp1252", errors="replace")
-        account.reading.append(
-            "The file is not UTF-8 and was read as Windows-1252; if labels look wrong, "
-            "give --encoding."
-        )
+        text = _not_utf8(contents, account)
     text = text.rstrip("\0")
     if "\0" in text:
-        raise InputError("the file is not a table of text; save it as CSV or xlsx")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"line {line} holds a NUL byte, so this is not text; save it as CSV or xlsx"
+        )
     return text.lstrip("\ufeff")
+
+
+def _not_utf8(contents: bytes, account: Account) -> str:
+    """Digits are the same in every legacy code page, so only the labels are at stake."""
+    text = contents.decode(errors="replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) > 3 * broken:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        account.warnings.append(
+            f"line {line} has a byte that is not UTF-8, shown as \ufffd; see --encoding"
+        )
+        return text
+    account.reading.append(
+        "The file is not UTF-8 and was read as Windows-1252; if labels look wrong, give --encoding."
+    )
+    return contents.decode("cp1252", errors="replace")
 
 
 def split_rows(text: str, separator: str) -> Iterator[Row]:
@@ -62,7 +76,8 @@ def split_rows(text: str, separator: str) -> Iterator[Row]:
         skipinitialspace=True,
     )
     # Figures between separators, in a cell of several lines, are rows that a quote swallowed.
-    figure = re.compile(rf"{re.escape(separator)}-?\d[\d.,]*(?={re.escape(separator)}|\n|$)")
+    between = re.escape(separator)
+    figure = re.compile(rf"{between} ?-?\d+(?:[.,]\d+)??(?= ?(?:{between}|\n|$))")
     number = 1
     try:
         for cells in reader:

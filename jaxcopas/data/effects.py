@@ -32,6 +32,9 @@ def compute_effects(source: Records, outcome: Outcome, export: str | None) -> Ef
         columns.forget("variance")  # In RevMan it is the variance of O-E.
     if export == "RevMan Web":
         _prepare_web_estimates(source, bool(kinds))
+    if not (kinds or columns.has("effect")) and columns.has("correlation", "lower", "upper"):
+        if measure in (None, "ZCOR"):
+            columns.candidates["effect"], measure = columns.candidates["correlation"], "ZCOR"
     fitting = [kind for kind in kinds if measure in _MEASURES_OF[kind]]
     if export == "RevMan 5" and outcome.data_type and not _ESTIMATE_ROLES & columns.named.keys():
         entered = _REVMAN5_TYPES.get(outcome.data_type[:3])

@@ -5,17 +5,18 @@ from statistics import NormalDist
 
 from jaxcopas.data.cells import is_missing, rounding, split_estimate, split_limits
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.headings import level_in
+from jaxcopas.data.headings import Meaning
 from jaxcopas.data.measures import RATIOS
+from jaxcopas.data.precision import (
+    drop_errors_of_unlogged_ratios,
+    interval_level,
+    on_scale,
+    standard_errors,
+)
 from jaxcopas.data.records import Record, Records
-from jaxcopas.data.request import listed
-from jaxcopas.data.scales import LIMITS, are_ratios, has_limits, lopsidedness
+from jaxcopas.data.scales import LIMITS, are_ratios, has_limits, spread_is_logged
 from jaxcopas.data.summaries import Effects
 
-# One arm of the interval is then half as long again as the other.
-_LOPSIDED = 0.1
-# Intervals from the t distribution or an exact method are somewhat wider than 2 z se.
-_WIDTH_TOLERANCE = 1.35
 _MISSING_CODES = (-99, -999, 999, -9999, 9999)
 
 
@@ -36,6 +37,8 @@ def from_estimates(source: Records, measure: str | None, revman5: bool) -> Effec
     rivals = sum(bool(m and m.role == "effect") for m in columns.meanings) > 1
     if rivals and not limits_named and (columns.has("se") or columns.has("variance")):
         columns.forget("lower", "upper", "interval")
+    if not (columns.has("se") or columns.has("variance")):
+        _prefer_ratio_to_its_log(source)
     measure = _agreed_measure(source, measure)
     records = source.cells("effect", "se", "variance", "lower", "upper", "interval")
     for record in records:
@@ -45,18 +48,31 @@ def from_estimates(source: Records, measure: str | None, revman5: bool) -> Effec
         return Effects([], [], measure)
     for record in records:
         _check(record, source)
+    if columns.meanings[columns.candidates["effect"][0]] == Meaning("correlation"):
+        if measure == "ZCOR" and not source.request.scale:
+            return _from_correlation_limits(source, records)
     ratios = are_ratios(source, records, measure, revman5)
     logged = ratios or columns.meaning("effect").scale == "log"
-    level = _level(source, records[0])
+    level = interval_level(source, records[0])
     quantile = NormalDist().inv_cdf((1 + level) / 2)
-    errors = _standard_errors(source, records, ratios, quantile, level)
-    effects = [_on_scale(record, "effect", ratios) for record in records]
+    if ratios and not (source.request.scale or spread_is_logged(source, revman5)):
+        drop_errors_of_unlogged_ratios(source, records, quantile)
+    errors = standard_errors(source, records, ratios, quantile, level)
+    effects = [on_scale(record, "effect", ratios) for record in records]
     how = "the logarithms of" if ratios else "log ratios, from" if logged else "from"
     declared = f", taken as {'log ' * (measure in RATIOS)}{measure}" if measure else ""
     source.account.reading.insert(-1, f"Effects are {how} {columns.heading('effect')!r}{declared}.")
     return Effects(
         records, list(zip(effects, errors, strict=True)), measure, "exp" if logged else None
     )
+
+
+def _prefer_ratio_to_its_log(source: Records) -> None:
+    """A lone interval beside 'OR' and 'log OR' is that of the ratio, unless it is headed log."""
+    columns = source.columns
+    scales = {c: getattr(columns.meanings[c], "scale", None) for c in columns.candidates["effect"]}
+    if set(scales.values()) == {"ratio", "log"} and columns.meaning("lower").scale != "log":
+        columns.candidates["effect"] = [c for c, scale in scales.items() if scale == "ratio"]
 
 
 def _agreed_measure(source: Records, measure: str | None) -> str | None:
@@ -133,80 +149,19 @@ def _check_interval(record: Record, source: Records) -> None:
         )
 
 
-def _level(source: Records, record: Record) -> float:
-    if source.request.ci_level:
-        return source.request.ci_level
-    headings = [source.columns.heading(role) for role in (*LIMITS, "interval")]
-    stated = record.row.text(source.columns.table.find("studyconfidenceinterval"))
-    levels = set(map(level_in, [*headings, stated])) - {None}
-    if len(levels) > 1:
-        raise InputError("the headings name different confidence levels; give --ci-level")
-    return next(iter(levels), None) or 0.95
-
-
-def _on_scale(record: Record, role: str, ratios: bool) -> float:
-    value = record.values[role]
-    if ratios and value <= 0:
-        what = "the ratio" if role == "effect" else f"the {role} limit of the ratio"
-        raise record.refusal(
-            f"{what} is {value:g}, which has no logarithm; give more digits, or --scale as-is if "
-            "the estimates are logarithms already"
-        )
-    return math.log(value) if ratios else value
-
-
-def _standard_errors(
-    source: Records, records: list[Record], ratios: bool, quantile: float, level: float
-) -> list[float]:
-    columns = source.columns
-    errors, lopsided, at_odds = [], [], []
-    origins: dict[str, None] = {}
+def _from_correlation_limits(source: Records, records: list[Record]) -> Effects:
+    quantile = NormalDist().inv_cdf((1 + interval_level(source, records[0])) / 2)
+    pairs = []
     for record in records:
-        values = record.values
-        stated = values.get("se") or math.sqrt(values.get("variance", 0))
-        implied = 0.0
-        if has_limits(record) and not (stated and ratios and values["lower"] == 0):
-            width = _on_scale(record, "upper", ratios) - _on_scale(record, "lower", ratios)
-            implied = width / (2 * quantile)
-            if lopsidedness(record, ratios) > _LOPSIDED:
-                lopsided.append(record.name)
-        if stated and implied and not _agree(record, stated, implied):
-            if ratios and source.request.scale is None:
-                raise record.refusal(
-                    f"the standard error is {stated:g} but the interval implies {implied:.3g} for "
-                    "the log ratio; use the interval with --lower-column and --upper-column, or "
-                    "give --scale ratio to take the standard error as that of the log ratio"
-                )
-            at_odds.append(record.name)
-        errors.append(stated or implied)
-        origins["se" if "se" in values else "variance" if stated else "limits"] = None
-    if lopsided:
-        source.account.warnings.append(
-            f"the interval of {listed(lopsided)} is lopsided{' on the log scale' * ratios}; "
-            "check it for a typing error"
-        )
-    if at_odds:
-        source.account.warnings.append(
-            f"the standard error of {listed(at_odds)} does not match its {100 * level:g}% "
-            "interval; the standard error is used"
-        )
-    limits = filter(None, map(columns.heading, ("lower", "upper", "interval")))
-    phrases = {
-        "se": f"from {columns.heading('se')!r}",
-        "variance": f"the square roots of the variances in {columns.heading('variance')!r}",
-        "limits": f"from the width of the {100 * level:g}% intervals in "
-        + " and ".join(map(repr, list(limits) or [columns.heading("effect")])),
-    }
+        if not (has_limits(record) and -1 < record.values["lower"] < record.values["upper"] < 1):
+            raise record.refusal(
+                "Fisher's z needs the sample size (--n-column) or limits inside -1 to 1; give "
+                "--scale as-is if the estimates are Fisher's z already"
+            )
+        lower, z, upper = (math.atanh(record.values[role]) for role in LIMITS)
+        pairs.append((z, (upper - lower) / (2 * quantile)))
     source.account.reading.append(
-        f"Standard errors{', on the log scale,' * ratios} are "
-        f"{', or else '.join(text for key, text in phrases.items() if key in origins)}."
+        f"Effects are Fisher's z of the correlations in {source.columns.heading('effect')!r}, "
+        "with standard errors from the width of their intervals on that scale."
     )
-    return errors
-
-
-def _agree(record: Record, stated: float, implied: float) -> bool:
-    slack = min(rounding(record.cells["se"]), 0.05) if "se" in record.values else 0
-    return (
-        stated - slack < implied * _WIDTH_TOLERANCE
-        and implied < (stated + slack) * _WIDTH_TOLERANCE
-    )
+    return Effects(records, pairs, "ZCOR")

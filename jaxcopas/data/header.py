@@ -1,11 +1,11 @@
 """Find the header among title rows, and the rows that belong under it."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import pairwise
 
-from jaxcopas.data.cells import Row, readings, split_estimate
+from jaxcopas.data.cells import Row, readings, split_estimate, split_limits
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.headings import meaning_of
 from jaxcopas.data.measures import squeezed
@@ -36,14 +36,15 @@ def _names(row: Row, above: Row | None) -> list[str]:
     names = [row.text(column) for column in range(len(row.cells))]
     if above is None or above.number != row.number - 1:
         return names
-    counts, group = Counter(map(squeezed, names)), ""
+    counts, group, joined = Counter(map(squeezed, names)), "", list(names)
     for column, name in enumerate(names):
         group = above.text(column) or group
-        if name and counts[squeezed(name)] > 1 and meaning_of(f"{group} {name}"):
-            names[column] = f"{group} {name}"
-        elif not name and meaning_of(above.text(column)):
-            names[column] = above.text(column)
-    return names
+        if name and counts[squeezed(name)] > 1:
+            if meaning_of(f"{group} {name}") not in (None, meaning_of(group)):
+                joined[column] = f"{group} {name}"
+    if joined == names:
+        return names
+    return [name or above.text(column) for column, name in enumerate(joined)]
 
 
 def recognised(names: list[str], named: Iterable[str]) -> int:
@@ -56,27 +57,35 @@ def find_header(rows: list[Row], named: Iterable[str]) -> Table | None:
     """The first row of headings that has figures below it."""
     best: tuple[int, int, list[str]] | None = None
     for place, row in enumerate(rows[:HEADER_WITHIN]):
-        if _has_figures(row) and best and (best[0] > 1 or sum(map(_is_number, row.cells)) > 1):
+        if best and best[0] > 1 and _is_a_study(row):
             break
         names = _names(row, rows[place - 1] if place else None)
         score = recognised(names, named)
-        if not (_has_figures(row) and score < 2) and sum(map(bool, names)) > 1:
-            if best is None or score >= max(best[0], 1) or len(names) > len(best[2]) > best[0] == 0:
-                best = score, place, names
+        filled = sum(map(bool, names))
+        if filled < 2 or (score < 2 and _has_figures(row)):
+            continue
+        # Of two rows as good, the lower is the header; if neither is known, the fuller.
+        if (
+            best is None
+            or score >= max(best[0], 1)
+            or (not best[0] and filled > sum(map(bool, best[2])))
+        ):
+            best = score, place, names
     return Table(best[2], rows[best[1] + 1 :]) if best else None
 
 
-def _is_number(cell: str | float) -> bool:
-    return bool(readings(cell))
+def _is_a_study(row: Row) -> bool:
+    figures = sum(bool(readings(cell) or split_limits(cell)) for cell in row.cells)
+    return figures > 1 or any(map(split_estimate, row.cells))
 
 
-def check_widths(table: Table) -> None:
+def check_widths(table: Table, text: str) -> None:
     """Refuse a row of a text file whose cells may have slipped under other headings."""
     rows = [row for row in table.rows if _has_figures(row) and not row.text(0).startswith("# ")]
     if not rows:
         return
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
-    if usual == len(table.names) + 1 and _starts_with_row_numbers(rows):
+    if usual == len(table.names) + 1 and _has_row_names(text, str(table.separator), len(rows)):
         table.names.insert(0, "")
     width = len(table.names)
     for row in rows:
@@ -93,11 +102,7 @@ def check_widths(table: Table) -> None:
             )
 
 
-def _starts_with_row_numbers(rows: list[Row]) -> bool:
-    """R's write.table gives its row names no heading."""
-    firsts = [row.text(0) for row in rows]
-    return (
-        all(first.isdecimal() and len(first) < 10 for first in firsts)
-        and all(int(first) < int(second) for first, second in pairwise(firsts))
-        and any(row.cells[-1] for row in rows)
-    )
+def _has_row_names(text: str, separator: str, rows: int) -> bool:
+    """R's write.table quotes its row numbers, but not its figures, and gives them no heading."""
+    bare_figure = re.search(rf"{re.escape(separator)}-?\d", text)
+    return bool(bare_figure) and len(re.findall(r'^"\d+"', text, re.MULTILINE)) >= rows

@@ -18,7 +18,7 @@ class Meaning(NamedTuple):
 
 _SE = "se|stderr(or)?|standarderrors?|sterr(or)?|standardfehler"
 _VARIANCE = "v|var|(sampling)?variance|varianz"
-_EFFECT = "y|es|effects?|effectsizes?|(effect|point)?estimate|est|treatmenteffect|beta|coef|theta"
+_EFFECT = "effectsizes?|(effect|point)?estimate|effects?|treatmenteffect|est|es|y|beta|coef|theta"
 _LEVEL = r"(\d\d)?"
 _CI = "(ci|cl|conf|confidence(interval|limit)?)"
 
@@ -53,14 +53,14 @@ _NAMES = [
     (Meaning("nonevents2"), "di|cneg"),
     (Meaning("correlation"), "ri?|corr?|correlation(coefficient)?|pearsons?r"),
     (Meaning("n"), "ni?|samplesize|total|totaln|ntotal"),
-    (Meaning("oe"), "oe|ominuse|observedminusexpected"),
+    (Meaning("oe"), "oe|ome|ominuse|observedminusexpected"),
 ]
 _ARMS = {
-    "1": "1i?|e|t|exp|experimental|treat(ed|ment)?|trt|tx|int|intervention|active|exposed",
-    "2": "2i?|0|c|con|cont|ctr?l|controls?|placebo|comparator|comparison|unexposed",
+    "1": "1i?|ei?|ti?|exp|experimental|treat(ed|ment)?|trt|tx|int|intervention|active|exposed",
+    "2": "2i?|0|ci?|con|cont|ctr?l|controls?|placebo|comparator|comparison|unexposed",
 }
 _QUANTITIES = {
-    "events": "e|ev|n?events?|cases|deaths?",
+    "events": "e|x|ev|n?events?|cases|deaths?",
     "nonevents": "non?events?|noncases",
     "n": "n|total|totaln|size|samplesize|patients|participants",
     "mean": "m|mean",
@@ -131,6 +131,12 @@ def meaning_of(heading: str) -> Meaning | None:
 
 
 def level_in(heading: str) -> float | None:
-    """The confidence level in a heading such as 'Lower 90% CI'."""
-    found = re.search(r"(?<![\d.])([5-9]\d(?:\.\d)?)(?!\d)", heading)
-    return float(found[1]) / 100 if found else None
+    """The confidence level in a heading such as 'Lower 90% CI', 'ci90' or the quantile '2.5%'."""
+    level = r"(?<![\d.])(\d\d?(?:\.\d)?)(?!\d)"
+    found = re.search(
+        rf"{level}[ _.]?(?:%|c[il])|(?:c[il]|lower|upper|\b[lu])[ _.]?{level}", heading.lower()
+    )
+    share = float(found[1] or found[2]) / 100 if found else 0
+    if found and share < 0.5:
+        return round(1 - 2 * share, 6) if "%" in found[0] else None
+    return share or None

@@ -13,13 +13,13 @@ def choose_outcome(
 ) -> Outcome:
     if export:
         outcomes = (revman5_outcomes if export == "RevMan 5" else web_outcomes)(columns)
-        account.reading.append(f"The table is a {export} export.")
+        account.reading.append(f"The table is a {export} export; only its study rows are used.")
         outcome = _chosen(outcomes, request.outcome, "")
     else:
         outcome = _plain_outcome(columns, request.outcome)
     if outcome.name or outcome.number:
         account.reading.append(f"Outcome: {_title(outcome)}.")
-    account.left_out(outcome.doubtful_headings, "RevMan 5 opens each subgroup with a pooled row")
+    account.left_out(outcome.doubtful_headings, "in that place RevMan 5 writes a pooled result")
     if request.subgroup is not None:
         _keep_subgroup(outcome, str(request.subgroup))
         account.reading.append(f"Subgroup: {request.subgroup!r}.")

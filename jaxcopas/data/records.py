@@ -16,10 +16,12 @@ COUNT_ROLES = ("events1", "nonevents1", "n1", "events2", "nonevents2", "n2", "n"
 
 _POOLED = re.compile(
     r"((grand|sub|[imd][-+][vhl]|iv|dl|mh|reml|peto)[- ,]*)?"
-    r"(totals?|overall|pooled|summary|combined|sum|gesamt|average|all studies|prediction interval"
+    r"(totals?|overall|pooled|summary|combined|sum|gesamt|average|(weighted )?mean|all studies"
+    r"|prediction interval"
     r"|(random|fixed|common|equal)([- ]effects?)?|(re|fe|ee|ce) model)"
     r"([ ,:-]+(effects?|estimates?|size|model|results?|total|pooled|random|fixed|events"
     r"|es|or|rr|hr|rd|s?md|iv|dl|mh|reml|95 ?% ?ci))*:?( ?[(\[].*)?"
+    r"|(sub-?total|overall|pooled)\b(?!.*(19|20)\d\d).*|sub-?total\b.*"
     r"|(heterogeneity|test for (overall|subgroup))\b.*"
 )
 _ACRONYM_AND_YEAR = re.compile(r".*[(\[](19|20)\d\d[a-z]?[)\]]")
@@ -56,6 +58,7 @@ class Records:
         self.request, self.account = request, account
         if len(columns.table.rows) > MOST_STUDIES:
             raise InputError(f"a data set may hold at most {MOST_STUDIES:,} studies")
+        self._largest: dict[str, float | None] = {}
         self._find_labels()
         self._rows = self._study_rows()
         numeric = [c for r, cs in columns.candidates.items() if r not in TEXT_ROLES for c in cs]
@@ -72,13 +75,14 @@ class Records:
 
     def _study_rows(self) -> list[tuple[str, Row]]:
         table, column = self.columns.table, self.columns.of("study")
-        kept, pooled, comments, headers, unlabelled = [], [], [], [], []
+        kept: list[tuple[str, Row]] = []
+        pooled, comments, headers, unlabelled = [], [], [], []
         for row in table.rows:
             label = without_guard(row.text(column))
             name = f"{label or row.text(0)!r} (row {row.number})"
             if sum(bool(n) and row.text(c) == n for c, n in enumerate(table.names)) > 1:
                 headers.append(row.number)
-            elif not self.zero_filled and _is_pooled(label or row.text(0)):
+            elif _is_pooled(label or row.text(0)):
                 pooled.append(name)
             elif re.match(r"#(?!\d|N/A)", row.text(0)):
                 comments.append(name)
@@ -107,10 +111,12 @@ class Records:
         year = self.columns.of("year")
         if year is None or len({label for label, _ in rows}) == len(rows):
             return rows
-        return [
-            (label if row.text(year) in label else f"{label} {row.text(year)}", row)
-            for label, row in rows
-        ]
+        dated = []
+        for label, row in rows:
+            text = row.text(year)
+            is_news = re.fullmatch(r"\d{4}[a-z]?", text) and text not in label
+            dated.append((f"{label} {text}" if is_news else label, row))
+        return dated
 
     def cells(self, *roles: str) -> list[Record]:
         """Every study with its cells for those of the roles that have a column."""
@@ -125,8 +131,10 @@ class Records:
         self._marks |= decimal_marks(cell for record in records for cell in record.cells.values())
         kept, missing = [], []
         for record in records:
+            # A row of words alone is a note or a line of units.
+            is_note = not any(re.search(r"\d", str(cell)) for cell in record.cells.values())
             for role, cell in record.cells.items():
-                if not is_missing(cell):
+                if not (is_note or is_missing(cell)):
                     record.values[role] = self._number(record, role)
             filled = any(record.values.keys() >= set(roles) for roles in choices)
             if filled and not self._is_placeholder(record):
@@ -197,12 +205,26 @@ class Records:
         """The decimal mark of a cell such as 1,234, where the rest of the table settles it."""
         has_point = abs(values["point"]) < abs(values["comma"])
         own, other = ("point", "comma") if has_point else ("comma", "point")
-        if role in COUNT_ROLES and not values[own].is_integer() and own not in self._marks:
-            # A count is whole, so the mark groups thousands, if the file's locale allows that.
-            return other if not has_point or self._is_continental() else own
-        if len(self._marks) == 1:
-            return next(iter(self._marks))
-        return own if has_point and not self._marks and not self._is_continental() else None
+        if role in COUNT_ROLES and own not in self._marks:
+            if has_point and not self._is_continental():
+                return own
+            # A count is whole, and a column shown with three decimals has no bare integers.
+            if not values[own].is_integer() or self._largest_plain(role) is not None:
+                return other
+        if self._marks == {other}:
+            # Among small numbers, 1,528 is more likely a slip of the decimal mark than 1528.
+            return other if role in COUNT_ROLES or (self._largest_plain(role) or 0) >= 100 else None
+        if self._marks == {own} or (has_point and not self._is_continental()):
+            return own
+        return None
+
+    def _largest_plain(self, role: str) -> float | None:
+        """The largest size among the numbers of a column that read one way only."""
+        if role not in self._largest:
+            column = self.columns.of(role)
+            sizes = (set(map(abs, readings(row.at(column)).values())) for _, row in self._rows)
+            self._largest[role] = max((min(s) for s in sizes if len(s) == 1), default=None)
+        return self._largest[role]
 
     def _is_continental(self) -> bool:
         return self.columns.table.separator == ";" or "comma" in self._marks

@@ -30,7 +30,12 @@ def export_kind(table: Table) -> str | None:
     names = set(map(squeezed, table.names))
     if names & {"analysisnumber", "givmean"}:
         return "RevMan Web"
-    if {"comparisonnumber", "outcomenumber"} <= names or {"name", "datatype", "cistart"} <= names:
+    marks = (
+        {"comparisonnumber", "outcomenumber"},
+        {"name", "cistart"},
+        {"name", "datatype", "total1"},
+    )
+    if any(mark <= names for mark in marks):
         return "RevMan 5"
     return None
 
@@ -42,10 +47,24 @@ def _number(row: Row, *columns: int | None) -> str:
 def web_outcomes(columns: Columns) -> list[Outcome]:
     table = columns.table
     group, number = table.find("analysisgroup"), table.find("analysisnumber")
-    outcomes: dict[tuple[str, str], Outcome] = {}
+    if not columns.has("study"):
+        raise InputError("this RevMan export has no Study column; read the one named data-rows")
+    outcomes: dict[str, Outcome] = {}
     for row in table.rows:
-        key = _number(row, group, number), row.text(columns.of("outcome"))
-        outcome = outcomes.setdefault(key, Outcome(*key))
+        name = row.text(columns.of("outcome"))
+        key = _number(row, group, number)
+        is_numbered = number is not None and re.fullmatch(r"\d+(\.\d+)*", key)
+        if not is_numbered and sum(bool(readings(cell)) for cell in row.cells) < 2:
+            continue  # A note, or the header again.
+        if number is not None and not is_numbered:
+            raise InputError(f"row {row.number} has {key!r} for its analysis number; correct it")
+        outcome = outcomes.setdefault(key if is_numbered else name.casefold(), Outcome(key, name))
+        outcome.name = outcome.name or name
+        if name and name.casefold() != outcome.name.casefold():
+            raise InputError(
+                f"row {row.number} names analysis {key} {name!r}, but earlier rows name it "
+                f"{outcome.name!r}; correct the name or the number"
+            )
         outcome.rows.append(row)
         outcome.subgroups[row.number] = row.text(columns.of("subgroup"))
     return list(outcomes.values())
@@ -75,7 +94,8 @@ def revman5_outcomes(columns: Columns) -> list[Outcome]:
     if None in (comparison, number, subgroup):
         raise InputError(
             "this RevMan 5 export cannot tell studies from pooled rows; export it again with "
-            "Comparison Number, Outcome Number and Subgroup Number"
+            "Comparison Number, Outcome Number and Subgroup Number, or keep only the studies, "
+            "remove those columns and rename Name to Study"
         )
     label, measure = columns.of("study"), columns.of("measure")
     comparisons: dict[str, str] = {}
@@ -95,17 +115,25 @@ def revman5_outcomes(columns: Columns) -> list[Outcome]:
         described = bool(row.text(data_type) or row.text(measure))
         like_a_study = not described and _like_a_study(row, columns)
         subgroup_names.setdefault((key, part), "" if part == "0" else name)
-        if opens_outcome and part == "0" and not like_a_study:
+        may_be_described = data_type is not None or measure is not None
+        if opens_outcome and part == "0" and (described if may_be_described else not like_a_study):
             outcome.name, outcome.measure = name, row.text(measure)
             outcome.data_type = row.text(data_type).upper()
             swapped = row.text(swap).lower() in ("yes", "true", "1")
             outcome.counts_nonevents = swapped or "nonevent" in squeezed(outcome.measure)
         elif opens_part and part != "0":
-            if like_a_study:
+            # Without its outcome's row the export has been edited, and this may be a study.
+            if like_a_study or not (outcome.name or outcome.data_type):
                 outcome.doubtful_headings.append(f"{name!r} (row {row.number})")
         else:
             outcome.rows.append(row)
             outcome.subgroups[row.number] = subgroup_names[key, part]
+    for outcome in outcomes.values():
+        # Only pooled rows state a data type, unless someone has filled the column down.
+        typed = {row.number: row for row in outcome.rows if row.text(data_type)}
+        if len(typed) < len(outcome.rows):
+            outcome.rows = [row for row in outcome.rows if row.number not in typed]
+            outcome.doubtful_headings += [f"{r.text(label)!r} (row {n})" for n, r in typed.items()]
     return [outcome for outcome in outcomes.values() if outcome.rows]
 
 

@@ -5,7 +5,7 @@ from statistics import median
 
 from jaxcopas.data.cells import rounding
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.measures import RATIOS
+from jaxcopas.data.measures import RATIOS, squeezed
 from jaxcopas.data.records import Record, Records
 
 LIMITS = ("lower", "effect", "upper")
@@ -43,6 +43,17 @@ def _scale_of_intervals(records: list[Record]) -> str | None:
     return "as-is" if against > 3 * for_ratio and against >= len(records) / 4 else None
 
 
+def spread_is_logged(source: Records, revman5: bool) -> bool:
+    """Whether the standard error or variance is known to be that of a log ratio."""
+    columns = source.columns
+    role = "se" if columns.has("se") else "variance"
+    meaning = columns.meaning(role)
+    # R's sei, vi and seTE are always on the scale of the analysis.
+    from_r = squeezed(columns.heading(role)) in ("sei", "vi", "sete")
+    beside_a_ratio = columns.meaning("effect").scale == "ratio"
+    return revman5 or meaning.scale == "log" or (from_r and beside_a_ratio)
+
+
 def are_ratios(source: Records, records: list[Record], measure: str | None, revman5: bool) -> bool:
     columns, asked = source.columns, source.request.scale
     if asked:
@@ -51,8 +62,7 @@ def are_ratios(source: Records, records: list[Record], measure: str | None, revm
         return asked == "ratio"
     heading, stated = columns.heading("effect"), columns.meaning("effect").scale
     spread = "se" if columns.has("se") else "variance"
-    log_spread = revman5 or columns.meaning(spread).scale == "log"
-    log_spread |= columns.meaning(spread).rank == 0 and stated == "ratio" and columns.has(spread)
+    log_spread = spread_is_logged(source, revman5)
     shape, with_limits = _scale_of_intervals(records), any(map(has_limits, records))
     estimates = [record.values["effect"] for record in records]
     first = records[0]

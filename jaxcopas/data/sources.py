@@ -74,7 +74,7 @@ def _from_text(text: str, request: Request) -> Table:
     if table is None:
         raise InputError(_NO_TABLE)
     table.separator = separator
-    check_widths(table)
+    check_widths(table, text)
     return table
 
 
@@ -83,7 +83,7 @@ def _from_workbook(contents: bytes, request: Request, account: Account) -> Table
 
     named = request.columns.values()
     sheets = read_sheets(contents, request.sheet)
-    found = {title: find_header(rows, named) for title, rows in sheets.items()}
+    found = {title: find_header(sheet.rows, named) for title, sheet in sheets.items()}
     tables = {title: table for title, table in found.items() if table and table.rows}
     likely = [title for title, table in tables.items() if recognised(table.names, named) > 1]
     titles = likely or list(tables)
@@ -94,7 +94,13 @@ def _from_workbook(contents: bytes, request: Request, account: Account) -> Table
             f"several sheets hold tables; choose one with --sheet: {listed(map(repr, titles))}"
         )
     account.reading.append(f"Read sheet {titles[0]!r}.")
-    return tables[titles[0]]
+    table = tables[titles[0]]
+    if hidden := [str(row.number) for row in table.rows if row.number in sheets[titles[0]].hidden]:
+        account.warnings.append(
+            f"row {listed(hidden, 20)} is hidden in the sheet but is read like the others; "
+            "delete a row to leave it out"
+        )
+    return table
 
 
 def _from_frame(frame: Any) -> Table:

@@ -40,6 +40,14 @@ def _read(source: Records, what: str, *roles: str, optional: tuple[str, ...] = (
                     f"{source.columns.heading(role)!r} is {value:g}; it must be a whole number, 0 "
                     "or more (if that is in thousands, give --decimal)"
                 )
+    if len(records) > 3 and "n1" in roles and "n2" in roles:
+        halves = [sum(record.values[role] for record in records) / 2 for role in ("n1", "n2")]
+        for record in records:
+            if [record.values["n1"], record.values["n2"]] == halves:
+                source.account.warnings.append(
+                    f"{record.name} has exactly as many patients as all the other rows together; "
+                    "remove it if it is their total"
+                )
     return records
 
 

@@ -1,9 +1,10 @@
 """The rows of each sheet of an xlsx workbook."""
 
 import io
+import re
 import warnings
 import zipfile
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxcopas.data.cells import Row, cell_of
 from jaxcopas.data.errors import InputError
@@ -14,7 +15,12 @@ MOST_UNPACKED_BYTES = 500_000_000
 _MOST_CELLS = 20_000_000
 
 
-def read_sheets(contents: bytes, sheet: str | int | None) -> dict[str, list[Row]]:
+class Sheet(NamedTuple):
+    rows: list[Row]
+    hidden: set[int]
+
+
+def read_sheets(contents: bytes, sheet: str | int | None) -> dict[str, Sheet]:
     """The sheet asked for, or else every visible one."""
     try:
         _check_archive(contents)
@@ -24,7 +30,8 @@ def read_sheets(contents: bytes, sheet: str | int | None) -> dict[str, list[Row]
             # openpyxl warns of styles and extensions that it drops; neither bears on values.
             warnings.simplefilter("ignore")
             book = openpyxl.load_workbook(io.BytesIO(contents), read_only=True, data_only=True)
-            return {page.title: _rows(page) for page in _chosen(book.worksheets, sheet)}
+            pages = _chosen(book.worksheets, sheet)
+            return {page.title: Sheet(_rows(page), _hidden_rows(page)) for page in pages}
     except (InputError, ImportError):
         raise
     except Exception as error:  # A damaged archive fails in zip, zlib, XML or openpyxl code.
@@ -65,3 +72,15 @@ def _rows(page: Any) -> list[Row]:
         if any(cell != "" for cell in cells):
             rows.append(Row(number, cells))
     return rows
+
+
+def _hidden_rows(page: Any) -> set[int]:
+    """openpyxl's streaming reader does not say which rows a filter hides."""
+    hidden, text = set(), b""
+    with page._get_source() as source:
+        while piece := source.read(1 << 20):
+            text = text[-500:] + piece
+            for tag in re.findall(rb'<row [^<>]*hidden="(?:1|true)"[^<>]*>', text):
+                if number := re.search(rb' r="(\d+)"', tag):
+                    hidden.add(int(number[1]))
+    return hidden

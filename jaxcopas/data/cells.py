@@ -46,7 +46,8 @@ class Row(NamedTuple):
 def cell_of(value: Any) -> Cell:
     if isinstance(value, Real) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
-    return "" if value is None else " ".join(str(value).translate(_INVISIBLE).split())
+    text = "" if value is None else unicodedata.normalize("NFC", str(value))
+    return " ".join(text.translate(_INVISIBLE).split())
 
 
 def _plain(text: str) -> str:

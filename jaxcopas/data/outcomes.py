@@ -1,6 +1,6 @@
 """Choose one outcome, and perhaps one subgroup, from a table that stacks several."""
 
-from jaxcopas.data.cells import readings
+from jaxcopas.data.cells import cell_of, readings
 from jaxcopas.data.columns import Columns
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.measures import measure_named, squeezed
@@ -46,7 +46,7 @@ def _chosen(outcomes: list[Outcome], wanted: str | None, hint: str) -> Outcome:
     if wanted is None:
         matches, problem = outcomes, f"the table holds {len(outcomes)} outcomes"
     else:
-        name = " ".join(str(wanted).split()).casefold()
+        name = str(cell_of(str(wanted))).casefold()
         matches = [o for o in outcomes if name == o.number] or [
             o for o in outcomes if name in (o.name.casefold(), f"{o.number} {o.name}".casefold())
         ]
@@ -86,7 +86,7 @@ def _subgroup_names(outcome: Outcome) -> list[str]:
 
 
 def _keep_subgroup(outcome: Outcome, wanted: str) -> None:
-    name = " ".join(wanted.split()).casefold()
+    name = str(cell_of(wanted)).casefold()
     rows = [row for row in outcome.rows if outcome.subgroups[row.number].casefold() == name]
     if not rows:
         choices = listed(map(repr, _subgroup_names(outcome))) or "none; see --subgroup-column"

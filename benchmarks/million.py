@@ -1,12 +1,10 @@
 """Peak memory and time of `jaxcopas simulate` as a fixed-curve study grows to a million."""
 
 import argparse
-import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
+
+from timing import python
 
 DESIGN = """
 replicates = {replicates}
@@ -27,11 +25,7 @@ def measure(replicates: int) -> tuple[float, float]:
         design = Path(folder, "design.toml")
         design.write_text(DESIGN.format(replicates=replicates))
         command = ["jaxcopas", "simulate", design, "-o", Path(folder, "out"), "--no-progress"]
-        start = time.perf_counter()
-        process = subprocess.Popen([sys.executable, "-m", *command], stdout=subprocess.DEVNULL)
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0
-        return time.perf_counter() - start, usage.ru_maxrss / 1024
+        return python("-m", *command)[:2]
 
 
 def main() -> None:

@@ -1,40 +1,53 @@
-"""Rates of fit_batch as ratios to the paper's algorithm in R, every side on the same one core.
-
-The sides take turns, and each reports its median round, so that a busy spell hurts them alike.
-"""
+"""Rates of fit_batch as ratios to the paper's algorithm in R, every side on the same one core."""
 
 import argparse
-import os
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable
 from pathlib import Path
 
-os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
+import jax
+import jax.numpy as jnp
+import numpy as np
+from dense_search import fixed_curve_fit
+from matplotlib.figure import Figure
+from timing import GAMMA, medians, pin, seconds
 
-import numpy as np  # noqa: E402
-from dense_search import fixed_curve_fit  # noqa: E402
+import jaxcopas as jc
 
-import jaxcopas as jc  # noqa: E402
-
-GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
 CURVE = GAMMA[:2]
 BASELINE = "R, the paper's algorithm"
-SLOW_SETS = 100
+SLOW_SETS, FIXED_SETS, JOINT_SETS = 100, 20_000, 1024
 
 
-def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
+@jax.jit
+def bare_calls(x: jax.Array) -> jax.Array:
+    """A thousand rounds of what one study needs at one point: an erfc, an exp and two logs."""
+
+    def once(_: int, x: jax.Array) -> jax.Array:
+        return 0.3 * jnp.log(jax.lax.erfc(x)) + jnp.exp(-x * x) + 0.1 * jnp.log(2 + x)
+
+    return jax.lax.fori_loop(0, 1000, once, x)
+
+
+def draw(ratios: dict[str, float], path: Path) -> None:
+    figure = Figure(figsize=(6.5, 2.3), layout="constrained")
+    axes = figure.subplots()
+    colours = ["#0072B2" if name.startswith("fit_batch") else "0.6" for name in ratios]
+    bars = axes.barh(list(ratios), list(ratios.values()), color=colours, log=True)
+    axes.bar_label(bars, fmt="%.3g×", padding=3)
+    axes.set(xlabel="Data sets a second on one core, against the baseline", xlim=(0.5, 1000))
+    axes.invert_yaxis()
+    axes.spines[["top", "right"]].set_visible(False)
+    figure.savefig(path, dpi=130)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    rounds = parser.parse_args().rounds
-    y, se, mask = jc.simulate(0, GAMMA, N=100, replicates=20_000)
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--plot", type=Path, help="draw the ratios to this file")
+    arguments = parser.parse_args()
+    pin()
+    y, se, mask = jc.simulate(0, GAMMA, N=100, replicates=FIXED_SETS)
     pairs = [(y[i][mask[i]], se[i][mask[i]]) for i in range(SLOW_SETS)]
     folder = tempfile.TemporaryDirectory()
     source, target = Path(folder.name, "in.csv"), Path(folder.name, "out.csv")
@@ -49,27 +62,39 @@ def main() -> None:
     def fit(count: int, selection: object) -> jc.BatchFit:
         return jc.fit_batch(y[:count], se[:count], mask[:count], selection=selection)
 
-    def interval(count: int, selection: object) -> float:
-        return seconds(fit(count, selection).confint) / count
+    def bare() -> float:
+        with jax.enable_x64(True):
+            return seconds(lambda: bare_calls(y[:30]).block_until_ready()) / (1000 * y[:30].size)
 
     for name, selection in (("curve fixed", CURVE), ("joint", None)):
         print(f"first call, {name}: {seconds(lambda s=selection: fit(1, s)):.1f} s")
+    bare()
     sides = {
         BASELINE: lambda: in_r("paper"),
         "R, separable": lambda: in_r("separable"),
         "SciPy, analytic gradients": lambda: (
             seconds(lambda: [fixed_curve_fit(*pair, *CURVE) for pair in pairs]) / SLOW_SETS
         ),
-        "fit_batch, curve fixed": lambda: seconds(lambda: fit(20_000, CURVE)) / 20_000,
-        "fit_batch, joint": lambda: seconds(lambda: fit(1024, None)) / 1024,
-        "θ interval, curve fixed": lambda: interval(1024, CURVE),
-        "θ interval, joint": lambda: interval(128, None),
+        "fit_batch, curve fixed": lambda: seconds(lambda: fit(FIXED_SETS, CURVE)) / FIXED_SETS,
+        "fit_batch, joint": lambda: seconds(lambda: fit(JOINT_SETS, None)) / JOINT_SETS,
+        "θ interval, curve fixed": lambda: seconds(fit(1024, CURVE).confint) / 1024,
+        "θ interval, joint": lambda: seconds(fit(128, None).confint) / 128,
+        "bare": bare,
     }
-    times = np.median([[side() for side in sides.values()] for _ in range(rounds)], axis=0)
+    times = medians(sides, arguments.rounds)
+    floor, ratios = times.pop("bare"), {name: times[BASELINE] / t for name, t in times.items()}
     print("| Method | ms a data set | Rate against the baseline |\n|---|---|---|")
-    for name, taken in zip(sides, times, strict=True):
-        print(f"| {name} | {1e3 * taken:.3g} | {times[0] / taken:.3g} |")
+    for name, taken in times.items():
+        print(f"| {name} | {1e3 * taken:.3g} | {ratios[name]:.3g} |")
+    if arguments.plot:
+        draw({name: r for name, r in ratios.items() if "interval" not in name}, arguments.plot)
 
+    print(f"bare erfc, exp and logs: {1e9 * floor:.0f} ns a study")
+    for name, selection in (("curve fixed", CURVE), ("joint", None)):
+        engine = fit(256, selection)._fitted.engine
+        steps = engine.maximise(np.arange(256), every_peak=True).steps.sum() / 256
+        each = times[f"fit_batch, {name}"] / (steps * mask.sum(axis=1).mean())
+        print(f"{name}: {steps:.0f} steps, {1e9 * each:.0f} ns a study, {each / floor:.1f} × bare")
     in_r("paper")
     excess = fit(SLOW_SETS, CURVE).loglik - np.loadtxt(target, delimiter=",", skiprows=1)[:, -1]
     print(f"our ℓ less the baseline's: from {excess.min():.1e} to {excess.max():.1e}")

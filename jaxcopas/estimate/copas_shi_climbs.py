@@ -14,9 +14,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcopas.estimate.cache import Program
 from jaxcopas.estimate.coordinates import RHO, THETA, Frame, natural, standardise
 from jaxcopas.estimate.problem import CONVERGED
-from jaxcopas.estimate.programs import _CPU_OPTIONS, layout
+from jaxcopas.estimate.programs import jitted, layout
 from jaxcopas.model.copas_shi import study_loglik, unselected_se
 from jaxcopas.model.effects import total
 from jaxcopas.model.parameters import Parameters
@@ -148,6 +149,5 @@ def _climb(lanes: int, y: Array, se: Array, mask: Array, curves: Curves) -> Summ
 @lru_cache(maxsize=16)
 def climbing_program(width: int) -> Callable[..., Summit]:
     """A function of (y, se, mask, curves). It holds a few climbs in memory at a time."""
-    backend = jax.default_backend()
-    options = _CPU_OPTIONS if backend == "cpu" else None
-    return jax.jit(partial(_climb, layout(width, backend).lanes), compiler_options=options)
+    lanes = layout(width, jax.default_backend()).lanes
+    return Program(lambda: jitted(partial(_climb, lanes)), f"copas-shi {lanes}")

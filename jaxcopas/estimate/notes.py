@@ -34,8 +34,8 @@ def method_notes(fit: Any) -> list[str]:
     notes = []
     if "em" in (fit.method, fit.plug_in):
         notes.append(
-            "EM depends on its start: it barely moves rho or the selection curve, so other starts "
-            "give other answers, and it does not find the conditional maximum."
+            "EM depends on its start: it tends to leave rho and the selection curve where they "
+            "began, so other starts give other answers. It is not the conditional maximum."
         )
     if fit.method == "em":
         notes.append(

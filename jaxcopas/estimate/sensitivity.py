@@ -74,17 +74,21 @@ def _result(
     changed = np.flatnonzero((side != side[0]) & fits.converged)
     value = "the no-effect value" if null == 0 else f"{null:g}"
     verdicts = {0: f"includes {value}", 1: f"lies above {value}", -1: f"lies below {value}"}
-    chance = "chance of publication" if fits.fixed_curve else "least allowed chance of publication"
-    sentence = f"Without selection the {100 * level:g}% interval {verdicts[side[0]]}. That holds "
-    sentence += "at every selection curve tried" if fits.fixed_curve else "with the curve estimated"
     tipping = float(probability[changed[0]]) if len(changed) else None
     safe = probability[probability > (tipping or 0)].min()
-    sentence += f" while the {chance} of the least precise study is {100 * safe:.4g}% or more"
+    if fits.fixed_curve:
+        condition, past = "at every curve tried that gives the least precise study", "For some at"
+    else:
+        condition = "if the least precise study is assumed to have had"
+        past = "If that may be as low as"
+    sentence = (
+        f"Without selection the {100 * level:g}% interval {verdicts[side[0]]}. That still holds "
+        f"{condition} a chance of publication of at least {100 * safe:.4g}%"
+    )
     if tipping is None:
         sentence += ", the lowest tried."
     else:
-        where = " for some curves" * fits.fixed_curve
-        sentence += f"; at {100 * tipping:.4g}% the interval {verdicts[side[changed[0]]]}{where}."
+        sentence += f". {past} {100 * tipping:.4g}%, the interval {verdicts[side[changed[0]]]}."
     if failed := (~fits.converged).sum():
         sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
     slope = fits.gamma2 / np.median(studies.se)

@@ -34,5 +34,7 @@ def qq(study: Study, scenario: int = 0) -> Figure:
         axes.set(title=SYMBOLS[name], xlabel="Normal quantile", ylabel="Statistic at the truth")
         axes.legend(fontsize=7, frameon=False, loc="upper left")
     truth = study.scenarios[scenario]._asdict()
-    figure.suptitle(literal(", ".join(f"{SYMBOLS.get(k, k)} = {v}" for k, v in truth.items())))
+    figure.suptitle(
+        literal(", ".join(f"{SYMBOLS.get(k, k)} = {v}" for k, v in truth.items())), fontsize=10
+    )
     return figure

@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any
 
+from jaxcopas.data.labels import spreadsheet_safe
 from jaxcopas.estimate.options import one_of
 from jaxcopas.report.text import table
 
@@ -50,7 +51,8 @@ def format_table(summary: Any, style: str = "markdown") -> str:
     """
     one_of(style, "style", FORMATS)
     if style == "csv":
-        return summary.to_csv(index=False, lineterminator="\n")
+        safe = summary.map(lambda cell: spreadsheet_safe(cell) if isinstance(cell, str) else cell)
+        return safe.to_csv(index=False, lineterminator="\n")
     names = [name for name in summary.columns if not name.endswith("_mcse")]
     headings = [_HEADINGS.get(name, name.replace("_", " ")) for name in names]
     if "coverage" in names and not {"coverage_mcse", "paper_coverage"} & set(summary.columns):

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from jaxcopas import __version__
 from jaxcopas.data.errors import InputError, warn

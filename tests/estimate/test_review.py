@@ -45,7 +45,7 @@ def test_the_tipping_point_is_where_single_fits_change_their_conclusion():
     tip = result.tipping_point
     lower = [jc.fit(studies, min_probability=p).confint().lower for p in (tip + 0.1, tip)]
     assert lower[0] > 0 > lower[1]
-    assert f"at {100 * tip:g}% the interval includes the no-effect value" in result.sentence
+    assert f"as low as {100 * tip:g}%, the interval includes the no-effect value" in result.sentence
     assert result.theta[0] == pytest.approx(jc.random_effects(studies).theta)
     assert (np.diff(result.lower) < 1e-6).all()
     assert jc.region_sensitivity(jc.load_example("bcg"), probabilities=0.1).tipping_point is None

@@ -15,6 +15,8 @@ def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> 
         values = {name.strip(): float(value) for name, value in pairs}
     except ValueError:
         raise click.BadParameter("write it as theta=0 or theta=0,tau=0.1") from None
+    if text and len(values) <= text.count(","):
+        raise click.BadParameter("a parameter is named twice")
     if unknown := values.keys() - set(Parameters._fields):
         raise click.BadParameter(f"{min(unknown)} is not among {', '.join(Parameters._fields)}")
     return values

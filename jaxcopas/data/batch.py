@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status
-from jaxcopas.data.studies import Studies, checked_mask, checked_studies, numbers
+from jaxcopas.data.studies import Studies, checked_mask, checked_studies, numbers, paired
 
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -91,7 +91,7 @@ class Listed(DataSets):
     def _columns(pair: Any) -> tuple[np.ndarray, np.ndarray] | None:
         try:
             y, se = (pair.y, pair.se) if isinstance(pair, Studies) else pair
-            y, se = numbers(y, "y"), numbers(se, "se")
+            y, se = paired(y, se)
         except (TypeError, ValueError):
             return None
         return (y, se) if y.ndim == 1 and y.shape == se.shape else None

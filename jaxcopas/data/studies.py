@@ -53,6 +53,14 @@ def numbers(values: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must be real numbers: {error}") from None
 
 
+def paired(y: Any, se: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Effects and standard errors as arrays, unless pandas labels show them out of step."""
+    labelled = hasattr(y, "iloc") and hasattr(se, "iloc")
+    if labelled and set(y.index) == set(se.index) and not y.index.equals(se.index):
+        raise InputError("y and se have the same labels in different orders; align them first")
+    return numbers(y, "the effects"), numbers(se, "the standard errors")
+
+
 def checked_mask(mask: Any) -> np.ndarray:
     mask = np.asarray(mask)
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
@@ -69,7 +77,7 @@ def checked_studies(
     fewest: int = FEWEST_STUDIES,
 ) -> Studies:
     """Validate one data set, or raise an `InputError` that names the cause and the study."""
-    y, se = numbers(y, "the effects"), numbers(se, "the standard errors")
+    y, se = paired(y, se)
     if y.ndim != 1 or se.ndim != 1:
         raise InputError(
             f"y and se must be one-dimensional, but their shapes are {y.shape} and {se.shape}; "

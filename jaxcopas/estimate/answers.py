@@ -66,12 +66,13 @@ class Interval(tuple[Any, Any]):
 
 
 class LikelihoodRatio(NamedTuple):
-    """A likelihood-ratio test."""
+    """A likelihood-ratio test. `set_by` names the bounds that the fit under the null rests on."""
 
     statistic: Any
     p_value: Any
     df: int
     calibration: str
+    set_by: Any
 
 
 class Profile(NamedTuple):

@@ -18,7 +18,7 @@ class Information(NamedTuple):
     """The information a study about `names`, where N counts as N/N̂.
 
     `covariance` is 7 × 7 in the order (N, α, γ1, γ2, ρ, τ, θ) and the parameters' own units,
-    NaN for those that the fit gives no variance. If it is all NaN, `problem` says why.
+    NaN for those that the fit gives no variance. If more is NaN, `problem` says why.
     """
 
     names: tuple[str, ...]
@@ -47,7 +47,7 @@ def inverse(matrices: np.ndarray) -> np.ndarray:
 
 def count_variance(phi1: np.ndarray, phi2: np.ndarray, curve: np.ndarray) -> np.ndarray:
     """Theorem 2's σc², given the curve's block of V_c⁻¹."""
-    return phi1 - 1 + np.einsum("...i,...ij,...j", phi2, curve, phi2)
+    return np.maximum(phi1 - 1, 0) + np.einsum("...i,...ij,...j", phi2, curve, phi2)
 
 
 def _obstacles(fitted: Fitted) -> np.ndarray:
@@ -89,6 +89,10 @@ def information(fitted: Fitted, kind: str) -> Information:
     N = fitted.peak.parameters[:, :1]
     units = np.hstack([N, np.ones((count, 6))])
     covariance *= units[:, :, None] * units[:, None, :] / N[:, None]
+    variance = covariance[:, 0, 0].copy()
     covariance[problem != ""] = np.nan
+    if options.method != "full" and not estimated[2]:
+        # At a known curve Ñ and its variance involve none of ρ, τ and θ, nor their bounds.
+        covariance[:, 0, 0] = np.where(fitted.status == Status.OK, variance, np.nan)
     names = tuple(np.array(Parameters._fields)[estimated].tolist())
     return Information(names, whole[at], covariance, problem)

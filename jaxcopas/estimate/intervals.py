@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcopas.estimate.engine import Engine, put, take
-from jaxcopas.estimate.problem import Bound, Effort, Peak
+from jaxcopas.estimate.problem import ASSUMPTIONS, Bound, Effort, Peak
 from jaxcopas.estimate.random_effects import pool
 from jaxcopas.model.parameters import Parameters
 
@@ -19,7 +19,6 @@ from jaxcopas.model.parameters import Parameters
 _LOOK_BEYOND = np.array([1e-4, 0.25])
 _ROOT_TOLERANCE = 1e-7
 _MAX_ROUNDS = 400
-_ASSUMPTIONS = Bound.min_probability | Bound.min_slope | Bound.max_slope | Bound.max_rho
 _LIMIT_FLAGS = {
     "theta": (0, 0),
     "tau": (Bound.min_tau, 0),
@@ -174,5 +173,5 @@ def interval_ends(
 
     at_limit = walk.inner >= walk.limit
     ends = np.where(walk.done, side * np.where(at_limit, walk.limit, walk.crossing), np.nan)
-    flags = np.where(at_limit, np.repeat(_LIMIT_FLAGS[name], count), walk.flags & _ASSUMPTIONS)
+    flags = np.where(at_limit, np.repeat(_LIMIT_FLAGS[name], count), walk.flags & ASSUMPTIONS)
     return ends.reshape(2, count), flags.reshape(2, count), highest

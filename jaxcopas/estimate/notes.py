@@ -5,7 +5,8 @@ from typing import Any
 
 from jaxcopas.data.errors import FEW_STUDIES, Status
 from jaxcopas.estimate.answers import Interval
-from jaxcopas.estimate.problem import Bound, Region
+from jaxcopas.estimate.problem import Region
+from jaxcopas.estimate.random_effects import random_effects
 
 
 def few_studies(n: int) -> str:
@@ -57,8 +58,30 @@ def method_notes(fit: Any) -> list[str]:
     return notes
 
 
-def fit_notes(fit: Any) -> list[str]:
-    """What to know about one fit's estimates."""
+def _data_notes(fit: Any, rivals: Any) -> list[str]:
+    """Signs that the direction or the cause of a correction is not what it seems."""
+    notes, plain, df = [], random_effects(fit.studies, method="DL"), fit.n - 1
+    rival = max(rivals, key=lambda theta: abs(theta - fit.theta), default=fit.theta)
+    if abs(rival - fit.theta) > 0.5 * plain.se:
+        notes.append(
+            f"Another peak of the likelihood, at theta = {rival:.4g}, is almost as high. The data "
+            "do not choose between the two: rely on the interval, not on the estimate."
+        )
+    # The lower 1% point of χ², by Wilson and Hilferty's cube root.
+    if (
+        not fit.no_selection
+        and plain.Q < df * (1 - 2 / (9 * df) - 2.326 * (2 / (9 * df)) ** 0.5) ** 3
+    ):
+        notes.append(
+            f"The effects agree more closely than their standard errors allow (Q = {plain.Q:.3g} "
+            f"on {df} degrees of freedom). The model can explain that only by selection, so check "
+            "for overstated standard errors or duplicated studies before trusting the correction."
+        )
+    return notes
+
+
+def fit_notes(fit: Any, rivals: Any) -> list[str]:
+    """What to know about one fit's estimates. `rivals` are θ at its nearly tied peaks."""
     if fit.status > Status.NOT_CONVERGED:
         return [f"There is no estimate: {fit.status.message}."]
     notes = []
@@ -66,7 +89,7 @@ def fit_notes(fit: Any) -> list[str]:
         notes.append("The fit did not converge. Do not rely on these numbers.")
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
-    notes += method_notes(fit)
+    notes += method_notes(fit) + _data_notes(fit, rivals)
     if fit.no_selection:
         notes.append(
             "The best fit has no selection: every study was published, so the estimate is the "
@@ -90,10 +113,10 @@ SHORT_OF_N = (
 
 
 def understates_n(fit: Any, interval: Interval) -> Any:
-    """Whether the data allow no selection, and yet N's interval stops short of its assumption."""
-    estimated = fit.method == "full" and not fit.fixed_curve and interval.method == "profile"
-    lower, upper = interval._flags
-    return estimated & (lower & Bound.min_N != 0) & (upper & Bound.min_probability == 0)
+    """Whether the data allow no selection, yet N's interval ends well short of what is assumed."""
+    plain = fit.method == "full" and not (fit.fixed_curve or fit.penalised)
+    short = interval.upper < 0.5 * fit.n / fit.region.min_probability
+    return (plain and interval.method == "profile") & (interval.lower == fit.n) & short
 
 
 def interval_notes(fit: Any, intervals: Mapping[str, Interval]) -> list[str]:

@@ -1,5 +1,6 @@
 """The options of a fit, checked once."""
 
+from collections.abc import Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -77,9 +78,20 @@ def checked_region(region: Region, count: int) -> Region:
 
 def curve_pair(selection: Any) -> tuple[Any, Any]:
     """(gamma1, gamma2), each a number or one a data set."""
-    if isinstance(selection, str) or not hasattr(selection, "__len__") or len(selection) != 2:
+    if (
+        isinstance(selection, str | Mapping | Set)
+        or not hasattr(selection, "__len__")
+        or len(selection) != 2
+    ):
         raise InputError(f"selection must be a pair (gamma1, gamma2), not {selection!r}")
-    return selection[0], selection[1]
+    gamma1, gamma2 = selection
+    # Two curves would look just like two lists of values.
+    if np.ndim(gamma1) and (not isinstance(selection, tuple) or isinstance(gamma1, tuple)):
+        raise InputError(
+            "for a curve each, selection must be a tuple of two arrays or lists, "
+            "(all gamma1, all gamma2), not a list of curves"
+        )
+    return gamma1, gamma2
 
 
 def checked_curve(selection: Any, count: int) -> np.ndarray:
@@ -100,6 +112,8 @@ def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
 def as_key(key: Any) -> jax.Array:
     """A JAX key of either style, or a seed."""
     if isinstance(key, int | np.integer):
+        if not -(2**63) <= key < 2**63:
+            raise InputError(f"a seed must be below 2**63 in size, not {key}")
         with jax.enable_x64(True):
             return jax.random.key(key, impl="threefry2x32")
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):

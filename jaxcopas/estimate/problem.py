@@ -29,6 +29,10 @@ class Bound(IntFlag):
     max_alpha = 64
 
 
+# The edges that a user chose or that the model's sense suggests, rather than arithmetic.
+ASSUMPTIONS = Bound.min_probability | Bound.min_slope | Bound.max_slope | Bound.max_rho
+
+
 def bound_names(flags: int) -> tuple[str, ...]:
     return tuple(str(bound.name) for bound in Bound if flags & bound)
 

@@ -10,10 +10,11 @@ from jaxcopas.data.studies import numbers
 from jaxcopas.estimate.engine import Fitted, blank_peaks, put, take
 from jaxcopas.estimate.intervals import interval_ends
 from jaxcopas.estimate.options import Options, each, one_of, require
-from jaxcopas.estimate.problem import CONVERGED, Effort, Peak
+from jaxcopas.estimate.problem import CONVERGED, Bound, Effort, Peak
 from jaxcopas.model.parameters import Parameters
 
 _MISSED_PEAK = 1e-3
+_NEARLY_TIED = 0.1
 _ONLY_RHO_IS_ZERO = np.where(np.array(Parameters._fields) == "rho", 0, np.nan)
 
 
@@ -89,7 +90,29 @@ def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
     if stalled := (np.isfinite(peaks.loglik) & ~(peaks.error <= CONVERGED)).sum():
         warn(f"{stalled} searches with held parameters did not converge, so p may be too small")
     _warn_if_higher(fitted, peaks.loglik)
+    if fitted.engine.options.curve is None:
+        values, least = (
+            Parameters(*held.T),
+            fitted.engine.options.region.min_probability[fitted.rows],
+        )
+        only_gamma1 = ~np.isnan(values.gamma1) & (np.isnan(held).sum(axis=1) == 6)
+        excluded = np.isneginf(peaks.loglik) & ((values.alpha < least) | only_gamma1)
+        peaks.bounds[excluded] = Bound.min_probability
+        if excluded.any():
+            warn(
+                f"in {excluded.sum()} of {len(held)} searches, min_probability and not the data "
+                "rules out the held values; lower it to test them"
+            )
     return peaks
+
+
+def rival_thetas(fitted: Fitted) -> np.ndarray:
+    """For one fit, θ at each peak that is nearly as high as the best."""
+    if fitted.engine.options.method == "em" or fitted.status[0]:
+        return np.empty(0)
+    peaks = fitted.engine.maximise(fitted.rows, every_peak=True)
+    rivals = (peaks.error <= CONVERGED) & (peaks.loglik > fitted.peak.loglik - _NEARLY_TIED)
+    return peaks.parameters[rivals][:, -1]
 
 
 def profile_interval(fitted: Fitted, name: str, cut: float) -> tuple[np.ndarray, np.ndarray]:

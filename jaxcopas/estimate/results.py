@@ -8,13 +8,14 @@ import numpy as np
 from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.estimate import export, profiles
-from jaxcopas.estimate.answers import Influence, Interval, LikelihoodRatio, Profile
+from jaxcopas.estimate.answers import Influence, Interval, LikelihoodRatio, Profile, named_bounds
 from jaxcopas.estimate.engine import Fitted
 from jaxcopas.estimate.fields import Fields
 from jaxcopas.estimate.information import Information, information
 from jaxcopas.estimate.intervals import NAMES
 from jaxcopas.estimate.notes import SHORT_OF_N, fit_notes, method_notes, understates_n
 from jaxcopas.estimate.options import as_key, one_of, whole_number
+from jaxcopas.estimate.problem import ASSUMPTIONS
 from jaxcopas.estimate.random_effects import normal_quantile
 from jaxcopas.estimate.summary import summarise
 from jaxcopas.model.parameters import Parameters
@@ -61,7 +62,7 @@ class Result(Fields):
             if name not in ("N", *self.information(kind).names):
                 raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
             column = Parameters._fields.index(name)
-            margin = cut * np.sqrt(self._covariance(kind)[:, column, column])
+            margin = cut * np.sqrt(self._covariance(kind, column)[:, column, column])
             ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
             flags = np.zeros(ends.shape, int)
         lower, upper = map(self._out, ends)
@@ -74,9 +75,8 @@ class Result(Fields):
         """The profile log-likelihood at `values`, or at `points` across the 99% interval."""
         if values is None:
             one_of(name, "the parameter", NAMES)
-            lower, upper = self._remembered(profiles.profile_interval, name, normal_quantile(0.99))[
-                0
-            ]
+            cut = normal_quantile(0.99)
+            (lower, upper), _ = self._remembered(profiles.profile_interval, name, cut)
             values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
         return Profile(name, *map(self._out, profiles.profile_curve(self._fitted, name, values)))
 
@@ -92,7 +92,8 @@ class Result(Fields):
         """Test given values of any of the seven parameters, as in ``lr_test(theta=0.0)``.
 
         The others are profiled out. Values that the data rule out, such as N < n, give an
-        infinite statistic. With ``calibration="bootstrap"`` the p-value comes from `replicates`
+        infinite statistic; `set_by` names the bounds that the null fit rests on. With
+        ``calibration="bootstrap"`` the p-value comes from `replicates`
         data sets drawn from the null fit with the seed or JAX key `key`.
         """
         from scipy.special import chdtrc
@@ -112,7 +113,8 @@ class Result(Fields):
             if not self.fixed_curve and (Parameters(*held.T).rho == 0).any():
                 warn("rho = 0 leaves the curve unidentified, so this test is not χ²: use bias_test")
             p_value = chdtrc(df, statistic)
-        return LikelihoodRatio(self._out(statistic), self._out(p_value), df, calibration)
+        set_by = named_bounds(self._out(null.bounds & ASSUMPTIONS))
+        return LikelihoodRatio(self._out(statistic), self._out(p_value), df, calibration, set_by)
 
     def bias_test(
         self, replicates: int = 999, key: Any = 0, progress: bool = True
@@ -134,9 +136,10 @@ class Result(Fields):
         names, *arrays = self._information(kind)
         return Information(names, *map(self._out, arrays))
 
-    def _covariance(self, kind: str) -> np.ndarray:
+    def _covariance(self, kind: str, column: int = -1) -> np.ndarray:
+        """With a warning if the variance of this parameter, by default θ, is missing."""
         found = self._information(kind)
-        if problems := [problem for problem in found.problem if problem]:
+        if problems := list(found.problem[np.isnan(found.covariance[:, column, column])]):
             count = len(found.problem)
             which = f" for {len(problems):,} of {count:,} data sets; in the first" * (count > 1)
             warn(f"there are no standard errors{which}: {problems[0]}")
@@ -211,7 +214,7 @@ class Fit(Result):
     @property
     def notes(self) -> list[str]:
         """Plain sentences on what the estimates rest on."""
-        return fit_notes(self)
+        return fit_notes(self, profiles.rival_thetas(self._fitted))
 
     def to_frame(self, level: float = 0.95) -> Any:
         """A pandas data frame with one row a parameter: the estimate and its interval."""

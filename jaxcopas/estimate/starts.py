@@ -133,13 +133,22 @@ def _through_alpha(x: Array, cold: Array, setting: Setting, lower: Array, upper:
 def _limits(problem: Problem, setting: Setting, lower: Array, upper: Array) -> Starts:
     held = setting.held
     flat = held.alpha < 1
-    level = jnp.where(flat, ndtri(held.alpha), CERTAIN)
-    flat_allowed = (lower[SLOPE] == 0) & (level >= lower[INTERCEPT] - 1e-12)
-    flat_allowed &= level <= upper[INTERCEPT] + 1e-12
+    # Every u equals Φ⁻¹(α) if the curve is flat, or at any slope if all standard errors are equal.
+    reach = setting.frame.reach.max()
+    equal = jnp.where(setting.frame.mask, reach - setting.frame.reach, 0).max() < 1e-12
+    by_slope = equal & (setting.frame.anchor == 0)
+    slope = jnp.where(by_slope, (ndtri(held.alpha) - held.gamma1) / reach, slope_at(lower[SLOPE]))
+    slope = jnp.where(equal, slope, 0)
+    curve = jnp.stack([ndtri(held.alpha) - slope * reach, slope_coordinate(slope)])
+    flat_allowed = (
+        (curve >= lower[INTERCEPT:] - 1e-12) & (curve <= upper[INTERCEPT:] + 1e-12)
+    ).all()
     certain_allowed = jnp.isnan(held.gamma1) & ~(held.N > setting.frame.n) & _WITHOUT_SELECTION
     x = _placed(_LIMIT_STARTS, setting, lower, upper)
-    lower = lower.at[INTERCEPT].set(level)
-    upper = upper.at[INTERCEPT].set(level).at[SLOPE].set(jnp.where(flat, 0, upper[SLOPE]))
+    lower, upper = (
+        bound.at[INTERCEPT:].set(jnp.where(flat, curve, jnp.stack([CERTAIN, bound[SLOPE]])))
+        for bound in (lower, upper)
+    )
     wanted = jnp.where(flat, flat_allowed, certain_allowed) & (problem.effort != Effort.SKIP)
     return Starts(x, jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape), wanted)
 

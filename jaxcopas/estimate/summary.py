@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcopas.estimate.answers import Interval
 from jaxcopas.estimate.intervals import NAMES
-from jaxcopas.estimate.notes import fit_notes, interval_notes
+from jaxcopas.estimate.notes import interval_notes
 from jaxcopas.estimate.random_effects import RandomEffects, random_effects
 
 # Leaving out each of n studies costs n², and past this no one study matters.
@@ -36,15 +36,15 @@ def _intervals(fit: Any, level: float, wald: bool) -> tuple[dict[str, Interval],
     if found is None:
         return intervals, []
     which = [name for name, interval in intervals.items() if interval.method == "wald"]
-    if found.problem:
-        return intervals, [f"There is no Wald interval for {', '.join(which)}: {found.problem}."]
+    if missing := [name for name in which if np.isnan(intervals[name].lower)]:
+        return intervals, [f"There is no Wald interval for {', '.join(missing)}: {found.problem}."]
     return intervals, [f"Wald intervals ({', '.join(which)}) can reach impossible values."]
 
 
 def summarise(fit: Any, level: float = 0.95, wald: bool = False) -> Summary:
     intervals, missing = _intervals(fit, level, wald)
     uncorrected = random_effects(fit.studies)
-    notes = fit_notes(fit) + interval_notes(fit, intervals) + missing
+    notes = fit.notes + interval_notes(fit, intervals) + missing
     return Summary(fit, level, intervals, uncorrected, uncorrected.confint(level=level), notes)
 
 

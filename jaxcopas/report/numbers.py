@@ -24,7 +24,10 @@ def shown(value: float | None, scale: float = 1.0) -> str:
     if value is None or math.isnan(value):
         return "-"
     if not (1e-4 <= scale < 1e7 and abs(value) < 1e9):
-        return f"{value:.4g}"
+        extra = (
+            math.ceil(math.log10(abs(value) / scale)) if 0 < scale < abs(value) < math.inf else 0
+        )
+        return f"{value:.{min(4 + extra, 16)}g}"
     decimals = max(2 - math.floor(math.log10(scale * 0.999)), 0)
     return f"{value:z.{decimals}f}"
 

@@ -19,43 +19,48 @@ def with_interval(analysis: Analysis, theta: float, ends: Any, natural: bool = T
     return "-" if math.isnan(theta) else "{} ({} to {})".format(*values)
 
 
-def findings(analysis: Analysis) -> list[str]:
-    """What the numbers at the top of the page mean."""
-    summary, test = analysis.summary, analysis.bias_test
-    fit, (fewest, most) = summary.fit, summary.intervals["N"]
-    corrected, plain = (
+def _verdict(analysis: Analysis) -> str:
+    summary, studies = analysis.summary, analysis.summary.fit.studies
+    # The first sensitivity fit has no selection, but the corrected interval's method.
+    alike = analysis.by_region.lower[0], analysis.by_region.upper[0]
+    corrected, plain, unselected = (
         ends[0] <= 0 <= ends[1]
-        for ends in (summary.intervals["theta"], summary.uncorrected_interval)
+        for ends in (summary.intervals["theta"], summary.uncorrected_interval, alike)
     )
-    null = f"no effect ({measure_name(fit.studies)} = {float(fit.studies.back_transform(0.0)):g})"
-    verdict = {
-        (True, True): f"Both intervals are compatible with {null}.",
-        (False, False): f"Neither interval is compatible with {null}.",
-        (
-            True,
-            False,
-        ): f"Once corrected, the interval is compatible with {null}; before, it is not.",
-        (
-            False,
-            True,
-        ): f"Uncorrected, the interval is compatible with {null}; corrected, it is not.",
-    }[corrected, plain]
-    size = 1 - summary.level
+    null = f"no effect ({measure_name(studies)} = {float(studies.back_transform(0.0)):g})"
+    if corrected == plain:
+        return f"{'Both intervals are' if plain else 'Neither interval is'} compatible with {null}."
+    which = "corrected" if corrected else "uncorrected"
+    sentence = f"Only the {which} interval is compatible with {null}."
+    if unselected == corrected:
+        sentence += (
+            " That is not due to selection: the corrected interval also allows for uncertainty in "
+            "the heterogeneity, and without selection it reaches the same conclusion."
+        )
+    return sentence
+
+
+def _evidence(analysis: Analysis) -> str:
+    p, size = analysis.bias_test.p_value, 1 - analysis.summary.level
     # So near the line, another seed could put the p-value on its other side.
-    if abs(test.p_value - size) < 2 * math.sqrt(size * summary.level / analysis.replicates):
+    if abs(p - size) < 2 * math.sqrt(p * (1 - p) / analysis.replicates):
         outcome = "is borderline"
     else:
-        outcome = (
-            "finds evidence of it" if test.p_value <= size else "neither shows nor rules it out"
-        )
-    evidence = f"The test for publication bias {outcome} ({p_value(test.p_value)})."
+        outcome = "finds evidence of it" if p <= size else "neither shows nor rules it out"
+    return f"The test for publication bias {outcome} ({p_value(p)})."
+
+
+def findings(analysis: Analysis) -> list[str]:
+    """What the numbers at the top of the page mean."""
+    summary = analysis.summary
+    fit, (fewest, most) = summary.fit, summary.intervals["N"]
     missing = (
         f"The best fit puts the number of unpublished studies at {fit.N - fit.n:,.0f}; anything "
         f"from {fewest - fit.n:,.0f} to {most - fit.n:,.0f} is compatible with the data."
     )
     if understates_n(fit, summary.intervals["N"]):
         missing = "The data say little about how many studies went unpublished."
-    return [verdict, evidence, missing, analysis.by_region.sentence]
+    return [_verdict(analysis), _evidence(analysis), missing, analysis.by_region.sentence]
 
 
 def methods_paragraph(analysis: Analysis) -> str:

@@ -4,6 +4,7 @@ import math
 import re
 from typing import Any
 
+from jaxcopas.data.errors import printable
 from jaxcopas.data.labels import spreadsheet_safe
 from jaxcopas.estimate.options import one_of
 from jaxcopas.report.text import table
@@ -23,7 +24,7 @@ def _with_error(value: float, error: float) -> str:
     """A value to the second digit of its Monte Carlo error."""
     if math.isnan(value):
         return "-"
-    if not error > 0:
+    if not error > 1e-6 * abs(value):
         return f"{value:.4g}"
     decimals = max(1 - math.floor(math.log10(error)), 0)
     return f"{value:z.{decimals}f} ({error:.{decimals}f})"
@@ -36,7 +37,7 @@ def _column(frame: Any, name: str) -> list[str]:
         return list(map(_with_error, scale * values, scale * frame[f"{name}_mcse"]))
     if f"paper_{name.removeprefix('paper_')}" in frame:
         return ["-" if math.isnan(value) else f"{value:z.2f}" for value in values]
-    return [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+    return [f"{value:g}" if isinstance(value, float) else printable(str(value)) for value in values]
 
 
 def _latex(cell: str) -> str:

@@ -101,7 +101,8 @@ def summary_text(summary: Summary) -> str:
 def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
     basis = "bootstrap" if test.calibration == "bootstrap" else f"chi-squared, {test.df} df"
     result = f"likelihood ratio {test.statistic:.2f}, p = {test.p_value:.3g} ({basis})"
-    return f"Test of {hypothesis}: {result}"
+    rests = f"\n  The fit under this hypothesis rests on {', '.join(test.set_by)}."
+    return f"Test of {hypothesis}: {result}" + rests * bool(test.set_by)
 
 
 def study_rows(labels: Sequence[str], columns: Mapping[str, Any]) -> list[Sequence[str]]:

@@ -8,6 +8,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from jaxcopas.data.errors import InputError
 from jaxcopas.estimate.options import checked_level, one_of, require, whole_number
 from jaxcopas.estimate.simulation import Sampler
@@ -55,7 +57,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _questions(table: Mapping[str, Any]) -> Questions:
     asked = table.get("intervals", TARGETS)
-    intervals = [] if asked in ([], ()) else listed(asked, "intervals")
+    intervals = listed(asked, "intervals") if np.size(asked) else []
     for name in intervals:
         one_of(name, "each of intervals", TARGETS)
     return Questions(

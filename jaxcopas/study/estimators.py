@@ -11,7 +11,7 @@ from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import CopasWarning, InputError, Status
 from jaxcopas.estimate.asymmetry import egger_test, trim_and_fill
 from jaxcopas.estimate.batching import fit_all
-from jaxcopas.estimate.options import METHODS, PLUG_INS, Options, checked_options, one_of
+from jaxcopas.estimate.options import METHODS, PLUG_INS, Options, checked_options, each, one_of
 from jaxcopas.estimate.problem import CERTAIN, Region
 from jaxcopas.estimate.random_effects import normal_quantile, random_effects
 from jaxcopas.estimate.results import BatchFit
@@ -42,7 +42,11 @@ class Questions(NamedTuple):
 
 
 def _from_ends(name: str, lower: Any, upper: Any, truth: float) -> Columns:
-    covered = np.where(np.isnan(lower + upper + truth), np.nan, (lower <= truth) & (truth <= upper))
+    covered = np.where(
+        np.isnan(lower) | np.isnan(upper) | np.isnan(truth),
+        np.nan,
+        (lower <= truth) & (truth <= upper),
+    )
     return {f"{name}_lower": lower, f"{name}_upper": upper, f"{name}_covered": covered}
 
 
@@ -164,7 +168,7 @@ class Custom:
             answer = answer if isinstance(answer, Mapping) else {"theta": answer}
             known_keys(answer, allowed, f"the result of estimator {self.name!r}")
             for name, value in answer.items():
-                values[name][rows] = value
+                values[name][rows] = each(value, f"{name} from estimator {self.name!r}", len(rows))
         estimated = np.isfinite([values[name] for name in TARGETS]).any(axis=0)
         status[(status == Status.OK) & ~estimated] = Status.NOT_CONVERGED
         columns = {name: values[name] for name in TARGETS} | {"status": status, "error": errors}

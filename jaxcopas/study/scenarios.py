@@ -23,6 +23,8 @@ from jaxcopas.study.settings import known_keys, listed, name_of, number
 
 _KEYS = ("curve", "gamma1", "gamma2", "rho", "tau", "theta", "N0", "se")
 
+_NUMBER = r"\d*\.?\d+(?:[eE]-?\d{1,2})?"
+
 
 class Scenario(NamedTuple):
     """The truth behind a set of replicates. `se` names the distribution of s."""
@@ -74,7 +76,7 @@ def _sampler(entry: Any) -> tuple[str, Sampler]:
             return entry, paper_standard_errors
         if entry in EXAMPLES:
             return entry, Distribution("values", tuple(load_example(entry).se.tolist()))
-        if match := re.fullmatch(r"(uniform|lognormal)\((-?\d*\.?\d+), *(\d*\.?\d+)\)", entry):
+        if match := re.fullmatch(rf"(uniform|lognormal)\((-?{_NUMBER}), *({_NUMBER})\)", entry):
             family, a, b = match[1], float(match[2]), float(match[3])
             if family == "lognormal" or 0 < a <= b:
                 return f"{family}({a:g}, {b:g})", Distribution(family, (a, b))

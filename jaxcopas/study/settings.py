@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcopas.data.errors import InputError
@@ -49,25 +50,42 @@ def name_of(function: Callable[..., Any]) -> str:
     return getattr(inner, "__name__", type(inner).__name__)
 
 
-def _contents(value: Any) -> Any:
-    if isinstance(value, np.ndarray):
-        return value.tolist()
-    return (
-        value if isinstance(value, int | float | str | tuple) and "0x" not in repr(value) else None
-    )
+def _source(function: Any) -> str:
+    try:
+        return inspect.getsource(function)
+    except (OSError, TypeError):
+        code = function.__code__
+        return repr((code.co_code, code.co_names, _contents(code.co_consts, None, 2)))
+
+
+def _contents(value: Any, module: str | None, depth: int) -> Any:
+    """The numbers and text in a value, and the source of the functions from `module` in it."""
+    if isinstance(value, int | float | str | bytes | None) or not depth:
+        return value if depth else None
+    if isinstance(value, partial):
+        value = value.func, value.args, value.keywords
+    elif inspect.ismethod(value):
+        value = value.__func__, value.__self__
+    elif inspect.isfunction(value):
+        if value.__module__ != module:
+            return value.__qualname__
+        seen = inspect.getclosurevars(value)
+        defaults = value.__defaults__, value.__kwdefaults__
+        value = _source(value), seen.nonlocals, seen.globals, defaults
+    elif inspect.ismodule(value) or inspect.isclass(value):
+        return value.__name__
+    elif hasattr(value, "__array__"):
+        is_key = str(getattr(value, "dtype", "")).startswith("key<")
+        return np.asarray(jax.random.key_data(value) if is_key else value).tolist()
+    elif not isinstance(value, Mapping | list | tuple):
+        # An object's own attributes count only if the user wrote its class.
+        own = getattr(value, "__dict__", {}) if type(value).__module__ in (module, "types") else {}
+        value = type(value).__name__, own, vars(type(value)).get("__call__")
+    items = value.items() if isinstance(value, Mapping) else value
+    return [_contents(item, module, depth - 1) for item in items]
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
     """Changes when a user's function is edited or given other numbers, so a resume can refuse."""
-    given = partial(function)
-    try:
-        source = inspect.getsource(given.func)
-    except (OSError, TypeError):
-        code = getattr(given.func, "__code__", None)
-        source = repr(code and (code.co_code, code.co_names, [*map(_contents, code.co_consts)]))
-    values = [*given.args, *given.keywords.values()]
-    if inspect.isfunction(given.func):
-        seen = inspect.getclosurevars(given.func)
-        values += [*seen.nonlocals.values(), *seen.globals.values(), given.func.__defaults__]
-    text = source + repr([_contents(value) for value in values])
+    text = repr(_contents(function, getattr(partial(function).func, "__module__", None), 12))
     return f"{name_of(function)}:{hashlib.sha256(text.encode()).hexdigest()[:12]}"

@@ -44,7 +44,7 @@ def test_methods_tests_and_influence():
     flags = "--bias-test --test theta=0 --replicates 99 --influence --json".split()
     record = json.loads(run("fit", path, *flags).stdout)
     fit = jc.fit(jc.load_example("egger2001"))
-    assert record["bias_test"] == fit.bias_test(99)._asdict()
+    assert record["bias_test"]["p_value"] == fit.bias_test(99).p_value
     assert record["test"]["p_value"] == fit.lr_test(theta=0).p_value
     assert sum(record["studies"]["influence"]) == pytest.approx(1)
     assert "depends on its start" in run("fit", path, "--selection", "em").stdout

@@ -60,3 +60,8 @@ def test_missing_studies_restore_the_centre_of_the_funnel():
     drawn, errors = missing_studies(fit)
     assert len(drawn) == round(fit.N - fit.n) and errors.mean() > se[mask].mean()
     assert drawn.mean() == pytest.approx(y[~mask].mean(), abs=0.25) and drawn.mean() < fit.theta
+
+
+def test_report_does_not_credit_selection_with_a_change_of_interval_method(tmp_path):
+    y = [0.24, 0.35, 0.05, 0.44, -0.08, -0.17, 0.08, -0.52, -0.33, 0.01, 1.23, -0.37]
+    assert "That is not due to selection" in report(tmp_path, y, np.linspace(0.1, 0.6, 12).round(2))

@@ -2,6 +2,7 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 from support import (
@@ -88,6 +89,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The upper limit for N")
 @pytest.mark.parametrize("case", AWKWARD)
 @pytest.mark.parametrize("selection", [None, CURVE])
 def test_awkward_data(case, selection):
@@ -183,6 +185,9 @@ def test_results_survive_pickling_and_leave_jax_in_float32():
         (Y, SE, {"max_slope": -1}, "max_slope"),
         (Y, SE, {"max_rho": 1}, "max_rho"),
         (Y, SE, {"selection": (1, 2, 3)}, "pair"),
+        (Y, SE, {"selection": {"gamma1": 0, "gamma2": 1}}, "pair"),
+        (Y, SE, {"selection": [(0, 1), (1, 2)]}, "not a list of curves"),
+        (pd.Series(Y), pd.Series(SE).sort_values(), {}, "different orders"),
         (Y, SE, {"selection": (np.nan, 2)}, "finite"),
         (Y, SE, {"selection": (-9, 0.1)}, "study 8.*yet it was published"),
     ],
@@ -213,5 +218,28 @@ def test_bad_questions_are_named():
 def test_an_interval_for_n_that_only_the_binomial_term_closes_comes_with_a_warning():
     fit = jc.fit(*jc.simulate(1, (np.inf, 0, 0, 0.5, 0.4), 64))
     with pytest.warns(jc.CopasWarning, match="may be far too low"):
-        assert fit.confint("N").upper < 100
+        assert fit.confint("N").upper < 64 / 0.1 / 2
     assert "may be far too low" in fit.to_json()
+
+
+def test_a_test_says_when_it_rests_on_the_region():
+    fit = jc.fit(*real_data("bcg"))
+    assert "min_probability" in fit.lr_test(N=200).set_by
+    for values in ({"alpha": 0.05}, {"gamma1": -10}):
+        with pytest.warns(jc.CopasWarning, match="min_probability and not the data"):
+            assert fit.lr_test(**values).set_by == ("min_probability",)
+
+
+def test_notes_disclose_tied_peaks_and_effects_that_agree_too_well():
+    se = np.repeat(np.linspace(0.1, 0.5, 6), 2)
+    fit = jc.fit(0.3 + 0.3 * se * np.tile([1, -1], 6), se)
+    assert f"at theta = {0.6 - fit.theta:.4g}, is almost as high" in fit.notes[0]
+    assert "agree more closely" in fit.notes[1]
+    assert len(jc.fit(Y, SE).notes) == 1
+
+
+@pytest.mark.parametrize("name", ["gamma1", "gamma2"])
+def test_with_equal_errors_alpha_and_one_curve_parameter_fix_the_other(name):
+    fit, curve = jc.fit(np.linspace(-0.3, 0.9, 20), np.full(20, 0.2)), {"gamma1": -1, "gamma2": 0.2}
+    expected = fit.lr_test(alpha=0.5).statistic
+    assert fit.lr_test(alpha=0.5, **{name: curve[name]}).statistic == pytest.approx(expected)

@@ -136,3 +136,11 @@ def test_bootstrap_agrees_with_chi_squared_where_that_holds(name):
 def test_impossible_options_are_named(options, message):
     with pytest.raises(jc.InputError, match=message):
         jc.fit(Y, SE, **options)
+
+
+def test_a_bound_on_rho_does_not_cost_n_its_interval_at_a_known_curve():
+    fit = jc.fit(Y, SE, selection=(0.23, 0.05), method="conditional")
+    chance = stats.norm.cdf(0.23 + 0.05 / SE)
+    assert fit.active_bounds == ("max_rho",)
+    margin = 1.959964 * np.sqrt(((1 - chance) / chance**2).sum())
+    assert fit.confint("N").upper == pytest.approx(fit.N + margin)

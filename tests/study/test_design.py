@@ -1,8 +1,12 @@
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
 import pytest
 
 import jaxcopas as jc
 from jaxcopas.study.design import parse_design
 from jaxcopas.study.paper import DESIGN
+from jaxcopas.study.settings import fingerprint
 
 SCENARIOS = {"curve": [-0.6, 0.8], "rho": 0.2, "tau": 0.5, "theta": 0.4, "N0": 30}
 
@@ -40,3 +44,30 @@ def test_a_mistake_is_named_before_any_work(tmp_path, top, scenario, message):
     with pytest.raises(jc.InputError, match=message):
         jc.run_study(design, tmp_path / "out")
     assert not (tmp_path / "out").exists()
+
+
+class Shifted:
+    def __init__(self, shift):
+        self.shift = shift
+
+    def __call__(self, y, se):
+        return y.mean() + self.shift
+
+
+@pytest.mark.parametrize(
+    "holding", [float, np.float32, jnp.array, pd.Series, Shifted, lambda v: [v], lambda v: {"a": v}]
+)
+def test_a_function_counts_as_changed_when_its_numbers_do(holding):
+    def estimator(value):
+        held = holding(value)
+        return lambda y, se: held
+
+    assert fingerprint(estimator(1.0)) == fingerprint(estimator(1.0)) != fingerprint(estimator(2.0))
+    assert fingerprint(Shifted(1)) == fingerprint(Shifted(1)) != fingerprint(Shifted(2))
+
+
+@pytest.mark.parametrize("answer", [(1, 2), {"theta": "a"}, {"mu": 1}])
+def test_an_estimators_unusable_answer_is_named(tmp_path, answer):
+    mine = {"name": "mine", "function": lambda y, se: answer}
+    with pytest.raises(jc.InputError, match="estimator 'mine'"):
+        jc.run_study({"replicates": 2, "estimators": mine, "scenarios": SCENARIOS}, tmp_path)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from dense_search import fixed_curve_fit
 from matplotlib.figure import Figure
-from timing import GAMMA, medians, pin, seconds
+from timing import GAMMA, mean_steps, medians, pin, seconds
 
 import jaxcopas as jc
 
@@ -91,8 +91,7 @@ def main() -> None:
 
     print(f"bare erfc, exp and logs: {1e9 * floor:.0f} ns a study")
     for name, selection in (("curve fixed", CURVE), ("joint", None)):
-        engine = fit(256, selection)._fitted.engine
-        steps = engine.maximise(np.arange(256), every_peak=True).steps.sum() / 256
+        steps = mean_steps(fit(256, selection))
         each = times[f"fit_batch, {name}"] / (steps * mask.sum(axis=1).mean())
         print(f"{name}: {steps:.0f} steps, {1e9 * each:.0f} ns a study, {each / floor:.1f} × bare")
     in_r("paper")

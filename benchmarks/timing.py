@@ -6,6 +6,9 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
 
 GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
 CASES = {"curve fixed": GAMMA[:2], "joint": None}
@@ -26,6 +29,12 @@ def seconds(work: Callable[[], object]) -> float:
 def medians(sides: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, float]:
     results = [[side() for side in sides.values()] for _ in range(rounds)]
     return dict(zip(sides, map(statistics.median, zip(*results, strict=True)), strict=True))
+
+
+def mean_steps(fits: Any) -> float:
+    """Newton steps a data set, over all its starts."""
+    peaks = fits._fitted.engine.maximise(np.arange(len(fits)), every_peak=True)
+    return peaks.steps.sum() / len(fits)
 
 
 def python(*arguments: object, **environment: str) -> tuple[float, float, str]:

@@ -46,7 +46,9 @@ def threads() -> int:
         return int(setting)
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Two a core: with one, the core idles while its thread waits for the interpreter.
+    return 2 * cores if cores and cores > 1 else 1
 
 
 def jitted(function: Callable[..., Any]) -> Any:

@@ -1,6 +1,7 @@
 """Rates of fit_batch as ratios to the paper's algorithm in R, every side on the same one core."""
 
 import argparse
+import os
 import subprocess
 import tempfile
 from pathlib import Path
@@ -47,6 +48,7 @@ def main() -> None:
     parser.add_argument("--plot", type=Path, help="draw the ratios to this file")
     arguments = parser.parse_args()
     pin()
+    os.environ["JAXCOPAS_CACHE"] = ""  # So that the first calls include compilation.
     y, se, mask = jc.simulate(0, GAMMA, N=100, replicates=FIXED_SETS)
     pairs = [(y[i][mask[i]], se[i][mask[i]]) for i in range(SLOW_SETS)]
     folder = tempfile.TemporaryDirectory()

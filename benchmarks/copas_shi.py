@@ -14,7 +14,6 @@ from scipy.special import log_ndtr, ndtr, ndtri
 
 import jaxcopas as jc
 from jaxcopas.estimate.copas_shi import copas_shi
-from jaxcopas.estimate.copas_shi_curves import fit_curves
 
 REFERENCE = Path(__file__).parent.parent / "tests/reference/r_packages.json"
 
@@ -85,7 +84,7 @@ def main() -> None:
             continue
         run, ours = reference["metasens"]["default_run"], copas_shi(y, se)
         gamma1, gamma2 = recovered_curves(run, se)
-        refit, path = fit_curves(y, se, gamma1=gamma1, gamma2=gamma2), ours.path
+        refit, path = jc.copas_shi_at(y, se, gamma1=gamma1, gamma2=gamma2), ours.path
         index = run["theta"].index(run["adjusted_theta"]) if run["adjusted_theta"] else None
         chance = run["probability_least_precise"]
         summary.append(

@@ -17,6 +17,7 @@ _HOMES = {
     "InputError": "data.errors",
     "Status": "data.errors",
     "copas_shi": "estimate.copas_shi",
+    "copas_shi_at": "estimate.copas_shi_curves",
     "curve_sensitivity": "estimate.sensitivity",
     "egger_test": "estimate.asymmetry",
     "estimate": "estimate.pure",

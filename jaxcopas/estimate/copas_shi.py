@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtr
 
 from jaxcopas.data.studies import Studies
-from jaxcopas.estimate.copas_shi_curves import fit_curves, maximise, varied_studies
+from jaxcopas.estimate.copas_shi_curves import copas_shi_at, maximise, varied_studies
 from jaxcopas.estimate.copas_shi_notes import SIGNIFICANCE, conclusion, path_notes, setting_notes
 from jaxcopas.estimate.copas_shi_path import along, contour_levels, crossings, curve_grid, heading
 from jaxcopas.estimate.random_effects import normal_quantile, random_effects
@@ -55,7 +55,7 @@ class CopasShi(NamedTuple):
 def _path(studies: Studies, gamma1: np.ndarray, gamma2: np.ndarray) -> SelectionPath:
     """No selection, and then these curves."""
     gamma1, gamma2 = np.append(np.inf, gamma1), np.append(0, gamma2)
-    fits = fit_curves(studies, gamma1=gamma1, gamma2=gamma2)
+    fits = copas_shi_at(studies, gamma1=gamma1, gamma2=gamma2)
     u = gamma1[:, None] + gamma2[:, None] / studies.se
     with np.errstate(over="ignore"):
         unpublished = np.exp(log_ndtr(-u) - log_ndtr(u)).sum(axis=1)

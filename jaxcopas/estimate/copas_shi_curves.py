@@ -92,7 +92,7 @@ def _wald_se(peaks: Summit, typical_se: float) -> np.ndarray:
     return errors * peaks.theta_unit
 
 
-def fit_curves(y: Any, se: Any = None, *, gamma1: Any, gamma2: Any) -> CurveFits:
+def copas_shi_at(y: Any, se: Any = None, *, gamma1: Any, gamma2: Any) -> CurveFits:
     """Fit (θ, τ, ρ) of the Copas–Shi model at each selection curve, and test the asymmetry left.
 
     `gamma1` and `gamma2` broadcast together, and the results take their shape. A `gamma1` of

@@ -43,8 +43,8 @@ def conclusion(path: Any, adjusted: int | None, p_at_edge: float) -> str:
     return (
         f"The adjusted estimate is {_estimate(path, adjusted)}, against {path.theta[0]:.3g} "
         "uncorrected. It belongs to the first point of the path that leaves no clear asymmetry "
-        f"({p_value}), where the least precise study had a "
-        f"{100 * path.probability_least_precise[adjusted]:.0f}% chance of publication and the "
+        f"({p_value}), where the least precise study had a chance of publication of "
+        f"{100 * path.probability_least_precise[adjusted]:.0f}% and the "
         f"expected number of unpublished studies is {path.unpublished[adjusted]:.1f}. Each "
         "point takes its selection curve as known."
     )

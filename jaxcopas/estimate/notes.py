@@ -18,8 +18,8 @@ def few_studies(n: int) -> str:
 
 def _assumptions(region: Region) -> dict[str, str]:
     return {
-        "min_probability": "the least precise study had at least a "
-        f"{100 * region.min_probability:g}% chance of publication (min_probability)",
+        "min_probability": "the least precise study had a chance of publication of at least "
+        f"{100 * region.min_probability:g}% (min_probability)",
         "min_slope": "precision never lowers the chance of publication",
         "max_slope": "the chance of publication does not jump with precision (max_slope)",
         "max_rho": f"the correlation rho is at most {region.max_rho:g} in size (max_rho)",

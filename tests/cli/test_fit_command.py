@@ -17,7 +17,7 @@ def test_table_shows_both_estimates_and_the_assumptions():
     result = run("fit", example_path("hackshaw1998"))
     row = next(line for line in result.stdout.splitlines() if line.startswith("Effect"))
     assert row.split()[2:] == "0.207 -0.122* to 0.316* 0.217 0.122 to 0.312".split()
-    assert "10% chance of publication" in " ".join(result.stdout.split())
+    assert "chance of publication of at least 10%" in " ".join(result.stdout.split())
 
 
 def test_json_is_strict_and_shows_what_is_missing():

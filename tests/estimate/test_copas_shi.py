@@ -9,7 +9,6 @@ from support import R_PACKAGES, real_data
 import jaxcopas as jc
 from jaxcopas.data.errors import InputError
 from jaxcopas.estimate.copas_shi import copas_shi
-from jaxcopas.estimate.copas_shi_curves import fit_curves
 from jaxcopas.estimate.copas_shi_path import contour_levels, crossings, heading
 
 
@@ -36,7 +35,7 @@ def test_reaches_the_best_of_ten_starts_of_metasens(name):
     y, se = real_data(name)
     points = R_PACKAGES[name]["metasens"]["best_of_ten_starts"]
     theirs = {key: np.array([point[key] for point in points]) for key in points[0]}
-    fits = fit_curves(y, se, gamma1=theirs["gamma1"], gamma2=theirs["gamma2"])
+    fits = jc.copas_shi_at(y, se, gamma1=theirs["gamma1"], gamma2=theirs["gamma2"])
     assert fits.converged.all()
     # The reference's curves are rounded to eight decimals.
     assert (fits.loglik > theirs["loglik"] - 1e-5).all()
@@ -75,7 +74,7 @@ def test_a_smooth_surface_gives_the_whole_path_of_metasens():
 
 def test_the_grid_is_indexed_by_gamma1_then_gamma2():
     result = analysis("bcg")
-    fit = fit_curves(jc.load_example("bcg"), gamma1=result.gamma1[2], gamma2=result.gamma2[15])
+    fit = jc.copas_shi_at(jc.load_example("bcg"), gamma1=result.gamma1[2], gamma2=result.gamma2[15])
     assert result.theta_grid.shape == (20, 20)
     assert result.theta_grid[2, 15] == pytest.approx(fit.theta)
 
@@ -156,7 +155,7 @@ def test_bad_input_is_refused():
             copas_shi(*arguments)
     for gamma1, gamma2 in ((np.nan, 0), ([], []), ([0, 1], [0, 1, 2])):
         with pytest.raises(InputError, match="gamma1"):
-            fit_curves(y, se, gamma1=gamma1, gamma2=gamma2)
+            jc.copas_shi_at(y, se, gamma1=gamma1, gamma2=gamma2)
 
 
 def test_path_geometry():

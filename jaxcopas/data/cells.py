@@ -24,9 +24,16 @@ _NUMBER = {
     )
     for mark, point, group in (("point", ".", ","), ("comma", ",", "."))
 }
+_SIMPLE = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_STARTS_LIKE_A_FIGURE = re.compile(r"\W*\d")
 _UNSIGNED = r"(?:\d+(?:[.,]\d+)?|\.\d+)(?:e[-+]?\d+)?"
 _LIMITS = re.compile(rf"([-+]?{_UNSIGNED})( ?(?:to|;|:|~|,|-) ?)([-+]?{_UNSIGNED})")
-_ESTIMATE_WITH_LIMITS = re.compile(rf"([-+]?{_UNSIGNED}) ?[(\[](?:95 ?% ?ci[:,]? ?)?(.+)[)\]]")
+_LEVEL = r"(?:\d\d(?:\.\d+)? ?% ?cr?i[:,]? ?)?"
+_ESTIMATE_WITH_LIMITS = re.compile(rf"([-+]?{_UNSIGNED}) ?[(\[]{_LEVEL}(.+)[)\]]")
+_FRACTION = re.compile(
+    r"(-?\d[\d,. ]*?|nr|na) ?(?:/|(?:out )?of) ?(-?\d[\d,. ]*?|nr|na)(?: ?\(.*\))?"
+)
+_MEAN_AND_SD = re.compile(rf"([-+]?{_UNSIGNED}) ?(?:(?:±|\+/-) ?({_UNSIGNED})|\(({_UNSIGNED})\))")
 
 
 class Row(NamedTuple):
@@ -43,6 +50,14 @@ class Row(NamedTuple):
         return cell if isinstance(cell, str) else f"{cell:.15g}"
 
 
+class Merge(NamedTuple):
+    """A workbook's cell that reaches from one row down to another."""
+
+    column: int
+    first: int
+    last: int
+
+
 def cell_of(value: Any) -> Cell:
     if isinstance(value, Real) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
@@ -54,7 +69,8 @@ def _plain(text: str) -> str:
     # Only full-width forms are folded: NFKC as a whole would turn a footnote's ² into a digit.
     if not text.isascii():
         text = re.sub("[！-～]", lambda wide: unicodedata.normalize("NFKC", wide[0]), text)
-    return text.translate(_SIGNS).lower().removeprefix("'")
+        text = text.translate(_SIGNS)
+    return text.lower().removeprefix("'")
 
 
 def is_missing(cell: Cell) -> bool:
@@ -88,13 +104,34 @@ def rounding(cell: Cell) -> float:
 
 def split_limits(cell: Cell) -> tuple[str, str] | None:
     """The two numbers of '0.76 to 3.07', '[0.76, 3.07]' or '0.76–3.07'."""
-    text = _plain(str(cell)).strip("()[] ")
+    text = re.sub(f"^{_LEVEL}", "", _plain(str(cell)).strip("()[] "))
     found = _LIMITS.fullmatch(text)
     # '1,5' is one number, and '1,5,2' splits in two ways.
     if not found or (found[2] == "," and "." not in text):
         return None
     # In '-0.9 -0.2' the dash is the upper limit's sign.
     return found[1], ("-" if found[2] == " -" and found[1][0] == "-" else "") + found[3]
+
+
+def split_fraction(cell: Cell) -> tuple[str, str] | None:
+    """The events and the total of '12/140' or '12/140 (8.6%)'."""
+    found = _FRACTION.fullmatch(_plain(str(cell)))
+    return (found[1], found[2]) if found else None
+
+
+def split_mean(cell: Cell) -> tuple[str, str] | None:
+    """The two numbers of '5.1 (2.0)' or '5.1 ± 2.0'."""
+    found = _MEAN_AND_SD.fullmatch(_plain(str(cell)))
+    return (found[1], found[2] or found[3]) if found else None
+
+
+def is_figure(cell: Cell) -> bool:
+    if not isinstance(cell, str) or _SIMPLE.fullmatch(cell):
+        return True
+    return bool(
+        _STARTS_LIKE_A_FIGURE.match(cell)
+        and (readings(cell) or split_estimate(cell) or split_fraction(cell) or split_mean(cell))
+    )
 
 
 def split_estimate(cell: Cell) -> tuple[str, str, str] | None:

@@ -5,12 +5,16 @@ import csv
 import io
 import re
 from collections.abc import Iterator
+from itertools import islice
+from typing import Any
 
 from jaxcopas.data.cells import Row, cell_of
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.request import Account
+from jaxcopas.data.request import Account, too_many_rows
 
 SEPARATORS = (",", ";", "\t", "|", " ")
+# As many as a spreadsheet has.
+_MOST_COLUMNS = 16_384
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -68,13 +72,32 @@ def _not_utf8(contents: bytes, account: Account) -> str:
     return contents.decode("cp1252", errors="replace")
 
 
-def split_rows(text: str, separator: str) -> Iterator[Row]:
-    lines = io.StringIO(text, newline=None)
-    reader = csv.reader(
+def _reader(text: str, separator: str) -> Any:
+    # Spreadsheets export their formatted empty rows as lines of bare separators.
+    last = len(text.rstrip(f"{separator} \r\n"))
+    line_end = re.compile("[\r\n]").search(text, last)
+    lines = io.StringIO(text[: line_end.end()] if line_end else text, newline=None)
+    return csv.reader(
         map(str.strip, lines) if separator == " " else lines,
         delimiter=separator,
         skipinitialspace=True,
     )
+
+
+def check_length(text: str, separator: str, most_rows: int) -> None:
+    """Counting rows is many times quicker than reading their cells."""
+    if text.count("\n") + text.count("\r") < most_rows:
+        return
+    filled = (cells for cells in _reader(text, separator) if any(cells))
+    try:
+        if any(islice(filled, most_rows, None)):
+            raise too_many_rows("the file")
+    except csv.Error:
+        pass  # `split_rows` names the row.
+
+
+def split_rows(text: str, separator: str) -> Iterator[Row]:
+    reader = _reader(text, separator)
     # Figures between separators, in a cell of several lines, are rows that a quote swallowed.
     between = re.escape(separator)
     figure = re.compile(rf"{between} ?-?\d+(?:[.,]\d+)??(?= ?(?:{between}|\n|$))")
@@ -88,8 +111,9 @@ def split_rows(text: str, separator: str) -> Iterator[Row]:
                     f"a quotation mark in row {number} is not closed there, and takes in the "
                     "rows below; close or remove it"
                 )
-            row = Row(number, list(map(cell_of, cells)))
-            if any(row.cells):
+            if len(cells) > _MOST_COLUMNS:
+                raise InputError(f"row {number} has {len(cells):,} cells; is it the right file?")
+            if any(cells) and any((row := Row(number, list(map(cell_of, cells)))).cells):
                 yield row
             number = reader.line_num + 1
     except csv.Error as error:

@@ -3,18 +3,21 @@
 import math
 
 from jaxcopas.data import summaries
+from jaxcopas.data.arms import name_arms
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.estimates import from_estimates, has_estimates
-from jaxcopas.data.headings import Meaning
 from jaxcopas.data.measures import RATIOS, measure_named
 from jaxcopas.data.records import Records
 from jaxcopas.data.request import listed
 from jaxcopas.data.revman import Outcome
-from jaxcopas.data.summaries import MEANS, Effects
+from jaxcopas.data.rivals import check_correlation
+from jaxcopas.data.summaries import MEANS, RATES, Effects
+from jaxcopas.data.unsupported import check_comparisons, measure_refusal, unrecognised
 
 _MEASURES_OF = {
     "counts": ("OR", "RR", "RD", "PETO"),
-    "means": ("MD", "SMD"),
+    "means": ("MD", "SMD", "ROM"),
+    "events and person-time": ("IRR",),
     "correlations": ("ZCOR",),
     "O-E": ("HR", "PETO", "OR"),
 }
@@ -24,6 +27,23 @@ _SUMMARY_ROLES = {"events1", "events2", "mean1", "mean2", "sd1", "sd2", "correla
 
 
 def compute_effects(source: Records, outcome: Outcome, export: str | None) -> Effects:
+    if not export and not _estimates_suffice(source):
+        name_arms(source.columns, source.account)
+    effects = _effects(source, outcome, export)
+    check_comparisons(source, effects.records)
+    return effects
+
+
+def _estimates_suffice(source: Records) -> bool:
+    """Whether the table has ready estimates that can be of the measure asked for."""
+    columns, asked = source.columns, source.request.measure
+    if not has_estimates(source) or _SUMMARY_ROLES & columns.named.keys():
+        return False
+    headed = {columns.meaning_at(column).measure for column in columns.candidates["effect"]}
+    return asked is None or bool(headed & {None, asked})
+
+
+def _effects(source: Records, outcome: Outcome, export: str | None) -> Effects:
     columns, asked = source.columns, source.request.measure
     stated = measure_named(outcome.measure)
     measure = asked or stated
@@ -34,6 +54,7 @@ def compute_effects(source: Records, outcome: Outcome, export: str | None) -> Ef
         _prepare_web_estimates(source, bool(kinds))
     if not (kinds or columns.has("effect")) and columns.has("correlation", "lower", "upper"):
         if measure in (None, "ZCOR"):
+            check_correlation(source)
             columns.candidates["effect"], measure = columns.candidates["correlation"], "ZCOR"
     fitting = [kind for kind in kinds if measure in _MEASURES_OF[kind]]
     if export == "RevMan 5" and outcome.data_type and not _ESTIMATE_ROLES & columns.named.keys():
@@ -47,17 +68,22 @@ def compute_effects(source: Records, outcome: Outcome, export: str | None) -> Ef
             )
         return _ready_effects(source, measure, export)
     if not kinds:
-        raise _unrecognised(source)
+        raise unrecognised(source)
     if not fitting and (measure or kinds not in (["correlations"], ["O-E"])):
         offers = "; ".join(f"{' or '.join(_MEASURES_OF[kind])} for its {kind}" for kind in kinds)
         problem = f"the table cannot give {measure}" if measure else "choose an effect measure"
-        raise InputError(f"{problem}: give --measure {offers}")
+        if measure and kinds == ["events and person-time"]:
+            problem += f", as {columns.heading('time1')!r} is not a number of patients"
+        raise measure_refusal(source, kinds, problem, offers)
     kind = "O-E" if "O-E" in fitting else (fitting or kinds)[0]
     if kind == "counts":
         effects = summaries.from_counts(source, str(measure), outcome.counts_nonevents)
     elif kind == "means":
         effects = summaries.from_means(source, str(measure))
+    elif kind == "events and person-time":
+        effects = summaries.from_rates(source)
     elif kind == "correlations":
+        check_correlation(source)
         effects = summaries.from_correlations(source)
     else:
         effects = summaries.from_observed_minus_expected(source, measure)
@@ -73,6 +99,7 @@ def _summary_kinds(source: Records) -> list[str]:
     present = {
         "counts": has("events1", "events2") and sizes and any_events,
         "means": has(*MEANS),
+        "events and person-time": has(*RATES),
         "correlations": has("correlation", "n"),
         "O-E": has("oe", "variance"),
     }
@@ -85,7 +112,7 @@ def _prefers_summaries(
     columns = source.columns
     if _ESTIMATE_ROLES & columns.named.keys():
         if not has_estimates(source):
-            raise _unrecognised(source)
+            raise unrecognised(source)
         return False
     if not has_estimates(source) or (kinds and _SUMMARY_ROLES & columns.named.keys()):
         return True
@@ -98,13 +125,11 @@ def _prefers_summaries(
     if export == "RevMan 5":
         return bool(kinds)
     # Estimates headed by the very measure may be adjusted ones, which counts cannot replace.
-    headed = {(columns.meanings[c] or Meaning("")).measure for c in columns.candidates["effect"]}
+    headed = {columns.meaning_at(c).measure for c in columns.candidates["effect"]}
     asked = source.request.measure
     if asked and asked in headed:
         columns.candidates["effect"] = [
-            c
-            for c in columns.candidates["effect"]
-            if (columns.meanings[c] or Meaning("")).measure == asked
+            c for c in columns.candidates["effect"] if columns.meaning_at(c).measure == asked
         ]
         return False
     return bool(asked and fitting)
@@ -145,7 +170,7 @@ def _compare_with_estimates(source: Records, effects: Effects) -> None:
     candidates = columns.candidates.get("effect", [])
     if len(candidates) != 1:
         return
-    if (columns.meanings[candidates[0]] or Meaning("")).measure not in (None, effects.measure):
+    if columns.meaning_at(candidates[0]).measure not in (None, effects.measure):
         return
     differing = []
     for record, (y, se) in zip(effects.records, effects.pairs, strict=True):
@@ -158,26 +183,3 @@ def _compare_with_estimates(source: Records, effects: Effects) -> None:
             f"the computed effects differ from {columns.heading('effect')!r} for "
             f"{listed(differing, 10)}; give --effect-column to use that column instead"
         )
-
-
-def _unrecognised(source: Records) -> InputError:
-    columns = source.columns
-    partial = [
-        [role for role in roles if not columns.has(role)]
-        for roles in (MEANS, ("events1", "n1", "events2", "n2"), ("correlation", "n"))
-        if columns.has(roles[0]) or columns.has(roles[len(roles) // 2]) and len(roles) > 2
-    ]
-    if columns.has("effect"):
-        advice = (
-            "found the estimates but not their precision; say which column holds it, and what it "
-            "is, with --se-column, --variance-column, or --lower-column and --upper-column"
-        )
-    elif partial and all(partial):
-        flags = ", ".join(f"--{role}-column" for role in min(partial, key=len))
-        advice = f"some columns are missing, empty or unknown; name them with {flags}"
-    else:
-        advice = (
-            "found no filled columns of effects; name them, as with --effect-column and "
-            "--se-column (--help lists the flags for counts, means and correlations)"
-        )
-    return InputError(f"{advice}. The headings are {columns.headings()}")

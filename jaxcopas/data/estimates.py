@@ -1,23 +1,26 @@
 """Ready estimates, with a standard error, a variance or a confidence interval."""
 
 import math
-from statistics import NormalDist
 
 from jaxcopas.data.cells import is_missing, rounding, split_estimate, split_limits
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.headings import Meaning
+from jaxcopas.data.levels import interval_levels
 from jaxcopas.data.measures import RATIOS
+from jaxcopas.data.mixtures import check_statistics, stated_measure
+from jaxcopas.data.pooled import distance_from_average
 from jaxcopas.data.precision import (
     drop_errors_of_unlogged_ratios,
-    interval_level,
     on_scale,
+    quantile,
     standard_errors,
 )
 from jaxcopas.data.records import Record, Records
+from jaxcopas.data.rivals import check_qualifiers
 from jaxcopas.data.scales import LIMITS, are_ratios, has_limits, spread_is_logged
 from jaxcopas.data.summaries import Effects
+from jaxcopas.data.totals import studies_among
 
-_MISSING_CODES = (-99, -999, 999, -9999, 9999)
+_ROLES = ("effect", "se", "variance", "lower", "upper", "interval")
 
 
 def has_estimates(source: Records) -> bool:
@@ -34,13 +37,23 @@ def from_estimates(source: Records, measure: str | None, revman5: bool) -> Effec
     columns = source.columns
     # Beside several estimates, nothing says whose interval it is.
     limits_named = {"lower", "upper", "interval"} & columns.named.keys()
-    rivals = sum(bool(m and m.role == "effect") for m in columns.meanings) > 1
+    rivals = len(_headed_as_effects(source)) > 1
     if rivals and not limits_named and (columns.has("se") or columns.has("variance")):
         columns.forget("lower", "upper", "interval")
     if not (columns.has("se") or columns.has("variance")):
         _prefer_ratio_to_its_log(source)
+    columns.pair_with_effect()
+    if not has_estimates(source):
+        raise InputError(
+            f"no standard error, variance or interval belongs to {columns.heading('effect')!r}; "
+            "name one with --se-column or --variance-column"
+        )
+    records = source.cells(*_ROLES)
+    stated = stated_measure(source, records)
+    if stated and not (revman5 or measure or columns.meaning("effect").measure):
+        measure = stated.removeprefix("log ")
     measure = _agreed_measure(source, measure)
-    records = source.cells("effect", "se", "variance", "lower", "upper", "interval")
+    check_qualifiers(source, _ROLES)
     for record in records:
         _split_cells(record)
     records = source.complete(records, ("effect", "se"), ("effect", "variance"), LIMITS)
@@ -48,16 +61,38 @@ def from_estimates(source: Records, measure: str | None, revman5: bool) -> Effec
         return Effects([], [], measure)
     for record in records:
         _check(record, source)
-    if columns.meanings[columns.candidates["effect"][0]] == Meaning("correlation"):
-        if measure == "ZCOR" and not source.request.scale:
-            return _from_correlation_limits(source, records)
-    ratios = are_ratios(source, records, measure, revman5)
+    for role in filter(columns.has, ("se", "variance")):
+        if not columns.has("se", "variance"):
+            check_statistics(source, records, role)
+    levels = interval_levels(source, records)
+    is_correlation = columns.meaning_at(columns.candidates["effect"][0]).role == "correlation"
+    if is_correlation and measure == "ZCOR" and not source.request.scale:
+        effects = _from_correlation_limits(source, records, levels)
+    else:
+        ratios = are_ratios(source, records, measure, revman5, stated in RATIOS)
+        if ratios and not (source.request.scale or spread_is_logged(source, revman5)):
+            drop_errors_of_unlogged_ratios(source, records, levels)
+        effects = _on_one_scale(source, records, levels, measure, ratios)
+    kept = studies_among(source, records, distance_from_average(effects.pairs))
+    return effects._replace(
+        records=[records[index] for index in kept], pairs=[effects.pairs[index] for index in kept]
+    )
+
+
+def _headed_as_effects(source: Records) -> list[int]:
+    columns = source.columns
+    headed = (
+        c for c, meaning in enumerate(columns.meanings) if meaning and meaning.role == "effect"
+    )
+    return [column for column in headed if column not in columns.set_aside]
+
+
+def _on_one_scale(
+    source: Records, records: list[Record], levels: list[float], measure: str | None, ratios: bool
+) -> Effects:
+    columns = source.columns
     logged = ratios or columns.meaning("effect").scale == "log"
-    level = interval_level(source, records[0])
-    quantile = NormalDist().inv_cdf((1 + level) / 2)
-    if ratios and not (source.request.scale or spread_is_logged(source, revman5)):
-        drop_errors_of_unlogged_ratios(source, records, quantile)
-    errors = standard_errors(source, records, ratios, quantile, level)
+    errors = standard_errors(source, records, ratios, levels)
     effects = [on_scale(record, "effect", ratios) for record in records]
     how = "the logarithms of" if ratios else "log ratios, from" if logged else "from"
     declared = f", taken as {'log ' * (measure in RATIOS)}{measure}" if measure else ""
@@ -114,11 +149,6 @@ def _check(record: Record, source: Records) -> None:
             record.require_positive(role, what)
     if not (has_limits(record) or values.keys() & {"se", "variance"}):
         raise record.refusal("its interval has no width")
-    if values["effect"] in _MISSING_CODES:
-        source.account.warnings.append(
-            f"the estimate of {record.name} is {values['effect']:g}; if that stands for a missing "
-            "value, leave the cell empty"
-        )
     if values.keys() >= {"se", "variance"}:
         se = values["se"]
         slack = 2 * se * rounding(record.cells["se"]) + rounding(record.cells["variance"])
@@ -149,17 +179,18 @@ def _check_interval(record: Record, source: Records) -> None:
         )
 
 
-def _from_correlation_limits(source: Records, records: list[Record]) -> Effects:
-    quantile = NormalDist().inv_cdf((1 + interval_level(source, records[0])) / 2)
+def _from_correlation_limits(
+    source: Records, records: list[Record], levels: list[float]
+) -> Effects:
     pairs = []
-    for record in records:
+    for record, level in zip(records, levels, strict=True):
         if not (has_limits(record) and -1 < record.values["lower"] < record.values["upper"] < 1):
             raise record.refusal(
                 "Fisher's z needs the sample size (--n-column) or limits inside -1 to 1; give "
                 "--scale as-is if the estimates are Fisher's z already"
             )
         lower, z, upper = (math.atanh(record.values[role]) for role in LIMITS)
-        pairs.append((z, (upper - lower) / (2 * quantile)))
+        pairs.append((z, (upper - lower) / (2 * quantile(level))))
     source.account.reading.append(
         f"Effects are Fisher's z of the correlations in {source.columns.heading('effect')!r}, "
         "with standard errors from the width of their intervals on that scale."

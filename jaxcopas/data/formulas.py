@@ -1,6 +1,6 @@
 """An effect and its standard error from one study's summary figures."""
 
-from math import atanh, exp, lgamma, log, sqrt
+from math import atanh, exp, hypot, lgamma, log, sqrt
 
 Effect = tuple[float, float]
 
@@ -22,11 +22,19 @@ def from_counts(measure: str, events1: float, n1: float, events2: float, n2: flo
     return log(events1 * rest2 / (events2 * rest1)), sqrt(variance)
 
 
+def from_rates(events1: float, time1: float, events2: float, time2: float) -> Effect:
+    if 0 in (events1, events2):
+        events1, events2 = events1 + 0.5, events2 + 0.5
+    return log(events1 / time1) - log(events2 / time2), sqrt(1 / events1 + 1 / events2)
+
+
 def from_means(
     measure: str, mean1: float, sd1: float, n1: float, mean2: float, sd2: float, n2: float
 ) -> Effect:
     if measure == "MD":
         return mean1 - mean2, sqrt(sd1**2 / n1 + sd2**2 / n2)
+    if measure == "ROM":
+        return log(mean1 / mean2), hypot(sd1 / mean1 / sqrt(n1), sd2 / mean2 / sqrt(n2))
     freedom = n1 + n2 - 2
     pooled_sd = sqrt(((n1 - 1) * sd1**2 + (n2 - 1) * sd2**2) / freedom)
     # Hedges's exact small-sample factor, not the approximation 1 - 3 / (4 freedom - 1).

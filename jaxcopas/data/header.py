@@ -3,24 +3,30 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
-from jaxcopas.data.cells import Row, readings, split_estimate, split_limits
+from jaxcopas.data.cells import Merge, Row, is_figure, split_estimate, split_limits
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.headings import meaning_of
+from jaxcopas.data.headings import meaning_of, quantity_of_arm
 from jaxcopas.data.measures import squeezed
 
 HEADER_WITHIN = 200
-TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure")
+TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure", "level")
 
 
 @dataclass
 class Table:
-    """`separator` is None unless the table comes from a text file."""
+    """`separator` is None unless the table comes from a text file.
+
+    `spans` holds the heading that stands above each name, and `notes` the text around the table.
+    """
 
     names: list[str]
     rows: list[Row]
     separator: str | None = None
+    spans: dict[int, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    merges: list[Merge] = field(default_factory=list)
 
     def find(self, name: str) -> int | None:
         """The column whose squeezed heading is `name`."""
@@ -28,21 +34,31 @@ class Table:
 
 
 def _has_figures(row: Row) -> bool:
-    return any(readings(cell) or split_estimate(cell) for cell in row.cells)
+    return any(map(is_figure, row.cells))
+
+
+def _spans(row: Row, above: Row | None) -> dict[int, str]:
+    """A heading in the row above reaches to the right until the next one."""
+    spans: dict[int, str] = {}
+    if above is not None and above.number == row.number - 1 and any(above.cells[1:]):
+        for column in range(len(row.cells)):
+            spans[column] = above.text(column) or spans.get(column - 1, "")
+    return spans
 
 
 def _names(row: Row, above: Row | None) -> list[str]:
     """Headings, joined to the row above where that tells the groups apart."""
     names = [row.text(column) for column in range(len(row.cells))]
-    if above is None or above.number != row.number - 1:
-        return names
-    counts, group, joined = Counter(map(squeezed, names)), "", list(names)
-    for column, name in enumerate(names):
-        group = above.text(column) or group
-        if name and counts[squeezed(name)] > 1:
-            if meaning_of(f"{group} {name}") not in (None, meaning_of(group)):
-                joined[column] = f"{group} {name}"
-    if joined == names:
+    counts, joined = Counter(map(squeezed, names)), list(names)
+    spans = _spans(row, above)
+    for column, group in spans.items():
+        name, both = names[column], f"{group} {names[column]}"
+        if group and name and counts[squeezed(name)] > 1:
+            if meaning_of(both) not in (None, meaning_of(group)) or quantity_of_arm(both):
+                joined[column] = both
+    # Beside spanning headings, the name of a single column often stands in the upper row.
+    spanned = any(span and names[column] for column, span in spans.items())
+    if above is None or not spanned or (joined == names and recognised(names, ()) < 2):
         return names
     return [name or above.text(column) for column, name in enumerate(joined)]
 
@@ -50,7 +66,10 @@ def _names(row: Row, above: Row | None) -> list[str]:
 def recognised(names: list[str], named: Iterable[str]) -> int:
     """How many headings are known or were named by the user."""
     wanted = set(map(squeezed, named))
-    return sum(bool(name and (squeezed(name) in wanted or meaning_of(name))) for name in names)
+    return sum(
+        bool(squeezed(name) in wanted or meaning_of(name) or quantity_of_arm(name))
+        for name in filter(None, names)
+    )
 
 
 def find_header(rows: list[Row], named: Iterable[str]) -> Table | None:
@@ -71,11 +90,21 @@ def find_header(rows: list[Row], named: Iterable[str]) -> Table | None:
             or (not best[0] and filled > sum(map(bool, best[2])))
         ):
             best = score, place, names
-    return Table(best[2], rows[best[1] + 1 :]) if best else None
+    if best is None:
+        return None
+    _, place, names = best
+    below = rows[place + 1 :]
+    around = rows[:place] + [row for row in below[-20:] if sum(map(bool, row.cells)) == 1]
+    return Table(
+        names,
+        below,
+        spans=_spans(rows[place], rows[place - 1] if place else None),
+        notes=[cell for row in around for cell in row.cells if cell and isinstance(cell, str)],
+    )
 
 
 def _is_a_study(row: Row) -> bool:
-    figures = sum(bool(readings(cell) or split_limits(cell)) for cell in row.cells)
+    figures = sum(bool(is_figure(cell) or split_limits(cell)) for cell in row.cells)
     return figures > 1 or any(map(split_estimate, row.cells))
 
 

@@ -1,31 +1,38 @@
 """What a column's heading says that it holds."""
 
 import re
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 from jaxcopas.data.measures import RATIOS, measure_named, squeezed
+from jaxcopas.data.words import PERSON_TIME, words
 
 
 class Meaning(NamedTuple):
-    """Among columns with one role the lowest `rank` wins. `scale` is 'log', 'ratio' or 'as-is'."""
+    """Among columns with one role the lowest `rank` wins. `scale` is 'log', 'ratio' or 'as-is'.
+
+    `subject` is the g of 'var.g', and `qualifier` the kg of 'Mean 1 (kg)'.
+    """
 
     role: str
     rank: int = 0
     measure: str | None = None
     scale: str | None = None
+    subject: str = ""
+    qualifier: str = ""
 
 
 _SE = "se|stderr(or)?|standarderrors?|sterr(or)?|standardfehler"
 _VARIANCE = "v|var|(sampling)?variance|varianz"
 _EFFECT = "effectsizes?|(effect|point)?estimate|effects?|treatmenteffect|est|es|y|beta|coef|theta"
-_LEVEL = r"(\d\d)?"
-_CI = "(ci|cl|conf|confidence(interval|limit)?)"
+_LEVEL = r"(\d{1,4})?"
+_CI = "(ci|cl|cri|conf|(confidence|credible)(interval|limit)?)"
 
 
-def _limit(words: str, short: str) -> str:
+def _limit(names: str, short: str) -> str:
     around = f"{_LEVEL}{_CI}?{_LEVEL}"
-    return f"(meta)?({around}({words})(limit|bound)?{around}|{_LEVEL}({short}){_LEVEL})"
+    return f"(meta)?({around}({names})(limit|bound)?{around}|{_LEVEL}({short}){_LEVEL})"
 
 
 _NAMES = [
@@ -44,9 +51,10 @@ _NAMES = [
     (Meaning("se", 1), _SE),
     (Meaning("variance", 0), "vi"),
     (Meaning("variance", 1), _VARIANCE),
-    (Meaning("lower"), _limit("lower|low|lo|lb|ll|lcl|lci", "cistart|cil|l95")),
-    (Meaning("upper"), _limit("upper|high|hi|up|ub|ul|ucl|uci", "ciend|ciu|u95")),
+    (Meaning("lower"), _limit("lower|low|lo|lb|ll|lcl|lci", "cistart|cil|l[89][059]")),
+    (Meaning("upper"), _limit("upper|high|hi|up|ub|ul|ucl|uci", "ciend|ciu|u[89][059]")),
     (Meaning("interval"), f"{_LEVEL}(ci|confidenceinterval){_LEVEL}"),
+    (Meaning("level"), f"{_CI}(level|coverage)|levelof{_CI}|studyconfidenceinterval"),
     (Meaning("events1"), "ai|tpos"),
     (Meaning("nonevents1"), "bi|tneg"),
     (Meaning("events2"), "cpos"),
@@ -65,6 +73,25 @@ _QUANTITIES = {
     "n": "n|total|totaln|size|samplesize|patients|participants",
     "mean": "m|mean",
     "sd": "sd|stdev|stddev|standarddeviation",
+    "time": f"t|time|{PERSON_TIME}",
+}
+# Beside an arm's own name these are safe; as headings of their own they could rival others.
+_QUANTITIES_OF_ARMS = _QUANTITIES | {
+    "events": "e|x|ev|(n|noof|number|numberof)?(with)?(events?|cases|deaths?|responders|died)",
+    "n": f"(no|number)?(of)?({_QUANTITIES['n']})|n?(randomi[sz]ed|analy[sz]ed)",
+    "time": f"time|(total)?({PERSON_TIME})",
+    "events/n": "(events?|cases|deaths|responders|[nrx])(total|n|nn|patients|participants)",
+    "mean/sd": "(m|mean)sd",
+}
+_PRECISION = {
+    "se": f"sei|{_SE}",
+    "variance": f"vi|{_VARIANCE}",
+    "lower": _limit("lower|low|lb|ll|lcl|lci", "l[89][059]"),
+    "upper": _limit("upper|high|ub|ul|ucl|uci", "u[89][059]"),
+}
+_PRECISION_PATTERNS = {
+    role: (re.compile(f"({names})(of|for)?(the)?"), re.compile(names))
+    for role, names in _PRECISION.items()
 }
 for _arm, _arm_names in _ARMS.items():
     for _quantity, _names in _QUANTITIES.items():
@@ -75,7 +102,7 @@ for _arm, _arm_names in _ARMS.items():
 def _effect(name: str) -> Meaning | None:
     if measure := measure_named(name):
         return Meaning("effect", 2, measure, "ratio" if measure in RATIOS else "as-is")
-    logged = re.fullmatch("(?:log|ln)(.+)|(.+?)(?:log|ln|logscale)", name)
+    logged = re.fullmatch("(?:log|ln|l(?=(?:or|rr)$))(.+)|(.+?)(?:log|ln|logscale)", name)
     inner = (logged[1] or logged[2]) if logged else ""
     if (measure := measure_named(inner)) in RATIOS or re.fullmatch(f"ratio|{_EFFECT}", inner):
         return Meaning("effect", 1, measure, "log")
@@ -86,22 +113,26 @@ def _effect(name: str) -> Meaning | None:
     return None
 
 
+def precision_of(name: str) -> Iterator[tuple[str, str]]:
+    """Each way to read a squeezed heading as a role and its subject: 'varg' is variance, g."""
+    for cut in range(1, len(name)):
+        start, end = name[:cut], name[cut:]
+        for role, (leading, trailing) in _PRECISION_PATTERNS.items():
+            if leading.fullmatch(start):
+                yield role, end
+            if trailing.fullmatch(end):
+                yield role, start
+
+
 def _of_an_effect(name: str) -> Meaning | None:
     """Headings such as 'SE of log OR', 'var.g' and 'OR lower'."""
-    for role, words in (
-        ("se", _SE),
-        ("variance", _VARIANCE),
-        ("lower", _limit("lower|low|lb|ll|lcl|lci", "l95")),
-        ("upper", _limit("upper|high|ub|ul|ucl|uci", "u95")),
-    ):
-        for pattern in (f"({words})(of)?(the)?(?P<of>.+)", f"(?P<of>.+?)({words})"):
-            if found := re.fullmatch(pattern, name):
-                if effect := _effect(found["of"]):
-                    return effect._replace(role=role, rank=1)
-                if found["of"] in ("log", "ln", "logscale"):
-                    return Meaning(role, 1, scale="log")
-                if re.fullmatch(_EFFECT, found["of"]):
-                    return Meaning(role, 1)
+    for role, subject in precision_of(name):
+        if effect := _effect(subject):
+            return effect._replace(role=role, rank=1, subject=subject)
+        if subject in ("log", "ln", "logscale"):
+            return Meaning(role, 1, scale="log")
+        if re.fullmatch(f"yi|{_EFFECT}", subject):
+            return Meaning(role, 1, subject=subject)
     return None
 
 
@@ -112,31 +143,55 @@ def _whole(name: str) -> Meaning | None:
     return _effect(name) or _of_an_effect(name)
 
 
+def split_qualifier(heading: str) -> tuple[str, str]:
+    """A heading and what follows it in brackets, or a percent sign that is no confidence level."""
+    if found := re.fullmatch(r"(.+?) ?[(\[](.*)[)\]]", heading):
+        return found[1], found[2]
+    stem = re.sub(r"(?<!\d\d)(?<!\d\d )(?<![.,]\d)(?<![.,]\d )[%‰]", "", heading)
+    return stem.strip(), "%" * (stem != heading)
+
+
 @lru_cache(maxsize=1024)
 def meaning_of(heading: str) -> Meaning | None:
-    # Squeezing would turn 1/SE, SE², R² and 'Events %' into the names of other things.
-    if len(heading) > 80 or re.search(r"[²^*√]|\b1 ?/|(?<![\d ]) ?%", heading):
+    if len(heading) > 80:
         return None
-    if meaning := _whole(squeezed(heading)):
-        return meaning
-    if estimate := re.fullmatch(rf"(.+?){_LEVEL}(ci|confidenceinterval)", squeezed(heading)):
-        if (meaning := _whole(estimate[1])) and meaning.role == "effect":
+    # Squeezing would turn 1/SE, SE², R² and 'Events %' into the names of other things.
+    symbols = r"[²^*√‰]|\b1 ?/|(?<!\d\d)(?<!\d\d )(?<![.,]\d)(?<![.,]\d )(?<!\b5)%"
+    if not re.search(symbols, heading):
+        if meaning := _whole(squeezed(heading)):
             return meaning
-    # A bracket may hold a unit, unless it changes what the column is.
-    if unit := re.fullmatch(r"(.+?) ?[(\[](.*)[)\]]", heading):
-        changes = r"log|\bln|var|squar|exp|ratio|%|\b(se|sem|sd|r|z|iqr)\b"
-        if not (re.search(changes, unit[2].lower()) or _whole(squeezed(unit[2]))):
-            return _whole(squeezed(unit[1]))
+        if estimate := re.fullmatch(rf"(.+?){_LEVEL}(cr?i|confidenceinterval)", squeezed(heading)):
+            if (meaning := _whole(estimate[1])) and meaning.role == "effect":
+                return meaning
+    stem, qualifier = split_qualifier(heading)
+    if not qualifier or re.search(symbols, stem) or not (meaning := _whole(squeezed(stem))):
+        return None
+    if meaning.role in ("n1", "n2") and re.search(f"{PERSON_TIME}$", squeezed(qualifier)):
+        meaning = Meaning(f"time{meaning.role[1]}")
+    return meaning._replace(qualifier=qualifier)
+
+
+@lru_cache(maxsize=1024)
+def quantity_of_arm(heading: str) -> tuple[str, tuple[str, ...], str] | None:
+    """The quantity, the arm's words and the qualifier of a heading such as 'Aspirin events'."""
+    if len(heading) > 80:
+        return None
+    stem, qualifier = split_qualifier(heading)
+    # A bracket after a whole heading qualifies it; otherwise it holds the arm or the quantity.
+    holds_a_part = re.search(r"(?i)\((sd|\w+ ?/ ?n)\)", heading) or _quantity(words(stem), stem)
+    for text, rest in [(heading, "")] if holds_a_part else [(stem, qualifier), (heading, "")]:
+        parts = words(text)
+        for size in range(len(parts) - 1, 0, -1):
+            for name, arm in ((parts[-size:], parts[:-size]), (parts[:size], parts[size:])):
+                if quantity := _quantity(name, text):
+                    if quantity == "n" and re.search(f"{PERSON_TIME}$", squeezed(rest)):
+                        quantity = "time"
+                    return quantity, tuple(w for w in arm if w not in ("in", "of")), rest
     return None
 
 
-def level_in(heading: str) -> float | None:
-    """The confidence level in a heading such as 'Lower 90% CI', 'ci90' or the quantile '2.5%'."""
-    level = r"(?<![\d.])(\d\d?(?:\.\d)?)(?!\d)"
-    found = re.search(
-        rf"{level}[ _.]?(?:%|c[il])|(?:c[il]|lower|upper|\b[lu])[ _.]?{level}", heading.lower()
-    )
-    share = float(found[1] or found[2]) / 100 if found else 0
-    if found and share < 0.5:
-        return round(1 - 2 * share, 6) if "%" in found[0] else None
-    return share or None
+def _quantity(name: list[str], heading: str) -> str | None:
+    for quantity, pattern in _QUANTITIES_OF_ARMS.items():
+        if (quantity != "events/n" or "/" in heading) and re.fullmatch(pattern, "".join(name)):
+            return quantity
+    return None

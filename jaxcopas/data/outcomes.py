@@ -1,11 +1,17 @@
 """Choose one outcome, and perhaps one subgroup, from a table that stacks several."""
 
-from jaxcopas.data.cells import cell_of, readings
+from bisect import bisect_left, bisect_right
+from itertools import pairwise
+
+from jaxcopas.data.cells import Row, cell_of, is_figure, is_missing, readings
 from jaxcopas.data.columns import Columns
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.header import TEXT_ROLES
 from jaxcopas.data.measures import measure_named, squeezed
 from jaxcopas.data.request import Account, Request, listed
 from jaxcopas.data.revman import Outcome, applicable, revman5_outcomes, web_outcomes
+
+_DITTO = ("", '"', "''", "〃", "”", "ditto")
 
 
 def choose_outcome(
@@ -16,12 +22,19 @@ def choose_outcome(
         account.reading.append(f"The table is a {export} export; only its study rows are used.")
         outcome = _chosen(outcomes, request.outcome, "")
     else:
+        _unmerge(columns)
+        for role, wanted in (("outcome", request.outcome), ("subgroup", request.subgroup)):
+            if wanted not in (None, "all"):
+                _fill_down(columns, role, account)
         outcome = _plain_outcome(columns, request.outcome)
     if outcome.name or outcome.number:
         account.reading.append(f"Outcome: {_title(outcome)}.")
     account.left_out(outcome.doubtful_headings, "in that place RevMan 5 writes a pooled result")
     if request.subgroup is not None:
+        unplaced = [row for row in outcome.rows if is_missing(outcome.subgroups[row.number])]
         _keep_subgroup(outcome, str(request.subgroup))
+        if not (export or is_missing(str(request.subgroup))):
+            account.left_out(_studies(columns, unplaced), "it is in no subgroup")
         account.reading.append(f"Subgroup: {request.subgroup!r}.")
     elif len(subgroups := _subgroup_names(outcome)) > 1:
         account.reading.append(
@@ -33,6 +46,51 @@ def choose_outcome(
     if export != "RevMan 5":
         outcome.measure = _stated_measure(columns, outcome)
     return outcome
+
+
+def _studies(columns: Columns, rows: list[Row]) -> list[str]:
+    """The names of those rows that hold figures."""
+    label = columns.of("study")
+    return [f"{r.text(label)!r} (row {r.number})" for r in rows if any(map(is_figure, r.cells))]
+
+
+def _put(row: Row, column: int, text: str) -> None:
+    row.cells.extend([""] * (column + 1 - len(row.cells)))
+    row.cells[column] = text
+
+
+def _unmerge(columns: Columns) -> None:
+    """Repeat a merged cell in each of its rows; but a shared arm must not be counted twice."""
+    table = columns.table
+    numbers = [row.number for row in table.rows]
+    described = {column for role in TEXT_ROLES for column in columns.candidates[role]}
+    for column, first, last in table.merges:
+        rows = table.rows[bisect_left(numbers, first) : bisect_right(numbers, last)]
+        if rows and rows[0].number == first:
+            if column in described or not is_figure(rows[0].at(column)):
+                for row in rows[1:]:
+                    _put(row, column, rows[0].text(column))
+
+
+def _fill_down(columns: Columns, role: str, account: Account) -> None:
+    """A name that is written only where it changes holds for the blank cells below it."""
+    column, rows = columns.of(role), columns.table.rows
+    if column is None:
+        return
+    written = [row.text(column).casefold() for row in rows if row.text(column) not in _DITTO]
+    is_sparse = all(above != below for above, below in pairwise(written))
+    name, filled = "", []
+    for row in rows:
+        text = row.text(column)
+        if text not in _DITTO:
+            name = text
+        elif name and (text or is_sparse):
+            _put(row, column, name)
+            filled.append(row)
+    if studies := _studies(columns, filled):
+        account.warnings.append(
+            f"{listed(studies, 10)} has no {role} of its own and is given the one above it"
+        )
 
 
 def _title(outcome: Outcome) -> str:
@@ -97,15 +155,6 @@ def _keep_subgroup(outcome: Outcome, wanted: str) -> None:
 def _stated_measure(columns: Columns, outcome: Outcome) -> str:
     """The measure in a 'Measure' column. Such a column may also name a questionnaire."""
     column = columns.of("measure")
-    first_rows: dict[str, tuple[int, str]] = {}
-    for row in outcome.rows:
-        text = row.text(column)
-        if text and (measure := measure_named(squeezed(text).removeprefix("log"))):
-            first_rows.setdefault(measure, (row.number, text))
-    if len(first_rows) > 1 and columns.has("effect") and "effect" not in columns.named:
-        mixed = " and ".join(f"{text!r} in row {number}" for number, text in first_rows.values())
-        raise InputError(
-            f"{columns.heading('measure')!r} mixes effect measures: {mixed}; keep the rows of "
-            "one, or name the estimates with --effect-column to pool them all the same"
-        )
-    return next(iter(first_rows)) if len(first_rows) == 1 else ""
+    texts = {squeezed(row.text(column)).removeprefix("log") for row in outcome.rows}
+    measures = set(filter(None, map(measure_named, texts)))
+    return measures.pop() if len(measures) == 1 else ""

@@ -1,11 +1,10 @@
 """Standard errors of ready estimates, checked against their confidence intervals."""
 
 import math
-import re
+from statistics import NormalDist
 
 from jaxcopas.data.cells import rounding
-from jaxcopas.data.errors import InputError
-from jaxcopas.data.headings import level_in
+from jaxcopas.data.levels import in_percent
 from jaxcopas.data.records import Record, Records
 from jaxcopas.data.request import listed
 from jaxcopas.data.scales import LIMITS, has_limits, lopsidedness
@@ -16,17 +15,8 @@ _LOPSIDED = 0.1
 _WIDTH_TOLERANCE = 1.35
 
 
-def interval_level(source: Records, record: Record) -> float:
-    if source.request.ci_level:
-        return source.request.ci_level
-    headings = [source.columns.heading(role) for role in (*LIMITS, "interval")]
-    if re.search(r"(?<![\d.])(0\.5|2\.5|5) ?%", headings[0]):
-        headings = headings[:1]  # The limits are headed by their quantiles.
-    stated = record.row.text(source.columns.table.find("studyconfidenceinterval"))
-    levels = set(map(level_in, [*headings, stated])) - {None}
-    if len(levels) > 1:
-        raise InputError("the headings name different confidence levels; give --ci-level")
-    return next(iter(levels), None) or 0.95
+def quantile(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
 
 
 def on_scale(record: Record, role: str, ratios: bool) -> float:
@@ -40,15 +30,17 @@ def on_scale(record: Record, role: str, ratios: bool) -> float:
     return math.log(value) if ratios else value
 
 
-def drop_errors_of_unlogged_ratios(source: Records, records: list[Record], quantile: float) -> None:
+def drop_errors_of_unlogged_ratios(
+    source: Records, records: list[Record], levels: list[float]
+) -> None:
     """An 'SE' beside a ratio may be on either scale, so it stands only if the intervals agree."""
-    for record in records:
+    for record, z in zip(records, map(quantile, levels), strict=True):
         values = record.values
         stated = values.get("se") or math.sqrt(values.get("variance", 0))
         if not (stated and has_limits(record) and values["lower"] > 0):
             continue
-        implied = math.log(values["upper"] / values["lower"]) / (2 * quantile)
-        slack = sum(rounding(record.cells[r]) / values[r] for r in ("lower", "upper")) / quantile
+        implied = math.log(values["upper"] / values["lower"]) / (2 * z)
+        slack = sum(rounding(record.cells[r]) / values[r] for r in ("lower", "upper")) / z
         if abs(stated - implied) > 0.03 * implied + min(slack, 0.02) + 0.005:
             break
     else:
@@ -65,18 +57,18 @@ def drop_errors_of_unlogged_ratios(source: Records, records: list[Record], quant
 
 
 def standard_errors(
-    source: Records, records: list[Record], ratios: bool, quantile: float, level: float
+    source: Records, records: list[Record], ratios: bool, levels: list[float]
 ) -> list[float]:
     columns = source.columns
     errors, lopsided, at_odds = [], [], []
     origins: dict[str, None] = {}
-    for record in records:
+    for record, level in zip(records, levels, strict=True):
         values = record.values
         stated = values.get("se") or math.sqrt(values.get("variance", 0))
         implied = 0.0
         if has_limits(record) and not (stated and ratios and values["lower"] == 0):
             width = on_scale(record, "upper", ratios) - on_scale(record, "lower", ratios)
-            implied = width / (2 * quantile)
+            implied = width / (2 * quantile(level))
             if lopsidedness(record, ratios) > _LOPSIDED:
                 lopsided.append(record.name)
         if stated and implied and not _agree(record, stated, implied):
@@ -96,14 +88,14 @@ def standard_errors(
         )
     if at_odds:
         source.account.warnings.append(
-            f"the standard error of {listed(at_odds)} does not match its {100 * level:g}% "
+            f"the standard error of {listed(at_odds)} does not match its {in_percent(levels)} "
             "interval; the standard error is used"
         )
     limits = filter(None, map(columns.heading, ("lower", "upper", "interval")))
     phrases = {
         "se": f"from {columns.heading('se')!r}",
         "variance": f"the square roots of the variances in {columns.heading('variance')!r}",
-        "limits": f"from the width of the {100 * level:g}% intervals in "
+        "limits": f"from the width of the {in_percent(levels)} intervals in "
         + " and ".join(map(repr, list(limits) or [columns.heading("effect")])),
     }
     source.account.reading.append(

@@ -5,26 +5,31 @@ import re
 from collections import Counter
 from dataclasses import dataclass
 
-from jaxcopas.data.cells import Cell, Row, decimal_marks, is_missing, readings
+from jaxcopas.data.cells import (
+    Cell,
+    Row,
+    decimal_marks,
+    is_figure,
+    is_missing,
+    readings,
+    split_fraction,
+    split_mean,
+)
+from jaxcopas.data.codes import is_blatant, suspected_codes
 from jaxcopas.data.columns import Columns, is_blank
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.data.header import TEXT_ROLES
 from jaxcopas.data.labels import without_guard
+from jaxcopas.data.pooled import has_pooled_label, is_dated
 from jaxcopas.data.request import Account, Request, listed
 
 COUNT_ROLES = ("events1", "nonevents1", "n1", "events2", "nonevents2", "n2", "n")
-
-_POOLED = re.compile(
-    r"((grand|sub|[imd][-+][vhl]|iv|dl|mh|reml|peto)[- ,]*)?"
-    r"(totals?|overall|pooled|summary|combined|sum|gesamt|average|(weighted )?mean|all studies"
-    r"|prediction interval"
-    r"|(random|fixed|common|equal)([- ]effects?)?|(re|fe|ee|ce) model)"
-    r"([ ,:-]+(effects?|estimates?|size|model|results?|total|pooled|random|fixed|events"
-    r"|es|or|rr|hr|rd|s?md|iv|dl|mh|reml|95 ?% ?ci))*:?( ?[(\[].*)?"
-    r"|(sub-?total|overall|pooled)\b(?!.*(19|20)\d\d).*|sub-?total\b.*"
-    r"|(heterogeneity|test for (overall|subgroup))\b.*"
+_SHARED_CELLS = (
+    ("events1", "n1", split_fraction),
+    ("events2", "n2", split_fraction),
+    ("mean1", "sd1", split_mean),
+    ("mean2", "sd2", split_mean),
 )
-_ACRONYM_AND_YEAR = re.compile(r".*[(\[](19|20)\d\d[a-z]?[)\]]")
 
 
 @dataclass
@@ -41,6 +46,8 @@ class Record:
         return f"{self.label!r} (row {self.row.number})"
 
     def refusal(self, problem: str) -> InputError:
+        if codes := [value for value in self.values.values() if is_blatant(value)]:
+            problem += f" (if {codes[0]:g} stands for a missing value, leave the cell empty)"
         return InputError(f"study {self.name}: {problem}")
 
     def require_positive(self, role: str, what: str) -> None:
@@ -77,13 +84,14 @@ class Records:
         table, column = self.columns.table, self.columns.of("study")
         kept: list[tuple[str, Row]] = []
         pooled, comments, headers, unlabelled = [], [], [], []
+        undated = self.undated(table.rows)
         for row in table.rows:
             label = without_guard(row.text(column))
             name = f"{label or row.text(0)!r} (row {row.number})"
             if sum(bool(n) and row.text(c) == n for c, n in enumerate(table.names)) > 1:
                 headers.append(row.number)
-            elif _is_pooled(label or row.text(0)):
-                pooled.append(name)
+            elif mark := _pooled_mark(label, row, row.number in undated):
+                pooled.append(f"{mark!r} (row {row.number})")
             elif re.match(r"#(?!\d|N/A)", row.text(0)):
                 comments.append(name)
             else:
@@ -106,6 +114,15 @@ class Records:
             )
         return kept
 
+    def undated(self, rows: list[Row]) -> set[int]:
+        """The rows without a year, in a table where most studies have one."""
+        study, year = self.columns.of("study"), self.columns.of("year")
+        rows = [row for row in rows if any(map(is_figure, row.cells))]
+        numbers = {
+            row.number for row in rows if not is_dated(f"{row.text(study)} {row.text(year)}")
+        }
+        return numbers if len(numbers) < len(rows) / 2 else set()
+
     def _with_years(self, rows: list[tuple[str, Row]]) -> list[tuple[str, Row]]:
         """Add the year where authors alone do not tell the studies apart."""
         year = self.columns.of("year")
@@ -121,10 +138,22 @@ class Records:
     def cells(self, *roles: str) -> list[Record]:
         """Every study with its cells for those of the roles that have a column."""
         places = {role: self.columns.of(role) for role in roles if self.columns.has(role)}
-        return [
+        records = [
             Record(label, row, {role: row.at(column) for role, column in places.items()}, {})
             for label, row in self._rows
         ]
+        for first, second, split in _SHARED_CELLS:
+            if first in places and places[first] == places.get(second):
+                for record in records:
+                    cell = record.cells[first]
+                    if parts := split(cell):
+                        record.cells[first], record.cells[second] = parts
+                    elif re.search(r"\d", str(cell)):
+                        raise record.refusal(
+                            f"{cell!r} under {self.columns.heading(first)!r} is not two figures, "
+                            "as in 12/140 or 5.1 (2.0); a spreadsheet may have made a date of it"
+                        )
+        return records
 
     def complete(self, records: list[Record], *choices: tuple[str, ...]) -> list[Record]:
         """Read the numbers, and leave out studies that fill none of these sets of roles."""
@@ -143,6 +172,7 @@ class Records:
                 missing.append(record.name)
         self.account.left_out(missing, "values are missing")
         self._check_rows(kept)
+        self._check_codes(kept)
         return kept
 
     def _is_placeholder(self, record: Record) -> bool:
@@ -156,6 +186,18 @@ class Records:
             return not any(figures) and (no_patients or "sd1" in values)
         # A log ratio of 0 is exported as a ratio of 1.
         return set(values.values()) <= {0, 1} and not (values.get("se") or values.get("variance"))
+
+    def _check_codes(self, records: list[Record]) -> None:
+        suspects = [
+            f"{records[index].name} has {records[index].values[role]:g} under "
+            f"{self.columns.heading(role) or self.columns.heading('effect')!r}"
+            for index, role in suspected_codes([record.values for record in records])
+        ]
+        if suspects:
+            self.account.warnings.append(
+                f"{listed(suspects, 20)}, which is used as a figure; if it stands for a missing "
+                "value, leave the cell empty"
+            )
 
     def _check_rows(self, records: list[Record]) -> None:
         table, warnings = self.columns.table, self.account.warnings
@@ -245,5 +287,7 @@ class Records:
         return values.get(mark, math.nan)
 
 
-def _is_pooled(label: str) -> bool:
-    return bool(_POOLED.fullmatch(label.casefold())) and not _ACRONYM_AND_YEAR.fullmatch(label)
+def _pooled_mark(label: str, row: Row, is_undated: bool) -> str | None:
+    """The words that call a row pooled: its label or, for want of one, any other cell."""
+    texts = [label] if label else [cell for cell in row.cells if isinstance(cell, str)]
+    return next((text for text in texts if has_pooled_label(text, is_undated)), None)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-from jaxcopas.data.errors import InputError
+from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.data.measures import MEASURES, measure_named
 
 ROLES = {
@@ -14,6 +14,7 @@ ROLES = {
     "lower": "the lower confidence limit",
     "upper": "the upper confidence limit",
     "interval": "both confidence limits in one cell",
+    "level": "each interval's confidence level",
     "events1": "events in the treated group",
     "nonevents1": "non-events in the treated group",
     "n1": "the size of the treated group",
@@ -24,6 +25,8 @@ ROLES = {
     "sd1": "the SD of the treated group",
     "mean2": "the mean of the control group",
     "sd2": "the SD of the control group",
+    "time1": "the person-time of the treated group",
+    "time2": "the person-time of the control group",
     "correlation": "the correlation",
     "n": "the sample size behind a correlation",
     "oe": "observed minus expected events",
@@ -67,6 +70,12 @@ class Request:
         if self.ci_level is not None and not 0.5 <= self.ci_level < 1:
             raise InputError(f"--ci-level must be a fraction such as 0.9, not {self.ci_level!r}")
 
+    @property
+    def most_rows(self) -> int:
+        """Rows worth reading: the studies with some titles and notes, or ten such tables."""
+        is_part = self.outcome is not None or self.subgroup is not None
+        return (MOST_STUDIES + 1000) * (10 if is_part else 1)
+
 
 @dataclass
 class Account:
@@ -78,6 +87,13 @@ class Account:
     def left_out(self, names: list[str], reason: str) -> None:
         if names:
             self.warnings.append(f"left out {listed(names)}: {reason}")
+
+
+def too_many_rows(what: str) -> InputError:
+    return InputError(
+        f"{what} has too many rows: a data set may hold at most {MOST_STUDIES:,} studies, one a "
+        "row; is it the right file?"
+    )
 
 
 def listed(names: Iterable[str], most: int = 100) -> str:

@@ -54,7 +54,10 @@ def spread_is_logged(source: Records, revman5: bool) -> bool:
     return revman5 or meaning.scale == "log" or (from_r and beside_a_ratio)
 
 
-def are_ratios(source: Records, records: list[Record], measure: str | None, revman5: bool) -> bool:
+def are_ratios(
+    source: Records, records: list[Record], measure: str | None, revman5: bool, called_ratios: bool
+) -> bool:
+    """`called_ratios` is whether a column of the table says OR, say, and not log OR."""
     columns, asked = source.columns, source.request.scale
     if asked:
         if asked == "ratio" and measure not in (None, *RATIOS):
@@ -84,25 +87,43 @@ def are_ratios(source: Records, records: list[Record], measure: str | None, revm
             "have intervals that are symmetric only on the log scale, as those of ratios are "
             "(--measure says which ratio)"
         )
-    if stated or shape == "as-is" or min(estimates) < 0:
+    if stated or min(estimates) < 0:
+        return False
+    lowest = min(record.values.get("lower", 1) for record in records)
+    if shape == "as-is":
+        # Narrow intervals are nearly symmetric on both scales, so their shape proves little.
+        if measure is None and lowest > 0 and _are_narrow(records) and _near_one(estimates):
+            _warn_of_ratios(source)
         return False
     if revman5 and measure is not None:
         return measure in RATIOS
     if measure in RATIOS and with_limits:
-        if min(record.values.get("lower", 1) for record in records) < 0:
+        if lowest < 0:
             return False
         raise doubt("could be ratios or their logarithms")
-    if measure is None and log_spread:
+    if (measure is None and log_spread) or (called_ratios and min(estimates) > 0):
         raise doubt("could be ratios or their logarithms")
-    if measure in (None, *RATIOS) and min(estimates) > 0 and _straddle_one(estimates, measure):
-        source.account.warnings.append(
-            f"the estimates under {heading!r} are all positive and are taken as they are; if "
-            "they are ratios and not their logarithms, give --scale ratio"
-        )
+    if min(estimates) > 0 and lowest >= 0:
+        if measure in RATIOS:
+            suspect = median(estimates) > 0.5
+        else:
+            suspect = 0.1 < median(estimates) < 5 if with_limits else _near_one(estimates)
+        if suspect and measure in (None, *RATIOS):
+            _warn_of_ratios(source)
     return False
 
 
-def _straddle_one(estimates: list[float], measure: str | None) -> bool:
-    if measure in RATIOS:
-        return median(estimates) > 0.5
-    return min(estimates) < 1 < max(estimates) and 0.6 < median(estimates) < 1.7
+def _warn_of_ratios(source: Records) -> None:
+    source.account.warnings.append(
+        f"the estimates under {source.columns.heading('effect')!r} are all positive and are taken "
+        "as they are; if they are ratios and not their logarithms, give --scale ratio"
+    )
+
+
+def _near_one(estimates: list[float]) -> bool:
+    straddle = min(estimates) < 1 < max(estimates)
+    return (straddle or min(estimates) > 0.4) and 0.6 < median(estimates) < 1.7
+
+
+def _are_narrow(records: list[Record]) -> bool:
+    return median(r.values["upper"] / r.values["lower"] for r in filter(has_limits, records)) < 1.6

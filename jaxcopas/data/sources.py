@@ -5,10 +5,10 @@ from itertools import islice
 from typing import Any
 
 from jaxcopas.data.cells import Row, cell_of
-from jaxcopas.data.delimited import SEPARATORS, decoded, split_rows
+from jaxcopas.data.delimited import SEPARATORS, check_length, decoded, split_rows
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.header import HEADER_WITHIN, Table, check_widths, find_header, recognised
-from jaxcopas.data.request import Account, Request, listed
+from jaxcopas.data.request import Account, Request, listed, too_many_rows
 
 MOST_BYTES = 50_000_000
 
@@ -31,7 +31,7 @@ def load_table(source: Any, request: Request, account: Account) -> Table:
     if request.sheet is not None:
         raise InputError("--sheet is for xlsx workbooks, and this is not one")
     if not is_path:
-        return _from_frame(source)
+        return _from_frame(source, request)
     for start, kind in _OTHER_FORMATS.items():
         if contents.startswith(start):
             raise InputError(f"{source} is {kind}; save or export the table as CSV or xlsx")
@@ -54,12 +54,12 @@ def _contents(path: Any) -> bytes:
 
 
 def _from_text(text: str, request: Request) -> Table:
-    named = request.columns.values()
+    named, opening = request.columns.values(), text[:2_000_000]
 
     def merit(separator: str) -> tuple[int, int]:
         start: list[Row] = []
         try:
-            start.extend(islice(split_rows(text, separator), HEADER_WITHIN))
+            start.extend(islice(split_rows(opening, separator), HEADER_WITHIN))
         except InputError:
             pass  # Reported below, if this proves to be the separator.
         table = find_header(start, named)
@@ -70,6 +70,7 @@ def _from_text(text: str, request: Request) -> Table:
     # Spaces occur in titles and headings, so they separate only where nothing else does.
     if merits[separator][0] == 0 and merit(" ")[0] > 1:
         separator = " "
+    check_length(text, separator, request.most_rows)
     table = find_header(list(split_rows(text, separator)), named)
     if table is None:
         raise InputError(_NO_TABLE)
@@ -82,7 +83,7 @@ def _from_workbook(contents: bytes, request: Request, account: Account) -> Table
     from jaxcopas.data.workbook import read_sheets
 
     named = request.columns.values()
-    sheets = read_sheets(contents, request.sheet)
+    sheets = read_sheets(contents, request.sheet, request.most_rows)
     found = {title: find_header(sheet.rows, named) for title, sheet in sheets.items()}
     tables = {title: table for title, table in found.items() if table and table.rows}
     likely = [title for title, table in tables.items() if recognised(table.names, named) > 1]
@@ -95,6 +96,7 @@ def _from_workbook(contents: bytes, request: Request, account: Account) -> Table
         )
     account.reading.append(f"Read sheet {titles[0]!r}.")
     table = tables[titles[0]]
+    table.merges = sheets[titles[0]].merges
     if hidden := [str(row.number) for row in table.rows if row.number in sheets[titles[0]].hidden]:
         account.warnings.append(
             f"row {listed(hidden, 20)} is hidden in the sheet but is read like the others; "
@@ -103,11 +105,15 @@ def _from_workbook(contents: bytes, request: Request, account: Account) -> Table
     return table
 
 
-def _from_frame(frame: Any) -> Table:
+def _from_frame(frame: Any, request: Request) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"give a path or a pandas data frame, not {type(frame).__name__}")
+    if len(frame) > request.most_rows:
+        frame = frame.dropna(how="all")
+    if len(frame) > request.most_rows:
+        raise too_many_rows("the data frame")
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         frame = frame.reset_index(allow_duplicates=True)
     names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]

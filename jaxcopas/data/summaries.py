@@ -1,11 +1,17 @@
 """Effects from counts, means, correlations and O-E, with the checks that each needs."""
 
+import re
 from typing import NamedTuple
 
 from jaxcopas.data import formulas
-from jaxcopas.data.measures import RATIOS
+from jaxcopas.data.measures import RATIOS, squeezed
+from jaxcopas.data.mixtures import check_statistics
+from jaxcopas.data.pooled import distance_from_sum
 from jaxcopas.data.records import COUNT_ROLES, Record, Records
 from jaxcopas.data.request import ROLES, listed
+from jaxcopas.data.rivals import check_arms, check_qualifiers
+from jaxcopas.data.totals import studies_among
+from jaxcopas.data.words import PERSON_TIME
 
 
 class Effects(NamedTuple):
@@ -18,10 +24,13 @@ class Effects(NamedTuple):
 
 
 MEANS = ("mean1", "sd1", "n1", "mean2", "sd2", "n2")
+RATES = ("events1", "time1", "events2", "time2")
 _DESCRIPTIONS = {
     "OR": "Log odds ratios",
     "RR": "Log risk ratios",
     "PETO": "Peto's log odds ratios",
+    "IRR": "Log incidence rate ratios",
+    "ROM": "Log ratios of means",
     "RD": "Risk differences",
     "MD": "Mean differences",
     "SMD": "Standardised mean differences (Hedges's g)",
@@ -30,6 +39,9 @@ _DESCRIPTIONS = {
 
 
 def _read(source: Records, what: str, *roles: str, optional: tuple[str, ...] = ()) -> list[Record]:
+    if len(roles) > 2:
+        check_arms(source, roles)
+    check_qualifiers(source, roles)
     used = "; ".join(f"{source.columns.heading(role)!r}, {ROLES[role]}" for role in roles)
     source.account.reading.append(f"{what} are computed from: {used}.")
     records = source.complete(source.cells(*roles, *optional), roles)
@@ -40,15 +52,41 @@ def _read(source: Records, what: str, *roles: str, optional: tuple[str, ...] = (
                     f"{source.columns.heading(role)!r} is {value:g}; it must be a whole number, 0 "
                     "or more (if that is in thousands, give --decimal)"
                 )
-    if len(records) > 3 and "n1" in roles and "n2" in roles:
-        halves = [sum(record.values[role] for record in records) / 2 for role in ("n1", "n2")]
-        for record in records:
+    empty = {record.row.number for record in records if _has_empty_arm(record)}
+    source.account.left_out(
+        [record.name for record in records if record.row.number in empty],
+        "it has no patients, or none in one group",
+    )
+    return _without_totals(source, [r for r in records if r.row.number not in empty], roles)
+
+
+def _has_empty_arm(record: Record) -> bool:
+    """Events among no patients are a mistake, and are refused later."""
+    for arm in ("1", "2", ""):
+        size = [record.values.get(quantity + arm) for quantity in ("n", "time", "nonevents")]
+        if next((x for x in size if x is not None), None) == 0:
+            if not record.values.get(f"events{arm}"):
+                return True
+    return False
+
+
+def _without_totals(source: Records, records: list[Record], roles: tuple[str, ...]) -> list[Record]:
+    counted = [role for role in roles if role in COUNT_ROLES]
+    if not counted:
+        return records
+    counts = [[record.values[role] for role in counted] for record in records]
+    averages = [0 if roles[0] in counted else record.values[roles[0]] for record in records]
+    told = len(source.account.warnings)
+    kept = [records[i] for i in studies_among(source, records, distance_from_sum(counts, averages))]
+    if len(kept) > 3 and {"n1", "n2"} <= set(roles) and told == len(source.account.warnings):
+        halves = [sum(record.values[role] for record in kept) / 2 for role in ("n1", "n2")]
+        for record in kept:
             if [record.values["n1"], record.values["n2"]] == halves:
                 source.account.warnings.append(
                     f"{record.name} has exactly as many patients as all the other rows together; "
                     "remove it if it is their total"
                 )
-    return records
+    return kept
 
 
 def from_counts(source: Records, measure: str, of_nonevents: bool) -> Effects:
@@ -85,8 +123,6 @@ def _arm(record: Record, arm: str) -> tuple[float, float]:
     size = values.get(f"n{arm}", events + (rest or 0))
     if events > size:
         raise record.refusal(f"{group} has more events ({events:g}) than patients ({size:g})")
-    if size == 0:
-        raise record.refusal(f"{group} has 0 patients")
     if rest is not None and events + rest != size:
         raise record.refusal(
             f"{events:g} events and {rest:g} non-events in {group} do not add up to {size:g}"
@@ -94,9 +130,48 @@ def _arm(record: Record, arm: str) -> tuple[float, float]:
     return events, size
 
 
-def from_means(source: Records, measure: str) -> Effects:
-    records = _read(source, f"{_DESCRIPTIONS[measure]}, treated minus control,", *MEANS)
+def from_rates(source: Records) -> Effects:
+    records = _read(source, _DESCRIPTIONS["IRR"], *RATES)
     for record in records:
+        for role in ("time1", "time2"):
+            record.require_positive(role, f"{ROLES[role]} ({source.columns.heading(role)!r})")
+    _check_person_time(source, records)
+    zeros = [(r, [r.values["events1"], r.values["events2"]].count(0)) for r in records]
+    source.account.left_out(
+        [record.name for record, count in zeros if count == 2],
+        "no patient had the event, so a ratio tells nothing",
+    )
+    if corrected := [repr(record.label) for record, count in zeros if count == 1]:
+        source.account.reading.append(
+            f"0.5 is added to both counts where one is zero: {listed(corrected, 20)}."
+        )
+    kept = [record for record, count in zeros if count < 2]
+    pairs = [formulas.from_rates(*(record.values[role] for role in RATES)) for record in kept]
+    return Effects(kept, pairs, "IRR")
+
+
+def _check_person_time(source: Records, records: list[Record]) -> None:
+    """A column headed Time may hold the length of follow-up, not its sum over the patients."""
+    heading, sizes = source.columns.heading("time1"), source.columns.candidates.get("n1")
+    if not records or "time1" in source.columns.named or re.search(PERSON_TIME, squeezed(heading)):
+        return
+    if all(r.values["time1"] == r.values["time2"] for r in records) or (
+        sizes and all(r.values["time1"] < source.loose_number(r.row, sizes[0]) / 4 for r in records)
+    ):
+        source.account.warnings.append(
+            f"{heading!r} is taken as person-time, but looks like the length of follow-up; if so, "
+            "multiply it by the number of patients"
+        )
+
+
+def from_means(source: Records, measure: str) -> Effects:
+    order = "over" if measure == "ROM" else "minus"
+    records = _read(source, f"{_DESCRIPTIONS[measure]}, treated {order} control,", *MEANS)
+    for role in ("mean1", "sd1"):
+        check_statistics(source, records, role)
+    for record in records:
+        if measure == "ROM" and min(record.values["mean1"], record.values["mean2"]) < 1e-100:
+            raise record.refusal("a ratio of means needs two positive means; use MD or SMD")
         for role in ("sd1", "sd2", "n1", "n2"):
             record.require_positive(role, f"{ROLES[role]} ({source.columns.heading(role)!r})")
         if record.values["n1"] + record.values["n2"] < 4:

@@ -1,13 +1,12 @@
 import math
 import re
-import warnings
 import zipfile
 
 import openpyxl
 import pandas as pd
 import pytest
 
-from jaxcopas.data import workbook
+from jaxcopas.data import archive
 from jaxcopas.data.errors import CopasWarning, InputError
 from jaxcopas.data.reader import read_studies
 
@@ -49,20 +48,6 @@ Experimental cases,Experimental N,Control cases,Control N,O-E,Variance,Mean,CI s
 1,1,Survival,Men,SUBGROUP_AND_OVERALL,C,1.125,0.4,0,20,0,20,0,0,3.0802,1.41,6.75
 1,1,Survival,Men,SUBGROUP_AND_OVERALL,D,0,0,0,20,0,20,0,0,0,0,0
 """
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read_text(text, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(text if isinstance(text, bytes) else text.encode())
-        with warnings.catch_warnings(record=True) as given:
-            warnings.simplefilter("always", CopasWarning)
-            studies = read_studies(path, **options)
-        assert studies.warnings == tuple(str(warning.message) for warning in given)
-        return studies
-
-    return read_text
 
 
 def intervals(header, form="{},{},{}", scale=math.exp, z=1.959963985):
@@ -284,9 +269,9 @@ def test_workbooks(tmp_path, monkeypatch):
     book.save(path)
     with pytest.warns(CopasWarning, match="row 5 is hidden"):
         read_studies(path, sheet="Pain")
-    with zipfile.ZipFile(path) as archive:
-        size = sum(part.file_size for part in archive.infolist())
-    monkeypatch.setattr(workbook, "MOST_UNPACKED_BYTES", size - 1)
+    with zipfile.ZipFile(path) as parts:
+        size = sum(part.file_size for part in parts.infolist())
+    monkeypatch.setattr(archive, "MOST_UNPACKED_BYTES", size - 1)
     with pytest.raises(InputError, match="unpacks"):
         read_studies(path)
 

@@ -1,0 +1,40 @@
+"""Numbers such as -999 that may stand for a missing value."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+_CODE = re.compile(r"-[19]|9|-?(9+[6-9]|88+|77+|666+)|-?9+\.9+")
+
+
+def is_blatant(value: float) -> bool:
+    return bool(re.fullmatch(r"-99+(\.9+)?|999+(\.9+)?", f"{value:.15g}"))
+
+
+def suspected_codes(studies: Sequence[Mapping[str, float]]) -> list[tuple[int, str]]:
+    """The study and role of each value that looks like a code and is out of place in its column."""
+    suspects = []
+    ordinary: dict[str, tuple[float, float]] = {}
+    for index, values in enumerate(studies):
+        for role, value in values.items():
+            if (value == -1 or abs(value) >= 9) and _CODE.fullmatch(f"{value:.15g}"):
+                suspects.append((index, role))
+            else:
+                low, high = ordinary.get(role.rstrip("12"), (value, value))
+                ordinary[role.rstrip("12")] = min(low, value), max(high, value)
+
+    def is_out_of_place(index: int, role: str) -> bool:
+        value, quantity = studies[index][role], role.rstrip("12")
+        low, high = ordinary.get(quantity, (value, value))
+        largest = max(-low, high)
+        alike = {other.rstrip("12") for other, x in studies[index].items() if x == value}
+        if abs(value) >= 99 and len(alike) > 1:
+            return True
+        if is_blatant(value):
+            return quantity in ("effect", "se", "variance") or not low <= value <= high
+        if value < 0 < low and quantity == "mean":
+            return low - value > high - low
+        if abs(value) < 10 and quantity in ("events", "nonevents", "n", "lower", "upper"):
+            return False
+        return abs(value) > (3 if abs(value) > 10 else 5) * largest > 0 and value != -1
+
+    return [suspect for suspect in suspects if is_out_of_place(*suspect)]

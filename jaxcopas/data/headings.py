@@ -178,19 +178,19 @@ def quantity_of_arm(heading: str) -> tuple[str, tuple[str, ...], str] | None:
         return None
     stem, qualifier = split_qualifier(heading)
     # A bracket after a whole heading qualifies it; otherwise it holds the arm or the quantity.
-    holds_a_part = re.search(r"(?i)\((sd|\w+ ?/ ?n)\)", heading) or _quantity(words(stem), stem)
+    holds_a_part = re.search(r"(?i)\((sd|\w+ ?/ ?n)\)", heading) or _quantity_named(words(stem), stem)
     for text, rest in [(heading, "")] if holds_a_part else [(stem, qualifier), (heading, "")]:
         parts = words(text)
         for size in range(len(parts) - 1, 0, -1):
             for name, arm in ((parts[-size:], parts[:-size]), (parts[:size], parts[size:])):
-                if quantity := _quantity(name, text):
+                if quantity := _quantity_named(name, text):
                     if quantity == "n" and re.search(f"{PERSON_TIME}$", squeezed(rest)):
                         quantity = "time"
                     return quantity, tuple(w for w in arm if w not in ("in", "of")), rest
     return None
 
 
-def _quantity(name: list[str], heading: str) -> str | None:
+def _quantity_named(name: list[str], heading: str) -> str | None:
     for quantity, pattern in _QUANTITIES_OF_ARMS.items():
         if (quantity != "events/n" or "/" in heading) and re.fullmatch(pattern, "".join(name)):
             return quantity

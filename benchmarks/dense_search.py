@@ -28,21 +28,24 @@ POLISH_UNIT = 0.2
 TIE = 1e-9
 
 
-def dense_maximum(y: ArrayLike, se: ArrayLike, density: float = 1.5) -> Fit:
+def dense_maximum(
+    y: ArrayLike, se: ArrayLike, density: float = 1.5, conditional: bool = False
+) -> Fit:
     """Maximise over all seven parameters in the default region, no selection included.
 
     Returns loglik, gamma1, gamma2, rho, tau, theta, N and alpha. With no selection gamma1, gamma2
-    and rho are None. ``density`` multiplies the points on each of the grid's four axes.
+    and rho are None. ``density`` multiplies the points on each of the grid's four axes. With
+    ``conditional`` the likelihood is the conditional one.
     """
     y, se = np.asarray(y, float), np.asarray(se, float)
     peaks = _random_effects_peaks(y, se)
     no_selection = max((_no_selection_fit(tau2, y, se) for tau2 in peaks), key=_loglik_of)
 
-    space = _SearchSpace.of(y, se)
+    space = _SearchSpace.of(y, se, conditional)
     starts = _grid_starts(space, peaks, density)
     _, winner = max((_polish(space, start) for start in starts), key=lambda found: found[0])
     a, gamma2, rho, tau2, theta = space.parameters(winner)
-    selected = _scored_fit(a - gamma2 / se.max(), gamma2, rho, tau2, theta, y, se)
+    selected = _scored_fit(a - gamma2 / se.max(), gamma2, rho, tau2, theta, y, se, conditional)
     return selected if _loglik_of(selected) > _loglik_of(no_selection) + TIE else no_selection
 
 
@@ -92,11 +95,22 @@ def _loglik_of(fit: Fit) -> float:
 
 
 def _scored_fit(
-    gamma1: float, gamma2: float, rho: float, tau2: float, theta: float, y: Array, se: Array
+    gamma1: float,
+    gamma2: float,
+    rho: float,
+    tau2: float,
+    theta: float,
+    y: Array,
+    se: Array,
+    conditional: bool = False,
 ) -> Fit:
-    count = _best_count(gamma1 + gamma2 / se)
+    u = gamma1 + gamma2 / se
+    count = _best_count(u, conditional)
     gamma = {"gamma1": gamma1, "gamma2": gamma2, "rho": rho, "tau": np.sqrt(tau2), "theta": theta}
-    loglik = printed_loglik(count.N, count.alpha, list(gamma.values()), y, se)
+    if conditional:
+        loglik = _effects_term(u, rho, tau2, theta, y, se)[0] + count.value
+    else:
+        loglik = printed_loglik(count.N, count.alpha, list(gamma.values()), y, se)
     fit = {"loglik": loglik, **gamma, "N": count.N, "alpha": count.alpha}
     return {name: float(value) for name, value in fit.items()}
 
@@ -159,12 +173,17 @@ def _log_density(x: Array) -> Array:
     return -0.5 * x**2 - 0.5 * np.log(2 * np.pi)
 
 
-def _best_count(u: Array) -> _Count:
+def _best_count(u: Array, conditional: bool) -> _Count:
     """Search along r in [0, 1], which traces the best alpha for each N.
 
     With q = Phi(-u): N = sum 1/(1 - r q), p = 1/(N (1 - r q)) and 1 - alpha = sum p q.
+    The conditional likelihood has -sum log Phi(u) in place of h1 + h3.
     """
     n = u.size
+    if conditional:
+        log_chance = log_ndtr(u)
+        N = np.exp(-log_chance).sum()
+        return _Count(-log_chance.sum(), -np.exp(_log_density(u) - log_chance), N, n / N)
     q = ndtr(-u)
 
     def trace(r: float) -> tuple[Array, float, float]:
@@ -250,9 +269,10 @@ class _SearchSpace(NamedTuple):
     slope_unit: float
     tau2_unit: float
     theta_unit: float
+    conditional: bool
 
     @classmethod
-    def of(cls, y: Array, se: Array) -> "_SearchSpace":
+    def of(cls, y: Array, se: Array, conditional: bool) -> "_SearchSpace":
         extra_precision = 1 / se - 1 / se.max()
         typical_se = np.median(se)
         return cls(
@@ -264,11 +284,13 @@ class _SearchSpace(NamedTuple):
             # At the bound on rho, v already feels a tau² of (1 - rho²) s².
             tau2_unit=min(se.min() ** 2, (1 - MAX_RHO**2) * typical_se**2),
             theta_unit=np.hypot(typical_se, y.std()) / 2,
+            conditional=conditional,
         )
 
     def bounds(self) -> Array:
         # Beyond this a, every q is so small that N = n, and no selection is then at least as good.
         max_a = -ndtri(np.exp(digamma(1) - digamma(self.y.size + 1)))
+        max_a = 4.0 if self.conditional else max_a
         max_tau2 = 100 * (np.ptp(self.y) + self.se.max()) ** 2  # only guards against overflow
         return np.array(
             [
@@ -293,7 +315,7 @@ class _SearchSpace(NamedTuple):
     def loglik_and_gradient(self, point: Array) -> tuple[float, Array]:
         a, gamma2, rho, tau2, theta = self.parameters(point)
         u = a + gamma2 * self.extra_precision
-        count = _best_count(u)
+        count = _best_count(u, self.conditional)
         h2, in_u, (in_rho, in_tau2, in_theta) = _effects_term(u, rho, tau2, theta, self.y, self.se)
         in_u = in_u + count.gradient_in_u
         gradient = [
@@ -328,7 +350,7 @@ def _grid_starts(space: _SearchSpace, peaks: list[float], density: float) -> lis
     axes = _grid_axes(space, peaks, density)
     a, gamma2 = np.meshgrid(axes[0], space.slope_unit * np.expm1(axes[1]), indexing="ij")
     u = a.reshape(-1, 1) + gamma2.reshape(-1, 1) * space.extra_precision
-    count_term = np.array([_best_count(row).value for row in u])
+    count_term = np.array([_best_count(row, space.conditional).value for row in u])
 
     loglik, theta = np.empty((2, *map(len, axes)))
     for i, rho in enumerate(np.tanh(axes[2])):

@@ -4,7 +4,13 @@ from typing import Any
 
 import click
 
-from jaxcopas.cli.flags import bootstrap_flags, level_flag, method_flags, region_flags
+from jaxcopas.cli.flags import (
+    bootstrap_flags,
+    calibration_flag,
+    level_flag,
+    method_flags,
+    region_flags,
+)
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.model.parameters import Parameters
 
@@ -27,6 +33,7 @@ def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> 
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
 @reading_flags
 @level_flag
+@calibration_flag
 @method_flags
 @region_flags
 @click.option("--wald", is_flag=True, help="Give Wald intervals instead of profile intervals.")
@@ -68,7 +75,7 @@ def fit(
         record["bias_test"] = outcome._asdict()
         parts.append(text.ratio_text("no publication bias", outcome))
     if test:
-        calibration = "bootstrap" if bootstrap else "chi2"
+        calibration = "bootstrap" if bootstrap else None
         values: dict[str, Any] = test
         outcome = result.lr_test(calibration=calibration, replicates=replicates, key=seed, **values)
         record["test"] = {"values": test, **outcome._asdict()}

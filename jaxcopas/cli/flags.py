@@ -29,6 +29,12 @@ def _numbers(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any
 
 
 level_flag = click.option("--level", default=0.95, help="The level of the intervals.")
+calibration_flag = click.option(
+    "--calibration",
+    default="adjusted",
+    type=click.Choice(["adjusted", "chi2"]),
+    help="For intervals and tests with the curve estimated; chi2 is the paper's, often too short.",
+)
 bootstrap_flags = together(
     click.option("--replicates", default=999, type=click.IntRange(1), help="Bootstrap data sets."),
     click.option("--seed", default=0, type=click.IntRange(0), help="The seed of the bootstrap."),

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from jaxcopas.cli.flags import bootstrap_flags, level_flag, region_flags
+from jaxcopas.cli.flags import bootstrap_flags, calibration_flag, level_flag, region_flags
 from jaxcopas.cli.messages import say
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.data.errors import InputError
@@ -17,6 +17,7 @@ from jaxcopas.data.errors import InputError
 @click.option("--title", default="Publication-bias analysis", help="The page's heading.")
 @reading_flags
 @level_flag
+@calibration_flag
 @region_flags
 @bootstrap_flags
 def report(file: str, output: str, **options: Any) -> None:

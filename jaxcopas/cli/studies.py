@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from jaxcopas.cli.flags import together
+from jaxcopas.cli.messages import say
 from jaxcopas.data.files import write_atomically
 
 _run_flags = together(
@@ -29,6 +30,7 @@ def _run(design: Any, directory: str, qq: bool, **options: Any) -> Any:
 
     study = run_study(design, directory, **options)
     summary = study.summary()
+    say(f"Intervals with the curve estimated use the calibration {study.calibration!r}.")
     for style, suffix in (("csv", "csv"), ("markdown", "md"), ("latex", "tex")):
         write_atomically(
             study.directory / f"summary.{suffix}", format_table(summary, style).encode()
@@ -61,10 +63,20 @@ def simulate(design: str, output: str, style: str, **options: Any) -> None:
 @click.option("-o", "--output", default="paper-tables", metavar="DIR", help="Where results go.")
 @click.option("--replicates", default=1000, type=click.IntRange(1))
 @click.option("--estimator", multiple=True, help="Instead of full:true and em:true; may repeat.")
+@click.option(
+    "--calibration",
+    type=click.Choice(["adjusted", "chi2"]),
+    help="For estimators with the curve free. By default adjusted, or as the study began.",
+)
 @_qq_flag
 @_run_flags
 def paper_tables(
-    output: str, replicates: int, estimator: tuple[str, ...], style: str, **options: Any
+    output: str,
+    replicates: int,
+    estimator: tuple[str, ...],
+    calibration: str | None,
+    style: str,
+    **options: Any,
 ) -> None:
     """Simulate the paper's Tables 1 and 2, and print ours beside the paper's, times 100."""
     from jaxcopas.report.tables import format_table
@@ -72,6 +84,7 @@ def paper_tables(
     from jaxcopas.study.paper import DESIGN, beside_the_paper
 
     design = read_toml(DESIGN) | {"replicates": replicates}
+    design |= {"calibration": calibration} if calibration else {}
     design["estimators"] = estimator or design["estimators"]
     table = beside_the_paper(_run(design, output, **options))
     click.echo(format_table(table.sort_values("estimator", kind="stable"), style), nl=False)

@@ -178,7 +178,9 @@ def quantity_of_arm(heading: str) -> tuple[str, tuple[str, ...], str] | None:
         return None
     stem, qualifier = split_qualifier(heading)
     # A bracket after a whole heading qualifies it; otherwise it holds the arm or the quantity.
-    holds_a_part = re.search(r"(?i)\((sd|\w+ ?/ ?n)\)", heading) or _quantity_named(words(stem), stem)
+    holds_a_part = re.search(r"(?i)\((sd|\w+ ?/ ?n)\)", heading) or _quantity_named(
+        words(stem), stem
+    )
     for text, rest in [(heading, "")] if holds_a_part else [(stem, qualifier), (heading, "")]:
         parts = words(text)
         for size in range(len(parts) - 1, 0, -1):

@@ -34,9 +34,15 @@ class Analysis:
 
 
 def analyse(
-    studies: Studies, level: float, region: Region, replicates: int, seed: int, progress: bool
+    studies: Studies,
+    level: float,
+    region: Region,
+    replicates: int,
+    seed: int,
+    progress: bool,
+    calibration: str,
 ) -> Analysis:
-    result = fit(studies, **region._asdict())
+    result = fit(studies, calibration=calibration, **region._asdict())
     summary, bias = summarise(result, level), result.bias_test(replicates, seed, progress)
     try:
         classic: CopasShi | str = copas_shi(studies)
@@ -53,7 +59,11 @@ def analyse(
         fail_safe_n(studies),
         curve_sensitivity(studies, level=level, max_rho=region.max_rho),
         region_sensitivity(
-            studies, level=level, max_slope=region.max_slope, max_rho=region.max_rho
+            studies,
+            level=level,
+            max_slope=region.max_slope,
+            max_rho=region.max_rho,
+            calibration=calibration,
         ),
         classic,
         study_columns(result),

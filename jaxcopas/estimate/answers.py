@@ -20,15 +20,25 @@ class Interval(tuple[Any, Any]):
 
     level: float
     method: str
+    calibration: str | None
     _flags: Any
 
-    def __new__(cls, lower: Any, upper: Any, level: float, flags: Any, method: str) -> "Interval":
+    def __new__(
+        cls,
+        lower: Any,
+        upper: Any,
+        level: float,
+        flags: Any,
+        method: str,
+        calibration: str | None = None,
+    ) -> "Interval":
         interval = super().__new__(cls, (lower, upper))
-        interval.level, interval._flags, interval.method = level, flags, method
+        interval.level, interval._flags = level, flags
+        interval.method, interval.calibration = method, calibration
         return interval
 
     def __getnewargs__(self) -> tuple[Any, ...]:
-        return (*self, self.level, self._flags, self.method)
+        return (*self, self.level, self._flags, self.method, self.calibration)
 
     @property
     def lower(self) -> Any:
@@ -66,7 +76,10 @@ class Interval(tuple[Any, Any]):
 
 
 class LikelihoodRatio(NamedTuple):
-    """A likelihood-ratio test. `set_by` names the bounds that the fit under the null rests on."""
+    """A likelihood-ratio test, with `statistic` on the scale of χ²(df).
+
+    `set_by` names the bounds that the fit under the null rests on.
+    """
 
     statistic: Any
     p_value: Any
@@ -75,13 +88,17 @@ class LikelihoodRatio(NamedTuple):
     set_by: Any
 
 
-class Profile(NamedTuple):
-    """The profile log-likelihood of one parameter, and twice its drop from the maximum."""
-
+class _Curve(NamedTuple):
     name: str
     values: np.ndarray
     loglik: np.ndarray
     statistic: np.ndarray
+
+
+class Profile(_Curve):
+    """The profile log-likelihood of one parameter, and the test statistic on the χ²₁ scale."""
+
+    calibration: str
 
 
 class Influence(NamedTuple):

@@ -3,8 +3,8 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from operator import itemgetter
 from typing import Any
 
@@ -159,6 +159,16 @@ class Fitted:
 
     def subset(self, at: np.ndarray) -> "Fitted":
         return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
+
+    @cached_property
+    def by_other_likelihood(self) -> "Fitted":
+        """The conditional fits, which maximise ℓ*, if these are full ones; and the reverse."""
+        method = "conditional" if self.engine.options.method == "full" else "full"
+        engine = Engine(self.engine.data, replace(self.engine.options, method=method))
+        peak = blank_peaks(len(self.rows))
+        for at in self.slabs():
+            put(peak, at, engine.maximise(self.rows[at], warm=self.peak.parameters[at]))
+        return Fitted(engine, self.rows, peak, self.status)
 
     def slabs(self) -> list[np.ndarray]:
         """The positions of the data sets that have estimates, in pieces."""

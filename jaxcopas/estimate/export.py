@@ -34,6 +34,7 @@ def as_json(record: dict[str, Any]) -> str:
 def batch_record(fit: Any) -> dict[str, Any]:
     return {
         **{name: getattr(fit, name) for name in ("method", "fixed_curve", "plug_in", "penalised")},
+        "calibration": fit.calibration,
         "region": fit.region._asdict(),
         "estimates": {name: getattr(fit, name) for name in _ORDER},
         **{name: getattr(fit, name) for name in (*_FLAGS, "status", "notes")},
@@ -46,6 +47,7 @@ def fit_record(summary: Summary) -> dict[str, Any]:
     return batch_record(summary.fit) | {
         "notes": summary.notes,
         "level": summary.level,
+        "calibration": intervals["theta"].calibration,
         "intervals": intervals,
         "interval_methods": {name: interval.method for name, interval in intervals.items()},
         "interval_ends_set_by": {

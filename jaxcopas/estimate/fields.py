@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcopas.data.errors import Status
 from jaxcopas.estimate.answers import named_bounds
+from jaxcopas.estimate.calibration import calibration_of
 from jaxcopas.estimate.engine import Fitted
 from jaxcopas.estimate.options import one_of
 from jaxcopas.estimate.problem import Bound, Region
@@ -41,6 +42,11 @@ class Fields:
     @property
     def method(self) -> str:
         return self._fitted.engine.options.method
+
+    @property
+    def calibration(self) -> str:
+        """What intervals and tests use unless told otherwise: "adjusted" or "chi2"."""
+        return calibration_of(self._fitted.engine.options)
 
     @property
     def fixed_curve(self) -> bool:

@@ -41,6 +41,7 @@ def fit(
     start: Any = None,
     solver: Any = "newton",
     penalty: Callable[[Any], Any] | None = None,
+    calibration: str = "adjusted",
     labels: Sequence[Any] | None = None,
 ) -> Fit:
     """Fit the Copas selection model to one meta-analysis.
@@ -64,12 +65,14 @@ def fit(
         "newton", "lbfgsb", "lbfgs", "bfgs", a jaxopt minimiser or an optax transformation.
     penalty
         A JAX function of the parameters, such as ``lambda p: -2 * p.rho**2``, added to ℓ.
+    calibration
+        What intervals and tests use with the curve free: "adjusted", or the paper's "chi2".
     labels
         Names for the studies, used in messages and reports.
     """
     studies = as_studies(y, se, mask, labels)
     region = Region(min_probability, max_slope, max_rho)
-    options = checked_options(1, method, selection, region, start, solver, penalty)
+    options = checked_options(1, method, selection, region, start, solver, penalty, calibration)
     result = Fit(fit_all(Listed([studies]), options), studies)
     if result.status == Status.UNUSABLE_CURVE and options.curve is not None:
         least = int(np.argmin(options.curve[0, 1] / studies.se))
@@ -99,6 +102,7 @@ def fit_batch(
     start: Any = None,
     solver: Any = "newton",
     penalty: Callable[[Any], Any] | None = None,
+    calibration: str = "adjusted",
 ) -> BatchFit:
     """Fit many data sets: arrays of shape (data sets, studies), or a list of (y, se) pairs.
 
@@ -107,7 +111,9 @@ def fit_batch(
     """
     data = data_sets(y, se, mask)
     region = Region(min_probability, max_slope, max_rho)
-    options = checked_options(len(data), method, selection, region, start, solver, penalty)
+    options = checked_options(
+        len(data), method, selection, region, start, solver, penalty, calibration
+    )
     fits = BatchFit(fit_all(data, options))
     for code in np.unique(fits.status[fits.status != Status.OK]):
         rows = np.flatnonzero(fits.status == code)

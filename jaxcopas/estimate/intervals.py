@@ -125,22 +125,22 @@ class _Walk:
 
 
 def interval_ends(
-    engine: Engine, rows: np.ndarray, fit: Peak, name: str, cut: float
+    engine: Engine, rows: np.ndarray, fit: Peak, name: str, cuts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where √deviance last equals `cut` on each side of the fits of `rows`.
+    """Where √deviance last equals `cuts`, shape (2, rows), on each side of the fits of `rows`.
 
     Returns the ends and the bounds that set them, each of shape (2, rows), and the highest ℓ
     met on the way. An end that could not be located is NaN.
     """
     column, count = Parameters._fields.index(name), len(rows)
     owner, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
-    highest = fit.loglik.copy()
+    highest, cut = fit.loglik.copy(), cuts.ravel()
 
-    def height(loglik: np.ndarray, top: np.ndarray) -> np.ndarray:
-        return np.sqrt(2 * np.maximum(top - loglik, 0)) - cut
+    def height(loglik: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return np.sqrt(2 * np.maximum(fit.loglik[owner[at]] - loglik, 0)) - cut[at]
 
     peaks = take(engine.maximise(rows, warm=fit.parameters, every_peak=True), owner)
-    heights = height(peaks.loglik, fit.loglik[owner, None])
+    heights = height(peaks.loglik, np.arange(2 * count)[:, None])
     # Under no selection ρ is missing, and any value of it will do.
     positions = side[:, None] * np.nan_to_num(peaks.parameters[..., column])
     outermost = (np.arange(2 * count), np.where(heights <= 0, positions, -np.inf).argmax(axis=1))
@@ -169,7 +169,7 @@ def interval_ends(
         effort = np.where(closing, Effort.WARM, Effort.ALL)
         peak = engine.maximise(rows[owner[at]], held, warm, effort)
         np.fmax.at(highest, owner[at], peak.loglik)
-        walk.record(at, position, height(peak.loglik, fit.loglik[owner[at]]), peak)
+        walk.record(at, position, height(peak.loglik, at), peak)
 
     at_limit = walk.inner >= walk.limit
     ends = np.where(walk.done, side * np.where(at_limit, walk.limit, walk.crossing), np.nan)

@@ -105,23 +105,14 @@ def fit_notes(fit: Any, rivals: Any) -> list[str]:
     return notes
 
 
-SHORT_OF_N = (
-    "The upper limit for N may be far too low. The likelihood favours few missing studies even "
-    "when the data say nothing about them, so with weak selection and many studies this interval "
-    "can miss the true N half the time. The interval for theta does not share this fault."
-)
-
-
-def understates_n(fit: Any, interval: Interval) -> Any:
-    """Whether the data allow no selection, yet N's interval ends well short of what is assumed."""
-    plain = fit.method == "full" and not (fit.fixed_curve or fit.penalised)
-    short = interval.upper < 0.5 * fit.n / fit.region.min_probability
-    return (plain and interval.method == "profile") & (interval.lower == fit.n) & short
-
-
 def interval_notes(fit: Any, intervals: Mapping[str, Interval]) -> list[str]:
     """Which ends of the intervals for θ and N follow from an assumption."""
-    notes = [SHORT_OF_N] if "N" in intervals and understates_n(fit, intervals["N"]) else []
+    notes = []
+    if intervals["theta"].calibration == "chi2" and not fit.fixed_curve:
+        notes.append(
+            "These are the paper's chi-squared intervals, which are often too short when the "
+            "curve is estimated, most of all for N."
+        )
     rho = intervals.get("rho")
     if rho and not fit.fixed_curve and (rho.lower > 0 or rho.upper < 0):
         notes.append(

@@ -32,6 +32,7 @@ def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) ->
     frame = standardise(y, se, mask, held, fixed_curve)
     only_alpha = jnp.isnan(held.N) & ~jnp.isnan(held.alpha) & profile_counts
     count = best_count(jnp.where(only_alpha, held.alpha, 1), frame.n)
+    count = jnp.where(problem.conditional, frame.n / jnp.where(only_alpha, held.alpha, 1), count)
     held = held._replace(N=jnp.where(only_alpha, count, held.N))
     if not fixed_curve:
         return Setting(frame, held, problem.conditional, None, None)

@@ -16,6 +16,7 @@ from jaxcopas.model.parameters import Gamma, as_gamma
 
 METHODS = ("full", "conditional", "em")
 PLUG_INS = ("em", "conditional")
+CALIBRATIONS = ("adjusted", "chi2")
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +30,7 @@ class Options:
     start: np.ndarray | None
     solver: Any
     penalty: Penalty | None
+    calibration: str
 
     def for_refit(self, rows: np.ndarray) -> "Options":
         """The options of these data sets for new data, where a plugged-in curve is found anew."""
@@ -177,9 +179,17 @@ def _checked_start(start: Any, region: Region, count: int) -> np.ndarray:
 
 
 def checked_options(
-    count: int, method: str, selection: Any, region: Region, start: Any, solver: Any, penalty: Any
+    count: int,
+    method: str,
+    selection: Any,
+    region: Region,
+    start: Any = None,
+    solver: Any = "newton",
+    penalty: Any = None,
+    calibration: str = "adjusted",
 ) -> Options:
     one_of(method, "method", METHODS)
+    one_of(calibration, "calibration", CALIBRATIONS)
     region, solver = checked_region(region, count), checked_solver(solver)
     plug_in = selection if isinstance(selection, str) else None
     if plug_in is not None:
@@ -190,4 +200,5 @@ def checked_options(
         raise InputError('start is where EM begins; it needs method="em" or selection="em"')
     curve = None if selection is None or plug_in else checked_curve(selection, count)
     start = None if start is None else _checked_start(start, region, count)
-    return Options(method, curve, region, plug_in, start, solver, checked_penalty(penalty, method))
+    penalty = checked_penalty(penalty, method)
+    return Options(method, curve, region, plug_in, start, solver, penalty, calibration)

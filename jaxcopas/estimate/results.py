@@ -9,13 +9,14 @@ from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.estimate import export, profiles
 from jaxcopas.estimate.answers import Influence, Interval, LikelihoodRatio, Profile, named_bounds
+from jaxcopas.estimate.calibration import calibration_of, has_profile
 from jaxcopas.estimate.engine import Fitted
 from jaxcopas.estimate.fields import Fields
 from jaxcopas.estimate.information import Information, information
 from jaxcopas.estimate.intervals import NAMES
-from jaxcopas.estimate.notes import SHORT_OF_N, fit_notes, method_notes, understates_n
-from jaxcopas.estimate.options import as_key, one_of, whole_number
-from jaxcopas.estimate.problem import ASSUMPTIONS
+from jaxcopas.estimate.notes import fit_notes, method_notes
+from jaxcopas.estimate.options import CALIBRATIONS, as_key, one_of, whole_number
+from jaxcopas.estimate.problem import ASSUMPTIONS, Peak
 from jaxcopas.estimate.random_effects import normal_quantile
 from jaxcopas.estimate.summary import summarise
 from jaxcopas.model.parameters import Parameters
@@ -36,28 +37,32 @@ class Result(Fields):
             self._answers[arguments] = function(self._fitted, *arguments)
         return [a.copy() if isinstance(a, np.ndarray) else a for a in self._answers[arguments]]
 
+    def _calibration(self, asked: str | None) -> str:
+        return calibration_of(self._fitted.engine.options, asked)
+
     def confint(
         self,
         name: str = "theta",
         level: float = 0.95,
         method: str | None = None,
         kind: str = "observed",
+        *,
+        calibration: str | None = None,
     ) -> Interval:
         """An interval for "theta", "tau", "rho", "N" or "alpha".
 
         `method` is "profile", the default wherever the fit has a likelihood in the parameter,
         or "wald", from the information of this `kind`. A profile interval's ends are the
-        outermost crossings of the χ²₁ cut, and its `lower_set_by` and `upper_set_by` name any
-        bound of the region that an end rests on.
+        outermost values that `lr_test` accepts at this `calibration`, and its `lower_set_by` and
+        `upper_set_by` name any bound of the region that an end rests on.
         """
-        cut = normal_quantile(level)
+        cut, used = normal_quantile(level), self._calibration(calibration)
         if method is None:
-            no_likelihood = self.method == "em" or (self.method, name) == ("conditional", "N")
-            method = "wald" if no_likelihood else "profile"
+            method = "profile" if has_profile(self.method, used, name) else "wald"
         one_of(method, "method", ("profile", "wald"))
         one_of(name, "the parameter", NAMES if method == "profile" else Parameters._fields)
         if method == "profile":
-            ends, flags = self._remembered(profiles.profile_interval, name, cut)
+            ends, flags = self._remembered(profiles.profile_interval, name, cut, used)
         else:
             if name not in ("N", *self.information(kind).names):
                 raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
@@ -66,24 +71,33 @@ class Result(Fields):
             ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
             flags = np.zeros(ends.shape, int)
         lower, upper = map(self._out, ends)
-        interval = Interval(lower, upper, level, tuple(map(self._out, flags)), method)
-        if name == "N" and np.any(understates_n(self, interval)):
-            warn(SHORT_OF_N)
-        return interval
+        basis = used if method == "profile" else None
+        return Interval(lower, upper, level, tuple(map(self._out, flags)), method, basis)
 
-    def profile(self, name: str = "theta", values: Any = None, points: int = 41) -> Profile:
+    def profile(
+        self,
+        name: str = "theta",
+        values: Any = None,
+        points: int = 41,
+        *,
+        calibration: str | None = None,
+    ) -> Profile:
         """The profile log-likelihood at `values`, or at `points` across the 99% interval."""
+        used = self._calibration(calibration)
         if values is None:
             one_of(name, "the parameter", NAMES)
             cut = normal_quantile(0.99)
-            (lower, upper), _ = self._remembered(profiles.profile_interval, name, cut)
+            (lower, upper), _ = self._remembered(profiles.profile_interval, name, cut, used)
             values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
-        return Profile(name, *map(self._out, profiles.profile_curve(self._fitted, name, values)))
+        curve = profiles.profile_curve(self._fitted, name, values, used)
+        profile = Profile(name, *map(self._out, curve))
+        profile.calibration = used
+        return profile
 
     def lr_test(
         self,
         *,
-        calibration: str = "chi2",
+        calibration: str | None = None,
         replicates: int = 999,
         key: Any = 0,
         progress: bool = True,
@@ -92,37 +106,47 @@ class Result(Fields):
         """Test given values of any of the seven parameters, as in ``lr_test(theta=0.0)``.
 
         The others are profiled out. Values that the data rule out, such as N < n, give an
-        infinite statistic; `set_by` names the bounds that the null fit rests on. With
-        ``calibration="bootstrap"`` the p-value comes from `replicates`
-        data sets drawn from the null fit with the seed or JAX key `key`.
+        infinite statistic; `set_by` names the bounds that the null fit rests on. `calibration`
+        is "adjusted", "chi2" or "bootstrap", by default the fit's own. The bootstrap draws
+        `replicates` data sets from the null fit with the seed or JAX key `key`.
         """
         from scipy.special import chdtrc
 
-        one_of(calibration, "calibration", ("chi2", "bootstrap"))
-        fitted = self._fitted
-        held = profiles.held_values(values, fitted.engine.options, fitted.rows)
-        null = profiles.checked_maxima(fitted, held)
-        statistic = profiles.statistic(fitted, null.loglik)
-        df = int((~np.isnan(held)).any(axis=0).sum())
+        one_of(calibration or self.calibration, "calibration", (*CALIBRATIONS, "bootstrap"))
         if calibration == "bootstrap":
-            from jaxcopas.estimate.bootstrap import bootstrap_p_values
+            return self._bootstrap(self._fitted, values, replicates, key, progress)
+        held = profiles.held_values(values, self._fitted.engine.options, self._fitted.rows)
+        rule = profiles.rule_for(self._fitted, held, self._calibration(calibration))
+        statistic, null = profiles.judge(rule, held[:, None])
+        if not self.fixed_curve and (Parameters(*held.T).rho == 0).any():
+            warn("rho = 0 leaves the curve unidentified, so this test is not χ²: use bias_test")
+        p_value = chdtrc(len(rule.names), statistic[:, 0])
+        return self._ratio(statistic, p_value, len(rule.names), rule.calibration, null)
 
-            replicates = whole_number(replicates, "replicates")
-            p_value = bootstrap_p_values(fitted, held, null, replicates, as_key(key), progress)
-        else:
-            if not self.fixed_curve and (Parameters(*held.T).rho == 0).any():
-                warn("rho = 0 leaves the curve unidentified, so this test is not χ²: use bias_test")
-            p_value = chdtrc(df, statistic)
+    def _ratio(
+        self, statistic: np.ndarray, p_value: np.ndarray, df: int, calibration: str, null: Peak
+    ) -> LikelihoodRatio:
         set_by = named_bounds(self._out(null.bounds & ASSUMPTIONS))
-        return LikelihoodRatio(self._out(statistic), self._out(p_value), df, calibration, set_by)
+        numbers = self._out(statistic[:, 0]), self._out(p_value)
+        return LikelihoodRatio(*numbers, df, calibration, set_by)
+
+    def _bootstrap(
+        self, fitted: Fitted, values: dict[str, Any], replicates: int, key: Any, progress: bool
+    ) -> LikelihoodRatio:
+        from jaxcopas.estimate.bootstrap import bootstrap_p_values
+
+        replicates = whole_number(replicates, "replicates")
+        held = profiles.held_values(values, fitted.engine.options, fitted.rows)
+        rule = profiles.rule_for(fitted, held, "chi2")
+        statistic, null = profiles.judge(rule, held[:, None])
+        p_value = bootstrap_p_values(fitted, held, null, replicates, as_key(key), progress)
+        return self._ratio(statistic, p_value, len(rule.names), "bootstrap", null)
 
     def bias_test(
         self, replicates: int = 999, key: Any = 0, progress: bool = True
     ) -> LikelihoodRatio:
         """Test "no publication bias" (ρ = 0), by bootstrap from the random-effects fit."""
-        return self.lr_test(
-            rho=0.0, calibration="bootstrap", replicates=replicates, key=key, progress=progress
-        )
+        return self._bootstrap(self._fitted, {"rho": 0.0}, replicates, key, progress)
 
     def _information(self, kind: str) -> Information:
         one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))
@@ -216,13 +240,13 @@ class Fit(Result):
         """Plain sentences on what the estimates rest on."""
         return fit_notes(self, profiles.rival_thetas(self._fitted))
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95, *, calibration: str | None = None) -> Any:
         """A pandas data frame with one row a parameter: the estimate and its interval."""
-        return export.fit_frame(summarise(self, level))
+        return export.fit_frame(summarise(self, level, calibration=calibration))
 
-    def to_json(self, level: float = 0.95) -> str:
+    def to_json(self, level: float = 0.95, *, calibration: str | None = None) -> str:
         """What ``jaxcopas fit --json`` prints: strict JSON with a format version."""
-        return export.as_json(export.fit_record(summarise(self, level)))
+        return export.as_json(export.fit_record(summarise(self, level, calibration=calibration)))
 
     def _repr_html_(self) -> str:
         return export.as_html(self, export.fit_frame(summarise(self)) if self.converged else None)

@@ -20,12 +20,16 @@ from jaxcopas.solve.queue import Minimum, Task, run_queue
 _TIE = 1e-7
 # A held curve above this loses one study in ten million, and says nothing about ρ.
 _NEARLY_CERTAIN = 5.2
+# The conditional N never reaches n, but it can beat no selection by no more than N − n.
+_SLIVER = 2e-4
 
 
 def _on_plateau(x: Array, counts: Array, setting: Setting) -> Array:
     """Whether a climb has reached N = n, from where ℓ only creeps up to no selection."""
     limit_is_searched = jnp.isnan(setting.held.alpha) & jnp.isnan(setting.held.gamma1)
-    return limit_is_searched & (counts[1] <= setting.frame.n) & (x[INTERCEPT] < CERTAIN)
+    unpublished = counts[1] - setting.frame.n
+    arrived = unpublished <= jnp.where(setting.conditional & jnp.isnan(setting.held.N), _SLIVER, 0)
+    return limit_is_searched & arrived & (x[INTERCEPT] < CERTAIN)
 
 
 def _climb(settings: Setting, plan: Starts, penalty: Penalty | None, recipe: Recipe) -> Minimum:

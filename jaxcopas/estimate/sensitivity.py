@@ -42,6 +42,7 @@ class Sensitivity:
     null: float
     tipping_point: float | None
     sentence: str
+    calibration: str
 
     def to_frame(self) -> Any:
         import pandas as pd
@@ -59,8 +60,10 @@ def _grid(probabilities: Any, default: np.ndarray) -> np.ndarray:
     return np.unique(np.append(values, 1))[::-1]
 
 
-def _fits(studies: Studies, count: int, selection: Any, region: Region) -> BatchFit:
-    options = checked_options(count, "full", selection, region, None, "newton", None)
+def _fits(
+    studies: Studies, count: int, selection: Any, region: Region, calibration: str = "chi2"
+) -> BatchFit:
+    options = checked_options(count, "full", selection, region, calibration=calibration)
     return BatchFit(fit_all(Listed([studies] * count), options))
 
 
@@ -93,7 +96,7 @@ def _result(
         sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
     slope = fits.gamma2 / np.median(studies.se)
     columns = probability, slope, fits.theta, lower, upper, fits.N, fits.loglik, fits.converged
-    return Sensitivity(*columns, null, tipping, sentence)
+    return Sensitivity(*columns, null, tipping, sentence, fits.calibration)
 
 
 def curve_sensitivity(
@@ -130,6 +133,7 @@ def region_sensitivity(
     null: float = 0.0,
     max_slope: float = _DEFAULT.max_slope,
     max_rho: float = _DEFAULT.max_rho,
+    calibration: str = "adjusted",
 ) -> Sensitivity:
     """θ and its interval with the curve estimated, at each `min_probability`, as one batch.
 
@@ -138,5 +142,9 @@ def region_sensitivity(
     studies, probability = as_studies(y, se), _grid(probabilities, np.arange(1, 100) / 100)
     region = Region(np.minimum(probability, _ALMOST_ONE), max_slope, max_rho)
     return _result(
-        _fits(studies, len(probability), None, region), probability, studies, level, null
+        _fits(studies, len(probability), None, region, calibration),
+        probability,
+        studies,
+        level,
+        null,
     )

@@ -68,6 +68,13 @@ FREE_CURVE_STARTS = _mirrored(
     (-0.2, 0, 0.7, 1.15, 0.05),
     (-0.2, 0, 0.7, 1.15, 0.01),
 )
+# The conditional likelihood also has peaks that are close to no selection.
+CONDITIONAL_STARTS = _mirrored(
+    (0, 1, 0.5, 0.4, 1),
+    (0, 0, 0.99, 1.15, 0),
+    (0, 1, 0.5, 0.4, 0),
+    (0, 1, 0.5, 1.15, 1),
+)
 _LIMIT_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
 # Under no selection ρ plays no part, and only τ can have two peaks.
 _WITHOUT_SELECTION = np.array([True, False, False, True])
@@ -167,7 +174,9 @@ def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
     if fixed_curve:
         # A curve that selects nothing leaves ρ missing.
         warm = warm.at[RHO].set(jnp.nan_to_num(warm[RHO]))
-    table = FIXED_CURVE_STARTS if fixed_curve else FREE_CURVE_STARTS
+    table = (
+        FIXED_CURVE_STARTS if fixed_curve else np.vstack([FREE_CURVE_STARTS, CONDITIONAL_STARTS])
+    )
     x = jnp.clip(jnp.vstack([warm, _placed(table, setting, lower, upper)]), lower, upper)
     cold = np.arange(len(x)) > 0
     has_warm = ~jnp.isnan(warm[RHO] + warm[THETA]) & (problem.effort != Effort.SKIP)
@@ -176,6 +185,7 @@ def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
     if fixed_curve:
         wanted &= (np.arange(len(x)) <= 3) | ~_plainly_heterogeneous(setting) | every
         return Starts(x[:, :INTERCEPT], box[0][:, :INTERCEPT], box[1][:, :INTERCEPT], wanted)
+    wanted &= (np.arange(len(x)) <= len(FREE_CURVE_STARTS)) | problem.conditional
     x = jnp.clip(_through_alpha(x, jnp.asarray(cold), setting, lower, upper), lower, upper)
     climbs = Starts(x, *box, wanted & (lower <= upper).all() & (setting.held.alpha != 1))
     limits = _limits(problem, setting, lower, upper)

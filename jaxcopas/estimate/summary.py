@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopas.estimate.answers import Interval
+from jaxcopas.estimate.calibration import calibration_of
 from jaxcopas.estimate.intervals import NAMES
 from jaxcopas.estimate.notes import interval_notes
 from jaxcopas.estimate.random_effects import RandomEffects, random_effects
@@ -25,14 +26,20 @@ class Summary:
     notes: list[str]
 
 
-def _intervals(fit: Any, level: float, wald: bool) -> tuple[dict[str, Interval], list[str]]:
+def _intervals(
+    fit: Any, level: float, wald: bool, calibration: str | None
+) -> tuple[dict[str, Interval], list[str]]:
     """Each interval that the method has, and why any of them is missing."""
-    found = None if fit.method == "full" and not wald else fit.information()
+    profiled = fit.method == "full" or calibration == "adjusted"
+    found = None if profiled and not wald else fit.information()
     names = [name for name in NAMES if found is None or name in ("N", *found.names)]
     with warnings.catch_warnings():
         # The notes say these once.
-        warnings.filterwarnings("ignore", "there are no standard errors|The upper limit for N")
-        intervals = {name: fit.confint(name, level, "wald" if wald else None) for name in names}
+        warnings.filterwarnings("ignore", "there are no standard errors")
+        intervals = {
+            name: fit.confint(name, level, "wald" if wald else None, calibration=calibration)
+            for name in names
+        }
     if found is None:
         return intervals, []
     which = [name for name, interval in intervals.items() if interval.method == "wald"]
@@ -41,8 +48,11 @@ def _intervals(fit: Any, level: float, wald: bool) -> tuple[dict[str, Interval],
     return intervals, [f"Wald intervals ({', '.join(which)}) can reach impossible values."]
 
 
-def summarise(fit: Any, level: float = 0.95, wald: bool = False) -> Summary:
-    intervals, missing = _intervals(fit, level, wald)
+def summarise(
+    fit: Any, level: float = 0.95, wald: bool = False, calibration: str | None = None
+) -> Summary:
+    calibration = calibration_of(fit._fitted.engine.options, calibration)
+    intervals, missing = _intervals(fit, level, wald, calibration)
     uncorrected = random_effects(fit.studies)
     notes = fit.notes + interval_notes(fit, intervals) + missing
     return Summary(fit, level, intervals, uncorrected, uncorrected.confint(level=level), notes)

@@ -10,10 +10,13 @@ Held               shift   Equation
 α                  1 − α   S = 0; z is the paper's λ
 N only             0       N − n = zS
 neither            0       ψ(N + 1) − ψ(N − n + 1) + log(S/N) = 0 with N = n + zS
-(conditional)      0       z = 1, which gives inverse probability weights
+neither, adjusted  0       z = 1, which gives inverse probability weights
 =================  ======  ===========================================================
 
 The forms without a shift stay regular when every q_i is the same, where λ is undefined.
+
+The adjusted likelihood ℓ* has N log N − n log n − (N − n) log(N − n) in place of log C(N, n).
+Its maximum over N and α is the conditional likelihood.
 """
 
 from typing import NamedTuple
@@ -57,6 +60,13 @@ def _h1(unpublished: Array, n: Array, miss: Array) -> Array:
     return factorials[0] - factorials[1] - factorials[2] + unpublished * jnp.log(safe_miss)
 
 
+def _adjusted_h1(unpublished: Array, n: Array, miss: Array) -> Array:
+    """h1 with the leading form of the binomial coefficient."""
+    count, some = n + unpublished, unpublished > 0
+    ratio = jnp.where(some, count * miss, 1) / jnp.where(some, unpublished, 1)
+    return n * log(count / n) + unpublished * jnp.log(ratio)
+
+
 def best_count(alpha: Array, n: Array) -> Array:
     """The N ≥ n that maximises h1 at a given α."""
     log_miss = jnp.log(jnp.where(alpha < 1, 1 - alpha, 1))
@@ -78,14 +88,15 @@ def tilted(u: Array, mask: Array, N: Array, tilt: Array) -> tuple[Array, Array]:
     return _h1(N - n, n, overall) + total(log(n * weights), mask), 1 - overall
 
 
-def marginal(u: Array, mask: Array, N: Array, alpha: Array, conditional: Array | bool) -> Marginal:
+def marginal(u: Array, mask: Array, N: Array, alpha: Array, adjusted: Array | bool) -> Marginal:
     """Maximise h1 + h3 over what is not held. NaN marks N or α as free.
 
-    A held α needs a held N: see `best_count`. With `conditional` the value is −Σ log Φ(u_i).
+    A held α needs a held N: see `best_count`. With `adjusted` it is that part of ℓ*.
     The value is −∞ where no weights can give the held α.
     """
     n = total(jnp.ones_like(u), mask)
     by_alpha, by_count = ~jnp.isnan(alpha), ~jnp.isnan(N)
+    conditional = adjusted & ~by_count
     held_unpublished = jnp.where(by_count, N, n) - n
     shift = jnp.where(by_alpha, 1 - alpha, 0)
     offset = jnp.where(mask, ndtr(-u) - shift, 0)
@@ -133,8 +144,8 @@ def marginal(u: Array, mask: Array, N: Array, alpha: Array, conditional: Array |
     mass = n + z * tilted_sum
     unpublished = jnp.where(by_count, held_unpublished, z * tilted_sum)
     miss = jnp.where(by_alpha, shift, tilted_sum / mass)
-    full = _h1(unpublished, n, miss) - n * log(mass / n)
-    value = log(tilt).sum() + jnp.where(conditional, 0, full)
+    h1 = jnp.where(adjusted, _adjusted_h1(unpublished, n, miss), _h1(unpublished, n, miss))
+    value = log(tilt).sum() + jnp.where(conditional, 0, h1 - n * log(mass / n))
 
     partials = jax.jacfwd(lambda at: equation(*at))(jnp.stack([z, tilted_sum]))
     coupling = -partials[1] / (partials[0] + partials[1] * ((offset * tilt) ** 2).sum())

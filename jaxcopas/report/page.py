@@ -123,6 +123,7 @@ def write_report(
     min_probability: float = _DEFAULT.min_probability,
     max_slope: float = _DEFAULT.max_slope,
     max_rho: float = _DEFAULT.max_rho,
+    calibration: str = "adjusted",
     replicates: int = 999,
     seed: int = 0,
     progress: bool = True,
@@ -134,5 +135,7 @@ def write_report(
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"cannot write {path}: it must be a file in a folder that exists")
     replicates, seed = whole_number(replicates, "replicates"), whole_number(seed, "seed", 0)
-    analysis = analyse(studies, checked_level(level), region, replicates, seed, progress)
+    analysis = analyse(
+        studies, checked_level(level), region, replicates, seed, progress, calibration
+    )
     write_atomically(path, render(analysis, title).encode())

@@ -5,8 +5,8 @@ from typing import Any
 
 from jaxcopas import __version__
 from jaxcopas.estimate.analysis import Analysis
-from jaxcopas.estimate.notes import understates_n
 from jaxcopas.report.numbers import axis_name, measure_name, p_value, shown, significant
+from jaxcopas.report.text import interval_name
 
 
 def with_interval(analysis: Analysis, theta: float, ends: Any, natural: bool = True) -> str:
@@ -58,8 +58,6 @@ def findings(analysis: Analysis) -> list[str]:
         f"The best fit puts the number of unpublished studies at {fit.N - fit.n:,.0f}; anything "
         f"from {fewest - fit.n:,.0f} to {most - fit.n:,.0f} is compatible with the data."
     )
-    if understates_n(fit, summary.intervals["N"]):
-        missing = "The data say little about how many studies went unpublished."
     return [_verdict(analysis), _evidence(analysis), missing, analysis.by_region.sentence]
 
 
@@ -81,7 +79,7 @@ def methods_paragraph(analysis: Analysis) -> str:
         f"least {100 * region.min_probability:g}%, that the slope of the selection "
         f"curve lay between 0 and {region.max_slope:g} times the median standard error, and that "
         f"the correlation was at most {region.max_rho:g} in size. Intervals are {percent} "
-        "profile-likelihood intervals under these assumptions. We tested for publication bias by a "
+        f"intervals under these assumptions ({interval_name(summary)}). We tested for publication bias by a "
         f"likelihood-ratio test, calibrated by {analysis.replicates:,} parametric bootstrap "
         f"samples (seed {analysis.seed}) from the random-effects model. The corrected "
         f"{measure_name(studies)} was {corrected}, against {plain} from the random-effects model "

@@ -86,12 +86,21 @@ def method_name(fit: Any) -> str:
     return METHODS[fit.method] + held * (fit.fixed_curve and not math.isnan(fit.gamma1))
 
 
+def interval_name(summary: Summary) -> str:
+    return {
+        "adjusted": "profile likelihood, adjusted for the estimated curve and the sample size",
+        "chi2": "profile likelihood, with the chi-squared cut",
+        None: "Wald",
+    }[summary.intervals["theta"].calibration]
+
+
 def summary_text(summary: Summary) -> str:
     starred = any(i.lower_at_bound or i.upper_at_bound for i in summary.intervals.values())
     parts = [
         f"Copas selection model, {method_name(summary.fit)}: {summary.fit.n} published studies",
         table(estimate_rows(summary)),
         "* This end rests on a bound of the region searched, not on the data alone.\n" * starred
+        + f"Intervals: {interval_name(summary)}.\n"
         + "Uncorrected: the random-effects model, by maximum likelihood.",
         bullets(summary.notes),
     ]
@@ -99,7 +108,8 @@ def summary_text(summary: Summary) -> str:
 
 
 def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
-    basis = "bootstrap" if test.calibration == "bootstrap" else f"chi-squared, {test.df} df"
+    names = {"chi2": f"chi-squared, {test.df} df", "adjusted": f"adjusted, {test.df} df"}
+    basis = names.get(test.calibration, test.calibration)
     result = f"likelihood ratio {test.statistic:.2f}, p = {test.p_value:.3g} ({basis})"
     rests = f"\n  The fit under this hypothesis rests on {', '.join(test.set_by)}."
     return f"Test of {hypothesis}: {result}" + rests * bool(test.set_by)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.estimate.options import checked_level, one_of, require, whole_number
+from jaxcopas.estimate.options import CALIBRATIONS, checked_level, one_of, require, whole_number
 from jaxcopas.estimate.simulation import Sampler
 from jaxcopas.study.estimators import TARGETS, Copas, Estimator, Questions, parse_estimator
 from jaxcopas.study.scenarios import Distribution, Scenario, crossed
@@ -55,7 +55,9 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"cannot read the design {path}: {error}") from None
 
 
-def _questions(table: Mapping[str, Any]) -> Questions:
+def _questions(table: Mapping[str, Any], calibration: str) -> Questions:
+    calibration = table.get("calibration", calibration)
+    one_of(calibration, "calibration", CALIBRATIONS)
     asked = table.get("intervals", TARGETS)
     intervals = listed(asked, "intervals") if np.size(asked) else []
     for name in intervals:
@@ -65,11 +67,14 @@ def _questions(table: Mapping[str, Any]) -> Questions:
         checked_level(number(table.get("level", 0.95), "level")),
         switch(table.get("widths", False), "widths"),
         switch(table.get("wald", False), "wald"),
+        calibration,
     )
 
 
-def parse_design(source: Mapping[str, Any] | str | os.PathLike[str]) -> Design:
-    """A design from a TOML file, or from a dictionary with the same keys."""
+def parse_design(
+    source: Mapping[str, Any] | str | os.PathLike[str], calibration: str = "adjusted"
+) -> Design:
+    """A design from a TOML file or a dictionary. `calibration` serves if it names none."""
     table = read_toml(source) if isinstance(source, str | os.PathLike) else source
     known_keys(table, _KEYS, "the design")
     if missing := [key for key in ("replicates", "scenarios", "estimators") if key not in table]:
@@ -90,4 +95,6 @@ def parse_design(source: Mapping[str, Any] | str | os.PathLike[str]) -> Design:
         if isinstance(estimator, Copas):
             for scenario in scenarios:
                 estimator.check(scenario)
-    return Design(seed, replicates, scenarios, samplers, generator, estimators, _questions(table))
+    return Design(
+        seed, replicates, scenarios, samplers, generator, estimators, _questions(table, calibration)
+    )

@@ -11,6 +11,7 @@ from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import CopasWarning, InputError, Status
 from jaxcopas.estimate.asymmetry import egger_test, trim_and_fill
 from jaxcopas.estimate.batching import fit_all
+from jaxcopas.estimate.calibration import has_profile
 from jaxcopas.estimate.options import METHODS, PLUG_INS, Options, checked_options, each, one_of
 from jaxcopas.estimate.problem import CERTAIN, Region
 from jaxcopas.estimate.random_effects import normal_quantile, random_effects
@@ -39,6 +40,7 @@ class Questions(NamedTuple):
     level: float
     widths: bool
     wald: bool
+    calibration: str
 
 
 def _from_ends(name: str, lower: Any, upper: Any, truth: float) -> Columns:
@@ -68,14 +70,16 @@ class Copas:
     def record(self) -> dict[str, Any]:
         return vars(self) | {"region": self.region._asdict()}
 
-    def _options(self, count: int, scenario: Scenario) -> Options:
+    def _options(self, count: int, scenario: Scenario, calibration: str = "adjusted") -> Options:
         true_curve = min(scenario.gamma1, CERTAIN), scenario.gamma2
         selection, start = {"free": None, "true": true_curve}.get(self.curve, self.curve), None
         if self.curve == "em-true" or (self.method, self.curve) == ("em", "true"):
             rho = np.clip(scenario.rho, -self.region.max_rho, self.region.max_rho)
             selection = None if self.method == "em" else "em"
             start = (*true_curve, rho, scenario.tau, scenario.theta)
-        return checked_options(count, self.method, selection, self.region, start, "newton", None)
+        return checked_options(
+            count, self.method, selection, self.region, start, calibration=calibration
+        )
 
     def check(self, scenario: Scenario) -> None:
         self._options(1, scenario)
@@ -95,19 +99,17 @@ class Copas:
         return columns
 
     def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
-        fits = BatchFit(fit_all(data, self._options(len(data), scenario)))
+        fits = BatchFit(fit_all(data, self._options(len(data), scenario, ask.calibration)))
         columns = {name: getattr(fits, name) for name in (*Parameters._fields, "loglik", "status")}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
         with warnings.catch_warnings():
             # What these would say is counted in the summary.
-            warnings.filterwarnings(
-                "ignore", "there are no standard|rho = 0 leaves|The upper limit for N", CopasWarning
-            )
+            warnings.filterwarnings("ignore", "there are no standard|rho = 0 leaves", CopasWarning)
             for name in self.intervals(ask):
                 truth = scenario.truth(name)
                 if np.isnan(truth):
                     continue
-                by_wald = self.wald or (self.method, name) == ("conditional", "N")
+                by_wald = self.wald or not has_profile(self.method, fits.calibration, name)
                 if by_wald or ask.wald:
                     error, cut = getattr(fits.standard_errors(), name), normal_quantile(ask.level)
                     wald = _wald(name, getattr(fits, name), error, truth, cut)

@@ -28,11 +28,13 @@ class Study:
             for values in self.design["scenarios"]
         ]
         self.estimators = [estimator["name"] for estimator in self.design["estimators"]]
+        self.calibration = self.design["calibration"]
 
     def __repr__(self) -> str:
         return (
             f"Study({str(self.directory)!r}: {len(self.scenarios)} scenarios × "
-            f"{self.design['replicates']:,} replicates × {', '.join(self.estimators)})"
+            f"{self.design['replicates']:,} replicates × {', '.join(self.estimators)}; "
+            f"calibration {self.calibration})"
         )
 
     def _chunks(self, scenario: int | None = None) -> list[Chunk]:

@@ -75,7 +75,8 @@ def run_study(
     chunk_size
         Replicates in each stored file. It changes no result.
     """
-    plan, store = parse_design(design), Store(directory)
+    store = Store(directory)
+    plan = parse_design(design, store.calibration())
     size = chunk_size is not None and whole_number(chunk_size, "chunk_size")
     sizes = [size or default_chunk_size(s.N0, jax.default_backend()) for s in plan.scenarios]
     with ExitStack() as stack:

@@ -19,7 +19,7 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.study.chunks import Chunk
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
 
 
@@ -37,6 +37,11 @@ def _digest(table: pa.Table) -> str:
     return digest.hexdigest()
 
 
+def _upgraded(design: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 had only the paper's intervals, and no key to say so."""
+    return design | {"calibration": design.get("calibration", "chi2")}
+
+
 class Store:
     """The chunks of one design."""
 
@@ -51,12 +56,18 @@ class Store:
             manifest = json.loads(self._manifest.read_text(encoding="utf-8"))
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{self.directory} was written by a newer jaxcopas; upgrade")
-            self.design = manifest["design"]
+            self.design = _upgraded(manifest["design"])
             return manifest["jaxcopas_version"]
         except FileNotFoundError:
             raise InputError(f"{self.directory} holds no study: it has no design.json") from None
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
             raise InputError(f"{self._manifest} is damaged, or not a study's: {error}") from None
+
+    def calibration(self) -> str:
+        """That of the study begun here, which a resumed run must keep, or else the default."""
+        if self._manifest.exists():
+            self.open()
+        return self.design.get("calibration", "adjusted")
 
     def _header(self) -> dict[str, Any]:
         header = {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}
@@ -133,7 +144,7 @@ class Store:
         try:
             table = pq.ParquetFile(pa.BufferReader(contents)).read(use_threads=False)
             header = json.loads(table.schema.metadata[b"jaxcopas"])
-            if (header["design"], header["chunk"]) != (self.design, list(chunk)):
+            if (_upgraded(header["design"]), header["chunk"]) != (self.design, list(chunk)):
                 raise ValueError("it belongs to another design or chunk")
             if header["sha256"] != _digest(table):
                 raise ValueError("its checksum does not match")

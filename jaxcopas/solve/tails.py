@@ -1,0 +1,23 @@
+"""Statistics with equal tail areas under χ²(df) and under df · F(df, denominator).
+
+SciPy is imported on use: most commands are done before it would have loaded.
+"""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+
+def chi2_from_f(statistic: np.ndarray, df: int, denominator: np.ndarray) -> np.ndarray:
+    from scipy.special import chdtri, fdtrc
+
+    tail = fdtrc(df, denominator, statistic / df)
+    # Where the tail area underflows, its leading term serves.
+    return np.where(
+        tail < 1e-300, denominator * np.log1p(statistic / denominator), chdtri(df, tail)
+    )
+
+
+def f_from_chi2(statistic: ArrayLike, df: int, denominator: np.ndarray) -> np.ndarray:
+    from scipy.special import betaincinv, chdtrc
+
+    return denominator * (1 / betaincinv(denominator / 2, df / 2, chdtrc(df, statistic)) - 1)

@@ -34,17 +34,19 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=2026)
     parser.add_argument("--dense", type=Path, help="keep the slow dense search in this JSON file")
     parser.add_argument("--intervals", action="store_true", help="also scan the profiles")
+    parser.add_argument("--method", choices=("full", "conditional"), default="full")
     arguments = parser.parse_args()
-    warnings.filterwarnings("ignore", ".*fewer than 10|The upper limit for N")
+    warnings.filterwarnings("ignore", ".*fewer than 10")
 
     sets = mixed_data_sets(arguments.sets, arguments.seed)
     if arguments.dense and arguments.dense.exists():
         dense = json.loads(arguments.dense.read_text())
     else:
-        dense = [dense_maximum(y, se) for y, se in sets]
+        conditional = arguments.method == "conditional"
+        dense = [dense_maximum(y, se, conditional=conditional) for y, se in sets]
         if arguments.dense:
             arguments.dense.write_text(json.dumps(dense))
-    fits = jc.fit_batch(sets)
+    fits = jc.fit_batch(sets, method=arguments.method)
     shortfall = np.array([best["loglik"] for best in dense]) - fits.loglik
     print(f"within 1e-3 of the dense search: {(shortfall < 1e-3).sum()} of {len(sets)}")
     print(f"largest shortfall {shortfall.max():.2g}, largest excess {-shortfall.min():.2g}")

@@ -4,7 +4,6 @@ import argparse
 import math
 
 import numpy as np
-from coverage import uniform
 
 import jaxcopas as jc
 
@@ -14,20 +13,21 @@ DESIGNS = {"no selection": (math.inf, 0, 0, 0.15, 0.3), "selection": (-1, 0.4, 0
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=1000)
-    parser.add_argument("--replicates", type=int, default=99)
+    parser.add_argument("--replicates", type=int, default=19)
     arguments = parser.parse_args()
-    print("| Design | n | Bootstrap | χ²₁ | Egger |\n" + "|---" * 5 + "|")
+    print("| Design | n | Bootstrap of ℓ* | Bootstrap of ℓ | Egger |\n" + "|---" * 5 + "|")
     for name, gamma in DESIGNS.items():
         for n in (10, 20, 50):
-            y, se, mask = jc.simulate(n, gamma, 10 * n, arguments.sets, se=uniform)
+            se = np.random.default_rng(n).uniform(0.1, 0.8, (arguments.sets, 10 * n))
+            y, se, mask = jc.simulate(n, gamma, 10 * n, arguments.sets, se=se)
             mask &= np.cumsum(mask, axis=1) <= n
-            test = jc.fit_batch(y, se, mask).bias_test(arguments.replicates, progress=False)
-            rejected = (
-                test.p_value <= 0.05,
-                test.statistic > 3.841459,
-                jc.egger_test(y, se, mask).p_value <= 0.05,
-            )
-            rates = " | ".join(f"{100 * r.mean():.1f}" for r in rejected)
+            fits = jc.fit_batch(y, se, mask)
+            tests = [
+                fits.bias_test(arguments.replicates, progress=False, calibration=calibration)
+                for calibration in ("adjusted", "chi2")
+            ]
+            tests.append(jc.egger_test(y, se, mask))
+            rates = " | ".join(f"{100 * np.mean(test.p_value <= 0.05):.1f}" for test in tests)
             print(f"| {name} | {n} | {rates} |", flush=True)
 
 

@@ -1,50 +1,85 @@
-"""Coverage of the default 95% intervals. A data set without an interval counts as a miss."""
+"""Coverage of the 95% intervals with the curve estimated: the paper's χ² ones and the default.
+
+A value is covered if its test accepts it, which puts it inside the interval. A data set whose
+fit did not converge counts as a miss. Rows go to coverage_results.csv as they finish.
+"""
 
 import argparse
-import math
 import warnings
+from pathlib import Path
 
-import jax
+import coverage_designs as designs
 import numpy as np
+import pandas as pd
 
 import jaxcopas as jc
 
+NAMES = ("theta", "tau", "rho", "N", "alpha")
+SIZES = [10, 10, 12, 12, 15, 15, 20, 20, 25, 25, 30, 30, 40, 50, 60, 80, 100, 150, 200, 300]
+GROUPS = {
+    "reference": designs.reference_designs,
+    "paper": designs.paper_designs,
+    "new": lambda: designs.random_designs(2026, SIZES),
+    "below 10": lambda: designs.random_designs(2027, [5, 5, 6, 6, 7, 8]),
+    "outside": lambda: designs.random_designs(2028, [15, 20, 30, 40, 60, 80], least=(0.005, 0.04)),
+    "tuning": designs.tuning_designs,
+}
 
-def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    return jax.random.uniform(key, shape, minval=0.1, maxval=0.8)
+
+def measure(design: designs.Design, seed: int, sets: int, width_sets: int) -> dict[str, float]:
+    data = design.draw(seed, sets)
+    fits = jc.fit_batch(*data)
+    row = {"n": fits.n.mean(), "failed": (~fits.converged).sum()}
+    for name, truth in design.truth().items():
+        if np.isnan(truth):
+            continue
+        covered = fits.converged & (
+            fits.lr_test(calibration="chi2", **{name: truth}).p_value >= 0.05
+        )
+        row[f"{name}_chi2"] = 100 * covered.mean()
+        # The adjusted rule accepts all that χ² does, so only the rest need its second search.
+        if not covered.all():
+            rest = jc.fit_batch(*(array[~covered] for array in data))
+            covered[~covered] = rest.converged & (rest.lr_test(**{name: truth}).p_value >= 0.05)
+        row[name] = 100 * covered.mean()
+    some = jc.fit_batch(*(array[:width_sets] for array in data))
+    adjusted, chi2 = (np.ptp(some.confint(calibration=c), axis=0) for c in ("adjusted", "chi2"))
+    return row | {"width_ratio": np.median(adjusted / chi2)}
 
 
-DESIGNS = (
-    (None, 50, (-0.6, 0.8, 0.2, 0.5, 0.4)),
-    (None, 100, (-1, 0.6, 0.8, 0.5, 0.4)),
-    (uniform, 40, (-1, 0.4, 0.8, 0.15, 0.3)),
-    (uniform, 20, (math.inf, 0, 0, 0.15, 0.3)),
-)
-
-
-def percent_covered(interval: tuple[np.ndarray, np.ndarray], truth: float) -> str:
-    return f"{100 * np.mean((interval[0] <= truth) & (truth <= interval[1])):.1f}"
+def summarise(rows: pd.DataFrame) -> None:
+    main = rows[rows["group"].isin(["reference", "paper", "new"])]
+    for title, part in (("10 studies and up", main), *rows.groupby("group", sort=False)):
+        print(f"\n{title}: {len(part)} designs, {part['failed'].sum()} fits not converged")
+        print(f"  median ratio of θ's widths {part['width_ratio'].median():.2f}")
+        for name in NAMES if len(part) else ():
+            worst, old = part.loc[part[name].idxmin()], part[f"{name}_chi2"]
+            print(
+                f"  {name:5} χ² mean {old.mean():.1f}, least {old.min():.1f}; adjusted mean "
+                f"{part[name].mean():.1f}, least {worst[name]:.1f} ({worst['design']}), "
+                f"{(part[name] < 92).sum()} under 92"
+            )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    replicates = parser.parse_args().replicates
-    warnings.filterwarnings("ignore", ".*fewer than 10|The upper limit for N")
-    print("| s | N0 | γ | θ uncorrected | θ | N | not converged |\n" + "|---" * 7 + "|")
-    for seed, (se, N, gamma) in enumerate(DESIGNS):
-        data = jc.simulate(seed, gamma, N, replicates, se=se)
-        fits = jc.fit_batch(*data)
-        cells = (
-            "U(0.1, 0.8)" if se else "paper's",
-            N,
-            gamma,
-            percent_covered(jc.random_effects(*data).confint(), gamma[4]),
-            percent_covered(fits.confint("theta"), gamma[4]),
-            percent_covered(fits.confint("N"), N),
-            (~fits.converged).sum(),
-        )
-        print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    parser.add_argument("--width-sets", type=int, default=40, help="data sets for the widths")
+    parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS)[:-1])
+    parser.add_argument("--seed", type=int, default=50_000)
+    parser.add_argument("-o", type=Path, default=Path(__file__).with_name("coverage_results.csv"))
+    arguments, rows = parser.parse_args(), []
+    warnings.filterwarnings("ignore", ".*fewer than 10|rho = 0 leaves")
+    for group in arguments.groups:
+        for index, design in enumerate(GROUPS[group]()):
+            if group == "outside" and design.truth()["alpha"] == 1:
+                continue
+            seed = arguments.seed + 100 * list(GROUPS).index(group) + index
+            row = measure(design, seed, arguments.replicates, arguments.width_sets)
+            name = f"{design.se}, N0 = {design.N0}, γ = {design.gamma}"
+            rows.append({"group": group, "design": name} | row)
+            pd.DataFrame(rows).round(2).to_csv(arguments.o, index=False)
+    summarise(pd.DataFrame(rows))
 
 
 if __name__ == "__main__":

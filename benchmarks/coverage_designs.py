@@ -98,4 +98,6 @@ def random_designs(
 
 def tuning_designs() -> list[Design]:
     """The rule's constants were chosen on these alone."""
-    return random_designs(1, [10, 14, 20, 30, 40, 60, 90, 150] * 8, tuple(SAMPLERS)[:4] + REAL[:3])
+    families = tuple(SAMPLERS)[:4] + REAL[:3]
+    larger = random_designs(1, [10, 14, 20, 30, 40, 60, 90, 150] * 8, families)[:36]
+    return larger + random_designs(2, [4, 5, 6, 7] * 4, families)

@@ -13,8 +13,6 @@ Name = tuple[str, ...]
 # The columns of one arm, by quantity.
 Arm = dict[str, int]
 
-_FULL_SETS = (("events", "n"), ("events", "nonevents"), ("events", "time"), ("mean", "sd", "n"))
-
 
 def arms_in(columns: Columns, quantities: tuple[str, ...]) -> dict[Name, Arm]:
     """Every name that heads one column of each of these quantities."""
@@ -44,12 +42,10 @@ def arms_in(columns: Columns, quantities: tuple[str, ...]) -> dict[Name, Arm]:
     }
 
 
-def name_arms(columns: Columns, account: Account) -> None:
-    """Give roles to the columns of two named arms, where the usual headings leave a gap."""
+def name_arms(columns: Columns, account: Account, sets: list[tuple[str, ...]]) -> None:
+    """Give roles to the columns of two named arms that each hold one of these sets of figures."""
     told = set()
-    for quantities in _FULL_SETS:
-        if columns.has(*(quantity + side for quantity in quantities for side in "12")):
-            continue
+    for quantities in sets:
         arms = arms_in(columns, quantities)
         if len(arms) < 2 or not (names := _treated_and_control(columns, arms, quantities[0])):
             continue
@@ -108,6 +104,9 @@ def _treated_and_control(
 
 def _lean_to_treated(name: Name, other: Name) -> int:
     own = [word for word in name if word not in other]
+    # A lone letter or digit tells in 'Group C', but not in 'Vitamin C'.
+    if own and all(len(word) == 1 for word in own):
+        own = list(name)
     # 'Usual care' is the control of 'Exercise plus usual care'.
     if is_control(own or name):
         return -1

@@ -7,11 +7,11 @@ from itertools import filterfalse, islice, zip_longest
 from jaxcopas.data.cells import Cell, Row, is_figure, is_missing, readings, split_fraction
 from jaxcopas.data.context import meanings_in_context
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.header import TEXT_ROLES, Table
+from jaxcopas.data.header import Table
 from jaxcopas.data.headings import Meaning
 from jaxcopas.data.measures import squeezed
 from jaxcopas.data.qualifiers import objection
-from jaxcopas.data.request import ROLES, Request, listed
+from jaxcopas.data.request import ROLES, TEXT_ROLES, Request, listed
 
 
 class Columns:

@@ -3,9 +3,10 @@
 import re
 
 from jaxcopas.data.cells import is_figure, is_missing
-from jaxcopas.data.header import TEXT_ROLES, Table
+from jaxcopas.data.header import Table
 from jaxcopas.data.headings import Meaning, meaning_of, precision_of
 from jaxcopas.data.measures import squeezed
+from jaxcopas.data.request import TEXT_ROLES
 from jaxcopas.data.words import percentages
 
 _TWO_BY_TWO = {"a": "events1", "b": "nonevents1", "c": "events2", "d": "nonevents2"}

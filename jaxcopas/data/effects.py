@@ -21,14 +21,22 @@ _MEASURES_OF = {
     "correlations": ("ZCOR",),
     "O-E": ("HR", "PETO", "OR"),
 }
+_FIGURES_OF_AN_ARM: dict[str, list[tuple[str, ...]]] = {
+    "counts": [("events", "nonevents"), ("events", "n")],
+    "means": [("mean", "sd", "n")],
+    "events and person-time": [("events", "time")],
+}
 _REVMAN5_TYPES = {"DIC": "counts", "CON": "means", "IPD": "O-E", "OE": "O-E", "O-E": "O-E"}
 _ESTIMATE_ROLES = {"effect", "se", "lower", "upper", "interval"}
 _SUMMARY_ROLES = {"events1", "events2", "mean1", "mean2", "sd1", "sd2", "correlation", "oe"}
 
 
 def compute_effects(source: Records, outcome: Outcome, export: str | None) -> Effects:
-    if not export and not _estimates_suffice(source):
-        name_arms(source.columns, source.account)
+    asked = source.request.measure
+    wanted = [kind for kind, measures in _MEASURES_OF.items() if asked in (None, *measures)]
+    if not (export or _estimates_suffice(source) or set(wanted) & set(_summary_kinds(source))):
+        sets = [quantities for kind in wanted for quantities in _FIGURES_OF_AN_ARM.get(kind, ())]
+        name_arms(source.columns, source.account, sets)
     effects = _effects(source, outcome, export)
     check_comparisons(source, effects.records)
     return effects

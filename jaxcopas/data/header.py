@@ -11,7 +11,6 @@ from jaxcopas.data.headings import meaning_of, quantity_of_arm
 from jaxcopas.data.measures import squeezed
 
 HEADER_WITHIN = 200
-TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure", "level")
 
 
 @dataclass

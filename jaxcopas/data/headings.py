@@ -77,7 +77,7 @@ _QUANTITIES = {
 }
 # Beside an arm's own name these are safe; as headings of their own they could rival others.
 _QUANTITIES_OF_ARMS = _QUANTITIES | {
-    "events": "e|x|ev|(n|noof|number|numberof)?(with)?(events?|cases|deaths?|responders|died)",
+    "events": "e|x|r|ev|(n|noof|number|numberof)?(with)?(events?|cases|deaths?|responders|died)",
     "n": f"(no|number)?(of)?({_QUANTITIES['n']})|n?(randomi[sz]ed|analy[sz]ed)",
     "time": f"time|(total)?({PERSON_TIME})",
     "events/n": "(events?|cases|deaths|responders|[nrx])(total|n|nn|patients|participants)",

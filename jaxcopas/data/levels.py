@@ -15,18 +15,8 @@ _MENTION = re.compile(
     rf"|(?:\bcr?is?|confidence(?: intervals?| level)?)(?: are| is| at)?[ _.:=(]*{_NUMBER}"
     r"(?: ?%|\)?$)"
 )
-_OF_A_LEVEL = {
-    "ci",
-    "cl",
-    "cri",
-    "conf",
-    "confidence",
-    "coverage",
-    "interval",
-    "level",
-    "alpha",
-    "α",
-}
+_OF_CONFIDENCE = {"ci", "cri", "conf", "confidence"}
+_OF_A_LEVEL = {"cl", "coverage", "interval", "level", "alpha", "α", "significance"}
 _USUAL = {0.8, 0.9, 0.95, 0.975, 0.98, 0.99, 0.999}
 
 
@@ -51,6 +41,8 @@ def _level_of_cell(text: str, is_alpha: bool) -> float | None:
 def _level_of_limits(lower: str, upper: str) -> float | None:
     """The level in a pair of headings: LL90 and UL90, or the quantiles 5% and 95%."""
     low, high = (set(percentages(heading)) for heading in (lower, upper))
+    if _is_alpha(lower) and low == high:
+        return _only({round(1 - share / 100, 6) for share in low})
     for share in low:
         if share <= 25 and round(100 - share, 6) in high:
             return round(1 - share / 50, 6)
@@ -71,6 +63,8 @@ def _level_of_headings(source: Records) -> float | None:
     limits = columns.heading("lower"), columns.heading("upper")
     found = [_level_of_limits(*limits), _mentioned(columns.heading("effect"))]
     found.append(_level_of_limits("", columns.heading("interval")))
+    if re.fullmatch(r"[\d.]+ ?%", bracket := columns.meaning("effect").qualifier):
+        found.append(_level_of_limits("", bracket))
     for role in ("lower", "interval", "effect"):
         if columns.has(role):
             span = columns.table.spans.get(columns.candidates[role][0], "")
@@ -81,24 +75,22 @@ def _level_of_headings(source: Records) -> float | None:
 def _level_column(source: Records, records: list[Record]) -> int | None:
     """A column headed as the level, or one whose heading and values together say that it is."""
     columns = source.columns
-    if columns.has("level"):
-        return columns.of("level")
+    # A 'Confidence level' of High or Low grades the evidence.
+    if (column := columns.of("level")) is not None:
+        if any(re.search(r"\d", record.row.text(column)) for record in records):
+            return column
     for column in columns.unused("effect", "se", "variance", "lower", "upper", "n", "n1", "n2"):
         name = set(words(columns.name(column)))
+        if columns.meaning_at(column).role in ("lower", "upper", "effect"):
+            continue
         texts = {text for r in records if not is_missing(text := r.row.text(column))}
         levels = {_level_of_cell(text, _is_alpha(columns.name(column))) for text in texts}
         if not levels or None in levels:
             continue
-        is_hinted = name & _OF_A_LEVEL and name <= _OF_A_LEVEL | {
-            "%",
-            "of",
-            "used",
-            "reported",
-            "width",
-        }
         # A bare 'Level' or 'Alpha' may also be a dose or a reliability.
-        is_plausible = levels <= _USUAL or not name <= {"level", "alpha", "α", "coverage", "%"}
-        if (is_hinted and is_plausible) or all(map(_mentioned, texts)):
+        is_bare = name <= _OF_A_LEVEL | {"%"} and levels <= _USUAL
+        is_named = name & _OF_CONFIDENCE and min(filter(None, levels)) >= 0.8 and len(levels) < 5
+        if is_named or (name & _OF_A_LEVEL and is_bare) or all(map(_mentioned, texts)):
             return column
         if levels <= _USUAL and levels != {0.95} and (0.95 in levels or name & _OF_A_LEVEL):
             source.account.warnings.append(

@@ -8,6 +8,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.headings import meaning_of, split_qualifier
 from jaxcopas.data.measures import RATIOS, measure_named, squeezed
 from jaxcopas.data.records import Record, Records
+from jaxcopas.data.request import listed
 from jaxcopas.data.words import words
 
 _OTHER_MEASURES = {
@@ -27,7 +28,12 @@ _STATISTICS = {
     "mean": "(arithmetic)?mean(sd)?",
     "median": "median(iqr|range)?|geometricmean|meansem?",
 }
-_OF_A_MEASURE = re.compile("measure|metric|statistic|effect|estima|type|index|unit|^(es|sm|scale)$")
+_OF_A_MEASURE = re.compile(
+    "^(?!outcome).*(measure|metric|statistic|effect|estima|type|index)|^(es|sm|scale|units?)$"
+)
+_ONLY_OF_A_MEASURE = re.compile(
+    "(effect(size)?|es|estimate)(type|measure|metric)|(type|measure)of(effect(size)?|es|estimate)"
+)
 _BEFORE_CONVERSION = re.compile("orig|conver|source|from|raw|derived|comput|calcul")
 
 
@@ -47,8 +53,8 @@ def _measure_in(text: str) -> str | None:
 
 def _describing(
     source: Records, records: list[Record], kind_of: Callable[[str], str | None]
-) -> Iterator[tuple[int, dict[str, str]]]:
-    """Each column whose cells name such kinds, with the first mention of each kind."""
+) -> Iterator[tuple[int, dict[str, str], bool]]:
+    """Each column that names such kinds, the first mention of each, and if it holds no more."""
     columns = source.columns
     for column in columns.unused():
         if columns.is_numeric(column):
@@ -61,21 +67,24 @@ def _describing(
         if is_hinted and not any(len(text) == 1 for text in texts if text not in kinds):
             is_about_kinds = bool(kinds)
         else:
-            is_about_kinds = len(kinds) > 0.7 * len(texts)
+            is_about_kinds = len(kinds) > 0.7 * len(texts) and not set(kinds) <= set("BDbd")
         if is_about_kinds:
             mentions = {kinds[t]: f"{t!r} in row {first_rows[t]}" for t in reversed(kinds)}
-            yield column, dict(reversed(mentions.items()))
+            yield column, dict(reversed(mentions.items())), len(kinds) == len(texts)
 
 
 def stated_measure(source: Records, records: list[Record]) -> str | None:
     """The one measure that a column gives for all the estimates, such as 'OR' or 'log OR'."""
     columns, stated = source.columns, None
     headed = columns.meaning("effect").measure
-    for column, mentions in _describing(source, records, _measure_in):
+    understood = set()
+    for column, mentions, is_whole in _describing(source, records, _measure_in):
         heading = columns.name(column)
+        if is_whole or len(mentions) > 1:
+            understood.add(column)
         is_history = bool(_BEFORE_CONVERSION.search(squeezed(heading)))
         if len(mentions) == 1:
-            if not is_history and _OF_A_MEASURE.search(squeezed(heading)):
+            if is_whole and not is_history and _OF_A_MEASURE.search(squeezed(heading)):
                 stated = next(iter(mentions))
             continue
         mixed = f"{heading!r} mixes effect measures: {' and '.join(mentions.values())}"
@@ -90,6 +99,15 @@ def stated_measure(source: Records, records: list[Record]) -> str | None:
         source.account.warnings.append(
             f"{mixed}; {columns.heading('effect')!r} is taken to hold them converted to one"
         )
+    for column in set(columns.unused()) - understood:
+        name = squeezed(columns.name(column))
+        if _ONLY_OF_A_MEASURE.fullmatch(name) or (name in ("unit", "units") and headed == "MD"):
+            values = {record.row.text(column).casefold() for record in records}
+            if len(values := {value for value in values if not is_missing(value)}) > 1:
+                source.account.warnings.append(
+                    f"{columns.name(column)!r} varies ({listed(sorted(values), 5)}), but all the "
+                    "estimates are taken to be on one scale"
+                )
     return stated if stated and measure_named(stated.removeprefix("log ")) else None
 
 
@@ -97,7 +115,7 @@ def check_statistics(source: Records, records: list[Record], role: str) -> None:
     """Refuse means or spreads that a column such as 'SD or SE' says are something else."""
     columns, expected = source.columns, role.rstrip("12")
     family = {"mean", "median"} if expected == "mean" else {"sd", "se", "variance", "range"}
-    for column, mentions in _describing(source, records, lambda t: _named_in(t, _STATISTICS)):
+    for column, mentions, _ in _describing(source, records, lambda t: _named_in(t, _STATISTICS)):
         others = [mentions[kind] for kind in mentions if kind in family - {expected}]
         heading = columns.name(column)
         if not others or _BEFORE_CONVERSION.search(squeezed(heading)):

@@ -6,9 +6,8 @@ from itertools import pairwise
 from jaxcopas.data.cells import Row, cell_of, is_figure, is_missing, readings
 from jaxcopas.data.columns import Columns
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.header import TEXT_ROLES
 from jaxcopas.data.measures import measure_named, squeezed
-from jaxcopas.data.request import Account, Request, listed
+from jaxcopas.data.request import TEXT_ROLES, Account, Request, listed
 from jaxcopas.data.revman import Outcome, applicable, revman5_outcomes, web_outcomes
 
 _DITTO = ("", '"', "''", "〃", "”", "ditto")
@@ -79,6 +78,9 @@ def _fill_down(columns: Columns, role: str, account: Account) -> None:
         return
     written = [row.text(column).casefold() for row in rows if row.text(column) not in _DITTO]
     is_sparse = all(above != below for above, below in pairwise(written))
+    # Names at the middle or the foot of their blocks do not say where a block starts.
+    opening = next((i for i, row in enumerate(rows) if any(map(is_figure, row.cells))), 0)
+    is_sparse = is_sparse and any(row.text(column) for row in rows[: opening + 1])
     name, filled = "", []
     for row in rows:
         text = row.text(column)

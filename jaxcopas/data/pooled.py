@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -16,12 +17,15 @@ _POOLED = re.compile(
     r"|(overall|pooled|(re|fe|ee|ce) model|(random|fixed|common)[- ]effects?)\b(?!.*(19|20)\d\d).*"
     r"|.*\bsub-?totals?\b(?! \w+(ectomy|tion)).*|sub-?total\b.*"
     r"|(sub)?group[ ,:]+(total|summary|iv|dl|mh|reml|[imd][-+][vhl])\b.*"
+    r"|(pooled|overall|summary) (es|or|rr|hr|rd|s?md|effect|estimate)\b.*|.*\(k ?= ?\d+\b.*"
+    r"|(mantel.haenszel|dersimonian.{1,5}laird|inverse.variance|reml)( ?[(\[,].*| method| model)?"
     r"|(heterogeneity|test for (overall|subgroup))\b.*"
     r"|.*(\bi[- ^]?(2|²|squared?)|(tau|τ)[- ^]?(2|²|squared?)) ?[=:<].*"
 )
+# In brackets such a word more often describes one study, as in 'Smith (pooled cohorts)'.
 _POOLED_WORD = re.compile(
-    r"\b(totals?|overall|pooled|summary|combined|meta-?analysis|diamond|\d+ (studies|trials|rcts)"
-    r"|k ?= ?\d+)\b"
+    r"^[^(]*\b(totals?|overall|pooled|summary|combined|meta-?analysis|weighted (average|mean))\b"
+    r"|\b\d+ (studies|trials|rcts)\b|^all$"
 )
 _YEAR = re.compile(r"(?<!\d)(19|20)\d\d(?!\d)")
 _ACRONYM_AND_YEAR = re.compile(r".*[(\[](19|20)\d\d[a-z]?[)\]]")
@@ -37,6 +41,7 @@ def is_dated(text: str) -> bool:
     return bool(_YEAR.search(text))
 
 
+@lru_cache(maxsize=1024)
 def has_pooled_label(label: str, undated_among_dated: bool = False) -> bool:
     text = label.casefold()[:300]
     if undated_among_dated and _POOLED_WORD.search(text) and not label.isupper():

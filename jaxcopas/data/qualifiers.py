@@ -2,8 +2,8 @@
 
 import re
 
-from jaxcopas.data.header import TEXT_ROLES
 from jaxcopas.data.headings import Meaning, meaning_of
+from jaxcopas.data.request import TEXT_ROLES
 from jaxcopas.data.words import is_time, words
 
 _COUNTS = ("events", "nonevents", "n")
@@ -49,8 +49,12 @@ def is_plain_count(qualifier: str) -> bool:
 def objection(meaning: Meaning) -> str | None:
     """What the column holds instead, if its qualifier changes what it is."""
     quantity, text = quantity_of(meaning.role), meaning.qualifier.casefold()
+    if quantity in ("events", "n") and re.search(r"\b(non|no|without)[ -]?events?|-free", text):
+        return "the patients without the event"
     if not text or quantity in ("time", "level") or (quantity in _COUNTS and is_plain_count(text)):
         return None
+    if (quantity in ("mean", "sd") and text == "%") or re.fullmatch(r"[89]\d(\.\d)? ?%", text):
+        return None  # A unit, or a confidence level.
     if text in ("g", "d", "lb") and (quantity in ("mean", "sd") or meaning.measure == "MD"):
         return None  # Grams, days and pounds.
     for quantities, pattern, instead in _CHANGES:

@@ -39,9 +39,9 @@ def read_studies(
     source
         The path of a CSV, TSV or xlsx file, or a pandas data frame.
     measure
-        What to compute: "OR", "RR", "RD" or "PETO" from counts, "MD" or "SMD" from means, "ZCOR"
-        from correlations. With ready estimates it only says what they are, and may also be "HR",
-        "IRR" or "ROM".
+        What to compute: "OR", "RR", "RD" or "PETO" from counts, "IRR" from events and person-time,
+        "MD", "SMD" or "ROM" from means, "ZCOR" from correlations. With ready estimates it only
+        says what they are, and may also be "HR".
     outcome, subgroup
         Which to read, where the table holds several. RevMan's outcomes also go by number, "1.2".
     sheet
@@ -51,7 +51,7 @@ def read_studies(
     scale
         "ratio" if the estimates are ratios whose logarithm is to be taken, "as-is" if not.
     ci_level
-        The level of the table's confidence intervals; by default that in the heading, or 0.95.
+        The level of the table's confidence intervals; by default what it states, or 0.95.
     decimal
         "point" or "comma", where the table leaves a number such as 1,234 in doubt.
     encoding

@@ -18,10 +18,9 @@ from jaxcopas.data.cells import (
 from jaxcopas.data.codes import is_blatant, suspected_codes
 from jaxcopas.data.columns import Columns, is_blank
 from jaxcopas.data.errors import MOST_STUDIES, InputError
-from jaxcopas.data.header import TEXT_ROLES
 from jaxcopas.data.labels import without_guard
 from jaxcopas.data.pooled import has_pooled_label, is_dated
-from jaxcopas.data.request import Account, Request, listed
+from jaxcopas.data.request import TEXT_ROLES, Account, Request, listed
 
 COUNT_ROLES = ("events1", "nonevents1", "n1", "events2", "nonevents2", "n2", "n")
 _SHARED_CELLS = (

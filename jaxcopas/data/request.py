@@ -33,6 +33,8 @@ ROLES = {
     "outcome": "the outcome's name",
     "subgroup": "the subgroup's name",
 }
+# Columns that describe a study and are not computed with.
+TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure", "level")
 SCALES = ("ratio", "as-is")
 DECIMAL_MARKS = ("point", "comma")
 

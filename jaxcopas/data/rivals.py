@@ -30,20 +30,18 @@ _COVARIATES = {"age", "bmi", "education", "tenure", "duration", "iq", "years"}
 def check_qualifiers(source: Records, roles: tuple[str, ...]) -> None:
     columns, unknown = source.columns, []
     qualifiers = {role: columns.meaning(role).qualifier for role in roles if columns.has(role)}
-    names_arms = any(is_control(words(q)) for role, q in qualifiers.items() if role[-1] == "2")
+    first, second = (words(qualifiers.get(roles[i], "")) for i in (0, len(roles) // 2))
+    names_arms = is_control(second) and first != second
     for role, qualifier in qualifiers.items():
         quantity, heading = quantity_of(role), columns.heading(role)
         # A spread is in the unit of the figure that it belongs to.
-        owner = {"sd": f"mean{role[-1]}", "se": "effect"}.get(quantity, role)
-        unit = qualifiers.get(owner, "")
+        unit = qualifiers.get(f"mean{role[-1]}" if quantity == "sd" else "effect", "")
         if reason := objection(columns.meaning(role)):
             source.account.warnings.append(
                 f"{heading!r} is taken as {ROLES[role]}, as asked, but seems to hold {reason}"
             )
         elif qualifier and not names_arms and role not in columns.named:
-            if quantity in ("events", "nonevents", "n") and not is_plain_count(qualifier):
-                unknown.append(role)
-            elif qualifier.casefold() != unit.casefold() and (unit or quantity == "sd"):
+            if _needs_checking(quantity, qualifier.casefold(), unit.casefold()):
                 unknown.append(role)
     if unknown:
         taken = "; ".join(f"{columns.heading(role)!r} as {ROLES[role]}" for role in unknown)
@@ -51,6 +49,17 @@ def check_qualifiers(source: Records, roles: tuple[str, ...]) -> None:
             f"a qualifier is ignored in taking {taken}; check that it does not change what the "
             "figures are"
         )
+
+
+def _needs_checking(quantity: str, qualifier: str, unit: str) -> bool:
+    """`unit` qualifies the mean or the estimate to which a spread belongs."""
+    if quantity in ("events", "nonevents", "n"):
+        return not is_plain_count(qualifier)
+    if quantity in ("lower", "upper", "interval"):
+        return qualifier != unit and not re.search(r"\d|\b(ci|limit|bound)\b", qualifier)
+    if quantity in ("sd", "se"):
+        return qualifier != unit and bool(unit or quantity == "sd")
+    return quantity == "effect" and bool(re.search("^per ?cent(age)?$|per 100", qualifier))
 
 
 def check_arms(source: Records, roles: tuple[str, ...]) -> None:
@@ -69,6 +78,11 @@ def check_arms(source: Records, roles: tuple[str, ...]) -> None:
     unused = list(filter(columns.is_numeric, columns.unused(*roles)))
     if reason := _contradiction(source, pair) or _numbers_are_not_arms(source, roles, unused):
         raise InputError(f"{taken} may not be the treated and the control arm: {reason}; {remedy}")
+    if lead == "events" and _small_n_is_nearly_all(source):
+        source.account.warnings.append(
+            f"{taken} are taken as events, but are so near the totals that they may be the "
+            f"numbers analysed; if so, {remedy}"
+        )
     units = [columns.meaning(role).qualifier for role in pair]
     if lead == "mean" and all(units) and words(units[0]) != words(units[1]):
         if not is_control(words(units[1])):
@@ -86,6 +100,16 @@ def check_arms(source: Records, roles: tuple[str, ...]) -> None:
             f"{taken} are compared, and {listed(further, 6)}, of another arm or time, is not "
             f"used; to choose, {remedy}"
         )
+
+
+def _small_n_is_nearly_all(source: Records) -> bool:
+    events, size = source.columns.of("events1"), source.columns.of("n1")
+    if events is None or size is None or not source.columns.small_and_capital_n([events, size]):
+        return False
+    rows = [record.row for record in source.cells()]
+    return not any(
+        source.loose_number(r, events) < 0.7 * source.loose_number(r, size) for r in rows
+    )
 
 
 def _contradiction(source: Records, pair: tuple[str, str]) -> str | None:
@@ -113,6 +137,12 @@ def _numbers_are_not_arms(source: Records, roles: tuple[str, ...], unused: list[
     (stem, first), (_, second) = (parts(columns.heading(lead + side)) for side in "12")
     if not (first and second) or first == second:
         return None
+    times = [c for c in columns.unused(*roles) if any(map(is_time, words(columns.name(c))))]
+    dates = {parts(columns.name(c))[1]: c for c in times if not columns.is_numeric(c)}
+    if first in dates and second in dates:
+        pair = dates[first], dates[second]
+        if all(record.row.at(pair[0]) != record.row.at(pair[1]) for record in source.cells()):
+            return f"{columns.name(pair[0])!r} and {columns.name(pair[1])!r} give two times"
     size_stem, size_number = parts(columns.heading(roles[-1]))
     spare = {parts(columns.name(column)): columns.name(column) for column in unused}
     for (other, number), heading in spare.items():

@@ -1,7 +1,7 @@
 """Leave out the rows whose figures show them to be totals of other rows."""
 
 from jaxcopas.data.measures import squeezed
-from jaxcopas.data.pooled import Distance, pooled_by_figures
+from jaxcopas.data.pooled import Distance, has_pooled_label, pooled_by_figures
 from jaxcopas.data.records import Record, Records
 from jaxcopas.data.request import listed
 
@@ -15,13 +15,20 @@ def studies_among(source: Records, records: list[Record], distance: Distance) ->
     rows = [record.row for record in records]
     undated, study, subgroup = source.undated(rows), columns.of("study"), columns.of("subgroup")
     weight = next((c for c in columns.unused() if "weight" in squeezed(columns.name(c))), None)
-    whole = [row.text(weight).rstrip("% ") in ("100", "100.0", "100.00") for row in rows]
+    texts = [c for c in columns.unused() if not columns.is_numeric(c)]
+    # A weight of 100, or a cell such as 'summary', tells unless most rows have one.
+    marked = [
+        row.text(weight).rstrip("% ") in ("100", "100.0", "100.00")
+        or any(has_pooled_label(row.text(column)) for column in texts)
+        for row in rows
+    ]
+    are_few = sum(marked) < len(rows) / 2
     stands_out = [
         # A trial's acronym needs no year.
         (row.number in undated and not row.text(study).isupper())
         or (study is not None and row.text(study) in ("", row.text(subgroup)))
-        or (is_whole and sum(whole) < len(rows) / 2)
-        for row, is_whole in zip(rows, whole, strict=True)
+        or (is_marked and are_few)
+        for row, is_marked in zip(rows, marked, strict=True)
     ]
     opens_block = [False] + [
         not is_odd and (row.number > above.number + 1 or row.text(subgroup) != above.text(subgroup))

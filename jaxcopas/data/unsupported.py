@@ -23,7 +23,7 @@ def unrecognised(source: Records) -> InputError:
     partial = [
         [role for role in roles if not columns.has(role)]
         for roles in (MEANS, ("events1", "n1", "events2", "n2"), ("correlation", "n"))
-        if columns.has(roles[0]) or columns.has(roles[len(roles) // 2]) and len(roles) > 2
+        if columns.has(roles[0]) or (len(roles) > 2 and any(map(columns.has, roles)))
     ]
     if kind := _unsupported_kind(source):
         advice = f"{kind}. If the table is something else, name its columns (see --help)"

@@ -55,9 +55,11 @@ def percentages(heading: str) -> list[float]:
     """Numbers that may be levels or quantiles: 90, 0.9, 2.5 and the 025 of 'q025' or 975."""
     found = []
     text = re.sub(r"(?<=\d)[,_](?=\d\b)", ".", heading.casefold())
-    for digits, after in re.findall(r"(\d+(?:\.\d+)?)[ _-]?(%|[a-z]*)", text):
+    for before, digits, after in re.findall(
+        r"([a-z]*)[ _]?(\d+(?:\.\d+)?)(?=[ _-]?(%|[a-z]*))", text
+    ):
         value = float(digits)
-        if is_time(after) or after in ("mg", "kg", "d", "m", "y"):
+        if is_time(after) or after in ("mg", "kg", "d", "m", "y") or before in ("day", "week"):
             continue
         if digits.isdigit() and len(digits) == 3:
             value /= 10

@@ -7,6 +7,7 @@ F distribution. docs/method.md has the reasons and the measurements.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
@@ -90,7 +91,7 @@ class Rule:
         if "tau" in self.names:
             each.append(np.where(above_tau, np.interp(share, (0, 1), _ALLOWANCE_ABOVE_TAU), 0))
         # The fit's own likelihood is never judged more strictly than by χ².
-        return np.maximum(np.max(each, axis=0), likelihood is self.fitted)
+        return reduce(np.maximum, each, np.full(len(share), float(likelihood is self.fitted)))
 
     def _denominator_df(self) -> np.ndarray:
         return 2.0 * np.maximum(self.fitted.engine.data.sizes[self.fitted.rows] - 2, 1)

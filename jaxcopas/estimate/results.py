@@ -9,7 +9,7 @@ from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.estimate import export, profiles
 from jaxcopas.estimate.answers import Influence, Interval, LikelihoodRatio, Profile, named_bounds
-from jaxcopas.estimate.calibration import calibration_of, has_profile
+from jaxcopas.estimate.calibration import Rule, calibration_of, has_profile
 from jaxcopas.estimate.engine import Fitted
 from jaxcopas.estimate.fields import Fields
 from jaxcopas.estimate.information import Information, information
@@ -143,10 +143,19 @@ class Result(Fields):
         return self._ratio(statistic, p_value, len(rule.names), "bootstrap", null)
 
     def bias_test(
-        self, replicates: int = 999, key: Any = 0, progress: bool = True
+        self,
+        replicates: int = 999,
+        key: Any = 0,
+        progress: bool = True,
+        *,
+        calibration: str | None = None,
     ) -> LikelihoodRatio:
-        """Test "no publication bias" (ρ = 0), by bootstrap from the random-effects fit."""
-        return self._bootstrap(self._fitted, {"rho": 0.0}, replicates, key, progress)
+        """Test "no publication bias" (ρ = 0), by bootstrap from the random-effects fit.
+
+        The statistic is that of ℓ*, which has more power, or with "chi2" the fit's own.
+        """
+        fitted = Rule(self._fitted, ["rho"], self._calibration(calibration)).likelihoods()[-1]
+        return self._bootstrap(fitted, {"rho": 0.0}, replicates, key, progress)
 
     def _information(self, kind: str) -> Information:
         one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))

@@ -61,6 +61,9 @@ READ = [
             ("HR,lower .90,upper .90", 90),
             ("HR,lower 0.9,upper 0.9", 90),
             ("HR,5%,95%", 90),
+            ("HR,Lower (day 90),Upper (day 90)", 95),
+            ("HR (90%),Lower,Upper", 90),
+            ("HR,Lower (alpha = 0.10),Upper (alpha = 0.10)", 90),
             ("HR,2.5 %,97.5 %", 95),
             ("HR,0.5%,99.5%", 99),
             ("HR,q05,q95", 90),
@@ -89,6 +92,7 @@ READ = [
             ("Level", LEVELS),
             ("CI", joined("{}%", LEVELS)),
             ("CI %", LEVELS),
+            ("CI_pct", LEVELS),
             ("CI width", LEVELS),
             ("alpha", "0.05|0.1|0.01|0.05|0.2"),
             ("Reported as", joined("{}% CI", LEVELS)),
@@ -113,6 +117,8 @@ READ = [
             (",Diet + usual care,,Usual care,\nTrial,Deaths,N,Deaths,N", COUNTS),
             ("Study,x.nrt,n.nrt,x.ctrl,n.ctrl", COUNTS),
             ("Study,n1,N1,n2,N2", COUNTS),
+            ("Study,Drug r,Drug n,Placebo r,Placebo n", COUNTS),
+            ("Study,e1,n1,e2,n2,Pre mean,Pre SD,Pre n,Post mean,Post SD,Post n", COUNTS + MEANS),
             ("Study,N control,n control,N exp,n exp", (N2, E2, N1, E1)),
             ("Study,Placebo,,Zinc,\n,n,N,n,N", SWAPPED),
             ("Study,Zinc n,Zinc N,Placebo n,Placebo N", COUNTS),
@@ -161,6 +167,7 @@ READ = [
         (table(f"Study,g,SE,{heading}", Y, SE, cells), {}, (Y, SE))
         for heading, cells in [
             ("Grade", "A|B|D|B|C"),
+            ("Quality", "B|B|D|B|D"),
             ("Study type", "A|B|D|B|C"),
             ("State", "MD|OR|NY|CA|TX"),
             ("DV", "recall|speed|recall|speed|speed"),
@@ -176,6 +183,8 @@ READ = [
         {},
         (Y, SE),
     ),
+    (table("Study,OR,LL,UL,Confidence level", *limits(95), "High|Low|Low|Low|High"), {}, (Y, SE)),
+    (table("Study,ES,SE,Outcome measure", Y, SE, "HR|BP|RR|HR|BP"), {}, (Y, SE)),
     (table("Study,e1,n1,e2,n2,age1,age2", *COUNTS, M1, M2), RR, LOG_RR),
 ]
 
@@ -189,6 +198,16 @@ def test_read_without_a_warning(read, text, options, expected):
 
 NARROW = np.array([1.08, 1.12, 1.05, 1.21, 1.09])
 WARNED = [
+    (
+        table("Study,n1,N1,n2,N2,Strokes 1,Strokes 2", N1 - 2, N1, N2, N2 + 1, E1, E2),
+        RR,
+        "analysed",
+    ),
+    (table("Study,Vitamin C n/N,Vitamin E n/N", *FRACTIONS), RR, "nothing says"),
+    (table("Study,HR,Lower (ninety),Upper (ninety)", *limits(90)), {}, "ninety"),
+    (table("Study,RD (percent),SE", Y, SE), {}, "percent"),
+    (table("Study,Estimate,SE,Effect type", Y, SE, "1|2|1|1|3"), {}, "'Effect type' varies"),
+    (table("Study,MD,SE,Unit", Y, SE, "kg|lb|kg|kg|kg"), {}, "'Unit' varies"),
     (
         table("Study,Effect,LCI,UCI", NARROW, (NARROW / 1.04).round(2), (NARROW * 1.04).round(2)),
         {},
@@ -267,6 +286,13 @@ def test_read_with_one_warning(read, text, options, message):
 
 
 REFUSED = [
+    (table("STUDY,TREATMENT N,TREATMENT N,CONTROL N,CONTROL N", *COUNTS), RR, "--events1-column"),
+    (table("Study,e1,N 1 (non-events),e2,N 2 (non-events)", *COUNTS), RR, "without the event"),
+    (
+        table("Study,e1,n1,e2,n2,Visit 1,Visit 2", *COUNTS, ["May"] * 5, ["July"] * 5),
+        RR,
+        "two times",
+    ),
     (table("Study,Pre M,Pre SD,Post M,Post SD,N,r", M1, S1, M2, S2, N1, R), {}, "--measure ZCOR"),
     (table("Study,Pre M,Pre SD,Post M,Post SD,N,r", M1, S1, M2, S2, N1, R), MD, "paired"),
     (table("Study,n,MeanChange,SDChange,Correlation", N1, M1, S1, R), {}, "--measure ZCOR"),
@@ -401,6 +427,8 @@ def pool(rows):
         "RE Model for Subgroup",
         "Low dose subtotal",
         "All 5 trials",
+        "Mantel-Haenszel",
+        "Before 2000 (k = 3)",
         "Europe (k = 3)",
         "Random effects meta-analysis",
     ],

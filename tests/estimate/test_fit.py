@@ -39,7 +39,9 @@ def test_reference_maxima_and_intervals(name):
         if not fit.no_selection:
             assert printed_loglik(estimates(fit), y, se) == pytest.approx(fit.loglik, abs=1e-8)
         for parameter, ends in expected["ci95"].items():
-            np.testing.assert_allclose(fit.confint(parameter), ends, atol=1e-3 * np.ptp(ends))
+            np.testing.assert_allclose(
+                fit.confint(parameter, calibration="chi2"), ends, atol=1e-3 * np.ptp(ends)
+            )
 
 
 @pytest.mark.parametrize("name", R_PACKAGES)
@@ -89,7 +91,6 @@ AWKWARD = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:The upper limit for N")
 @pytest.mark.parametrize("case", AWKWARD)
 @pytest.mark.parametrize("selection", [None, CURVE])
 def test_awkward_data(case, selection):
@@ -132,7 +133,7 @@ POINT = dict(zip(NAMES, (50.0, 0.33, -0.6, 0.06, -0.7, 0.3, -0.3), strict=True))
 )  # fmt: skip
 def test_lr_test_of_any_subset_matches_scipy_on_the_printed_formula(names):
     fit = jc.fit(Y, SE)
-    test = fit.lr_test(**{name: POINT[name] for name in names})
+    test = fit.lr_test(calibration="chi2", **{name: POINT[name] for name in names})
     start, free = np.array(list(POINT.values())), [name not in names for name in NAMES]
 
     def loss(x):
@@ -213,13 +214,6 @@ def test_bad_questions_are_named():
         jc.fit(Y[:9], SE[:9])
     with pytest.warns(jc.CopasWarning, match="not χ²"):
         jc.fit(Y, SE).lr_test(rho=0)
-
-
-def test_an_interval_for_n_that_only_the_binomial_term_closes_comes_with_a_warning():
-    fit = jc.fit(*jc.simulate(1, (np.inf, 0, 0, 0.5, 0.4), 64))
-    with pytest.warns(jc.CopasWarning, match="may be far too low"):
-        assert fit.confint("N").upper < 64 / 0.1 / 2
-    assert "may be far too low" in fit.to_json()
 
 
 def test_a_test_says_when_it_rests_on_the_region():

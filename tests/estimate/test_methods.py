@@ -102,12 +102,15 @@ def test_the_papers_recipe_holds_the_em_curve_and_says_so():
 def test_bias_test_is_seeded_and_tells_bias_from_none():
     fits = jc.fit_batch([(Y, SE), real_data("bcg")])
     test = fits.bias_test(199, key=3)
-    assert test.p_value[1] == 1
+    assert test.p_value[1] > 0.2
+    assert fits[1].bias_test(19, calibration="chi2").p_value == 1
     biased = jc.simulate(0, (-1.2, 0.3, 0.95, 0, 0), 130, se=np.linspace(0.1, 1, 130))
     assert jc.fit(*biased).bias_test(199).p_value <= 0.01
     plain = jc.random_effects(Y, SE)
     null = printed_h2((50, 0, 0, plain.tau, plain.theta), Y, SE)
-    assert test.statistic[0] == pytest.approx(2 * (fits.loglik[0] - null))
+    assert test.statistic[0] == pytest.approx(
+        2 * (jc.fit(Y, SE, method="conditional").loglik - null)
+    )
     assert fits[0].bias_test(199, key=3).p_value == test.p_value[0]
 
 

@@ -21,8 +21,9 @@ def arms_in(columns: Columns, quantities: tuple[str, ...]) -> dict[Name, Arm]:
         heading = columns.name(column)
         parsed = quantity_of_arm(heading)
         if columns.holds_fractions(column):
-            # A slash in the heading, as in 'M/F', says what else the two numbers are.
-            if not (parsed and parsed[0] in ("events", "n", "events/n")) and "/" in heading:
+            # A heading such as 'M/F' or 'Date' says what else the two numbers are.
+            is_other = "/" in heading or {"date", "year", "published"} & set(words(heading))
+            if is_other and not (parsed and parsed[0] in ("events", "n", "events/n")):
                 continue
             parsed = "events/n", parsed[1] if parsed else tuple(words(heading)), ""
         if parsed:

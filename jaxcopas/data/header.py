@@ -40,16 +40,17 @@ def _spans(row: Row, above: Row | None) -> dict[int, str]:
     """A heading in the row above reaches to the right until the next one."""
     spans: dict[int, str] = {}
     if above is not None and above.number == row.number - 1 and any(above.cells[1:]):
-        for column in range(len(row.cells)):
+        last = max(column for column, cell in enumerate(above.cells) if cell != "")
+        for column in range(max(len(row.cells), last + 1)):
             spans[column] = above.text(column) or spans.get(column - 1, "")
     return spans
 
 
 def _names(row: Row, above: Row | None) -> list[str]:
     """Headings, joined to the row above where that tells the groups apart."""
-    names = [row.text(column) for column in range(len(row.cells))]
-    counts, joined = Counter(map(squeezed, names)), list(names)
     spans = _spans(row, above)
+    names = [row.text(column) for column in range(max(len(row.cells), len(spans)))]
+    counts, joined = Counter(map(squeezed, names)), list(names)
     for column, group in spans.items():
         name, both = names[column], f"{group} {names[column]}"
         if group and name and counts[squeezed(name)] > 1:
@@ -58,7 +59,7 @@ def _names(row: Row, above: Row | None) -> list[str]:
     # Beside spanning headings, the name of a single column often stands in the upper row.
     spanned = any(span and names[column] for column, span in spans.items())
     if above is None or not spanned or (joined == names and recognised(names, ()) < 2):
-        return names
+        return names[: len(row.cells)]
     return [name or above.text(column) for column, name in enumerate(joined)]
 
 

@@ -1,6 +1,7 @@
 """The confidence level of each study's interval."""
 
 import re
+from collections import Counter
 
 from jaxcopas.data.cells import is_missing
 from jaxcopas.data.errors import InputError
@@ -92,12 +93,21 @@ def _level_column(source: Records, records: list[Record]) -> int | None:
         is_named = name & _OF_CONFIDENCE and min(filter(None, levels)) >= 0.8 and len(levels) < 5
         if is_named or (name & _OF_A_LEVEL and is_bare) or all(map(_mentioned, texts)):
             return column
-        if levels <= _USUAL and levels != {0.95} and (0.95 in levels or name & _OF_A_LEVEL):
+        if (
+            levels <= _USUAL
+            and levels != {0.95}
+            and (name & _OF_A_LEVEL or _mostly_95(records, column))
+        ):
             source.account.warnings.append(
                 f"{columns.name(column)!r} looks like confidence levels but is not used; if it "
                 "is, give --level-column"
             )
     return None
+
+
+def _mostly_95(records: list[Record], column: int) -> bool:
+    counts = Counter(_level_of_cell(record.row.text(column), False) for record in records)
+    return counts.pop(0.95, 0) > max(counts.values())
 
 
 def _is_alpha(heading: str) -> bool:

@@ -34,6 +34,7 @@ _OF_A_MEASURE = re.compile(
 _ONLY_OF_A_MEASURE = re.compile(
     "(effect(size)?|es|estimate)(type|measure|metric)|(type|measure)of(effect(size)?|es|estimate)"
 )
+_LIKE_A_MEASURE = re.compile("^.{1,4}$|ratio|diff|change|odds|risk|corr|coef|mean|binary|log")
 _BEFORE_CONVERSION = re.compile("orig|conver|source|from|raw|derived|comput|calcul")
 
 
@@ -103,7 +104,10 @@ def stated_measure(source: Records, records: list[Record]) -> str | None:
         name = squeezed(columns.name(column))
         if _ONLY_OF_A_MEASURE.fullmatch(name) or (name in ("unit", "units") and headed == "MD"):
             values = {record.row.text(column).casefold() for record in records}
-            if len(values := {value for value in values if not is_missing(value)}) > 1:
+            values = {value for value in values if not is_missing(value)}
+            # 'Adjusted' and 'crude' are types of estimate too, but of one measure.
+            may_be_measures = "unit" in name or any(map(_LIKE_A_MEASURE.search, values))
+            if len(values) > 1 and may_be_measures:
                 source.account.warnings.append(
                     f"{columns.name(column)!r} varies ({listed(sorted(values), 5)}), but all the "
                     "estimates are taken to be on one scale"

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import lru_cache
 
 import numpy as np
 
@@ -41,7 +40,6 @@ def is_dated(text: str) -> bool:
     return bool(_YEAR.search(text))
 
 
-@lru_cache(maxsize=1024)
 def has_pooled_label(label: str, undated_among_dated: bool = False) -> bool:
     text = label.casefold()[:300]
     if undated_among_dated and _POOLED_WORD.search(text) and not label.isupper():

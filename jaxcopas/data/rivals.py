@@ -24,7 +24,7 @@ _MEASUREMENT = re.compile(
     r"\b(mi?|means?|avg|average|sdi?|stdev|deviation|before|after|baseline"
     r"|(m|mean|sd)?(pre|post)(test|mean|sd)?)\b"
 )
-_COVARIATES = {"age", "bmi", "education", "tenure", "duration", "iq", "years"}
+_COVARIATES = {"age", "bmi", "education", "tenure", "duration", "iq", "years", "risk"}
 
 
 def check_qualifiers(source: Records, roles: tuple[str, ...]) -> None:
@@ -88,7 +88,8 @@ def check_arms(source: Records, roles: tuple[str, ...]) -> None:
         if not is_control(words(units[1])):
             source.account.warnings.append(f"{taken} are compared although their qualifiers differ")
     quantities = tuple(map(quantity_of, roles[: len(roles) // 2]))
-    others = {arm[lead] for arm in arms_in(columns, quantities).values()}
+    arms = arms_in(columns, quantities)
+    others = {arm[lead] for name, arm in arms.items() if not _COVARIATES & set(name)}
     own = [set(words(columns.heading(role))) for role in pair]
     for column in unused:
         name = set(words(columns.name(column)))
@@ -152,7 +153,7 @@ def _numbers_are_not_arms(source: Records, roles: tuple[str, ...], unused: list[
             meaning = meaning_of(other)
             of_an_arm = meaning is not None and meaning.role in (f"{lead}1", f"{lead}2")
             is_pair = (other, first) in spare and (other, second) in spare
-            if of_an_arm or is_control(other.split()) or (is_pair and not size_number):
+            if of_an_arm or (is_pair and (is_control(other.split()) or not size_number)):
                 return f"beside {heading!r}, the numbers may count times"
     return None
 
@@ -192,7 +193,7 @@ def figures_of_another_effect(source: Records) -> list[str]:
             # Fisher's z, or a column that repeats r, is the same effect.
             if all(np.any(abs(figures - same) > 0.02) for same in (r, np.arctanh(r))):
                 decisive.append(heading)
-        elif re.search(r"\b(change|gain|diff|difference)\b", name):
+        elif re.search(r"\b(change|gain|diff|difference)\b", name) and len(set(figures)) > 2:
             decisive.append(heading)
         elif (
             quantity_of(role) in ("mean", "sd", "events")

@@ -1,9 +1,11 @@
 """Leave out the rows whose figures show them to be totals of other rows."""
 
 from jaxcopas.data.measures import squeezed
-from jaxcopas.data.pooled import Distance, has_pooled_label, pooled_by_figures
+from jaxcopas.data.pooled import Distance, pooled_by_figures
 from jaxcopas.data.records import Record, Records
 from jaxcopas.data.request import listed
+
+_MARKS = ("total", "subtotal", "summary", "pooled")
 
 
 def studies_among(source: Records, records: list[Record], distance: Distance) -> list[int]:
@@ -19,7 +21,7 @@ def studies_among(source: Records, records: list[Record], distance: Distance) ->
     # A weight of 100, or a cell such as 'summary', tells unless most rows have one.
     marked = [
         row.text(weight).rstrip("% ") in ("100", "100.0", "100.00")
-        or any(has_pooled_label(row.text(column)) for column in texts)
+        or any(row.text(column).casefold() in _MARKS for column in texts)
         for row in rows
     ]
     are_few = sum(marked) < len(rows) / 2

@@ -117,6 +117,8 @@ READ = [
             (",Diet + usual care,,Usual care,\nTrial,Deaths,N,Deaths,N", COUNTS),
             ("Study,x.nrt,n.nrt,x.ctrl,n.ctrl", COUNTS),
             ("Study,n1,N1,n2,N2", COUNTS),
+            ("Study,Zinc,,Placebo,,Region\n,Events,Total,Events,Total", (*COUNTS, ["EU"] * 5)),
+            ("Study,Zinc,Placebo,Date", (*FRACTIONS, ["3/2004"] * 5)),
             ("Study,Drug r,Drug n,Placebo r,Placebo n", COUNTS),
             ("Study,e1,n1,e2,n2,Pre mean,Pre SD,Pre n,Post mean,Post SD,Post n", COUNTS + MEANS),
             ("Study,N control,n control,N exp,n exp", (N2, E2, N1, E1)),
@@ -167,6 +169,8 @@ READ = [
         (table(f"Study,g,SE,{heading}", Y, SE, cells), {}, (Y, SE))
         for heading, cells in [
             ("Grade", "A|B|D|B|C"),
+            ("Estimate type", "crude|adjusted|crude|crude|crude"),
+            ("Sex", "men|women|men|combined|men"),
             ("Quality", "B|B|D|B|D"),
             ("Study type", "A|B|D|B|C"),
             ("State", "MD|OR|NY|CA|TX"),

@@ -1,4 +1,4 @@
-"""Logarithms and digamma as plain arithmetic, which XLA vectorises on a CPU."""
+"""Logarithms, log-gamma and digamma as plain arithmetic, which XLA vectorises on a CPU."""
 
 import math
 from collections.abc import Sequence
@@ -11,7 +11,10 @@ _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
 # Bernoulli terms of the asymptotic series of digamma, in powers of 1/x².
 _DIGAMMA_SERIES = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0.0)
-_DIGAMMA_SHIFT = 8
+# The same for Stirling's series of log Γ, times x.
+_STIRLING_SERIES = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 360, 1 / 12)
+# Both series are taken this much further out, and brought back by Γ(x + 1) = x Γ(x).
+_SHIFT = 8
 
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:
@@ -46,6 +49,26 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 @jax.jit
 def harmonic(x: Array) -> Array:
     """ψ(x + 1) for x ≥ 0: the harmonic number, less Euler's constant."""
-    far = x + (_DIGAMMA_SHIFT + 1)
-    near = (1 / (x[..., None] + jnp.arange(1.0, _DIGAMMA_SHIFT + 1))).sum(axis=-1)
+    far = x + (_SHIFT + 1)
+    near = (1 / (x[..., None] + jnp.arange(1.0, _SHIFT + 1))).sum(axis=-1)
     return log(far) - 0.5 / far - horner(_DIGAMMA_SERIES, 1 / (far * far)) - near
+
+
+@jax.custom_jvp
+@jax.jit
+def log_factorial(x: Array) -> Array:
+    """log Γ(x + 1) for x ≥ 0.
+
+    From JAX 0.12, `lax.lgamma` is a call to a library, which keeps a program out of the cache.
+    """
+    far = x + (_SHIFT + 1)
+    step = 1 / far
+    # Each factor is divided by `far`, so that their product cannot overflow.
+    near = ((x[..., None] + jnp.arange(1.0, _SHIFT + 1)) * step[..., None]).prod(axis=-1)
+    series = step * horner(_STIRLING_SERIES, step * step) + 0.5 * math.log(2 * math.pi)
+    return (x + 0.5) * log(far) - far - log(near) + series
+
+
+@log_factorial.defjvp
+def _log_factorial_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return log_factorial(primals[0]), harmonic(primals[0]) * tangents[0]

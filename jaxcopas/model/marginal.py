@@ -23,10 +23,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxcopas.model.effects import total
-from jaxcopas.model.elementary import harmonic, log
+from jaxcopas.model.elementary import harmonic, log, log_factorial
 from jaxcopas.model.normal import density, ndtr
 from jaxcopas.solve.root import decreasing_root
 
@@ -55,7 +55,7 @@ def _count_score(unpublished: Array, n: Array) -> Array:
 
 def _h1(unpublished: Array, n: Array, miss: Array) -> Array:
     """log C(N, n) + (N − n) log(1 − α), where miss = 1 − α."""
-    factorials = lax.lgamma(jnp.stack([n + unpublished, unpublished, n]) + 1)
+    factorials = log_factorial(jnp.stack([n + unpublished, unpublished, n]))
     safe_miss = jnp.where((unpublished == 0) & (miss <= 0), 1, miss)
     return factorials[0] - factorials[1] - factorials[2] + unpublished * jnp.log(safe_miss)
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special
 
 import jaxcopas as jc
-from jaxcopas.model.elementary import harmonic, log
+from jaxcopas.model.elementary import harmonic, log, log_factorial
 from jaxcopas.model.normal import ndtr
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -38,3 +38,14 @@ def test_elementary_functions_match_scipy():
     np.testing.assert_allclose(harmonic(counts), special.digamma(counts + 1), atol=1e-14)
     z = np.linspace(-37, 9, 400)
     np.testing.assert_allclose(ndtr(z), special.ndtr(z), rtol=3e-13)
+
+
+def test_log_factorial_and_two_derivatives():
+    x = np.concatenate([np.arange(30.0), np.geomspace(1e-9, 1e12, 150), [1e40, 1e150]])
+    with mp.workdps(40):
+        points = [mp.mpf(point) + 1 for point in x]
+        expected = [[mp.loggamma(p), mp.psi(0, p), mp.psi(1, p)] for p in points]
+    function = log_factorial
+    for column in np.array(expected, float).T:
+        np.testing.assert_allclose(jax.vmap(function)(x), column, rtol=1e-15, atol=1e-14)
+        function = jax.grad(function)

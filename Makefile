@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
+NEWEST_PYTHON ?= python3.13
+NEWEST := .venv-newest
 
-.PHONY: demo test
+.PHONY: demo test test-newest
 
 demo: .venv/.installed
 	@$(BIN)/jaxcopas fit jaxcopas/data/examples/hackshaw1998.csv
@@ -11,6 +13,16 @@ test: .venv/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# The tests on Python 3.13 with the newest JAX. JAX='jax==0.11.*' picks a series, TESTS some tests.
+test-newest: JAX ?= jax
+test-newest: | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m pip install --quiet --upgrade "$(JAX)" --editable ".[dev]"
+	@$(NEWEST)/bin/python -c "import sys, jax; print('Python', sys.version, 'JAX', jax.__version__)"
+	$(NEWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist loadfile)
+
+$(NEWEST)/bin/python:
+	$(NEWEST_PYTHON) -m venv $(NEWEST)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

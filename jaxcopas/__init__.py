@@ -62,3 +62,5 @@ class _Package(ModuleType):
 
 
 sys.modules[__name__].__class__ = _Package
+# From here on, a fork that JAX cannot survive is noticed.
+import_module(f"{__name__}.estimate.forking")

@@ -2,7 +2,7 @@
 
 JAX's own cache would still trace, which costs more than a fit, and is a global setting. An entry's
 name covers all that its machine code depends on, and a checksum guards its contents. Whatever
-goes wrong here, the program is simply compiled again.
+goes wrong with an entry, in loading or in running it, the program is simply compiled again.
 """
 
 import hashlib
@@ -10,23 +10,24 @@ import logging
 import os
 import pickle
 import platform
+import secrets
 import sys
-import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jaxlib.version
 from jax.experimental import serialize_executable
 
 from jaxcopas.data.files import write_atomically
+from jaxcopas.estimate.guards import own_settings, uninterrupted
 
 _log = logging.getLogger("jaxcopas")
-_stderr_lock = threading.Lock()
+_log_level_lock = threading.Lock()
 _MOST_ENTRIES = 200
 _DIGEST_BYTES = 32
 
@@ -40,7 +41,7 @@ def _directory() -> Path | None:
         usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
         folder = Path(
             setting or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / usual, "jaxcopas")
-        )
+        ).expanduser()
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         status = folder.stat()
     except (OSError, RuntimeError):
@@ -70,20 +71,22 @@ def _environment() -> bytes:
 
 @contextmanager
 def _without_false_alarm() -> Iterator[None]:
-    """Drop XLA's claim that its own tuning flags ("+prefer-no-gather") are missing instructions.
+    """Silence XLA, which in JAX 0.10 logs its tuning hints as instructions the processor lacks."""
+    if jax.__version_info__ >= (0, 11):
+        yield
+        return
+    from jaxlib.utils import absl_set_min_log_level
 
-    It is written straight to the descriptor. Everything else written meanwhile is passed on.
-    """
-    with _stderr_lock, tempfile.TemporaryFile() as held:
-        saved = os.dup(2)
+    # XLA's level cannot be read, so it is put back from the two settings that decide it.
+    level = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "")
+    with _log_level_lock:
+        absl_set_min_log_level(3)
         try:
-            os.dup2(held.fileno(), 2)
             yield
         finally:
-            os.dup2(saved, 2)
-            os.close(saved)
-            held.seek(0)
-            os.write(2, b"".join(line for line in held if b"machine feature +prefer-" not in line))
+            absl_set_min_log_level(int(level) if level.isdecimal() else 0)
+            if (chosen := jax.config.values["jax_logging_level"]) not in (None, "NOTSET"):
+                jax.config.update("jax_logging_level", chosen)
 
 
 def _load(path: Path) -> Any:
@@ -110,6 +113,21 @@ def _store(path: Path, compiled: Any) -> None:
             oldest.unlink()
 
 
+def _compiled_whole(lowered: Any) -> Any:
+    """Compile past JAX's own cache: what comes out of that is saved without its machine code."""
+    if jax.config.values["jax_compilation_cache_dir"]:
+        # An option that a CPU ignores, with a value that no cache has seen.
+        unseen = {"xla_gpu_pgle_profile_file_or_directory_path": secrets.token_hex(8)}
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(unseen)
+    return lowered.compile()
+
+
+class _Executable(NamedTuple):
+    run: Callable[..., Any]
+    from_disk: bool
+
+
 class Program:
     """A jitted function, built only if some shape of its arguments has to be compiled.
 
@@ -118,29 +136,48 @@ class Program:
 
     def __init__(self, build: Callable[[], Any], label: str | None) -> None:
         self.jitted, self._label = cache(build), label
-        self._compiled: dict[Any, Any] = {}
+        self._executables: dict[Any, _Executable] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
+        with own_settings():
+            executable = self._executable(arguments)
+            try:
+                return jax.block_until_ready(executable.run(*arguments))
+            except Exception:
+                if not executable.from_disk:
+                    raise
+            return self._executable(arguments, failed=executable).run(*arguments)
+
+    def _executable(
+        self, arguments: tuple[Any, ...], failed: _Executable | None = None
+    ) -> _Executable:
         leaves, structure = jax.tree.flatten(arguments)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with self._lock:
-            if signature not in self._compiled:
-                self._compiled[signature] = self._compile(signature, arguments)
-        return self._compiled[signature](*arguments)
+            # Either there is none yet, or no other thread has replaced the one that failed.
+            if self._executables.get(signature) is failed:
+                path = self._path(signature)
+                loaded = _load(path) if path and not failed else None
+                run = loaded or self._compile(arguments, path)
+                self._executables[signature] = _Executable(run, from_disk=bool(loaded))
+            return self._executables[signature]
 
-    def _compile(self, signature: Any, arguments: tuple[Any, ...]) -> Any:
+    def _path(self, signature: Any) -> Path | None:
         folder = _directory() if self._label and jax.default_backend() == "cpu" else None
         name = hashlib.sha256(_environment() + repr((self._label, signature)).encode()).hexdigest()
-        path = folder and folder / f"{name[:40]}.program"
-        if path and (compiled := _load(path)):
-            return compiled
+        return folder and folder / f"{name[:40]}.program"
+
+    def _compile(self, arguments: tuple[Any, ...], path: Path | None) -> Any:
+        path = path if path and os.access(path.parent, os.W_OK) else None
         _log.info(
             "Compiling for data of this size" + ", which later runs will skip" * bool(path) + "..."
         )
         lowered = self.jitted().lower(*arguments)
-        compiled = lowered.compile()
-        # A library routine that the program calls might not be loaded in a later process.
-        if path and "custom_call" not in lowered.as_text():
+        with uninterrupted():
+            # A library routine that the program calls might not be loaded in a later process.
+            if not path or "custom_call" in lowered.as_text():
+                return lowered.compile()
+            compiled = _compiled_whole(lowered)
             _store(path, compiled)
-        return compiled
+            return compiled

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.studies import numbers
+from jaxcopas.estimate.guards import own_settings, uninterrupted
 from jaxcopas.estimate.information import SINGULAR, count_variance, inverse, quadrature_nodes
 from jaxcopas.estimate.options import checked_gamma, require
 from jaxcopas.model import information as formulas
@@ -75,7 +76,7 @@ def expected_information(gamma: Any, se: Any = None, weights: Any = None) -> Exp
     gamma = checked_gamma(gamma)
     require(abs(gamma.rho) <= 0.9999, gamma.rho, "rho", "at most 0.9999 in size")
     require(np.isfinite(gamma.gamma1), gamma.gamma1, "gamma1", "finite")
-    with jax.enable_x64(True):
+    with own_settings(), uninterrupted():
         parts = _parts(gamma, *_distribution(se, weights), quadrature_nodes(abs(gamma.rho)))
     omega, v_c, v_m, alpha, phi1, phi2 = map(np.array, parts)
     covariance = inverse(omega[None])[0]

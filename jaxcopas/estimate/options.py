@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.data.studies import numbers
+from jaxcopas.estimate.guards import own_settings, uninterrupted
 from jaxcopas.estimate.penalty import Penalty, traced_penalty
 from jaxcopas.estimate.problem import Region
 from jaxcopas.model.parameters import Gamma, as_gamma
@@ -116,7 +117,7 @@ def as_key(key: Any) -> jax.Array:
     if isinstance(key, int | np.integer):
         if not -(2**63) <= key < 2**63:
             raise InputError(f"a seed must be below 2**63 in size, not {key}")
-        with jax.enable_x64(True):
+        with own_settings(), uninterrupted():
             return jax.random.key(key, impl="threefry2x32")
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.shape == ():

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.data.errors import InputError
+from jaxcopas.estimate.guards import own_settings
 from jaxcopas.model.parameters import Parameters
 
 
@@ -43,7 +44,7 @@ def traced_penalty(function: Callable[[Parameters], Any] | None) -> Penalty | No
         return None
     if not callable(function):
         raise InputError(f"penalty must be a function of the parameters, not {function!r}")
-    with jax.enable_x64(True):
+    with own_settings():
         scalars = [jax.ShapeDtypeStruct((), jnp.float64)] * len(Parameters._fields)
         try:
             closed = jax.make_jaxpr(lambda *p: jnp.asarray(function(Parameters(*p)), float))(

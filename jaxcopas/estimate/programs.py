@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,9 +11,10 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.estimate.cache import Program
+from jaxcopas.estimate.guards import uninterrupted
 from jaxcopas.estimate.problem import Recipe
 
-# Measured on the search: these halve its compilation and speed it up by a third.
+# Measured on the search with JAX 0.10: these halve its compilation and speed it up by a third.
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
@@ -51,8 +52,20 @@ def threads() -> int:
     return 2 * cores if cores and cores > 1 else 1
 
 
+@cache
+def _compiler_has(option: str, value: Any) -> bool:
+    """XLA's options come and go between releases, and it refuses one that it does not know."""
+    try:
+        with uninterrupted():
+            jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
 def jitted(function: Callable[..., Any]) -> Any:
-    options = _CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    wanted = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
     return jax.jit(function, compiler_options=options)
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from jaxcopas.data.batch import Block, pieces
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
+from jaxcopas.estimate.guards import own_settings, uninterrupted
 from jaxcopas.estimate.options import as_key, checked_gamma, require, whole_number
 from jaxcopas.model.parameters import Gamma
 from jaxcopas.model.sampling import draw_studies, paper_standard_errors
@@ -19,19 +20,21 @@ Sampler = Callable[[Array, tuple[int, ...]], Any]
 _BLOCK_STUDIES = 1 << 16
 
 
+@uninterrupted()
 @jax.jit
 def _keys(key: Array, indices: Array) -> tuple[Array, Array]:
     pairs = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(indices)
     return pairs[:, 0], pairs[:, 1]
 
 
-_draw = jax.jit(jax.vmap(draw_studies, in_axes=(0, None, 0)))
+_draw = uninterrupted()(jax.jit(jax.vmap(draw_studies, in_axes=(0, None, 0))))
 _paper = jax.jit(jax.vmap(paper_standard_errors, in_axes=(0, None)), static_argnums=1)
 
 
 def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
     if sampler is paper_standard_errors:
-        return np.asarray(_paper(keys, (N,)))
+        with uninterrupted():
+            return np.asarray(_paper(keys, (N,)))
 
     def traced(key: Array) -> Array:
         values = sampler(key, (N,))
@@ -56,7 +59,7 @@ def simulate_rows(
     """The replicates with these indices. An array `se` has one row for each."""
     shape, size = (len(indices), N), min(max(_BLOCK_STUDIES // N, 1), 256)
     y, errors, mask = np.empty(shape), np.empty(shape), np.empty(shape, bool)
-    with jax.enable_x64(True):
+    with own_settings():
         for at in pieces(np.arange(len(indices)), size):
             # One block shape means one program, and so the same bits however rows are grouped.
             filled = at[np.minimum(np.arange(size), len(at) - 1)]

@@ -15,6 +15,7 @@ import numpy as np
 from jaxcopas.data.batch import DataSets, Listed, Padded
 from jaxcopas.data.bundled import EXAMPLES, load_example
 from jaxcopas.data.errors import MOST_STUDIES, InputError, Status
+from jaxcopas.estimate.guards import own_settings, uninterrupted
 from jaxcopas.estimate.options import as_key, checked_gamma, require, whole_number
 from jaxcopas.estimate.simulation import Sampler, simulate_rows
 from jaxcopas.model.parameters import Gamma
@@ -142,9 +143,8 @@ def replicate_data(
         if (data.status == Status.MALFORMED).any():
             raise InputError("generator(rng, scenario) must return (y, se), of equal length")
         return data
-    # The layout of random bits is a JAX setting, which may differ between machines.
-    with jax.threefry_partitionable(True):
+    with own_settings(), uninterrupted():
         key = as_key(seed)
         for word in words:
             key = jax.random.fold_in(key, np.uint32(word))
-        return Padded(*simulate_rows(key, scenario.gamma, scenario.N0, indices, sampler))
+    return Padded(*simulate_rows(key, scenario.gamma, scenario.N0, indices, sampler))

@@ -1,6 +1,8 @@
 import json
 import logging
 import os
+import re
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -11,7 +13,8 @@ import pytest
 
 import jaxcopas as jc
 from jaxcopas.data.bundled import example_path
-from jaxcopas.estimate import cache
+from jaxcopas.estimate import cache, programs
+from jaxcopas.estimate.problem import Problem, Recipe, Region
 
 
 @pytest.fixture
@@ -74,6 +77,76 @@ def test_writers_at_once_leave_one_sound_entry(folder):
     assert len(list(folder.iterdir())) == 1 and not compiles()
 
 
+def test_an_entry_that_loads_but_cannot_run_is_replaced(folder):
+    compiles()
+    (entry,) = folder.iterdir()
+    # A program that was itself loaded is saved without its machine code.
+    cache._store(entry, cache._load(entry))
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_a_program_in_jaxs_own_cache_is_still_saved_whole(folder, tmp_path):
+    code = (
+        "import shutil, sys, jax, numpy as np; from jaxcopas.estimate.cache import Program\n"
+        "for emptied in (True, False, False):\n"
+        "    Program(lambda: print('built') or jax.jit(lambda x: 2 * x), 'twice')(np.ones(3))\n"
+        "    jax.clear_caches(), emptied and shutil.rmtree(sys.argv[1]), print('ran')"
+    )
+    settings = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [sys.executable, "-c", code, folder]
+    printed = subprocess.check_output(command, env=os.environ | settings, text=True)
+    assert printed.split() == ["built", "ran", "built", "ran", "ran"]
+    assert list((tmp_path / "jax").iterdir())
+
+
+def test_a_tilde_is_the_home_directory(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.setenv("JAXCOPAS_CACHE", "~/programs")
+    compiles()
+    assert [path.parent for path in tmp_path.rglob("*.program")] == [tmp_path / "home/programs"]
+
+
+def test_loading_is_silent_and_leaves_standard_error_to_others(folder, monkeypatch, capfd):
+    load, children = cache.serialize_executable.deserialize_and_load, []
+
+    def load_beside_a_subprocess(*arguments, **options):
+        code = "import sys; sys.stdin.read(); sys.stderr.write('from the child')"
+        children.append(subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE))
+        return load(*arguments, **options)
+
+    compiles()
+    monkeypatch.setattr(
+        cache.serialize_executable, "deserialize_and_load", load_beside_a_subprocess
+    )
+    assert not compiles()
+    children[0].communicate()
+    assert capfd.readouterr().err == "from the child"
+
+
+def test_ctrl_c_waits_for_the_compiler_and_keeps_its_work(folder, monkeypatch):
+    def interrupted(lowered, *options, compile=jax.stages.Lowered.compile):
+        signal.raise_signal(signal.SIGINT)
+        return compile(lowered, *options)
+
+    monkeypatch.setattr(jax.stages.Lowered, "compile", interrupted)
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        compiles()
+    assert signal.signal(signal.SIGINT, previous) is signal.default_int_handler
+    assert not compiles()
+
+
+def test_only_the_compilers_own_options_are_used(monkeypatch):
+    monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_option_of_another_release", True)
+    assert programs.jitted(lambda x: x + 1)(1) == 2
+    assert programs._compiler_has("xla_backend_optimization_level", 1)
+
+
 def test_a_later_process_fits_without_tracing_or_noise():
     expected = jc.fit(jc.load_example("egger2001")).theta
     code = (
@@ -84,3 +157,26 @@ def test_a_later_process_fits_without_tracing_or_noise():
     result = subprocess.run(command, capture_output=True, text=True, check=True)
     assert json.loads(result.stdout)["estimates"]["theta"] == expected
     assert "Compiling" not in result.stderr and "XLA" not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "detail"),
+    [
+        ("search", None),
+        ("em", None),
+        ("influence", None),
+        ("information", ("full", 0)),
+        ("information", ("full", 9)),
+        ("information", ("em", 0)),
+    ],
+)
+def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detail, x64):
+    def array(*shape, kind=float):
+        return jax.ShapeDtypeStruct((1, *shape), kind)
+
+    problems = Problem(
+        array(32), array(32), array(32, kind=bool), array(7), array(7), Region(*[array()] * 3),
+        array(kind=bool), array(kind=np.int32),
+    )  # fmt: skip
+    jitted = programs.program(name, Recipe(False, 1, None, detail), 1).jitted()
+    assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []

@@ -1,7 +1,7 @@
 """The unit of work: some replicates of one scenario, through every estimator."""
 
-import warnings
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxcopas import __version__
 from jaxcopas.data.batch import DataSets
-from jaxcopas.data.errors import CopasWarning, InputError
+from jaxcopas.data.errors import InputError
 from jaxcopas.model.parameters import Parameters
+from jaxcopas.study.capture import own_warnings
 from jaxcopas.study.design import Design
 from jaxcopas.study.estimators import Columns
 from jaxcopas.study.scenarios import replicate_data
@@ -34,10 +35,12 @@ def default_chunk_size(N0: int, backend: str) -> int:
 
 def missing_chunks(design: Design, done: Iterable[Chunk], sizes: list[int]) -> Iterator[Chunk]:
     """Cut what is not yet done into chunks, whatever size the finished ones had."""
-    finished = sorted(done)
+    finished = defaultdict(list)
+    for chunk in sorted(done):
+        finished[chunk.scenario].append(chunk)
     for scenario, size in enumerate(sizes):
         position, end = 0, Chunk(scenario, design.replicates, design.replicates)
-        for chunk in (*(c for c in finished if c.scenario == scenario), end):
+        for chunk in (*finished[scenario], end):
             for start in range(position, chunk.start, size):
                 yield Chunk(scenario, start, min(start + size, chunk.start))
             position = chunk.stop
@@ -49,10 +52,7 @@ def _data_checksums(data: DataSets) -> np.ndarray:
     return np.array([zlib.crc32(part.tobytes()) for part in np.split(studies, ends[:-1])], np.int64)
 
 
-def run_chunk(design: Design, chunk: Chunk, version: str) -> tuple[Columns, list[str]]:
-    """One row for each replicate and estimator, and any warnings, for the caller to pass on."""
-    if version != __version__:
-        raise InputError(f"a worker has jaxcopas {__version__}, but this study runs on {version}")
+def _results(design: Design, chunk: Chunk) -> Columns:
     scenario, indices = design.scenarios[chunk.scenario], np.arange(chunk.start, chunk.stop)
     data = replicate_data(
         design.seed, scenario, indices, design.samplers[scenario.se], design.generator
@@ -70,19 +70,25 @@ def run_chunk(design: Design, chunk: Chunk, version: str) -> tuple[Columns, list
         "boundary": False,
         "no_selection": False,
     } | dict.fromkeys(numbers, np.nan)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", CopasWarning)
-        parts = [
-            blank | estimator(data, scenario, design.questions) | {"estimator": estimator.name}
-            for estimator in design.estimators
-        ]
-    columns = {
+    parts = [
+        blank | estimator(data, scenario, design.questions) | {"estimator": estimator.name}
+        for estimator in design.estimators
+    ]
+    return {
         name: np.concatenate(
             [np.broadcast_to(np.asarray(p[name], np.asarray(kind).dtype), len(data)) for p in parts]
         )
         for name, kind in blank.items()
     }
-    messages = [str(warning.message) for warning in caught]
+
+
+def run_chunk(design: Design, chunk: Chunk, version: str) -> tuple[Columns, list[str]]:
+    """One row for each replicate and estimator, and any warnings, for the caller to pass on."""
+    if version != __version__:
+        raise InputError(f"a worker has jaxcopas {__version__}, but this study runs on {version}")
+    with own_warnings() as caught:
+        columns = _results(design, chunk)
+    messages = list(caught)
     failures = np.flatnonzero(columns["error"] != "")[:1]
     messages += [
         f"estimator {columns['estimator'][i]!r} raised {columns['error'][i]}" for i in failures

@@ -3,6 +3,7 @@
 import json
 import os
 import tomllib
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -88,13 +89,14 @@ def parse_design(
         raise InputError("generator must be a Python function of (rng, scenario)")
     scenarios, samplers = crossed(table["scenarios"])
     estimators = [parse_estimator(entry) for entry in listed(table["estimators"], "estimators")]
-    names = [estimator.name for estimator in estimators]
+    names = Counter(estimator.name for estimator in estimators)
+    # A falling curve is all that can make a valid scenario unusable to an estimator.
+    least_slope = min(scenarios, key=lambda scenario: scenario.gamma2)
     for estimator in estimators:
-        if names.count(estimator.name) > 1:
+        if names[estimator.name] > 1:
             raise InputError(f"two estimators are named {estimator.name!r}; give one another name")
         if isinstance(estimator, Copas):
-            for scenario in scenarios:
-                estimator.check(scenario)
+            estimator.check(least_slope)
     return Design(
         seed, replicates, scenarios, samplers, generator, estimators, _questions(table, calibration)
     )

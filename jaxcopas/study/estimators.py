@@ -1,6 +1,5 @@
 """The estimators of a design. Each turns a chunk of data sets into columns of results."""
 
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcopas.data.batch import DataSets
-from jaxcopas.data.errors import CopasWarning, InputError, Status
+from jaxcopas.data.errors import InputError, Status
 from jaxcopas.estimate.asymmetry import egger_test, trim_and_fill
 from jaxcopas.estimate.batching import fit_all
 from jaxcopas.estimate.calibration import has_profile
@@ -17,6 +16,7 @@ from jaxcopas.estimate.problem import CERTAIN, Region
 from jaxcopas.estimate.random_effects import normal_quantile, random_effects
 from jaxcopas.estimate.results import BatchFit
 from jaxcopas.model.parameters import Parameters
+from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.settings import fingerprint, known_keys, name_of, number, switch
 
@@ -102,9 +102,8 @@ class Copas:
         fits = BatchFit(fit_all(data, self._options(len(data), scenario, ask.calibration)))
         columns = {name: getattr(fits, name) for name in (*Parameters._fields, "loglik", "status")}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
-        with warnings.catch_warnings():
-            # What these would say is counted in the summary.
-            warnings.filterwarnings("ignore", "there are no standard|rho = 0 leaves", CopasWarning)
+        # What these would say is counted in the summary.
+        with without_warnings("there are no standard", "rho = 0 leaves"):
             for name in self.intervals(ask):
                 truth = scenario.truth(name)
                 if np.isnan(truth):

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from itertools import islice
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxcopas.estimate.options import whole_number
 from jaxcopas.study.chunks import Chunk, default_chunk_size, missing_chunks, run_chunk
 from jaxcopas.study.design import Design, parse_design
 from jaxcopas.study.results import Study
+from jaxcopas.study.resuming import check_unchanged
 from jaxcopas.study.storage import Store
 
 _MOST_WARNINGS = 5
@@ -54,6 +56,10 @@ def _on_cluster(client: Any, design: Design, chunks: Iterator[Chunk]) -> Any:
             client.cancel(list(pending))
 
 
+def _here(design: Design, chunks: Iterator[Chunk]) -> Any:
+    return ((chunk, run_chunk(design, chunk, __version__)) for chunk in chunks)
+
+
 def run_study(
     design: Mapping[str, Any] | str | os.PathLike[str],
     directory: str | os.PathLike[str],
@@ -69,7 +75,8 @@ def run_study(
     design
         A TOML file, or a dictionary with the same keys; see docs/simulation.md.
     directory
-        Where the results go. It must not hold another design.
+        Where the results go. It must not hold another design, or results that this design no
+        longer gives.
     client
         A Dask `Client`, or a scheduler's address. By default the work is done here.
     chunk_size
@@ -84,11 +91,9 @@ def run_study(
             client = stack.enter_context(closing(_connect(client)))
         stack.enter_context(store.running(plan.record()))
         done = store.sound_chunks()
-        chunks = missing_chunks(plan, done, sizes)
-        if client is None:
-            finished = ((chunk, run_chunk(plan, chunk, __version__)) for chunk in chunks)
-        else:
-            finished = stack.enter_context(closing(_on_cluster(client, plan, chunks)))
+        compute = _here if client is None else partial(_on_cluster, client)
+        check_unchanged(plan, store, done, compute)
+        finished = stack.enter_context(closing(compute(plan, missing_chunks(plan, done, sizes))))
         bar = tqdm(
             total=plan.replicates * len(plan.scenarios),
             initial=sum(chunk.stop - chunk.start for chunk in done),

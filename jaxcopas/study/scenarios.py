@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ from jaxcopas.model.sampling import paper_standard_errors
 from jaxcopas.study.settings import known_keys, listed, name_of, number
 
 _KEYS = ("curve", "gamma1", "gamma2", "rho", "tau", "theta", "N0", "se")
+MOST_SCENARIOS = 20_000
 
 _NUMBER = r"\d*\.?\d+(?:[eE]-?\d{1,2})?"
 
@@ -87,11 +88,21 @@ def _sampler(entry: Any) -> tuple[str, Sampler]:
     )
 
 
+def _product(*lists: list[Any], so_far: int = 0) -> Iterator[tuple[Any, ...]]:
+    """Every combination, counted before any is made."""
+    if (count := so_far + math.prod(map(len, lists))) > MOST_SCENARIOS:
+        raise InputError(
+            f"the design has at least {count:,} scenarios, and a study may have "
+            f"{MOST_SCENARIOS:,}. Lists are crossed, so shorten them or split the design"
+        )
+    return itertools.product(*lists)
+
+
 def _curves(block: Mapping[str, Any]) -> list[Any]:
     if "curve" not in block:
         if not {"gamma1", "gamma2"} <= block.keys():
             raise InputError("scenarios needs curve, or gamma1 and gamma2")
-        return list(itertools.product(*(listed(block[k], k) for k in ("gamma1", "gamma2"))))
+        return list(_product(*(listed(block[key], key) for key in ("gamma1", "gamma2"))))
     if block.keys() & {"gamma1", "gamma2"}:
         raise InputError("scenarios has both curve and gamma1 or gamma2; keep one")
     entries = listed(block["curve"], "curve")
@@ -105,8 +116,9 @@ def _curves(block: Mapping[str, Any]) -> list[Any]:
 
 def crossed(blocks: Any) -> tuple[list[Scenario], dict[str, Sampler]]:
     """Every combination within each block, and the sampler behind each name of `se`."""
-    scenarios: list[Scenario] = []
+    scenarios: dict[Scenario, None] = {}
     samplers: dict[str, Sampler] = {}
+    checked: set[tuple[int, float]] = set()
     for block in listed(blocks, "scenarios"):
         known_keys(block, _KEYS, "scenarios")
         if missing := [key for key in ("rho", "tau", "theta", "N0") if key not in block]:
@@ -117,14 +129,18 @@ def crossed(blocks: Any) -> tuple[list[Scenario], dict[str, Sampler]]:
                 raise InputError(f"two distributions of se are both named {name!r}")
         lists = [listed(block[key], key) for key in ("rho", "tau", "theta", "N0")]
         names: list[Any] = [name for name, _ in named]
-        for curve, *rest, N0, name in itertools.product(_curves(block), *lists, names):
-            gamma = checked_gamma(list(map(number, (*curve, *rest), Gamma._fields)))
+        combinations = _product(_curves(block), *lists, names, so_far=len(scenarios))
+        for curve, *rest, N0, name in combinations:
+            gamma = list(map(number, (*curve, *rest), Gamma._fields))
+            # Checks are slow, and a crossed value comes round many times.
+            if not checked.issuperset(enumerate(gamma)):
+                checked.update(enumerate(checked_gamma(gamma)))
             require(whole_number(N0, "N0", 3) <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
             scenario = Scenario._make([*gamma, int(N0), name])
             if scenario in scenarios:
                 raise InputError(f"the design has this scenario twice: {scenario}")
-            scenarios.append(scenario)
-    return scenarios, samplers
+            scenarios[scenario] = None
+    return list(scenarios), samplers
 
 
 def replicate_data(

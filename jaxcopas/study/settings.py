@@ -12,6 +12,8 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError
 
+_LONGEST_RANGE = 1_000_000
+
 
 def known_keys(table: Any, allowed: Iterable[str], where: str) -> None:
     if not isinstance(table, Mapping):
@@ -27,6 +29,8 @@ def known_keys(table: Any, allowed: Iterable[str], where: str) -> None:
 
 def listed(value: Any, name: str) -> list[Any]:
     """One value or several, as a list."""
+    if isinstance(value, range) and value[_LONGEST_RANGE:]:
+        raise InputError(f"{name} lists more than {_LONGEST_RANGE:,} values")
     values = list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
     if not values:
         raise InputError(f"{name} lists no values")
@@ -86,6 +90,6 @@ def _contents(value: Any, module: str | None, depth: int) -> Any:
 
 
 def fingerprint(function: Callable[..., Any]) -> str:
-    """Changes when a user's function is edited or given other numbers, so a resume can refuse."""
+    """Changes when a user's function or its numbers are edited, as far as its source shows."""
     text = repr(_contents(function, getattr(partial(function).func, "__module__", None), 12))
     return f"{name_of(function)}:{hashlib.sha256(text.encode()).hexdigest()[:12]}"

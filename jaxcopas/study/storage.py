@@ -4,9 +4,8 @@ import hashlib
 import json
 import os
 import re
-import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from jaxcopas import __version__
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.study.chunks import Chunk
+from jaxcopas.study.locking import only_run_in
 
 FORMAT_VERSION = 2
 _NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
@@ -42,6 +42,12 @@ def _upgraded(design: dict[str, Any]) -> dict[str, Any]:
     return design | {"calibration": design.get("calibration", "chi2")}
 
 
+def _abridged(design: dict[str, Any]) -> dict[str, Any]:
+    """For a chunk's header. With every scenario in each, the files would grow as their square."""
+    digest = hashlib.sha256(json.dumps(design["scenarios"], sort_keys=True).encode()).hexdigest()
+    return design | {"scenarios": digest}
+
+
 class Store:
     """The chunks of one design."""
 
@@ -49,6 +55,7 @@ class Store:
         self.directory = Path(directory)
         self._manifest, self._folder = self.directory / "design.json", self.directory / "chunks"
         self.design: dict[str, Any] = {}
+        self._abridged: dict[str, Any] = {}
 
     def open(self) -> str:
         """Read the design, and return the version of jaxcopas that began the study."""
@@ -57,6 +64,7 @@ class Store:
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{self.directory} was written by a newer jaxcopas; upgrade")
             self.design = _upgraded(manifest["design"])
+            self._abridged = _abridged(self.design)
             return manifest["jaxcopas_version"]
         except FileNotFoundError:
             raise InputError(f"{self.directory} holds no study: it has no design.json") from None
@@ -97,16 +105,7 @@ class Store:
             for path in self.directory.iterdir():
                 if path.name == "chunks" or path.stem == "summary" or path.match("qq-*.png"):
                     raise InputError(f"{path} is not from a study here; choose a new directory")
-        with open(self.directory / ".lock", "w") as lock:
-            if sys.platform != "win32":
-                import fcntl
-
-                # Some network file systems have no locks; overlapping chunks are caught on reading.
-                with suppress(OSError):
-                    try:
-                        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                    except BlockingIOError:
-                        raise InputError(f"another run is writing to {self.directory}") from None
+        with only_run_in(self.directory):
             self._begin(design)
             yield
 
@@ -125,7 +124,8 @@ class Store:
 
     def write(self, chunk: Chunk, columns: dict[str, Any]) -> None:
         table = pa.table(columns)
-        header = self._header() | {"chunk": chunk, "sha256": _digest(table)}
+        header = self._header() | {"design": self._abridged, "chunk": chunk}
+        header |= {"scenario": self.design["scenarios"][chunk.scenario], "sha256": _digest(table)}
         buffer = pa.BufferOutputStream()
         table = table.replace_schema_metadata({"jaxcopas": json.dumps(header)})
         pq.write_table(table, buffer, use_dictionary=["estimator", "error"])
@@ -144,7 +144,8 @@ class Store:
         try:
             table = pq.ParquetFile(pa.BufferReader(contents)).read(use_threads=False)
             header = json.loads(table.schema.metadata[b"jaxcopas"])
-            if (_upgraded(header["design"]), header["chunk"]) != (self.design, list(chunk)):
+            ours = _upgraded(header["design"]) in (self._abridged, self.design)
+            if not ours or header["chunk"] != list(chunk):
                 raise ValueError("it belongs to another design or chunk")
             if header["sha256"] != _digest(table):
                 raise ValueError("its checksum does not match")

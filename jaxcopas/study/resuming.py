@@ -1,0 +1,162 @@
+"""Before a study goes on, recompute a few stored replicates, and refuse if they differ.
+
+The stored design cannot show every edit: a user's function may be compiled, or call code anywhere.
+Results are compared within a tolerance, since processors and releases of JAX round differently.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcopas.data.errors import InputError, warn
+from jaxcopas.study.chunks import Chunk
+from jaxcopas.study.design import Design
+from jaxcopas.study.estimators import TARGETS, Columns, Comparator, Copas, Custom
+from jaxcopas.study.scenarios import Distribution
+from jaxcopas.study.storage import Store
+
+Compute = Callable[[Design, Iterator[Chunk]], Iterable[tuple[Chunk, tuple[Columns, list[str]]]]]
+
+_CHUNKS, _REPLICATES = 6, 24
+# As shares of a column's largest value: what no replicate may move by, and what most may not.
+# Where its objective is flat, an optimiser magnifies rounding.
+_GROSS, _SLIGHT = 1e-3, 1e-5
+_LOGLIK_TOLERANCE = 1e-4
+# A function with its own randomness is run this often, and may stray this many times its range.
+_REPEATS, _RANGES = 4, 10
+
+
+def _samples(design: Design, done: list[Chunk]) -> Iterator[dict[Chunk, Chunk]]:
+    """The beginnings of evenly spread chunks: one sample for each sampler that a user wrote."""
+    groups: dict[str | None, list[Chunk]] = {}
+    for chunk in done:
+        name = design.scenarios[chunk.scenario].se
+        ours = name == "paper" or isinstance(design.samplers[name], Distribution)
+        groups.setdefault(None if ours else name, []).append(chunk)
+    for chunks in groups.values():
+        places = np.linspace(0, len(chunks) - 1, min(_CHUNKS, len(chunks))).round().astype(int)
+        size = _REPLICATES // len(places)
+        chosen = (chunks[place] for place in places)
+        yield {c._replace(stop=min(c.stop, c.start + size)): c for c in chosen}
+
+
+class _Sample:
+    """Some stored replicates, and the means to compute them again."""
+
+    def __init__(self, design: Design, store: Store, compute: Compute, parts: dict[Chunk, Chunk]):
+        self._design, self._compute, self._parts = design, compute, parts
+        tables = (store.read(whole) for whole in parts.values())
+        self.stored = self._joined({n: t[n].to_numpy() for n in t.column_names} for t in tables)
+
+    def _joined(self, results: Iterable[Columns]) -> Columns:
+        kept = [
+            _rows(columns, columns["replicate"] < part.stop)
+            for part, columns in zip(self._parts, results, strict=True)
+        ]
+        return {name: np.concatenate([columns[name] for columns in kept]) for name in kept[0]}
+
+    def again(self, only: Custom | None = None, whole_chunks: bool = False) -> Columns:
+        design = replace(self._design, estimators=[only]) if only else self._design
+        chunks = list(self._parts.values() if whole_chunks else self._parts)
+        found = dict(self._compute(design, iter(chunks)))
+        return self._joined(found[chunk][0] for chunk in chunks)
+
+
+def _rows(columns: Columns, which: np.ndarray) -> Columns:
+    return {name: values[which] for name, values in columns.items()}
+
+
+def _gaps(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """|old − new|: zero if both are missing, and infinite if only one is."""
+    with np.errstate(invalid="ignore"):
+        gaps = np.nan_to_num(np.abs(old - new), nan=np.inf, posinf=np.inf)
+    return np.where((old == new) | (np.isnan(old) & np.isnan(new)), 0, gaps)
+
+
+def _size(values: np.ndarray) -> np.ndarray:
+    """The largest finite value of each column. One of near-zeros is all rounding."""
+    return np.abs(values).max(axis=0, where=np.isfinite(values), initial=1e-3)
+
+
+def _most(differs: np.ndarray, among: np.ndarray) -> np.ndarray:
+    return (differs & among).sum(axis=0) > among.sum(axis=0) / 2
+
+
+def _built_in_differs(estimator: Copas | Comparator, old: Columns, new: Columns) -> bool:
+    """Only most replicates count: on a flat likelihood, rounding can choose another peak."""
+    fitted, same_data = np.isfinite(old["theta"]), old["data_checksum"] == new["data_checksum"]
+    moved = _gaps(old["theta"], new["theta"]) > _SLIGHT * _size(old["theta"])
+    if _most(moved, fitted & ~same_data):
+        return True
+    if isinstance(estimator, Comparator):
+        return bool(_most(moved, fitted & same_data))
+    # On the very same data, a search may tie elsewhere or climb higher than it once did.
+    # A higher conditional peak moves a curve plugged in from it, and so ℓ either way.
+    lower = ~(new["loglik"] >= old["loglik"] - _LOGLIK_TOLERANCE)
+    return estimator.curve != "conditional" and bool(_most(lower, fitted & same_data))
+
+
+def _answers(columns: Columns) -> np.ndarray:
+    """What a user's estimator returned: one row a replicate."""
+    names = (name + end for name in TARGETS for end in ("", "_lower", "_upper"))
+    return np.column_stack([columns[name] for name in names if name in columns])
+
+
+def _differing(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Which columns are further apart than rounding explains."""
+    gaps, size = _gaps(old, new), _size(old)
+    return (gaps > _GROSS * size).any(axis=0) | _most(gaps > _SLIGHT * size, np.isfinite(old))
+
+
+def _custom_differs(estimator: Custom, old: Columns, new: Columns, sample: _Sample) -> bool:
+    stored, first = _answers(old), _answers(new)
+    if not (differing := _differing(stored, first)).any():
+        return False
+    # A batched function may depend on the shape of its batch, as when it seeds its own draws.
+    if estimator.batched:
+        if not _differing(stored, _answers(sample.again(estimator, whole_chunks=True))).any():
+            return False
+    repeats = [_answers(sample.again(estimator)) for _ in range(_REPEATS)]
+    noise = np.max([_gaps(first, repeat) for repeat in repeats], axis=(0, 1))
+    if (differing & (noise == 0)).any():
+        return True
+    if _most(_gaps(stored, first) > _RANGES * noise, np.isfinite(stored))[differing].any():
+        return True
+    warn(
+        f"estimator {estimator.name!r} gives different results on the same data, so an edit to it "
+        "since this study began could go unseen; seed its randomness to have it checked"
+    )
+    return False
+
+
+def _changes(design: Design, sample: _Sample) -> list[str]:
+    old, new = sample.stored, sample.again()
+    other_data = (old["data_checksum"] != new["data_checksum"]).any()
+    if other_data and (new["data_checksum"] != sample.again()["data_checksum"]).any():
+        warn(
+            "the data differ each time they are drawn, so the stored replicates cannot be checked; "
+            "a generator or sampler should use only the rng or key that it is given"
+        )
+        return []
+    if (old["n"] != new["n"]).any():
+        return ["the data"]
+    changed = []
+    for estimator in design.estimators:
+        pair = [_rows(columns, columns["estimator"] == estimator.name) for columns in (old, new)]
+        if isinstance(estimator, Custom):
+            differs = _custom_differs(estimator, pair[0], pair[1], sample)
+        else:
+            differs = _built_in_differs(estimator, *pair)
+        changed += [f"estimator {estimator.name!r}"] * differs
+    return ["the data"] * bool(changed and other_data) + changed
+
+
+def check_unchanged(design: Design, store: Store, done: list[Chunk], compute: Compute) -> None:
+    for parts in _samples(design, done):
+        if changes := _changes(design, _Sample(design, store, compute, parts)):
+            raise InputError(
+                f"{store.directory} holds results that this design no longer gives: some stored "
+                f"replicates were computed again, and they differ in {' and '.join(changes)}. "
+                "Undo the change to the code or its libraries, or choose a new directory"
+            )

@@ -69,7 +69,9 @@ def _filled_parts(sheet: IO[bytes]) -> Iterator[bytes]:
 
 def _filled_rows(text: bytes, tag: bytes) -> Iterator[bytes]:
     def is_filled(xml: bytes) -> bool:
-        return (b"v>" in xml or b"is>" in xml) and bool(_VALUE.search(xml))
+        # The quickest searches come first: they run over hundreds of megabytes.
+        has_tag = (b"v" in xml and b"v>" in xml) or b"inlineStr" in xml
+        return has_tag and bool(_VALUE.search(xml))
 
     if is_filled(text):
         yield from (tag + row for row in text.split(tag) if is_filled(row))

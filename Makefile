@@ -6,7 +6,7 @@ NEWEST := .venv-newest
 .PHONY: demo test test-newest
 
 demo: .venv/.installed
-	@$(BIN)/jaxcopas fit jaxcopas/data/examples/hackshaw1998.csv
+	@$(BIN)/jaxcopas fit jaxcopas/read/examples/hackshaw1998.csv
 
 test: .venv/.installed-dev
 	$(BIN)/ruff check .

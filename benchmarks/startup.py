@@ -5,7 +5,7 @@ from pathlib import Path
 
 from timing import medians, pin, python
 
-from jaxcopas.data.bundled import example_path
+from jaxcopas.read.bundled import example_path
 
 
 def main() -> None:

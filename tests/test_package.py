@@ -5,7 +5,8 @@ from pathlib import Path
 
 import jaxcopas as jc
 
-ORDER = ["cli", "report", "study", "estimate", "data", "model", "solve"]
+ORDER = ["cli", "report", "study", "estimate", "read", "data", "model", "solve"]
+WITHOUT_JAX = ("read", "data")
 PACKAGE = Path(jc.__file__).parent
 
 
@@ -23,9 +24,9 @@ def test_imports_run_one_way():
         for top, *rest in (name.split(".") for name in imports(path)):
             if top == "jaxcopas" and rest:
                 assert ORDER.index(rest[0]) >= ORDER.index(part), path
-                assert part != "data" or rest[0] == "data", path
+                assert part not in WITHOUT_JAX or rest[0] in WITHOUT_JAX, path
             assert top not in ("jaxopt", "optax") or part == "solve", path
-            assert top != "jax" or part != "data", path
+            assert top != "jax" or part not in WITHOUT_JAX, path
 
 
 def test_every_public_name_loads_and_estimate_stays_the_function():

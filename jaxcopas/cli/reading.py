@@ -8,13 +8,13 @@ import click
 
 from jaxcopas.cli.flags import together
 from jaxcopas.cli.messages import say
-from jaxcopas.data.bundled import EXAMPLES, example_path
 from jaxcopas.data.errors import FEWEST_STUDIES
 from jaxcopas.data.labels import spreadsheet_safe
-from jaxcopas.data.measures import MEASURES
-from jaxcopas.data.reader import read_requested
-from jaxcopas.data.request import DECIMAL_MARKS, ROLES, SCALES, Request
 from jaxcopas.data.studies import Studies
+from jaxcopas.read.bundled import EXAMPLES, example_path
+from jaxcopas.read.measures import MEASURES
+from jaxcopas.read.reader import read_requested
+from jaxcopas.read.request import DECIMAL_MARKS, ROLES, SCALES, Request
 
 _SETTINGS = ("measure", "outcome", "subgroup", "sheet", "scale", "ci_level", "decimal", "encoding")
 

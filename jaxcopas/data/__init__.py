@@ -1,1 +1,1 @@
-"""From files and effect measures to validated studies. Nothing here imports JAX."""
+"""Validated studies, batches of them, errors and safe output. Nothing here imports JAX."""

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from jaxcopas.cli.messages import Commands
 from jaxcopas.cli.reading import read, read_with_flags
 
-INPUTS = Path(__file__).parents[1] / "data" / "inputs"
+INPUTS = Path(__file__).parents[1] / "read" / "inputs"
 EXPECTED = json.loads((INPUTS / "expected.json").read_text(encoding="utf-8"))
 
 

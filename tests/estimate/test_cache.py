@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.data.bundled import example_path
 from jaxcopas.estimate import cache, programs
 from jaxcopas.estimate.problem import Problem, Recipe, Region
+from jaxcopas.read.bundled import example_path
 
 
 @pytest.fixture

@@ -1,0 +1,1 @@
+"""The role of each column, in the light of the others."""

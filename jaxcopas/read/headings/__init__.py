@@ -1,0 +1,1 @@
+"""What one heading says, taken by itself."""

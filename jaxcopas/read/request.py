@@ -1,0 +1,104 @@
+"""What the user asked of the reader, and what the reader has to tell in return."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+
+from jaxcopas.data.errors import MOST_STUDIES, InputError
+from jaxcopas.read.measures import MEASURES, measure_named
+
+ROLES = {
+    "study": "the study's label",
+    "effect": "the estimate",
+    "se": "its standard error",
+    "variance": "its variance",
+    "lower": "the lower confidence limit",
+    "upper": "the upper confidence limit",
+    "interval": "both confidence limits in one cell",
+    "level": "each interval's confidence level",
+    "events1": "events in the treated group",
+    "nonevents1": "non-events in the treated group",
+    "n1": "the size of the treated group",
+    "events2": "events in the control group",
+    "nonevents2": "non-events in the control group",
+    "n2": "the size of the control group",
+    "mean1": "the mean of the treated group",
+    "sd1": "the SD of the treated group",
+    "mean2": "the mean of the control group",
+    "sd2": "the SD of the control group",
+    "time1": "the person-time of the treated group",
+    "time2": "the person-time of the control group",
+    "correlation": "the correlation",
+    "n": "the sample size behind a correlation",
+    "oe": "observed minus expected events",
+    "outcome": "the outcome's name",
+    "subgroup": "the subgroup's name",
+}
+# Columns that describe a study and are not computed with.
+TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure", "level")
+SCALES = ("ratio", "as-is")
+DECIMAL_MARKS = ("point", "comma")
+
+
+@dataclass
+class Request:
+    """The arguments of `read_studies`, checked."""
+
+    measure: str | None = None
+    outcome: str | None = None
+    subgroup: str | None = None
+    sheet: str | int | None = None
+    columns: Mapping[str, str] = field(default_factory=dict)
+    scale: str | None = None
+    ci_level: float | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.measure is not None:
+            given, self.measure = self.measure, measure_named(str(self.measure))
+            if self.measure is None:
+                raise InputError(f"--measure must be one of {', '.join(MEASURES)}, not {given!r}")
+        if not isinstance(self.columns, Mapping):
+            raise InputError("columns must map a role to a column's name, as in {'se': 'Error'}")
+        for role in self.columns:
+            if role not in ROLES:
+                raise InputError(f"{role!r} is not a role; choose from {', '.join(ROLES)}")
+        for flag, value, choices in (
+            ("--scale", self.scale, SCALES),
+            ("--decimal", self.decimal, DECIMAL_MARKS),
+        ):
+            if value is not None and value not in choices:
+                raise InputError(f"{flag} must be {' or '.join(choices)}, not {value!r}")
+        if self.ci_level is not None and not 0.5 <= self.ci_level < 1:
+            raise InputError(f"--ci-level must be a fraction such as 0.9, not {self.ci_level!r}")
+
+    @property
+    def most_rows(self) -> int:
+        """Rows worth reading: the studies with some titles and notes, or ten such tables."""
+        is_part = self.outcome is not None or self.subgroup is not None
+        return (MOST_STUDIES + 1000) * (10 if is_part else 1)
+
+
+@dataclass
+class Account:
+    """Sentences on how the table was read, and the caveats."""
+
+    reading: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def left_out(self, names: list[str], reason: str) -> None:
+        if names:
+            self.warnings.append(f"left out {listed(names)}: {reason}")
+
+
+def too_many_rows(what: str) -> InputError:
+    return InputError(
+        f"{what} has too many rows: a data set may hold at most {MOST_STUDIES:,} studies, one a "
+        "row; is it the right file?"
+    )
+
+
+def listed(names: Iterable[str], most: int = 100) -> str:
+    names = list(names)
+    rest = f" and {len(names) - most:,} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest

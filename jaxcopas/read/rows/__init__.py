@@ -1,0 +1,1 @@
+"""Which rows are the studies wanted, and the numbers in them."""

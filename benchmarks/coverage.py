@@ -11,8 +11,11 @@ from pathlib import Path
 import coverage_designs as designs
 import numpy as np
 import pandas as pd
+from timing import pin
 
 import jaxcopas as jc
+from jaxcopas.estimate.problem import Effort
+from jaxcopas.model.parameters import Parameters
 
 NAMES = ("theta", "tau", "rho", "N", "alpha")
 SIZES = [10, 10, 12, 12, 15, 15, 20, 20, 25, 25, 30, 30, 40, 50, 60, 80, 100, 150, 200, 300]
@@ -26,6 +29,14 @@ GROUPS = {
 }
 
 
+def surely_covered(fits: jc.BatchFit, name: str, truth: float) -> np.ndarray:
+    """Where the climb from the estimate, one of those that a test makes, already passes χ²."""
+    fitted = fits._fitted
+    held = np.where(np.array(Parameters._fields) == name, truth, np.nan)
+    null = fitted.engine.maximise(fitted.rows, held, fitted.peak.parameters, Effort.WARM)
+    return fits.converged & (2 * (fits.loglik - null.loglik) < 3.84)
+
+
 def measure(design: designs.Design, seed: int, sets: int, width_sets: int) -> dict[str, float]:
     data = design.draw(seed, sets)
     fits = jc.fit_batch(*data)
@@ -33,15 +44,14 @@ def measure(design: designs.Design, seed: int, sets: int, width_sets: int) -> di
     for name, truth in design.truth().items():
         if np.isnan(truth):
             continue
-        covered = fits.converged & (
-            fits.lr_test(calibration="chi2", **{name: truth}).p_value >= 0.05
-        )
-        row[f"{name}_chi2"] = 100 * covered.mean()
-        # The adjusted rule accepts all that χ² does, so only the rest need its second search.
-        if not covered.all():
-            rest = jc.fit_batch(*(array[~covered] for array in data))
-            covered[~covered] = rest.converged & (rest.lr_test(**{name: truth}).p_value >= 0.05)
-        row[name] = 100 * covered.mean()
+        covered = surely_covered(fits, name, truth)
+        # Each rule accepts all that the one before does, so only the rest need its searches.
+        for calibration, column in (("chi2", f"{name}_chi2"), ("adjusted", name)):
+            if len(rest := np.flatnonzero(fits.converged & ~covered)):
+                doubtful = jc.BatchFit(fits._fitted.subset(rest))
+                test = doubtful.lr_test(calibration=calibration, **{name: truth})
+                covered[rest] = test.p_value >= 0.05
+            row[column] = 100 * covered.mean()
     some = jc.fit_batch(*(array[:width_sets] for array in data))
     adjusted, chi2 = (np.ptp(some.confint(calibration=c), axis=0) for c in ("adjusted", "chi2"))
     return row | {"width_ratio": np.median(adjusted / chi2)}
@@ -68,6 +78,7 @@ def main() -> None:
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS)[:-1])
     parser.add_argument("--seed", type=int, default=50_000)
     parser.add_argument("-o", type=Path, default=Path(__file__).with_name("coverage_results.csv"))
+    pin()
     arguments, rows = parser.parse_args(), []
     warnings.filterwarnings("ignore", ".*fewer than 10|rho = 0 leaves")
     for group in arguments.groups:

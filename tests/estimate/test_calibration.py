@@ -85,7 +85,7 @@ def test_chi2_repeats_the_json_of_format_1(tmp_path):
             for key in stored.keys() - {"notes", "reading", "jaxcopas_version"}:
                 check(stored[key], found[key])
         else:
-            assert found == pytest.approx(stored, rel=1e-5, abs=1e-7)
+            assert found == stored or found == pytest.approx(stored, rel=1e-5, abs=1e-7)
 
     path = tmp_path / "trials.csv"
     path.write_text(CliRunner().invoke(main, ["example", "egger2001"]).stdout)

@@ -234,6 +234,7 @@ def test_notes_disclose_tied_peaks_and_effects_that_agree_too_well():
 
 @pytest.mark.parametrize("name", ["gamma1", "gamma2"])
 def test_with_equal_errors_alpha_and_one_curve_parameter_fix_the_other(name):
-    fit, curve = jc.fit(np.linspace(-0.3, 0.9, 20), np.full(20, 0.2)), {"gamma1": -1, "gamma2": 0.2}
+    fit = jc.fit(np.linspace(-0.3, 0.9, 20), np.full(20, 0.2), calibration="chi2")
+    curve = {"gamma1": -1, "gamma2": 0.2}
     expected = fit.lr_test(alpha=0.5).statistic
     assert fit.lr_test(alpha=0.5, **{name: curve[name]}).statistic == pytest.approx(expected)

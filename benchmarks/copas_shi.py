@@ -13,7 +13,7 @@ from scipy.optimize import brentq, minimize
 from scipy.special import log_ndtr, ndtr, ndtri
 
 import jaxcopas as jc
-from jaxcopas.estimate.copas_shi import copas_shi
+from jaxcopas.methods.copas_shi.analysis import copas_shi
 
 REFERENCE = Path(__file__).parent.parent / "tests/reference/r_packages.json"
 

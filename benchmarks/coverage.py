@@ -14,8 +14,8 @@ import pandas as pd
 from timing import pin
 
 import jaxcopas as jc
-from jaxcopas.estimate.problem import Effort
-from jaxcopas.model.parameters import Parameters
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.search.problem import Effort
 
 NAMES = ("theta", "tau", "rho", "N", "alpha")
 SIZES = [10, 10, 12, 12, 15, 15, 20, 20, 25, 25, 30, 30, 40, 50, 60, 80, 100, 150, 200, 300]

@@ -1,41 +1,39 @@
 """Meta-analysis corrected for publication bias, by full likelihood under the Copas model."""
 
-import sys
 from importlib import import_module
-from types import ModuleType
 from typing import Any
 
 __version__ = "0.1.0"
 
 # Each name loads on first use, so that reading a file or asking for help does not import JAX.
 _HOMES = {
-    "BatchFit": "estimate.results",
+    "BatchFit": "results.fit",
     "BoundedNewton": "solve.newton",
     "CopasWarning": "data.errors",
-    "Fit": "estimate.results",
-    "Gamma": "model.parameters",
+    "Fit": "results.fit",
+    "Gamma": "likelihood.parameters",
     "InputError": "data.errors",
     "Status": "data.errors",
-    "copas_shi": "estimate.copas_shi",
-    "copas_shi_at": "estimate.copas_shi_curves",
-    "curve_sensitivity": "estimate.sensitivity",
-    "egger_test": "estimate.asymmetry",
-    "estimate": "estimate.pure",
-    "expected_information": "estimate.expected",
-    "fail_safe_n": "estimate.asymmetry",
-    "fit": "estimate.fitting",
-    "fit_batch": "estimate.fitting",
+    "copas_shi": "methods.copas_shi.analysis",
+    "copas_shi_at": "methods.copas_shi.curves",
+    "curve_sensitivity": "methods.sensitivity",
+    "egger_test": "methods.asymmetry",
+    "estimate": "methods.pure",
+    "expected_information": "methods.expected",
+    "fail_safe_n": "methods.asymmetry",
+    "fit": "methods.fitting",
+    "fit_batch": "methods.fitting",
     "format_table": "report.tables",
     "load_example": "read.bundled",
     "load_study": "study.results",
-    "log_ndtr": "model.normal",
-    "loglik": "model.likelihood",
-    "random_effects": "estimate.random_effects",
+    "log_ndtr": "likelihood.normal",
+    "loglik": "likelihood.loglik",
+    "random_effects": "methods.random_effects",
     "read_studies": "read.reader",
-    "region_sensitivity": "estimate.sensitivity",
+    "region_sensitivity": "methods.sensitivity",
     "run_study": "study.running",
-    "simulate": "estimate.simulation",
-    "trim_and_fill": "estimate.asymmetry",
+    "simulate": "methods.simulation",
+    "trim_and_fill": "methods.asymmetry",
     "write_report": "report.page",
 }
 __all__ = [*_HOMES, "plots"]
@@ -54,13 +52,5 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-class _Package(ModuleType):
-    def __setattr__(self, name: str, value: Any) -> None:
-        # Importing the folder estimate/ would otherwise hide the function of that name.
-        if not (name in _HOMES and isinstance(value, ModuleType)):
-            super().__setattr__(name, value)
-
-
-sys.modules[__name__].__class__ = _Package
 # From here on, a fork that JAX cannot survive is noticed.
-import_module(f"{__name__}.estimate.forking")
+import_module(f"{__name__}.runtime.forking")

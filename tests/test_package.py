@@ -1,11 +1,15 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
 import jaxcopas as jc
 
-ORDER = ["cli", "report", "study", "estimate", "read", "data", "model", "solve"]
+ORDER = [
+    "cli", "report", "study", "methods", "results", "inference", "search", "runtime", "models",
+    "likelihood", "solve", "read", "data",
+]  # fmt: skip
 WITHOUT_JAX = ("read", "data")
 PACKAGE = Path(jc.__file__).parent
 
@@ -16,17 +20,28 @@ def imports(path):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             yield node.module
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
 def test_imports_run_one_way():
     for path in PACKAGE.glob("*/**/*.py"):
         part = path.relative_to(PACKAGE).parts[0]
         for top, *rest in (name.split(".") for name in imports(path)):
-            if top == "jaxcopas" and rest:
+            if top == "jaxcopas" and rest and rest[0] != "__version__":
                 assert ORDER.index(rest[0]) >= ORDER.index(part), path
+                assert part != "runtime" or rest[0] in ("runtime", "data"), path
                 assert part not in WITHOUT_JAX or rest[0] in WITHOUT_JAX, path
             assert top not in ("jaxopt", "optax") or part == "solve", path
             assert top != "jax" or part not in WITHOUT_JAX, path
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    graph = {name: paths.keys() & set(imports(path)) for name, path in paths.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 
 def test_every_public_name_loads_and_estimate_stays_the_function():

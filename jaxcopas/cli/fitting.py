@@ -12,7 +12,7 @@ from jaxcopas.cli.flags import (
     region_flags,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
-from jaxcopas.model.parameters import Parameters
+from jaxcopas.likelihood.parameters import Parameters
 
 
 def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
@@ -60,11 +60,11 @@ def fit(
         raise click.UsageError("--bootstrap calibrates --test; name the values to test")
     studies = read_with_flags(file, options)
 
-    from jaxcopas.estimate.export import as_json, fit_record
-    from jaxcopas.estimate.fitting import fit as fit_studies
-    from jaxcopas.estimate.options import checked_level
-    from jaxcopas.estimate.summary import study_columns, summarise
-    from jaxcopas.report import text
+    from jaxcopas.data.checks import checked_level
+    from jaxcopas.methods.fitting import fit as fit_studies
+    from jaxcopas.results import text
+    from jaxcopas.results.export import as_json, fit_record
+    from jaxcopas.results.summary import study_columns, summarise
 
     checked_level(level)
     result = fit_studies(studies, **options)

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from jaxcopas.estimate.problem import Region
+from jaxcopas.search.problem import Region
 
 _DEFAULT = Region()
 

@@ -8,13 +8,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
-from jaxcopas.estimate.copas_shi import CopasShi
-from jaxcopas.estimate.distributions import chances
-from jaxcopas.estimate.random_effects import normal_quantile
-from jaxcopas.estimate.results import Fit
-from jaxcopas.estimate.sensitivity import Sensitivity
+from jaxcopas.inference.distributions import chances
+from jaxcopas.methods.copas_shi.analysis import CopasShi
+from jaxcopas.methods.sensitivity import Sensitivity
 from jaxcopas.report.style import CORRECTED, SYMBOLS, THIRD, UNCORRECTED, effect_label, new_figure
+from jaxcopas.results.fit import Fit
 
 
 def profiles(

@@ -13,13 +13,14 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from jaxcopas import __version__
+from jaxcopas.data.checks import checked_level, whole_number
 from jaxcopas.data.errors import InputError, printable
 from jaxcopas.data.files import write_atomically
 from jaxcopas.data.studies import Studies
-from jaxcopas.estimate.analysis import Analysis, analyse
-from jaxcopas.estimate.options import checked_level, whole_number
-from jaxcopas.estimate.problem import Region
-from jaxcopas.report import model_plots, numbers, prose, study_plots, text
+from jaxcopas.methods.review import Analysis, analyse
+from jaxcopas.report import model_plots, prose, study_plots
+from jaxcopas.results import numbers, text
+from jaxcopas.search.problem import Region
 
 _DEFAULT = Region()
 _UNCORRECTED = {

@@ -4,9 +4,9 @@ import math
 from typing import Any
 
 from jaxcopas import __version__
-from jaxcopas.estimate.analysis import Analysis
-from jaxcopas.report.numbers import axis_name, measure_name, p_value, shown, significant
-from jaxcopas.report.text import interval_name
+from jaxcopas.methods.review import Analysis
+from jaxcopas.results.numbers import axis_name, measure_name, p_value, shown, significant
+from jaxcopas.results.text import interval_name
 
 
 def with_interval(analysis: Analysis, theta: float, ends: Any, natural: bool = True) -> str:

@@ -3,10 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcopas.estimate.distributions import missing_studies
-from jaxcopas.estimate.random_effects import normal_quantile, random_effects
-from jaxcopas.estimate.results import Fit
-from jaxcopas.estimate.summary import study_columns
+from jaxcopas.data.checks import normal_quantile
+from jaxcopas.inference.distributions import missing_studies
+from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.report.style import (
     CORRECTED,
     UNCORRECTED,
@@ -15,6 +14,8 @@ from jaxcopas.report.style import (
     study_axis,
     study_height,
 )
+from jaxcopas.results.fit import Fit
+from jaxcopas.results.summary import study_columns
 
 
 def funnel(fit: Fit) -> Figure:

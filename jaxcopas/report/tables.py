@@ -4,10 +4,10 @@ import math
 import re
 from typing import Any
 
+from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import printable
 from jaxcopas.data.labels import spreadsheet_safe
-from jaxcopas.estimate.options import one_of
-from jaxcopas.report.text import table
+from jaxcopas.results.text import table
 
 FORMATS = ("text", "markdown", "latex", "csv")
 _HEADINGS = {"sd": "SD", "rmse": "RMSE", "coverage": "coverage %", "rejection": "rejection %"}

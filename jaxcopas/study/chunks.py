@@ -10,7 +10,7 @@ import numpy as np
 from jaxcopas import __version__
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import InputError
-from jaxcopas.model.parameters import Parameters
+from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.study.capture import own_warnings
 from jaxcopas.study.design import Design
 from jaxcopas.study.estimators import Columns

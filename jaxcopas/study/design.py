@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxcopas.data.checks import checked_level, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
-from jaxcopas.estimate.options import CALIBRATIONS, checked_level, one_of, require, whole_number
-from jaxcopas.estimate.simulation import Sampler
+from jaxcopas.inference.options import CALIBRATIONS
+from jaxcopas.methods.simulation import Sampler
 from jaxcopas.study.estimators import TARGETS, Copas, Estimator, Questions, parse_estimator
 from jaxcopas.study.scenarios import Distribution, Scenario, crossed
 from jaxcopas.study.settings import fingerprint, known_keys, listed, number, switch

@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcopas.data.batch import DataSets
+from jaxcopas.data.checks import each, normal_quantile, one_of
 from jaxcopas.data.errors import InputError, Status
-from jaxcopas.estimate.asymmetry import egger_test, trim_and_fill
-from jaxcopas.estimate.batching import fit_all
-from jaxcopas.estimate.calibration import has_profile
-from jaxcopas.estimate.options import METHODS, PLUG_INS, Options, checked_options, each, one_of
-from jaxcopas.estimate.problem import CERTAIN, Region
-from jaxcopas.estimate.random_effects import normal_quantile, random_effects
-from jaxcopas.estimate.results import BatchFit
-from jaxcopas.model.parameters import Parameters
+from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.calibration import has_profile
+from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
+from jaxcopas.methods.random_effects import random_effects
+from jaxcopas.results.fit import BatchFit
+from jaxcopas.search.problem import CERTAIN, Region
 from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.settings import fingerprint, known_keys, name_of, number, switch

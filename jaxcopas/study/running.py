@@ -11,8 +11,8 @@ import jax
 from tqdm import tqdm
 
 from jaxcopas import __version__
+from jaxcopas.data.checks import whole_number
 from jaxcopas.data.errors import InputError, warn
-from jaxcopas.estimate.options import whole_number
 from jaxcopas.study.chunks import Chunk, default_chunk_size, missing_chunks, run_chunk
 from jaxcopas.study.design import Design, parse_design
 from jaxcopas.study.results import Study

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcopas.data.batch import DataSets, Listed, Padded
+from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import MOST_STUDIES, InputError, Status
-from jaxcopas.estimate.guards import own_settings, uninterrupted
-from jaxcopas.estimate.options import as_key, checked_gamma, require, whole_number
-from jaxcopas.estimate.simulation import Sampler, simulate_rows
-from jaxcopas.model.parameters import Gamma
-from jaxcopas.model.sampling import paper_standard_errors
+from jaxcopas.inference.options import checked_gamma
+from jaxcopas.likelihood.parameters import Gamma
+from jaxcopas.likelihood.sampling import paper_standard_errors
+from jaxcopas.methods.simulation import Sampler, simulate_rows
 from jaxcopas.read.bundled import EXAMPLES, load_example
+from jaxcopas.runtime.guards import own_settings, uninterrupted
+from jaxcopas.runtime.keys import as_key
 from jaxcopas.study.settings import known_keys, listed, name_of, number
 
 _KEYS = ("curve", "gamma1", "gamma2", "rho", "tau", "theta", "N0", "se")

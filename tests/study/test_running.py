@@ -18,8 +18,9 @@ from support import HERE
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.estimate.problem import Problem, Recipe, Region
-from jaxcopas.estimate.programs import layout, program
+from jaxcopas.runtime.programs import Traced, layout, program
+from jaxcopas.search.climbs import search
+from jaxcopas.search.problem import Problem, Recipe, Region
 from jaxcopas.study.design import read_toml
 
 TOML = """
@@ -105,9 +106,9 @@ def test_a_killed_run_resumes_with_another_chunk_size(design, plain, tmp_path):
 
 def test_a_run_sharded_over_three_devices(design, plain, tmp_path):
     code = (
-        "import sys, jaxcopas as jc; from jaxcopas.estimate import engine\n"
-        "used, compiled = set(), engine.program\n"
-        "engine.program = lambda *a: used.add(a[2]) or compiled(*a)\n"
+        "import sys, jaxcopas as jc; from jaxcopas.runtime import blocks\n"
+        "used, compiled = set(), blocks.program\n"
+        "blocks.program = lambda *a: used.add(a[1]) or compiled(*a)\n"
         "jc.run_study(*sys.argv[1:]); assert used == {3}, used"
     )
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
@@ -235,7 +236,7 @@ def test_the_search_lowers_for_cuda_without_a_host_callback(fixed_curve, x64):
         array(96), array(96), array(96, kind=bool), array(7), array(7), Region(*[array()] * 3),
         array(kind=bool), array(kind=np.int32),
     )  # fmt: skip
-    function = jax.jit(program("search", Recipe(fixed_curve, lanes), 1).jitted().__wrapped__)
+    function = jax.jit(program(Traced(search, Recipe(fixed_curve, lanes))).jitted().__wrapped__)
     exported = jax.export.export(function, platforms=["cuda"])(problems, None)
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()

@@ -1,1 +1,0 @@
-"""Estimators, profile inference, batching and the result types."""

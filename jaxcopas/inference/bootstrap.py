@@ -1,0 +1,83 @@
+"""Calibrate a likelihood-ratio test by refitting data sets drawn from its null fit."""
+
+import jax
+import numpy as np
+from tqdm import tqdm
+
+from jaxcopas.data.batch import Listed, pieces
+from jaxcopas.data.errors import FEWEST_STUDIES, warn
+from jaxcopas.inference import kernels
+from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.distributions import chances, effects_given
+from jaxcopas.inference.engine import CURVE, Fitted, take
+from jaxcopas.inference.profiles import held_maxima, statistic
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.search.problem import Peak
+
+Pair = tuple[np.ndarray, np.ndarray]
+
+# Statistics this close count as equal: many are exactly 0, up to rounding.
+_TIE = 1e-6
+_BATCH_STUDIES = 1 << 15
+
+
+def _draw(
+    rng: np.random.Generator, null: Parameters, se: np.ndarray, weights: np.ndarray | None
+) -> Pair:
+    """Published studies. With `weights` for s, their number and their s are drawn as well."""
+    if weights is not None:
+        published, n = weights * chances(null, se), 0
+        # Only data sets that can be fitted are ever tested.
+        while n < FEWEST_STUDIES:
+            n = rng.binomial(round(null.N), min(published.sum(), 1))
+        chosen = rng.choice(len(se), n, p=published / published.sum())
+        se = se[chosen]
+    return effects_given(rng, null, se, published=True), se
+
+
+def _null_statistics(
+    fitted: Fitted, owners: np.ndarray, drawn: list[Pair], held: np.ndarray
+) -> np.ndarray:
+    """The statistic of each drawn data set, or NaN if a search failed."""
+    refit = fit_all(Listed(drawn), fitted.engine.options.for_refit(fitted.rows[owners]))
+    values = statistic(refit, held_maxima(refit, held[owners]).loglik)
+    return np.where(refit.status == 0, values, np.nan)
+
+
+def bootstrap_p_values(
+    fitted: Fitted, held: np.ndarray, null: Peak, replicates: int, key: jax.Array, progress: bool
+) -> np.ndarray:
+    """(1 + replicates at least as extreme) / (1 + replicates), for each data set."""
+    observed = statistic(fitted, null.loglik)
+    testable = np.flatnonzero(np.isfinite(observed))
+    # N, α and the curve bear on which studies are seen, so a test of them draws that too.
+    redraws = fitted.engine.options.method == "full" and (~np.isnan(held[:, : CURVE.stop])).any()
+    held = np.column_stack([held[:, 0].round(), held[:, 1:]])
+    weights: dict[int, np.ndarray] = {}
+    if redraws:
+        at_null = Fitted(fitted.engine, fitted.rows, null, fitted.status)
+        for at, (mass, _) in at_null.each(kernels.weights, detail=True):
+            weights.update(zip(at, mass, strict=True))
+
+    seed = np.asarray(jax.random.key_data(key)).tolist()
+    extreme, failed, current = np.zeros(len(observed)), 0, -1
+    size = _BATCH_STUDIES // fitted.engine.data.sizes[fitted.rows[testable]].max(initial=1) + 1
+    total = len(testable) * replicates
+    with tqdm(total=total, desc="Bootstrap", unit=" fits", delay=1, disable=not progress) as bar:
+        for numbers in pieces(range(total), min(size, 1024)):
+            owners, drawn = testable[np.array(numbers) // replicates], []
+            for owner in owners:
+                if owner != current:
+                    current, rng = owner, np.random.default_rng([*seed, owner])
+                    se = fitted.engine.data.flat(fitted.rows[[owner]])[1]
+                    truth = Parameters(*take(null, owner).parameters)
+                    mass = weights[owner][: len(se)] if redraws else None
+                drawn.append(_draw(rng, truth, se, mass))
+            values = _null_statistics(fitted, owners, drawn, held)
+            np.add.at(extreme, owners, ~(values < observed[owners] - _TIE))
+            failed += np.isnan(values).sum()
+            bar.update(len(owners))
+    if failed:
+        warn(f"{failed:,} of {total:,} bootstrap fits failed, and count against rejection")
+    impossible = np.where(np.isinf(observed), 0, np.nan)
+    return np.where(np.isfinite(observed), (1 + extreme) / (1 + replicates), impossible)

@@ -1,0 +1,113 @@
+"""From a drop in the likelihood to a verdict: the paper's χ² rule, and the adjusted one.
+
+With the curve estimated, χ² on ℓ alone rejects the truth too often. The adjusted rule keeps every
+value that ℓ or ℓ* accepts, divides each statistic by an allowance, and refers the smaller to an
+F distribution. docs/method.md has the reasons and the measurements.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from jaxcopas.data.checks import one_of
+from jaxcopas.data.errors import InputError
+from jaxcopas.inference.engine import Fitted
+from jaxcopas.inference.options import CALIBRATIONS, Options
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.solve.tails import chi2_from_f, f_from_chi2
+
+COUNTS = ("N", "alpha")
+# The allowance when none, and when all, of the variance lies within studies. Near τ = 0 chance
+# under-dispersion passes for selection. Chosen on the tuning designs of benchmarks/coverage.py.
+_ALLOWANCE = {"theta": (0.6, 1.15), "tau": (1.0, 1.0), "rho": (0.7, 1.45)}
+_ALLOWANCE_FOR_SELECTION = (0.7, 1.3)
+# Maximum likelihood and selection both make τ too small, so its upper side needs more room.
+_ALLOWANCE_ABOVE_TAU = (1.1, 1.4)
+
+
+def calibration_of(options: Options, asked: str | None = None) -> str:
+    """The calibration that is used. At a held curve χ² holds, and nothing is adjusted."""
+    asked = options.calibration if asked is None else asked
+    one_of(asked, "calibration", CALIBRATIONS)
+    return asked if options.curve is None and options.method != "em" else "chi2"
+
+
+def has_profile(method: str, calibration: str, name: str) -> bool:
+    if method == "conditional" and name in COUNTS:
+        return calibration == "adjusted"
+    return method != "em"
+
+
+def _share_within(fitted: Fitted) -> np.ndarray:
+    """The mean of s²/(s² + τ²) at each fit."""
+    data, tau = fitted.engine.data, Parameters(*fitted.peak.parameters.T).tau
+    share = np.full(len(tau), np.nan)
+    for at in fitted.slabs():
+        sizes = data.sizes[fitted.rows[at]]
+        shares = 1 / (1 + (np.repeat(tau[at], sizes) / data.flat(fitted.rows[at])[1]) ** 2)
+        share[at] = np.add.reduceat(shares, np.cumsum(sizes) - sizes) / sizes
+    return share
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """How values of the parameters `names` are judged. The paper's rule has no allowance."""
+
+    fitted: Fitted
+    names: Sequence[str]
+    calibration: str
+
+    def __post_init__(self) -> None:
+        method = self.fitted.engine.options.method
+        if method == "em":
+            raise InputError(
+                "EM does not maximise a likelihood, so it has no likelihood-ratio tests or "
+                'profiles; use its Wald intervals, or selection="em"'
+            )
+        for name in self.names:
+            if not has_profile(method, self.calibration, name):
+                raise InputError(
+                    f'{name} is not a parameter of the conditional likelihood; use method="full"'
+                )
+
+    def likelihoods(self) -> list[Fitted]:
+        """The maxima that a value is compared with, the fit's own first."""
+        options = self.fitted.engine.options
+        # Alone, the conditional likelihood rejects a true N = n a quarter of the time.
+        both = options.method == "full" or any(name in COUNTS for name in self.names)
+        # A penalty on N or α replaces the preference for N = n that ℓ* exists to undo.
+        own_prior = options.penalty is not None and options.penalty.uses_counts
+        if self.calibration == "adjusted" and both and not own_prior:
+            return [self.fitted, self.fitted.by_other_likelihood]
+        return [self.fitted]
+
+    def _allowance(self, likelihood: Fitted, above_tau: np.ndarray | bool) -> np.ndarray:
+        share = _share_within(self.fitted)
+        each = [
+            np.interp(share, (0, 1), _ALLOWANCE.get(name, _ALLOWANCE_FOR_SELECTION))
+            for name in self.names
+        ]
+        if "tau" in self.names:
+            each.append(np.where(above_tau, np.interp(share, (0, 1), _ALLOWANCE_ABOVE_TAU), 0))
+        # The fit's own likelihood is never judged more strictly than by χ².
+        return reduce(np.maximum, each, np.full(len(share), float(likelihood is self.fitted)))
+
+    def _denominator_df(self) -> np.ndarray:
+        return 2.0 * np.maximum(self.fitted.engine.data.sizes[self.fitted.rows] - 2, 1)
+
+    def statistic(self, likelihood: Fitted, drop: np.ndarray, tau: np.ndarray) -> np.ndarray:
+        """Twice a drop in `likelihood`, on the χ² scale. The first axis is the data sets'."""
+        if self.calibration == "chi2":
+            return drop
+        above = tau.T > Parameters(*self.fitted.peak.parameters.T).tau
+        scaled = drop.T / self._allowance(likelihood, above)
+        return chi2_from_f(scaled, len(self.names), self._denominator_df()).T
+
+    def cuts(self, likelihood: Fitted, z: float) -> np.ndarray:
+        """√(twice the drop) at which the statistic is z², below and above each estimate."""
+        if self.calibration == "chi2":
+            return np.full((2, len(self.fitted.rows)), z)
+        allowances = np.stack([self._allowance(likelihood, above) for above in (False, True)])
+        return np.sqrt(allowances * f_from_chi2(z * z, 1, self._denominator_df()))

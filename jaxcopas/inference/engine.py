@@ -1,0 +1,170 @@
+"""Feed any number of maximisations to the compiled search, a block at a time."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.inference import kernels
+from jaxcopas.inference.options import Options
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.runtime.blocks import filled, run_blocks
+from jaxcopas.runtime.programs import Traced, layout
+from jaxcopas.search.climbs import search
+from jaxcopas.search.problem import Effort, Peak, Problem, Recipe, Region
+
+Kernel = Callable[..., Any]
+
+NOTHING = np.full(len(Parameters._fields), np.nan)
+CURVE = slice(2, 4)
+# Data sets whose profiles are in memory together.
+_SLAB = 4096
+
+
+def blank_peaks(*shape: int) -> Peak:
+    """Results for data sets that were never fitted."""
+    missing = [np.full(shape, np.nan) for _ in range(2)]
+    flags = [np.zeros(shape, kind) for kind in (np.int16, bool, np.int32)]
+    return Peak(np.full((*shape, len(NOTHING)), np.nan), *missing, *flags)
+
+
+def take(peaks: Peak, index: object) -> Peak:
+    return Peak(*(field[index] for field in peaks))
+
+
+def put(peaks: Peak, index: object, values: Peak) -> None:
+    for field, value in zip(peaks, values, strict=True):
+        field[index] = value
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """Data sets with their options."""
+
+    data: DataSets
+    options: Options
+
+    def maximise(
+        self,
+        rows: np.ndarray,
+        held: np.ndarray = NOTHING,
+        warm: np.ndarray = NOTHING,
+        effort: np.ndarray | int = Effort.ALL,
+        every_peak: bool = False,
+    ) -> Peak:
+        """Maximise ℓ for each of `rows`, which may repeat, with the parameters `held`.
+
+        With `every_peak` the results have a second axis, one entry a start.
+        """
+        results = None
+        for at, (peaks, best) in self._run(search, rows, held, warm, effort):
+            if results is None:
+                results = blank_peaks(len(rows), *peaks.loglik.shape[1:] * every_peak)
+            put(results, at, peaks if every_peak else take(peaks, (np.arange(len(at)), best)))
+        assert results is not None, "there must be rows to fit"
+        # Solver variables round what they hold, and what they leave on a bound.
+        limit = self.options.region.max_rho[rows].reshape(-1, *[1] * every_peak)
+        rho = results.parameters[..., Parameters._fields.index("rho")]
+        np.copyto(rho, np.copysign(limit, rho), where=np.abs(rho) > limit - 1e-14)
+        return results
+
+    def each(
+        self, kernel: Kernel, rows: np.ndarray, parameters: np.ndarray, detail: Any = None
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        """Apply one of `kernels` to each of `rows`, yielding positions in `rows` and results."""
+        return self._run(kernel, rows, NOTHING, parameters, Effort.WARM, detail)
+
+    def _run(
+        self,
+        function: Kernel,
+        rows: np.ndarray,
+        held: np.ndarray,
+        warm: np.ndarray,
+        effort: np.ndarray | int,
+        detail: Any = None,
+    ) -> Iterator[tuple[np.ndarray, Any]]:
+        held, warm = (np.broadcast_to(a, (len(rows), len(NOTHING))) for a in (held, warm))
+        efforts, options = np.broadcast_to(effort, len(rows)), self.options
+        formula = options.penalty and options.penalty.formula
+
+        def problems(width: int, at: np.ndarray, size: int) -> Problem:
+            block = filled(self._problems(rows[at], held[at], warm[at], efforts[at], width), size)
+            block.effort[len(at) :] = Effort.SKIP
+            return block
+
+        for width, places in self.data.groups(rows):
+            block, lanes = layout(width, jax.default_backend(), len(places))
+            if function is search:
+                recipe = Recipe(options.curve is not None, lanes, options.solver, formula)
+            else:
+                # Kernels cannot skip a block's filler, and only one reads the curve as held.
+                block = min(block, lanes, 1024)
+                fixed_curve = options.curve is not None and function is kernels.influence
+                recipe = Recipe(fixed_curve, 1, None, formula, detail)
+            traced = Traced(function, recipe, function is not search, keep=recipe.is_ours)
+            yield from run_blocks(traced, places, block, partial(problems, width), options.penalty)
+
+    def _problems(
+        self,
+        rows: np.ndarray,
+        held: np.ndarray,
+        warm: np.ndarray,
+        effort: np.ndarray,
+        width: int,
+    ) -> Problem:
+        if self.options.curve is not None:
+            held = held.copy()
+            held[:, CURVE] = self.options.curve[rows]
+        region = Region(*(bound[rows] for bound in self.options.region))
+        conditional = np.full(len(rows), self.options.method == "conditional")
+        y, se, mask = self.data.block(rows, width)
+        return Problem(y, se, mask, held, warm, region, conditional, effort.astype(np.int32))
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Some of an engine's data sets, with the maximum and status of each."""
+
+    engine: Engine
+    rows: np.ndarray
+    peak: Peak
+    status: np.ndarray
+
+    def subset(self, at: np.ndarray) -> "Fitted":
+        return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
+
+    @cached_property
+    def by_other_likelihood(self) -> "Fitted":
+        """The conditional fits, which maximise ℓ*, if these are full ones; and the reverse."""
+        method = "conditional" if self.engine.options.method == "full" else "full"
+        engine = Engine(self.engine.data, replace(self.engine.options, method=method))
+        peak = blank_peaks(len(self.rows))
+        for at in self.slabs():
+            put(peak, at, engine.maximise(self.rows[at], warm=self.peak.parameters[at]))
+        return Fitted(engine, self.rows, peak, self.status)
+
+    def slabs(self) -> list[np.ndarray]:
+        """The positions of the data sets that have estimates, in pieces."""
+        return pieces(np.flatnonzero(np.isfinite(self.peak.loglik)), _SLAB)
+
+    def each(self, kernel: Kernel, detail: Any = None) -> Iterator[tuple[np.ndarray, Any]]:
+        """Apply one of `kernels` at each estimate, yielding positions and results."""
+        for slab in self.slabs():
+            estimates = self.peak.parameters[slab]
+            for at, results in self.engine.each(kernel, self.rows[slab], estimates, detail):
+                yield slab[at], results
+
+    def by_study(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """Blocks with one value a study, laid out as the caller gave the studies; NaN between."""
+        data = self.engine.data
+        slots = data.slots(self.rows)
+        values = np.full(slots.shape, np.nan)
+        for at, block in blocks:
+            present = np.arange(block.shape[1]) < data.sizes[self.rows[at], None]
+            row, column = np.nonzero(slots[at])
+            values[at[row], column] = block[present]
+        return values

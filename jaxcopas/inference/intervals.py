@@ -1,0 +1,177 @@
+"""Profile-likelihood intervals: the outermost crossing on each side, for many ends at once.
+
+An end starts from the outermost peak of ℓ above the cut. It steps outward until a full search
+falls below the cut, then closes in by false position from warm starts. A warm start follows one
+ridge and may miss a higher one, so the crossing stands only once full searches beyond it also
+fall below the cut; otherwise the walk goes on from there.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxcopas.inference.engine import Engine, put, take
+from jaxcopas.inference.pooling import pool
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.search.problem import ASSUMPTIONS, Bound, Effort, Peak
+
+# Full searches past a crossing, as shares of its distance from the estimate.
+_LOOK_BEYOND = np.array([1e-4, 0.25])
+_ROOT_TOLERANCE = 1e-7
+_MAX_ROUNDS = 400
+_LIMIT_FLAGS = {
+    "theta": (0, 0),
+    "tau": (Bound.min_tau, 0),
+    "rho": (Bound.max_rho, Bound.max_rho),
+    "N": (Bound.min_N, 0),
+    "alpha": (Bound.min_probability, Bound.max_alpha),
+}
+NAMES = tuple(_LIMIT_FLAGS)
+
+
+def _limits(engine: Engine, name: str, rows: np.ndarray) -> np.ndarray:
+    """The range of a parameter, shape (2, rows)."""
+    region, free_curve = engine.options.region, engine.options.curve is None
+    ends = {
+        "theta": (-np.inf, np.inf),
+        "tau": (0, np.inf),
+        "rho": (-region.max_rho[rows], region.max_rho[rows]),
+        "N": (engine.data.sizes[rows], np.inf),
+        "alpha": (region.min_probability[rows] if free_curve else 0, 1),
+    }[name]
+    return np.stack([np.broadcast_to(end, len(rows)) for end in ends]).astype(float)
+
+
+def _first_step(engine: Engine, name: str, rows: np.ndarray, fit: Parameters) -> np.ndarray:
+    """A rough standard error."""
+    n = engine.data.sizes[rows]
+    if name == "N":
+        return np.sqrt(fit.N - n + 1) * fit.N / n
+    if name in ("rho", "alpha"):
+        return np.full(len(rows), 0.05)
+    errors = np.empty(len(engine.data))
+    for piece, block in engine.data.slabs(rows):
+        errors[piece] = pool(block, "DL").se
+    return np.maximum(errors[rows], fit.tau / np.sqrt(n))
+
+
+@dataclass
+class _Walk:
+    """Positions are side · value, so that outward is up. Heights are √deviance less the cut."""
+
+    origin: np.ndarray
+    limit: np.ndarray
+    step: np.ndarray
+    inner: np.ndarray
+    inner_height: np.ndarray
+    inner_peak: Peak
+
+    def __post_init__(self) -> None:
+        count = len(self.origin)
+        self.outer, self.outer_height, self.crossing = np.full((3, count), np.nan)
+        self.looked, self.last_inside = np.zeros((2, count), int)
+        self.fresh = np.ones(count, bool)
+        self.done = self.inner >= self.limit
+        self.tolerance = 1e-9 * self.step
+        self.flags = self.inner_peak.bounds.copy()
+
+    def propose(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The next position of each end, and whether it is closing a bracket."""
+        inner, outer, limit = self.inner[at], self.outer[at], self.limit[at]
+        low, high, crossing = self.inner_height[at], self.outer_height[at], self.crossing[at]
+        share = np.where(np.isfinite(high), np.clip(low / (low - high), 1e-4, 1 - 1e-4), 0.5)
+        outward = np.where(self.fresh[at] & np.isfinite(limit), limit, inner + self.step[at])
+        distance = np.maximum(crossing - self.origin[at], 1e5 * self.tolerance[at])
+        beyond = crossing + _LOOK_BEYOND[self.looked[at]] * distance
+        closing = ~np.isnan(outer) & np.isnan(crossing)
+        elsewhere = np.where(np.isnan(crossing), outward, beyond)
+        return np.minimum(
+            np.where(closing, inner + share * (outer - inner), elsewhere), limit
+        ), closing
+
+    def record(self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peak) -> None:
+        looking, inside = ~np.isnan(self.crossing[at]), height <= 0
+        closing = ~np.isnan(self.outer[at]) & ~looking
+        self.fresh[at] = False
+
+        # Illinois: an end of the bracket that stays put twice counts for half as much.
+        sign = np.where(inside, 1, -1)
+        repeated = closing & (self.last_inside[at] == sign)
+        self.outer_height[at[repeated & inside]] *= 0.5
+        self.inner_height[at[repeated & ~inside]] *= 0.5
+        self.last_inside[at] = sign * closing
+
+        moved = at[inside]
+        self.inner[moved], self.inner_height[moved] = position[inside], height[inside]
+        put(self.inner_peak, moved, take(peak, inside))
+        self.flags[moved] = peak.bounds[inside]
+        self.step[at[inside & ~closing & ~looking]] *= 2
+        bracketed = ~inside & ~looking
+        self.outer[at[bracketed]] = position[bracketed]
+        self.outer_height[at[bracketed]] = height[bracketed]
+
+        overturned = at[looking & inside]
+        self.outer[overturned] = self.crossing[overturned] = np.nan
+        self.looked[overturned] = 0
+        self.step[overturned] = 0.25 * (self.inner - self.origin)[overturned]
+        self.looked[at[looking & ~inside]] += 1
+
+        on_cut = ~looking & (np.abs(height) < _ROOT_TOLERANCE)
+        narrow = ~looking & (self.outer[at] - self.inner[at] < self.tolerance[at])
+        self.crossing[at[narrow]] = self.inner[at[narrow]]
+        self.crossing[at[on_cut]] = position[on_cut]
+        self.flags[at[on_cut]] = peak.bounds[on_cut]
+        self.done[at] = (self.looked[at] == len(_LOOK_BEYOND)) | (self.inner[at] >= self.limit[at])
+
+
+def interval_ends(
+    engine: Engine, rows: np.ndarray, fit: Peak, name: str, cuts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where √deviance last equals `cuts`, shape (2, rows), on each side of the fits of `rows`.
+
+    Returns the ends and the bounds that set them, each of shape (2, rows), and the highest ℓ
+    met on the way. An end that could not be located is NaN.
+    """
+    column, count = Parameters._fields.index(name), len(rows)
+    owner, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+    highest, cut = fit.loglik.copy(), cuts.ravel()
+
+    def height(loglik: np.ndarray, at: np.ndarray) -> np.ndarray:
+        return np.sqrt(2 * np.maximum(fit.loglik[owner[at]] - loglik, 0)) - cut[at]
+
+    peaks = take(engine.maximise(rows, warm=fit.parameters, every_peak=True), owner)
+    heights = height(peaks.loglik, np.arange(2 * count)[:, None])
+    # Under no selection ρ is missing, and any value of it will do.
+    positions = side[:, None] * np.nan_to_num(peaks.parameters[..., column])
+    outermost = (np.arange(2 * count), np.where(heights <= 0, positions, -np.inf).argmax(axis=1))
+    walk = _Walk(
+        origin=side * np.nan_to_num(fit.parameters[owner, column]),
+        limit=side * _limits(engine, name, rows).ravel(),
+        step=1.2 * cut * _first_step(engine, name, rows, Parameters(*fit.parameters.T))[owner],
+        inner=positions[outermost],
+        inner_height=heights[outermost],
+        inner_peak=take(peaks, outermost),
+    )
+    for _ in range(_MAX_ROUNDS):
+        at = np.flatnonzero(~walk.done)
+        if not len(at):
+            break
+        position, closing = walk.propose(at)
+        held = np.full((len(at), len(Parameters._fields)), np.nan)
+        held[:, column] = side[at] * position
+        warm = walk.inner_peak.parameters[at]
+        if name in ("N", "alpha"):
+            # A held curve separates these from the rest. A free one that is flat or missing
+            # gives a warm start nothing to follow.
+            sloped = Parameters(*warm.T).gamma2 > 0
+            options = engine.options
+            closing = (closing & sloped) | (options.curve is not None and not options.penalty)
+        effort = np.where(closing, Effort.WARM, Effort.ALL)
+        peak = engine.maximise(rows[owner[at]], held, warm, effort)
+        np.fmax.at(highest, owner[at], peak.loglik)
+        walk.record(at, position, height(peak.loglik, at), peak)
+
+    at_limit = walk.inner >= walk.limit
+    ends = np.where(walk.done, side * np.where(at_limit, walk.limit, walk.crossing), np.nan)
+    flags = np.where(at_limit, np.repeat(_LIMIT_FLAGS[name], count), walk.flags & ASSUMPTIONS)
+    return ends.reshape(2, count), flags.reshape(2, count), highest

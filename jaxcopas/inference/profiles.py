@@ -1,0 +1,174 @@
+"""ℓ maximised with some parameters held: the ground of tests, intervals and profile curves."""
+
+from collections.abc import Mapping
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.data.checks import each, one_of, require
+from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.studies import numbers
+from jaxcopas.inference.calibration import Rule
+from jaxcopas.inference.engine import Fitted, blank_peaks, put, take
+from jaxcopas.inference.intervals import interval_ends
+from jaxcopas.inference.options import Options
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.search.problem import CONVERGED, Bound, Effort, Peak
+
+_MISSED_PEAK = 1e-3
+_NEARLY_TIED = 0.1
+_ONLY_RHO_IS_ZERO = np.where(np.array(Parameters._fields) == "rho", 0, np.nan)
+
+
+def held_values(values: Mapping[str, Any], options: Options, rows: np.ndarray) -> np.ndarray:
+    """Named values as an array (rows, 7), NaN where a parameter is free."""
+    if not values:
+        raise InputError("name at least one parameter to test, as in lr_test(theta=0.0)")
+    held = np.full((len(rows), len(Parameters._fields)), np.nan)
+    for name, value in values.items():
+        one_of(name, "the parameter", Parameters._fields)
+        value = each(value, name, len(rows))
+        require(np.isfinite(value), value, name, "finite")
+        if name.startswith("gamma") and options.curve is not None:
+            fixed = options.curve[rows, int(name == "gamma2")]
+            if not np.allclose(value, fixed, rtol=1e-12, atol=0):
+                raise InputError(f"this fit holds the curve; to test {name}, let it be estimated")
+            continue
+        if name in ("tau", "N", "gamma2"):
+            require(value >= 0, value, name, "at least 0")
+        elif name == "alpha":
+            require((value > 0) & (value <= 1), value, name, "above 0 and at most 1")
+        elif name == "rho":
+            require(np.abs(value) <= options.region.max_rho[rows], value, name, "within max_rho")
+        held[:, Parameters._fields.index(name)] = value
+    if np.isnan(held).all() and len(rows):
+        raise InputError("this fit holds the curve already; name another parameter to test")
+    return held
+
+
+def held_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
+    """The maximum for each data set with its row of `held`."""
+    options, peaks = fitted.engine.options, blank_peaks(len(held))
+    for at in fitted.slabs():
+        warm, effort = fitted.peak.parameters[at], Effort.ALL
+        uncorrelated = np.allclose(held[at], _ONLY_RHO_IS_ZERO, atol=0, equal_nan=True)
+        if uncorrelated and options.curve is None and options.penalty is None:
+            # At ρ = 0 no curve beats no selection, which is searched at any effort.
+            warm, effort = np.nan * warm, Effort.WARM
+        put(peaks, at, fitted.engine.maximise(fitted.rows[at], held[at], warm, effort))
+    return peaks
+
+
+def statistic(fitted: Fitted, loglik: np.ndarray) -> np.ndarray:
+    return 2 * np.maximum(fitted.peak.loglik - loglik, 0)
+
+
+def _warn_if_higher(fitted: Fitted, highest: np.ndarray) -> None:
+    if missed := (highest > fitted.peak.loglik + _MISSED_PEAK).sum():
+        warn(
+            f"in {missed} of {len(highest)} searches, a point with held parameters has a higher "
+            "likelihood than the fit: it lies outside the region, or on a peak that the fit "
+            "missed. Its statistic is taken as 0."
+        )
+
+
+def _flag_excluded(fitted: Fitted, held: np.ndarray, peaks: Peak) -> None:
+    """Mark the held values that lie outside the region, and warn of them."""
+    values, least = Parameters(*held.T), fitted.engine.options.region.min_probability[fitted.rows]
+    only_gamma1 = ~np.isnan(values.gamma1) & (np.isnan(held).sum(axis=1) == 6)
+    excluded = np.isneginf(peaks.loglik) & ((values.alpha < least) | only_gamma1)
+    peaks.bounds[excluded] = Bound.min_probability
+    if excluded.any():
+        warn(
+            f"in {excluded.sum()} of {len(held)} searches, min_probability and not the data "
+            "rules out the held values; lower it to test them"
+        )
+
+
+def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
+    """`held_maxima`, with a warning for whatever casts doubt on a statistic."""
+    peaks = held_maxima(fitted, held)
+    if stalled := (np.isfinite(peaks.loglik) & ~(peaks.error <= CONVERGED)).sum():
+        warn(f"{stalled} searches with held parameters did not converge, so p may be too small")
+    _warn_if_higher(fitted, peaks.loglik)
+    return peaks
+
+
+def rule_for(fitted: Fitted, held: np.ndarray, calibration: str) -> Rule:
+    named = (~np.isnan(held)).reshape(-1, len(Parameters._fields)).any(axis=0)
+    return Rule(fitted, list(compress(Parameters._fields, named)), calibration)
+
+
+def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Peak]:
+    """The statistic for `held`, of shape (data sets, points, 7), and the fit's own maxima there.
+
+    Their `bounds` are those of whichever likelihood decided the statistic.
+    """
+    count, points, size = held.shape
+    owners, flat = np.repeat(np.arange(count), points), held.reshape(-1, size)
+    statistics, nulls = [], []
+    for likelihood in rule.likelihoods():
+        repeated = likelihood.subset(owners)
+        nulls.append(checked_maxima(repeated, flat))
+        drop = statistic(repeated, nulls[-1].loglik).reshape(count, points)
+        statistics.append(rule.statistic(likelihood, drop, Parameters(*held.T).tau.T))
+    by_last = (statistics[-1] < statistics[0]).ravel()
+    nulls[0].bounds[by_last] = nulls[-1].bounds[by_last]
+    if rule.fitted.engine.options.curve is None:
+        _flag_excluded(rule.fitted.subset(owners), flat, nulls[0])
+    return np.min(statistics, axis=0), nulls[0]
+
+
+def rival_thetas(fitted: Fitted) -> np.ndarray:
+    """For one fit, θ at each peak that is nearly as high as the best."""
+    if fitted.engine.options.method == "em" or fitted.status[0]:
+        return np.empty(0)
+    peaks = fitted.engine.maximise(fitted.rows, every_peak=True)
+    rivals = (peaks.error <= CONVERGED) & (peaks.loglik > fitted.peak.loglik - _NEARLY_TIED)
+    return peaks.parameters[rivals][:, -1]
+
+
+def _ends(fitted: Fitted, name: str, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count, highest = len(fitted.rows), fitted.peak.loglik.copy()
+    ends, flags = np.full((2, count), np.nan), np.zeros((2, count), int)
+    for at in fitted.slabs():
+        ends[:, at], flags[:, at], highest[at] = interval_ends(
+            fitted.engine, fitted.rows[at], take(fitted.peak, at), name, cuts[:, at]
+        )
+    _warn_if_higher(fitted, highest)
+    return ends, flags
+
+
+def profile_interval(
+    fitted: Fitted, name: str, z: float, calibration: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ends, and the bounds that set them, each of shape (2, data sets)."""
+    rule = Rule(fitted, [name], calibration)
+    each_likelihood = (_ends(each, name, rule.cuts(each, z)) for each in rule.likelihoods())
+    ends, flags = map(np.stack, zip(*each_likelihood, strict=True))
+    # An end that was not found is NaN, which argmax takes as the outermost.
+    outermost = np.argmax(ends * [[-1], [1]], axis=0, keepdims=True)
+    ends, flags = (np.take_along_axis(a, outermost, axis=0)[0] for a in (ends, flags))
+    if lost := (np.isnan(ends).any(axis=0) & np.isfinite(fitted.peak.loglik)).sum():
+        warn(f"an end of the interval for {name} was not found for {lost} data sets")
+    return ends, flags
+
+
+def profile_curve(
+    fitted: Fitted, name: str, values: Any, calibration: str
+) -> tuple[np.ndarray, ...]:
+    """The values, the profile ℓ and the statistic, each of shape (data sets, points)."""
+    grid, count = np.atleast_1d(numbers(values, "values")), len(fitted.rows)
+    if grid.shape[:-1] not in ((), (count,)) or not grid.shape[-1]:
+        raise InputError("values must be a list of numbers, or one such list a data set")
+    grid = np.broadcast_to(grid, (count, grid.shape[-1]))
+    loglik, drop = np.full((2, *grid.shape), np.nan)
+    for at in fitted.slabs():
+        part = fitted if len(at) == count else fitted.subset(at)
+        rows = np.repeat(part.rows, grid.shape[1])
+        held = held_values({name: grid[at].ravel()}, fitted.engine.options, rows)
+        held = held.reshape(len(at), grid.shape[1], -1)
+        drop[at], null = judge(Rule(part, [name], calibration), held)
+        loglik[at] = null.loglik.reshape(len(at), -1)
+    return grid, loglik, drop

@@ -1,0 +1,1 @@
+"""The mathematics, as pure JAX functions that read like the paper."""

@@ -1,0 +1,95 @@
+"""h2: what each study's effect adds to ℓ, with its derivatives in closed form.
+
+With V = τ² + s², e = y − θ and u = γ1 + γ2/s, a study adds log Φ(v) − ½ log V − e²/(2V), where
+v = (u + ρ s e / V) / √(1 − ρ² s² / V).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.normal import log_phi
+
+# The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
+THETA, TAU2, RHO, U = range(4)
+
+
+class StudyTerms(NamedTuple):
+    """One value a study, with first derivatives and second derivatives [i][j] for j ≤ i."""
+
+    value: Array
+    first: list[Array]
+    second: list[list[Array]]
+
+
+def log_density(theta: Array, tau2: Array, y: Array, se: Array) -> Array:
+    """log f2, the random-effects density of y, without its 2π."""
+    variance = tau2 + se * se
+    return -0.5 * (log(variance) + (y - theta) ** 2 * (1 / variance))
+
+
+def _shrinkage(tau2: Array, rho: Array, se: Array) -> tuple[Array, Array]:
+    """s/V and 1/√(1 − ρ²s²/V)."""
+    loading = se * (1 / (tau2 + se * se))
+    return loading, lax.rsqrt(1 - rho * rho * se * loading)
+
+
+def propensity(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: Array) -> Array:
+    """v: a study with effect y is published with probability Φ(v)."""
+    loading, stretch = _shrinkage(tau2, rho, se)
+    return (u + rho * loading * (y - theta)) * stretch
+
+
+def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: Array) -> StudyTerms:
+    """Each study's term of h2 and its derivatives in (θ, τ², ρ, u).
+
+    Automatic differentiation of `value` gives the same numbers, at several times the cost to
+    trace and to run. JAX drops whichever entries a caller does not use.
+    """
+    weight, residual = 1 / (tau2 + se * se), y - theta
+    loading, stretch = _shrinkage(tau2, rho, se)
+    v = propensity(theta, tau2, rho, u, y, se)
+    selection = log_phi(v)
+    pull = residual * weight
+
+    # v = top · stretch. Derivatives of the top, of log stretch, and of log f2:
+    top = [-rho * loading, -rho * loading * pull, loading * residual, jnp.ones(())]
+    top2 = {
+        (TAU2, THETA): rho * loading * weight,
+        (TAU2, TAU2): 2 * rho * loading * weight * pull,
+        (RHO, THETA): -loading,
+        (RHO, TAU2): -loading * pull,
+    }
+    squared = (loading * stretch) ** 2
+    by_rho = se * loading * stretch**2
+    rate = {TAU2: -0.5 * rho * rho * squared, RHO: rho * by_rho}
+    rate2 = {
+        (TAU2, TAU2): rho * rho * squared * weight + 3 * rate[TAU2] ** 2,
+        (RHO, TAU2): -rho * squared + 3 * rate[RHO] * rate[TAU2],
+        (RHO, RHO): by_rho + 3 * rate[RHO] ** 2,
+    }
+    normal = {THETA: pull, TAU2: 0.5 * (pull * pull - weight)}
+    normal2 = {
+        (THETA, THETA): -weight,
+        (TAU2, THETA): -pull * weight,
+        (TAU2, TAU2): weight * (0.5 * weight - pull * pull),
+    }
+    dv = [stretch * top[i] + v * rate.get(i, 0) for i in range(4)]
+
+    def second(i: int, j: int) -> Array:
+        cross = top2.get((i, j), 0) + top[i] * rate.get(j, 0) + top[j] * rate.get(i, 0)
+        d2v = stretch * cross + v * rate2.get((i, j), 0)
+        return selection.mills * (d2v - selection.gap * dv[i] * dv[j]) + normal2.get((i, j), 0)
+
+    return StudyTerms(
+        selection.value + log_density(theta, tau2, y, se),
+        [selection.mills * dv[i] + normal.get(i, 0) for i in range(4)],
+        [[second(i, j) for j in range(i + 1)] for i in range(4)],
+    )
+
+
+def total(values: Array, mask: Array) -> Array:
+    """The sum over the studies that are present."""
+    return jnp.where(mask, values, 0).sum(axis=-1)

@@ -1,0 +1,206 @@
+"""h1 + h3: what the count of studies and their standard errors add to ℓ.
+
+Study i goes unpublished with chance m_i, whatever the model. The empirical likelihood weights
+always have the form p_i ∝ 1/(1 − z·d_i), with d_i = m_i − (1 − α) if α is held and d_i = m_i
+otherwise. The one number z is the root of an equation in S(z) = Σ d_i/(1 − z·d_i), and each case
+below supplies its equation. Those for a free α stay regular when every m_i is the same, where the
+paper's λ is undefined.
+
+The adjusted likelihood ℓ* has N log N − n log n − (N − n) log(N − n) in place of log C(N, n).
+Its maximum over N and α is the conditional likelihood.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopas.likelihood.effects import total
+from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
+from jaxcopas.solve.root import decreasing_root
+
+
+class Held(NamedTuple):
+    """Which of N and α are held, and where. A held α needs a held N: see `held_counts`."""
+
+    holds_N: Any = False
+    N: Any = 0.0
+    holds_alpha: Any = False
+    alpha: Any = 1.0
+
+
+class Marginal(NamedTuple):
+    """h1 + h3 at the best of whichever of N and α is free, and its derivatives in the m_i.
+
+    The Hessian is diag(first²) + coupling · outer(cross, cross).
+    """
+
+    value: Array
+    N: Array
+    alpha: Array
+    weights: Array
+    first: Array
+    cross: Array
+    coupling: Array
+
+
+def _count_score(unpublished: Array, n: Array) -> Array:
+    """ψ(N + 1) − ψ(N − n + 1), the derivative of log C(N, n) in N."""
+    both = harmonic(jnp.stack([n + unpublished, unpublished]))
+    return both[0] - both[1]
+
+
+def _h1(unpublished: Array, n: Array, miss: Array) -> Array:
+    """log C(N, n) + (N − n) log(1 − α), where miss = 1 − α."""
+    factorials = log_factorial(jnp.stack([n + unpublished, unpublished, n]))
+    safe_miss = jnp.where((unpublished == 0) & (miss <= 0), 1, miss)
+    return factorials[0] - factorials[1] - factorials[2] + unpublished * jnp.log(safe_miss)
+
+
+def _adjusted_h1(unpublished: Array, n: Array, miss: Array) -> Array:
+    """h1 with the leading form of the binomial coefficient."""
+    count, some = n + unpublished, unpublished > 0
+    ratio = jnp.where(some, count * miss, 1) / jnp.where(some, unpublished, 1)
+    return n * log(count / n) + unpublished * jnp.log(ratio)
+
+
+def _best_count(alpha: Array, n: Array) -> Array:
+    """The N ≥ n that maximises h1 at a given α."""
+    log_miss = jnp.log(jnp.where(alpha < 1, 1 - alpha, 1))
+    interior = (alpha < 1) & (_count_score(0 * n, n) + log_miss > 0)
+    most = jnp.where(interior, n / alpha - n, 0)
+
+    def score(unpublished: Array) -> Array:
+        return jnp.where(interior, _count_score(unpublished, n) + log_miss, -unpublished)
+
+    return n + decreasing_root(score, most - 0.5, 0, most, 1 + most)
+
+
+def held_counts(held: Held, n: Array, adjusted: Array | bool) -> Held:
+    """With α alone held, N's best value does not depend on γ, so it is held there."""
+    only_alpha = held.holds_alpha & ~held.holds_N
+    alpha = jnp.where(only_alpha, held.alpha, 1)
+    best = jnp.where(adjusted, n / alpha, _best_count(alpha, n))
+    return held._replace(holds_N=held.holds_N | only_alpha, N=jnp.where(only_alpha, best, held.N))
+
+
+class _Offsets(NamedTuple):
+    """The d_i in summary, each kept at least `tiny` away from 0."""
+
+    n: Array
+    lowest: Array
+    highest: Array
+    mean: Array
+    tiny: float
+
+
+class _Case(NamedTuple):
+    """`equation(z, S)` falls through zero in [lower, upper], and is nearly linear over `scale`."""
+
+    equation: Callable[[Array, Array], Array]
+    start: Any
+    lower: Any
+    upper: Any
+    scale: Any
+
+
+def _alpha_held(d: _Offsets) -> _Case:
+    """S = 0, and z is the paper's λ. No weight exceeds 1, which brackets it."""
+    reach = 1 - 1 / d.n
+    scale = 1 / (d.n * jnp.maximum(d.highest, -d.lowest))
+    return _Case(lambda z, S: -S, 0, reach / d.lowest, reach / d.highest, scale)
+
+
+def _count_held(d: _Offsets, unpublished: Array) -> _Case:
+    """N − n = zS. One study alone, or Jensen's inequality, brackets z."""
+
+    def equation(z: Array, S: Array) -> Array:
+        # Divided by N, it is linear in z when the d_i are equal.
+        return (unpublished - z * S) / (d.n + jnp.maximum(z * S, 0))
+
+    upper = unpublished / jnp.maximum((1 + unpublished) * d.highest, (d.n + unpublished) * d.mean)
+    return _Case(equation, upper, 0, upper, (1 - d.highest) * upper)
+
+
+def _both_free(d: _Offsets, odds: Array) -> _Case:
+    """ψ(N + 1) − ψ(N − n + 1) + log(S/N) = 0, with N = n + zS. `odds` is S(1)."""
+
+    def equation(z: Array, S: Array) -> Array:
+        unpublished = jnp.maximum(z * S, 0)
+        return _count_score(unpublished, d.n) + log(jnp.maximum(S, d.tiny) / (d.n + unpublished))
+
+    odds = jnp.maximum(odds, 0.5)
+    return _Case(equation, 1 - 0.5 / odds + 0.5 / (d.n + odds), 0, 1, 1 - d.highest)
+
+
+def _known(root: Array) -> _Case:
+    """z = 1 gives the conditional likelihood's inverse probability weights; z = 0, equal ones."""
+    return _Case(lambda z, S: root - z, root, root, root, 1)
+
+
+def _either(condition: Array, first: _Case, second: _Case) -> _Case:
+    """Choose while running, so that one compiled program serves every case."""
+    return _Case(
+        lambda z, S: jnp.where(condition, first.equation(z, S), second.equation(z, S)),
+        *(jnp.where(condition, a, b) for a, b in zip(first[1:], second[1:], strict=True)),
+    )
+
+
+def _case(offset: Array, n: Array, held: Held, conditional: Array) -> tuple[_Case, Array]:
+    """The case that applies, and whether any weights can give what is held."""
+    lowest, highest, limits = offset.min(), offset.max(), jnp.finfo(offset.dtype)
+    tiny = limits.tiny**0.25
+    mean = jnp.maximum(offset.sum() / n, tiny)
+    d = _Offsets(n, jnp.minimum(lowest, -tiny), jnp.maximum(highest, tiny), mean, tiny)
+
+    rounding = limits.eps * (2 + 1000 * (1 - held.alpha))
+    all_at_alpha = held.holds_alpha & (jnp.maximum(highest, -lowest) <= rounding)
+    alpha_in_range = all_at_alpha | ((lowest < 0) & (highest > 0))
+    feasible = jnp.where(held.holds_alpha, alpha_in_range, True)
+    feasible &= jnp.where(held.holds_N, held.N >= n, True)
+    none_missing = jnp.where(held.holds_N, False, _count_score(0 * n, n) + log(mean) <= 0)
+
+    unpublished = jnp.where(held.holds_N, held.N - n, 0)
+    free = _both_free(d, (offset / (1 - offset)).sum())
+    case = _either(held.holds_N, _count_held(d, unpublished), free)
+    case = _either(held.holds_alpha, _alpha_held(d), case)
+    known = conditional | all_at_alpha | none_missing | ~feasible | (highest <= tiny)
+    return _either(known, _known(jnp.where(conditional, 1.0, 0.0)), case), feasible
+
+
+def marginal(miss: Array, mask: Array, held: Held, adjusted: Array | bool = False) -> Marginal:
+    """Maximise h1 + h3, of ℓ or with `adjusted` of ℓ*, over what is not held.
+
+    The value is −∞ where no weights can give the held α.
+    """
+    n = total(jnp.ones_like(miss), mask)
+    shift = jnp.where(held.holds_alpha, 1 - held.alpha, 0)
+    offset = jnp.where(mask, miss - shift, 0)
+    conditional = jnp.where(held.holds_N, False, adjusted)
+    (equation, *bracket), feasible = _case(offset, n, held, conditional)
+    z = decreasing_root(lambda z: equation(z, (offset / (1 - z * offset)).sum()), *bracket)
+
+    tilt = 1 / (1 - z * offset)
+    S = (offset * tilt).sum()
+    mass = n + z * S
+    unpublished = jnp.where(held.holds_N, held.N - n, z * S)
+    overall = jnp.where(held.holds_alpha, shift, S / mass)
+    h1 = jnp.where(adjusted, _adjusted_h1(unpublished, n, overall), _h1(unpublished, n, overall))
+    value = log(tilt).sum() + jnp.where(conditional, 0, h1 - n * log(mass / n))
+
+    by_z, by_sum = jax.jacfwd(lambda at: equation(*at))(jnp.stack([z, S]))
+    coupling = -by_sum / (by_z + by_sum * ((offset * tilt) ** 2).sum())
+    tilt = jnp.where(mask, tilt, 0)
+    value = jnp.where(feasible, value, -jnp.inf)
+    return Marginal(value, n + unpublished, 1 - overall, tilt / mass, z * tilt, tilt**2, coupling)
+
+
+def tilted(miss: Array, mask: Array, N: Array, tilt: Array) -> tuple[Array, Array]:
+    """h1 + h3, and the α it holds at, for the weights with z = (1 − exp(−tilt))/max m."""
+    n, miss = total(jnp.ones_like(miss), mask), jnp.where(mask, miss, 0)
+    shares = 1 / (1 + jnp.expm1(-tilt) * miss / jnp.maximum(miss.max(), 1e-50))
+    weights = shares / total(shares, mask)
+    overall = (weights * miss).sum()
+    return _h1(N - n, n, overall) + total(log(n * weights), mask), 1 - overall

@@ -1,0 +1,87 @@
+"""log Φ and its derivatives, accurate far into both tails."""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopas.likelihood.elementary import horner, log
+
+LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
+
+# φ(a)/Φ(−a) − a for a ≥ 0, to a relative 2e-15; from benchmarks/fit_mills_ratio.py.
+# fmt: off
+_NUMERATOR = (
+    1.0, 26.834341062542922, 361.46580582428993, 3142.2598903476196, 19241.82143696801,
+    85738.43304336285, 278124.3157565716, 636530.0341200238, 943106.7280222903, 705484.5974385057,
+)
+_DENOMINATOR = (
+    1.0, 26.83434106254078, 363.46580582544595, 3195.9285722579366, 19958.753068616592,
+    91861.94566944253, 314481.20421890594, 790279.3456768389, 1398691.6213271394,
+    1584697.0120558357, 884193.8196280147,
+)
+# fmt: on
+
+
+class LogPhi(NamedTuple):
+    """log Φ(x), its derivative m = φ/Φ, and gap = m + x. The second derivative is −m · gap."""
+
+    value: Array
+    mills: Array
+    gap: Array
+
+
+def density(x: Array) -> Array:
+    """φ(x)."""
+    return jnp.exp(-0.5 * x * x - LOG_SQRT_2PI)
+
+
+def _excess(distance: Array) -> Array:
+    """φ(a)/Φ(−a) − a. Subtracting a from the ratio would cancel every digit for large a."""
+    # Past the cap the polynomials would overflow, and the answer is 1/a.
+    cap = 1e20 if distance.dtype == jnp.float64 else 1e3
+    capped = jnp.minimum(distance, cap)
+    beyond = jnp.maximum(distance * (1 / cap), 1)
+    return horner(_NUMERATOR, capped) / (horner(_DENOMINATOR, capped) * beyond)
+
+
+@jax.custom_jvp
+def ndtr(x: Array) -> Array:
+    """Φ(x)."""
+    distance = jnp.abs(x)
+    tail = density(x) / (distance + _excess(distance))
+    return jnp.where(x < 0, tail, 1 - tail)
+
+
+@ndtr.defjvp
+def _ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    return ndtr(primals[0]), density(primals[0]) * tangents[0]
+
+
+@jax.custom_jvp
+def log_phi(x: Array) -> LogPhi:
+    """log Φ(x) with the pieces of its derivatives, for one exponential and one logarithm."""
+    left, distance, height = x < 0, jnp.minimum(jnp.abs(x), jnp.finfo(x.dtype).max), density(x)
+    excess = _excess(distance)
+    tail = height / (distance + excess)
+    argument = jnp.where(left, distance + excess, 1 - tail)
+    logarithm = log(argument)
+    # 1 − tail rounds away a small tail; the second term puts it back.
+    right_value = logarithm - (tail + (argument - 1))
+    value = jnp.where(left, -0.5 * x * x - LOG_SQRT_2PI - logarithm, right_value)
+    mills = jnp.where(left, argument, height / argument)
+    return LogPhi(value, mills, jnp.where(left, excess, mills + x))
+
+
+@log_phi.defjvp
+def _log_phi_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[LogPhi, LogPhi]:
+    at, (dx,) = log_phi(primals[0]), tangents
+    bend = -at.mills * at.gap
+    return at, LogPhi(at.mills * dx, bend * dx, (1 + bend) * dx)
+
+
+def log_ndtr(x: Array) -> Array:
+    """log Φ(x)."""
+    return log_phi(jnp.asarray(x, float)).value

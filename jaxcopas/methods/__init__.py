@@ -1,0 +1,1 @@
+"""What a user calls: one module or folder a method."""

@@ -1,0 +1,138 @@
+"""The usual checks of a funnel plot, for one data set or many."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import stdtr, stdtrit
+
+from jaxcopas.data.batch import Block, each_data_set
+from jaxcopas.data.checks import checked_level, normal_quantile
+from jaxcopas.inference.pooling import around, pool
+
+_MOST_TRIMS = 100
+
+
+class Egger(NamedTuple):
+    """The regression y = theta + bias · se, weighted by 1/se², and the t test of bias = 0."""
+
+    bias: Any
+    t: Any
+    df: Any
+    p_value: Any
+    theta: Any
+    se: Any
+
+    def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
+        """The t interval for the effect at se = 0."""
+        return around(self, name, stdtrit(self.df, (1 + checked_level(level)) / 2))
+
+
+class TrimAndFill(NamedTuple):
+    """The DerSimonian–Laird fit with `missing` studies added; `side` is −1 (left) or 1 (right)."""
+
+    theta: Any
+    se: Any
+    tau: Any
+    N: Any
+    missing: Any
+    side: Any
+
+    def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
+        """The Wald interval for θ, which takes the added studies as real."""
+        return around(self, name, normal_quantile(level))
+
+
+class _FailSafe(NamedTuple):
+    N: Any
+
+
+class _Line(NamedTuple):
+    slope: np.ndarray
+    intercept: np.ndarray
+    slope_variance: np.ndarray
+    intercept_variance: np.ndarray
+    squares: np.ndarray
+    leverage: np.ndarray
+
+
+def _line(block: Block, tau2: np.ndarray | float = 0.0) -> _Line:
+    """Weighted least squares of y on se. With all standard errors equal it is NaN."""
+    y, se, mask = block
+    weight = mask / (se**2 + tau2)
+    total = weight.sum(axis=1, keepdims=True)
+    mean_se, mean_y = ((weight * a).sum(axis=1, keepdims=True) / total for a in (se, y))
+    dx, dy = se - mean_se, y - mean_y
+    spread = (weight * dx * dx).sum(axis=1, keepdims=True)
+    spread[spread < 1e-20 * total * mean_se**2] = np.nan
+    slope = (weight * dx * dy).sum(axis=1, keepdims=True) / spread
+    columns = slope, mean_y - slope * mean_se, 1 / spread, 1 / total + mean_se**2 / spread
+    squares = (weight * (dy - slope * dx) ** 2).sum(axis=1)
+    return _Line._make(
+        [*(c[:, 0] for c in columns), squares, weight * (1 / total + dx * dx / spread)]
+    )
+
+
+def _egger(block: Block) -> Egger:
+    (y, se, mask), line = block, _line(block)
+    df = mask.sum(axis=1) - 2
+    dispersion = line.squares / df
+    # There is no test if the line fits to within rounding.
+    dispersion[dispersion <= 1e-26 * ((y / se) ** 2).sum(axis=1)] = np.nan
+    t = line.slope / np.sqrt(dispersion * line.slope_variance)
+    error = np.sqrt(dispersion * line.intercept_variance)
+    return Egger(line.slope, t, df, 2 * stdtr(df, -np.abs(t)), line.intercept, error)
+
+
+def egger_test(y: Any, se: Any = None, mask: Any = None) -> Egger:
+    """Egger's regression test of funnel asymmetry. `theta` is the effect extrapolated to se = 0."""
+    return each_data_set(Egger, _egger, y, se, mask)
+
+
+def _missing_side(block: Block) -> np.ndarray:
+    """Opposite to the slope of a random-effects regression on se, with τ² by moments."""
+    (_, se, mask), line = block, _line(block)
+    information = (mask / se**2 * (1 - line.leverage)).sum(axis=1)
+    tau2 = np.maximum(line.squares - (mask.sum(axis=1) - 2), 0) / information
+    return np.where(_line(block, tau2[:, None]).slope < 0, 1, -1)
+
+
+def _trim_and_fill(block: Block) -> TrimAndFill:
+    side, mask = _missing_side(block), block[2]
+    # Turn each funnel so that studies are missing on the left, and sort it.
+    turned = -side[:, None] * block[0]
+    order = np.argsort(np.where(mask, turned, np.inf), axis=1, kind="stable")
+    y, se = (np.take_along_axis(a, order, axis=1) for a in (turned, block[1]))
+    n, place = mask.sum(axis=1), np.arange(mask.shape[1])
+    missing = np.zeros(len(y), int)
+    for _ in range(_MOST_TRIMS):
+        kept = place < (n - missing)[:, None]
+        centre = pool((y, se, kept), "DL").theta[:, None]
+        # Rounding must not decide the sign of a study that lies at the centre.
+        offset = np.where(np.abs(y - centre) > 1e-12 * np.abs(centre), y - centre, 0)
+        ranks = 1 + np.where(mask, np.abs(offset), np.inf).argsort(axis=1, kind="stable").argsort(1)
+        positive = (ranks * (mask & (offset > 0))).sum(axis=1)
+        previous = missing
+        missing = np.clip(np.round((4 * positive - n * (n + 1)) / (2 * n - 1)), 0, n - 2).astype(
+            int
+        )
+        if (missing == previous).all():
+            break
+    filled = np.hstack([y, 2 * centre - y]), np.hstack([se, se]), np.hstack([mask, mask & ~kept])
+    fit = pool(filled, "DL")
+    values = np.array([-side * fit.theta, fit.se, fit.tau, n + missing, missing, side])
+    return TrimAndFill(*np.where(missing == previous, values, np.nan))
+
+
+def trim_and_fill(y: Any, se: Any = None, mask: Any = None) -> TrimAndFill:
+    """Duval and Tweedie's method, with the estimator L0. NaN where its iteration cycles."""
+    return each_data_set(TrimAndFill, _trim_and_fill, y, se, mask)
+
+
+def fail_safe_n(y: Any, se: Any = None, mask: Any = None) -> Any:
+    """Rosenthal's count of null studies that would lift the one-sided combined p to 0.05."""
+
+    def count(block: Block) -> list[np.ndarray]:
+        combined = (block[0] / block[1]).sum(axis=1) / normal_quantile(0.9)
+        return [np.ceil(np.maximum(combined**2 - block[2].sum(axis=1), 0))]
+
+    return each_data_set(_FailSafe, count, y, se, mask).N

@@ -1,0 +1,1 @@
+"""The Copas–Shi sensitivity analysis, as R's metasens computes it."""

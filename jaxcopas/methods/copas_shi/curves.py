@@ -1,0 +1,124 @@
+"""The Copas–Shi model fitted at given selection curves, with Wald errors and the residual test."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxcopas.data.batch import Listed, padded_width, pieces
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.studies import Studies, checked_studies, numbers
+from jaxcopas.methods.asymmetry import egger_test
+from jaxcopas.methods.copas_shi.climbs import MAX_RHO, Curves, Summit, climbing_program
+from jaxcopas.search.coordinates import THETA
+from jaxcopas.search.problem import CERTAIN
+
+_BLOCK = 400
+# Standard errors that differ by less than this share are equal but for rounding.
+_EQUAL = 1e-6
+# Information with a unit diagonal and an eigenvalue below this belongs to a flat peak.
+_SINGULAR = 1e-6
+
+
+class CurveFits(NamedTuple):
+    """One value a curve. `loglik` omits 2π and the constant −Σ log Φ(u)."""
+
+    theta: np.ndarray
+    se: np.ndarray
+    tau: np.ndarray
+    rho: np.ndarray
+    loglik: np.ndarray
+    p_residual: np.ndarray
+    converged: np.ndarray
+
+
+def varied_studies(y: Any, se: Any) -> Studies:
+    """Checked studies whose standard errors are not all equal."""
+    if isinstance(y, Studies) != (se is None):
+        raise InputError("give either y and se, or one set of studies")
+    studies = checked_studies(y.y, y.se, y.labels) if se is None else checked_studies(y, se)
+    if np.ptp(studies.se) <= _EQUAL * studies.se.max():
+        raise InputError(
+            "the Copas–Shi analysis needs studies of differing precision, but all the standard "
+            "errors are equal: its grid of selection curves and its test are then undefined"
+        )
+    return studies
+
+
+def maximise(
+    studies: Studies, gamma1: np.ndarray, gamma2: np.ndarray, asymmetric: bool = False
+) -> Summit:
+    """The highest peak at each curve, as NumPy arrays; γ1 = ∞ is no selection.
+
+    With `asymmetric` the mean is θ + β·s, and ρ keeps the sign of Egger's slope.
+    """
+    certain = np.isinf(gamma1)
+    limit = np.where(certain, 0, MAX_RHO)
+    side = (-1 if egger_test(studies).bias < 0 else 1) if asymmetric else 0
+    columns = (
+        np.where(certain, CERTAIN, gamma1),
+        gamma2,
+        -limit * (side <= 0),
+        limit * (side >= 0),
+        np.full(len(limit), asymmetric),
+        np.full(len(limit), True),
+    )
+    width = int(padded_width(np.array(len(studies))))
+    data = [rows[0] for rows in Listed([studies]).block(np.zeros(1, int), width)]
+    parts = []
+    with jax.enable_x64(True):
+        for at in pieces(np.arange(len(limit)), _BLOCK):
+            block: list[Any] = [np.pad(column[at], (0, _BLOCK - len(at))) for column in columns]
+            found = jax.device_get(climbing_program(width)(Curves(*block), data))
+            parts.append([field[: len(at)] for field in found])
+    return Summit(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _wald_se(peaks: Summit, typical_se: float) -> np.ndarray:
+    """From the observed information of the parameters that are off their bounds."""
+    errors = np.full(len(peaks.theta), np.nan)
+    # As τ → 0 and |ρ| → 1, Φ(v) becomes a step. The curvature then reflects only MAX_RHO.
+    edge = (np.abs(peaks.rho) == MAX_RHO) & ((peaks.tau / typical_se) ** 2 < 1 - MAX_RHO**2)
+    for index in np.flatnonzero(peaks.converged & ~edge):
+        free = ~peaks.on_bound[index]
+        information = peaks.information[index][np.ix_(free, free)]
+        if (np.diag(information) <= 0).any():
+            continue
+        scale = np.diag(information) ** -0.5
+        scaled = information * np.outer(scale, scale)
+        if np.linalg.eigvalsh(scaled)[0] > _SINGULAR:
+            errors[index] = scale[THETA] * np.sqrt(np.linalg.inv(scaled)[THETA, THETA])
+    return errors * peaks.theta_unit
+
+
+def copas_shi_at(y: Any, se: Any = None, *, gamma1: Any, gamma2: Any) -> CurveFits:
+    """Fit (θ, τ, ρ) of the Copas–Shi model at each selection curve, and test the asymmetry left.
+
+    `gamma1` and `gamma2` broadcast together, and the results take their shape. A `gamma1` of
+    infinity is no selection, where ρ is NaN.
+    """
+    studies = varied_studies(y, se)
+    gamma1, gamma2 = numbers(gamma1, "gamma1"), numbers(gamma2, "gamma2")
+    try:
+        gamma1, gamma2 = np.broadcast_arrays(gamma1, gamma2)
+    except ValueError:
+        raise InputError(
+            f"gamma1 and gamma2 have the unequal shapes {gamma1.shape} and {gamma2.shape}"
+        ) from None
+    if not (gamma1.size and (gamma1 > -np.inf).all() and np.isfinite(gamma2).all()):
+        raise InputError("give at least one curve, with gamma2 finite and gamma1 finite or +inf")
+    curves = gamma1.ravel(), gamma2.ravel()
+    null, sloped = maximise(studies, *curves), maximise(studies, *curves, asymmetric=True)
+    # The alternative has ρ on one side only, so it can fit worse than the null.
+    statistic = np.maximum(2 * (sloped.loglik - null.loglik), 0)
+    fields: tuple[Any, ...] = (
+        null.theta,
+        _wald_se(null, float(np.median(studies.se))),
+        null.tau,
+        np.where(np.isinf(curves[0]), np.nan, null.rho),
+        null.loglik,
+        chdtrc(1, statistic),
+        null.converged & sloped.converged,
+    )
+    return CurveFits(*(field.reshape(gamma1.shape) for field in fields))

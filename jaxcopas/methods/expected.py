@@ -1,0 +1,91 @@
+"""`expected_information`: the paper's Ω at any γ and distribution of s."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcopas.data.checks import require
+from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.studies import numbers
+from jaxcopas.inference.information import SINGULAR, count_variance, inverse, quadrature_nodes
+from jaxcopas.inference.options import checked_gamma
+from jaxcopas.likelihood import information as formulas
+from jaxcopas.likelihood.parameters import Gamma
+from jaxcopas.likelihood.sampling import PAPER_MEAN, PAPER_SD
+from jaxcopas.runtime.guards import own_settings, uninterrupted
+
+
+class ExpectedInformation(NamedTuple):
+    """Ω in (N/N0, α, γ) and its parts. What rests on an inverse is NaN if Ω is singular."""
+
+    omega: np.ndarray
+    V_c: np.ndarray
+    V_m: np.ndarray
+    alpha: float
+    phi1: float
+    phi2: np.ndarray
+    covariance: np.ndarray
+    sigma2: float
+    sigma2_c: float
+    singular: bool
+
+
+def _distribution(se: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+    if se is None:
+        from scipy.stats import foldnorm
+
+        se = foldnorm(PAPER_MEAN / PAPER_SD, scale=PAPER_SD)
+    if hasattr(se, "ppf"):
+        if weights is not None:
+            raise InputError("weights go with an array of standard errors, not a distribution")
+        # Gauss–Legendre over quantiles, on panels that halve toward both tails.
+        half = np.append(0, 0.5 ** np.arange(30, 0, -1))
+        edges = np.append(half, 1 - half[-2::-1])
+        nodes, mass = np.polynomial.legendre.leggauss(8)
+        widths = np.diff(edges)[:, None] / 2
+        se, weights = se.ppf((edges[:-1, None] + widths * (nodes + 1)).ravel()), widths * mass
+    se = numbers(se, "se").ravel()
+    weights = np.ones(len(se)) if weights is None else numbers(weights, "weights").ravel()
+    require(np.isfinite(se) & (se > 0), se, "se", "positive and finite")
+    require(np.isfinite(weights) & (weights >= 0), weights, "weights", "finite and at least 0")
+    if len(weights) != len(se) or not weights.any():
+        raise InputError("se needs at least one value, and weights one for each, not all 0")
+    return se, weights / weights.sum()
+
+
+@jax.jit(static_argnums=3)
+def _parts(gamma: Gamma, se: jax.Array, weights: jax.Array, nodes: int) -> tuple[Any, ...]:
+    moments = formulas.curve_moments(gamma, se, weights)
+    v_c = formulas.conditional_information(gamma, se, weights, nodes)
+    v_m = formulas.marginal_information(moments)
+    return formulas.omega(v_c, v_m), v_c, v_m, *moments
+
+
+def expected_information(gamma: Any, se: Any = None, weights: Any = None) -> ExpectedInformation:
+    """The asymptotic information of Theorems 1 and 2, by quadrature.
+
+    `covariance` is Ω⁻¹, the limit of N0 times the covariance of (N̂/N0, α̂, γ̂). `sigma2` is its
+    first entry, and `sigma2_c` the same for the inverse-probability estimate of N.
+
+    Parameters
+    ----------
+    se, weights
+        The distribution of s among all studies: values with optional weights, or a frozen
+        SciPy distribution. By default the paper's.
+    """
+    gamma = checked_gamma(gamma)
+    require(abs(gamma.rho) <= 0.9999, gamma.rho, "rho", "at most 0.9999 in size")
+    require(np.isfinite(gamma.gamma1), gamma.gamma1, "gamma1", "finite")
+    with own_settings(), uninterrupted():
+        parts = _parts(gamma, *_distribution(se, weights), quadrature_nodes(abs(gamma.rho)))
+    omega, v_c, v_m, alpha, phi1, phi2 = map(np.array, parts)
+    covariance = inverse(omega[None])[0]
+    singular = bool(np.isnan(covariance).any())
+    if singular:
+        warn(f"there are no asymptotic variances at this gamma: {SINGULAR}")
+    sigma2_c = count_variance(phi1, phi2, inverse(v_c[None])[0, :2, :2])
+    return ExpectedInformation(
+        omega, v_c, v_m, float(alpha), float(phi1), phi2, covariance, float(covariance[0, 0]),
+        float(sigma2_c), singular,
+    )  # fmt: skip

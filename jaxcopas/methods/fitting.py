@@ -1,0 +1,126 @@
+"""`fit` and `fit_batch`: checked input, float64, and a result that can be questioned."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.data.batch import Listed, data_sets
+from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, InputError, Status, warn
+from jaxcopas.data.studies import Studies, checked_studies
+from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.options import checked_options
+from jaxcopas.results.fit import BatchFit, Fit
+from jaxcopas.results.notes import few_studies
+from jaxcopas.search.problem import Region
+
+_DEFAULT = Region()
+
+
+def as_studies(y: Any, se: Any, mask: Any = None, labels: Any = None) -> Studies:
+    if isinstance(y, Studies) and se is None and mask is None and labels is None:
+        return y
+    if se is None or isinstance(y, Studies):
+        raise InputError(
+            "give the effects y and their standard errors se, or the studies alone; "
+            "read_studies makes those from a file or a data frame"
+        )
+    return checked_studies(y, se, labels, mask)
+
+
+def fit(
+    y: Any,
+    se: Any = None,
+    mask: Any = None,
+    *,
+    method: str = "full",
+    selection: Any = None,
+    min_probability: float = _DEFAULT.min_probability,
+    max_slope: float = _DEFAULT.max_slope,
+    max_rho: float = _DEFAULT.max_rho,
+    start: Any = None,
+    solver: Any = "newton",
+    penalty: Callable[[Any], Any] | None = None,
+    calibration: str = "adjusted",
+    labels: Sequence[Any] | None = None,
+) -> Fit:
+    """Fit the Copas selection model to one meta-analysis.
+
+    Parameters
+    ----------
+    y, se, mask
+        Effects and standard errors, and optionally which of them to use. `y` may instead be
+        the studies from `read_studies` or `load_example`.
+    method
+        "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
+    selection
+        (gamma1, gamma2) to hold the selection curve, or "em" or "conditional" to hold it at that
+        method's estimate. By default it is estimated with the rest.
+    min_probability, max_slope, max_rho
+        The region searched: the least precise study had at least `min_probability` of being
+        published, 0 ≤ gamma2 ≤ `max_slope` · median se, and |rho| ≤ `max_rho`.
+    start
+        The five values of gamma from which EM begins.
+    solver
+        "newton", "lbfgsb", "lbfgs", "bfgs", a jaxopt minimiser or an optax transformation.
+    penalty
+        A JAX function of the parameters, such as ``lambda p: -2 * p.rho**2``, added to ℓ.
+    calibration
+        What intervals and tests use with the curve free: "adjusted", or the paper's "chi2".
+    labels
+        Names for the studies, used in messages and reports.
+    """
+    studies = as_studies(y, se, mask, labels)
+    region = Region(min_probability, max_slope, max_rho)
+    options = checked_options(1, method, selection, region, start, solver, penalty, calibration)
+    result = Fit(fit_all(Listed([studies]), options), studies)
+    if result.status == Status.UNUSABLE_CURVE and options.curve is not None:
+        least = int(np.argmin(options.curve[0, 1] / studies.se))
+        raise InputError(
+            f"the selection curve gives {studies.name(least)} a chance of publication below "
+            f"{LEAST_PROBABILITY:g}, yet it was published"
+        )
+    if result.status > Status.NOT_CONVERGED:
+        raise InputError(result.status.message)
+    if len(studies) < FEW_STUDIES:
+        warn(few_studies(len(studies)))
+    if not result.converged:
+        warn(f"the fit did not converge: {result.status.message}")
+    return result
+
+
+def fit_batch(
+    y: Any,
+    se: Any = None,
+    mask: Any = None,
+    *,
+    method: str = "full",
+    selection: Any = None,
+    min_probability: Any = _DEFAULT.min_probability,
+    max_slope: Any = _DEFAULT.max_slope,
+    max_rho: Any = _DEFAULT.max_rho,
+    start: Any = None,
+    solver: Any = "newton",
+    penalty: Callable[[Any], Any] | None = None,
+    calibration: str = "adjusted",
+) -> BatchFit:
+    """Fit many data sets: arrays of shape (data sets, studies), or a list of (y, se) pairs.
+
+    The options are those of `fit`, and each number among them may be an array with one entry a
+    data set. An unusable data set gets NaN estimates and its own `status`.
+    """
+    data = data_sets(y, se, mask)
+    region = Region(min_probability, max_slope, max_rho)
+    options = checked_options(
+        len(data), method, selection, region, start, solver, penalty, calibration
+    )
+    fits = BatchFit(fit_all(data, options))
+    for code in np.unique(fits.status[fits.status != Status.OK]):
+        rows = np.flatnonzero(fits.status == code)
+        warn(
+            f"in {len(rows):,} of {len(fits):,} data sets (the first at index {rows[0]}), "
+            f"{Status(code).message}; see .status"
+        )
+    if few := (fits.converged & (fits.n < FEW_STUDIES)).sum():
+        warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")
+    return fits

@@ -1,0 +1,151 @@
+"""How θ and its interval move with what is assumed about selection."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxcopas.data.batch import Listed
+from jaxcopas.data.checks import each, require
+from jaxcopas.data.errors import LEAST_PROBABILITY
+from jaxcopas.data.studies import Studies, numbers
+from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.options import checked_options
+from jaxcopas.methods.fitting import as_studies
+from jaxcopas.results.fit import BatchFit
+from jaxcopas.search.problem import CERTAIN, Region
+
+_DEFAULT = Region()
+_SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
+# So near to certain publication that the fit is the random-effects one.
+_ALMOST_ONE = 1 - 1e-12
+_COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "converged")
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """One entry an assumption, from no selection to the strongest.
+
+    `probability` is the least precise study's chance of publication, or the floor on it, and
+    `slope` is γ2/median se. `tipping_point` is the highest probability at which the conclusion
+    differs from that without selection, or None.
+    """
+
+    probability: np.ndarray
+    slope: np.ndarray
+    theta: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    N: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    null: float
+    tipping_point: float | None
+    sentence: str
+    calibration: str
+
+    def to_frame(self) -> Any:
+        import pandas as pd
+
+        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
+
+    def __repr__(self) -> str:
+        return f"Sensitivity({self.sentence!r})"
+
+
+def _grid(probabilities: Any, default: np.ndarray) -> np.ndarray:
+    values = numbers(default if probabilities is None else probabilities, "probabilities").ravel()
+    valid = (values >= LEAST_PROBABILITY) & (values <= 1)
+    require(valid, values, "probabilities", f"from {LEAST_PROBABILITY:g} to 1")
+    return np.unique(np.append(values, 1))[::-1]
+
+
+def _fits(
+    studies: Studies, count: int, selection: Any, region: Region, calibration: str = "chi2"
+) -> BatchFit:
+    options = checked_options(count, "full", selection, region, calibration=calibration)
+    return BatchFit(fit_all(Listed([studies] * count), options))
+
+
+def _result(
+    fits: BatchFit, probability: np.ndarray, studies: Studies, level: float, null: Any
+) -> Sensitivity:
+    null = float(each(null, "null", 1)[0])
+    require(np.isfinite(null), null, "null", "finite")
+    lower, upper = fits.confint("theta", level)
+    side = (lower > null).astype(int) - (upper < null)
+    changed = np.flatnonzero((side != side[0]) & fits.converged)
+    value = "the no-effect value" if null == 0 else f"{null:g}"
+    verdicts = {0: f"includes {value}", 1: f"lies above {value}", -1: f"lies below {value}"}
+    tipping = float(probability[changed[0]]) if len(changed) else None
+    safe = probability[probability > (tipping or 0)].min()
+    if fits.fixed_curve:
+        condition, past = "at every curve tried that gives the least precise study", "For some at"
+    else:
+        condition = "if the least precise study is assumed to have had"
+        past = "If that may be as low as"
+    sentence = (
+        f"Without selection the {100 * level:g}% interval {verdicts[side[0]]}. That still holds "
+        f"{condition} a chance of publication of at least {100 * safe:.4g}%"
+    )
+    if tipping is None:
+        sentence += ", the lowest tried."
+    else:
+        sentence += f". {past} {100 * tipping:.4g}%, the interval {verdicts[side[changed[0]]]}."
+    if failed := (~fits.converged).sum():
+        sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
+    slope = fits.gamma2 / np.median(studies.se)
+    columns = probability, slope, fits.theta, lower, upper, fits.N, fits.loglik, fits.converged
+    return Sensitivity(*columns, null, tipping, sentence, fits.calibration)
+
+
+def curve_sensitivity(
+    y: Any,
+    se: Any = None,
+    *,
+    probabilities: Any = None,
+    slopes: Any = _SLOPES,
+    level: float = 0.95,
+    null: float = 0.0,
+    max_rho: float = _DEFAULT.max_rho,
+) -> Sensitivity:
+    """θ and its interval at each of a grid of fixed curves, as one batch.
+
+    A curve is set by the least precise study's chance of publication (by default 1 down to 0.1
+    in steps of 0.05) and its slope γ2/median se. `null` is the θ that means no effect.
+    """
+    studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
+    require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
+    require(len(slopes) > 0, 0, "the number of slopes", "at least 1")
+    grid = np.meshgrid(_grid(probabilities, np.arange(2, 20) / 20), slopes, indexing="ij")
+    probability, gamma2 = grid[0].ravel(), grid[1].ravel() * np.median(studies.se)
+    gamma1 = np.minimum(ndtri(probability), CERTAIN) - gamma2 / studies.se.max()
+    fits = _fits(studies, len(gamma1), (gamma1, gamma2), Region(max_rho=max_rho))
+    return _result(fits, probability, studies, level, null)
+
+
+def region_sensitivity(
+    y: Any,
+    se: Any = None,
+    *,
+    probabilities: Any = None,
+    level: float = 0.95,
+    null: float = 0.0,
+    max_slope: float = _DEFAULT.max_slope,
+    max_rho: float = _DEFAULT.max_rho,
+    calibration: str = "adjusted",
+) -> Sensitivity:
+    """θ and its interval with the curve estimated, at each `min_probability`, as one batch.
+
+    By default that runs from 1 down to 0.01 in steps of 0.01.
+    """
+    studies, probability = as_studies(y, se), _grid(probabilities, np.arange(1, 100) / 100)
+    region = Region(np.minimum(probability, _ALMOST_ONE), max_slope, max_rho)
+    return _result(
+        _fits(studies, len(probability), None, region, calibration),
+        probability,
+        studies,
+        level,
+        null,
+    )

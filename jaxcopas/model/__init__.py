@@ -1,1 +1,0 @@
-"""The mathematics of the Copas model, as pure JAX functions."""

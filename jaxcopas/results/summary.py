@@ -1,0 +1,69 @@
+"""One fit with everything that a reader needs beside it."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.inference.answers import Interval
+from jaxcopas.inference.calibration import calibration_of
+from jaxcopas.inference.intervals import NAMES
+from jaxcopas.inference.pooling import RandomEffects, uncorrected
+from jaxcopas.results.notes import interval_notes
+
+# Leaving out each of n studies costs n², and past this no one study matters.
+MOST_REFITS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    fit: Any
+    level: float
+    intervals: dict[str, Interval]
+    uncorrected: RandomEffects
+    uncorrected_interval: tuple[float, float]
+    notes: list[str]
+
+
+def _intervals(
+    fit: Any, level: float, wald: bool, calibration: str | None
+) -> tuple[dict[str, Interval], list[str]]:
+    """Each interval that the method has, and why any of them is missing."""
+    profiled = fit.method == "full" or calibration == "adjusted"
+    found = None if profiled and not wald else fit.information()
+    names = [name for name in NAMES if found is None or name in ("N", *found.names)]
+    with warnings.catch_warnings():
+        # The notes say these once.
+        warnings.filterwarnings("ignore", "there are no standard errors")
+        intervals = {
+            name: fit.confint(name, level, "wald" if wald else None, calibration=calibration)
+            for name in names
+        }
+    if found is None:
+        return intervals, []
+    which = [name for name, interval in intervals.items() if interval.method == "wald"]
+    if missing := [name for name in which if np.isnan(intervals[name].lower)]:
+        return intervals, [f"There is no Wald interval for {', '.join(missing)}: {found.problem}."]
+    return intervals, [f"Wald intervals ({', '.join(which)}) can reach impossible values."]
+
+
+def summarise(
+    fit: Any, level: float = 0.95, wald: bool = False, calibration: str | None = None
+) -> Summary:
+    calibration = calibration_of(fit._fitted.engine.options, calibration)
+    intervals, missing = _intervals(fit, level, wald, calibration)
+    plain = uncorrected(fit.studies)
+    notes = fit.notes + interval_notes(fit, intervals) + missing
+    return Summary(fit, level, intervals, plain, plain.confint(level=level), notes)
+
+
+def study_columns(fit: Any) -> dict[str, Any]:
+    """For each study: its data, its weight p_i, ∂θ/∂y where that exists, and θ without it."""
+    columns = {"effect": fit.studies.y, "se": fit.studies.se, "weight": fit.weights()}
+    if fit.method != "em" and not fit.plug_in:
+        columns["influence"] = fit.influence().y
+    if fit.n > MOST_REFITS:
+        return columns
+    without = fit.leave_one_out()
+    return columns | {"theta_without": np.where(without.converged, without.theta, np.nan)}

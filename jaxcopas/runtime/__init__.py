@@ -1,0 +1,1 @@
+"""Run any traced function over many data sets. Knows no statistics."""

@@ -1,0 +1,185 @@
+"""Compiled programs kept on disk, so that a later process neither traces nor compiles them.
+
+JAX's own cache would still trace, which costs more than a fit, and is a global setting. An entry's
+name covers all that its machine code depends on, and a checksum guards its contents. Whatever
+goes wrong with an entry, in loading or in running it, the program is simply compiled again.
+"""
+
+import hashlib
+import logging
+import os
+import pickle
+import platform
+import secrets
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from functools import cache
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jaxlib.version
+from jax.experimental import serialize_executable
+
+from jaxcopas.data.files import write_atomically
+from jaxcopas.runtime.guards import own_settings, uninterrupted
+
+_log = logging.getLogger("jaxcopas")
+_log_level_lock = threading.Lock()
+_MOST_ENTRIES = 200
+_DIGEST_BYTES = 32
+# All that a traced function may call. Its own file is part of its label.
+_TRACED_PARTS = ("solve", "likelihood", "models", "runtime", "search")
+
+
+def _directory() -> Path | None:
+    """The cache, unless it is switched off or another user could put code in it."""
+    setting = os.environ.get("JAXCOPAS_CACHE")
+    if setting == "":
+        return None
+    try:
+        usual = {"darwin": "Library/Caches", "win32": "AppData/Local"}.get(sys.platform, ".cache")
+        folder = Path(
+            setting or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / usual, "jaxcopas")
+        ).expanduser()
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    if sys.platform != "win32" and (status.st_uid != os.getuid() or status.st_mode & 0o022):
+        return None
+    return folder
+
+
+@cache
+def _environment() -> bytes:
+    digest = hashlib.sha256()
+    for part in _TRACED_PARTS:
+        for path in sorted((Path(__file__).parents[1] / part).glob("*.py")):
+            digest.update(path.read_bytes())
+    processor = [platform.machine()]
+    try:
+        # A home directory may be shared by machines with different instruction sets.
+        lines = Path("/proc/cpuinfo").read_text().split("\n\n")[0].splitlines()
+        processor += [line for line in lines if line.startswith(("flags", "Features", "model"))]
+    except OSError:
+        processor.append(platform.node())
+    versions = sys.version, jax.__version__, jaxlib.version.__version__
+    digest.update(repr((versions, processor, os.environ.get("XLA_FLAGS"))).encode())
+    return digest.digest()
+
+
+@contextmanager
+def _without_false_alarm() -> Iterator[None]:
+    """Silence XLA, which in JAX 0.10 logs its tuning hints as instructions the processor lacks."""
+    if jax.__version_info__ >= (0, 11):
+        yield
+        return
+    from jaxlib.utils import absl_set_min_log_level
+
+    # XLA's level cannot be read, so it is put back from the two settings that decide it.
+    level = os.environ.get("TF_CPP_MIN_LOG_LEVEL", "")
+    with _log_level_lock:
+        absl_set_min_log_level(3)
+        try:
+            yield
+        finally:
+            absl_set_min_log_level(int(level) if level.isdecimal() else 0)
+            if (chosen := jax.config.values["jax_logging_level"]) not in (None, "NOTSET"):
+                jax.config.update("jax_logging_level", chosen)
+
+
+def _load(path: Path) -> Any:
+    try:
+        contents = path.read_bytes()
+        checksum, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
+        if checksum != hashlib.sha256(path.name.encode() + body).digest():
+            return None
+        devices, (code, inputs, outputs) = jax.local_devices()[:1], pickle.loads(body)
+        with _without_false_alarm():
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, execution_devices=devices
+            )
+    except Exception:
+        return None
+
+
+def _store(path: Path, compiled: Any) -> None:
+    with suppress(Exception):
+        body = pickle.dumps(serialize_executable.serialize(compiled))
+        write_atomically(path, hashlib.sha256(path.name.encode() + body).digest() + body)
+        entries = sorted(path.parent.glob("*.program"), key=os.path.getmtime)
+        for oldest in entries[:-_MOST_ENTRIES]:
+            oldest.unlink()
+
+
+def _compiled_whole(lowered: Any) -> Any:
+    """Compile past JAX's own cache: what comes out of that is saved without its machine code."""
+    if jax.config.values["jax_compilation_cache_dir"]:
+        # An option that a CPU ignores, with a value that no cache has seen.
+        unseen = {"xla_gpu_pgle_profile_file_or_directory_path": secrets.token_hex(8)}
+        with suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(unseen)
+    return lowered.compile()
+
+
+class _Executable(NamedTuple):
+    run: Callable[..., Any]
+    from_disk: bool
+
+
+class Program:
+    """A jitted function, built only if some shape of its arguments has to be compiled.
+
+    `label` tells it from every other program in the package; without one it is not kept on disk.
+    """
+
+    def __init__(self, build: Callable[[], Any], label: str | None) -> None:
+        self.jitted, self._label = cache(build), label
+        self._executables: dict[Any, _Executable] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        with own_settings():
+            executable = self._executable(arguments)
+            try:
+                return jax.block_until_ready(executable.run(*arguments))
+            except Exception:
+                if not executable.from_disk:
+                    raise
+            return self._executable(arguments, failed=executable).run(*arguments)
+
+    def _executable(
+        self, arguments: tuple[Any, ...], failed: _Executable | None = None
+    ) -> _Executable:
+        leaves, structure = jax.tree.flatten(arguments)
+        signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+        with self._lock:
+            # Either there is none yet, or no other thread has replaced the one that failed.
+            if self._executables.get(signature) is failed:
+                path = self._path(signature)
+                loaded = _load(path) if path and not failed else None
+                run = loaded or self._compile(arguments, path)
+                self._executables[signature] = _Executable(run, from_disk=bool(loaded))
+            return self._executables[signature]
+
+    def _path(self, signature: Any) -> Path | None:
+        folder = _directory() if self._label and jax.default_backend() == "cpu" else None
+        name = hashlib.sha256(_environment() + repr((self._label, signature)).encode()).hexdigest()
+        return folder and folder / f"{name[:40]}.program"
+
+    def _compile(self, arguments: tuple[Any, ...], path: Path | None) -> Any:
+        path = path if path and os.access(path.parent, os.W_OK) else None
+        _log.info(
+            "Compiling for data of this size" + ", which later runs will skip" * bool(path) + "..."
+        )
+        lowered = self.jitted().lower(*arguments)
+        with uninterrupted():
+            # A library routine that the program calls might not be loaded in a later process.
+            if not path or "custom_call" in lowered.as_text():
+                return lowered.compile()
+            compiled = _compiled_whole(lowered)
+            _store(path, compiled)
+            return compiled

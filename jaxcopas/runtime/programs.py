@@ -1,0 +1,107 @@
+"""Compiled programs, and the shapes they are compiled for."""
+
+import os
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache, lru_cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxcopas.data.errors import InputError
+from jaxcopas.runtime.cache import Program
+from jaxcopas.runtime.guards import uninterrupted
+
+# Measured on the search with JAX 0.10: these halve its compilation and speed it up by a third.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+}
+
+
+class Layout(NamedTuple):
+    """Problems in one call, and climbs advanced together."""
+
+    block: int
+    lanes: int
+
+
+def layout(width: int, backend: str, problems: int = 1) -> Layout:
+    """A CPU wants its lanes to fit in cache; an accelerator wants as many as memory allows."""
+    if backend == "cpu":
+        return Layout(min(max(32768 // width, 1), 256), min(max(3072 // width, 1), 32))
+    widest = max(2**21 // width, 1)
+    block = min(next((size for size in (64, 2048) if problems <= size), widest), widest)
+    return Layout(block, min(16 * block, widest))
+
+
+def threads() -> int:
+    """How many blocks a CPU works on at once: each is too small for XLA to spread over cores."""
+    if setting := os.environ.get("JAXCOPAS_THREADS"):
+        if not setting.isdecimal() or int(setting) < 1:
+            raise InputError(f"JAXCOPAS_THREADS must be a whole number from 1, not {setting!r}")
+        return int(setting)
+    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # Two a core: with one, the core idles while its thread waits for the interpreter.
+    return 2 * cores if cores and cores > 1 else 1
+
+
+@cache
+def _compiler_has(option: str, value: Any) -> bool:
+    """XLA's options come and go between releases, and it refuses one that it does not know."""
+    try:
+        with uninterrupted():
+            jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def jitted(function: Callable[..., Any]) -> Any:
+    wanted = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
+    return jax.jit(function, compiler_options=options)
+
+
+class Traced(NamedTuple):
+    """``function(settings, problems, shared)``, where `settings` is hashable and not traced.
+
+    With `one_by_one` it takes a single problem, and is mapped over a block. A program that is
+    not `keep` stays off the disk: it holds a user's code, which `repr(settings)` cannot identify.
+    """
+
+    function: Callable[..., Any]
+    settings: Hashable
+    one_by_one: bool = False
+    keep: bool = True
+
+
+def _build(traced: Traced, devices: int) -> Any:
+    function: Callable[..., Any] = partial(traced.function, traced.settings)
+    if traced.one_by_one:
+        function = jax.vmap(function, in_axes=(0, None))
+    if devices > 1:
+        mesh = Mesh(np.array(jax.local_devices()[:devices]), ("block",))
+        split = PartitionSpec("block")
+        function = jax.shard_map(
+            function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
+        )
+    return jitted(function)
+
+
+@lru_cache(maxsize=64)
+def program(traced: Traced, devices: int = 1) -> Program:
+    """The compiled function of (problems, shared)."""
+    function, label = traced.function, None
+    if traced.keep and devices == 1:
+        with suppress(OSError):
+            source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
+            label = f"{function.__name__} {traced.settings} {source}"
+    return Program(partial(_build, traced, devices), label)

@@ -1,0 +1,78 @@
+"""ℓ plus a user's penalty, in the solver's variables.
+
+A penalty on γ alone leaves N and α profiled out. One that reads them adds two variables:
+log(1 + N − n), and a tilt of the weights p_i, which moves α through its whole useful range.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopas.likelihood.effects import study_terms, total
+from jaxcopas.likelihood.marginal import marginal, tilted
+from jaxcopas.likelihood.normal import ndtr
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.search.coordinates import natural, to_gamma
+from jaxcopas.search.objective import Setting, curve_values, objective
+from jaxcopas.search.penalty import Penalty
+from jaxcopas.search.starts import Starts
+
+# Keeps τ = √τ² differentiable at 0; in units of a typical variance.
+_TAU2_FLOOR = 1e-12
+
+
+def _with_counts(x: Array, setting: Setting) -> tuple[Array, Array]:
+    """ℓ, and (0, N, α)."""
+    frame, held = setting.frame, setting.held
+    theta, tau2, rho, *curve = natural(x[:-2], frame)[0]
+    u, N = curve_values(curve, setting), frame.n + jnp.expm1(x[-2])
+    counts, alpha = tilted(ndtr(-u), frame.mask, N, x[-1])
+    at_held_alpha = marginal(
+        ndtr(-u), frame.mask, setting.held_counts._replace(holds_N=True, N=N)
+    ).value
+    free = jnp.isnan(held.alpha)
+    h2 = total(study_terms(theta, tau2, rho, u, frame.y, frame.se).value, frame.mask)
+    aux = jnp.stack([0, N, jnp.where(free, alpha, held.alpha)])
+    return h2 + jnp.where(free, counts, at_held_alpha), aux
+
+
+def penalised_objective(
+    penalty: Penalty | None, x: Array, setting: Setting
+) -> tuple[Array, Array, Array, Array]:
+    """As `objective`, less the penalty."""
+    if penalty is None:
+        return objective(x, setting)
+
+    def added(x: Array) -> tuple[Array, Array]:
+        value, aux = _with_counts(x, setting) if penalty.uses_counts else (0, jnp.zeros(3))
+        core = x[:-2] if penalty.uses_counts else x
+        gamma = to_gamma(core, setting.frame, setting.held, _TAU2_FLOOR)
+        return -value - penalty(Parameters(aux[1], aux[2], *gamma)), aux
+
+    def gradient(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        (value, aux), first = jax.value_and_grad(added, has_aux=True)(x)
+        return first, (value, first, aux)
+
+    second, (value, first, aux) = jax.jacfwd(gradient, has_aux=True)(x)
+    if penalty.uses_counts:
+        return value, first, second, aux
+    plain = objective(x, setting)
+    return plain[0] + value, plain[1] + first, plain[2] + second, plain[3]
+
+
+def with_count_variables(plan: Starts, setting: Setting) -> Starts:
+    """Give each start its two further variables, near where ℓ alone would put them."""
+    frame, held = setting.frame, setting.held
+
+    def extended(x: Array, lower: Array, upper: Array, wanted: Array) -> Starts:
+        curve = natural(jnp.clip(x, lower, upper), frame)[0][3:]
+        miss = jnp.where(frame.mask, ndtr(-curve_values(curve, setting)), 0)
+        start = jnp.stack([jnp.log1p((miss / (1 - miss)).sum()), -jnp.log1p(-0.9 * miss.max())])
+        count, selects = jnp.log1p(held.N - frame.n), miss.max() > 0
+        tilts = selects & jnp.isnan(held.alpha)
+        least = jnp.stack([jnp.where(jnp.isnan(held.N), 0, count), -10.0 * tilts])
+        most = jnp.stack([jnp.where(jnp.isnan(held.N), 30.0 * selects, count), 30.0 * tilts])
+        pairs = (x, start), (lower, least), (upper, most)
+        return Starts._make([*map(jnp.concatenate, pairs), wanted & ~(held.N < frame.n)])
+
+    return jax.vmap(extended)(*plan)

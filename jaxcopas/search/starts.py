@@ -1,0 +1,192 @@
+"""Where each climb begins, and the box it stays in.
+
+A problem has a warm start, a fixed set of cold starts, and, with the curve free, starts for the
+two limits that a climb only approaches: no selection, and a flat curve when α is held.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.search.coordinates import (
+    INTERCEPT,
+    RHO,
+    SLOPE,
+    THETA,
+    slope_at,
+    slope_coordinate,
+    to_coordinates,
+)
+from jaxcopas.search.objective import Setting
+from jaxcopas.search.problem import CERTAIN, Effort, Problem
+
+_HIGHEST_INTERCEPT = 8.0
+
+
+def _mirrored(*rows: tuple[float, ...]) -> np.ndarray:
+    """Each start and its mirror image, so that negating y negates the fit."""
+    both = ((sign * r[0], r[1], sign * r[2], *r[3:]) for r in rows for sign in (1, -1))
+    return np.array(list(dict.fromkeys(both)), float)
+
+
+# Columns: θ in steps, τ² as a multiple of its moment estimate, ρ, then the intercept as a share
+# of the way from its lower bound to 1, and the slope as a share of its upper bound.
+# The rows were picked from a large pool, greedily, to find the most maxima in simulated data.
+FIXED_CURVE_STARTS = _mirrored(
+    (0, 1, 0, 0, 0),
+    (-0.3, 1, 0.99, 0, 0),
+    (-0.8, 0, 0.9, 0, 0),
+    (-0.8, 2.5, 0.99, 0, 0),
+    (0, 2.5, 0.3, 0, 0),
+    (0, 0, 0.3, 0, 0),
+)
+FREE_CURVE_STARTS = _mirrored(
+    (0, 1, 0.99, 0.8, 0.15),
+    (0, 1, 0.99, 0.4, 1),
+    (0, 1, 0.7, 0.8, 0.01),
+    (0, 1, 0.99, 1.15, 0.05),
+    (0, 0, 0.99, 0.4, 0.4),
+    (0, 0, 0.99, 0.8, 0),
+    (0, 1, 0.99, 0.8, 1),
+    (0, 0, 0.99, 0.8, 0.4),
+    (0, 1, 0.7, 0.4, 0.15),
+    (0, 1, 0.99, 1.15, 0.15),
+    (0, 0, 0.99, 1.15, 0.05),
+    (0, 1, 0.99, 0.8, 0.4),
+    (0, 0, 0.99, 0.4, 1),
+    (0, 0, 0.99, 0, 0.15),
+    (0, 0, 0.99, 1.15, 0.4),
+    (0, 1, 0.7, 0, 1),
+    (0, 1, 0.7, 1.15, 0.15),
+    (0, 0, 0.99, 1.15, 0.01),
+    (0, 1, 0.99, 0.4, 0.4),
+    (0, 1, 0.99, 0.8, 0),
+    (-0.2, 0, 0.7, 1.15, 0.05),
+    (-0.2, 0, 0.7, 1.15, 0.01),
+)
+# The conditional likelihood also has peaks that are close to no selection.
+CONDITIONAL_STARTS = _mirrored(
+    (0, 1, 0.5, 0.4, 1),
+    (0, 0, 0.99, 1.15, 0),
+    (0, 1, 0.5, 0.4, 0),
+    (0, 1, 0.5, 1.15, 1),
+)
+_LIMIT_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
+# Under no selection ρ plays no part, and only τ can have two peaks.
+_WITHOUT_SELECTION = np.array([True, False, False, True])
+
+
+class Starts(NamedTuple):
+    """One row a start."""
+
+    x: Array
+    lower: Array
+    upper: Array
+    wanted: Array
+
+
+def _box(problem: Problem, setting: Setting) -> tuple[Array, Array]:
+    frame, held, region = setting.frame, setting.held, problem.region
+    least, rho = ndtri(region.min_probability), jnp.arctanh(region.max_rho)
+    # With γ1 held, min_probability bounds the slope instead.
+    shortest = jnp.where(frame.mask, frame.reach, jnp.inf).min()
+    flattest = jnp.where(frame.anchor == 0, jnp.maximum((least - held.gamma1) / shortest, 0), 0)
+    lower = jnp.stack([-jnp.inf, 0, -rho, least, slope_coordinate(flattest)])
+    # With all standard errors equal, a slope could only stand in for the intercept.
+    steepest = slope_coordinate(jnp.where(frame.reach.max() > 1e-12, region.max_slope, 0))
+    upper = jnp.stack([jnp.inf, jnp.inf, rho, _HIGHEST_INTERCEPT, steepest])
+    pinned = to_coordinates(held.gamma, frame)
+    return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
+
+
+def _placed(table: np.ndarray, setting: Setting, lower: Array, upper: Array) -> Array:
+    frame = setting.frame
+    theta, tau2, rho, intercept, slope = table.T
+    # A held θ away from the data needs more heterogeneity to explain them.
+    off_centre = jnp.where(jnp.isfinite(lower[THETA]), lower[THETA] * frame.theta_step, 0)
+    spread = tau2 * (frame.tau2_guess + 0.05 + off_centre**2)
+    columns = [
+        theta,
+        jnp.log1p(spread / frame.tau2_knee),
+        np.arctanh(rho),
+        lower[INTERCEPT] + intercept * jnp.maximum(1 - lower[INTERCEPT], 0.5),
+        slope_coordinate(slope * slope_at(upper[SLOPE])),
+    ]
+    return jnp.stack(columns, axis=1)
+
+
+def _through_alpha(x: Array, cold: Array, setting: Setting, lower: Array, upper: Array) -> Array:
+    """Move each curve until it passes through a held α; elsewhere ℓ is −∞."""
+    frame, level = setting.frame, ndtri(setting.held.alpha)
+    slope, typical = slope_at(x[:, SLOPE]), frame.reach.sum() / frame.n
+    drop = level - x[:, INTERCEPT]
+    usable = ~cold & (drop > 0) & (drop < slope * frame.reach.max())
+    movable = lower[INTERCEPT] < upper[INTERCEPT]
+    moved = jnp.stack(
+        [
+            level - jnp.minimum(slope * typical, 2),
+            jnp.where(movable, x[:, SLOPE], slope_coordinate(jnp.maximum(drop, 0) / typical)),
+        ],
+        axis=1,
+    )
+    keep = usable | jnp.isnan(level)
+    return jnp.where(keep[:, None], x, jnp.concatenate([x[:, :INTERCEPT], moved], axis=1))
+
+
+def _limits(problem: Problem, setting: Setting, lower: Array, upper: Array) -> Starts:
+    held = setting.held
+    flat = held.alpha < 1
+    # Every u equals Φ⁻¹(α) if the curve is flat, or at any slope if all standard errors are equal.
+    reach = setting.frame.reach.max()
+    equal = jnp.where(setting.frame.mask, reach - setting.frame.reach, 0).max() < 1e-12
+    by_slope = equal & (setting.frame.anchor == 0)
+    slope = jnp.where(by_slope, (ndtri(held.alpha) - held.gamma1) / reach, slope_at(lower[SLOPE]))
+    slope = jnp.where(equal, slope, 0)
+    curve = jnp.stack([ndtri(held.alpha) - slope * reach, slope_coordinate(slope)])
+    flat_allowed = (
+        (curve >= lower[INTERCEPT:] - 1e-12) & (curve <= upper[INTERCEPT:] + 1e-12)
+    ).all()
+    certain_allowed = jnp.isnan(held.gamma1) & ~(held.N > setting.frame.n) & _WITHOUT_SELECTION
+    x = _placed(_LIMIT_STARTS, setting, lower, upper)
+    lower, upper = (
+        bound.at[INTERCEPT:].set(jnp.where(flat, curve, jnp.stack([CERTAIN, bound[SLOPE]])))
+        for bound in (lower, upper)
+    )
+    wanted = jnp.where(flat, flat_allowed, certain_allowed) & (problem.effort != Effort.SKIP)
+    return Starts(x, jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape), wanted)
+
+
+def _plainly_heterogeneous(setting: Setting) -> Array:
+    """Many studies and τ far from 0. At a held curve, the first three starts are then enough."""
+    frame = setting.frame
+    return (frame.n > 48) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
+
+
+def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
+    """The starts of one problem. With `every`, none is skipped for being needless to ℓ alone."""
+    fixed_curve = setting.u is not None
+    lower, upper = _box(problem, setting)
+    warm = to_coordinates(Parameters(*problem.warm).gamma, setting.frame)
+    if fixed_curve:
+        # A curve that selects nothing leaves ρ missing.
+        warm = warm.at[RHO].set(jnp.nan_to_num(warm[RHO]))
+    table = (
+        FIXED_CURVE_STARTS if fixed_curve else np.vstack([FREE_CURVE_STARTS, CONDITIONAL_STARTS])
+    )
+    x = jnp.clip(jnp.vstack([warm, _placed(table, setting, lower, upper)]), lower, upper)
+    cold = np.arange(len(x)) > 0
+    has_warm = ~jnp.isnan(warm[RHO] + warm[THETA]) & (problem.effort != Effort.SKIP)
+    wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
+    box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
+    if fixed_curve:
+        wanted &= (np.arange(len(x)) <= 3) | ~_plainly_heterogeneous(setting) | every
+        return Starts(x[:, :INTERCEPT], box[0][:, :INTERCEPT], box[1][:, :INTERCEPT], wanted)
+    wanted &= (np.arange(len(x)) <= len(FREE_CURVE_STARTS)) | problem.conditional
+    x = jnp.clip(_through_alpha(x, jnp.asarray(cold), setting, lower, upper), lower, upper)
+    climbs = Starts(x, *box, wanted & (lower <= upper).all() & (setting.held.alpha != 1))
+    limits = _limits(problem, setting, lower, upper)
+    return Starts(*(jnp.concatenate(pair) for pair in zip(climbs, limits, strict=True)))

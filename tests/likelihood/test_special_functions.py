@@ -1,0 +1,51 @@
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+from scipy import special
+
+import jaxcopas as jc
+from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
+from jaxcopas.likelihood.normal import ndtr
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def test_log_phi_and_two_derivatives_far_into_both_tails():
+    x = np.concatenate([-np.geomspace(1e-3, 1e30, 100), np.linspace(-37, 37, 297), [-1e4, 26.6]])
+    expected = []
+    with mp.workdps(200):
+        for point in map(mp.mpf, x):
+            mills = mp.npdf(point) / mp.ncdf(point)
+            value = mp.log(mp.ncdf(point)) if point < 0 else mp.log1p(-mp.ncdf(-point))
+            expected.append([float(value), float(mills), float(-mills * (mills + point))])
+    function = jc.log_ndtr
+    for column in np.transpose(expected):
+        np.testing.assert_allclose(jax.vmap(function)(x), column, rtol=3e-13)
+        function = jax.grad(function)
+
+
+def test_log_phi_at_the_extremes():
+    values = jc.log_ndtr(np.array([-np.inf, 50, 1e200, np.inf, np.nan]))
+    np.testing.assert_array_equal(values, [-np.inf, 0, 0, 0, np.nan])
+
+
+def test_elementary_functions_match_scipy():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 2001), np.linspace(0.5, 2, 1001)])
+    np.testing.assert_allclose(log(x), np.log(x), rtol=1e-15)
+    assert np.isnan(log(np.array([-1, np.nan]))).all()
+    counts = np.append(0, np.geomspace(1e-6, 1e9, 200))
+    np.testing.assert_allclose(harmonic(counts), special.digamma(counts + 1), atol=1e-14)
+    z = np.linspace(-37, 9, 400)
+    np.testing.assert_allclose(ndtr(z), special.ndtr(z), rtol=3e-13)
+
+
+def test_log_factorial_and_two_derivatives():
+    x = np.concatenate([np.arange(30.0), np.geomspace(1e-9, 1e12, 150), [1e40, 1e150]])
+    with mp.workdps(40):
+        points = [mp.mpf(point) + 1 for point in x]
+        expected = [[mp.loggamma(p), mp.psi(0, p), mp.psi(1, p)] for p in points]
+    function = log_factorial
+    for column in np.array(expected, float).T:
+        np.testing.assert_allclose(jax.vmap(function)(x), column, rtol=1e-15, atol=1e-14)
+        function = jax.grad(function)

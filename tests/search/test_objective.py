@@ -1,0 +1,30 @@
+import jax
+import numpy as np
+import pytest
+from support import real_data
+
+from jaxcopas.search.objective import objective, prepare
+from jaxcopas.search.problem import Effort, Problem, Region
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+@jax.jit
+def both_ways(x, problem):
+    setting = prepare(problem, fixed_curve=False)
+    automatic = jax.jacfwd(lambda x: objective(x, setting)[:2])(x)
+    return objective(x, setting)[1:3], automatic
+
+
+@pytest.mark.parametrize(
+    ("N", "alpha", "conditional"),
+    [(np.nan, np.nan, False), (50, np.nan, False), (np.nan, 0.6, False), (np.nan, np.nan, True)],
+)
+def test_closed_form_derivatives_are_the_automatic_ones(N, alpha, conditional):
+    y, se = real_data("hackshaw1998")
+    held = np.array([N, alpha, *[np.nan] * 5])
+    problem = Problem(y, se, y < 0.9, held, held, Region(), conditional, Effort.ALL)
+    for x in ([0.2, 0.4, 0.9, -0.3, 2.0], [-0.5, 0.0, -2.5, -1.0, 3.0]):
+        for closed, automatic in zip(*both_ways(np.array(x), problem), strict=True):
+            assert np.isfinite(closed).all()
+            np.testing.assert_allclose(closed, automatic, rtol=1e-9, atol=1e-9)

@@ -33,6 +33,16 @@ reading_flags = together(
     click.option("--ci-level", type=float, help="The level of the file's intervals, if not 0.95."),
     click.option("--decimal", type=click.Choice(DECIMAL_MARKS), help="The file's decimal mark."),
     click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1250."),
+    click.option(
+        "--moderator",
+        "moderators",
+        metavar="COLUMN",
+        multiple=True,
+        help="A column of numbers or categories that may explain the effects. Repeat for more.",
+    ),
+    click.option(
+        "--cluster", metavar="COLUMN", help="A column that is equal for effects from one study."
+    ),
     *(
         click.option(f"--{role}-column", metavar="NAME", help=f"Holds {meaning}.")
         for role, meaning in ROLES.items()
@@ -45,6 +55,8 @@ def read_with_flags(file: str, options: dict[str, Any], fewest: int = FEWEST_STU
     named = {role: options.pop(f"{role}_column", None) for role in ROLES}
     request = Request(
         columns={role: name for role, name in named.items() if name is not None},
+        moderators=options.pop("moderators", ()),
+        cluster=options.pop("cluster", None),
         **{name: options.pop(name, None) for name in _SETTINGS},
     )
     studies = read_requested(file, request, fewest)
@@ -61,9 +73,17 @@ def read(file: str, **options: Any) -> None:
     studies = read_with_flags(file, options, fewest=1)
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(("study", "effect", "se"))
-    labels = map(spreadsheet_safe, studies.labels)
-    writer.writerows(zip(labels, studies.y.tolist(), studies.se.tolist(), strict=True))
+    columns = [
+        ("study", studies.labels),
+        ("effect", studies.y.tolist()),
+        ("se", studies.se.tolist()),
+    ]
+    if studies.moderators is not None:
+        columns += [(name, studies.moderators.values(name)) for name in studies.moderators.columns]
+    if studies.cluster is not None:
+        columns.append(("cluster", (studies.cluster + 1).tolist()))
+    for row in zip(*([name, *values] for name, values in columns), strict=True):
+        writer.writerow(spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row)
     # Bytes, so that a redirected file is UTF-8 whatever the console's code page.
     click.echo(text.getvalue().encode(), nl=False)
 

@@ -2,13 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
-from typing import Any
+from itertools import islice, zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status
-from jaxcopas.data.studies import Studies, checked_mask, checked_studies, numbers, paired
+from jaxcopas.data.moderators import (
+    Coding,
+    Column,
+    Moderators,
+    cluster_ids,
+    columns_of,
+    fewest_clusters,
+    identifies_slopes,
+    joined,
+)
+from jaxcopas.data.studies import (
+    Studies,
+    check_aligned,
+    checked_mask,
+    checked_studies,
+    numbers,
+    paired,
+)
 
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -26,6 +43,8 @@ class DataSets(ABC):
 
     sizes: np.ndarray
     status: np.ndarray
+    coding = Coding({})
+    clustered = False
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -33,6 +52,41 @@ class DataSets(ABC):
     @abstractmethod
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effects and standard errors of these data sets, end to end."""
+
+    @abstractmethod
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        """Their coded moderators, one row a study. Only for data sets that have some."""
+
+    @abstractmethod
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        """Their cluster ids, NaN if missing. Only for data sets that are clustered."""
+
+    @property
+    def moderator_names(self) -> tuple[str, ...]:
+        return self.coding.names
+
+    def moderator_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """(rows, width, slopes), laid out as `block` is, with zeros in the padding."""
+        matrix = np.zeros((len(rows), width, len(self.moderator_names)))
+        if self.moderator_names:
+            matrix[np.arange(width) < self.sizes[rows, None]] = self.flat_moderators(rows)
+        return matrix
+
+    def cluster_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """Codes that count each row's clusters from 0, with zeros in the padding.
+
+        Without clusters each study is its own.
+        """
+        mask = np.arange(width) < self.sizes[rows, None]
+        if not self.clustered:
+            return np.arange(width) * mask
+        ids = np.full(mask.shape, np.inf)
+        ids[mask] = self.flat_clusters(rows)
+        order = ids.argsort(axis=1)
+        ids = np.take_along_axis(ids, order, axis=1)
+        codes = np.zeros(mask.shape, int)
+        np.put_along_axis(codes, order[:, 1:], np.cumsum(ids[:, 1:] != ids[:, :-1], axis=1), axis=1)
+        return codes * mask
 
     def block(self, rows: np.ndarray, width: int) -> Block:
         """(y, se, mask) with the studies at the front of each row, and (0, 1) after them."""
@@ -70,43 +124,116 @@ class DataSets(ABC):
         status[sizes > MOST_STUDIES] = Status.TOO_MANY_STUDIES
         return status
 
+    def _classify_designs(self) -> None:
+        """Mark the data sets, usable so far, whose moderators or clusters are not."""
+        slopes = len(self.moderator_names)
+        if not (slopes or self.clustered):
+            return
+        for rows, (_, _, mask) in self.slabs(np.flatnonzero(self.status == Status.OK)):
+            width = mask.shape[1]
+            if self.clustered:
+                bad = self.cluster_block(rows, width).max(axis=1) + 1 < fewest_clusters(slopes)
+                bad[np.nonzero(mask)[0][np.isnan(self.flat_clusters(rows))]] = True
+                self.status[rows[bad]] = Status.UNUSABLE_CLUSTERS
+            if slopes:
+                bad = ~identifies_slopes(self.moderator_block(rows, width), mask)
+                bad |= self.sizes[rows] < FEWEST_STUDIES + slopes
+                self.status[rows[bad]] = Status.UNUSABLE_MODERATORS
+
 
 def pieces(values: Any, size: int) -> list[Any]:
     return [values[start : start + size] for start in range(0, len(values), size)]
+
+
+class _Entry(NamedTuple):
+    """One data set of a list."""
+
+    y: np.ndarray
+    se: np.ndarray
+    moderators: dict[str, Column]
+    cluster: np.ndarray | None
+
+
+def _entry(given: Any) -> _Entry | None:
+    """None unless it is Studies, (y, se), (y, se, moderators) or (y, se, moderators, cluster)."""
+    if isinstance(given, Studies):
+        given = given.y, given.se, given.moderators, given.cluster
+    try:
+        y, se, *design = given
+        moderators, cluster = design + [None] * (2 - len(design))
+        check_aligned(y, moderators, "moderators")
+        check_aligned(y, cluster, "cluster")
+        entry = _Entry(
+            *paired(y, se),
+            {} if moderators is None else columns_of(moderators),
+            None if cluster is None else cluster_ids(cluster),
+        )
+    except (TypeError, ValueError):
+        return None
+    columns = [entry.se, entry.cluster, *(column.values for column in entry.moderators.values())]
+    fits = all(column is None or column.shape == entry.y.shape for column in columns)
+    return entry if fits and entry.y.ndim == 1 else None
 
 
 class Listed(DataSets):
     """Data sets of any sizes, copied end to end."""
 
     def __init__(self, pairs: Any) -> None:
-        columns = [self._columns(pair) for pair in pairs]
-        usable = [pair for pair in columns if pair is not None] or [(np.empty(0), np.empty(0))]
-        self.sizes = np.array([0 if pair is None else len(pair[0]) for pair in columns], int)
-        self._y, self._se = (np.concatenate(column) for column in zip(*usable, strict=True))
+        entries = [_entry(pair) for pair in pairs]
+        usable = [entry for entry in entries if entry is not None]
+        self.sizes = np.array([0 if entry is None else len(entry.y) for entry in entries], int)
+        self._y = np.concatenate([np.empty(0), *(entry.y for entry in usable)])
+        self._se = np.concatenate([np.empty(0), *(entry.se for entry in usable)])
         self._starts = np.cumsum(self.sizes) - self.sizes
         self.status = self._classify(self._y, self._se, self.sizes)
-        self.status[np.array([pair is None for pair in columns], bool)] = Status.MALFORMED
+        self.status[np.array([entry is None for entry in entries], bool)] = Status.MALFORMED
+        self._join_designs(usable)
+        self._classify_designs()
 
-    @staticmethod
-    def _columns(pair: Any) -> tuple[np.ndarray, np.ndarray] | None:
-        try:
-            y, se = (pair.y, pair.se) if isinstance(pair, Studies) else pair
-            y, se = paired(y, se)
-        except (TypeError, ValueError):
-            return None
-        return (y, se) if y.ndim == 1 and y.shape == se.shape else None
+    def _join_designs(self, entries: list[_Entry]) -> None:
+        kinds = {tuple(sorted(entry.moderators)) for entry in entries}
+        if len(kinds) > 1:
+            first, second = (", ".join(kind) or "none" for kind in sorted(kinds)[:2])
+            raise InputError(
+                f"the data sets of a batch need the same moderators, but one has {first} and "
+                f"another {second}"
+            )
+        if entries and entries[0].moderators:
+            moderators = Moderators(
+                {
+                    name: joined([e.moderators[name] for e in entries]).without_unused_levels()
+                    for name in entries[0].moderators
+                }
+            )
+            self.coding, self._matrix = moderators.coding, moderators.matrix
+        self.clustered = any(entry.cluster is not None for entry in entries)
+        if self.clustered:
+            self._ids = np.concatenate(
+                [np.arange(len(e.y)) if e.cluster is None else e.cluster for e in entries]
+            )
 
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _index(self, rows: np.ndarray) -> np.ndarray:
         sizes = self.sizes[rows]
         jumps = self._starts[rows] - (np.cumsum(sizes) - sizes)
-        index = np.repeat(jumps, sizes) + np.arange(sizes.sum())
+        return np.repeat(jumps, sizes) + np.arange(sizes.sum())
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        index = self._index(rows)
         return self._y[index], self._se[index]
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return self._matrix[self._index(rows)]
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return self._ids[self._index(rows)]
 
 
 class Padded(DataSets):
-    """The caller's own two-dimensional arrays, not copied."""
+    """The caller's own two-dimensional arrays of effects and standard errors, not copied."""
 
-    def __init__(self, y: Any, se: Any, mask: Any) -> None:
+    def __init__(
+        self, y: Any, se: Any, mask: Any, moderators: Any = None, cluster: Any = None
+    ) -> None:
         self._y, self._se = (
             a if type(a) is np.ndarray and a.dtype.kind == "f" else numbers(a, name)
             for a, name in ((y, "y"), (se, "se"))
@@ -125,6 +252,41 @@ class Padded(DataSets):
             self.sizes[rows] = self._mask[rows].sum(axis=1)
             y, se, self._checksums[rows] = self._read(rows)
             self.status[rows] = self._classify(y, se, self.sizes[rows])
+        if moderators is not None:
+            self._code(moderators)
+        if cluster is not None:
+            ids = self._shared_or_own(cluster_ids(cluster), "cluster")
+            self.clustered, self._ids = True, np.broadcast_to(ids, shape)
+        self._classify_designs()
+
+    def _shared_or_own(self, values: np.ndarray, name: str) -> np.ndarray:
+        shape = self._y.shape
+        if values.shape not in (shape, shape[1:]):
+            raise InputError(
+                f"{name} must have the shape of y, {shape}, or {shape[1:]} if all data sets share "
+                f"it, not {values.shape}"
+            )
+        return values
+
+    def _code(self, moderators: Any) -> None:
+        shape = self._y.shape
+        is_own = not hasattr(moderators, "items") and np.shape(moderators)[:2] == shape
+        # With as many data sets as studies, (n, p) and (sets, n) differ: p is less than n.
+        columns = columns_of(moderators, 2 if is_own else 1)
+        for name, column in columns.items():
+            values = self._shared_or_own(column.values, f"the moderator {name!r}")
+            used = self._mask if values.ndim == 2 else self._mask.any(axis=0)
+            columns[name] = column.without_unused_levels(used)
+        if columns:
+            coded = Moderators(columns)
+            self.coding = coded.coding
+            self._matrix = np.broadcast_to(coded.matrix, (*shape, len(coded.names)))
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return self._matrix[rows][self._mask[rows]]
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return self._ids[rows][self._mask[rows]]
 
     def slots(self, rows: np.ndarray) -> np.ndarray:
         return self._mask[rows]
@@ -155,28 +317,68 @@ class LeftOut(DataSets):
         self._absent = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
         self.sizes, self.status = whole.sizes[self.owners] - 1, whole.status[self.owners]
         self.status[self.sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
+        self.coding, self.clustered = whole.coding, whole.clustered
+        self._classify_designs()
+
+    def _without_absent(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        counts = self.sizes[rows] + 1
+        return np.delete(values, np.cumsum(counts) - counts + self._absent[rows], axis=0)
 
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        counts = self.sizes[rows] + 1
-        absent = np.cumsum(counts) - counts + self._absent[rows]
         y, se = self._whole.flat(self.owners[rows])
-        return np.delete(y, absent), np.delete(se, absent)
+        return self._without_absent(y, rows), self._without_absent(se, rows)
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return self._without_absent(self._whole.flat_moderators(self.owners[rows]), rows)
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return self._without_absent(self._whole.flat_clusters(self.owners[rows]), rows)
 
 
-def data_sets(y: Any, se: Any = None, mask: Any = None) -> DataSets:
-    """Padded arrays, a list of (y, se) pairs, or a list of each."""
+def _one_a_data_set(values: Any, name: str, count: int) -> Sequence[Any]:
+    if values is None:
+        return [None] * count
+    if not isinstance(values, list | tuple | np.ndarray) or len(values) != count:
+        raise InputError(f"with a list of {count} data sets, {name} must list one entry for each")
+    return list(values)
+
+
+def _listed(sets: Any, moderators: Any, cluster: Any) -> Listed:
+    """Data sets, with moderators or clusters listed beside them in place of their own."""
+    if moderators is None and cluster is None:
+        return Listed(sets)
+
+    def extended(given: Any, *design: Any) -> Any:
+        if isinstance(given, Studies):
+            given = given.y, given.se, given.moderators, given.cluster
+        if not np.iterable(given):
+            return None
+        parts = zip_longest(given, (None, None, *design))
+        return [own if new is None else new for own, new in parts]
+
+    sets = list(sets)
+    moderators = _one_a_data_set(moderators, "moderators", len(sets))
+    return Listed(map(extended, sets, moderators, _one_a_data_set(cluster, "cluster", len(sets))))
+
+
+def data_sets(
+    y: Any, se: Any = None, mask: Any = None, moderators: Any = None, cluster: Any = None
+) -> DataSets:
+    """Padded arrays, a list of (y, se) pairs or of Studies, or a list of each."""
     if isinstance(y, DataSets):
+        if moderators is not None or cluster is not None:
+            raise InputError("these data sets carry their own moderators and clusters")
         return y
     if se is None:
         if mask is not None or getattr(y, "ndim", 3) != 3 or not np.iterable(y):
             raise InputError("give y and se, or one list of (y, se) pairs")
-        return Listed(y)
+        return _listed(y, moderators, cluster)
     if mask is None and isinstance(y, list | tuple) and isinstance(se, list | tuple):
         if len(y) != len(se):
             raise InputError(f"unequal lengths: y lists {len(y)} data sets and se {len(se)}")
         if not y or np.iterable(y[0]):
-            return Listed(zip(y, se, strict=True))
-    return Padded(y, se, mask)
+            return _listed(zip(y, se, strict=True), moderators, cluster)
+    return Padded(y, se, mask, moderators, cluster)
 
 
 def each_data_set(

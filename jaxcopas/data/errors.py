@@ -31,6 +31,8 @@ class Status(IntEnum):
     SE_NOT_POSITIVE = 5
     MALFORMED = 6
     UNUSABLE_CURVE = 7
+    UNUSABLE_MODERATORS = 8
+    UNUSABLE_CLUSTERS = 9
 
     @property
     def message(self) -> str:
@@ -44,6 +46,9 @@ class Status(IntEnum):
             "the effects and standard errors are not two lists of numbers of equal length",
             "the selection curve is missing, or gives a published study a chance of publication "
             f"below {LEAST_PROBABILITY:g}",
+            "a moderator is missing, constant or collinear with others, or there are too few "
+            "studies for the slopes",
+            "a study's cluster is missing, or there are too few clusters",
         )[self]
 
 

@@ -1,13 +1,14 @@
 """One validated data set."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError
+from jaxcopas.data.moderators import Moderators, checked_cluster, checked_moderators
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,11 @@ class Studies:
 
     `transform` is "exp" if `y` is a log ratio and "tanh" if it is Fisher's z. `reading` says how
     the studies were read from their table, and `warnings` repeats the caveats given then.
+
+    `cluster` holds a code from 0 for each study. `summaries` holds the counts, means or
+    correlations that the effects were computed from, by the reader's roles ("events1", "n1",
+    "mean2", ...). `correction` is the continuity correction, in words, that was made to the
+    studies at the indices `corrected`; `summaries` is without it.
     """
 
     y: np.ndarray
@@ -25,6 +31,11 @@ class Studies:
     transform: str | None = None
     reading: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    moderators: Moderators | None = None
+    cluster: np.ndarray | None = None
+    summaries: Mapping[str, np.ndarray] = field(default_factory=dict)
+    correction: str | None = None
+    corrected: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.y)
@@ -40,6 +51,28 @@ class Studies:
         label, position = self.labels[index], str(index + 1)
         return f"study {position} (index {index})" if label == position else f"study {label!r}"
 
+    def with_design(self, moderators: Any = None, cluster: Any = None) -> "Studies":
+        """These studies with moderators or clusters, which replace any that they carry."""
+        if moderators is None and cluster is None:
+            return self
+        return _with_design(
+            self,
+            self.moderators if moderators is None else moderators,
+            self.cluster if cluster is None else cluster,
+            np.ones(len(self), bool),
+        )
+
+
+def _with_design(
+    studies: Studies, moderators: Any, cluster: Any, mask: np.ndarray, fewest: int = FEWEST_STUDIES
+) -> Studies:
+    if moderators is not None:
+        moderators = checked_moderators(moderators, mask, studies.name, fewest)
+    if cluster is not None:
+        slopes = 0 if moderators is None else len(moderators.names)
+        cluster = checked_cluster(cluster, mask, studies.name, slopes)
+    return replace(studies, moderators=moderators, cluster=cluster)
+
 
 def numbers(values: Any, name: str) -> np.ndarray:
     """A fresh float64 array, in which a NumPy masked array's hidden entries are NaN."""
@@ -53,11 +86,19 @@ def numbers(values: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must be real numbers: {error}") from None
 
 
+def check_aligned(y: Any, other: Any, name: str) -> None:
+    """Refuse what pandas labels show to be out of step with the effects."""
+    for part in other.values() if isinstance(other, Mapping) else [other]:
+        labelled = hasattr(y, "iloc") and hasattr(part, "iloc")
+        if labelled and set(y.index) == set(part.index) and not y.index.equals(part.index):
+            raise InputError(
+                f"y and {name} have the same labels in different orders; align them first"
+            )
+
+
 def paired(y: Any, se: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Effects and standard errors as arrays, unless pandas labels show them out of step."""
-    labelled = hasattr(y, "iloc") and hasattr(se, "iloc")
-    if labelled and set(y.index) == set(se.index) and not y.index.equals(se.index):
-        raise InputError("y and se have the same labels in different orders; align them first")
+    """Effects and standard errors as arrays."""
+    check_aligned(y, se, "se")
     return numbers(y, "the effects"), numbers(se, "the standard errors")
 
 
@@ -74,9 +115,13 @@ def checked_studies(
     labels: Sequence[Any] | None = None,
     mask: Any = None,
     *,
+    moderators: Any = None,
+    cluster: Any = None,
     fewest: int = FEWEST_STUDIES,
 ) -> Studies:
     """Validate one data set, or raise an `InputError` that names the cause and the study."""
+    check_aligned(y, moderators, "moderators")
+    check_aligned(y, cluster, "cluster")
     y, se = paired(y, se)
     if y.ndim != 1 or se.ndim != 1:
         raise InputError(
@@ -88,11 +133,10 @@ def checked_studies(
     names = tuple(map(str, range(1, len(y) + 1) if labels is None else labels))
     if len(names) != len(y):
         raise InputError(f"unequal lengths: {len(y)} effects but {len(names)} labels")
-    if mask is not None:
-        mask = checked_mask(mask)
-        if mask.shape != y.shape:
-            raise InputError(f"unequal lengths: {len(y)} effects but a mask of shape {mask.shape}")
-        y, se, names = y[mask], se[mask], tuple(compress(names, mask))
+    mask = np.ones(len(y), bool) if mask is None else checked_mask(mask)
+    if mask.shape != y.shape:
+        raise InputError(f"unequal lengths: {len(y)} effects but a mask of shape {mask.shape}")
+    y, se, names = y[mask], se[mask], tuple(compress(names, mask))
     if len(y) < fewest:
         raise InputError(f"at least {fewest} studies are needed, but there are {len(y)}")
     if len(y) > MOST_STUDIES:
@@ -110,4 +154,4 @@ def checked_studies(
                 + (f" ({more} more like it)" if more else "")
             )
     y.flags.writeable = se.flags.writeable = False
-    return studies
+    return _with_design(studies, moderators, cluster, mask, fewest)

@@ -1,8 +1,10 @@
 """Read studies from a file or a data frame."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, printable, warn
 from jaxcopas.data.studies import Studies, checked_studies
@@ -10,6 +12,7 @@ from jaxcopas.read.columns.roles import Columns
 from jaxcopas.read.effects.choice import compute_effects
 from jaxcopas.read.measures import transform_of
 from jaxcopas.read.request import Account, Request
+from jaxcopas.read.rows.design import cluster_of, moderators_of
 from jaxcopas.read.rows.outcomes import choose_outcome
 from jaxcopas.read.rows.records import Records
 from jaxcopas.read.rows.revman import export_kind
@@ -28,6 +31,8 @@ def read_studies(
     ci_level: float | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    moderators: Sequence[str] | None = None,
+    cluster: str | None = None,
 ) -> Studies:
     """Read a table of studies, or raise an `InputError` that names the row and the remedy.
 
@@ -56,6 +61,10 @@ def read_studies(
         "point" or "comma", where the table leaves a number such as 1,234 in doubt.
     encoding
         That of a text file which is not Unicode or Windows-1252.
+    moderators
+        The headings of columns that may explain the effects: numbers, or text for categories.
+    cluster
+        The heading of a column that is equal in the rows whose effects are dependent.
 
     Returns
     -------
@@ -63,7 +72,17 @@ def read_studies(
         With ratios on the log scale. `.reading` says which columns were used, and how.
     """
     request = Request(
-        measure, outcome, subgroup, sheet, columns or {}, scale, ci_level, decimal, encoding
+        measure,
+        outcome,
+        subgroup,
+        sheet,
+        columns or {},
+        scale,
+        ci_level,
+        decimal,
+        encoding,
+        () if moderators is None else moderators,
+        cluster,
     )
     return read_requested(source, request)
 
@@ -78,17 +97,25 @@ def read_requested(source: Any, request: Request, fewest: int = FEWEST_STUDIES) 
     outcome = choose_outcome(columns, export, request, account)
     table.rows = outcome.rows
     columns.drop_unused(table.rows, zero_is_empty=bool(export))
-    effects = compute_effects(Records(columns, bool(export), request, account), outcome, export)
+    records = Records(columns, bool(export), request, account)
+    effects = compute_effects(records, outcome, export)
+    moderators = moderators_of(records, effects.records)
+    cluster = cluster_of(records, effects.records)
     warnings = tuple(map(printable, account.warnings))
     for message in warnings:
         warn(message)
     if not effects.pairs:
         raise InputError("no study in the table has the figures needed")
     y, se = zip(*effects.pairs, strict=True)
+    labels = [record.label for record in effects.records]
+    roles = effects.summaries[0] if effects.summaries else ()
     return replace(
-        checked_studies(y, se, [record.label for record in effects.records], fewest=fewest),
+        checked_studies(y, se, labels, moderators=moderators, cluster=cluster, fewest=fewest),
         measure=effects.measure,
         transform=effects.transform or transform_of(effects.measure),
         reading=tuple(map(printable, account.reading)),
         warnings=warnings,
+        summaries={role: np.array([row[role] for row in effects.summaries]) for role in roles},
+        correction=effects.correction,
+        corrected=tuple(effects.corrected),
     )

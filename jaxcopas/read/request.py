@@ -1,6 +1,6 @@
 """What the user asked of the reader, and what the reader has to tell in return."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from jaxcopas.data.errors import MOST_STUDIES, InputError
@@ -52,8 +52,17 @@ class Request:
     ci_level: float | None = None
     decimal: str | None = None
     encoding: str | None = None
+    moderators: Sequence[str] = ()
+    cluster: str | None = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.moderators, str):
+            self.moderators = (self.moderators,)
+        names = self.moderators if isinstance(self.moderators, list | tuple) else [None]
+        if not all(isinstance(name, str | int) for name in names):
+            raise InputError("moderators must list columns by name, as in ['year', 'design']")
+        if not isinstance(self.cluster, str | int | None):
+            raise InputError("cluster must be the name of a column")
         if self.measure is not None:
             given, self.measure = self.measure, measure_named(str(self.measure))
             if self.measure is None:

@@ -23,7 +23,14 @@ class Columns:
     def __init__(self, table: Table, request: Request) -> None:
         self.table = table
         self._samples: dict[int, list[Cell]] = {}
-        self.named = {role: self._locate(role, str(n)) for role, n in request.columns.items()}
+        self.named = {
+            role: self._locate(f"--{role}-column", str(name))
+            for role, name in request.columns.items()
+        }
+        self.moderators = [self._locate("--moderator", str(name)) for name in request.moderators]
+        self.cluster = (
+            None if request.cluster is None else self._locate("--cluster", str(request.cluster))
+        )
         if len(set(self.named.values())) < len(self.named):
             raise InputError("one column is named for two roles; each role needs its own")
         self.meanings = meanings_in_context(table, self.named)
@@ -97,7 +104,7 @@ class Columns:
             mine = [c for c in mine if self.meaning_at(c).scale != "ratio"]
             self.candidates[role] = mine or [c for c in subjects if c not in foreign]
 
-    def _locate(self, role: str, name: str) -> int:
+    def _locate(self, flag: str, name: str) -> int:
         names = self.table.names
         for fold in (str.strip, str.casefold, squeezed):
             found = [i for i, heading in enumerate(names) if fold(heading) == fold(name)]
@@ -105,12 +112,12 @@ class Columns:
                 return found[0]
             if found:
                 raise InputError(
-                    f"several columns are headed {name!r}; give --{role}-column its position: "
+                    f"several columns are headed {name!r}; give {flag} its position: "
                     + " or ".join(str(column + 1) for column in found)
                 )
         if re.fullmatch("[0-9]{1,5}", name) and 1 <= int(name) <= len(names):
             return int(name) - 1
-        raise InputError(f"--{role}-column: there is no column {name!r} among {self.headings()}")
+        raise InputError(f"{flag}: there is no column {name!r} among {self.headings()}")
 
     def headings(self) -> str:
         return listed((repr(name[:60]) for name in self.table.names if name), 60)

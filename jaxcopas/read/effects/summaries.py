@@ -1,6 +1,7 @@
 """Effects from counts, means, correlations and O-E, with the checks that each needs."""
 
 import re
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxcopas.read.effects import formulas
@@ -15,16 +16,25 @@ from jaxcopas.read.rows.totals import studies_among
 
 
 class Effects(NamedTuple):
-    """`transform` is set where the scale is known but the measure is not."""
+    """`transform` is set where the scale is known but the measure is not.
+
+    `summaries` holds each study's figures by role, and `correction` the continuity correction
+    that was made to the studies at the indices `corrected`.
+    """
 
     records: list[Record]
     pairs: list[formulas.Effect]
     measure: str | None
     transform: str | None = None
+    summaries: Sequence[Mapping[str, float]] = ()
+    correction: str | None = None
+    corrected: Sequence[int] = ()
 
 
 MEANS = ("mean1", "sd1", "n1", "mean2", "sd2", "n2")
 RATES = ("events1", "time1", "events2", "time2")
+_CELL_CORRECTION = "0.5 is added to each cell of the tables with a zero"
+_RATE_CORRECTION = "0.5 is added to both counts where one is zero"
 _DESCRIPTIONS = {
     "OR": "Log odds ratios",
     "RR": "Log risk ratios",
@@ -93,7 +103,8 @@ def from_counts(source: Records, measure: str, of_nonevents: bool) -> Effects:
     sizes = [f"n{arm}" if source.columns.has(f"n{arm}") else f"nonevents{arm}" for arm in "12"]
     roles = ("events1", sizes[0], "events2", sizes[1])
     records = _read(source, _DESCRIPTIONS[measure], *roles, optional=("nonevents1", "nonevents2"))
-    kept, pairs, corrected = [], [], []
+    kept: list[Record] = []
+    pairs, tables, corrected = [], [], []
     uninformative: dict[str, list[str]] = {"no": [], "every": []}
     for record in records:
         (events1, n1), (events2, n2) = _arm(record, "1"), _arm(record, "2")
@@ -103,18 +114,24 @@ def from_counts(source: Records, measure: str, of_nonevents: bool) -> Effects:
         if of_nonevents:
             events1, events2 = n1 - events1, n2 - events2
         if measure != "PETO" and (events1 in (0, n1) or events2 in (0, n2)):
-            corrected.append(repr(record.label))
+            corrected.append(len(kept))
         kept.append(record)
+        tables.append({"events1": events1, "n1": n1, "events2": events2, "n2": n2})
         pairs.append(formulas.from_counts(measure, events1, n1, events2, n2))
     for who, names in uninformative.items():
         source.account.left_out(names, f"{who} patient had the event, so a ratio tells nothing")
     if of_nonevents:
         source.account.reading.append("Events and non-events are swapped, as the export says.")
-    if corrected:
-        source.account.reading.append(
-            f"0.5 is added to each cell of the tables with a zero: {listed(corrected, 20)}."
-        )
-    return Effects(kept, pairs, measure)
+    effects = Effects(kept, pairs, measure, summaries=tables)
+    return _with_correction(source, effects, _CELL_CORRECTION, corrected)
+
+
+def _with_correction(source: Records, effects: Effects, rule: str, indices: list[int]) -> Effects:
+    if not indices:
+        return effects
+    labels = (repr(effects.records[index].label) for index in indices)
+    source.account.reading.append(f"{rule}: {listed(labels, 20)}.")
+    return effects._replace(correction=rule, corrected=indices)
 
 
 def _arm(record: Record, arm: str) -> tuple[float, float]:
@@ -141,13 +158,11 @@ def from_rates(source: Records) -> Effects:
         [record.name for record, count in zeros if count == 2],
         "no patient had the event, so a ratio tells nothing",
     )
-    if corrected := [repr(record.label) for record, count in zeros if count == 1]:
-        source.account.reading.append(
-            f"0.5 is added to both counts where one is zero: {listed(corrected, 20)}."
-        )
     kept = [record for record, count in zeros if count < 2]
     pairs = [formulas.from_rates(*(record.values[role] for role in RATES)) for record in kept]
-    return Effects(kept, pairs, "IRR")
+    corrected = [i for i, r in enumerate(kept) if 0 in (r.values["events1"], r.values["events2"])]
+    effects = Effects(kept, pairs, "IRR", summaries=[record.values for record in kept])
+    return _with_correction(source, effects, _RATE_CORRECTION, corrected)
 
 
 def _check_person_time(source: Records, records: list[Record]) -> None:
@@ -179,7 +194,7 @@ def from_means(source: Records, measure: str) -> Effects:
         if min(record.values["sd1"], record.values["sd2"]) < 1e-100:
             raise record.refusal("an SD is too close to 0")
     pairs = [formulas.from_means(measure, *(r.values[role] for role in MEANS)) for r in records]
-    return Effects(records, pairs, measure)
+    return Effects(records, pairs, measure, summaries=[record.values for record in records])
 
 
 def from_correlations(source: Records) -> Effects:
@@ -191,7 +206,7 @@ def from_correlations(source: Records) -> Effects:
         if size <= 3:
             raise record.refusal(f"the sample size is {size:g}; Fisher's z needs more than 3")
     pairs = [formulas.from_correlation(r.values["correlation"], r.values["n"]) for r in records]
-    return Effects(records, pairs, "ZCOR")
+    return Effects(records, pairs, "ZCOR", summaries=[record.values for record in records])
 
 
 def from_observed_minus_expected(source: Records, measure: str | None) -> Effects:

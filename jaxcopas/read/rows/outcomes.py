@@ -25,7 +25,9 @@ def choose_outcome(
         for role, wanted in (("outcome", request.outcome), ("subgroup", request.subgroup)):
             if wanted not in (None, "all"):
                 _fill_down(columns, role, account)
-        outcome = _plain_outcome(columns, request.outcome)
+        # Outcomes that are to be compared by a moderator are read together.
+        compared = request.outcome is None and columns.of("outcome") in columns.moderators
+        outcome = _plain_outcome(columns, "all" if compared else request.outcome)
     if outcome.name or outcome.number:
         account.reading.append(f"Outcome: {_title(outcome)}.")
     account.left_out(outcome.doubtful_headings, "in that place RevMan 5 writes a pooled result")

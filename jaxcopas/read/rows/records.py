@@ -74,6 +74,7 @@ class Records:
         columns = self.columns
         if not columns.has("study"):
             taken = {column for found in columns.candidates.values() for column in found}
+            taken |= set(columns.moderators)
             free = (c for c in range(len(columns.table.names)) if c not in taken)
             columns.candidates["study"] = [c for c in free if columns.is_text(c)][:1]
         if columns.has("study"):
@@ -217,12 +218,23 @@ class Records:
                     "figures stand under the right headings"
                 )
         counts = Counter(record.label for record in records)
-        if repeated := [repr(label) for label, count in counts.items() if count > 1]:
+        repeated = [repr(label) for label, count in counts.items() if count > 1]
+        if repeated and self.columns.cluster is None:
             warnings.append(
                 f"more than one row is labelled {listed(repeated, 10)}; each row is taken as an "
                 "independent study, which overstates precision if they share patients "
-                "(see --outcome and --subgroup)"
+                "(--cluster allows for that; see also --outcome and --subgroup)"
             )
+
+    def numbers_in(self, column: int, records: list[Record]) -> list[float]:
+        """The figures of a column that has no role, read as those of any role are."""
+        role = f"column {column}"
+        self.columns.candidates[role] = [column]
+        self._marks |= decimal_marks(record.row.at(column) for record in records)
+        return [
+            self._number(Record(r.label, r.row, {role: r.row.at(column)}, {}), role)
+            for r in records
+        ]
 
     def _number(self, record: Record, role: str) -> float:
         cell, decimal = record.cells[role], self.request.decimal

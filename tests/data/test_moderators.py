@@ -1,0 +1,120 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcopas as jc
+from jaxcopas.data.batch import LeftOut, Listed, data_sets
+from jaxcopas.data.studies import checked_studies
+
+Y, SE = np.linspace(-1, 1, 8), np.linspace(0.1, 0.5, 8)
+YEAR = np.array([1990.0, 1985, 2001, 1999, 1970, 2010, 1995, 1988])
+DESIGN = ["rct", "cohort", "rct", "Survey", "cohort", "rct", "Survey", "cohort"]
+IDS = list("aabbccde")
+
+
+def test_categories_are_coded_against_their_first_level():
+    frame = pd.DataFrame({"year": YEAR, "design": DESIGN})
+    moderators = checked_studies(Y, SE, moderators=frame).moderators
+    assert moderators.names == ("year", "design[rct]", "design[Survey]")
+    assert moderators.matrix[:4].tolist() == [
+        [1990, 1, 0],
+        [1985, 0, 0],
+        [2001, 1, 0],
+        [1999, 0, 1],
+    ]
+    assert moderators.row({"design": "Survey", "year": 2000}).tolist() == [2000, 0, 1]
+    for values, message in [
+        ({"year": 1}, "'design' has none"),
+        ({"year": 1, "design": "x"}, "must be one of"),
+        ({"dose": 1}, "'dose' is not a moderator"),
+    ]:
+        with pytest.raises(jc.InputError, match=message):
+            moderators.row(values)
+    ordered = pd.Categorical(DESIGN, ["unused", "rct", "cohort", "Survey"])
+    studies = checked_studies(Y, SE, cluster=IDS).with_design({"design": ordered})
+    assert studies.moderators.names == ("design[cohort]", "design[Survey]")
+    assert studies.cluster.tolist() == [0, 0, 1, 1, 2, 2, 3, 4]
+
+
+def test_masked_studies_give_no_level_and_no_missing_value():
+    mask = np.array(DESIGN) != "Survey"
+    moderators = {"year": np.where(mask, YEAR, np.nan), "design": DESIGN}
+    studies = checked_studies(Y, SE, mask=mask, moderators=moderators, cluster=IDS)
+    assert studies.moderators.names == ("year", "design[rct]")
+    assert studies.cluster.tolist() == [0, 0, 1, 2, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("design", "message"),
+    [
+        ({"moderators": {"year": [None, *YEAR[1:]]}}, "'year' is missing for study 1"),
+        ({"moderators": {"dose": [0.1] * 8}}, "'dose' is the same in every study"),
+        ({"moderators": {"a": YEAR, "b": Y, "c": 2020 - YEAR}}, "'a', 'c' are collinear"),
+        ({"moderators": {"id": list("abcdefgg")}}, "at least 9 studies"),
+        ({"moderators": YEAR[1:]}, "unequal lengths"),
+        ({"moderators": [*YEAR[1:], "old"]}, "numbers only or text only"),
+        ({"cluster": [1] * 8}, "at least 2 clusters"),
+        ({"cluster": [None, *IDS[1:]]}, "cluster is missing for study 1"),
+    ],
+)
+def test_unusable_designs_are_refused_by_name(design, message):
+    with pytest.raises(jc.InputError, match=message):
+        checked_studies(Y, SE, **design)
+
+
+def test_every_form_of_batch_gives_the_same_blocks():
+    mask = np.array([[True] * 8, [False, *[True] * 7]])
+    y, se, x = np.stack([Y, Y]), np.stack([SE, SE]), np.column_stack([YEAR, SE**2])
+    ids = np.array([7, 3, 3, 9, 9, 5, 5, 1])
+    tuples = [(Y[m], SE[m], x[m], ids[m]) for m in mask]
+    for data in (
+        data_sets(y, se, mask, x, ids),
+        data_sets(y, se, mask, np.stack([x, x]), np.stack([ids, ids])),
+        data_sets(y, se, mask, {"x1": YEAR, "x2": se**2}, ids),
+        data_sets(tuples),
+        data_sets([t[:2] for t in tuples], None, None, [x, x[1:]], [ids, ids[1:]]),
+        data_sets([checked_studies(Y, SE, mask=m, moderators=x, cluster=ids) for m in mask]),
+    ):
+        assert data.moderator_names == ("x1", "x2") and data.clustered and not data.status.any()
+        block = data.moderator_block(np.array([1, 0]), 9)
+        assert (block[0, :7] == x[1:]).all() and (block[1, :8] == x).all()
+        assert not block[0, 7:].any()
+        assert data.cluster_block(np.array([1]), 9).tolist() == [[1, 1, 3, 3, 2, 2, 0, 0, 0]]
+    assert data_sets(y, se).moderator_block(np.arange(2), 9).shape == (2, 9, 0)
+
+
+def test_each_unusable_design_of_a_batch_has_a_status():
+    lone = np.arange(8) == 2
+    sets = [(lone, IDS), (YEAR * 0, IDS), (YEAR * np.nan, IDS), (YEAR, [1] * 8), (YEAR[1:], IDS)]
+    data = Listed([(Y, SE, *design) for design in sets])
+    names = ["OK", *["UNUSABLE_MODERATORS"] * 2, "UNUSABLE_CLUSTERS", "MALFORMED"]
+    assert [jc.Status(code).name for code in data.status] == names
+    left = LeftOut(data, np.array([0]))
+    assert ((left.status == jc.Status.UNUSABLE_MODERATORS) == lone).all()
+    assert left.moderator_block(np.array([0]), 7).ravel().tolist() == lone[1:].tolist()
+    with pytest.raises(jc.InputError, match="the same moderators"):
+        Listed([(Y, SE), (Y, SE, YEAR)])
+
+
+def test_the_reader_keeps_designs_and_counts_row_for_row(tmp_path):
+    path = tmp_path / "trials.csv"
+    text = (
+        "study;events1;n1;events2;n2;dose;blinding\nA;1;20;3;20;0,5;none\nA;0;20;0;20;;\n"
+        "B;0;30;4;30;1,5;double\nB;5;40;6;41;2;none\nC;7;50;9;50;4;double\nD;8;55;9;52;3;double\n"
+    )
+    path.write_text(text)
+    with pytest.warns(jc.CopasWarning) as caught:
+        studies = jc.read_studies(
+            path, measure="OR", moderators=["dose", "blinding"], cluster="study"
+        )
+    assert len(caught) == 1 and "no patient had the event" in studies.warnings[0]
+    assert studies.moderators.names == ("dose", "blinding[none]")
+    assert studies.moderators.matrix.T.tolist() == [[0.5, 1.5, 2, 4, 3], [1, 0, 1, 0, 0]]
+    assert studies.cluster.tolist() == [0, 1, 1, 2, 3]
+    assert studies.summaries["events1"].tolist() == [1, 0, 5, 7, 8] and studies.corrected == (1,)
+    with pytest.warns(jc.CopasWarning):
+        assert "--cluster" in jc.read_studies(path, measure="OR").warnings[0]
+    for cell, message in (("", "'dose' is missing for 'C'"), ("high", "'high' under 'dose'")):
+        path.write_text(text.replace("50;4;", f"50;{cell};"))
+        with pytest.raises(jc.InputError, match=message):
+            jc.read_studies(path, measure="OR", moderators=["dose"])

@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+# An intercept at which every Φ(v) is exactly 1: it stands for no selection.
+CERTAIN = 1e4
+
 
 class Gamma(NamedTuple):
     """γ: the selection curve (gamma1, gamma2), the correlation, heterogeneity and effect."""

@@ -8,9 +8,9 @@ import jaxcopas as jc
 
 ORDER = [
     "cli", "report", "study", "methods", "results", "inference", "search", "runtime", "models",
-    "likelihood", "solve", "read", "data",
+    "likelihood", "solve", "display", "read", "data",
 ]  # fmt: skip
-WITHOUT_JAX = ("read", "data")
+WITHOUT_JAX = ("display", "read", "data")
 PACKAGE = Path(jc.__file__).parent
 
 

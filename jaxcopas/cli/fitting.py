@@ -61,6 +61,7 @@ def fit(
     studies = read_with_flags(file, options)
 
     from jaxcopas.data.checks import checked_level
+    from jaxcopas.display.layout import table
     from jaxcopas.methods.fitting import fit as fit_studies
     from jaxcopas.results import text
     from jaxcopas.results.export import as_json, fit_record
@@ -69,7 +70,7 @@ def fit(
     checked_level(level)
     result = fit_studies(studies, **options)
     summary = summarise(result, level, wald)
-    record, parts = fit_record(summary), [text.summary_text(summary)]
+    record, parts = fit_record(summary), [str(summary)]
     if bias_test:
         outcome = result.bias_test(replicates, seed)
         record["bias_test"] = outcome._asdict()
@@ -83,5 +84,5 @@ def fit(
     if influence:
         columns = study_columns(result)
         record["studies"] = {"label": studies.labels, **columns}
-        parts.append(text.table(text.study_rows(studies.labels, columns)))
+        parts.append(table(text.study_rows(studies.labels, columns)))
     click.echo(as_json(record) if wants_json else "\n\n".join(parts))

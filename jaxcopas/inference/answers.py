@@ -1,11 +1,26 @@
 """What the methods of a fit return. For a batch, every number is an array, one entry a data set."""
 
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.numbers import p_value, shown
 from jaxcopas.search.problem import Bound, bound_names
 
+# A float for one data set, and an array for many.
+Real = TypeVar("Real")
+
+_BOUNDS_IN_WORDS = {
+    "min_probability": "the lowest chance of publication allowed",
+    "min_slope": "the flattest selection curve allowed",
+    "max_slope": "the steepest selection curve allowed",
+    "max_rho": "the strongest selection allowed",
+    "min_tau": "the limit of no heterogeneity",
+    "min_N": "the limit of no missing studies",
+    "max_alpha": "the limit of certain publication",
+}
 _NAMES = np.empty(2 * max(Bound), object)
 _NAMES[:] = [bound_names(flags) for flags in range(len(_NAMES))]
 
@@ -15,7 +30,12 @@ def named_bounds(flags: Any) -> Any:
     return _NAMES[flags]
 
 
-class Interval(tuple[Any, Any]):
+def bounds_in_words(names: tuple[str, ...]) -> str:
+    return " and ".join(_BOUNDS_IN_WORDS[name] for name in names)
+
+
+@displayed
+class Interval(tuple[Real, Real], Generic[Real]):
     """(lower, upper), which also knows which bounds of the region set each end."""
 
     level: float
@@ -31,7 +51,7 @@ class Interval(tuple[Any, Any]):
         flags: Any,
         method: str,
         calibration: str | None = None,
-    ) -> "Interval":
+    ) -> "Interval[Real]":
         interval = super().__new__(cls, (lower, upper))
         interval.level, interval._flags = level, flags
         interval.method, interval.calibration = method, calibration
@@ -41,11 +61,11 @@ class Interval(tuple[Any, Any]):
         return (*self, self.level, self._flags, self.method, self.calibration)
 
     @property
-    def lower(self) -> Any:
+    def lower(self) -> Real:
         return self[0]
 
     @property
-    def upper(self) -> Any:
+    def upper(self) -> Real:
         return self[1]
 
     @property
@@ -66,26 +86,55 @@ class Interval(tuple[Any, Any]):
     def upper_at_bound(self) -> Any:
         return self._flags[1] != 0
 
-    def __repr__(self) -> str:
-        marks = [
-            f", {side}_set_by={names}"
+    def _display(self) -> Display:
+        basis = "Wald" if self.method == "wald" else f"profile likelihood, {_cut(self.calibration)}"
+        name, ends = f"{100 * self.level:g}% interval", np.array(self, float)
+        if ends.ndim > 1:
+            columns = {"Lower": ends[0], "Upper": ends[1]}
+            columns["Rests on a bound"] = self.lower_at_bound | self.upper_at_bound
+            return Display(f"{name}s ({basis})", column_rows(columns, "Data set"))
+        if np.isnan(ends).all():
+            return Display(f"No {name} ({basis})")
+        width = np.ptp(ends) / 10 if np.isfinite(ends).all() else 0
+        lower, upper = (shown(end, width or 1) for end in ends)
+        notes = [
+            f"The {side} end rests on {bounds_in_words(names)}."
             for side, names in (("lower", self.lower_set_by), ("upper", self.upper_set_by))
-            if isinstance(names, tuple) and names
+            if names
         ]
-        return f"Interval({self.lower!r}, {self.upper!r}{''.join(marks)})"
+        return Display(f"{lower} to {upper} ({name}, {basis})", notes=notes)
 
 
-class LikelihoodRatio(NamedTuple):
+def _cut(calibration: str | None) -> str:
+    return "chi-squared" if calibration == "chi2" else str(calibration)
+
+
+@displayed
+class LikelihoodRatio(NamedTuple, Generic[Real]):
     """A likelihood-ratio test, with `statistic` on the scale of χ²(df).
 
     `set_by` names the bounds that the fit under the null rests on.
     """
 
-    statistic: Any
-    p_value: Any
+    statistic: Real
+    p_value: Real
     df: int
     calibration: str
     set_by: Any
+
+    @property
+    def basis(self) -> str:
+        """What the statistic was compared with, in words."""
+        return _cut(self.calibration) + f", {self.df} df" * (self.calibration != "bootstrap")
+
+    def _display(self) -> Display:
+        statistic, p = np.array(self[:2], float)
+        if p.ndim:
+            rows = column_rows({"Statistic": statistic, "p": p}, "Data set")
+            return Display(f"Likelihood-ratio tests ({self.basis})", rows)
+        rests = f"The fit under this hypothesis rests on {bounds_in_words(self.set_by)}."
+        result = f"Likelihood-ratio test: {p_value(p)}, statistic {shown(statistic, 10)}"
+        return Display(f"{result} ({self.basis})", notes=[rests] * bool(self.set_by))
 
 
 class _Curve(NamedTuple):
@@ -95,14 +144,30 @@ class _Curve(NamedTuple):
     statistic: np.ndarray
 
 
+@displayed
 class Profile(_Curve):
     """The profile log-likelihood of one parameter, and the test statistic on the χ²₁ scale."""
 
     calibration: str
 
+    def _display(self) -> Display:
+        values = np.broadcast_to(self.values, self.loglik.shape)
+        columns = {self.name: values, "Log-likelihood": self.loglik, "Statistic": self.statistic}
+        if values.ndim > 1:
+            columns = {"Data set": np.indices(values.shape)[0]} | columns
+        return Display(f"Profile likelihood of {self.name}", column_rows(columns))
 
+
+@displayed
 class Influence(NamedTuple):
     """The derivatives of an estimate with respect to each study's effect and standard error."""
 
     y: np.ndarray
     se: np.ndarray
+
+    def _display(self) -> Display:
+        places = dict(
+            zip(("Data set", "Study")[-self.y.ndim :], np.indices(self.y.shape), strict=True)
+        )
+        rows = column_rows(places | {"Its effect": self.y, "Its standard error": self.se})
+        return Display("Influence: the derivative of the estimate in each study's data", rows)

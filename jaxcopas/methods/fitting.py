@@ -1,15 +1,18 @@
 """`fit` and `fit_batch`: checked input, float64, and a result that can be questioned."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxcopas.data.batch import Listed, data_sets
+from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, InputError, Status, warn
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.options import checked_options
+from jaxcopas.inference.options import CALIBRATIONS, Options, checked_options, checked_region
 from jaxcopas.results.fit import BatchFit, Fit
 from jaxcopas.results.notes import few_studies
 from jaxcopas.search.problem import Region
@@ -17,15 +20,46 @@ from jaxcopas.search.problem import Region
 _DEFAULT = Region()
 
 
-def as_studies(y: Any, se: Any, mask: Any = None, labels: Any = None) -> Studies:
-    if isinstance(y, Studies) and se is None and mask is None and labels is None:
-        return y
-    if se is None or isinstance(y, Studies):
+def _refuse_tracers(name: str, *arguments: Any) -> None:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
         raise InputError(
-            "give the effects y and their standard errors se, or the studies alone; "
-            "read_studies makes those from a file or a data frame"
+            f"{name} checks its data and returns NumPy results, so it cannot run under jit, vmap "
+            "or grad; use jaxcopas.estimate, the same fit as a pure JAX function"
         )
-    return checked_studies(y, se, labels, mask)
+
+
+def as_studies(y: Any, se: Any = None, mask: Any = None, labels: Any = None) -> Studies:
+    """Checked studies from arrays, a data frame, a fit, or the studies themselves."""
+    is_frame = hasattr(y, "columns") and hasattr(y, "iloc")
+    if not (is_frame or isinstance(y, Studies | Fit)) and se is not None:
+        return checked_studies(y, se, labels, mask)
+    if se is None and mask is None and labels is None:
+        if isinstance(y, Studies | Fit):
+            return y.studies if isinstance(y, Fit) else y
+        if is_frame:
+            from jaxcopas.read.reader import read_studies
+
+            return read_studies(y)
+    raise InputError(
+        "give the effects y and their standard errors se, or else a data frame, one fit or the "
+        "studies alone; read_studies makes those from a file"
+    )
+
+
+def inherited_options(source: Any, **given: Any) -> Options:
+    """The options of `source` if it is a fit, else the defaults, for one data set.
+
+    `given` holds bounds of the region or a calibration, which win unless they are None.
+    """
+    if isinstance(source, Fit):
+        options = source._fitted.engine.options.for_refit(source._fitted.rows)
+    else:
+        options = checked_options(1, "full", None, _DEFAULT)
+    given = {name: value for name, value in given.items() if value is not None}
+    calibration = given.pop("calibration", options.calibration)
+    one_of(calibration, "calibration", CALIBRATIONS)
+    region = checked_region(options.region._replace(**given), 1)
+    return replace(options, region=region, calibration=calibration)
 
 
 def fit(
@@ -50,7 +84,8 @@ def fit(
     ----------
     y, se, mask
         Effects and standard errors, and optionally which of them to use. `y` may instead be
-        the studies from `read_studies` or `load_example`.
+        a data frame, read by the rules of `read_studies`, or the studies from `read_studies`,
+        `load_example` or another fit.
     method
         "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
     selection
@@ -70,8 +105,9 @@ def fit(
     labels
         Names for the studies, used in messages and reports.
     """
-    studies = as_studies(y, se, mask, labels)
     region = Region(min_probability, max_slope, max_rho)
+    _refuse_tracers("fit", y, se, mask, selection, region, start)
+    studies = as_studies(y, se, mask, labels)
     options = checked_options(1, method, selection, region, start, solver, penalty, calibration)
     result = Fit(fit_all(Listed([studies]), options), studies)
     if result.status == Status.UNUSABLE_CURVE and options.curve is not None:
@@ -109,8 +145,9 @@ def fit_batch(
     The options are those of `fit`, and each number among them may be an array with one entry a
     data set. An unusable data set gets NaN estimates and its own `status`.
     """
-    data = data_sets(y, se, mask)
     region = Region(min_probability, max_slope, max_rho)
+    _refuse_tracers("fit_batch", y, se, mask, selection, region, start)
+    data = data_sets(y, se, mask)
     options = checked_options(
         len(data), method, selection, region, start, solver, penalty, calibration
     )

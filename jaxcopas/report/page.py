@@ -17,9 +17,10 @@ from jaxcopas.data.checks import checked_level, whole_number
 from jaxcopas.data.errors import InputError, printable
 from jaxcopas.data.files import write_atomically
 from jaxcopas.data.studies import Studies
+from jaxcopas.display import numbers
 from jaxcopas.methods.review import Analysis, analyse
 from jaxcopas.report import model_plots, prose, study_plots
-from jaxcopas.results import numbers, text
+from jaxcopas.results import text
 from jaxcopas.search.problem import Region
 
 _DEFAULT = Region()

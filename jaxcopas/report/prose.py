@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from jaxcopas import __version__
+from jaxcopas.display.numbers import axis_name, measure_name, p_value, shown, significant
 from jaxcopas.methods.review import Analysis
-from jaxcopas.results.numbers import axis_name, measure_name, p_value, shown, significant
 from jaxcopas.results.text import interval_name
 
 

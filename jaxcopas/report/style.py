@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from jaxcopas.data.errors import printable
 from jaxcopas.data.studies import Studies
-from jaxcopas.results.numbers import axis_name
+from jaxcopas.display.numbers import axis_name
 
 # Okabe and Ito's colours, which stay distinct with colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")

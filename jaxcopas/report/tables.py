@@ -7,7 +7,7 @@ from typing import Any
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import printable
 from jaxcopas.data.labels import spreadsheet_safe
-from jaxcopas.results.text import table
+from jaxcopas.display.layout import table
 
 FORMATS = ("text", "markdown", "latex", "csv")
 _HEADINGS = {"sd": "SD", "rmse": "RMSE", "coverage": "coverage %", "rejection": "rejection %"}

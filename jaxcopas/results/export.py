@@ -1,8 +1,7 @@
-"""Results as JSON, as data frames and as Jupyter shows them."""
+"""Results as JSON and as data frames."""
 
 import json
 import math
-from html import escape
 from typing import Any
 
 from jaxcopas import __version__
@@ -92,13 +91,3 @@ def batch_frame(fits: Any) -> Any:
     frame["active_bounds"] = frame["active_bounds"].map(", ".join)
     frame["status"] = pd.Categorical.from_codes(fits.status, [status.name for status in Status])
     return frame
-
-
-def as_html(result: Any, frame: Any) -> str:
-    table = (
-        ""
-        if frame is None
-        else frame.to_html(float_format="{:.4g}".format, na_rep="–", max_rows=12)
-    )
-    notes = "".join(f"<li>{escape(note)}</li>" for note in result.notes)
-    return f"<p><b>Copas selection model</b> ({result.method})</p>{table}<ul>{notes}</ul>"

@@ -1,33 +1,51 @@
 """The fields of a fit."""
 
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import Status
-from jaxcopas.inference.answers import named_bounds
+from jaxcopas.inference.answers import Real, named_bounds
 from jaxcopas.inference.calibration import calibration_of
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import Gamma, Parameters
 from jaxcopas.search.problem import Bound, Region
 
-
-def _estimate_of(name: str) -> Any:
-    column = Parameters._fields.index(name)
-    return property(lambda self: self._out(self._fitted.peak.parameters[:, column]))
+Flag = TypeVar("Flag")
+Count = TypeVar("Count")
 
 
-class Fields:
+class Fields(Generic[Real, Flag, Count]):
     """One number each for a `Fit`, and one array each for a `BatchFit`."""
 
-    N = _estimate_of("N")
-    alpha = _estimate_of("alpha")
-    gamma1 = _estimate_of("gamma1")
-    gamma2 = _estimate_of("gamma2")
-    rho = _estimate_of("rho")
-    tau = _estimate_of("tau")
-    theta = _estimate_of("theta")
+    @property
+    def N(self) -> Real:
+        return self._estimate("N")
+
+    @property
+    def alpha(self) -> Real:
+        return self._estimate("alpha")
+
+    @property
+    def gamma1(self) -> Real:
+        return self._estimate("gamma1")
+
+    @property
+    def gamma2(self) -> Real:
+        return self._estimate("gamma2")
+
+    @property
+    def rho(self) -> Real:
+        return self._estimate("rho")
+
+    @property
+    def tau(self) -> Real:
+        return self._estimate("tau")
+
+    @property
+    def theta(self) -> Real:
+        return self._estimate("theta")
 
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
@@ -38,6 +56,9 @@ class Fields:
     def _out(self, values: np.ndarray) -> Any:
         """Values with one entry a data set, in the form this kind of result gives them."""
         return values
+
+    def _estimate(self, name: str) -> Real:
+        return self._out(self._fitted.peak.parameters[:, Parameters._fields.index(name)])
 
     @property
     def method(self) -> str:
@@ -74,21 +95,21 @@ class Fields:
         return Gamma(self.gamma1, self.gamma2, self.rho, self.tau, self.theta)
 
     @property
-    def n(self) -> Any:
+    def n(self) -> Count:
         """The number of published studies."""
         return self._out(self._fitted.engine.data.sizes[self._fitted.rows])
 
     @property
-    def loglik(self) -> Any:
+    def loglik(self) -> Real:
         return self._out(self._fitted.peak.loglik)
 
     @property
-    def converged(self) -> Any:
+    def converged(self) -> Flag:
         """Whether the gradient vanishes and the curvature is that of a maximum."""
         return self._out(self._fitted.status == Status.OK)
 
     @property
-    def no_selection(self) -> Any:
+    def no_selection(self) -> Flag:
         """Whether the best fit has every study published. Then rho and the curve are NaN."""
         return self._out(self._fitted.peak.no_selection)
 
@@ -97,7 +118,7 @@ class Fields:
         """The names of the bounds that the maximum lies on."""
         return named_bounds(self._out(self._fitted.peak.bounds))
 
-    def at_bound(self, name: str | None = None) -> Any:
+    def at_bound(self, name: str | None = None) -> Flag:
         """Whether the maximum lies on the named bound, or on any."""
         if name is None:
             return self._out(self._fitted.peak.bounds != 0)

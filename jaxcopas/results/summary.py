@@ -1,29 +1,19 @@
 """One fit with everything that a reader needs beside it."""
 
-import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.answers import Interval
 from jaxcopas.inference.calibration import calibration_of
 from jaxcopas.inference.intervals import NAMES
-from jaxcopas.inference.pooling import RandomEffects, uncorrected
+from jaxcopas.inference.pooling import uncorrected
 from jaxcopas.results.notes import interval_notes
+from jaxcopas.results.text import Summary
 
 # Leaving out each of n studies costs n², and past this no one study matters.
 MOST_REFITS = 1000
-
-
-@dataclass(frozen=True, eq=False)
-class Summary:
-    fit: Any
-    level: float
-    intervals: dict[str, Interval]
-    uncorrected: RandomEffects
-    uncorrected_interval: tuple[float, float]
-    notes: list[str]
 
 
 def _intervals(
@@ -33,13 +23,11 @@ def _intervals(
     profiled = fit.method == "full" or calibration == "adjusted"
     found = None if profiled and not wald else fit.information()
     names = [name for name in NAMES if found is None or name in ("N", *found.names)]
-    with warnings.catch_warnings():
-        # The notes say these once.
-        warnings.filterwarnings("ignore", "there are no standard errors")
-        intervals = {
-            name: fit.confint(name, level, "wald" if wald else None, calibration=calibration)
-            for name in names
-        }
+    # The notes say why an interval is missing, so there is no warning as well.
+    method = "wald" if wald else None
+    intervals = {
+        name: fit._interval(name, level, method, "observed", calibration) for name in names
+    }
     if found is None:
         return intervals, []
     which = [name for name, interval in intervals.items() if interval.method == "wald"]
@@ -51,6 +39,8 @@ def _intervals(
 def summarise(
     fit: Any, level: float = 0.95, wald: bool = False, calibration: str | None = None
 ) -> Summary:
+    if fit.status > Status.NOT_CONVERGED:
+        raise InputError(f"there is no estimate to summarise: {fit.status.message}")
     calibration = calibration_of(fit._fitted.engine.options, calibration)
     intervals, missing = _intervals(fit, level, wald, calibration)
     plain = uncorrected(fit.studies)

@@ -1,17 +1,17 @@
-"""A summary as text for a terminal."""
+"""A fit's summary, and how it reads."""
 
 import math
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 from jaxcopas.data.errors import printable
-from jaxcopas.inference.answers import Interval, LikelihoodRatio
-from jaxcopas.results.numbers import ANALYSIS_SCALES, measure_name, shown, significant
-from jaxcopas.results.summary import Summary
+from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
+from jaxcopas.inference.answers import Interval, LikelihoodRatio, bounds_in_words
+from jaxcopas.inference.pooling import RandomEffects
 
-WIDTH = 88
 METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
 _STUDY_HEADINGS = {"se": "SE", "theta_without": "Theta without it"}
 LABELS = {
@@ -23,21 +23,28 @@ LABELS = {
 }
 
 
-def table(rows: Sequence[Sequence[str]]) -> str:
-    """Aligned columns: the first to the left, the rest to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = (
-        [row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True))]
-        for row in rows
-    )
-    return "\n".join("  ".join(cells).rstrip() for cells in lines)
+@displayed
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """One fit beside the uncorrected one, with intervals and caveats. It prints as a table."""
 
+    fit: Any
+    level: float
+    intervals: dict[str, Interval[float]]
+    uncorrected: RandomEffects
+    uncorrected_interval: tuple[float, float]
+    notes: list[str]
 
-def bullets(sentences: Sequence[str]) -> str:
-    return "\n".join(
-        textwrap.fill(sentence, WIDTH, initial_indent="- ", subsequent_indent="  ")
-        for sentence in sentences
-    )
+    def _display(self) -> Display:
+        key = [
+            f"Intervals: {interval_name(self)}.",
+            "Uncorrected: the random-effects model, by maximum likelihood.",
+        ]
+        if any(i.lower_at_bound or i.upper_at_bound for i in self.intervals.values()):
+            key.insert(
+                0, "* This end rests on a bound of the region searched, not on the data alone."
+            )
+        return Display(headline(self.fit), estimate_rows(self), key, self.notes)
 
 
 def marked(interval: Interval | None, show: Callable[[float], str]) -> str:
@@ -94,24 +101,13 @@ def interval_name(summary: Summary) -> str:
     }[summary.intervals["theta"].calibration]
 
 
-def summary_text(summary: Summary) -> str:
-    starred = any(i.lower_at_bound or i.upper_at_bound for i in summary.intervals.values())
-    parts = [
-        f"Copas selection model, {method_name(summary.fit)}: {summary.fit.n} published studies",
-        table(estimate_rows(summary)),
-        "* This end rests on a bound of the region searched, not on the data alone.\n" * starred
-        + f"Intervals: {interval_name(summary)}.\n"
-        + "Uncorrected: the random-effects model, by maximum likelihood.",
-        bullets(summary.notes),
-    ]
-    return "\n\n".join(filter(None, parts))
+def headline(fit: Any) -> str:
+    return f"Copas selection model, {method_name(fit)}: {fit.n} published studies"
 
 
 def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
-    names = {"chi2": f"chi-squared, {test.df} df", "adjusted": f"adjusted, {test.df} df"}
-    basis = names.get(test.calibration, test.calibration)
-    result = f"likelihood ratio {test.statistic:.2f}, p = {test.p_value:.3g} ({basis})"
-    rests = f"\n  The fit under this hypothesis rests on {', '.join(test.set_by)}."
+    result = f"likelihood ratio {test.statistic:.2f}, p = {test.p_value:.3g} ({test.basis})"
+    rests = f"\n  The fit under this hypothesis rests on {bounds_in_words(test.set_by)}."
     return f"Test of {hypothesis}: {result}" + rests * bool(test.set_by)
 
 

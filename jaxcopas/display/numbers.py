@@ -37,7 +37,15 @@ def significant(value: float) -> str:
     return shown(value, abs(value) or 1.0) if math.isfinite(value) else shown(value)
 
 
+def with_interval(estimate: float, ends: tuple[float, float], scale: float) -> str:
+    """An estimate and its 95% interval."""
+    lower, upper = (shown(end, scale) for end in ends)
+    return f"{shown(estimate, scale)} (95% interval {lower} to {upper})"
+
+
 def p_value(value: float) -> str:
+    if math.isnan(value):
+        return "no p-value"
     return (
         "p < 0.001" if value < 0.001 else f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
     )

@@ -1,0 +1,52 @@
+# The public names. Type checkers read this list, and so does __init__.py: to export a name, add
+# one line here.
+from . import plots as plots
+from .data.errors import CopasWarning as CopasWarning
+from .data.errors import InputError as InputError
+from .data.errors import Status as Status
+from .data.studies import Studies as Studies
+from .inference.answers import Influence as Influence
+from .inference.answers import Interval as Interval
+from .inference.answers import LikelihoodRatio as LikelihoodRatio
+from .inference.answers import Profile as Profile
+from .inference.information import Information as Information
+from .inference.pooling import RandomEffects as RandomEffects
+from .likelihood.loglik import loglik as loglik
+from .likelihood.normal import log_ndtr as log_ndtr
+from .likelihood.parameters import Gamma as Gamma
+from .likelihood.parameters import Parameters as Parameters
+from .methods.asymmetry import Egger as Egger
+from .methods.asymmetry import TrimAndFill as TrimAndFill
+from .methods.asymmetry import egger_test as egger_test
+from .methods.asymmetry import fail_safe_n as fail_safe_n
+from .methods.asymmetry import trim_and_fill as trim_and_fill
+from .methods.copas_shi.analysis import CopasShi as CopasShi
+from .methods.copas_shi.analysis import SelectionPath as SelectionPath
+from .methods.copas_shi.analysis import copas_shi as copas_shi
+from .methods.copas_shi.curves import CurveFits as CurveFits
+from .methods.copas_shi.curves import copas_shi_at as copas_shi_at
+from .methods.expected import ExpectedInformation as ExpectedInformation
+from .methods.expected import expected_information as expected_information
+from .methods.fitting import fit as fit
+from .methods.fitting import fit_batch as fit_batch
+from .methods.pure import Estimate as Estimate
+from .methods.pure import estimate as estimate
+from .methods.random_effects import random_effects as random_effects
+from .methods.sensitivity import Sensitivity as Sensitivity
+from .methods.sensitivity import curve_sensitivity as curve_sensitivity
+from .methods.sensitivity import region_sensitivity as region_sensitivity
+from .methods.simulation import simulate as simulate
+from .read.bundled import load_example as load_example
+from .read.reader import read_studies as read_studies
+from .report.page import write_report as write_report
+from .report.tables import format_table as format_table
+from .results.fit import BatchFit as BatchFit
+from .results.fit import Fit as Fit
+from .results.text import Summary as Summary
+from .search.problem import Region as Region
+from .solve.newton import BoundedNewton as BoundedNewton
+from .study.results import Study as Study
+from .study.results import load_study as load_study
+from .study.running import run_study as run_study
+
+__version__: str

@@ -1,0 +1,69 @@
+"""One layout for every result, as text and as HTML."""
+
+import textwrap
+from collections.abc import Sequence
+from html import escape
+from typing import Any, NamedTuple, TypeVar
+
+WIDTH = 88
+_Class = TypeVar("_Class", bound=type)
+
+
+def table(rows: Sequence[Sequence[str]]) -> str:
+    """Aligned columns: the first to the left, the rest to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = (
+        [row[0].ljust(widths[0]), *(c.rjust(w) for c, w in zip(row[1:], widths[1:], strict=True))]
+        for row in rows
+    )
+    return "\n".join("  ".join(cells).rstrip() for cells in lines)
+
+
+def bullets(sentences: Sequence[str]) -> str:
+    return "\n".join(
+        textwrap.fill(sentence, WIDTH, initial_indent="- ", subsequent_indent="  ")
+        for sentence in sentences
+    )
+
+
+def _html_row(cells: Sequence[str], tag: str) -> str:
+    sides = ["left", *["right"] * (len(cells) - 1)]
+    inner = (
+        f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+        for cell, side in zip(cells, sides, strict=True)
+    )
+    return f"<tr>{''.join(inner)}</tr>"
+
+
+class Display(NamedTuple):
+    """The answer, a table whose first row is its header, the key to that table, and caveats."""
+
+    headline: str
+    rows: Sequence[Sequence[str]] = ()
+    key: Sequence[str] = ()
+    notes: Sequence[str] = ()
+
+    def text(self) -> str:
+        headline = textwrap.fill(self.headline, WIDTH, break_long_words=False)
+        parts = headline, table(self.rows), "\n".join(self.key), bullets(self.notes)
+        return ("\n\n" if self.rows else "\n").join(filter(None, parts))
+
+    def html(self) -> str:
+        parts = [f"<p><b>{escape(self.headline)}</b></p>"]
+        if self.rows:
+            head = _html_row(self.rows[0], "th")
+            body = "".join(_html_row(row, "td") for row in self.rows[1:])
+            parts.append(f"<table><thead>{head}</thead><tbody>{body}</tbody></table>")
+        if self.key:
+            parts.append(f"<p><small>{'<br>'.join(map(escape, self.key))}</small></p>")
+        if self.notes:
+            parts.append(f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in self.notes)}</ul>")
+        return "".join(parts)
+
+
+def displayed(kind: _Class) -> _Class:
+    """Show a class by its `_display` method. A decorator, as a NamedTuple takes no base class."""
+    target: Any = kind
+    target.__repr__ = lambda self: self._display().text()
+    target._repr_html_ = lambda self: self._display().html()
+    return kind

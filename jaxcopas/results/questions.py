@@ -1,0 +1,227 @@
+"""The questions that one can ask of a fit: intervals, tests, information and weights."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.data.checks import normal_quantile, one_of, whole_number
+from jaxcopas.data.errors import InputError, warn
+from jaxcopas.inference import profiles
+from jaxcopas.inference.answers import (
+    Influence,
+    Interval,
+    LikelihoodRatio,
+    Profile,
+    Real,
+    named_bounds,
+)
+from jaxcopas.inference.calibration import Rule, calibration_of, has_profile
+from jaxcopas.inference.engine import Fitted
+from jaxcopas.inference.information import Information, information
+from jaxcopas.inference.intervals import NAMES
+from jaxcopas.inference.options import CALIBRATIONS
+from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.results.fields import Count, Fields, Flag
+from jaxcopas.runtime.keys import as_key
+from jaxcopas.search.problem import ASSUMPTIONS, Peak
+
+# The modules behind some methods load SciPy or trace new programs, so those import them on use.
+
+
+class Questions(Fields[Real, Flag, Count]):
+    """Each answer holds numbers for a `Fit`, and arrays for a `BatchFit`."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        super().__init__(fitted)
+        self._answers: dict[Any, Any] = {}
+
+    def _remembered(self, function: Any, *arguments: Any) -> list[Any]:
+        """A slow answer, computed once and copied for each caller."""
+        if arguments not in self._answers:
+            self._answers[arguments] = function(self._fitted, *arguments)
+        return [a.copy() if isinstance(a, np.ndarray) else a for a in self._answers[arguments]]
+
+    def _calibration(self, asked: str | None) -> str:
+        return calibration_of(self._fitted.engine.options, asked)
+
+    def confint(
+        self,
+        name: str = "theta",
+        level: float = 0.95,
+        method: str | None = None,
+        kind: str = "observed",
+        *,
+        calibration: str | None = None,
+    ) -> Interval[Real]:
+        """An interval for "theta", "tau", "rho", "N" or "alpha".
+
+        `method` is "profile", the default wherever the fit has a likelihood in the parameter,
+        or "wald", from the information of this `kind`. A profile interval's ends are the
+        outermost values that `lr_test` accepts at this `calibration`, and its `lower_set_by` and
+        `upper_set_by` name any bound of the region that an end rests on.
+        """
+        interval = self._interval(name, level, method, kind, calibration)
+        if interval.method == "wald":
+            self._warn_of_missing_variance(kind, name)
+        return interval
+
+    def _interval(
+        self, name: str, level: float, method: str | None, kind: str, calibration: str | None
+    ) -> Interval[Real]:
+        cut, used = normal_quantile(level), self._calibration(calibration)
+        if method is None:
+            method = "profile" if has_profile(self.method, used, name) else "wald"
+        one_of(method, "method", ("profile", "wald"))
+        one_of(name, "the parameter", NAMES if method == "profile" else Parameters._fields)
+        if method == "profile":
+            ends, flags = self._remembered(profiles.profile_interval, name, cut, used)
+        else:
+            if name not in ("N", *self.information(kind).names):
+                raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
+            column = Parameters._fields.index(name)
+            margin = cut * np.sqrt(self._information(kind).covariance[:, column, column])
+            ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
+            flags = np.zeros(ends.shape, int)
+        lower, upper = map(self._out, ends)
+        basis = used if method == "profile" else None
+        return Interval(lower, upper, level, tuple(map(self._out, flags)), method, basis)
+
+    def profile(
+        self,
+        name: str = "theta",
+        values: Any = None,
+        points: int = 41,
+        *,
+        calibration: str | None = None,
+    ) -> Profile:
+        """The profile log-likelihood at `values`, or at `points` across the 99% interval."""
+        used = self._calibration(calibration)
+        if values is None:
+            one_of(name, "the parameter", NAMES)
+            cut = normal_quantile(0.99)
+            (lower, upper), _ = self._remembered(profiles.profile_interval, name, cut, used)
+            values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
+        curve = profiles.profile_curve(self._fitted, name, values, used)
+        profile = Profile(name, *map(self._out, curve))
+        profile.calibration = used
+        return profile
+
+    def lr_test(
+        self,
+        *,
+        calibration: str | None = None,
+        replicates: int = 999,
+        key: Any = 0,
+        progress: bool = True,
+        **values: Any,
+    ) -> LikelihoodRatio[Real]:
+        """Test given values of any of the seven parameters, as in ``lr_test(theta=0.0)``.
+
+        The others are profiled out. Values that the data rule out, such as N < n, give an
+        infinite statistic; `set_by` names the bounds that the null fit rests on. `calibration`
+        is "adjusted", "chi2" or "bootstrap", by default the fit's own. The bootstrap draws
+        `replicates` data sets from the null fit with the seed or JAX key `key`.
+        """
+        from scipy.special import chdtrc
+
+        one_of(calibration or self.calibration, "calibration", (*CALIBRATIONS, "bootstrap"))
+        if calibration == "bootstrap":
+            return self._bootstrap(self._fitted, values, replicates, key, progress)
+        held = profiles.held_values(values, self._fitted.engine.options, self._fitted.rows)
+        rule = profiles.rule_for(self._fitted, held, self._calibration(calibration))
+        statistic, null = profiles.judge(rule, held[:, None])
+        if not self.fixed_curve and (Parameters(*held.T).rho == 0).any():
+            warn("rho = 0 leaves the curve unidentified, so this test is not χ²: use bias_test")
+        p_value = chdtrc(len(rule.names), statistic[:, 0])
+        return self._ratio(statistic, p_value, len(rule.names), rule.calibration, null)
+
+    def _ratio(
+        self, statistic: np.ndarray, p_value: np.ndarray, df: int, calibration: str, null: Peak
+    ) -> LikelihoodRatio:
+        set_by = named_bounds(self._out(null.bounds & ASSUMPTIONS))
+        numbers = self._out(statistic[:, 0]), self._out(p_value)
+        return LikelihoodRatio(*numbers, df, calibration, set_by)
+
+    def _bootstrap(
+        self, fitted: Fitted, values: dict[str, Any], replicates: int, key: Any, progress: bool
+    ) -> LikelihoodRatio:
+        from jaxcopas.inference.bootstrap import bootstrap_p_values
+
+        replicates = whole_number(replicates, "replicates")
+        held = profiles.held_values(values, fitted.engine.options, fitted.rows)
+        rule = profiles.rule_for(fitted, held, "chi2")
+        statistic, null = profiles.judge(rule, held[:, None])
+        p_value = bootstrap_p_values(fitted, held, null, replicates, as_key(key), progress)
+        return self._ratio(statistic, p_value, len(rule.names), "bootstrap", null)
+
+    def bias_test(
+        self,
+        replicates: int = 999,
+        key: Any = 0,
+        progress: bool = True,
+        *,
+        calibration: str | None = None,
+    ) -> LikelihoodRatio[Real]:
+        """Test "no publication bias" (ρ = 0), by bootstrap from the random-effects fit.
+
+        The statistic is that of ℓ*, which has more power, or with "chi2" the fit's own.
+        """
+        fitted = Rule(self._fitted, ["rho"], self._calibration(calibration)).likelihoods()[-1]
+        return self._bootstrap(fitted, {"rho": 0.0}, replicates, key, progress)
+
+    def _information(self, kind: str) -> Information:
+        one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))
+        return Information(*self._remembered(information, kind))
+
+    def information(self, kind: str = "observed") -> Information:
+        """Ω at the fit: "observed", from the Hessian, or "expected", from the paper's formula.
+
+        For the conditional likelihood it is V_c, and for EM Louis's information.
+        """
+        names, *arrays = self._information(kind)
+        return Information(names, *map(self._out, arrays))
+
+    def _warn_of_missing_variance(self, kind: str, name: str = "theta") -> None:
+        found, column = self._information(kind), Parameters._fields.index(name)
+        if problems := list(found.problem[np.isnan(found.covariance[:, column, column])]):
+            count = len(found.problem)
+            which = f" for {len(problems):,} of {count:,} data sets; in the first" * (count > 1)
+            warn(f"there are no standard errors{which}: {problems[0]}")
+
+    def covariance(self, kind: str = "observed") -> np.ndarray:
+        """The asymptotic covariance of (N, α, γ1, γ2, ρ, τ, θ); see `information`."""
+        self._warn_of_missing_variance(kind)
+        return self._out(self._information(kind).covariance)
+
+    def standard_errors(self, kind: str = "observed") -> Parameters:
+        """Asymptotic standard errors. On a bound, or if Ω is singular, NaN and a warning."""
+        self._warn_of_missing_variance(kind)
+        variances = np.diagonal(self._information(kind).covariance, axis1=1, axis2=2)
+        return Parameters(*map(self._out, np.sqrt(variances).T))
+
+    def _by_study(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def weights(self, kind: str | None = None) -> np.ndarray:
+        """The p_i: "empirical" (the default for the full likelihood) or "ipw"."""
+        from jaxcopas.inference.distributions import weights
+
+        return self._by_study(weights(self._fitted, kind))
+
+    def se_cdf(self, s: Any, kind: str | None = None) -> Any:
+        """F̂(s), the distribution of standard errors among all studies; `kind` as for `weights`."""
+        from jaxcopas.inference.distributions import cdf
+
+        return self._out(cdf(self._fitted, s, kind, of_effects=False))
+
+    def effect_cdf(self, t: Any, kind: str | None = None) -> Any:
+        """Ĝ(t), the distribution of effects among all studies; `kind` as for `weights`."""
+        from jaxcopas.inference.distributions import cdf
+
+        return self._out(cdf(self._fitted, t, kind, of_effects=True))
+
+    def influence(self, name: str = "theta") -> Influence:
+        """The derivatives of an estimate with respect to each study's effect and se."""
+        from jaxcopas.inference.influence import derivatives
+
+        return Influence(*map(self._by_study, derivatives(self._fitted, name)))

@@ -29,6 +29,8 @@ from .methods.expected import ExpectedInformation as ExpectedInformation
 from .methods.expected import expected_information as expected_information
 from .methods.fitting import fit as fit
 from .methods.fitting import fit_batch as fit_batch
+from .methods.likelihoods import conditional_loglik as conditional_loglik
+from .methods.likelihoods import profile_loglik as profile_loglik
 from .methods.pure import Estimate as Estimate
 from .methods.pure import estimate as estimate
 from .methods.random_effects import random_effects as random_effects

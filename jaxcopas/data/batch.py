@@ -385,6 +385,8 @@ def each_data_set(
     kind: Any, statistic: Callable[[Block], Sequence[np.ndarray]], y: Any, se: Any, mask: Any
 ) -> Any:
     """A NamedTuple `kind` of numbers for one data set, or of arrays for many, NaN if unusable."""
+    if isinstance(getattr(y, "studies", None), Studies):  # a fit
+        y = y.studies
     if isinstance(y, Studies):
         y, se = y.y, y.se
     single = se is not None and not (np.iterable(y) and any(map(np.iterable, islice(y, 1))))

@@ -5,6 +5,8 @@ import sys
 import warnings
 from enum import IntEnum
 
+from jaxcopas.display.layout import printable as printable
+
 FEWEST_STUDIES = 3
 FEW_STUDIES = 10
 MOST_STUDIES = 100_000
@@ -59,8 +61,3 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, CopasWarning, stacklevel=level)
-
-
-def printable(text: str) -> str:
-    """Text whose control characters are spelled out, so that a label cannot drive a terminal."""
-    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)

@@ -9,8 +9,12 @@ import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError
 from jaxcopas.data.moderators import Moderators, checked_cluster, checked_moderators
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.numbers import axis_name
 
 
+@displayed
 @dataclass(frozen=True, eq=False)
 class Studies:
     """Published studies: an effect `y`, its standard error `se` and a label for each.
@@ -39,6 +43,12 @@ class Studies:
 
     def __len__(self) -> int:
         return len(self.y)
+
+    def _display(self) -> Display:
+        rows = column_rows({"Study": self.labels, "Effect": self.y, "SE": self.se}, most=20)
+        return Display(
+            f"{len(self):,} studies: {axis_name(self)}", rows, self.reading, self.warnings
+        )
 
     def back_transform(self, values: Any) -> Any:
         """Effects on the scale that is reported: ratios, correlations, or else unchanged."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopas.data.errors import printable
+from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import shown
 
 MOST_ROWS = 12

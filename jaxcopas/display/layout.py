@@ -9,6 +9,11 @@ WIDTH = 88
 _Class = TypeVar("_Class", bound=type)
 
 
+def printable(text: str) -> str:
+    """Text whose control characters are spelled out, so that a label cannot drive a terminal."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
+
+
 def table(rows: Sequence[Sequence[str]]) -> str:
     """Aligned columns: the first to the left, the rest to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

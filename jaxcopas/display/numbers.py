@@ -1,8 +1,7 @@
 """Numbers, and the names of their scales, as a reader wants them."""
 
 import math
-
-from jaxcopas.data.studies import Studies
+from typing import Any
 
 ANALYSIS_SCALES = {"exp": "log", "tanh": "z"}
 _MEASURES = {
@@ -51,12 +50,12 @@ def p_value(value: float) -> str:
     )
 
 
-def measure_name(studies: Studies) -> str:
+def measure_name(studies: Any) -> str:
     """What the effect is called once it is transformed back."""
     return _MEASURES.get(studies.measure or "", "ratio" if studies.transform == "exp" else "effect")
 
 
-def axis_name(studies: Studies) -> str:
+def axis_name(studies: Any) -> str:
     """What the effect is called on the scale of the analysis."""
     name = measure_name(studies)
     return {"exp": f"log {name}", "tanh": "Fisher's z"}.get(studies.transform or "", name)

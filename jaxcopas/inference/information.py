@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcopas.data.errors import Status
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference import kernels
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import Parameters
@@ -15,6 +17,7 @@ SINGULAR = "the information matrix is singular or not positive definite"
 _CONDITION = 1e10
 
 
+@displayed
 class Information(NamedTuple):
     """The information a study about `names`, where N counts as N/N̂.
 
@@ -26,6 +29,15 @@ class Information(NamedTuple):
     matrix: np.ndarray
     covariance: np.ndarray
     problem: Any
+
+    def _display(self) -> Display:
+        if self.matrix.ndim > 2:
+            return Display(
+                f"Information about {', '.join(self.names)}: {len(self.matrix):,} matrices"
+            )
+        rows = column_rows({"": self.names} | dict(zip(self.names, self.matrix.T, strict=True)))
+        notes = [f"Some variances are missing: {self.problem}."] if self.problem else []
+        return Display("Information a study", rows, notes=notes)
 
 
 def quadrature_nodes(rho: float) -> int:

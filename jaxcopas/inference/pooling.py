@@ -7,12 +7,15 @@ import numpy as np
 from jaxcopas.data.batch import Block, each_data_set
 from jaxcopas.data.checks import normal_quantile, one_of
 from jaxcopas.data.studies import Studies
+from jaxcopas.display import classical
+from jaxcopas.display.layout import Display, displayed
 
 METHODS = ("common", "DL", "ML", "REML")
 _GRID = np.append(0, np.geomspace(1e-6, 1, 25))
 _BISECTIONS = 48
 
 
+@displayed
 class RandomEffects(NamedTuple):
     """θ with its standard error, τ, Cochran's Q, and I² as a fraction."""
 
@@ -25,6 +28,9 @@ class RandomEffects(NamedTuple):
     def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
         """The Wald interval for θ."""
         return around(self, name, normal_quantile(level))
+
+    def _display(self) -> Display:
+        return classical.random_effects(self)
 
 
 def around(estimate: Any, name: str, errors: Any) -> tuple[Any, Any]:

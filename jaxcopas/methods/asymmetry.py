@@ -7,11 +7,14 @@ from scipy.special import stdtr, stdtrit
 
 from jaxcopas.data.batch import Block, each_data_set
 from jaxcopas.data.checks import checked_level, normal_quantile
+from jaxcopas.display import classical
+from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.pooling import around, pool
 
 _MOST_TRIMS = 100
 
 
+@displayed
 class Egger(NamedTuple):
     """The regression y = theta + bias · se, weighted by 1/se², and the t test of bias = 0."""
 
@@ -26,7 +29,11 @@ class Egger(NamedTuple):
         """The t interval for the effect at se = 0."""
         return around(self, name, stdtrit(self.df, (1 + checked_level(level)) / 2))
 
+    def _display(self) -> Display:
+        return classical.egger(self)
 
+
+@displayed
 class TrimAndFill(NamedTuple):
     """The DerSimonian–Laird fit with `missing` studies added; `side` is −1 (left) or 1 (right)."""
 
@@ -40,6 +47,9 @@ class TrimAndFill(NamedTuple):
     def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
         """The Wald interval for θ, which takes the added studies as real."""
         return around(self, name, normal_quantile(level))
+
+    def _display(self) -> Display:
+        return classical.trim_and_fill(self)
 
 
 class _FailSafe(NamedTuple):

@@ -8,6 +8,8 @@ import numpy as np
 from jaxcopas.data.checks import require
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.studies import numbers
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.information import SINGULAR, count_variance, inverse, quadrature_nodes
 from jaxcopas.inference.options import checked_gamma
 from jaxcopas.likelihood import information as formulas
@@ -16,6 +18,7 @@ from jaxcopas.likelihood.sampling import PAPER_MEAN, PAPER_SD
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 
 
+@displayed
 class ExpectedInformation(NamedTuple):
     """Ω in (N/N0, α, γ) and its parts. What rests on an inverse is NaN if Ω is singular."""
 
@@ -29,6 +32,13 @@ class ExpectedInformation(NamedTuple):
     sigma2: float
     sigma2_c: float
     singular: bool
+
+    def _display(self) -> Display:
+        names = "N/N0", "alpha", "gamma1", "gamma2", "rho", "tau", "theta"
+        rows = column_rows({"": names} | dict(zip(names, self.omega.T, strict=True)))
+        variances = f"{self.sigma2:.4g} (full), {self.sigma2_c:.4g} (conditional)"
+        key = ["It is singular." if self.singular else f"Asymptotic variance for N: {variances}"]
+        return Display(f"Expected information, with {self.alpha:.1%} published", rows, key)
 
 
 def _distribution(se: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:

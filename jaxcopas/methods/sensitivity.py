@@ -1,6 +1,6 @@
 """How θ and its interval move with what is assumed about selection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,19 +10,21 @@ from jaxcopas.data.batch import Listed
 from jaxcopas.data.checks import each, require
 from jaxcopas.data.errors import LEAST_PROBABILITY
 from jaxcopas.data.studies import Studies, numbers
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.options import checked_options
-from jaxcopas.methods.fitting import as_studies
+from jaxcopas.inference.options import Options, checked_options
+from jaxcopas.methods.fitting import as_studies, inherited_options
 from jaxcopas.results.fit import BatchFit
 from jaxcopas.search.problem import CERTAIN, Region
 
-_DEFAULT = Region()
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
 # So near to certain publication that the fit is the random-effects one.
 _ALMOST_ONE = 1 - 1e-12
 _COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "converged")
 
 
+@displayed
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
     """One entry an assumption, from no selection to the strongest.
@@ -50,8 +52,13 @@ class Sensitivity:
 
         return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
 
-    def __repr__(self) -> str:
-        return f"Sensitivity({self.sentence!r})"
+    def _display(self) -> Display:
+        headings = "Chance", "Slope", "Theta", "Lower", "Upper", "N"
+        columns = {
+            heading: getattr(self, name) for heading, name in zip(headings, _COLUMNS, strict=False)
+        }
+        key = ["Chance: of publication, for the least precise study. to_frame() has every row."]
+        return Display(self.sentence, column_rows(columns | {"Converged": self.converged}), key)
 
 
 def _grid(probabilities: Any, default: np.ndarray) -> np.ndarray:
@@ -61,10 +68,11 @@ def _grid(probabilities: Any, default: np.ndarray) -> np.ndarray:
     return np.unique(np.append(values, 1))[::-1]
 
 
-def _fits(
-    studies: Studies, count: int, selection: Any, region: Region, calibration: str = "chi2"
-) -> BatchFit:
-    options = checked_options(count, "full", selection, region, calibration=calibration)
+def _fits(studies: Studies, count: int, selection: Any, region: Region, own: Options) -> BatchFit:
+    # EM has no profile intervals, so the full likelihood stands in for it.
+    method = "full" if own.method == "em" else own.method
+    options = checked_options(count, method, selection, region, calibration=own.calibration)
+    options = replace(options, solver=own.solver, penalty=own.penalty)
     return BatchFit(fit_all(Listed([studies] * count), options))
 
 
@@ -108,12 +116,13 @@ def curve_sensitivity(
     slopes: Any = _SLOPES,
     level: float = 0.95,
     null: float = 0.0,
-    max_rho: float = _DEFAULT.max_rho,
+    max_rho: float | None = None,
 ) -> Sensitivity:
     """θ and its interval at each of a grid of fixed curves, as one batch.
 
     A curve is set by the least precise study's chance of publication (by default 1 down to 0.1
-    in steps of 0.05) and its slope γ2/median se. `null` is the θ that means no effect.
+    in steps of 0.05) and its slope γ2/median se. `null` is the θ that means no effect. Given a
+    fit, it keeps that fit's likelihood, penalty, solver and `max_rho`.
     """
     studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
     require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
@@ -121,7 +130,8 @@ def curve_sensitivity(
     grid = np.meshgrid(_grid(probabilities, np.arange(2, 20) / 20), slopes, indexing="ij")
     probability, gamma2 = grid[0].ravel(), grid[1].ravel() * np.median(studies.se)
     gamma1 = np.minimum(ndtri(probability), CERTAIN) - gamma2 / studies.se.max()
-    fits = _fits(studies, len(gamma1), (gamma1, gamma2), Region(max_rho=max_rho))
+    own = inherited_options(y, max_rho=max_rho, calibration="chi2")
+    fits = _fits(studies, len(gamma1), (gamma1, gamma2), Region(max_rho=own.region.max_rho[0]), own)
     return _result(fits, probability, studies, level, null)
 
 
@@ -132,20 +142,17 @@ def region_sensitivity(
     probabilities: Any = None,
     level: float = 0.95,
     null: float = 0.0,
-    max_slope: float = _DEFAULT.max_slope,
-    max_rho: float = _DEFAULT.max_rho,
-    calibration: str = "adjusted",
+    max_slope: float | None = None,
+    max_rho: float | None = None,
+    calibration: str | None = None,
 ) -> Sensitivity:
     """θ and its interval with the curve estimated, at each `min_probability`, as one batch.
 
-    By default that runs from 1 down to 0.01 in steps of 0.01.
+    By default that runs from 1 down to 0.01 in steps of 0.01. Given a fit, it keeps that fit's
+    likelihood, penalty and solver, and its other options unless they are given here.
     """
     studies, probability = as_studies(y, se), _grid(probabilities, np.arange(1, 100) / 100)
-    region = Region(np.minimum(probability, _ALMOST_ONE), max_slope, max_rho)
-    return _result(
-        _fits(studies, len(probability), None, region, calibration),
-        probability,
-        studies,
-        level,
-        null,
-    )
+    own = inherited_options(y, max_slope=max_slope, max_rho=max_rho, calibration=calibration)
+    region = Region(np.minimum(probability, _ALMOST_ONE), *(bound[0] for bound in own.region[1:]))
+    fits = _fits(studies, len(probability), None, region, own)
+    return _result(fits, probability, studies, level, null)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -10,32 +11,48 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.studies import Studies
 from jaxcopas.inference.distributions import chances
+from jaxcopas.methods.copas_shi import analysis
 from jaxcopas.methods.copas_shi.analysis import CopasShi
-from jaxcopas.methods.sensitivity import Sensitivity
-from jaxcopas.report.style import CORRECTED, SYMBOLS, THIRD, UNCORRECTED, effect_label, new_figure
+from jaxcopas.methods.sensitivity import Sensitivity, region_sensitivity
+from jaxcopas.report.style import (
+    CORRECTED,
+    SYMBOLS,
+    THIRD,
+    UNCORRECTED,
+    effect_label,
+    legend,
+    new_figure,
+    one_panel,
+    panels,
+)
 from jaxcopas.results.fit import Fit
 
 
 def profiles(
-    fit: Fit, names: Sequence[str] = ("theta", "tau", "rho", "N"), level: float = 0.95
+    fit: Fit,
+    names: Sequence[str] = ("theta", "tau", "rho", "N"),
+    level: float = 0.95,
+    *,
+    ax: Axes | None = None,
 ) -> Figure:
     """Twice the drop of each profile log-likelihood. The interval lies below the dashed line."""
     names, cut = [names] if isinstance(names, str) else names, normal_quantile(level) ** 2
-    figure, _ = new_figure(max(2.2 * len(names), 4), 2.8, len(names), sharey=True)
-    for axes, name in zip(figure.axes, names, strict=True):
+    figure, row = panels(max(2.2 * len(names), 4), 2.8, len(names), ax, sharey=True)
+    for axes, name in zip(row, names, strict=True):
         profile = fit.profile(name, points=121)
         axes.plot(profile.values, profile.statistic, color=CORRECTED)
         axes.plot(getattr(fit, name), 0, "o", color=CORRECTED, markersize=4)
         axes.axhline(cut, color="0.4", linestyle="--", linewidth=1)
         axes.set(xlabel=SYMBOLS[name], ylim=(-0.3, max(7, 1.2 * cut)))
-    figure.axes[0].set_ylabel("Likelihood-ratio statistic")
+    row[0].set_ylabel("Likelihood-ratio statistic")
     return figure
 
 
-def selection_curve(fit: Fit) -> Figure:
+def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The chance of publication against the standard error, with a dot for each study."""
-    figure, axes = new_figure(7, 3.2)
+    figure, axes = one_panel(7, 3.2, ax)
     se = fit.studies.se
     grid = np.linspace(se.min(), se.max(), 300)
     axes.plot(grid, chances(fit, grid), color=CORRECTED)
@@ -66,9 +83,14 @@ def distributions(fit: Fit) -> Figure:
     return figure
 
 
-def sensitivity(result: Sensitivity) -> Figure:
-    """θ and its interval against the chance of publication; over many curves, contours of θ."""
-    figure, axes = new_figure(7, 3.8)
+def sensitivity(result: Sensitivity | Fit | Studies, *, ax: Axes | None = None) -> Figure:
+    """θ and its interval against the chance of publication; over many curves, contours of θ.
+
+    Given a fit or studies, it draws their `region_sensitivity`.
+    """
+    figure, axes = one_panel(7, 3.8, ax)
+    if not isinstance(result, Sensitivity):
+        result = region_sensitivity(result)
     probabilities = result.probability[np.append(True, np.diff(result.probability) != 0)]
     shape = len(probabilities), len(result.theta) // len(probabilities)
     if shape[0] < 2:
@@ -93,14 +115,16 @@ def sensitivity(result: Sensitivity) -> Figure:
         axes.set_ylabel("Slope of the curve, γ2 / median se")
         keys = [Line2D([], [], color=CORRECTED), Patch(color="0.88")]
         labels = ["θ", f"The interval includes {result.null:g}"]
-        figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False, fontsize=9)
+        legend(axes, keys, labels, columns=2)
     axes.set(xlabel="Chance of publication of the least precise study", xlim=(1, probabilities[-1]))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 
-def copas_shi(result: CopasShi) -> Figure:
+def copas_shi(result: CopasShi | Fit | Studies) -> Figure:
     """The contours of θ with the path across them, and θ and the residual test along that path."""
+    if not isinstance(result, CopasShi):
+        result = analysis.copas_shi(result)
     figure, (grid, effect, test) = new_figure(9, 3.2, 3)
     path = result.path
     lines = grid.contour(

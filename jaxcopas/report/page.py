@@ -14,16 +14,15 @@ from matplotlib.figure import Figure
 
 from jaxcopas import __version__
 from jaxcopas.data.checks import checked_level, whole_number
-from jaxcopas.data.errors import InputError, printable
+from jaxcopas.data.errors import InputError, printable, warn
 from jaxcopas.data.files import write_atomically
-from jaxcopas.data.studies import Studies
 from jaxcopas.display import numbers
+from jaxcopas.methods.fitting import as_studies, inherited_options
 from jaxcopas.methods.review import Analysis, analyse
 from jaxcopas.report import model_plots, prose, study_plots
 from jaxcopas.results import text
 from jaxcopas.search.problem import Region
 
-_DEFAULT = Region()
 _UNCORRECTED = {
     "common": "Common effect",
     "DL": "Random effects, DerSimonian–Laird",
@@ -117,23 +116,32 @@ def render(analysis: Analysis, title: str) -> str:
 
 
 def write_report(
-    studies: Studies,
+    studies: Any,
     path: str | os.PathLike[str],
     *,
     title: str = "Publication-bias analysis",
     level: float = 0.95,
-    min_probability: float = _DEFAULT.min_probability,
-    max_slope: float = _DEFAULT.max_slope,
-    max_rho: float = _DEFAULT.max_rho,
-    calibration: str = "adjusted",
+    min_probability: float | None = None,
+    max_slope: float | None = None,
+    max_rho: float | None = None,
+    calibration: str | None = None,
     replicates: int = 999,
     seed: int = 0,
     progress: bool = True,
 ) -> None:
-    """Analyse the studies from `read_studies`, and write the report as one HTML file."""
-    path, region = Path(path), Region(min_probability, max_slope, max_rho)
-    if not isinstance(studies, Studies):
-        raise InputError("write_report takes the studies that read_studies returns")
+    """Analyse studies, a data frame or a fit, and write the report as one HTML file.
+
+    The region and calibration default to those of the fit, or else to those of `jaxcopas.fit`.
+    """
+    bounds = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
+    own = inherited_options(studies, calibration=calibration, **bounds)
+    path, region = Path(path), Region(*(bound.item() for bound in own.region))
+    studies, calibration = as_studies(studies), own.calibration
+    if own.method != "full" or own.curve is not None or own.plug_in or own.penalty:
+        warn(
+            "the report is of the full likelihood with the curve estimated and no penalty, so its "
+            "estimates are not those of this fit"
+        )
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"cannot write {path}: it must be a file in a folder that exists")
     replicates, seed = whole_number(replicates, "replicates"), whole_number(seed, "seed", 0)

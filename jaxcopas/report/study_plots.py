@@ -1,6 +1,7 @@
 """Plots with one mark a study."""
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcopas.data.checks import normal_quantile
@@ -10,7 +11,9 @@ from jaxcopas.report.style import (
     CORRECTED,
     UNCORRECTED,
     effect_label,
+    legend,
     new_figure,
+    one_panel,
     study_axis,
     study_height,
 )
@@ -18,9 +21,9 @@ from jaxcopas.results.fit import Fit
 from jaxcopas.results.summary import study_columns
 
 
-def funnel(fit: Fit) -> Figure:
+def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The studies, both estimates, and one draw of the studies that the fit takes as missing."""
-    figure, axes = new_figure(7, 4.6)
+    figure, axes = one_panel(7, 4.6, ax)
     studies, (y, se) = fit.studies, missing_studies(fit)
     deepest = 1.05 * studies.se.max()
     grid = np.linspace(0, deepest, 100)
@@ -43,7 +46,7 @@ def funnel(fit: Fit) -> Figure:
         random_effects(studies).theta, color=UNCORRECTED, linestyle="--", label="Uncorrected"
     )
     axes.set(xlabel=effect_label(studies), ylabel="Standard error", ylim=(deepest, 0))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    legend(axes, columns=3)
     return figure
 
 

@@ -3,9 +3,10 @@
 import io
 from typing import Any
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcopas.data.errors import printable
+from jaxcopas.data.errors import InputError, printable
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import axis_name
 
@@ -44,6 +45,36 @@ def new_figure(width: float, height: float, columns: int = 1, **grid: Any) -> tu
     for each in figure.axes:
         each.spines[["top", "right"]].set_visible(False)
     return figure, axes
+
+
+def one_panel(width: float, height: float, ax: Axes | None) -> tuple[Figure, Axes]:
+    """The caller's axes and their whole figure, or new ones."""
+    if ax is None:
+        return new_figure(width, height)
+    if not isinstance(ax, Axes):
+        raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
+    return ax.figure.figure, ax
+
+
+def panels(
+    width: float, height: float, count: int, ax: Axes | None, **grid: Any
+) -> tuple[Figure, list[Axes]]:
+    """A row of panels, which can be the caller's axes only if there is one."""
+    if ax is None:
+        figure, _ = new_figure(width, height, count, **grid)
+        return figure, figure.axes
+    if count != 1:
+        raise InputError(f"ax holds one panel, but this plot has {count}, one a parameter")
+    return one_panel(width, height, ax)[0], [ax]
+
+
+def legend(axes: Axes, *entries: Any, columns: int) -> None:
+    """Below a figure of our own; within the panel if the figure is the caller's."""
+    if isinstance(axes.figure, _Figure) and len(axes.figure.axes) == 1:
+        place: Any = "outside lower center"
+        axes.figure.legend(*entries, loc=place, ncols=columns, frameon=False, fontsize=9)
+    else:
+        axes.legend(*entries, fontsize=8)
 
 
 def effect_label(studies: Studies) -> str:

@@ -9,6 +9,8 @@ import pyarrow as pa
 from scipy.special import ndtri
 
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display
 from jaxcopas.study.chunks import Chunk
 from jaxcopas.study.estimators import TARGETS
 from jaxcopas.study.scenarios import Scenario
@@ -36,6 +38,20 @@ class Study:
             f"{self.design['replicates']:,} replicates × {', '.join(self.estimators)}; "
             f"calibration {self.calibration})"
         )
+
+    def _display(self) -> Display:
+        columns = dict(zip(Scenario._fields, zip(*self.scenarios, strict=True), strict=True))
+        done = sum(chunk.stop - chunk.start for chunk in self._store.chunks())
+        planned = self.design["replicates"] * len(self.scenarios)
+        key = [f"Estimators: {', '.join(self.estimators)}", "summary() gives the results."]
+        headline = f"Simulation study in {self.directory}: {done:,} of {planned:,} replicates done"
+        return Display(headline, column_rows(columns, "Scenario"), key)
+
+    def __str__(self) -> str:
+        return self._display().text()
+
+    def _repr_html_(self) -> str:
+        return self._display().html()
 
     def _chunks(self, scenario: int | None = None) -> list[Chunk]:
         chunks = [chunk for chunk in self._store.chunks() if scenario in (None, chunk.scenario)]

@@ -7,6 +7,9 @@ from scipy.special import log_ndtr, ndtr
 
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.studies import Studies
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.numbers import with_interval
 from jaxcopas.methods.copas_shi.curves import copas_shi_at, maximise, varied_studies
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE, conclusion, path_notes, setting_notes
 from jaxcopas.methods.copas_shi.path import along, contour_levels, crossings, curve_grid, heading
@@ -18,6 +21,7 @@ _NOISE = 0.003
 _JUMP = 1e-3
 
 
+@displayed
 class SelectionPath(NamedTuple):
     """One entry a point, from no selection, where the curve and ρ are NaN, to the strongest.
 
@@ -38,7 +42,18 @@ class SelectionPath(NamedTuple):
     p_residual: np.ndarray
     converged: np.ndarray
 
+    def _display(self) -> Display:
+        columns = {"Chance": self.probability_least_precise, "Theta": self.theta}
+        columns |= {"Lower": self.lower, "Upper": self.upper, "Unpublished": self.unpublished}
+        columns |= {"Asymmetry p": self.p_residual, "Converged": self.converged}
+        key = [
+            "Chance: of publication, for the least precise study. Lower, upper: 95% Wald interval.",
+            "Asymmetry p: tests the funnel asymmetry that this much selection leaves.",
+        ]
+        return Display("The Copas–Shi path", column_rows(columns, "Point", most=40), key)
 
+
+@displayed
 class CopasShi(NamedTuple):
     """θ on a grid indexed [gamma1, gamma2], and along a path across it.
 
@@ -51,6 +66,13 @@ class CopasShi(NamedTuple):
     path: SelectionPath
     adjusted: int | None
     notes: tuple[str, ...]
+
+    def _display(self) -> Display:
+        path, at, answer = self.path, self.adjusted, "no adjusted estimate"
+        if at is not None:
+            ends = path.lower[at], path.upper[at]
+            answer = f"theta = {with_interval(path.theta[at], ends, path.se[0])}, at point {at}"
+        return path._display()._replace(headline=f"Copas–Shi analysis: {answer}", notes=self.notes)
 
 
 def _path(studies: Studies, gamma1: np.ndarray, gamma2: np.ndarray) -> SelectionPath:
@@ -79,7 +101,7 @@ def copas_shi(y: Any, se: Any = None) -> CopasShi:
     ----------
     y, se
         Effects and standard errors, which must not all be equal. `y` may instead be the studies
-        from `load_example`.
+        from `read_studies`, a data frame or a fit.
     """
     studies = varied_studies(y, se)
     grid = curve_grid(studies.se)

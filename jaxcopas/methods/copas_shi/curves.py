@@ -9,8 +9,11 @@ from scipy.special import chdtrc
 from jaxcopas.data.batch import Listed, padded_width, pieces
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies, checked_studies, numbers
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
 from jaxcopas.methods.asymmetry import egger_test
 from jaxcopas.methods.copas_shi.climbs import MAX_RHO, Curves, Summit, climbing_program
+from jaxcopas.methods.fitting import as_studies
 from jaxcopas.search.coordinates import THETA
 from jaxcopas.search.problem import CERTAIN
 
@@ -21,6 +24,7 @@ _EQUAL = 1e-6
 _SINGULAR = 1e-6
 
 
+@displayed
 class CurveFits(NamedTuple):
     """One value a curve. `loglik` omits 2π and the constant −Σ log Φ(u)."""
 
@@ -32,12 +36,16 @@ class CurveFits(NamedTuple):
     p_residual: np.ndarray
     converged: np.ndarray
 
+    def _display(self) -> Display:
+        headings = "Theta", "SE", "Tau", "Rho", "Log-likelihood", "Asymmetry p", "Converged"
+        rows = column_rows(dict(zip(headings, self, strict=True)), "Curve")
+        return Display("The Copas–Shi model at given selection curves", rows)
+
 
 def varied_studies(y: Any, se: Any) -> Studies:
     """Checked studies whose standard errors are not all equal."""
-    if isinstance(y, Studies) != (se is None):
-        raise InputError("give either y and se, or one set of studies")
-    studies = checked_studies(y.y, y.se, y.labels) if se is None else checked_studies(y, se)
+    given = as_studies(y, se)
+    studies = checked_studies(given.y, given.se, given.labels)
     if np.ptp(studies.se) <= _EQUAL * studies.se.max():
         raise InputError(
             "the Copas–Shi analysis needs studies of differing precision, but all the standard "

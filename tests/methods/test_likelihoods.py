@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+from scipy import optimize, special
+from support import central_difference, printed_h2, printed_loglik, real_data
+
+import jaxcopas as jc
+
+Y, SE = real_data("egger2001")
+INSIDE = np.array([-0.7, 0.1, -0.5, 0.3, -0.2])
+# A flat curve, the floor on publication, the approach to no selection, and tau = 0.
+CURVES = [(-0.7, 0.1), (0.2, 0), (-1.28, 0), (1.5, 0.1), (3, 0), (8, 0), (27, 0), (50, 0), (-1, 3)]
+POINTS = [np.array([*curve, -0.5, tau, -0.2]) for curve in CURVES for tau in (0.3, 0)]
+
+
+def test_values_match_the_printed_formulas(x64):
+    chance = special.ndtr(INSIDE[0] + INSIDE[1] / SE)
+    best = optimize.minimize(
+        lambda x: -printed_loglik([*x, *INSIDE], Y, SE),
+        [len(Y) / chance.mean(), chance.mean()],
+        method="Nelder-Mead",
+        options={"xatol": 1e-7, "fatol": 1e-11},
+    )
+    padded = np.append(Y, np.nan), np.append(SE, -1), np.arange(len(Y) + 1) < len(Y)
+    assert jc.profile_loglik(INSIDE, *padded) == pytest.approx(-best.fun, abs=1e-8)
+    conditional = printed_h2(INSIDE, Y, SE) - np.log(chance).sum()
+    assert jc.conditional_loglik(INSIDE, *padded) == pytest.approx(conditional, abs=1e-9)
+
+
+@pytest.mark.parametrize("name", ["profile_loglik", "conditional_loglik"])
+def test_derivatives_are_exact_up_to_the_edges(x64, name):
+    both = jax.jit(jax.value_and_grad(lambda gamma: getattr(jc, name)(gamma, Y, SE)))
+    hessian = jax.jit(jax.jacfwd(lambda gamma: both(gamma)[1]))
+    for point in POINTS:
+        for order, exact in enumerate((both(point)[1], hessian(point))):
+            rough = central_difference(lambda x, i=order: np.asarray(both(x)[i]), point, 1e-6)
+            np.testing.assert_allclose(exact, rough, rtol=1e-5, atol=1e-5, equal_nan=False)

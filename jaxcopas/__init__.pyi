@@ -10,6 +10,7 @@ from .inference.answers import Interval as Interval
 from .inference.answers import LikelihoodRatio as LikelihoodRatio
 from .inference.answers import Profile as Profile
 from .inference.information import Information as Information
+from .inference.pooling import Coefficient as Coefficient
 from .inference.pooling import RandomEffects as RandomEffects
 from .likelihood.loglik import loglik as loglik
 from .likelihood.normal import log_ndtr as log_ndtr
@@ -31,6 +32,8 @@ from .methods.fitting import fit as fit
 from .methods.fitting import fit_batch as fit_batch
 from .methods.likelihoods import conditional_loglik as conditional_loglik
 from .methods.likelihoods import profile_loglik as profile_loglik
+from .methods.pet_peese import PetPeese as PetPeese
+from .methods.pet_peese import pet_peese as pet_peese
 from .methods.pure import Estimate as Estimate
 from .methods.pure import estimate as estimate
 from .methods.random_effects import random_effects as random_effects

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status
+from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status, warn
 from jaxcopas.data.moderators import (
     Coding,
     Column,
@@ -105,11 +105,16 @@ class DataSets(ABC):
         for width in np.unique(widths):
             yield int(width), np.flatnonzero(widths == width)
 
-    def slabs(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Block]]:
-        """`rows` in pieces small enough for NumPy to work on whole."""
+    def slab_places(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """`groups` in pieces small enough for NumPy to work on whole."""
         for width, places in self.groups(rows):
-            for piece in pieces(rows[places], max(_SLAB_STUDIES // width, 1)):
-                yield piece, self.block(piece, width)
+            for piece in pieces(places, max(_SLAB_STUDIES // width, 1)):
+                yield width, piece
+
+    def slabs(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Block]]:
+        """`rows` in such pieces, each with its block."""
+        for width, places in self.slab_places(rows):
+            yield rows[places], self.block(rows[places], width)
 
     def _classify(self, y: np.ndarray, se: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The status of data sets that lie end to end."""
@@ -381,16 +386,40 @@ def data_sets(
     return Padded(y, se, mask, moderators, cluster)
 
 
-def each_data_set(
-    kind: Any, statistic: Callable[[Block], Sequence[np.ndarray]], y: Any, se: Any, mask: Any
-) -> Any:
-    """A NamedTuple `kind` of numbers for one data set, or of arrays for many, NaN if unusable."""
+def one_or_many(
+    y: Any, se: Any, mask: Any, moderators: Any = None, cluster: Any = None
+) -> tuple[DataSets, bool]:
+    """The data sets, and whether just one was given. That one is refused if it is unusable."""
     if isinstance(getattr(y, "studies", None), Studies):  # a fit
         y = y.studies
     if isinstance(y, Studies):
-        y, se = y.y, y.se
-    single = se is not None and not (np.iterable(y) and any(map(np.iterable, islice(y, 1))))
-    data = Listed([checked_studies(y, se, mask=mask)]) if single else data_sets(y, se, mask)
+        studies = y.with_design(moderators, cluster)
+        y, se, moderators, cluster = studies.y, studies.se, studies.moderators, studies.cluster
+    if se is None or (np.iterable(y) and any(map(np.iterable, islice(y, 1)))):
+        return data_sets(y, se, mask, moderators, cluster), False
+    return Listed([checked_studies(y, se, mask=mask, moderators=moderators, cluster=cluster)]), True
+
+
+def say_ignored(method: str, data: DataSets | Studies, *, clusters: bool = True) -> None:
+    """Warn that `method` does not use the moderators, or the clusters, that the data carry."""
+    if isinstance(data, Studies):
+        data = Listed([data])
+    ignored = ["moderators"] * bool(data.moderator_names) + ["clusters"] * (
+        clusters and data.clustered
+    )
+    if ignored:
+        warn(f"{method} ignores the {' and '.join(ignored)} of these studies")
+
+
+def each_data_set(
+    name: str, kind: Any, statistic: Callable[[Block], Sequence[np.ndarray]], *given: Any
+) -> Any:
+    """A NamedTuple `kind` of numbers for one data set, or of arrays for many, NaN if unusable.
+
+    For a method, `name`, that uses only the effects and standard errors of (y, se, mask).
+    """
+    data, single = one_or_many(*given)
+    say_ignored(name, data)
     results = np.full((len(kind._fields), len(data)), np.nan)
     for rows, block in data.slabs(np.flatnonzero(data.status == Status.OK)):
         results[:, rows] = statistic(block)

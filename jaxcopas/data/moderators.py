@@ -91,6 +91,8 @@ def columns_of(moderators: Any, dimensions: int = 1) -> dict[str, Column]:
     names = [name for name, _ in named]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise InputError(f"two moderators are named {repeated[0]!r}")
+    if "theta" in names:
+        raise InputError("'theta' is the name of the intercept; give the moderator another")
     return {name: column_of(values, f"the moderator {name!r}") for name, values in named}
 
 

@@ -95,7 +95,7 @@ def _egger(block: Block) -> Egger:
 
 def egger_test(y: Any, se: Any = None, mask: Any = None) -> Egger:
     """Egger's regression test of funnel asymmetry. `theta` is the effect extrapolated to se = 0."""
-    return each_data_set(Egger, _egger, y, se, mask)
+    return each_data_set("Egger's test", Egger, _egger, y, se, mask)
 
 
 def _missing_side(block: Block) -> np.ndarray:
@@ -135,7 +135,7 @@ def _trim_and_fill(block: Block) -> TrimAndFill:
 
 def trim_and_fill(y: Any, se: Any = None, mask: Any = None) -> TrimAndFill:
     """Duval and Tweedie's method, with the estimator L0. NaN where its iteration cycles."""
-    return each_data_set(TrimAndFill, _trim_and_fill, y, se, mask)
+    return each_data_set("trim and fill", TrimAndFill, _trim_and_fill, y, se, mask)
 
 
 def fail_safe_n(y: Any, se: Any = None, mask: Any = None) -> Any:
@@ -145,4 +145,4 @@ def fail_safe_n(y: Any, se: Any = None, mask: Any = None) -> Any:
         combined = (block[0] / block[1]).sum(axis=1) / normal_quantile(0.9)
         return [np.ceil(np.maximum(combined**2 - block[2].sum(axis=1), 0))]
 
-    return each_data_set(_FailSafe, count, y, se, mask).N
+    return each_data_set("the fail-safe N", _FailSafe, count, y, se, mask).N

@@ -2,18 +2,39 @@
 
 from typing import Any
 
-from jaxcopas.data.batch import each_data_set
+from jaxcopas.data.batch import one_or_many
 from jaxcopas.data.checks import one_of
-from jaxcopas.inference.pooling import METHODS, RandomEffects, pool
+from jaxcopas.inference.pooling import METHODS, RandomEffects, pool_all
 
 
 def random_effects(
-    y: Any, se: Any = None, mask: Any = None, *, method: str = "ML"
+    y: Any,
+    se: Any = None,
+    mask: Any = None,
+    *,
+    method: str = "ML",
+    moderators: Any = None,
+    cluster: Any = None,
+    knapp_hartung: bool = False,
 ) -> RandomEffects:
-    """The usual meta-analysis, with no correction for publication bias.
+    """The usual meta-analysis or meta-regression, with no correction for publication bias.
 
-    `method` is "ML" (the no-selection limit of `fit`), "REML", "DL" (DerSimonian–Laird) or
-    "common" (τ = 0). Give one data set, or many as for `fit_batch`.
+    Parameters
+    ----------
+    y, se, mask
+        One data set, or many as for `fit_batch`.
+    method
+        "ML" (the no-selection limit of `fit`), "REML", "DL" (DerSimonian–Laird) or "common"
+        (τ = 0).
+    moderators
+        An array with one row a study, a dict of columns or a data frame; text is categorical.
+        By default, those that the studies carry.
+    cluster
+        An id for each effect. Intervals and tests then allow for dependence within a cluster.
+    knapp_hartung
+        Scale variances by the residuals, and use t for z. Cluster-robust intervals do both
+        already, so with clusters this changes nothing.
     """
     one_of(method, "method", METHODS)
-    return each_data_set(RandomEffects, lambda block: pool(block, method), y, se, mask)
+    data, single = one_or_many(y, se, mask, moderators, cluster)
+    return pool_all(data, method, knapp_hartung, single)

@@ -134,7 +134,7 @@ class Comparator:
     def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
         found = _COMPARATORS[self.name](data)
         columns = {name: getattr(found, name) for name in TARGETS if hasattr(found, name)}
-        columns["bias_p_value"] = getattr(found, "p_value", np.nan)
+        columns["bias_p_value"] = found.p_value if self.name == "egger" else np.nan
         failed = (data.status == Status.OK) & np.isnan(found.theta)
         columns["status"] = np.where(failed, Status.NOT_CONVERGED, data.status)
         if "theta" in ask.intervals:

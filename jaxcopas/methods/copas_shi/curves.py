@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxcopas.data.batch import Listed, padded_width, pieces
+from jaxcopas.data.batch import Listed, padded_width, pieces, say_ignored
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies, checked_studies, numbers
 from jaxcopas.display.columns import column_rows
@@ -45,6 +45,7 @@ class CurveFits(NamedTuple):
 def varied_studies(y: Any, se: Any) -> Studies:
     """Checked studies whose standard errors are not all equal."""
     given = as_studies(y, se)
+    say_ignored("the Copas–Shi analysis", given)
     studies = checked_studies(given.y, given.se, given.labels)
     if np.ptp(studies.se) <= _EQUAL * studies.se.max():
         raise InputError(

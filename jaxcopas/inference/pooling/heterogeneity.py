@@ -1,0 +1,71 @@
+"""τ², Cochran's Q and I² for a block of data sets, about the mean or a regression."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcopas.data.batch import Block
+from jaxcopas.inference.pooling.regression import regress
+
+METHODS = ("common", "DL", "ML", "REML")
+_GRID = np.append(0, np.geomspace(1e-6, 1, 25))
+_BISECTIONS = 48
+
+
+class Heterogeneity(NamedTuple):
+    tau2: np.ndarray
+    Q: np.ndarray
+    I2: np.ndarray
+
+
+def _score(block: Block, x: np.ndarray, tau2: np.ndarray, restricted: bool) -> np.ndarray:
+    """Twice the derivative in τ² of the log-likelihood, with θ and β profiled out."""
+    fit = regress(block, x, tau2)
+    expected = fit.weight * (1 - fit.leverage) if restricted else fit.weight
+    return ((fit.weight * fit.residual) ** 2 - expected).sum(axis=1)
+
+
+def _height(block: Block, x: np.ndarray, tau2: np.ndarray, restricted: bool) -> np.ndarray:
+    """Twice the log-likelihood, but for a constant."""
+    fit = regress(block, x, tau2)
+    height = np.log(np.where(block[2], fit.weight, 1)).sum(axis=1) - fit.squares
+    return height + 2 * np.linalg.slogdet(fit.root)[1] if restricted else height
+
+
+def _likelihood_tau2(block: Block, x: np.ndarray, restricted: bool) -> np.ndarray:
+    """The likelihood can have two peaks: bisect the score in every bracket of a grid."""
+    y, se, mask = block
+    # The score is negative once τ exceeds the range of the effects, widened for the slopes.
+    spread = np.where(mask, y, -np.inf).max(axis=1) - np.where(mask, y, np.inf).min(axis=1)
+    widening = mask.sum(axis=1) / (mask.sum(axis=1) - x.shape[2])
+    grid = 2 * (widening * spread**2)[:, None] * _GRID
+    rising = np.stack([_score(block, x, column, restricted) > 0 for column in grid.T], axis=1)
+    rows, cells = np.nonzero(rising[:, :-1] & ~rising[:, 1:])
+    part = (y[rows], se[rows], mask[rows]), x[rows]
+    low, high = grid[rows, cells], grid[rows, cells + 1]
+    for _ in range(_BISECTIONS):
+        middle = (low + high) / 2
+        up = _score(*part, middle, restricted) > 0
+        low, high = np.where(up, middle, low), np.where(up, high, middle)
+    candidates, heights = np.zeros(grid.shape), np.full(grid.shape, -np.inf)
+    heights[:, -1] = _height(block, x, grid[:, 0], restricted)
+    candidates[rows, cells], heights[rows, cells] = low, _height(*part, low, restricted)
+    return candidates[np.arange(len(y)), heights.argmax(axis=1)]
+
+
+def heterogeneity(block: Block, x: np.ndarray, method: str) -> Heterogeneity:
+    """With the method "common" τ² is 0, and I² is DerSimonian and Laird's."""
+    zero = np.zeros(len(block[0]))
+    common = regress(block, x, zero)
+    weight, q, degrees = common.weight, common.squares, block[2].sum(axis=1) - 1 - x.shape[2]
+    if x.shape[2]:
+        information = (weight * (1 - common.leverage)).sum(axis=1)
+    else:
+        # The same, Σw − Σw²/Σw, as a sum over pairs, which one huge study does not cancel.
+        information = 2 * (weight[:, 1:] * np.cumsum(weight, axis=1)[:, :-1]).sum(axis=1)
+        information /= weight.sum(axis=1)
+    tau2 = np.maximum(q - degrees, 0) / information
+    if method in ("ML", "REML"):
+        tau2 = _likelihood_tau2(block, x, method == "REML")
+    share = tau2 / (tau2 + degrees / information)
+    return Heterogeneity(zero if method == "common" else tau2, q, share)

@@ -14,7 +14,6 @@ import pandas as pd
 from timing import pin
 
 import jaxcopas as jc
-from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.search.problem import Effort
 
 NAMES = ("theta", "tau", "rho", "N", "alpha")
@@ -32,9 +31,23 @@ GROUPS = {
 def surely_covered(fits: jc.BatchFit, name: str, truth: float) -> np.ndarray:
     """Where the climb from the estimate, one of those that a test makes, already passes χ²."""
     fitted = fits._fitted
-    held = np.where(np.array(Parameters._fields) == name, truth, np.nan)
+    held = np.where(np.array(fitted.engine.options.names) == name, truth, np.nan)
     null = fitted.engine.maximise(fitted.rows, held, fitted.peak.parameters, Effort.WARM)
     return fits.converged & (2 * (fits.loglik - null.loglik) < 3.84)
+
+
+def coverage_of(fits: jc.BatchFit, name: str, truth: float) -> list[float]:
+    """In percent, by χ² and by the default."""
+    covered, percents = surely_covered(fits, name, truth), []
+    # Each rule accepts all that the one before does, so only the rest need its searches.
+    for calibration in ("chi2", "adjusted"):
+        if len(rest := np.flatnonzero(fits.converged & ~covered)):
+            doubtful = jc.BatchFit(fits._fitted.subset(rest))
+            covered[rest] = (
+                doubtful.lr_test(calibration=calibration, **{name: truth}).p_value >= 0.05
+            )
+        percents.append(100 * covered.mean())
+    return percents
 
 
 def measure(design: designs.Design, seed: int, sets: int, width_sets: int) -> dict[str, float]:
@@ -44,14 +57,7 @@ def measure(design: designs.Design, seed: int, sets: int, width_sets: int) -> di
     for name, truth in design.truth().items():
         if np.isnan(truth):
             continue
-        covered = surely_covered(fits, name, truth)
-        # Each rule accepts all that the one before does, so only the rest need its searches.
-        for calibration, column in (("chi2", f"{name}_chi2"), ("adjusted", name)):
-            if len(rest := np.flatnonzero(fits.converged & ~covered)):
-                doubtful = jc.BatchFit(fits._fitted.subset(rest))
-                test = doubtful.lr_test(calibration=calibration, **{name: truth})
-                covered[rest] = test.p_value >= 0.05
-            row[column] = 100 * covered.mean()
+        row[f"{name}_chi2"], row[name] = coverage_of(fits, name, truth)
     some = jc.fit_batch(*(array[:width_sets] for array in data))
     adjusted, chi2 = (np.ptp(some.confint(calibration=c), axis=0) for c in ("adjusted", "chi2"))
     return row | {"width_ratio": np.median(adjusted / chi2)}

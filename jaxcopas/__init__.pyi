@@ -1,10 +1,12 @@
 # The public names. Type checkers read this list, and so does __init__.py: to export a name, add
 # one line here.
+from . import models as models
 from . import plots as plots
 from .data.errors import CopasWarning as CopasWarning
 from .data.errors import InputError as InputError
 from .data.errors import Status as Status
 from .data.studies import Studies as Studies
+from .inference.answers import Effect as Effect
 from .inference.answers import Influence as Influence
 from .inference.answers import Interval as Interval
 from .inference.answers import LikelihoodRatio as LikelihoodRatio
@@ -35,6 +37,7 @@ from .methods.likelihoods import profile_loglik as profile_loglik
 from .methods.pet_peese import PetPeese as PetPeese
 from .methods.pet_peese import pet_peese as pet_peese
 from .methods.pure import Estimate as Estimate
+from .methods.pure import ModelEstimate as ModelEstimate
 from .methods.pure import estimate as estimate
 from .methods.random_effects import random_effects as random_effects
 from .methods.sensitivity import Sensitivity as Sensitivity

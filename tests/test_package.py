@@ -46,7 +46,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_every_public_name_loads_and_estimate_stays_the_function():
     for name in jc.__all__:
-        assert callable(getattr(jc, name)) or name == "plots"
+        assert callable(getattr(jc, name)) or name in ("models", "plots")
 
 
 def test_help_does_not_import_jax():

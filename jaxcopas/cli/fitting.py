@@ -9,10 +9,10 @@ from jaxcopas.cli.flags import (
     calibration_flag,
     level_flag,
     method_flags,
+    model_flags,
     region_flags,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
-from jaxcopas.likelihood.parameters import Parameters
 
 
 def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
@@ -23,8 +23,6 @@ def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> 
         raise click.BadParameter("write it as theta=0 or theta=0,tau=0.1") from None
     if text and len(values) <= text.count(","):
         raise click.BadParameter("a parameter is named twice")
-    if unknown := values.keys() - set(Parameters._fields):
-        raise click.BadParameter(f"{min(unknown)} is not among {', '.join(Parameters._fields)}")
     return values
 
 
@@ -34,6 +32,7 @@ def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> 
 @reading_flags
 @level_flag
 @calibration_flag
+@model_flags
 @method_flags
 @region_flags
 @click.option("--wald", is_flag=True, help="Give Wald intervals instead of profile intervals.")
@@ -63,12 +62,19 @@ def fit(
     from jaxcopas.data.checks import checked_level
     from jaxcopas.display.layout import table
     from jaxcopas.methods.fitting import fit as fit_studies
+    from jaxcopas.models import model_named
     from jaxcopas.results import text
     from jaxcopas.results.export import as_json, fit_record
     from jaxcopas.results.summary import study_columns, summarise
 
     checked_level(level)
+    settings = {key: options.pop(key) for key in ("cuts", "favours", "monotone")}
+    given = {key: value for key, value in settings.items() if value is not None}
+    options["model"] = model_named(options["model"], given)
     result = fit_studies(studies, **options)
+    if unknown := test.keys() - result.parameters.keys():
+        names = ", ".join(result.parameters)
+        raise click.BadParameter(f"{min(unknown)} is not among {names}", param_hint="--test")
     summary = summarise(result, level, wald)
     record, parts = fit_record(summary), [str(summary)]
     if bias_test:

@@ -42,11 +42,42 @@ bootstrap_flags = together(
 region_flags = together(
     click.option(
         "--min-probability",
-        default=_DEFAULT.min_probability,
-        help="The least chance of publication that the least precise study may have had.",
+        type=float,
+        help="The least chance of publication that the least precise study may have had. "
+        f"[default: {_DEFAULT.min_probability}; the step and probit models have their own]",
     ),
-    click.option("--max-slope", default=_DEFAULT.max_slope, help="The most for gamma2/median se."),
-    click.option("--max-rho", default=_DEFAULT.max_rho, help="The most for |rho|."),
+    click.option(
+        "--max-slope",
+        type=float,
+        help=f"The most for gamma2/median se. [default: {_DEFAULT.max_slope:g}]",
+    ),
+    click.option(
+        "--max-rho", type=float, help=f"The most for |rho|. [default: {_DEFAULT.max_rho}]"
+    ),
+)
+model_flags = together(
+    click.option(
+        "--model",
+        default="copas",
+        type=click.Choice(["copas", "step", "probit"]),
+        help="How studies were selected.",
+    ),
+    click.option(
+        "--cuts",
+        callback=_numbers,
+        metavar="P,P,...",
+        help="The step model's one-sided p-values. [default: 0.025]",
+    ),
+    click.option(
+        "--favours",
+        type=click.Choice(["positive", "negative", "both", "either"]),
+        help="Which results selection favours. [default: positive for step, either for probit]",
+    ),
+    click.option(
+        "--monotone/--no-monotone",
+        default=None,
+        help="Whether a step's weights only fall. [default: monotone]",
+    ),
 )
 method_flags = together(
     click.option("--method", default="full", type=click.Choice(["full", "conditional", "em"])),

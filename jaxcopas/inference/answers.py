@@ -20,6 +20,9 @@ _BOUNDS_IN_WORDS = {
     "min_tau": "the limit of no heterogeneity",
     "min_N": "the limit of no missing studies",
     "max_alpha": "the limit of certain publication",
+    "monotone": "the rule that a larger p-value never helps publication",
+    "bounds": "the bounds of the model's parameters",
+    "max_shift": "the furthest effect from the studies' average that is searched",
 }
 _NAMES = np.empty(2 * max(Bound), object)
 _NAMES[:] = [bound_names(flags) for flags in range(len(_NAMES))]
@@ -135,6 +138,29 @@ class LikelihoodRatio(NamedTuple, Generic[Real]):
         rests = f"The fit under this hypothesis rests on {bounds_in_words(self.set_by)}."
         result = f"Likelihood-ratio test: {p_value(p)}, statistic {shown(statistic, 10)}"
         return Display(f"{result} ({self.basis})", notes=[rests] * bool(self.set_by))
+
+
+@displayed
+class Effect(NamedTuple, Generic[Real]):
+    """The corrected effect at given values of the moderators, and the test that it is 0."""
+
+    theta: Real
+    interval: Interval[Real]
+    p_value: Real
+
+    def _display(self) -> Display:
+        columns = {"Effect": self.theta, "Lower": self.interval[0], "Upper": self.interval[1]}
+        rows = column_rows({k: np.atleast_1d(v) for k, v in (columns | {"p": self[2]}).items()})  # type: ignore[call-overload]
+        return Display(f"Corrected effect, with its {100 * self.interval.level:g}% interval", rows)
+
+
+class ByName(dict[str, Any]):
+    """Values by name, as a dict and as attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(f"there is no {name}, only {', '.join(self)}")
+        return self[name]
 
 
 class _Curve(NamedTuple):

@@ -8,9 +8,11 @@ import numpy as np
 from jaxcopas.data.batch import DataSets, pieces
 from jaxcopas.data.errors import LEAST_PROBABILITY, Status
 from jaxcopas.inference import kernels
+from jaxcopas.inference.custom_checks import check_at_estimates, check_model
 from jaxcopas.inference.engine import CURVE, Engine, Fitted, blank_peaks, put
 from jaxcopas.inference.options import Options
-from jaxcopas.search.problem import CERTAIN, CONVERGED, Peak
+from jaxcopas.likelihood.parameters import CERTAIN
+from jaxcopas.search.problem import CONVERGED, Peak
 
 _LOWEST_U = NormalDist().inv_cdf(LEAST_PROBABILITY)
 _SLAB = 1 << 16
@@ -28,7 +30,7 @@ def _curve_status(data: DataSets, curve: np.ndarray) -> np.ndarray:
 
 
 def _by_em(engine: Engine, rows: np.ndarray) -> Peak:
-    found, start = blank_peaks(len(rows)), np.full((len(rows), 7), np.nan)
+    found, start = blank_peaks(engine.options, len(rows)), np.full((len(rows), 7), np.nan)
     if engine.options.start is not None:
         start[:, 2:] = engine.options.start[rows]
     for at, peak in engine.each(kernels.em, rows, start):
@@ -52,7 +54,8 @@ def fit_all(data: DataSets, options: Options) -> Fitted:
     if options.plug_in and options.curve is None:
         return _at_plugged_in_curve(data, options)
     status = data.status.copy() if options.curve is None else _curve_status(data, options.curve)
-    engine, peak = Engine(data, options), blank_peaks(len(data))
+    engine, peak = Engine(data, options), blank_peaks(options, len(data))
+    check_model(options.model, data, np.flatnonzero(status == Status.OK))
     for rows in pieces(np.flatnonzero(status == Status.OK), _SLAB):
         found = _by_em(engine, rows) if options.method == "em" else engine.maximise(rows)
         failed = ~np.isfinite(found.loglik)
@@ -60,4 +63,6 @@ def fit_all(data: DataSets, options: Options) -> Fitted:
         found.bounds[failed] = found.no_selection[failed] = 0
         put(peak, rows, found)
         status[rows[failed | ~(found.error <= CONVERGED)]] = Status.NOT_CONVERGED
-    return Fitted(engine, np.arange(len(data)), peak, status)
+    fitted = Fitted(engine, np.arange(len(data)), peak, status)
+    check_at_estimates(fitted)
+    return fitted

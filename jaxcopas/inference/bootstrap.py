@@ -8,35 +8,33 @@ from jaxcopas.data.batch import Listed, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, warn
 from jaxcopas.inference import kernels
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.distributions import chances, effects_given
-from jaxcopas.inference.engine import CURVE, Fitted, take
+from jaxcopas.inference.drawing import Population
+from jaxcopas.inference.engine import CURVE, Fitted
 from jaxcopas.inference.profiles import held_maxima, statistic
-from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.search.problem import Peak
 
-Pair = tuple[np.ndarray, np.ndarray]
+Drawn = tuple[np.ndarray, ...]
 
 # Statistics this close count as equal: many are exactly 0, up to rounding.
 _TIE = 1e-6
 _BATCH_STUDIES = 1 << 15
 
 
-def _draw(
-    rng: np.random.Generator, null: Parameters, se: np.ndarray, weights: np.ndarray | None
-) -> Pair:
+def _draw(rng: np.random.Generator, null: Population, weights: np.ndarray | None) -> Drawn:
     """Published studies. With `weights` for s, their number and their s are drawn as well."""
+    chosen = np.arange(len(null.se))
     if weights is not None:
-        published, n = weights * chances(null, se), 0
+        published, n = weights * null.chances(), 0
         # Only data sets that can be fitted are ever tested.
         while n < FEWEST_STUDIES:
-            n = rng.binomial(round(null.N), min(published.sum(), 1))
-        chosen = rng.choice(len(se), n, p=published / published.sum())
-        se = se[chosen]
-    return effects_given(rng, null, se, published=True), se
+            n = rng.binomial(round(null.parameters[0]), min(published.sum(), 1))
+        chosen = rng.choice(chosen, n, p=published / published.sum())
+    moderators = () if null.moderators is None else (null.moderators[chosen],)
+    return null.effects(rng, chosen, published=True), null.se[chosen], *moderators
 
 
 def _null_statistics(
-    fitted: Fitted, owners: np.ndarray, drawn: list[Pair], held: np.ndarray
+    fitted: Fitted, owners: np.ndarray, drawn: list[Drawn], held: np.ndarray
 ) -> np.ndarray:
     """The statistic of each drawn data set, or NaN if a search failed."""
     refit = fit_all(Listed(drawn), fitted.engine.options.for_refit(fitted.rows[owners]))
@@ -51,11 +49,15 @@ def bootstrap_p_values(
     observed = statistic(fitted, null.loglik)
     testable = np.flatnonzero(np.isfinite(observed))
     # N, α and the curve bear on which studies are seen, so a test of them draws that too.
-    redraws = fitted.engine.options.method == "full" and (~np.isnan(held[:, : CURVE.stop])).any()
+    options = fitted.engine.options
+    bearing = held[:, : 2 if options.general_model else CURVE.stop]
+    redraws = options.method == "full" and (~np.isnan(bearing)).any()
     held = np.column_stack([held[:, 0].round(), held[:, 1:]])
     weights: dict[int, np.ndarray] = {}
+    at_null = Fitted(fitted.engine, fitted.rows, null, fitted.status)
+    if fitted.engine.data.clustered:
+        warn("the bootstrap draws independent effects, so with clusters its p-value is too small")
     if redraws:
-        at_null = Fitted(fitted.engine, fitted.rows, null, fitted.status)
         for at, (mass, _) in at_null.each(kernels.weights, detail=True):
             weights.update(zip(at, mass, strict=True))
 
@@ -69,10 +71,9 @@ def bootstrap_p_values(
             for owner in owners:
                 if owner != current:
                     current, rng = owner, np.random.default_rng([*seed, owner])
-                    se = fitted.engine.data.flat(fitted.rows[[owner]])[1]
-                    truth = Parameters(*take(null, owner).parameters)
-                    mass = weights[owner][: len(se)] if redraws else None
-                drawn.append(_draw(rng, truth, se, mass))
+                    truth = Population.of(at_null, owner)
+                    mass = weights[owner][: len(truth.se)] if redraws else None
+                drawn.append(_draw(rng, truth, mass))
             values = _null_statistics(fitted, owners, drawn, held)
             np.add.at(extreme, owners, ~(values < observed[owners] - _TIE))
             failed += np.isnan(values).sum()

@@ -7,21 +7,23 @@ F distribution. docs/method.md has the reasons and the measurements.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
 from jaxcopas.data.checks import one_of
-from jaxcopas.data.errors import InputError
+from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.options import CALIBRATIONS, Options
-from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.solve.tails import chi2_from_f, f_from_chi2
 
 COUNTS = ("N", "alpha")
 # The allowance when none, and when all, of the variance lies within studies. Near τ = 0 chance
 # under-dispersion passes for selection. Chosen on the tuning designs of benchmarks/coverage.py.
 _ALLOWANCE = {"theta": (0.6, 1.15), "tau": (1.0, 1.0), "rho": (0.7, 1.45)}
+_ALLOWANCE_FOR_SLOPES = (1.0, 1.0)
 _ALLOWANCE_FOR_SELECTION = (0.7, 1.3)
 # Maximum likelihood and selection both make τ too small, so its upper side needs more room.
 _ALLOWANCE_ABOVE_TAU = (1.1, 1.4)
@@ -42,13 +44,22 @@ def has_profile(method: str, calibration: str, name: str) -> bool:
 
 def _share_within(fitted: Fitted) -> np.ndarray:
     """The mean of s²/(s² + τ²) at each fit."""
-    data, tau = fitted.engine.data, Parameters(*fitted.peak.parameters.T).tau
+    data, tau = fitted.engine.data, fitted.estimate("tau")
     share = np.full(len(tau), np.nan)
     for at in fitted.slabs():
         sizes = data.sizes[fitted.rows[at]]
         shares = 1 / (1 + (np.repeat(tau[at], sizes) / data.flat(fitted.rows[at])[1]) ** 2)
         share[at] = np.add.reduceat(shares, np.cumsum(sizes) - sizes) / sizes
     return share
+
+
+def _require_varied_errors(fitted: Fitted) -> None:
+    for _, (_, se, mask) in fitted.engine.data.slabs(fitted.rows[fitted.status == Status.OK]):
+        if (np.where(mask, se, se[:, :1]) == se[:, :1]).all(axis=1).any():
+            raise InputError(
+                "with all standard errors equal, this model's other parameters fix alpha; "
+                "ask about N instead"
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +83,9 @@ class Rule:
                     f'{name} is not a parameter of the conditional likelihood; use method="full"'
                 )
 
+        if "alpha" in self.names and self.fitted.engine.options.general_model:
+            _require_varied_errors(self.fitted)
+
     def likelihoods(self) -> list[Fitted]:
         """The maxima that a value is compared with, the fit's own first."""
         options = self.fitted.engine.options
@@ -83,31 +97,56 @@ class Rule:
             return [self.fitted, self.fitted.by_other_likelihood]
         return [self.fitted]
 
+    @cached_property
+    def _clusters(self) -> tuple[Any, Any]:
+        """How many times clustering inflates the variance of θ or a slope, and its df."""
+        data, options = self.fitted.engine.data, self.fitted.engine.options
+        means, ratio, df = ("theta", *options.slopes), np.ones(()), np.full((), np.inf)
+        for name in set(means).intersection(self.names) if data.clustered else ():
+            found = cluster_allowance(data, self.fitted.rows, 1.0 * (np.array(means) == name))
+            ratio, df = np.maximum(ratio, found[0]), np.minimum(df, found[1])
+        return ratio, df
+
     def _allowance(self, likelihood: Fitted, above_tau: np.ndarray | bool) -> np.ndarray:
-        share = _share_within(self.fitted)
+        if self.calibration == "chi2":
+            return self._clusters[0]
+        options, share = self.fitted.engine.options, _share_within(self.fitted)
+        ends = _ALLOWANCE | dict.fromkeys(options.slopes, _ALLOWANCE_FOR_SLOPES)
         each = [
-            np.interp(share, (0, 1), _ALLOWANCE.get(name, _ALLOWANCE_FOR_SELECTION))
+            np.interp(share, (0, 1), ends.get(name, _ALLOWANCE_FOR_SELECTION))
             for name in self.names
         ]
         if "tau" in self.names:
             each.append(np.where(above_tau, np.interp(share, (0, 1), _ALLOWANCE_ABOVE_TAU), 0))
-        # The fit's own likelihood is never judged more strictly than by χ².
-        return reduce(np.maximum, each, np.full(len(share), float(likelihood is self.fitted)))
+        # Only as a second opinion on the flat Copas likelihood is one judged more strictly than χ².
+        least = float(likelihood is self.fitted or options.general_model is not None)
+        allowance = reduce(np.maximum, each, np.full(len(share), least))
+        # Each slope takes a degree of freedom from the estimate of τ.
+        spare = self._sizes() - 1
+        return allowance * self._clusters[0] * spare / np.maximum(spare - len(options.slopes), 1)
+
+    def _sizes(self) -> np.ndarray:
+        return self.fitted.engine.data.sizes[self.fitted.rows]
 
     def _denominator_df(self) -> np.ndarray:
-        return 2.0 * np.maximum(self.fitted.engine.data.sizes[self.fitted.rows] - 2, 1)
+        spare = np.maximum(self._sizes() - 2 - len(self.fitted.engine.options.slopes), 1)
+        return np.minimum(np.inf if self.calibration == "chi2" else 2.0 * spare, self._clusters[1])
+
+    @property
+    def _is_plain(self) -> bool:
+        return self.calibration == "chi2" and np.isinf(self._clusters[1]).all()
 
     def statistic(self, likelihood: Fitted, drop: np.ndarray, tau: np.ndarray) -> np.ndarray:
         """Twice a drop in `likelihood`, on the χ² scale. The first axis is the data sets'."""
-        if self.calibration == "chi2":
+        if self._is_plain:
             return drop
-        above = tau.T > Parameters(*self.fitted.peak.parameters.T).tau
+        above = tau.T > self.fitted.estimate("tau")
         scaled = drop.T / self._allowance(likelihood, above)
         return chi2_from_f(scaled, len(self.names), self._denominator_df()).T
 
     def cuts(self, likelihood: Fitted, z: float) -> np.ndarray:
         """√(twice the drop) at which the statistic is z², below and above each estimate."""
-        if self.calibration == "chi2":
+        if self._is_plain:
             return np.full((2, len(self.fitted.rows)), z)
         allowances = np.stack([self._allowance(likelihood, above) for above in (False, True)])
         return np.sqrt(allowances * f_from_chi2(z * z, 1, self._denominator_df()))

@@ -11,7 +11,7 @@ import numpy as np
 from jaxcopas.data.batch import DataSets, pieces
 from jaxcopas.inference import kernels
 from jaxcopas.inference.options import Options
-from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.models import BUILT_IN
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced, layout
 from jaxcopas.search.climbs import search
@@ -19,17 +19,17 @@ from jaxcopas.search.problem import Effort, Peak, Problem, Recipe, Region
 
 Kernel = Callable[..., Any]
 
-NOTHING = np.full(len(Parameters._fields), np.nan)
+NOTHING = np.array(np.nan)
 CURVE = slice(2, 4)
 # Data sets whose profiles are in memory together.
 _SLAB = 4096
 
 
-def blank_peaks(*shape: int) -> Peak:
+def blank_peaks(options: Options, *shape: int) -> Peak:
     """Results for data sets that were never fitted."""
     missing = [np.full(shape, np.nan) for _ in range(2)]
     flags = [np.zeros(shape, kind) for kind in (np.int16, bool, np.int32)]
-    return Peak(np.full((*shape, len(NOTHING)), np.nan), *missing, *flags)
+    return Peak(np.full((*shape, len(options.names)), np.nan), *missing, *flags)
 
 
 def take(peaks: Peak, index: object) -> Peak:
@@ -63,13 +63,14 @@ class Engine:
         results = None
         for at, (peaks, best) in self._run(search, rows, held, warm, effort):
             if results is None:
-                results = blank_peaks(len(rows), *peaks.loglik.shape[1:] * every_peak)
+                results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:] * every_peak)
             put(results, at, peaks if every_peak else take(peaks, (np.arange(len(at)), best)))
         assert results is not None, "there must be rows to fit"
-        # Solver variables round what they hold, and what they leave on a bound.
-        limit = self.options.region.max_rho[rows].reshape(-1, *[1] * every_peak)
-        rho = results.parameters[..., Parameters._fields.index("rho")]
-        np.copyto(rho, np.copysign(limit, rho), where=np.abs(rho) > limit - 1e-14)
+        if not self.options.general_model:
+            # Solver variables round what they hold, and what they leave on a bound.
+            limit = self.options.region.max_rho[rows].reshape(-1, *[1] * every_peak)
+            rho = results.parameters[..., self.options.names.index("rho")]
+            np.copyto(rho, np.copysign(limit, rho), where=np.abs(rho) > limit - 1e-14)
         return results
 
     def each(
@@ -87,9 +88,12 @@ class Engine:
         effort: np.ndarray | int,
         detail: Any = None,
     ) -> Iterator[tuple[np.ndarray, Any]]:
-        held, warm = (np.broadcast_to(a, (len(rows), len(NOTHING))) for a in (held, warm))
         efforts, options = np.broadcast_to(effort, len(rows)), self.options
-        formula = options.penalty and options.penalty.formula
+        held, warm = (np.broadcast_to(a, (len(rows), len(options.names))) for a in (held, warm))
+        formula, model = options.penalty and options.penalty.formula, options.general_model
+        ours_alone = (
+            options.solver is None and not formula and type(options.model) in BUILT_IN.values()
+        )
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
             block = filled(self._problems(rows[at], held[at], warm[at], efforts[at], width), size)
@@ -99,13 +103,15 @@ class Engine:
         for width, places in self.data.groups(rows):
             block, lanes = layout(width, jax.default_backend(), len(places))
             if function is search:
-                recipe = Recipe(options.curve is not None, lanes, options.solver, formula)
+                recipe = Recipe(
+                    options.curve is not None, lanes, options.solver, formula, None, model
+                )
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.
                 block = min(block, lanes, 1024)
                 fixed_curve = options.curve is not None and function is kernels.influence
-                recipe = Recipe(fixed_curve, 1, None, formula, detail)
-            traced = Traced(function, recipe, function is not search, keep=recipe.is_ours)
+                recipe = Recipe(fixed_curve, 1, None, formula, detail, model)
+            traced = Traced(function, recipe, function is not search, keep=ours_alone)
             yield from run_blocks(traced, places, block, partial(problems, width), options.penalty)
 
     def _problems(
@@ -122,7 +128,10 @@ class Engine:
         region = Region(*(bound[rows] for bound in self.options.region))
         conditional = np.full(len(rows), self.options.method == "conditional")
         y, se, mask = self.data.block(rows, width)
-        return Problem(y, se, mask, held, warm, region, conditional, effort.astype(np.int32))
+        problem = Problem(y, se, mask, held, warm, region, conditional, effort.astype(np.int32))
+        if not self.options.slopes:
+            return problem
+        return problem._replace(moderators=self.data.moderator_block(rows, width))
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,6 +143,9 @@ class Fitted:
     peak: Peak
     status: np.ndarray
 
+    def estimate(self, name: str) -> np.ndarray:
+        return self.peak.parameters[:, self.engine.options.names.index(name)]
+
     def subset(self, at: np.ndarray) -> "Fitted":
         return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
 
@@ -142,7 +154,7 @@ class Fitted:
         """The conditional fits, which maximise ℓ*, if these are full ones; and the reverse."""
         method = "conditional" if self.engine.options.method == "full" else "full"
         engine = Engine(self.engine.data, replace(self.engine.options, method=method))
-        peak = blank_peaks(len(self.rows))
+        peak = blank_peaks(engine.options, len(self.rows))
         for at in self.slabs():
             put(peak, at, engine.maximise(self.rows[at], warm=self.peak.parameters[at]))
         return Fitted(engine, self.rows, peak, self.status)

@@ -8,13 +8,13 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.inference import kernels
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.engine import Fitted
-from jaxcopas.likelihood.parameters import Parameters
 
 
 def derivatives(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
     """∂estimate/∂y_i and ∂estimate/∂se_i, each in its study's own slot."""
-    one_of(name, "the parameter", Parameters._fields)
-    options, column = fitted.engine.options, Parameters._fields.index(name)
+    options = fitted.engine.options
+    one_of(name, "the parameter", options.names)
+    column = options.names.index(name)
     if options.method == "em" or options.plug_in:
         raise InputError(
             "EM and plugged-in curves are not one maximum, so they have no influence by "

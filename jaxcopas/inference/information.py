@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.errors import Status
+from jaxcopas.data.errors import InputError, Status
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference import kernels
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.models import Step
 from jaxcopas.search.problem import Bound, bound_names
 
 SINGULAR = "the information matrix is singular or not positive definite"
@@ -21,7 +22,7 @@ _CONDITION = 1e10
 class Information(NamedTuple):
     """The information a study about `names`, where N counts as N/N̂.
 
-    `covariance` is 7 × 7 in the order (N, α, γ1, γ2, ρ, τ, θ) and the parameters' own units,
+    `covariance` has all the parameters, (N, α, γ1, γ2, ρ, τ, θ) for the paper's, in their units,
     NaN for those that the fit gives no variance. If more is NaN, `problem` says why.
     """
 
@@ -77,8 +78,39 @@ def _obstacles(fitted: Fitted) -> np.ndarray:
     return problem
 
 
+def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
+    """For other models and for moderators: all but N and α, which have profile intervals."""
+    options, (count, size) = fitted.engine.options, fitted.peak.parameters.shape
+    if kind != "observed":
+        raise InputError("only the Copas model without moderators has an expected information")
+    whole = np.full((count, size, size), np.nan)
+    for places, matrix in fitted.each(kernels.profile_information):
+        whole[places, 2:, 2:] = matrix
+    estimated = np.arange(size) >= (2 if options.curve is None else 4)
+    at = np.ix_(np.arange(count), estimated, estimated)
+    # A step's largest weight is 1 by definition.
+    names = np.array(options.names)
+    known = (fitted.peak.parameters == 1) & np.isin(names, options.model.names)
+    known &= isinstance(options.model, Step)
+    either = known[:, :, None] | known[:, None, :]
+    covariance = np.full(whole.shape, np.nan)
+    covariance[at] = np.where(either[at], 0, inverse(np.where(either, np.eye(size), whole)[at]))
+    problem = _obstacles(fitted)
+    problem[(problem == "") & np.isnan(covariance[:, -1, -1])] = SINGULAR
+    covariance[problem != ""] = np.nan
+    matrix = whole[at] / fitted.estimate("N")[:, None, None]
+    return Information(tuple(names[estimated].tolist()), matrix, covariance, problem)
+
+
 def information(fitted: Fitted, kind: str) -> Information:
     options, count = fitted.engine.options, len(fitted.rows)
+    if fitted.engine.data.clustered:
+        raise InputError(
+            "the information takes the effects as independent, so with clusters there are no "
+            "standard errors or Wald intervals; use the profile intervals"
+        )
+    if not options.is_the_papers:
+        return _with_counts_profiled(fitted, kind)
     estimated = np.full(7, options.method == "full")
     estimated[2:4] = options.curve is None and options.method != "em"
     estimated[4:] = options.method != "em", True, True

@@ -11,48 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxcopas.inference.engine import Engine, put, take
-from jaxcopas.inference.pooling import pool
-from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.search.problem import ASSUMPTIONS, Bound, Effort, Peak
+from jaxcopas.inference.ranges import first_step, limits, resting_value
+from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peak
 
 # Full searches past a crossing, as shares of its distance from the estimate.
 _LOOK_BEYOND = np.array([1e-4, 0.25])
 _ROOT_TOLERANCE = 1e-7
 _MAX_ROUNDS = 400
-_LIMIT_FLAGS = {
-    "theta": (0, 0),
-    "tau": (Bound.min_tau, 0),
-    "rho": (Bound.max_rho, Bound.max_rho),
-    "N": (Bound.min_N, 0),
-    "alpha": (Bound.min_probability, Bound.max_alpha),
-}
-NAMES = tuple(_LIMIT_FLAGS)
-
-
-def _limits(engine: Engine, name: str, rows: np.ndarray) -> np.ndarray:
-    """The range of a parameter, shape (2, rows)."""
-    region, free_curve = engine.options.region, engine.options.curve is None
-    ends = {
-        "theta": (-np.inf, np.inf),
-        "tau": (0, np.inf),
-        "rho": (-region.max_rho[rows], region.max_rho[rows]),
-        "N": (engine.data.sizes[rows], np.inf),
-        "alpha": (region.min_probability[rows] if free_curve else 0, 1),
-    }[name]
-    return np.stack([np.broadcast_to(end, len(rows)) for end in ends]).astype(float)
-
-
-def _first_step(engine: Engine, name: str, rows: np.ndarray, fit: Parameters) -> np.ndarray:
-    """A rough standard error."""
-    n = engine.data.sizes[rows]
-    if name == "N":
-        return np.sqrt(fit.N - n + 1) * fit.N / n
-    if name in ("rho", "alpha"):
-        return np.full(len(rows), 0.05)
-    errors = np.empty(len(engine.data))
-    for piece, block in engine.data.slabs(rows):
-        errors[piece] = pool(block, "DL").se
-    return np.maximum(errors[rows], fit.tau / np.sqrt(n))
 
 
 @dataclass
@@ -132,7 +97,8 @@ def interval_ends(
     Returns the ends and the bounds that set them, each of shape (2, rows), and the highest ℓ
     met on the way. An end that could not be located is NaN.
     """
-    column, count = Parameters._fields.index(name), len(rows)
+    options, count = engine.options, len(rows)
+    column, resting = options.names.index(name), resting_value(options, name)
     owner, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
     highest, cut = fit.loglik.copy(), cuts.ravel()
 
@@ -141,13 +107,14 @@ def interval_ends(
 
     peaks = take(engine.maximise(rows, warm=fit.parameters, every_peak=True), owner)
     heights = height(peaks.loglik, np.arange(2 * count)[:, None])
-    # Under no selection ρ is missing, and any value of it will do.
-    positions = side[:, None] * np.nan_to_num(peaks.parameters[..., column])
+    positions = side[:, None] * np.nan_to_num(peaks.parameters[..., column], nan=resting)
     outermost = (np.arange(2 * count), np.where(heights <= 0, positions, -np.inf).argmax(axis=1))
+    estimates = np.nan_to_num(fit.parameters[:, column], nan=resting)
+    ends, limit_flags = limits(engine, name, rows, estimates)
     walk = _Walk(
-        origin=side * np.nan_to_num(fit.parameters[owner, column]),
-        limit=side * _limits(engine, name, rows).ravel(),
-        step=1.2 * cut * _first_step(engine, name, rows, Parameters(*fit.parameters.T))[owner],
+        origin=side * estimates[owner],
+        limit=side * ends.ravel(),
+        step=1.2 * cut * first_step(engine, name, rows, fit.parameters)[owner],
         inner=positions[outermost],
         inner_height=heights[outermost],
         inner_peak=take(peaks, outermost),
@@ -157,14 +124,15 @@ def interval_ends(
         if not len(at):
             break
         position, closing = walk.propose(at)
-        held = np.full((len(at), len(Parameters._fields)), np.nan)
+        held = np.full((len(at), len(options.names)), np.nan)
         held[:, column] = side[at] * position
         warm = walk.inner_peak.parameters[at]
         if name in ("N", "alpha"):
             # A held curve separates these from the rest. A free one that is flat or missing
             # gives a warm start nothing to follow.
-            sloped = Parameters(*warm.T).gamma2 > 0
-            options = engine.options
+            sloped = warm[:, 0] > engine.data.sizes[rows[owner[at]]]
+            if not options.general_model:
+                sloped = warm[:, options.names.index("gamma2")] > 0
             closing = (closing & sloped) | (options.curve is not None and not options.penalty)
         effort = np.where(closing, Effort.WARM, Effort.ALL)
         peak = engine.maximise(rows[owner[at]], held, warm, effort)
@@ -173,5 +141,5 @@ def interval_ends(
 
     at_limit = walk.inner >= walk.limit
     ends = np.where(walk.done, side * np.where(at_limit, walk.limit, walk.crossing), np.nan)
-    flags = np.where(at_limit, np.repeat(_LIMIT_FLAGS[name], count), walk.flags & ASSUMPTIONS)
+    flags = np.where(at_limit, np.repeat(limit_flags, count), walk.flags & ASSUMPTIONS)
     return ends.reshape(2, count), flags.reshape(2, count), highest

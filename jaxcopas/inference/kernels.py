@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.em import louis_information
+from jaxcopas.likelihood.general import effects_and_misses, split_parameters, study_means
 from jaxcopas.likelihood.information import (
     conditional_information,
     curve_moments,
@@ -19,17 +20,27 @@ from jaxcopas.likelihood.information import (
 from jaxcopas.likelihood.loglik import conditional_loglik, loglik
 from jaxcopas.likelihood.marginal import Held, marginal
 from jaxcopas.likelihood.normal import ndtr
-from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.likelihood.parameters import CERTAIN, Parameters
+from jaxcopas.models import Copas
 from jaxcopas.search.em import run_em
 from jaxcopas.search.objective import counts_held_in
 from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.problem import CERTAIN, Peak, Problem, Recipe
+from jaxcopas.search.problem import Peak, Problem, Recipe
 from jaxcopas.search.smooth import smooth_peak
 
 
 def _u(problem: Problem) -> Array:
-    fit = Parameters(*problem.warm)
+    fit = Parameters(*problem.warm[:7])
     return jnp.nan_to_num(fit.gamma1 + fit.gamma2 / problem.se, nan=CERTAIN)
+
+
+def _miss(recipe: Recipe, problem: Problem) -> Array:
+    """Each study's chance of going unpublished, given its standard error."""
+    if recipe.model is None:
+        return ndtr(-_u(problem))
+    own, tau, means = split_parameters(recipe.model, problem.warm)
+    miss = recipe.model.miss(own, problem.se, study_means(means, problem.moderators), tau**2)
+    return jnp.where(jnp.isnan(own).any(), 0, miss)
 
 
 def em(recipe: Recipe, problem: Problem, penalty: None) -> Peak:
@@ -41,7 +52,7 @@ def weights(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[
 
     `recipe.detail` is true if N or α was held, so that the curve alone does not give them.
     """
-    miss, as_fitted = ndtr(-_u(problem)), recipe.detail or (penalty and penalty.uses_counts)
+    miss, as_fitted = _miss(recipe, problem), recipe.detail or (penalty and penalty.uses_counts)
     empirical = marginal(miss, problem.mask, counts_held_in(problem.warm) if as_fitted else Held())
     return empirical.weights, marginal(miss, problem.mask, Held(), adjusted=True).weights
 
@@ -74,8 +85,20 @@ def information(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tu
     return matrix + (curvature(penalty) if penalty else 0), moments
 
 
+def profile_information(recipe: Recipe, problem: Problem, penalty: None) -> Array:
+    """−Hessian, in all parameters but N and α, of the likelihood with those two profiled out."""
+    model = recipe.model or Copas()
+
+    def profiled(gamma: Array) -> Array:
+        data = problem.y, problem.se, problem.mask, problem.moderators
+        h2, miss = effects_and_misses(model, gamma, *data)
+        return h2 + marginal(miss, problem.mask, Held(), problem.conditional).value
+
+    return -jax.hessian(profiled)(problem.warm[2:])
+
+
 def influence(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
-    """The derivatives of all seven estimates with respect to each y and each se."""
+    """The derivatives of all the estimates with respect to each y and each se."""
 
     def estimates(y: Array, se: Array) -> Array:
         return smooth_peak(recipe, problem._replace(y=y, se=se), penalty).parameters

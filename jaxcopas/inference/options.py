@@ -9,6 +9,8 @@ import numpy as np
 from jaxcopas.data.checks import each, one_of, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.likelihood.parameters import Gamma, as_gamma
+from jaxcopas.models import Copas
+from jaxcopas.models.base import GeneralModel, Model, checked_model
 from jaxcopas.search.penalty import Penalty, traced_penalty
 from jaxcopas.search.problem import Region
 
@@ -29,6 +31,30 @@ class Options:
     solver: Any
     penalty: Penalty | None
     calibration: str
+    model: Model
+    slopes: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters, in the order that the search has them."""
+        return "N", "alpha", *self.model.names, "tau", "theta", *self.slopes
+
+    @property
+    def general_model(self) -> GeneralModel | None:
+        """The model, unless it is Copas's, which has a search of its own."""
+        return self.model if isinstance(self.model, GeneralModel) else None
+
+    @property
+    def is_the_papers(self) -> bool:
+        """Whether the parameters are the seven of `Parameters`."""
+        return not (self.general_model or self.slopes)
+
+    def limits(self, name: str, rows: np.ndarray) -> np.ndarray:
+        """The range of one of the model's own parameters, shape (2, rows)."""
+        ends = self.model.limits(Region(*(bound[rows] for bound in self.region)))
+        return np.stack(
+            [np.full(len(rows), end, float) for end in ends[self.names.index(name) - 2]]
+        )
 
     def for_refit(self, rows: np.ndarray) -> "Options":
         """The options of these data sets for new data, where a plugged-in curve is found anew."""
@@ -47,6 +73,26 @@ def checked_region(region: Region, count: int) -> Region:
     require((slope >= 0) & np.isfinite(slope), slope, "max_slope", "finite and at least 0")
     require((rho > 0) & (rho < 1), rho, "max_rho", "between 0 and 1")
     return Region(least, slope, rho)
+
+
+def region_for(model: Model, given: Region) -> Region:
+    """The model's defaults in place of None."""
+    values = {name: value for name, value in given._asdict().items() if value is not None}
+    if unused := values.keys() - model.region.keys():
+        raise InputError(f"{min(unused)} is no limit of the {type(model).__name__} model")
+    return Region(**model.region | values)
+
+
+def check_extensions(model: Model, slopes: tuple[str, ...], **given: bool) -> None:
+    """Refuse what exists only for the paper's own model."""
+    name = type(model).__name__
+    if clashes := {"N", "alpha", "tau", "theta", *model.names}.intersection(slopes):
+        raise InputError(f"the moderator {min(clashes)!r} has the name of a parameter; rename it")
+    for option in (option for option, is_given in given.items() if is_given):
+        if isinstance(model, GeneralModel):
+            raise InputError(f"{option} is for the Copas model, not the {name} model")
+        if slopes and option != "selection":
+            raise InputError(f"{option} cannot be used with moderators")
 
 
 def curve_pair(selection: Any) -> tuple[Any, Any]:
@@ -138,18 +184,27 @@ def checked_options(
     solver: Any = "newton",
     penalty: Any = None,
     calibration: str = "adjusted",
+    model: Any = None,
+    slopes: tuple[str, ...] = (),
 ) -> Options:
+    model = Copas() if model is None else checked_model(model)
     one_of(method, "method", METHODS)
     one_of(calibration, "calibration", CALIBRATIONS)
-    region, solver = checked_region(region, count), checked_solver(solver)
+    region, solver = checked_region(region_for(model, region), count), checked_solver(solver)
     plug_in = selection if isinstance(selection, str) else None
     if plug_in is not None:
         one_of(plug_in, "a named selection", PLUG_INS)
+    by_em = "em" in (method, plug_in)
+    check_extensions(
+        model, slopes, EM=by_em, selection=selection is not None, penalty=bool(penalty)
+    )
     if method == "em" and (plug_in is not None or solver is not None or penalty is not None):
         raise InputError('method="em" takes no solver, penalty or plugged-in curve')
-    if start is not None and "em" not in (method, plug_in):
+    if start is not None and not by_em:
         raise InputError('start is where EM begins; it needs method="em" or selection="em"')
     curve = None if selection is None or plug_in else checked_curve(selection, count)
     start = None if start is None else _checked_start(start, region, count)
     penalty = checked_penalty(penalty, method)
-    return Options(method, curve, region, plug_in, start, solver, penalty, calibration)
+    return Options(
+        method, curve, region, plug_in, start, solver, penalty, calibration, model, slopes
+    )

@@ -18,30 +18,36 @@ from jaxcopas.search.problem import CONVERGED, Bound, Effort, Peak
 
 _MISSED_PEAK = 1e-3
 _NEARLY_TIED = 0.1
-_ONLY_RHO_IS_ZERO = np.where(np.array(Parameters._fields) == "rho", 0, np.nan)
 
 
 def held_values(values: Mapping[str, Any], options: Options, rows: np.ndarray) -> np.ndarray:
-    """Named values as an array (rows, 7), NaN where a parameter is free."""
+    """Named values as an array (rows, parameters), NaN where a parameter is free."""
     if not values:
         raise InputError("name at least one parameter to test, as in lr_test(theta=0.0)")
-    held = np.full((len(rows), len(Parameters._fields)), np.nan)
+    held = np.full((len(rows), len(options.names)), np.nan)
     for name, value in values.items():
-        one_of(name, "the parameter", Parameters._fields)
+        one_of(name, "the parameter", options.names)
         value = each(value, name, len(rows))
         require(np.isfinite(value), value, name, "finite")
-        if name.startswith("gamma") and options.curve is not None:
+        if name in ("gamma1", "gamma2") and options.curve is not None:
             fixed = options.curve[rows, int(name == "gamma2")]
             if not np.allclose(value, fixed, rtol=1e-12, atol=0):
                 raise InputError(f"this fit holds the curve; to test {name}, let it be estimated")
             continue
-        if name in ("tau", "N", "gamma2"):
+        if name in options.slopes:
+            pass
+        elif options.general_model and name in options.model.names:
+            lowest, highest = options.limits(name, rows)
+            require(
+                (lowest <= value) & (value <= highest), value, name, "within the model's region"
+            )
+        elif name in ("tau", "N", "gamma2"):
             require(value >= 0, value, name, "at least 0")
         elif name == "alpha":
             require((value > 0) & (value <= 1), value, name, "above 0 and at most 1")
         elif name == "rho":
             require(np.abs(value) <= options.region.max_rho[rows], value, name, "within max_rho")
-        held[:, Parameters._fields.index(name)] = value
+        held[:, options.names.index(name)] = value
     if np.isnan(held).all() and len(rows):
         raise InputError("this fit holds the curve already; name another parameter to test")
     return held
@@ -49,11 +55,16 @@ def held_values(values: Mapping[str, Any], options: Options, rows: np.ndarray) -
 
 def held_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
     """The maximum for each data set with its row of `held`."""
-    options, peaks = fitted.engine.options, blank_peaks(len(held))
+    options, peaks = fitted.engine.options, blank_peaks(fitted.engine.options, len(held))
+    only_rho_is_zero = np.where(np.array(options.names) == "rho", 0, np.nan)
     for at in fitted.slabs():
         warm, effort = fitted.peak.parameters[at], Effort.ALL
-        uncorrelated = np.allclose(held[at], _ONLY_RHO_IS_ZERO, atol=0, equal_nan=True)
-        if uncorrelated and options.curve is None and options.penalty is None:
+        uncorrelated = np.allclose(held[at], only_rho_is_zero, atol=0, equal_nan=True)
+        if (
+            uncorrelated
+            and options.curve is None
+            and not (options.penalty or options.general_model)
+        ):
             # At ρ = 0 no curve beats no selection, which is searched at any effort.
             warm, effort = np.nan * warm, Effort.WARM
         put(peaks, at, fitted.engine.maximise(fitted.rows[at], held[at], warm, effort))
@@ -75,8 +86,11 @@ def _warn_if_higher(fitted: Fitted, highest: np.ndarray) -> None:
 
 def _flag_excluded(fitted: Fitted, held: np.ndarray, peaks: Peak) -> None:
     """Mark the held values that lie outside the region, and warn of them."""
-    values, least = Parameters(*held.T), fitted.engine.options.region.min_probability[fitted.rows]
-    only_gamma1 = ~np.isnan(values.gamma1) & (np.isnan(held).sum(axis=1) == 6)
+    values, least = (
+        Parameters(*held.T[:7]),
+        fitted.engine.options.region.min_probability[fitted.rows],
+    )
+    only_gamma1 = ~np.isnan(values.gamma1) & ((~np.isnan(held)).sum(axis=1) == 1)
     excluded = np.isneginf(peaks.loglik) & ((values.alpha < least) | only_gamma1)
     peaks.bounds[excluded] = Bound.min_probability
     if excluded.any():
@@ -96,26 +110,26 @@ def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
 
 
 def rule_for(fitted: Fitted, held: np.ndarray, calibration: str) -> Rule:
-    named = (~np.isnan(held)).reshape(-1, len(Parameters._fields)).any(axis=0)
-    return Rule(fitted, list(compress(Parameters._fields, named)), calibration)
+    names = list(compress(fitted.engine.options.names, (~np.isnan(held)).any(axis=0)))
+    return Rule(fitted, names, calibration)
 
 
 def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Peak]:
-    """The statistic for `held`, of shape (data sets, points, 7), and the fit's own maxima there.
+    """The statistic at `held`, (data sets, points, parameters), and the fit's own maxima there.
 
     Their `bounds` are those of whichever likelihood decided the statistic.
     """
-    count, points, size = held.shape
+    options, (count, points, size) = rule.fitted.engine.options, held.shape
     owners, flat = np.repeat(np.arange(count), points), held.reshape(-1, size)
     statistics, nulls = [], []
     for likelihood in rule.likelihoods():
         repeated = likelihood.subset(owners)
         nulls.append(checked_maxima(repeated, flat))
         drop = statistic(repeated, nulls[-1].loglik).reshape(count, points)
-        statistics.append(rule.statistic(likelihood, drop, Parameters(*held.T).tau.T))
+        statistics.append(rule.statistic(likelihood, drop, held[..., options.names.index("tau")]))
     by_last = (statistics[-1] < statistics[0]).ravel()
     nulls[0].bounds[by_last] = nulls[-1].bounds[by_last]
-    if rule.fitted.engine.options.curve is None:
+    if options.curve is None and not options.general_model:
         _flag_excluded(rule.fitted.subset(owners), flat, nulls[0])
     return np.min(statistics, axis=0), nulls[0]
 
@@ -126,7 +140,7 @@ def rival_thetas(fitted: Fitted) -> np.ndarray:
         return np.empty(0)
     peaks = fitted.engine.maximise(fitted.rows, every_peak=True)
     rivals = (peaks.error <= CONVERGED) & (peaks.loglik > fitted.peak.loglik - _NEARLY_TIED)
-    return peaks.parameters[rivals][:, -1]
+    return peaks.parameters[rivals][:, fitted.engine.options.names.index("theta")]
 
 
 def _ends(fitted: Fitted, name: str, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -9,6 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopas.likelihood.effects import log_density, propensity, total
+from jaxcopas.likelihood.general import effects_and_misses, gamma_vector, present_moderators
 from jaxcopas.likelihood.marginal import Held, marginal
 from jaxcopas.likelihood.normal import log_ndtr, ndtr
 from jaxcopas.likelihood.parameters import Gamma, as_gamma
@@ -31,7 +32,17 @@ def present_studies(y: Any, se: Any, mask: Any = None) -> tuple[Array, Array, Ar
     return jnp.where(mask, y, 0), jnp.where(mask, se, 1), mask
 
 
-def loglik(N: ArrayLike, alpha: ArrayLike, gamma: Any, y: Any, se: Any, mask: Any = None) -> Array:
+def loglik(
+    N: ArrayLike,
+    alpha: ArrayLike,
+    gamma: Any,
+    y: Any,
+    se: Any,
+    mask: Any = None,
+    *,
+    model: Any = None,
+    moderators: Any = None,
+) -> Array:
     """ℓ(N, α, γ) = h1(N, α) + h2(γ) + h3(α, γ1, γ2), without the constant 2π.
 
     A pure function: jit, vmap, grad, jacfwd and hessian are exact, since λ is differentiated
@@ -47,6 +58,8 @@ def loglik(N: ArrayLike, alpha: ArrayLike, gamma: Any, y: Any, se: Any, mask: An
         (gamma1, gamma2, rho, tau, theta).
     y, se, mask
         Effects and standard errors, shape (n,). Slots where `mask` is false are ignored.
+    model, moderators
+        With either, gamma is the model's own parameters, then tau, theta and the slopes.
 
     Returns
     -------
@@ -60,8 +73,24 @@ def loglik(N: ArrayLike, alpha: ArrayLike, gamma: Any, y: Any, se: Any, mask: An
             f"derivatives. For float64, {ENABLE_FLOAT64}.",
             stacklevel=2,
         )
+    if model is not None or moderators is not None:
+        return _any_loglik(
+            N, alpha, gamma, y, se, mask, model, present_moderators(moderators, mask)
+        )
     gamma = Gamma(*(jnp.asarray(value, float) for value in as_gamma(gamma)))
     return _loglik(jnp.asarray(N, float), jnp.asarray(alpha, float), gamma, y, se, mask)
+
+
+def _any_loglik(
+    N: Any, alpha: Any, gamma: Any, y: Array, se: Array, mask: Array, model: Any, moderators: Any
+) -> Array:
+    if model is None:
+        # Slopes only move the effects that the Copas model sees.
+        return loglik(N, alpha, gamma[:5], y - moderators @ jnp.asarray(gamma[5:]), se, mask)
+    gamma = gamma_vector(model, gamma, moderators)
+    h2, miss = effects_and_misses(model, gamma, y, se, mask, moderators)
+    held = Held(True, jnp.asarray(N, float), True, jnp.asarray(alpha, float))
+    return jnp.where((se <= 0).any(), jnp.nan, h2 + marginal(miss, mask, held).value)
 
 
 def _h2(gamma: Gamma, u: Array, y: Array, se: Array, mask: Array) -> Array:

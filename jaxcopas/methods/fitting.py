@@ -13,6 +13,7 @@ from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, InputError, Sta
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.options import CALIBRATIONS, Options, checked_options, checked_region
+from jaxcopas.models import Model
 from jaxcopas.results.fit import BatchFit, Fit
 from jaxcopas.results.notes import few_studies
 from jaxcopas.search.problem import Region
@@ -28,18 +29,33 @@ def _refuse_tracers(name: str, *arguments: Any) -> None:
         )
 
 
-def as_studies(y: Any, se: Any = None, mask: Any = None, labels: Any = None) -> Studies:
+def _names_columns(value: Any, frame: Any) -> bool:
+    names = value if isinstance(value, list | tuple) and len(value) != len(frame) else [value]
+    return all(isinstance(name, str) for name in names)
+
+
+def as_studies(
+    y: Any,
+    se: Any = None,
+    mask: Any = None,
+    labels: Any = None,
+    moderators: Any = None,
+    cluster: Any = None,
+) -> Studies:
     """Checked studies from arrays, a data frame, a fit, or the studies themselves."""
     is_frame = hasattr(y, "columns") and hasattr(y, "iloc")
     if not (is_frame or isinstance(y, Studies | Fit)) and se is not None:
-        return checked_studies(y, se, labels, mask)
+        return checked_studies(y, se, labels, mask, moderators=moderators, cluster=cluster)
     if se is None and mask is None and labels is None:
         if isinstance(y, Studies | Fit):
-            return y.studies if isinstance(y, Fit) else y
+            return (y.studies if isinstance(y, Fit) else y).with_design(moderators, cluster)
         if is_frame:
             from jaxcopas.read.reader import read_studies
 
-            return read_studies(y)
+            # Beside a data frame, these may be names of its columns.
+            given = {"moderators": moderators, "cluster": cluster}
+            named = {key: value for key, value in given.items() if _names_columns(value, y)}
+            return read_studies(y, **named).with_design(**given | dict.fromkeys(named))
     raise InputError(
         "give the effects y and their standard errors se, or else a data frame, one fit or the "
         "studies alone; read_studies makes those from a file"
@@ -54,7 +70,9 @@ def inherited_options(source: Any, **given: Any) -> Options:
     if isinstance(source, Fit):
         options = source._fitted.engine.options.for_refit(source._fitted.rows)
     else:
-        options = checked_options(1, "full", None, _DEFAULT)
+        moderators = getattr(source, "moderators", None) if isinstance(source, Studies) else None
+        slopes = () if moderators is None else moderators.names
+        options = checked_options(1, "full", None, _DEFAULT, slopes=slopes)
     given = {name: value for name, value in given.items() if value is not None}
     calibration = given.pop("calibration", options.calibration)
     one_of(calibration, "calibration", CALIBRATIONS)
@@ -67,18 +85,21 @@ def fit(
     se: Any = None,
     mask: Any = None,
     *,
+    model: Model | None = None,
+    moderators: Any = None,
+    cluster: Any = None,
     method: str = "full",
     selection: Any = None,
-    min_probability: float = _DEFAULT.min_probability,
-    max_slope: float = _DEFAULT.max_slope,
-    max_rho: float = _DEFAULT.max_rho,
+    min_probability: float | None = None,
+    max_slope: float | None = None,
+    max_rho: float | None = None,
     start: Any = None,
     solver: Any = "newton",
     penalty: Callable[[Any], Any] | None = None,
     calibration: str = "adjusted",
     labels: Sequence[Any] | None = None,
 ) -> Fit:
-    """Fit the Copas selection model to one meta-analysis.
+    """Fit a selection model to one meta-analysis.
 
     Parameters
     ----------
@@ -86,14 +107,21 @@ def fit(
         Effects and standard errors, and optionally which of them to use. `y` may instead be
         a data frame, read by the rules of `read_studies`, or the studies from `read_studies`,
         `load_example` or another fit.
+    model
+        One of `jaxcopas.models`; by default ``Copas()``.
+    moderators
+        An array (n, p), a dict of columns or a data frame. θ becomes θ + xᵀβ.
+    cluster
+        An id for each effect, where several come from one study.
     method
         "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
     selection
         (gamma1, gamma2) to hold the selection curve, or "em" or "conditional" to hold it at that
         method's estimate. By default it is estimated with the rest.
     min_probability, max_slope, max_rho
-        The region searched: the least precise study had at least `min_probability` of being
-        published, 0 ≤ gamma2 ≤ `max_slope` · median se, and |rho| ≤ `max_rho`.
+        The region searched. For the Copas model, the least precise study had at least
+        `min_probability` (0.1) of being published, 0 ≤ gamma2 ≤ `max_slope` (10) · median se,
+        and |rho| ≤ `max_rho` (0.99). Each other model says what they mean for it.
     start
         The five values of gamma from which EM begins.
     solver
@@ -107,9 +135,21 @@ def fit(
     """
     region = Region(min_probability, max_slope, max_rho)
     _refuse_tracers("fit", y, se, mask, selection, region, start)
-    studies = as_studies(y, se, mask, labels)
-    options = checked_options(1, method, selection, region, start, solver, penalty, calibration)
-    result = Fit(fit_all(Listed([studies]), options), studies)
+    studies = as_studies(y, se, mask, labels, moderators, cluster)
+    data = Listed([studies])
+    options = checked_options(
+        1,
+        method,
+        selection,
+        region,
+        start,
+        solver,
+        penalty,
+        calibration,
+        model,
+        data.moderator_names,
+    )
+    result = Fit(fit_all(data, options), studies)
     if result.status == Status.UNUSABLE_CURVE and options.curve is not None:
         least = int(np.argmin(options.curve[0, 1] / studies.se))
         raise InputError(
@@ -120,6 +160,8 @@ def fit(
         raise InputError(result.status.message)
     if len(studies) < FEW_STUDIES:
         warn(few_studies(len(studies)))
+    for caveat in options.model.caveats(studies.y, studies.se):
+        warn(caveat)
     if not result.converged:
         warn(f"the fit did not converge: {result.status.message}")
     return result
@@ -130,11 +172,14 @@ def fit_batch(
     se: Any = None,
     mask: Any = None,
     *,
+    model: Model | None = None,
+    moderators: Any = None,
+    cluster: Any = None,
     method: str = "full",
     selection: Any = None,
-    min_probability: Any = _DEFAULT.min_probability,
-    max_slope: Any = _DEFAULT.max_slope,
-    max_rho: Any = _DEFAULT.max_rho,
+    min_probability: Any = None,
+    max_slope: Any = None,
+    max_rho: Any = None,
     start: Any = None,
     solver: Any = "newton",
     penalty: Callable[[Any], Any] | None = None,
@@ -147,9 +192,18 @@ def fit_batch(
     """
     region = Region(min_probability, max_slope, max_rho)
     _refuse_tracers("fit_batch", y, se, mask, selection, region, start)
-    data = data_sets(y, se, mask)
+    data = data_sets(y, se, mask, moderators, cluster)
     options = checked_options(
-        len(data), method, selection, region, start, solver, penalty, calibration
+        len(data),
+        method,
+        selection,
+        region,
+        start,
+        solver,
+        penalty,
+        calibration,
+        model,
+        data.moderator_names,
     )
     fits = BatchFit(fit_all(data, options))
     for code in np.unique(fits.status[fits.status != Status.OK]):
@@ -160,4 +214,9 @@ def fit_batch(
         )
     if few := (fits.converged & (fits.n < FEW_STUDIES)).sum():
         warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")
+    if options.general_model:
+        usable = np.flatnonzero(fits.converged)
+        caveats = [c for row in usable[:, None] for c in options.model.caveats(*data.flat(row))]
+        if caveats:
+            warn(f"in {len(caveats):,} of {len(fits):,} data sets, as in the first: {caveats[0]}")
     return fits

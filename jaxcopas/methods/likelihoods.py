@@ -9,44 +9,73 @@ from jax import Array
 
 from jaxcopas.likelihood import loglik
 from jaxcopas.likelihood.effects import total
+from jaxcopas.likelihood.general import effects_and_misses, gamma_vector, present_moderators
 from jaxcopas.likelihood.marginal import Held, marginal
-from jaxcopas.likelihood.normal import log_ndtr, ndtr
-from jaxcopas.likelihood.parameters import Gamma, as_gamma
+from jaxcopas.likelihood.normal import log_ndtr
+from jaxcopas.models import Copas
+from jaxcopas.models.base import Model, checked_model
 
 
-def profile_loglik(gamma: Any, y: Any, se: Any, mask: Any = None) -> Array:
+def profile_loglik(
+    gamma: Any,
+    y: Any,
+    se: Any,
+    mask: Any = None,
+    *,
+    model: Model | None = None,
+    moderators: Any = None,
+) -> Array:
     """The maximum of `loglik` over N ≥ n and α, at (gamma1, gamma2, rho, tau, theta).
 
     Unlike `loglik`, it is finite with exact derivatives throughout the region, also for a flat
-    curve and for no selection, so it suits samplers and optimisers.
+    curve and for no selection, so it suits samplers and optimisers. For another `model`, or with
+    `moderators`, gamma is the model's own parameters, then tau, theta and the slopes.
     """
-    return _loglik(*_arguments(gamma, y, se, mask), full=True)
+    return _loglik(*_arguments(gamma, y, se, mask, model, moderators), full=True)
 
 
-def conditional_loglik(gamma: Any, y: Any, se: Any, mask: Any = None) -> Array:
+def conditional_loglik(
+    gamma: Any,
+    y: Any,
+    se: Any,
+    mask: Any = None,
+    *,
+    model: Model | None = None,
+    moderators: Any = None,
+) -> Array:
     """The log-likelihood of the effects given their standard errors and their publication.
 
     It is what ``method="conditional"`` maximises. The arguments are those of `profile_loglik`.
     """
-    return _loglik(*_arguments(gamma, y, se, mask), full=False)
+    return _loglik(*_arguments(gamma, y, se, mask, model, moderators), full=False)
 
 
-def _arguments(gamma: Any, y: Any, se: Any, mask: Any) -> tuple[Gamma, Array, Array, Array]:
+def _arguments(
+    gamma: Any, y: Any, se: Any, mask: Any, model: Model | None, moderators: Any
+) -> tuple[Any, ...]:
     y, se, mask = loglik.present_studies(y, se, mask)
     if y.dtype != jnp.float64:
         warnings.warn(
             f"float32 is too coarse for this likelihood. For float64, {loglik.ENABLE_FLOAT64}.",
             stacklevel=3,
         )
-    return Gamma(*(jnp.asarray(value, float) for value in as_gamma(gamma))), y, se, mask
+    model = Copas() if model is None else checked_model(model)
+    moderators = present_moderators(moderators, mask)
+    return model, gamma_vector(model, gamma, moderators), y, se, mask, moderators
 
 
-@jax.jit(static_argnames="full")
-def _loglik(gamma: Gamma, y: Array, se: Array, mask: Array, full: bool) -> Array:
-    value = loglik.conditional_loglik(gamma, y, se, mask)
+@jax.jit(static_argnames=("model", "full"))
+def _loglik(
+    model: Model, gamma: Array, y: Array, se: Array, mask: Array, moderators: Any, full: bool
+) -> Array:
+    value, miss = effects_and_misses(model, gamma, y, se, mask, moderators)
     if full:
-        u = gamma.gamma1 + gamma.gamma2 / se
-        value += total(log_ndtr(u), mask) + _best_marginal(ndtr(-u), mask)
+        value += _best_marginal(miss, mask)
+    elif isinstance(model, Copas):
+        # Exact however small the chance of publication, where a sampler may well go.
+        value -= total(log_ndtr(gamma[0] + gamma[1] / se), mask)
+    else:
+        value -= total(jnp.log1p(-miss), mask)
     return jnp.where((se <= 0).any(), jnp.nan, value)
 
 

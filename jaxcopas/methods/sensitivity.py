@@ -8,15 +8,17 @@ from scipy.special import ndtri
 
 from jaxcopas.data.batch import Listed
 from jaxcopas.data.checks import each, require
-from jaxcopas.data.errors import LEAST_PROBABILITY
+from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.data.studies import Studies, numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.options import Options, checked_options
+from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.methods.fitting import as_studies, inherited_options
 from jaxcopas.results.fit import BatchFit
-from jaxcopas.search.problem import CERTAIN, Region
+from jaxcopas.search.problem import Region
 
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
 # So near to certain publication that the fit is the random-effects one.
@@ -71,9 +73,18 @@ def _grid(probabilities: Any, default: np.ndarray) -> np.ndarray:
 def _fits(studies: Studies, count: int, selection: Any, region: Region, own: Options) -> BatchFit:
     # EM has no profile intervals, so the full likelihood stands in for it.
     method = "full" if own.method == "em" else own.method
-    options = checked_options(count, method, selection, region, calibration=own.calibration)
+    if own.general_model:
+        raise InputError("this analysis varies the Copas model's curve; give it the fit's .studies")
+    data = Listed([studies] * count)
+    slopes = data.moderator_names
+    options = checked_options(
+        count, method, selection, region, calibration=own.calibration, slopes=slopes
+    )
     options = replace(options, solver=own.solver, penalty=own.penalty)
-    return BatchFit(fit_all(Listed([studies] * count), options))
+    fitted = fit_all(data, options)
+    if studies.moderators is not None:
+        fitted = measured_from(fitted, studies.moderators.matrix.mean(axis=0))
+    return BatchFit(fitted)
 
 
 def _result(
@@ -101,6 +112,8 @@ def _result(
         sentence += ", the lowest tried."
     else:
         sentence += f". {past} {100 * tipping:.4g}%, the interval {verdicts[side[changed[0]]]}."
+    if fits.slopes:
+        sentence += " The effect is that at the average of the moderators."
     if failed := (~fits.converged).sum():
         sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
     slope = fits.gamma2 / np.median(studies.se)

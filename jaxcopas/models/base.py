@@ -90,6 +90,11 @@ class GeneralModel(Model):
         return own
 
 
+def share_assumed(region: Any) -> str:
+    """What the general search assumes of every model."""
+    return f"at least {100 * region.min_probability:g}% of studies were published (min_probability)"
+
+
 def checked_model(model: Any) -> Model:
     if not isinstance(model, Model):
         raise InputError(

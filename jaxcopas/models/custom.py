@@ -14,7 +14,7 @@ from jaxcopas.data.checks import require
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_nodes
-from jaxcopas.models.base import GeneralModel
+from jaxcopas.models.base import GeneralModel, share_assumed
 
 _TAKEN = ("N", "alpha", "tau", "tau2", "theta")
 # The solver's variables run from 0 to this between a parameter's bounds.
@@ -73,7 +73,8 @@ class Custom(GeneralModel):
         A JAX function for one study. `params` is a dict by name; it also answers to "theta",
         the study's mean, and "tau2".
     start, bounds
-        Dicts by name, of a first guess and of finite (low, high). The bounds are the region.
+        Dicts by name, of a first guess and of finite (low, high). The region is those bounds,
+        with at least `min_probability` of all studies published.
     q
         ``q(params, se)``, the mean of `probability` over y. By default it is found by quadrature.
     breaks
@@ -136,7 +137,7 @@ class Custom(GeneralModel):
 
     @property
     def region(self) -> dict[str, float]:
-        return {}
+        return {"min_probability": 0.001}
 
     @property
     def functions(self) -> tuple[Callable[..., Any], ...]:
@@ -176,20 +177,26 @@ class Custom(GeneralModel):
         return np.array(list(itertools.islice(itertools.product(*self.limits(None)), 64)))
 
     def assumptions(self, region: Any) -> dict[str, str]:
-        return {"bounds": "the model's parameters lie within the bounds given"}
+        return {
+            "min_probability": share_assumed(region),
+            "bounds": "the model's parameters lie within the bounds given",
+        }
 
     def boxes(self, region: Any) -> tuple[Array, Array]:
         return jnp.zeros((1, len(self._names))), jnp.full((1, len(self._names)), _SPAN)
 
     def starts(self) -> np.ndarray:
-        """The user's start, and points spread evenly over the region by Roberts's sequence."""
+        """The user's start, points spread evenly by Roberts's sequence, and the corners."""
         size, root = len(self._names), 2.0
         for _ in range(30):
             root = (1 + root) ** (1 / (size + 1))
         spread = (0.5 + np.arange(1, 4 * size + 3)[:, None] / root ** np.arange(1, size + 1)) % 1
         given = (self.start - self._low) / (self._high - self._low)
         effects = itertools.cycle([(0, 1), (0, 0), (-1, 2), (1, 2)])
-        return np.array([(*next(effects), *shares) for shares in (given, given, *spread)])
+        rows = [(*next(effects), *shares) for shares in (given, given, *spread)]
+        # Strong selection, which often has a peak of its own, lies near a corner.
+        corners = itertools.islice(itertools.product((0.02, 0.98), repeat=size), 8)
+        return np.array(rows + [(0, tau2, *corner) for corner in corners for tau2 in (0, 1)])
 
     def edges(self, own: Array, region: Any) -> dict[str, Array]:
         margin = _SLACK * (self._high - self._low)

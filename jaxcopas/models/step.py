@@ -1,6 +1,7 @@
 """The step model of Hedges, and of Vevea and Hedges: a weight for each band of the p-value."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 from statistics import NormalDist
 from typing import Any
 
@@ -85,15 +86,27 @@ class Step(GeneralModel):
             "monotone": "a larger p-value never raises the chance of publication (monotone)",
         }
 
+    def bands(self) -> dict[str, str]:
+        """The one-sided p-values that each weight belongs to."""
+        middle = [f"{low:g} < p ≤ {high:g}" for low, high in pairwise(self.cuts)]
+        bands = f"p ≤ {self.cuts[0]:g}", *middle, f"p > {self.cuts[-1]:g}"
+        return dict(zip(self.names, bands, strict=True))
+
     def caveats(self, y: np.ndarray, se: np.ndarray) -> list[str]:
-        ends = 0, *self.cuts, 0.5 if self.favours == "both" else 1
         counts = np.bincount(self._band(y, se), minlength=len(self.names))
-        hint = " Check the direction that selection favours." * (self.favours != "both")
+        empty = {
+            name: band
+            for (name, band), n in zip(self.bands().items(), counts, strict=True)
+            if not n
+        }
+        if not empty:
+            return []
+        wrong_way = not counts[0] and self.favours != "both"
         return [
-            f"No study has a one-sided p-value in the band from {ends[band]:g} to "
-            f"{ends[band + 1]:g}, so {self.names[band]} rests on the limits assumed and not on "
-            f"the data.{hint if band == 0 else ' Fewer cuts may suit these studies.'}"
-            for band in np.flatnonzero(counts == 0)
+            f"No study falls in the band {' or '.join(empty.values())} of one-sided p-values, so "
+            f"the data cannot estimate {' or '.join(empty)}, and the correction rests on the "
+            "limits assumed. "
+            + (f"Does selection favour {self.favours} results?" if wrong_way else "Try other cuts.")
         ]
 
     def boxes(self, region: Any) -> tuple[Array, Array]:
@@ -105,7 +118,8 @@ class Step(GeneralModel):
 
     def starts(self) -> np.ndarray:
         sign = {"positive": 1, "negative": -1, "both": 0}[self.favours]
-        rows = [(0, 1, 0.85), (-1.5 * sign, 1, 0.4), (0, 0, 0.7)]
+        rows: list[Any] = [(0, 1, 0.8), (0, 0, 0.7), (-sign, 1, 0.3)]
+        rows += [(0, 1, 0.9), (-1.5 * sign, 0, 0.9)] * (len(self.cuts) > 1)
         rows += [(1.5, 1, 0.4), (-1.5, 1, 0.4)] * (self.favours == "both")
         return np.array([(theta, tau2, *[share] * len(self.names)) for theta, tau2, share in rows])
 

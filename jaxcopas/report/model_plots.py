@@ -12,7 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
-from jaxcopas.inference.distributions import chances
+from jaxcopas.inference.drawing import chances
 from jaxcopas.methods.copas_shi import analysis
 from jaxcopas.methods.copas_shi.analysis import CopasShi
 from jaxcopas.methods.sensitivity import Sensitivity, region_sensitivity

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcopas.data.checks import normal_quantile
-from jaxcopas.inference.distributions import missing_studies
+from jaxcopas.inference.drawing import missing_studies
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.report.style import (
     CORRECTED,

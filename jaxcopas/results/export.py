@@ -6,12 +6,18 @@ from typing import Any
 
 from jaxcopas import __version__
 from jaxcopas.data.errors import Status
-from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.models.base import GeneralModel
 from jaxcopas.results.summary import Summary
 
 FORMAT_VERSION = 1
-_ORDER = Parameters._fields[::-1]
 _FLAGS = ("n", "loglik", "converged", "no_selection", "active_bounds")
+
+
+def estimates(fit: Any) -> dict[str, Any]:
+    """In the order that they are shown: θ and the slopes, τ, the model's own, α and N."""
+    own = fit.model.names if isinstance(fit.model, GeneralModel) else fit.model.names[::-1]
+    parameters = fit.parameters
+    return {name: parameters[name] for name in ("theta", *fit.slopes, "tau", *own, "alpha", "N")}
 
 
 def _strict(value: Any) -> Any:
@@ -34,8 +40,11 @@ def batch_record(fit: Any) -> dict[str, Any]:
     return {
         **{name: getattr(fit, name) for name in ("method", "fixed_curve", "plug_in", "penalised")},
         "calibration": fit.calibration,
-        "region": fit.region._asdict(),
-        "estimates": {name: getattr(fit, name) for name in _ORDER},
+        "model": fit.model.record(),
+        "slopes": list(fit.slopes),
+        "clustered": fit.clustered,
+        "region": {name: getattr(fit.region, name) for name in fit.model.region},
+        "estimates": estimates(fit),
         **{name: getattr(fit, name) for name in (*_FLAGS, "status", "notes")},
     }
 
@@ -54,6 +63,8 @@ def fit_record(summary: Summary) -> dict[str, Any]:
             for name, interval in intervals.items()
         },
         "uncorrected": {**summary.uncorrected._asdict(), "interval": summary.uncorrected_interval},
+        "at_average_moderators": summary.at_average and summary.at_average._asdict(),
+        "slope_p_values": summary.slope_p_values,
         "measure": studies.measure,
         "back_transformed": studies.transform
         and {
@@ -71,8 +82,8 @@ def fit_frame(summary: Summary) -> Any:
     import pandas as pd
 
     rows = {}
-    for name in _ORDER:
-        row = [getattr(summary.fit, name), math.nan, math.nan, "", ""]
+    for name, value in estimates(summary.fit).items():
+        row = [value, math.nan, math.nan, "", ""]
         if interval := summary.intervals.get(name):
             row[1:] = *interval, ", ".join(interval.lower_set_by), ", ".join(interval.upper_set_by)
         rows[name] = row
@@ -87,7 +98,7 @@ def fit_frame(summary: Summary) -> Any:
 def batch_frame(fits: Any) -> Any:
     import pandas as pd
 
-    frame = pd.DataFrame({name: getattr(fits, name) for name in (*_ORDER, *_FLAGS)})
+    frame = pd.DataFrame(estimates(fits) | {name: getattr(fits, name) for name in _FLAGS})
     frame["active_bounds"] = frame["active_bounds"].map(", ".join)
     frame["status"] = pd.Categorical.from_codes(fits.status, [status.name for status in Status])
     return frame

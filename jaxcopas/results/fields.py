@@ -1,15 +1,16 @@
 """The fields of a fit."""
 
-from typing import Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
 
 import numpy as np
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import Status
-from jaxcopas.inference.answers import Real, named_bounds
+from jaxcopas.inference.answers import ByName, Real, named_bounds
 from jaxcopas.inference.calibration import calibration_of
 from jaxcopas.inference.engine import Fitted
-from jaxcopas.likelihood.parameters import Gamma, Parameters
+from jaxcopas.likelihood.parameters import Gamma
+from jaxcopas.models import Model
 from jaxcopas.search.problem import Bound, Region
 
 Flag = TypeVar("Flag")
@@ -58,7 +59,44 @@ class Fields(Generic[Real, Flag, Count]):
         return values
 
     def _estimate(self, name: str) -> Real:
-        return self._out(self._fitted.peak.parameters[:, Parameters._fields.index(name)])
+        return getattr(self.parameters, name)
+
+    if not TYPE_CHECKING:
+        # A model's own parameters are attributes too. Type checkers should still catch a typo.
+        def __getattr__(self, name: str) -> Any:
+            if name.startswith("_"):
+                raise AttributeError(name)
+            return self._estimate(name)
+
+    @property
+    def parameters(self) -> ByName:
+        """Every estimate by name: N, alpha, the model's own parameters, tau, theta, the slopes."""
+        columns = map(self._out, self._fitted.peak.parameters.T)
+        return ByName(zip(self._fitted.engine.options.names, columns, strict=True))
+
+    @property
+    def tau2(self) -> Real:
+        return self._out(self._fitted.estimate("tau") ** 2)
+
+    @property
+    def slopes(self) -> ByName:
+        """The moderators' slopes by name. With any, `theta` is the intercept."""
+        return ByName((name, self._estimate(name)) for name in self._fitted.engine.options.slopes)
+
+    @property
+    def beta(self) -> np.ndarray:
+        """The slopes as an array, in the order of `slopes`."""
+        first = self._fitted.engine.options.names.index("theta") + 1
+        return self._out(self._fitted.peak.parameters[:, first:])
+
+    @property
+    def model(self) -> Model:
+        return self._fitted.engine.options.model
+
+    @property
+    def clustered(self) -> bool:
+        """Whether intervals and tests of θ and the slopes allow for clusters."""
+        return self._fitted.engine.data.clustered
 
     @property
     def method(self) -> str:

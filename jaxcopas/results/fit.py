@@ -14,7 +14,6 @@ from jaxcopas.inference.answers import (
     Real,
 )
 from jaxcopas.inference.engine import Fitted
-from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.results import export
 from jaxcopas.results.fields import Count, Flag
 from jaxcopas.results.notes import fit_notes, method_notes
@@ -58,7 +57,15 @@ class Fit(Result[float, bool, int]):
     @property
     def studies(self) -> Studies:
         if self._studies is None:
-            self._studies = checked_studies(*self._fitted.engine.data.flat(self._fitted.rows))
+            data, rows, n = self._fitted.engine.data, self._fitted.rows, self.n
+            # Coded columns, since a batch may have levels that this data set lacks.
+            moderators = dict(
+                zip(data.moderator_names, data.moderator_block(rows, n)[0].T, strict=True)
+            )
+            cluster = data.cluster_block(rows, n)[0] if data.clustered else None
+            self._studies = checked_studies(
+                *data.flat(rows), moderators=moderators, cluster=cluster
+            )
         return self._studies
 
     @property
@@ -90,7 +97,7 @@ class Fit(Result[float, bool, int]):
         return Display(self._estimates(), notes=self.notes)
 
     def _estimates(self) -> str:
-        shown = ", ".join(f"{name}={getattr(self, name):.4g}" for name in Parameters._fields[::-1])
+        shown = ", ".join(f"{name}={value:.4g}" for name, value in export.estimates(self).items())
         return f"Fit({shown})"
 
     def __repr__(self) -> str:
@@ -126,7 +133,9 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
         )
 
     def _display(self) -> Display:
-        columns = {name: getattr(self, name) for name in ("theta", "tau", "rho", "N", "n")}
+        columns = {name: self.parameters[name] for name in self._interval_names[:-1]} | {
+            "n": self.n
+        }
         rows = column_rows(columns | {"Converged": self.converged}, "Data set")
         return Display(f"Fits by {METHODS[self.method]} of {self._counts()}", rows, (), self.notes)
 

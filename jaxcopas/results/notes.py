@@ -6,7 +6,8 @@ from typing import Any
 from jaxcopas.data.errors import FEW_STUDIES, Status
 from jaxcopas.inference.answers import Interval
 from jaxcopas.inference.pooling import uncorrected
-from jaxcopas.search.problem import Region
+from jaxcopas.models import Copas, Step
+from jaxcopas.search.problem import MAX_SHIFT
 
 
 def few_studies(n: int) -> str:
@@ -16,14 +17,9 @@ def few_studies(n: int) -> str:
     )
 
 
-def _assumptions(region: Region) -> dict[str, str]:
-    return {
-        "min_probability": "the least precise study had a chance of publication of at least "
-        f"{100 * region.min_probability:g}% (min_probability)",
-        "min_slope": "precision never lowers the chance of publication",
-        "max_slope": "the chance of publication does not jump with precision (max_slope)",
-        "max_rho": f"the correlation rho is at most {region.max_rho:g} in size (max_rho)",
-    }
+def _assumptions(fit: Any) -> dict[str, str]:
+    shift = f"the effect lies within {MAX_SHIFT:g} standard deviations of the studies' average"
+    return fit.model.assumptions(fit.region) | {"max_shift": shift}
 
 
 def _listed(items: list[str], joint: str = " and ") -> str:
@@ -53,6 +49,8 @@ def method_notes(fit: Any) -> list[str]:
             "The selection curve was held, and every number assumes that it is right. If it was "
             "estimated from these same studies, the intervals are too narrow."
         )
+    if isinstance(fit.model, Step):
+        notes.append("The largest chance of publication is taken as 1, so N is a lower bound.")
     if fit.penalised:
         notes.append("The likelihood, intervals and tests all include the penalty.")
     return notes
@@ -60,7 +58,7 @@ def method_notes(fit: Any) -> list[str]:
 
 def _data_notes(fit: Any, rivals: Any) -> list[str]:
     """Signs that the direction or the cause of a correction is not what it seems."""
-    notes, plain, df = [], uncorrected(fit.studies, "DL"), fit.n - 1
+    notes, plain, df = [], uncorrected(fit.studies, "DL"), fit.n - 1 - len(fit.slopes)
     rival = max(rivals, key=lambda theta: abs(theta - fit.theta), default=fit.theta)
     if abs(rival - fit.theta) > 0.5 * plain.se:
         notes.append(
@@ -89,14 +87,15 @@ def fit_notes(fit: Any, rivals: Any) -> list[str]:
         notes.append("The fit did not converge. Do not rely on these numbers.")
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
+    notes += fit.model.caveats(fit.studies.y, fit.studies.se)
     notes += method_notes(fit) + _data_notes(fit, rivals)
     if fit.no_selection:
         notes.append(
             "The best fit has no selection: every study was published, so the estimate is the "
-            "uncorrected one, and rho has no value. This does not show that there is no "
+            "uncorrected one. This does not show that there is no "
             "publication bias" + ("." if fit.fixed_curve else "; the intervals allow for it.")
         )
-    assumed = _assumptions(fit.region)
+    assumed = _assumptions(fit)
     if reached := [assumed[name] for name in fit.active_bounds if name in assumed]:
         notes.append(
             "The best fit lies on the edge of what was assumed, namely that "
@@ -114,12 +113,17 @@ def interval_notes(fit: Any, intervals: Mapping[str, Interval]) -> list[str]:
             "curve is estimated, most of all for N."
         )
     rho = intervals.get("rho")
-    if rho and not fit.fixed_curve and (rho.lower > 0 or rho.upper < 0):
+    if (
+        rho
+        and isinstance(fit.model, Copas)
+        and not fit.fixed_curve
+        and (rho.lower > 0 or rho.upper < 0)
+    ):
         notes.append(
             "The interval for rho leaves out 0, but that overstates the evidence for publication "
             "bias when the curve is estimated; the bootstrap bias test is the one to quote."
         )
-    for bound, assumption in _assumptions(fit.region).items():
+    for bound, assumption in _assumptions(fit).items():
         ends = [
             f"the {side} limit for {name}"
             for name in ("theta", "N")

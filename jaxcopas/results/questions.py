@@ -1,5 +1,6 @@
 """The questions that one can ask of a fit: intervals, tests, information and weights."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from jaxcopas.data.checks import normal_quantile, one_of, whole_number
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.inference import profiles
 from jaxcopas.inference.answers import (
+    ByName,
+    Effect,
     Influence,
     Interval,
     LikelihoodRatio,
@@ -18,8 +21,9 @@ from jaxcopas.inference.answers import (
 from jaxcopas.inference.calibration import Rule, calibration_of, has_profile
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.information import Information, information
-from jaxcopas.inference.intervals import NAMES
+from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.options import CALIBRATIONS
+from jaxcopas.inference.ranges import interval_names
 from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.results.fields import Count, Fields, Flag
 from jaxcopas.runtime.keys import as_key
@@ -41,6 +45,14 @@ class Questions(Fields[Real, Flag, Count]):
             self._answers[arguments] = function(self._fitted, *arguments)
         return [a.copy() if isinstance(a, np.ndarray) else a for a in self._answers[arguments]]
 
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._fitted.engine.options.names
+
+    @property
+    def _interval_names(self) -> tuple[str, ...]:
+        return interval_names(self._fitted.engine.options)
+
     def _calibration(self, asked: str | None) -> str:
         return calibration_of(self._fitted.engine.options, asked)
 
@@ -53,7 +65,7 @@ class Questions(Fields[Real, Flag, Count]):
         *,
         calibration: str | None = None,
     ) -> Interval[Real]:
-        """An interval for "theta", "tau", "rho", "N" or "alpha".
+        """An interval for "theta", a slope, "tau", "N", "alpha", or "rho" or another model's own.
 
         `method` is "profile", the default wherever the fit has a likelihood in the parameter,
         or "wald", from the information of this `kind`. A profile interval's ends are the
@@ -72,13 +84,14 @@ class Questions(Fields[Real, Flag, Count]):
         if method is None:
             method = "profile" if has_profile(self.method, used, name) else "wald"
         one_of(method, "method", ("profile", "wald"))
-        one_of(name, "the parameter", NAMES if method == "profile" else Parameters._fields)
+        one_of(name, "the parameter", self._interval_names if method == "profile" else self._names)
         if method == "profile":
             ends, flags = self._remembered(profiles.profile_interval, name, cut, used)
         else:
-            if name not in ("N", *self.information(kind).names):
+            counts = ("N",) * self._fitted.engine.options.is_the_papers
+            if name not in (*counts, *self.information(kind).names):
                 raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
-            column = Parameters._fields.index(name)
+            column = self._names.index(name)
             margin = cut * np.sqrt(self._information(kind).covariance[:, column, column])
             ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
             flags = np.zeros(ends.shape, int)
@@ -97,7 +110,7 @@ class Questions(Fields[Real, Flag, Count]):
         """The profile log-likelihood at `values`, or at `points` across the 99% interval."""
         used = self._calibration(calibration)
         if values is None:
-            one_of(name, "the parameter", NAMES)
+            one_of(name, "the parameter", self._interval_names)
             cut = normal_quantile(0.99)
             (lower, upper), _ = self._remembered(profiles.profile_interval, name, cut, used)
             values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
@@ -115,7 +128,7 @@ class Questions(Fields[Real, Flag, Count]):
         progress: bool = True,
         **values: Any,
     ) -> LikelihoodRatio[Real]:
-        """Test given values of any of the seven parameters, as in ``lr_test(theta=0.0)``.
+        """Test given values of any of the parameters, as in ``lr_test(theta=0.0)``.
 
         The others are profiled out. Values that the data rule out, such as N < n, give an
         infinite statistic; `set_by` names the bounds that the null fit rests on. `calibration`
@@ -130,8 +143,16 @@ class Questions(Fields[Real, Flag, Count]):
         held = profiles.held_values(values, self._fitted.engine.options, self._fitted.rows)
         rule = profiles.rule_for(self._fitted, held, self._calibration(calibration))
         statistic, null = profiles.judge(rule, held[:, None])
-        if not self.fixed_curve and (Parameters(*held.T).rho == 0).any():
-            warn("rho = 0 leaves the curve unidentified, so this test is not χ²: use bias_test")
+        for name, value in self.model.without_bias().items():
+            if (
+                value == 0
+                and not self.fixed_curve
+                and (held[:, self._names.index(name)] == 0).any()
+            ):
+                warn(
+                    f"{name} = 0 leaves the curve unidentified, so this test is not χ²: "
+                    "use bias_test"
+                )
         p_value = chdtrc(len(rule.names), statistic[:, 0])
         return self._ratio(statistic, p_value, len(rule.names), rule.calibration, null)
 
@@ -166,8 +187,30 @@ class Questions(Fields[Real, Flag, Count]):
 
         The statistic is that of ℓ*, which has more power, or with "chi2" the fit's own.
         """
-        fitted = Rule(self._fitted, ["rho"], self._calibration(calibration)).likelihoods()[-1]
-        return self._bootstrap(fitted, {"rho": 0.0}, replicates, key, progress)
+        if not (values := self.model.without_bias()):
+            raise InputError(
+                "only you know which values of your model's parameters mean no bias; test them "
+                'with lr_test(..., calibration="bootstrap")'
+            )
+        fitted = Rule(self._fitted, list(values), self._calibration(calibration)).likelihoods()[-1]
+        return self._bootstrap(fitted, values, replicates, key, progress)
+
+    def effect_at(
+        self, values: Mapping[str, Any] | None = None, /, *, level: float = 0.95, **named: Any
+    ) -> Effect[Real]:
+        """The corrected effect at given moderators, as in ``effect_at(year=1990)``."""
+        return self._effect_at(
+            self._fitted.engine.data.coding.row({**(values or {}), **named}), level
+        )
+
+    def _effect_at(
+        self, origin: np.ndarray, level: float, calibration: str | None = None
+    ) -> Effect[Real]:
+        moved = type(self)(measured_from(self._fitted, origin))
+        interval = moved.confint("theta", level, calibration=calibration)
+        return Effect(
+            moved.theta, interval, moved.lr_test(theta=0, calibration=calibration).p_value
+        )
 
     def _information(self, kind: str) -> Information:
         one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))
@@ -182,22 +225,23 @@ class Questions(Fields[Real, Flag, Count]):
         return Information(names, *map(self._out, arrays))
 
     def _warn_of_missing_variance(self, kind: str, name: str = "theta") -> None:
-        found, column = self._information(kind), Parameters._fields.index(name)
+        found, column = self._information(kind), self._names.index(name)
         if problems := list(found.problem[np.isnan(found.covariance[:, column, column])]):
             count = len(found.problem)
             which = f" for {len(problems):,} of {count:,} data sets; in the first" * (count > 1)
             warn(f"there are no standard errors{which}: {problems[0]}")
 
     def covariance(self, kind: str = "observed") -> np.ndarray:
-        """The asymptotic covariance of (N, α, γ1, γ2, ρ, τ, θ); see `information`."""
+        """The asymptotic covariance in the order of `parameters`; see `information`."""
         self._warn_of_missing_variance(kind)
         return self._out(self._information(kind).covariance)
 
-    def standard_errors(self, kind: str = "observed") -> Parameters:
+    def standard_errors(self, kind: str = "observed") -> Any:
         """Asymptotic standard errors. On a bound, or if Ω is singular, NaN and a warning."""
         self._warn_of_missing_variance(kind)
         variances = np.diagonal(self._information(kind).covariance, axis1=1, axis2=2)
-        return Parameters(*map(self._out, np.sqrt(variances).T))
+        errors = ByName(zip(self._names, map(self._out, np.sqrt(variances).T), strict=True))
+        return Parameters(**errors) if self._fitted.engine.options.is_the_papers else errors
 
     def _by_study(self, values: np.ndarray) -> np.ndarray:
         return values

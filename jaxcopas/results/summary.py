@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.answers import Interval
-from jaxcopas.inference.calibration import calibration_of
-from jaxcopas.inference.intervals import NAMES
+from jaxcopas.inference.calibration import COUNTS, calibration_of
 from jaxcopas.inference.pooling import uncorrected
 from jaxcopas.results.notes import interval_notes
 from jaxcopas.results.text import Summary
@@ -21,8 +20,12 @@ def _intervals(
 ) -> tuple[dict[str, Interval], list[str]]:
     """Each interval that the method has, and why any of them is missing."""
     profiled = fit.method == "full" or calibration == "adjusted"
+    if fit.clustered and not (profiled or wald):
+        names = [name for name in fit._interval_names if name not in COUNTS]
+        return {name: fit.confint(name, level, calibration=calibration) for name in names}, []
     found = None if profiled and not wald else fit.information()
-    names = [name for name in NAMES if found is None or name in ("N", *found.names)]
+    counts = ("N",) * fit._fitted.engine.options.is_the_papers
+    names = [n for n in fit._interval_names if found is None or n in (*counts, *found.names)]
     # The notes say why an interval is missing, so there is no warning as well.
     method = "wald" if wald else None
     intervals = {
@@ -45,7 +48,11 @@ def summarise(
     intervals, missing = _intervals(fit, level, wald, calibration)
     plain = uncorrected(fit.studies)
     notes = fit.notes + interval_notes(fit, intervals) + missing
-    return Summary(fit, level, intervals, plain, plain.confint(level=level), notes)
+    tests = {name: fit.lr_test(calibration=calibration, **{name: 0}).p_value for name in fit.slopes}
+    average = None
+    if fit.slopes:
+        average = fit._effect_at(fit.studies.moderators.matrix.mean(axis=0), level, calibration)
+    return Summary(fit, level, intervals, plain, plain.confint(level=level), notes, average, tests)
 
 
 def study_columns(fit: Any) -> dict[str, Any]:

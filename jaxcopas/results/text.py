@@ -6,21 +6,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
+from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import printable
 from jaxcopas.display.layout import Display, displayed
-from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
-from jaxcopas.inference.answers import Interval, LikelihoodRatio, bounds_in_words
+from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, p_value, shown, significant
+from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words
 from jaxcopas.inference.pooling import RandomEffects
+from jaxcopas.models import Step
 
 METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
 _STUDY_HEADINGS = {"se": "SE", "theta_without": "Theta without it"}
-LABELS = {
-    "theta": "Effect (theta)",
-    "tau": "Heterogeneity (tau)",
-    "N": "Studies in all (N)",
-    "alpha": "Share published (alpha)",
-    "rho": "Selection (rho)",
-}
 
 
 @displayed
@@ -34,12 +31,21 @@ class Summary:
     uncorrected: RandomEffects
     uncorrected_interval: tuple[float, float]
     notes: list[str]
+    at_average: Effect[float] | None
+    slope_p_values: dict[str, float]
 
     def _display(self) -> Display:
         key = [
             f"Intervals: {interval_name(self)}.",
             "Uncorrected: the random-effects model, by maximum likelihood.",
         ]
+        if self.fit.clustered:
+            key.append(
+                "Intervals for the effect and the slopes allow for the clusters; others do not."
+            )
+        if self.slope_p_values:
+            tests = (f"{printable(name)}, {p_value(p)}" for name, p in self.slope_p_values.items())
+            key.append(f"Tests of no slope: {'; '.join(tests)}.")
         if any(i.lower_at_bound or i.upper_at_bound for i in self.intervals.values()):
             key.insert(
                 0, "* This end rests on a bound of the region searched, not on the data alone."
@@ -54,43 +60,71 @@ def marked(interval: Interval | None, show: Callable[[float], str]) -> str:
     return f"{lower} to {show(interval.upper)}{'*' * bool(interval.upper_at_bound)}"
 
 
+def _labels(fit: Any) -> dict[str, str]:
+    own = {name: f"Selection ({name})" for name in fit.model.names if name in fit._interval_names}
+    if isinstance(fit.model, Step):
+        own = {name: f"Chance if {band} ({name})" for name, band in fit.model.bands().items()}
+    scale = f", {ANALYSIS_SCALES[fit.studies.transform]}" if fit.studies.transform else ""
+    return {
+        "theta": f"{'Intercept' if fit.slopes else 'Effect'} (theta{scale})",
+        **{name: f"Slope of {printable(name)}" for name in fit.slopes},
+        "tau": "Heterogeneity (tau)",
+        "N": "Studies in all (N)",
+        "alpha": "Share published (alpha)",
+    } | own
+
+
 def estimate_rows(summary: Summary) -> list[list[str]]:
     """A header, then each parameter corrected and uncorrected."""
-    fit, plain = summary.fit, summary.uncorrected
-    unit = 4 * plain.se
-    scales = {"theta": unit, "tau": unit, "N": 100.0, "alpha": 1.0, "rho": 1.0}
-    uncorrected = {
-        "theta": [
-            shown(plain.theta, unit),
-            " to ".join(shown(end, unit) for end in summary.uncorrected_interval),
-        ],
-        "tau": [shown(plain.tau, unit), ""],
-        "N": [str(fit.n), ""],
+    fit, plain, studies = summary.fit, summary.uncorrected, summary.fit.studies
+
+    def row(
+        label: str, value: float, interval: Any, beside: Sequence[float], show: Any
+    ) -> list[str]:
+        others = [show(beside[0]) if beside else "", " to ".join(map(show, beside[1:]))]
+        return [label, show(value), marked(interval, show), *others]
+
+    beside = {"theta": (plain.theta, *summary.uncorrected_interval), "tau": (plain.tau,)}
+    beside |= {
+        name: (plain.coefficient(name).estimate, *plain.confint(name, summary.level))
+        for name in fit.slopes
     }
+    scales = {
+        name: 2 * (ends[2] - ends[1]) / normal_quantile(summary.level)
+        for name, ends in beside.items()
+        if name != "tau"
+    }
+    effect = fit.theta, summary.intervals["theta"], beside["theta"]
     heading = f"{100 * summary.level:g}% interval"
     rows = [["", "Corrected", heading, "Uncorrected", heading]]
-    for name, label in LABELS.items():
-        corrected = shown(getattr(fit, name), scales[name])
-        interval = marked(summary.intervals.get(name), partial(shown, scale=scales[name]))
-        rows.append([label, corrected, interval, *uncorrected.get(name, ["", ""])])
-    if fit.studies.transform:
+    where = ", average moderators" * bool(fit.slopes)
+    if summary.at_average:
+        at = plain._contrast(np.append(1, studies.moderators.matrix.mean(axis=0)))
+        effect = *summary.at_average[:2], (at.estimate, *at.confint(summary.level))
+        scales["tau"] = 4 * at.se
+    if studies.transform:
         # Ratios and correlations are analysed on one scale and read on another.
-        natural = fit.studies.back_transform
-        ends = " to ".join(significant(natural(end)) for end in summary.uncorrected_interval)
-        rows[1][0] = f"Effect (theta, {ANALYSIS_SCALES[fit.studies.transform]})"
-        rows.insert(1, [
-            measure_name(fit.studies).capitalize(),
-            significant(natural(fit.theta)),
-            marked(summary.intervals["theta"], lambda end: significant(natural(end))),
-            significant(natural(plain.theta)),
-            ends,
-        ])  # fmt: skip
+        name = measure_name(studies).capitalize() + where
+        rows.append(row(name, *effect, lambda value: significant(studies.back_transform(value))))
+    scales = {"tau": scales["theta"], "N": 100.0} | scales
+    if fit.slopes and not studies.transform:
+        rows.append(row("Effect" + where, *effect, partial(shown, scale=scales["tau"])))
+    for name, label in _labels(fit).items():
+        show = partial(shown, scale=scales.get(name, 1.0))
+        rows.append(
+            row(
+                label, fit.parameters[name], summary.intervals.get(name), beside.get(name, ()), show
+            )
+        )
+        if name == "N":
+            rows[-1][3] = str(fit.n)
     return rows
 
 
 def method_name(fit: Any) -> str:
-    held = f", curve held at ({fit.gamma1:.4g}, {fit.gamma2:.4g})"
-    return METHODS[fit.method] + held * (fit.fixed_curve and not math.isnan(fit.gamma1))
+    if fit.fixed_curve and not math.isnan(fit.gamma1):
+        return f"{METHODS[fit.method]}, curve held at ({fit.gamma1:.4g}, {fit.gamma2:.4g})"
+    return METHODS[fit.method]
 
 
 def interval_name(summary: Summary) -> str:
@@ -102,7 +136,10 @@ def interval_name(summary: Summary) -> str:
 
 
 def headline(fit: Any) -> str:
-    return f"Copas selection model, {method_name(fit)}: {fit.n} published studies"
+    count = f"{fit.n} published studies"
+    if fit.clustered:
+        count = f"{fit.n} published effects in {fit.studies.cluster.max() + 1} clusters"
+    return f"{type(fit.model).__name__} selection model, {method_name(fit)}: {count}"
 
 
 def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:

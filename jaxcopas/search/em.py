@@ -7,10 +7,10 @@ from jax.scipy.special import ndtri
 from jaxcopas.likelihood.effects import total
 from jaxcopas.likelihood.em import complete_loglik, expected_missing, outcomes
 from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.search.climbs import describe
 from jaxcopas.search.coordinates import natural, slope_coordinate, to_coordinates
 from jaxcopas.search.objective import Setting, curve_values, objective, prepare
 from jaxcopas.search.problem import Peak, Problem
+from jaxcopas.search.summit import describe
 from jaxcopas.solve.newton import BoundedNewton
 from jaxcopas.solve.queue import Minimum
 

@@ -1,17 +1,19 @@
 """−ℓ with its gradient and Hessian in the solver's variables, N and α profiled out."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import U, study_terms, total
+from jaxcopas.likelihood.effects import RHO, TAU2, THETA, U, study_terms, total
 from jaxcopas.likelihood.loglik import present_studies
 from jaxcopas.likelihood.marginal import Held, held_counts, marginal
 from jaxcopas.likelihood.normal import density, ndtr
 from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.search.coordinates import INTERCEPT, SLOPE, Frame, natural, standardise
+from jaxcopas.search.coordinates import Frame, natural, standardise
 from jaxcopas.search.problem import Problem
+from jaxcopas.search.regression import times
 
 
 class Setting(NamedTuple):
@@ -35,8 +37,9 @@ def counts_held_in(values: Any) -> Held:
 
 def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) -> Setting:
     y, se, mask = present_studies(problem.y, problem.se, problem.mask)
-    held = Parameters(*problem.held)
-    frame = standardise(y, se, mask, held, fixed_curve)
+    held = Parameters(*problem.held[:7])
+    held_means = None if problem.moderators is None else problem.held[6:]
+    frame = standardise(y, se, mask, None if fixed_curve else held, problem.moderators, held_means)
     counts = counts_held_in(held)
     if profile_counts:
         counts = held_counts(counts, frame.n, problem.conditional)
@@ -58,8 +61,15 @@ def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
 
     A held curve makes h1 + h3 a constant, which is left out of the value.
     """
-    frame, size = setting.frame, x.shape[0]
-    (theta, tau2, rho, *curve), rates, bends = natural(x, frame)
+    frame, size, slopes = setting.frame, x.shape[0], setting.frame.slopes
+    (theta, tau2, rho, *curve), rates, bends = natural(x[slopes:], frame)
+    # Each variable moves one of a study's (θ, τ², ρ, u), by a factor that may depend on the study.
+    moves: list[tuple[int, Any]] = [(THETA, 1), (TAU2, 1), (RHO, 1), (U, 1), (U, frame.reach)]
+    if frame.regression is not None:
+        basis = jnp.roll(frame.regression.basis, -1, axis=1)
+        theta = frame.theta_step * times(basis, x[: slopes + 1])
+        moves[:1] = [(THETA, column) for column in basis.T]
+        rates, bends = rates[:1] * slopes + rates, bends[:1] * slopes + bends
     u = curve_values(curve, setting)
     value, first, second = study_terms(theta, tau2, rho, u, frame.y, frame.se)
     value = total(value, frame.mask)
@@ -75,14 +85,13 @@ def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
         second[U][U] += by_u * (by_u - u)
 
     def summed(terms: Array, *variables: int) -> Array:
-        """u moves by 1 with the intercept and by `reach` with the slope."""
-        return total(terms * frame.reach ** variables.count(SLOPE), frame.mask)
+        return total(terms * math.prod(moves[index][1] for index in variables), frame.mask)
 
-    gradient = [summed(first[min(i, U)], i) for i in range(size)]
+    gradient = [summed(first[moves[i][0]], i) for i in range(size)]
 
     def entry(i: int, j: int) -> Array:
-        plain = summed(second[min(i, U)][min(j, U)], i, j)
-        if j >= INTERCEPT:
+        plain = summed(second[moves[i][0]][moves[j][0]], i, j)
+        if moves[j][0] == U:
             plain += part.coupling * summed(cross, i) * summed(cross, j)
         return plain * rates[i] * rates[j] + (gradient[i] * bends[i] if i == j else 0)
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 # A fit has converged if its optimality error, about twice the gain still to be had, is below this.
 CONVERGED = 1e-8
-# An intercept at which every Φ(v) is exactly 1: it stands for no selection.
-CERTAIN = 1e4
+# Outside the Copas model, how many SDs of the effects their mean may lie from their average.
+MAX_SHIFT = 10.0
 
 
 class Region(NamedTuple):
@@ -27,10 +27,13 @@ class Bound(IntFlag):
     min_tau = 16
     min_N = 32
     max_alpha = 64
+    monotone = 128
+    bounds = 256
+    max_shift = 512
 
 
 # The edges that a user chose or that the model's sense suggests, rather than arithmetic.
-ASSUMPTIONS = Bound.min_probability | Bound.min_slope | Bound.max_slope | Bound.max_rho
+ASSUMPTIONS = ~(Bound.min_tau | Bound.min_N | Bound.max_alpha)
 
 
 def bound_names(flags: int) -> tuple[str, ...]:
@@ -46,7 +49,8 @@ class Effort:
 class Problem(NamedTuple):
     """One maximisation of ℓ, or a block of them along a leading axis.
 
-    `held` and `warm` are in the order of `Parameters`, with NaN for "free" and "none".
+    `held` and `warm` are (N, α, the model's own parameters, τ, θ, the slopes), with NaN for
+    "free" and "none". For the Copas model that begins with `Parameters`.
     """
 
     y: Any
@@ -57,21 +61,21 @@ class Problem(NamedTuple):
     region: Region
     conditional: Any
     effort: Any
+    moderators: Any = None
 
 
 class Recipe(NamedTuple):
-    """What a compiled program depends on, besides shapes. No `solver` means our Newton method."""
+    """What a compiled program depends on, besides shapes.
+
+    No `solver` means our Newton method, and no `model` the Copas model's own search.
+    """
 
     fixed_curve: bool
     lanes: int
     solver: Any = None
     penalty_formula: Any = None
     detail: Any = None
-
-    @property
-    def is_ours(self) -> bool:
-        """Whether the program holds none of a user's code."""
-        return self.solver is None and self.penalty_formula is None
+    model: Any = None
 
 
 class Peak(NamedTuple):

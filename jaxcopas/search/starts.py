@@ -11,18 +11,20 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.likelihood.parameters import CERTAIN, Parameters
 from jaxcopas.search.coordinates import (
     INTERCEPT,
     RHO,
     SLOPE,
     THETA,
+    Frame,
+    mean_variables,
     slope_at,
     slope_coordinate,
     to_coordinates,
 )
 from jaxcopas.search.objective import Setting
-from jaxcopas.search.problem import CERTAIN, Effort, Problem
+from jaxcopas.search.problem import Effort, Problem
 
 _HIGHEST_INTERCEPT = 8.0
 
@@ -100,6 +102,8 @@ def _box(problem: Problem, setting: Setting) -> tuple[Array, Array]:
     steepest = slope_coordinate(jnp.where(frame.reach.max() > 1e-12, region.max_slope, 0))
     upper = jnp.stack([jnp.inf, jnp.inf, rho, _HIGHEST_INTERCEPT, steepest])
     pinned = to_coordinates(held.gamma, frame)
+    if frame.regression is not None:
+        pinned = pinned.at[THETA].set(0 * held.theta)
     return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
 
 
@@ -166,11 +170,25 @@ def _plainly_heterogeneous(setting: Setting) -> Array:
     return (frame.n > 48) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
 
 
+def _with_slopes(plan: Starts, problem: Problem, frame: Frame) -> Starts:
+    """Put the slopes' variables first. Cold starts leave them at least squares."""
+    warm = jnp.roll(jnp.nan_to_num(mean_variables(problem.warm[6:], frame)), -1)
+    reach = jnp.tile(jnp.where(jnp.isnan(problem.held[7:]), jnp.inf, 0), (len(plan.x), 1))
+    lower, upper = jnp.hstack([-reach, plan.lower]), jnp.hstack([reach, plan.upper])
+    x = jnp.hstack([jnp.zeros_like(reach), plan.x]).at[0, : len(warm)].set(warm)
+    return Starts(jnp.clip(x, lower, upper), lower, upper, plan.wanted)
+
+
 def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
     """The starts of one problem. With `every`, none is skipped for being needless to ℓ alone."""
+    plan = _without_slopes(problem, setting, every)
+    return _with_slopes(plan, problem, setting.frame) if setting.frame.slopes else plan
+
+
+def _without_slopes(problem: Problem, setting: Setting, every: bool) -> Starts:
     fixed_curve = setting.u is not None
     lower, upper = _box(problem, setting)
-    warm = to_coordinates(Parameters(*problem.warm).gamma, setting.frame)
+    warm = to_coordinates(Parameters(*problem.warm[:7]).gamma, setting.frame)
     if fixed_curve:
         # A curve that selects nothing leaves ρ missing.
         warm = warm.at[RHO].set(jnp.nan_to_num(warm[RHO]))

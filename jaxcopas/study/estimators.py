@@ -12,11 +12,11 @@ from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.calibration import has_profile
 from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options
-from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.likelihood.parameters import CERTAIN, Parameters
 from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.results.fit import BatchFit
-from jaxcopas.search.problem import CERTAIN, Region
+from jaxcopas.search.problem import Region
 from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.settings import fingerprint, known_keys, name_of, number, switch

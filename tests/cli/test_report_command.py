@@ -10,7 +10,7 @@ from click.testing import CliRunner
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.inference.distributions import missing_studies
+from jaxcopas.inference.drawing import missing_studies
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{a$ and $b$", "[red]x[/red]", "=1+1", "東京 2001"]
 

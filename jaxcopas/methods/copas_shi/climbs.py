@@ -16,7 +16,6 @@ from jax import Array, lax
 
 from jaxcopas.likelihood.copas_shi import study_loglik, unselected_se
 from jaxcopas.likelihood.effects import total
-from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.runtime.programs import Traced, layout, program
 from jaxcopas.search.coordinates import RHO, THETA, Frame, natural, standardise
 from jaxcopas.search.problem import CONVERGED
@@ -115,8 +114,7 @@ def _bounds(curves: Curves) -> tuple[Array, Array]:
 
 def _climb(lanes: int, curves: Curves, data: tuple[Array, Array, Array]) -> Summit:
     y, se, mask = data
-    nothing_held = Parameters(*jnp.full(len(Parameters._fields), jnp.nan))
-    frame = standardise(y, se, mask, nothing_held, fixed_curve=True)
+    frame = standardise(y, se, mask)
     pairs = jnp.stack([curves.gamma1, curves.gamma2], axis=1)
     starts, (lower, upper) = lax.map(partial(_starts, frame), pairs), _bounds(curves)
     count = starts.shape[1]

@@ -11,11 +11,11 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies, checked_studies, numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
+from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.methods.asymmetry import egger_test
 from jaxcopas.methods.copas_shi.climbs import MAX_RHO, Curves, Summit, climbing_program
 from jaxcopas.methods.fitting import as_studies
 from jaxcopas.search.coordinates import THETA
-from jaxcopas.search.problem import CERTAIN
 
 _BLOCK = 400
 # Standard errors that differ by less than this share are equal but for rounding.

@@ -14,7 +14,7 @@ def run(*arguments):
 
 
 def test_table_shows_both_estimates_and_the_assumptions():
-    result = run("fit", example_path("hackshaw1998"))
+    result = run("fit", example_path("hackshaw1998"), "--calibration", "chi2")
     row = next(line for line in result.stdout.splitlines() if line.startswith("Effect"))
     assert row.split()[2:] == "0.207 -0.122* to 0.316* 0.217 0.122 to 0.312".split()
     assert "chance of publication of at least 10%" in " ".join(result.stdout.split())
@@ -22,7 +22,8 @@ def test_table_shows_both_estimates_and_the_assumptions():
 
 def test_json_is_strict_and_shows_what_is_missing():
     record = json.loads(
-        run("fit", example_path("bcg"), "--json").stdout, parse_constant=pytest.fail
+        run("fit", example_path("bcg"), "--calibration", "chi2", "--json").stdout,
+        parse_constant=pytest.fail,
     )
     expected = FULL["bcg"]["joint"]
     assert record["estimates"]["theta"] == pytest.approx(expected["theta"])

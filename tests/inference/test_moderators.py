@@ -41,7 +41,9 @@ def test_copies_of_a_study_in_one_cluster_add_almost_nothing():
     twice = np.tile(y, 2), np.tile(se, 2)
     once, naive = (np.ptp(jc.fit(*data, selection=(9, 0)).confint()) for data in ((y, se), twice))
     fit = jc.fit(*twice, selection=(9, 0), cluster=np.tile(np.arange(13), 2))
-    assert naive < 0.75 * once and np.ptp(fit.confint()) == pytest.approx(once, rel=0.15)
+    robust = jc.random_effects(*twice, cluster=np.tile(np.arange(13), 2)).confint()
+    assert naive < 0.75 * once < once < np.ptp(fit.confint())
+    assert np.ptp(fit.confint()) == pytest.approx(np.ptp(robust), rel=0.1)
     assert fit.lr_test(theta=fit.confint().upper).p_value == pytest.approx(0.05, abs=1e-6)
     assert "26 published effects in 13 clusters" in str(fit)
     with pytest.raises(jc.InputError, match="with clusters there are no standard errors"):

@@ -53,6 +53,7 @@ from .results.fit import Fit as Fit
 from .results.text import Summary as Summary
 from .search.problem import Region as Region
 from .solve.newton import BoundedNewton as BoundedNewton
+from .study.benchmark.scores import run_benchmark as run_benchmark
 from .study.results import Study as Study
 from .study.results import load_study as load_study
 from .study.running import run_study as run_study

@@ -7,7 +7,7 @@ from jaxcopas.cli.fitting import fit
 from jaxcopas.cli.messages import Commands
 from jaxcopas.cli.reading import example, read
 from jaxcopas.cli.reporting import report
-from jaxcopas.cli.studies import paper_tables, simulate
+from jaxcopas.cli.studies import benchmark, paper_tables, simulate
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -16,5 +16,5 @@ def main() -> None:
     """Meta-analysis corrected for publication bias under the Copas selection model."""
 
 
-for command in (fit, read, report, example, simulate, paper_tables):
+for command in (fit, read, report, example, simulate, benchmark, paper_tables):
     main.add_command(command)

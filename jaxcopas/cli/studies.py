@@ -1,12 +1,17 @@
-"""`jaxcopas simulate` and `jaxcopas paper-tables`."""
+"""`jaxcopas simulate`, `jaxcopas benchmark` and `jaxcopas paper-tables`."""
 
 import io
+import os
+import sys
+from importlib import import_module
+from pathlib import Path
 from typing import Any
 
 import click
 
 from jaxcopas.cli.flags import together
 from jaxcopas.cli.messages import say
+from jaxcopas.data.errors import InputError
 from jaxcopas.data.files import write_atomically
 
 _run_flags = together(
@@ -57,6 +62,55 @@ def simulate(design: str, output: str, style: str, **options: Any) -> None:
     from jaxcopas.report.tables import format_table
 
     click.echo(format_table(_run(design, output, **options), style), nl=False)
+
+
+def _estimator(text: str) -> Any:
+    """A built-in estimator's name, or a user's module:function, sought here first."""
+    from jaxcopas.inference.options import METHODS
+    from jaxcopas.study.comparators import OFFERS
+    from jaxcopas.study.custom import parameters_of
+
+    module, colon, name = text.partition(":")
+    if not colon or module in (*METHODS, *OFFERS):
+        return text
+    if os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    try:
+        function = getattr(import_module(module.removesuffix(".py")), name)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"cannot load the estimator {text!r}: {error}") from None
+    return {"name": text, "function": function, "batched": "mask" in parameters_of(function)}
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("family")
+@click.option(
+    "--estimator",
+    multiple=True,
+    required=True,
+    help="A name such as pet-peese, or your own module:function; may repeat.",
+)
+@click.option("-o", "--output", required=True, metavar="DIR", help="Where the results go.")
+@click.option("--replicates", default=50, type=click.IntRange(2), help="For each condition.")
+@click.option(
+    "--conditions",
+    default="all",
+    type=click.Choice(["all", "tuning", "held-out"]),
+    help="All, or one of two fixed halves.",
+)
+@click.option("--seed", default=0, type=click.IntRange(0))
+@_run_flags
+def benchmark(
+    family: str, estimator: tuple[str, ...], output: str, style: str, **options: Any
+) -> None:
+    """Score estimators on FAMILY (stanley, bom, alinaghi, carter or all) beside published ones."""
+    from jaxcopas.report.tables import format_table
+    from jaxcopas.study.benchmark.scores import run_benchmark
+
+    table = run_benchmark(family, list(map(_estimator, estimator)), output, **options)
+    write_atomically(Path(output, "benchmark.csv"), format_table(table, "csv").encode())
+    say("Published rows: Bartoš, Pawel and Siepe (arXiv:2510.19489), over all conditions.")
+    click.echo(format_table(table, style), nl=False)
 
 
 @click.command("paper-tables", context_settings={"show_default": True})

@@ -37,7 +37,19 @@ def _column(frame: Any, name: str) -> list[str]:
         return list(map(_with_error, scale * values, scale * frame[f"{name}_mcse"]))
     if f"paper_{name.removeprefix('paper_')}" in frame:
         return ["-" if math.isnan(value) else f"{value:z.2f}" for value in values]
-    return [f"{value:g}" if isinstance(value, float) else printable(str(value)) for value in values]
+    return list(map(_plain, values))
+
+
+def _plain(value: Any) -> str:
+    if not isinstance(value, float):
+        return printable(str(value))
+    return (
+        "-"
+        if math.isnan(value)
+        else f"{value:.0f}"
+        if 1e5 < value < 1e15 and value.is_integer()
+        else f"{value:g}"
+    )
 
 
 def _latex(cell: str) -> str:

@@ -10,13 +10,14 @@ import numpy as np
 from jaxcopas import __version__
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import InputError
-from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.study.capture import own_warnings
 from jaxcopas.study.design import Design
-from jaxcopas.study.estimators import Columns
-from jaxcopas.study.scenarios import replicate_data
+from jaxcopas.study.drawing import replicate_data
+from jaxcopas.study.scenarios import Scenario
+from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, STATISTICS, Columns
 
-_STATISTICS = ("covered", "lower", "upper", "root", "wald")
+# The studies in a data set, where a generator's scenario does not say.
+_UNSTATED_SIZE = 512
 
 
 class Chunk(NamedTuple):
@@ -27,10 +28,12 @@ class Chunk(NamedTuple):
     stop: int
 
 
-def default_chunk_size(N0: int, backend: str) -> int:
+def default_chunk_size(scenario: Scenario, backend: str) -> int:
     """Seconds of work on a CPU; enough to fill an accelerator."""
     studies, most = (2**19, 4096) if backend == "cpu" else (2**23, 65536)
-    return min(max(studies // N0, 1), most)
+    sizes = (scenario.truth(key) for key in ("N0", "k"))
+    size = next((size for size in sizes if size >= 1), _UNSTATED_SIZE)
+    return int(min(max(studies / size, 1), most))
 
 
 def missing_chunks(design: Design, done: Iterable[Chunk], sizes: list[int]) -> Iterator[Chunk]:
@@ -47,18 +50,25 @@ def missing_chunks(design: Design, done: Iterable[Chunk], sizes: list[int]) -> I
 
 
 def _data_checksums(data: DataSets) -> np.ndarray:
-    y, se = data.flat(np.arange(len(data)))
-    studies, ends = np.column_stack([y, se]), np.cumsum(data.sizes)
+    rows = np.arange(len(data))
+    columns = list(data.flat(rows))
+    if data.moderator_names:
+        columns.append(data.flat_moderators(rows))
+    if data.clustered:
+        columns.append(data.flat_clusters(rows))
+    studies, ends = np.column_stack(columns), np.cumsum(data.sizes)
     return np.array([zlib.crc32(part.tobytes()) for part in np.split(studies, ends[:-1])], np.int64)
 
 
-def _results(design: Design, chunk: Chunk) -> Columns:
-    scenario, indices = design.scenarios[chunk.scenario], np.arange(chunk.start, chunk.stop)
-    data = replicate_data(
-        design.seed, scenario, indices, design.samplers[scenario.se], design.generator
-    )
-    numbers = [*Parameters._fields, "loglik", "bias_p_value"]
-    numbers += [f"{name}_{end}" for name in design.questions.intervals for end in _STATISTICS]
+def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
+    indices = np.arange(chunk.start, chunk.stop)
+    data = replicate_data(design.seed, scenario, indices, design.samplers, design.generator)
+    answers = [
+        estimator(data, scenario, design.questions) | {"estimator": estimator.name}
+        for estimator in design.estimators
+    ]
+    statistics = (f"{name}_{end}" for name in design.questions.intervals for end in STATISTICS)
+    own = (name for answer in answers for name in answer if name not in BOOKKEEPING)
     blank: Columns = {
         "scenario": np.int32(chunk.scenario),
         "replicate": indices,
@@ -69,11 +79,8 @@ def _results(design: Design, chunk: Chunk) -> Columns:
         "error": np.array("", object),
         "boundary": False,
         "no_selection": False,
-    } | dict.fromkeys(numbers, np.nan)
-    parts = [
-        blank | estimator(data, scenario, design.questions) | {"estimator": estimator.name}
-        for estimator in design.estimators
-    ]
+    } | dict.fromkeys((*NUMBERS, *statistics, *own), np.nan)
+    parts = [blank | answer for answer in answers]
     return {
         name: np.concatenate(
             [np.broadcast_to(np.asarray(p[name], np.asarray(kind).dtype), len(data)) for p in parts]
@@ -82,12 +89,14 @@ def _results(design: Design, chunk: Chunk) -> Columns:
     }
 
 
-def run_chunk(design: Design, chunk: Chunk, version: str) -> tuple[Columns, list[str]]:
+def run_chunk(
+    design: Design, scenario: Scenario, chunk: Chunk, version: str
+) -> tuple[Columns, list[str]]:
     """One row for each replicate and estimator, and any warnings, for the caller to pass on."""
     if version != __version__:
         raise InputError(f"a worker has jaxcopas {__version__}, but this study runs on {version}")
     with own_warnings() as caught:
-        columns = _results(design, chunk)
+        columns = _results(design, scenario, chunk)
     messages = list(caught)
     failures = np.flatnonzero(columns["error"] != "")[:1]
     messages += [

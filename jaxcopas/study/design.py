@@ -4,7 +4,7 @@ import json
 import os
 import tomllib
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,11 @@ from jaxcopas.data.checks import checked_level, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.inference.options import CALIBRATIONS
 from jaxcopas.methods.simulation import Sampler
-from jaxcopas.study.estimators import TARGETS, Copas, Estimator, Questions, parse_estimator
-from jaxcopas.study.scenarios import Distribution, Scenario, crossed
+from jaxcopas.study.benchmark.families import FAMILIES
+from jaxcopas.study.drawing import Generator
+from jaxcopas.study.estimators import Copas, Estimator, parse_estimator
+from jaxcopas.study.scenarios import MODEL_FIELDS, Distribution, Scenario, crossed
+from jaxcopas.study.scoring import TARGETS, Questions
 from jaxcopas.study.settings import fingerprint, known_keys, listed, number, switch
 
 _KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", *Questions._fields)
@@ -28,9 +31,10 @@ class Design:
     replicates: int
     scenarios: list[Scenario]
     samplers: dict[str, Sampler]
-    generator: Callable[..., Any] | None
+    generator: Generator | None
     estimators: list[Estimator]
     questions: Questions
+    family: str | None = None
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the results, as strict JSON. An infinite γ1 is "inf"."""
@@ -43,7 +47,7 @@ class Design:
                 for name, sampler in self.samplers.items()
                 if name != "paper"
             },
-            "generator": self.generator and fingerprint(self.generator),
+            "generator": self.family or (self.generator and fingerprint(self.generator)),
             "estimators": [estimator.record() for estimator in self.estimators],
             **self.questions._asdict(),
         }
@@ -57,15 +61,17 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"cannot read the design {path}: {error}") from None
 
 
-def _questions(table: Mapping[str, Any], calibration: str) -> Questions:
+def _questions(table: Mapping[str, Any], calibration: str, scenarios: list[Scenario]) -> Questions:
     calibration = table.get("calibration", calibration)
     one_of(calibration, "calibration", CALIBRATIONS)
     asked = table.get("intervals", TARGETS)
     intervals = listed(asked, "intervals") if np.size(asked) else []
+    own = {key for scenario in scenarios for key in scenario._fields} - set(MODEL_FIELDS)
+    known = (*TARGETS, *sorted(own - set(TARGETS)))
     for name in intervals:
-        one_of(name, "each of intervals", TARGETS)
+        one_of(name, "each of intervals", known)
     return Questions(
-        tuple(name for name in TARGETS if name in intervals),
+        tuple(name for name in known if name in intervals),
         checked_level(number(table.get("level", 0.95), "level")),
         switch(table.get("widths", False), "widths"),
         switch(table.get("wald", False), "wald"),
@@ -79,25 +85,28 @@ def parse_design(
     """A design from a TOML file or a dictionary. `calibration` serves if it names none."""
     table = read_toml(source) if isinstance(source, str | os.PathLike) else source
     known_keys(table, _KEYS, "the design")
-    if missing := [key for key in ("replicates", "scenarios", "estimators") if key not in table]:
+    family = table["generator"] if isinstance(table.get("generator"), str) else None
+    if family is not None:
+        one_of(family, "a generator's name", tuple(FAMILIES))
+    needed = ("replicates", "estimators") if family else ("replicates", "scenarios", "estimators")
+    if missing := [key for key in needed if key not in table]:
         raise InputError(f"the design needs {' and '.join(missing)}, above any [table] in TOML")
     seed = whole_number(table.get("seed", 0), "seed", 0)
     replicates = whole_number(table["replicates"], "replicates")
     require(seed < 2**63, seed, "seed", "below 2**63")
     require(replicates < 2**32, replicates, "replicates", "below 2**32")
-    generator = table.get("generator")
-    if generator is not None and not callable(generator):
-        raise InputError("generator must be a Python function of (rng, scenario)")
-    scenarios, samplers = crossed(table["scenarios"])
+    generator, blocks = table.get("generator"), table.get("scenarios", "all")
+    if family:
+        generator, blocks = FAMILIES[family].generator(seed), FAMILIES[family].conditions(blocks)
+    elif generator is not None and not callable(generator):
+        raise InputError("generator must be a Python function of (rng, scenario), or a family")
+    scenarios, samplers = crossed(blocks, generator is not None)
     estimators = [parse_estimator(entry) for entry in listed(table["estimators"], "estimators")]
     names = Counter(estimator.name for estimator in estimators)
-    # A falling curve is all that can make a valid scenario unusable to an estimator.
-    least_slope = min(scenarios, key=lambda scenario: scenario.gamma2)
     for estimator in estimators:
         if names[estimator.name] > 1:
             raise InputError(f"two estimators are named {estimator.name!r}; give one another name")
         if isinstance(estimator, Copas):
-            estimator.check(least_slope)
-    return Design(
-        seed, replicates, scenarios, samplers, generator, estimators, _questions(table, calibration)
-    )
+            estimator.check(scenarios)
+    questions = _questions(table, calibration, scenarios)
+    return Design(seed, replicates, scenarios, samplers, generator, estimators, questions, family)

@@ -1,6 +1,7 @@
 """A stored study, read a chunk at a time."""
 
 import os
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display
 from jaxcopas.study.chunks import Chunk
-from jaxcopas.study.estimators import TARGETS
-from jaxcopas.study.scenarios import Scenario
+from jaxcopas.study.scenarios import stored_scenario
+from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, TARGETS
 from jaxcopas.study.storage import Store
 from jaxcopas.study.summary import Tally
 
@@ -25,10 +26,7 @@ class Study:
         self._store = Store(directory)
         self._store.open()
         self.directory, self.design = self._store.directory, self._store.design
-        self.scenarios = [
-            Scenario(**values | {"gamma1": float(values["gamma1"])})
-            for values in self.design["scenarios"]
-        ]
+        self.scenarios = list(map(stored_scenario, self.design["scenarios"]))
         self.estimators = [estimator["name"] for estimator in self.design["estimators"]]
         self.calibration = self.design["calibration"]
 
@@ -39,8 +37,11 @@ class Study:
             f"calibration {self.calibration})"
         )
 
+    def _keys(self) -> pd.DataFrame:
+        return pd.DataFrame([scenario._asdict() for scenario in self.scenarios])
+
     def _display(self) -> Display:
-        columns = dict(zip(Scenario._fields, zip(*self.scenarios, strict=True), strict=True))
+        columns = {key: values.to_numpy() for key, values in self._keys().items()}
         done = sum(chunk.stop - chunk.start for chunk in self._store.chunks())
         planned = self.design["replicates"] * len(self.scenarios)
         key = [f"Estimators: {', '.join(self.estimators)}", "summary() gives the results."]
@@ -54,7 +55,7 @@ class Study:
         return self._display().html()
 
     def _chunks(self, scenario: int | None = None) -> list[Chunk]:
-        chunks = [chunk for chunk in self._store.chunks() if scenario in (None, chunk.scenario)]
+        chunks = self._store.chunks() if scenario is None else self._store.chunks_of(scenario)
         if not chunks:
             which = "" if scenario is None else f" of scenario {scenario}"
             raise InputError(f"{self.directory} holds no finished replicates{which}")
@@ -73,32 +74,47 @@ class Study:
         keys = ["scenario", "replicate", "estimator"]
         tables = (self._store.read(chunk) for chunk in self._chunks(scenario))
         if columns is not None:
-            tables = (table.select(list(dict.fromkeys(keys + columns))) for table in tables)
-        frame = pa.concat_tables(tables).to_pandas()
+            wanted = list(dict.fromkeys(keys + columns))
+            tables = (t.select([name for name in wanted if name in t.schema.names]) for t in tables)
+        # Chunks differ in their columns where an estimator gave some parameter only in some.
+        frame = pa.concat_tables(tables, promote_options="default").to_pandas()
+        frame = frame if columns is None else frame[wanted]
         return frame.sort_values(keys[:2], kind="stable", ignore_index=True)
 
-    def summary(self) -> pd.DataFrame:
-        """One row for each scenario, estimator and parameter; see docs/simulation.md."""
+    def _parameters(self, estimator: dict[str, Any], columns: Iterable[str]) -> list[str]:
+        """What to score. A fit's nuisance parameters are not; all that a user returns is."""
+        unscored = BOOKKEEPING if "function" in estimator else (*BOOKKEEPING, *NUMBERS)
+        return [*TARGETS, *(name for name in columns if name not in (*TARGETS, *unscored))]
+
+    def _tallies(self) -> dict[tuple[int, str, str], Tally]:
         tallies: dict[tuple[int, str, str], Tally] = {}
         for chunk in self._chunks():
             table, scenario = self._store.read(chunk), self.scenarios[chunk.scenario]
-            columns = {name: table[name].to_numpy() for name in table.column_names}
-            for estimator in self.estimators:
-                own = columns["estimator"] == estimator
+            # A parameter's tally counts every chunk, even one in which nothing estimated it.
+            columns = dict.fromkeys(scenario._fields, np.full(len(table), np.nan))
+            columns |= {name: table[name].to_numpy() for name in table.column_names}
+            for estimator in self.design["estimators"]:
+                own = columns["estimator"] == estimator["name"]
                 rows = {name: values[own] for name, values in columns.items()}
-                for name in TARGETS:
-                    key = chunk.scenario, estimator, name
-                    tallies.setdefault(
-                        key, Tally(name, scenario.truth(name), self.design["level"])
-                    ).add(rows)
-        return pd.DataFrame(
-            {"scenario": index, **self.scenarios[index]._asdict()}
-            | {"estimator": estimator, "parameter": name}
+                for name in self._parameters(estimator, scenario._fields):
+                    key = chunk.scenario, estimator["name"], name
+                    if key not in tallies:
+                        tallies[key] = Tally(name, scenario.truth(name), self.design["level"])
+                    tallies[key].add(rows)
+        return tallies
+
+    def summary(self) -> pd.DataFrame:
+        """One row for each scenario, estimator and parameter; see docs/simulation.md."""
+        results = pd.DataFrame(
+            {"scenario": index, "estimator": estimator, "parameter": name}
             | tally.result(self.design["widths"])
-            for (index, estimator, name), tally in tallies.items()
+            for (index, estimator, name), tally in self._tallies().items()
             # θ always has a row, so that an estimator that only ever fails is still counted.
             if name == "theta" or (tally.powers[0] and not np.isnan(tally.truth))
         )
+        keys = self._keys().iloc[results["scenario"]].reset_index(drop=True)
+        keys = keys.rename(columns={key: f"scenario_{key}" for key in keys if key in results})
+        return pd.concat([results.iloc[:, :1], keys, results.iloc[:, 1:]], axis=1)
 
     def quantiles(self, scenario: int = 0, points: int = 200) -> pd.DataFrame:
         """Signed-root likelihood-ratio and Wald statistics at the truth, against N(0, 1)."""

@@ -11,9 +11,12 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.study.chunks import Chunk
+from jaxcopas.study.comparators import Comparator
+from jaxcopas.study.custom import Custom
 from jaxcopas.study.design import Design
-from jaxcopas.study.estimators import TARGETS, Columns, Comparator, Copas, Custom
+from jaxcopas.study.estimators import Copas
 from jaxcopas.study.scenarios import Distribution
+from jaxcopas.study.scoring import BOOKKEEPING, Columns
 from jaxcopas.study.storage import Store
 
 Compute = Callable[[Design, Iterator[Chunk]], Iterable[tuple[Chunk, tuple[Columns, list[str]]]]]
@@ -31,7 +34,7 @@ def _samples(design: Design, done: list[Chunk]) -> Iterator[dict[Chunk, Chunk]]:
     """The beginnings of evenly spread chunks: one sample for each sampler that a user wrote."""
     groups: dict[str | None, list[Chunk]] = {}
     for chunk in done:
-        name = design.scenarios[chunk.scenario].se
+        name = "paper" if design.generator else design.scenarios[chunk.scenario].se
         ours = name == "paper" or isinstance(design.samplers[name], Distribution)
         groups.setdefault(None if ours else name, []).append(chunk)
     for chunks in groups.values():
@@ -54,13 +57,19 @@ class _Sample:
             _rows(columns, columns["replicate"] < part.stop)
             for part, columns in zip(self._parts, results, strict=True)
         ]
-        return {name: np.concatenate([columns[name] for columns in kept]) for name in kept[0]}
+        names = dict.fromkeys(name for columns in kept for name in columns)
+        return {name: np.concatenate([_column(part, name) for part in kept]) for name in names}
 
     def again(self, only: Custom | None = None, whole_chunks: bool = False) -> Columns:
         design = replace(self._design, estimators=[only]) if only else self._design
         chunks = list(self._parts.values() if whole_chunks else self._parts)
         found = dict(self._compute(design, iter(chunks)))
         return self._joined(found[chunk][0] for chunk in chunks)
+
+
+def _column(columns: Columns, name: str) -> np.ndarray:
+    """An estimator's own parameter has no column in a chunk where it never gave one."""
+    return columns.get(name, np.full(len(columns["replicate"]), np.nan))
 
 
 def _rows(columns: Columns, which: np.ndarray) -> Columns:
@@ -97,12 +106,6 @@ def _built_in_differs(estimator: Copas | Comparator, old: Columns, new: Columns)
     return estimator.curve != "conditional" and bool(_most(lower, fitted & same_data))
 
 
-def _answers(columns: Columns) -> np.ndarray:
-    """What a user's estimator returned: one row a replicate."""
-    names = (name + end for name in TARGETS for end in ("", "_lower", "_upper"))
-    return np.column_stack([columns[name] for name in names if name in columns])
-
-
 def _differing(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """Which columns are further apart than rounding explains."""
     gaps, size = _gaps(old, new), _size(old)
@@ -110,14 +113,19 @@ def _differing(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _custom_differs(estimator: Custom, old: Columns, new: Columns, sample: _Sample) -> bool:
-    stored, first = _answers(old), _answers(new)
+    names = [n for n in old | new if n not in BOOKKEEPING and not n.endswith("_covered")]
+
+    def answers(columns: Columns) -> np.ndarray:
+        return np.column_stack([_column(columns, name) for name in names])
+
+    stored, first = answers(old), answers(new)
     if not (differing := _differing(stored, first)).any():
         return False
     # A batched function may depend on the shape of its batch, as when it seeds its own draws.
     if estimator.batched:
-        if not _differing(stored, _answers(sample.again(estimator, whole_chunks=True))).any():
+        if not _differing(stored, answers(sample.again(estimator, whole_chunks=True))).any():
             return False
-    repeats = [_answers(sample.again(estimator)) for _ in range(_REPEATS)]
+    repeats = [answers(sample.again(estimator)) for _ in range(_REPEATS)]
     noise = np.max([_gaps(first, repeat) for repeat in repeats], axis=(0, 1))
     if (differing & (noise == 0)).any():
         return True

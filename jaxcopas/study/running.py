@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -37,6 +38,8 @@ def _on_cluster(client: Any, design: Design, chunks: Iterator[Chunk]) -> Any:
     """Workers send their results back, so only this process needs the disk."""
     from distributed import as_completed
 
+    # With every scenario in each task, what is sent would grow as their square.
+    shared = replace(design, scenarios=[])
     pending: dict[Any, Chunk] = {}
     arrivals = as_completed(loop=client.loop)
     try:
@@ -44,7 +47,12 @@ def _on_cluster(client: Any, design: Design, chunks: Iterator[Chunk]) -> Any:
             # A few chunks ahead for each thread, as workers come and go.
             room = max(3 * sum(client.nthreads().values()), 16) - len(pending)
             for chunk in islice(chunks, max(room, 0)):
-                future = client.submit(run_chunk, design, chunk, __version__, pure=False)
+                future = client.submit(
+                    partial(run_chunk, shared, design.scenarios[chunk.scenario]),
+                    chunk,
+                    __version__,
+                    pure=False,
+                )
                 pending[future] = chunk
                 arrivals.add(future)
             if not pending:
@@ -57,7 +65,8 @@ def _on_cluster(client: Any, design: Design, chunks: Iterator[Chunk]) -> Any:
 
 
 def _here(design: Design, chunks: Iterator[Chunk]) -> Any:
-    return ((chunk, run_chunk(design, chunk, __version__)) for chunk in chunks)
+    for chunk in chunks:
+        yield chunk, run_chunk(design, design.scenarios[chunk.scenario], chunk, __version__)
 
 
 def run_study(
@@ -76,7 +85,7 @@ def run_study(
         A TOML file, or a dictionary with the same keys; see docs/simulation.md.
     directory
         Where the results go. It must not hold another design, or results that this design no
-        longer gives.
+        longer gives. The same design with more replicates extends it.
     client
         A Dask `Client`, or a scheduler's address. By default the work is done here.
     chunk_size
@@ -85,7 +94,7 @@ def run_study(
     store = Store(directory)
     plan = parse_design(design, store.calibration())
     size = chunk_size is not None and whole_number(chunk_size, "chunk_size")
-    sizes = [size or default_chunk_size(s.N0, jax.default_backend()) for s in plan.scenarios]
+    sizes = [size or default_chunk_size(s, jax.default_backend()) for s in plan.scenarios]
     with ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(closing(_connect(client)))
@@ -93,6 +102,7 @@ def run_study(
         done = store.sound_chunks()
         compute = _here if client is None else partial(_on_cluster, client)
         check_unchanged(plan, store, done, compute)
+        store.extend(plan.replicates)
         finished = stack.enter_context(closing(compute(plan, missing_chunks(plan, done, sizes))))
         bar = tqdm(
             total=plan.replicates * len(plan.scenarios),

@@ -1,55 +1,95 @@
-"""The scenarios of a design, and the data of their replicates."""
+"""The scenarios of a design."""
 
-import hashlib
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcopas.data.batch import DataSets, Listed, Padded
 from jaxcopas.data.checks import require, whole_number
-from jaxcopas.data.errors import MOST_STUDIES, InputError, Status
+from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.inference.options import checked_gamma
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.likelihood.sampling import paper_standard_errors
-from jaxcopas.methods.simulation import Sampler, simulate_rows
+from jaxcopas.methods.simulation import Sampler
 from jaxcopas.read.bundled import EXAMPLES, load_example
-from jaxcopas.runtime.guards import own_settings, uninterrupted
-from jaxcopas.runtime.keys import as_key
 from jaxcopas.study.settings import known_keys, listed, name_of, number
 
 _KEYS = ("curve", "gamma1", "gamma2", "rho", "tau", "theta", "N0", "se")
+_NEEDED = ("rho", "tau", "theta", "N0")
+MODEL_FIELDS = (*Gamma._fields, "N0", "se")
+GENERATED = "generator"
 MOST_SCENARIOS = 20_000
 
 _NUMBER = r"\d*\.?\d+(?:[eE]-?\d{1,2})?"
 
 
-class Scenario(NamedTuple):
-    """The truth behind a set of replicates. `se` names the distribution of s."""
+class Scenario(tuple[Any, ...]):
+    """The truth behind a set of replicates: a named tuple whose fields are the design's keys.
 
-    gamma1: float
-    gamma2: float
-    rho: float
-    tau: float
-    theta: float
-    N0: int
-    se: str
+    Those of the Copas model are `MODEL_FIELDS`, where `se` names the distribution of s. A key that
+    is no Python name is read as ``scenario["design[rct]"]``.
+    """
+
+    def __new__(cls, values: Mapping[str, Any]) -> "Scenario":
+        scenario = super().__new__(cls, values.values())
+        vars(scenario).update(values)
+        return scenario
+
+    def __getnewargs__(self) -> tuple[Any, ...]:
+        return (self._asdict(),)
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "gamma":
+            return Gamma(*(getattr(self, key) for key in Gamma._fields))
+        raise AttributeError(f"the scenario has no key {name!r}; it has {', '.join(self._fields)}")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("a scenario cannot be changed")
+
+    def __getitem__(self, key: Any) -> Any:
+        return vars(self)[key] if isinstance(key, str) else super().__getitem__(key)
+
+    def __repr__(self) -> str:
+        return f"Scenario({', '.join(f'{key}={value!r}' for key, value in vars(self).items())})"
 
     @property
-    def gamma(self) -> Gamma:
-        return Gamma(*self[:5])
+    def _fields(self) -> tuple[str, ...]:
+        return tuple(vars(self))
+
+    def _asdict(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    def _replace(self, **changes: Any) -> "Scenario":
+        return Scenario(vars(self) | changes)
+
+    def _identity(self) -> str:
+        """What seeds its data. The order of keys is no part of it, nor whether 1 is written 1.0."""
+        if self._fields == MODEL_FIELDS:
+            return repr((*self[:-1], "paper" if self.se == GENERATED else self.se))
+        return repr(sorted((key, _whole(value)) for key, value in vars(self).items()))
 
     def truth(self, name: str) -> float:
-        """A parameter's true value. Without selection, ρ has none."""
-        if name == "rho" and math.isinf(self.gamma1):
+        """A parameter's true value, or NaN if it has none, like ρ without selection."""
+        values = vars(self)
+        value = values.get("N0" if name == "N" and "N0" in values else name)
+        if name == "rho" and values.get("gamma1") == math.inf:
             return math.nan
-        return getattr(self, "N0" if name == "N" else name)
+        return value if isinstance(value, int | float) else math.nan
+
+
+def _whole(value: Any) -> Any:
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def stored_scenario(values: Mapping[str, Any]) -> Scenario:
+    """From JSON, which has lists for tuples and "inf" for infinity."""
+    return Scenario({k: math.inf if v == "inf" else _plain(v, k) for k, v in values.items()})
 
 
 @dataclass(frozen=True)
@@ -116,53 +156,77 @@ def _curves(block: Mapping[str, Any]) -> list[Any]:
     return curves
 
 
-def crossed(blocks: Any) -> tuple[list[Scenario], dict[str, Sampler]]:
+def _of_the_model(
+    block: Any, samplers: dict[str, Sampler], checked: set[tuple[int, float]], so_far: int
+) -> Iterator[Scenario]:
+    known_keys(block, _KEYS, "scenarios")
+    if missing := [key for key in _NEEDED if key not in block]:
+        raise InputError(f"scenarios needs {' and '.join(missing)}")
+    named = [_sampler(entry) for entry in listed(block.get("se", "paper"), "se")]
+    for name, sampler in named:
+        if samplers.setdefault(name, sampler) != sampler:
+            raise InputError(f"two distributions of se are both named {name!r}")
+    lists = [listed(block[key], key) for key in _NEEDED]
+    names: list[Any] = [name for name, _ in named]
+    for curve, *rest, N0, name in _product(_curves(block), *lists, names, so_far=so_far):
+        gamma = list(map(number, (*curve, *rest), Gamma._fields))
+        # Checks are slow, and a crossed value comes round many times.
+        if not checked.issuperset(enumerate(gamma)):
+            checked.update(enumerate(checked_gamma(gamma)))
+        require(whole_number(N0, "N0", 3) <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
+        yield Scenario(dict(zip(MODEL_FIELDS, [*gamma, int(N0), name], strict=True)))
+
+
+def _plain(value: Any, key: str) -> Any:
+    """A value that JSON can hold: text, true or false, a number, or a tuple of those."""
+    value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if isinstance(value, list | tuple):
+        return tuple(_plain(part, key) for part in value)
+    if isinstance(value, str | int) or (isinstance(value, float) and value > -math.inf):
+        return value
+    raise InputError(f"{key} must be text, numbers or lists of them, not {value!r}")
+
+
+def _of_a_generator(block: Mapping[str, Any], so_far: int) -> Iterator[Scenario]:
+    """Any keys, of which only `curve` has a meaning here."""
+    for key in block:
+        if not isinstance(key, str) or key.startswith("_") or key == "truth":
+            raise InputError(f"a scenario cannot have a key named {key!r}")
+    keys = [key for key in block if key != "curve"]
+    lists = [[_plain(value, key) for value in listed(block[key], key)] for key in keys]
+    for curve, *values in _product(
+        _curves(block) if "curve" in block else [()], *lists, so_far=so_far
+    ):
+        pair = {key: number(value, key) for key, value in zip(Gamma._fields, curve, strict=False)}
+        yield Scenario(pair | dict(zip(keys, values, strict=True)))
+
+
+def _has_the_models_keys(block: Mapping[str, Any]) -> bool:
+    has_curve = "curve" in block or {"gamma1", "gamma2"} <= block.keys()
+    return has_curve and set(_NEEDED) <= block.keys() <= set(_KEYS)
+
+
+def without_paper(scenarios: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A generator draws its own standard errors, so its scenarios are not labelled the paper's."""
+    if any(values.get("se", "paper") != "paper" for values in scenarios):
+        return scenarios
+    return [v | {"se": GENERATED} if tuple(v) == MODEL_FIELDS else v for v in scenarios]
+
+
+def crossed(blocks: Any, generated: bool = False) -> tuple[list[Scenario], dict[str, Sampler]]:
     """Every combination within each block, and the sampler behind each name of `se`."""
-    scenarios: dict[Scenario, None] = {}
+    found: dict[str, Scenario] = {}
     samplers: dict[str, Sampler] = {}
     checked: set[tuple[int, float]] = set()
     for block in listed(blocks, "scenarios"):
-        known_keys(block, _KEYS, "scenarios")
-        if missing := [key for key in ("rho", "tau", "theta", "N0") if key not in block]:
-            raise InputError(f"scenarios needs {' and '.join(missing)}")
-        named = [_sampler(entry) for entry in listed(block.get("se", "paper"), "se")]
-        for name, sampler in named:
-            if samplers.setdefault(name, sampler) != sampler:
-                raise InputError(f"two distributions of se are both named {name!r}")
-        lists = [listed(block[key], key) for key in ("rho", "tau", "theta", "N0")]
-        names: list[Any] = [name for name, _ in named]
-        combinations = _product(_curves(block), *lists, names, so_far=len(scenarios))
-        for curve, *rest, N0, name in combinations:
-            gamma = list(map(number, (*curve, *rest), Gamma._fields))
-            # Checks are slow, and a crossed value comes round many times.
-            if not checked.issuperset(enumerate(gamma)):
-                checked.update(enumerate(checked_gamma(gamma)))
-            require(whole_number(N0, "N0", 3) <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
-            scenario = Scenario._make([*gamma, int(N0), name])
-            if scenario in scenarios:
+        if generated and isinstance(block, Mapping) and not _has_the_models_keys(block):
+            more = _of_a_generator(block, len(found))
+        else:
+            more = _of_the_model(block, samplers, checked, len(found))
+        for scenario in more:
+            if found.setdefault(scenario._identity(), scenario) is not scenario:
                 raise InputError(f"the design has this scenario twice: {scenario}")
-            scenarios[scenario] = None
-    return list(scenarios), samplers
-
-
-def replicate_data(
-    seed: int,
-    scenario: Scenario,
-    indices: np.ndarray,
-    sampler: Sampler,
-    generator: Callable[..., Any] | None,
-) -> DataSets:
-    """The data depend on the seed, the scenario's own values and the index, and on nothing else."""
-    digest = hashlib.sha256(repr(tuple(scenario)).encode()).digest()
-    words = np.frombuffer(digest[:8], "<u4").tolist()
-    if generator is not None:
-        streams = (np.random.default_rng([seed, *words, index]) for index in indices)
-        data = Listed(generator(rng, scenario) for rng in streams)
-        if (data.status == Status.MALFORMED).any():
-            raise InputError("generator(rng, scenario) must return (y, se), of equal length")
-        return data
-    with own_settings(), uninterrupted():
-        key = as_key(seed)
-        for word in words:
-            key = jax.random.fold_in(key, np.uint32(word))
-    return Padded(*simulate_rows(key, scenario.gamma, scenario.N0, indices, sampler))
+    scenarios = list(found.values())
+    if generated:
+        scenarios = list(map(Scenario, without_paper([each._asdict() for each in scenarios])))
+    return scenarios, samplers

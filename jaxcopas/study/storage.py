@@ -4,6 +4,8 @@ import hashlib
 import json
 import os
 import re
+import time
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
@@ -18,8 +20,11 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.study.chunks import Chunk
 from jaxcopas.study.locking import only_run_in
+from jaxcopas.study.scenarios import without_paper
 
 FORMAT_VERSION = 2
+# No file system's clock is coarser, so an older folder cannot change and keep its time.
+_CLOCK_TICK_NS = 2 * 10**9
 _NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
 
 
@@ -38,8 +43,11 @@ def _digest(table: pa.Table) -> str:
 
 
 def _upgraded(design: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had only the paper's intervals, and no key to say so."""
-    return design | {"calibration": design.get("calibration", "chi2")}
+    """Format 1 had no key for its intervals, the paper's, and called a generator's se "paper"."""
+    if "calibration" in design:
+        return design
+    relabel = without_paper if design["generator"] else list
+    return design | {"calibration": "chi2", "scenarios": relabel(design["scenarios"])}
 
 
 def _abridged(design: dict[str, Any]) -> dict[str, Any]:
@@ -56,6 +64,9 @@ class Store:
         self._manifest, self._folder = self.directory / "design.json", self.directory / "chunks"
         self.design: dict[str, Any] = {}
         self._abridged: dict[str, Any] = {}
+        self._version = __version__
+        self._listing: dict[int, list[Chunk]] = {}
+        self._listed_at, self._changed_at = 0, -1
 
     def open(self) -> str:
         """Read the design, and return the version of jaxcopas that began the study."""
@@ -81,15 +92,32 @@ class Store:
         header = {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}
         return header | {"design": self.design}
 
+    def _write_manifest(self) -> None:
+        manifest = self._header() | {"jaxcopas_version": self._version}
+        write_atomically(self._manifest, json.dumps(manifest, indent=1).encode())
+
+    def extend(self, replicates: int) -> None:
+        """Plan for more replicates. The chunks that are there stay as they are."""
+        if replicates > self.design["replicates"]:
+            self.design = self.design | {"replicates": replicates}
+            self._abridged = _abridged(self.design)
+            self._write_manifest()
+
     def _begin(self, design: dict[str, Any]) -> None:
         if not self._manifest.exists():
             self.design = design
-            write_atomically(self._manifest, json.dumps(self._header(), indent=1).encode())
-        version = self.open()
-        if differences := [key for key in design if design[key] != self.design.get(key)]:
+            self._write_manifest()
+        version = self._version = self.open()
+        others = (key for key in design if key != "replicates")
+        if differences := [key for key in others if design[key] != self.design.get(key)]:
             raise InputError(
                 f"{self.directory} holds another design, which differs in "
                 f"{', '.join(differences)}; choose a new directory"
+            )
+        if design["replicates"] < self.design["replicates"]:
+            raise InputError(
+                f"{self.directory} holds this design with {self.design['replicates']:,} "
+                "replicates; ask for at least as many, or choose a new directory"
             )
         if version != __version__:
             warn(f"this study was begun with jaxcopas {version}, and goes on with {__version__}")
@@ -122,6 +150,18 @@ class Store:
                 )
         return chunks
 
+    def chunks_of(self, scenario: int) -> list[Chunk]:
+        """One scenario's chunks, without listing the folder again unless it may have changed."""
+        changed_at = self._folder.stat().st_mtime_ns if self._folder.exists() else 0
+        done = sum(chunk.stop - chunk.start for chunk in self._listing.get(scenario, ()))
+        settled = done >= self.design["replicates"] or self._listed_at > changed_at + _CLOCK_TICK_NS
+        if changed_at != self._changed_at or not settled:
+            self._changed_at, self._listed_at = changed_at, time.time_ns()
+            self._listing = defaultdict(list)
+            for chunk in self.chunks():
+                self._listing[chunk.scenario].append(chunk)
+        return self._listing.get(scenario, [])
+
     def write(self, chunk: Chunk, columns: dict[str, Any]) -> None:
         table = pa.table(columns)
         header = self._header() | {"design": self._abridged, "chunk": chunk}
@@ -144,7 +184,8 @@ class Store:
         try:
             table = pq.ParquetFile(pa.BufferReader(contents)).read(use_threads=False)
             header = json.loads(table.schema.metadata[b"jaxcopas"])
-            ours = _upgraded(header["design"]) in (self._abridged, self.design)
+            design = _upgraded(header["design"]) | {"replicates": self.design["replicates"]}
+            ours = design in (self._abridged, self.design)
             if not ours or header["chunk"] != list(chunk):
                 raise ValueError("it belongs to another design or chunk")
             if header["sha256"] != _digest(table):

@@ -1,0 +1,111 @@
+"""`run_benchmark`: any estimator's averages over a family, beside the published ones."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcopas.data.checks import one_of, whole_number
+from jaxcopas.study.benchmark.families import FAMILIES, HALVES
+from jaxcopas.study.results import Study
+from jaxcopas.study.running import run_study
+from jaxcopas.study.settings import listed
+from jaxcopas.study.summary import Tally
+
+# Its estimate stands in wherever another estimator has none.
+FALLBACK = "random-effects:dl"
+_PUBLISHED = Path(__file__).parents[1] / "designs" / "published_averages.csv"
+_MEASURES = ("rmse", "coverage", "width")
+_COUNTS = ("replicates", "failed", "no_estimate", "no_interval")
+
+
+def _by_condition(study: Study) -> pd.DataFrame:
+    found = []
+    for index, scenario in enumerate(study.scenarios):
+        frame = study.replicates(index)
+        columns = {name: frame[name].to_numpy() for name in frame}
+        fallback = columns["theta"][columns["estimator"] == FALLBACK]
+        for estimator in study.estimators:
+            own = columns["estimator"] == estimator
+            rows = {name: values[own] for name, values in columns.items()}
+            missing = ~np.isfinite(rows["theta"])
+            tally = Tally("theta", scenario.theta, study.design["level"])
+            tally.add(rows | {"theta": np.where(missing, fallback, rows["theta"])})
+            found.append(
+                tally.result(True) | {"estimator": estimator, "no_estimate": missing.sum()}
+            )
+    return pd.DataFrame(found)
+
+
+def averages(study: Study) -> pd.DataFrame:
+    """Each measure within a condition, averaged with equal weights, and its Monte Carlo error."""
+    rows = []
+    for estimator, own in _by_condition(study).groupby("estimator", sort=False):
+        row = {"estimator": estimator}
+        for name in _MEASURES:
+            row[name] = own[name].to_numpy().mean()
+            row[f"{name}_mcse"] = np.linalg.norm(own[f"{name}_mcse"]) / len(own)
+        rows.append(row | own[list(_COUNTS)].sum().rename({"replicates": "fits"}).to_dict())
+    return pd.DataFrame(rows)
+
+
+def published(family: str) -> pd.DataFrame:
+    """Bartoš, Pawel and Siepe's averages, in which a simpler method stands in for a failed fit."""
+    table = pd.read_csv(_PUBLISHED)
+    own = table[table["design"].str.removesuffix("_smd") == family]
+    wide = own.pivot(index="method", columns="measure", values="with_fallback")
+    return wide.rename_axis(index="estimator", columns=None).reset_index()
+
+
+def run_benchmark(
+    family: str,
+    estimators: Sequence[Any],
+    directory: str | os.PathLike[str],
+    *,
+    replicates: int = 50,
+    conditions: str = "all",
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Score estimators of θ on the field's benchmark, or resume doing so; see docs/benchmark.md.
+
+    Parameters
+    ----------
+    family
+        "stanley", "bom", "alinaghi" or "carter"; or "all", each in its own subdirectory.
+    estimators
+        As in a design: names, or your own functions.
+    replicates
+        For each condition. A later call may ask for more.
+    conditions
+        "all", or one of the fixed halves, "tuning" and "held-out".
+    options
+        `client`, `chunk_size` and `progress`, as for `run_study`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each estimator and each published method, by family and then RMSE.
+    """
+    one_of(family, "family", (*FAMILIES, "all"))
+    one_of(conditions, "conditions", HALVES)
+    entries = listed(estimators, "estimators")
+    design = {
+        "seed": seed,
+        "replicates": whole_number(replicates, "replicates", 2),
+        "scenarios": conditions,
+        "estimators": entries + [FALLBACK] * (FALLBACK not in entries),
+        "intervals": ["theta"],
+    }
+    tables = []
+    for name in FAMILIES if family == "all" else [family]:
+        folder = Path(directory, name) if family == "all" else directory
+        ours = averages(run_study(design | {"generator": name}, folder, **options))
+        ours.insert(1, "source", "this run" + f", {conditions} half" * (conditions != "all"))
+        table = pd.concat([ours, published(name).assign(source="published")])
+        table.insert(0, "family", name)
+        tables.append(table.sort_values("rmse", kind="stable"))
+    return pd.concat(tables, ignore_index=True)

@@ -1,0 +1,105 @@
+"""The package's methods that a design may name, beside the likelihood fits."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcopas.data.batch import Block, DataSets, each_data_set
+from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.errors import InputError, Status
+from jaxcopas.inference.pooling import around
+from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
+from jaxcopas.methods.pet_peese import pet_peese
+from jaxcopas.methods.random_effects import random_effects
+from jaxcopas.study.scenarios import Scenario
+from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, TARGETS, Columns, Questions, from_ends
+
+
+class Offer(NamedTuple):
+    """`function(data sets)` returns `theta` and `confint(name, level)`, for each of `intervals`.
+
+    The result's `tau`, `rho`, `N`, `se`, `status` and slopes are used if it has them. `bias_test`
+    names its attribute that is the p-value of a test for publication bias.
+    """
+
+    function: Callable[[DataSets], Any]
+    intervals: tuple[str, ...] = ("theta",)
+    bias_test: str | None = None
+
+
+class _Normal(NamedTuple):
+    theta: Any
+    se: Any
+
+    def confint(self, name: str, level: float) -> tuple[Any, Any]:
+        return around(self, name, normal_quantile(level))
+
+
+def _plain_mean(data: DataSets) -> _Normal:
+    """Unweighted, with the standard error that it has if there is no heterogeneity."""
+
+    def mean(block: Block) -> list[np.ndarray]:
+        y, se, mask = block
+        return [total / mask.sum(axis=1) for total in (y.sum(1), np.linalg.norm(se * mask, axis=1))]
+
+    return each_data_set("the plain mean", _Normal, mean, data, None, None)
+
+
+def _published_pet_peese(data: DataSets) -> _Normal:
+    """As the field's benchmark runs it: no clusters, and a normal interval."""
+    found = pet_peese([data.flat(row) for row in np.arange(len(data))[:, None]])
+    return _Normal(found.theta, found.se)
+
+
+OFFERS = {
+    "random-effects": Offer(random_effects),
+    "random-effects:reml": Offer(partial(random_effects, method="REML")),
+    "random-effects:kh": Offer(partial(random_effects, method="REML", knapp_hartung=True)),
+    "random-effects:dl": Offer(partial(random_effects, method="DL")),
+    "common-effect": Offer(partial(random_effects, method="common")),
+    "mean": Offer(_plain_mean),
+    "egger": Offer(egger_test, bias_test="p_value"),
+    "trim-and-fill": Offer(trim_and_fill),
+    "pet-peese": Offer(pet_peese),
+    "pet-peese:published": Offer(_published_pet_peese),
+}
+
+
+def slope_columns(found: Any) -> Columns:
+    """A batch's slopes, each under its moderator's name."""
+    names = getattr(found, "moderator_names", ())
+    if taken := [name for name in names if name in (*BOOKKEEPING, *NUMBERS)]:
+        raise InputError(
+            f"{taken[0]!r} is a column of the results; give the moderator another name"
+        )
+    return {name: found.beta[:, place] for place, name in enumerate(names)}
+
+
+@dataclass(frozen=True)
+class Comparator:
+    """One of `OFFERS`, with its own intervals."""
+
+    name: str
+
+    def record(self) -> dict[str, Any]:
+        return vars(self)
+
+    def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
+        offer = OFFERS[self.name]
+        found = offer.function(data)
+        slopes = slope_columns(found)
+        columns = {name: getattr(found, name) for name in TARGETS if hasattr(found, name)} | slopes
+        if offer.bias_test:
+            columns["bias_p_value"] = getattr(found, offer.bias_test)
+        status = getattr(found, "status", data.status)
+        failed = (status == Status.OK) & np.isnan(found.theta)
+        columns["status"] = np.where(failed, Status.NOT_CONVERGED, status)
+        for name in (*(name for name in offer.intervals if name in ask.intervals), *slopes):
+            lower, upper = found.confint(name, ask.level)
+            columns |= from_ends(name, lower, upper, scenario.truth(name))
+        if "theta" in ask.intervals and hasattr(found, "se"):
+            columns["theta_wald"] = (found.theta - scenario.truth("theta")) / found.se
+        return columns

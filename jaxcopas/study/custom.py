@@ -1,0 +1,100 @@
+"""A user's own estimator."""
+
+import inspect
+from collections import defaultdict
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.data.batch import DataSets
+from jaxcopas.data.checks import each
+from jaxcopas.data.errors import InputError, Status
+from jaxcopas.study.scenarios import Scenario
+from jaxcopas.study.scoring import BOOKKEEPING, TARGETS, Columns, Questions, from_ends
+from jaxcopas.study.settings import fingerprint
+
+_ENDS = ("_lower", "_upper")
+
+
+def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+    try:
+        return inspect.signature(function).parameters
+    except (TypeError, ValueError):
+        return {}
+
+
+def _parameter(key: str) -> str:
+    return key.rpartition("_")[0] if key.endswith(_ENDS) else key
+
+
+@dataclass(frozen=True)
+class Custom:
+    """A user's ``function(y, se)``, or with `batched` ``function(y, se, mask)``.
+
+    If it has arguments named `moderators` or `cluster`, it is given those too.
+    """
+
+    name: str
+    function: Callable[..., Any]
+    batched: bool
+
+    def record(self) -> dict[str, Any]:
+        return vars(self) | {"function": fingerprint(self.function)}
+
+    def _wanted(self, data: DataSets) -> dict[str, bool]:
+        """The keywords to pass, and whether the data have each. One with a default may keep it."""
+        own = dict(list(parameters_of(self.function).items())[2 + self.batched :])
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in own.values())
+        present = {"moderators": bool(data.moderator_names), "cluster": data.clustered}
+        return {
+            name: there
+            for name, there in present.items()
+            if (there and (takes_any or name in own))
+            or (name in own and own[name].default is inspect.Parameter.empty)
+        }
+
+    def _arguments(self, data: DataSets, rows: np.ndarray, wanted: dict[str, bool]) -> Any:
+        width, part = data.sizes[rows].max(), ... if self.batched else 0
+        blocks = {"moderators": data.moderator_block, "cluster": data.cluster_block}
+        named = {key: blocks[key](rows, width)[part] if wanted[key] else None for key in wanted}
+        return data.block(rows, width) if self.batched else data.flat(rows), named
+
+    def _as_mapping(self, answer: Any, scenario: Scenario, level: float) -> Mapping[str, Any]:
+        if hasattr(answer, "theta") and hasattr(answer, "confint"):
+            lower, upper = answer.confint("theta", level)
+            return {"theta": answer.theta, "theta_lower": lower, "theta_upper": upper}
+        if not isinstance(answer, Mapping):
+            return {"theta": answer}
+        for key in answer:
+            if not isinstance(key, str) or _parameter(key) in BOOKKEEPING:
+                raise InputError(f"estimator {self.name!r} cannot name a result {key!r}")
+        if answer and not set(map(_parameter, answer)) & {*TARGETS, *scenario._fields}:
+            raise InputError(
+                f"estimator {self.name!r} returns {', '.join(map(repr, answer))}, none of which is "
+                f"{', '.join(TARGETS)} or a key of the scenario"
+            )
+        return answer
+
+    def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
+        values: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(data), np.nan))
+        status, errors = data.status.copy(), np.full(len(data), "", object)
+        usable, wanted = np.flatnonzero(status == Status.OK), self._wanted(data)
+        for rows in [usable] * bool(len(usable)) if self.batched else usable[:, None]:
+            block, named = self._arguments(data, rows, wanted)
+            try:
+                answer = self.function(*block, **named)
+            except Exception as error:
+                errors[rows] = f"{type(error).__name__}: {error}"
+                continue
+            for name, value in self._as_mapping(answer, scenario, ask.level).items():
+                values[name][rows] = each(value, f"{name} from estimator {self.name!r}", len(rows))
+        with_ends = {_parameter(key) for key in values if key.endswith(_ENDS)}
+        columns = {name: values[name] for name in sorted({"theta", *map(_parameter, values)})}
+        scored = [columns[name] for name in columns if name in (*TARGETS, *scenario._fields)]
+        status[(status == Status.OK) & ~np.isfinite(scored).any(axis=0)] = Status.NOT_CONVERGED
+        for name in (*ask.intervals, *sorted(with_ends - set(TARGETS))):
+            lower, upper = (values[name + end] for end in _ENDS)
+            columns |= from_ends(name, lower, upper, scenario.truth(name))
+        return columns | {"status": status, "error": errors}

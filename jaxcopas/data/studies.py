@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError
+from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, printable
 from jaxcopas.data.moderators import Moderators, checked_cluster, checked_moderators
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
@@ -45,7 +45,13 @@ class Studies:
         return len(self.y)
 
     def _display(self) -> Display:
-        rows = column_rows({"Study": self.labels, "Effect": self.y, "SE": self.se}, most=20)
+        columns: dict[str, Any] = {"Study": self.labels, "Effect": self.y, "SE": self.se}
+        if self.moderators is not None:
+            for name in self.moderators.columns:
+                columns[f"[{printable(name)}]"] = self.moderators.values(name)
+        if self.cluster is not None:
+            columns["Cluster"] = self.cluster + 1
+        rows = column_rows(columns, most=20)
         return Display(
             f"{len(self):,} studies: {axis_name(self)}", rows, self.reading, self.warnings
         )

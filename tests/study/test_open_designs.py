@@ -93,6 +93,13 @@ def test_a_generators_study_in_format_1_is_relabelled_and_extends(tmp_path):
     assert fresh.data_checksum[:3].tolist() == stored.data_checksum.tolist()
 
 
+def test_a_study_in_format_2_opens_and_extends(tmp_path):
+    shutil.copytree(HERE / "reference/study-v2", tmp_path, dirs_exist_ok=True)
+    expected, stored = pd.read_csv(tmp_path / "summary.csv"), jc.load_study(tmp_path)
+    pd.testing.assert_frame_equal(stored.summary()[expected.columns], expected, check_dtype=False)
+    assert len(run(tmp_path, replicates=7).replicates()) == 28
+
+
 def test_an_estimator_that_needs_the_truth_names_the_missing_keys(tmp_path):
     with pytest.raises(jc.InputError, match="'full:true'.*needs gamma1 and gamma2"):
         run(tmp_path, estimators="full:true")

@@ -1,0 +1,43 @@
+"""Check the benchmark's generators: our usual estimators against their published averages.
+
+python benchmarks/families.py DIRECTORY [--replicates 50]
+"""
+
+import argparse
+import time
+from pathlib import Path
+
+import jaxcopas as jc
+from jaxcopas.study.benchmark.families import FAMILIES
+
+PUBLISHED_AS = {
+    "mean": "mean",
+    "common-effect": "FMA",
+    "random-effects:kh": "RMA",
+    "pet-peese:published": "PETPEESE",
+    "pet-peese": "PETPEESE",
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("directory", type=Path)
+    parser.add_argument("--replicates", type=int, default=50)
+    arguments = parser.parse_args()
+    for family in FAMILIES:
+        began = time.process_time()
+        table = jc.run_benchmark(
+            family,
+            list(PUBLISHED_AS),
+            arguments.directory / family,
+            replicates=arguments.replicates,
+            progress=False,
+        )
+        theirs = table[table.source == "published"].set_index("estimator")
+        ours = table[table.source != "published"].set_index("estimator").loc[list(PUBLISHED_AS)]
+        for measure in ("rmse", "coverage", "width"):
+            ours[f"published_{measure}"] = theirs.loc[list(PUBLISHED_AS.values()), measure].values
+        print(f"{family}: {time.process_time() - began:.0f} s of CPU")
+        print(
+            jc.format_table(ours.drop(columns=["family", "source"]).reset_index(), "text"),
+            flush=True,
+        )

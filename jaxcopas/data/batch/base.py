@@ -1,0 +1,136 @@
+"""What every batch of data sets provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, Status
+from jaxcopas.data.moderators import (
+    Coding,
+    fewest_clusters,
+    identifies_slopes,
+)
+
+Block = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+SLAB_STUDIES = 1 << 16
+
+
+def padded_width(sizes: np.ndarray) -> np.ndarray:
+    """Round sizes up to 32, 64, 96, 128, 192, 256, ...: each width is a compiled program."""
+    power = 2 ** np.ceil(np.log2(np.maximum(sizes, 32))).astype(int)
+    return np.where((power >= 128) & (sizes <= 0.75 * power), power * 3 // 4, power)
+
+
+class DataSets(ABC):
+    """`sizes` and `status` hold one entry a data set."""
+
+    sizes: np.ndarray
+    status: np.ndarray
+    coding = Coding({})
+    clustered = False
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @abstractmethod
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The effects and standard errors of these data sets, end to end."""
+
+    @abstractmethod
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        """Their coded moderators, one row a study. Only for data sets that have some."""
+
+    @abstractmethod
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        """Their cluster ids, NaN if missing. Only for data sets that are clustered."""
+
+    @property
+    def moderator_names(self) -> tuple[str, ...]:
+        return self.coding.names
+
+    def moderator_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """(rows, width, slopes), laid out as `block` is, with zeros in the padding."""
+        matrix = np.zeros((len(rows), width, len(self.moderator_names)))
+        if self.moderator_names:
+            matrix[np.arange(width) < self.sizes[rows, None]] = self.flat_moderators(rows)
+        return matrix
+
+    def cluster_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """Codes that count each row's clusters from 0, with zeros in the padding.
+
+        Without clusters each study is its own.
+        """
+        mask = np.arange(width) < self.sizes[rows, None]
+        if not self.clustered:
+            return np.arange(width) * mask
+        ids = np.full(mask.shape, np.inf)
+        ids[mask] = self.flat_clusters(rows)
+        order = ids.argsort(axis=1)
+        ids = np.take_along_axis(ids, order, axis=1)
+        codes = np.zeros(mask.shape, int)
+        np.put_along_axis(codes, order[:, 1:], np.cumsum(ids[:, 1:] != ids[:, :-1], axis=1), axis=1)
+        return codes * mask
+
+    def block(self, rows: np.ndarray, width: int) -> Block:
+        """(y, se, mask) with the studies at the front of each row, and (0, 1) after them."""
+        mask = np.arange(width) < self.sizes[rows, None]
+        y, se = np.zeros(mask.shape), np.ones(mask.shape)
+        y[mask], se[mask] = self.flat(rows)
+        return y, se, mask
+
+    def slots(self, rows: np.ndarray) -> np.ndarray:
+        """Where the studies of each row go in a result with one value a study."""
+        return np.arange(self.sizes[rows].max(initial=0)) < self.sizes[rows, None]
+
+    def groups(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Each padded width among `rows`, with the positions in `rows` that have it."""
+        widths = padded_width(self.sizes[rows])
+        for width in np.unique(widths):
+            yield int(width), np.flatnonzero(widths == width)
+
+    def slab_places(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """`groups` in pieces small enough for NumPy to work on whole."""
+        for width, places in self.groups(rows):
+            for piece in pieces(places, max(SLAB_STUDIES // width, 1)):
+                yield width, piece
+
+    def slabs(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Block]]:
+        """`rows` in such pieces, each with its block."""
+        for width, places in self.slab_places(rows):
+            yield rows[places], self.block(rows[places], width)
+
+    def _classify(self, y: np.ndarray, se: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The status of data sets that lie end to end."""
+        status = np.zeros(len(sizes), np.int8)
+        ends = np.cumsum(sizes)
+        for bad, code in (
+            (se <= 0, Status.SE_NOT_POSITIVE),
+            (~(np.isfinite(y) & np.isfinite(se)), Status.NOT_FINITE),
+        ):
+            status[np.searchsorted(ends, np.flatnonzero(bad), side="right")] = code
+        status[sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
+        status[sizes > MOST_STUDIES] = Status.TOO_MANY_STUDIES
+        return status
+
+    def _classify_designs(self) -> None:
+        """Mark the data sets, usable so far, whose moderators or clusters are not."""
+        slopes = len(self.moderator_names)
+        if not (slopes or self.clustered):
+            return
+        for rows, (_, _, mask) in self.slabs(np.flatnonzero(self.status == Status.OK)):
+            width = mask.shape[1]
+            if self.clustered:
+                bad = self.cluster_block(rows, width).max(axis=1) + 1 < fewest_clusters(slopes)
+                bad[np.nonzero(mask)[0][np.isnan(self.flat_clusters(rows))]] = True
+                self.status[rows[bad]] = Status.UNUSABLE_CLUSTERS
+            if slopes:
+                bad = ~identifies_slopes(self.moderator_block(rows, width), mask)
+                bad |= self.sizes[rows] < FEWEST_STUDIES + slopes
+                self.status[rows[bad]] = Status.UNUSABLE_MODERATORS
+
+
+def pieces(values: Any, size: int) -> list[Any]:
+    return [values[start : start + size] for start in range(0, len(values), size)]

@@ -1,0 +1,212 @@
+"""Data sets in a list, in padded arrays, or each with one study left out."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxcopas.data.batch.base import SLAB_STUDIES, Block, DataSets, pieces
+from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
+from jaxcopas.data.moderators import (
+    Column,
+    Moderators,
+    cluster_ids,
+    columns_of,
+    joined,
+)
+from jaxcopas.data.studies import (
+    Studies,
+    check_aligned,
+    checked_mask,
+    numbers,
+    paired,
+)
+
+
+class _Entry(NamedTuple):
+    """One data set of a list."""
+
+    y: np.ndarray
+    se: np.ndarray
+    moderators: dict[str, Column]
+    cluster: np.ndarray | None
+
+
+def _entry(given: Any) -> _Entry | None:
+    """None unless it is Studies, (y, se), (y, se, moderators) or (y, se, moderators, cluster)."""
+    if isinstance(given, Studies):
+        given = given.y, given.se, given.moderators, given.cluster
+    try:
+        y, se, *design = given
+        moderators, cluster = design + [None] * (2 - len(design))
+        check_aligned(y, moderators, "moderators")
+        check_aligned(y, cluster, "cluster")
+        entry = _Entry(
+            *paired(y, se),
+            {} if moderators is None else columns_of(moderators),
+            None if cluster is None else cluster_ids(cluster),
+        )
+    except (TypeError, ValueError):
+        return None
+    columns = [entry.se, entry.cluster, *(column.values for column in entry.moderators.values())]
+    fits = all(column is None or column.shape == entry.y.shape for column in columns)
+    return entry if fits and entry.y.ndim == 1 else None
+
+
+class Listed(DataSets):
+    """Data sets of any sizes, copied end to end."""
+
+    def __init__(self, pairs: Any) -> None:
+        entries = [_entry(pair) for pair in pairs]
+        usable = [entry for entry in entries if entry is not None]
+        self.sizes = np.array([0 if entry is None else len(entry.y) for entry in entries], int)
+        self._y = np.concatenate([np.empty(0), *(entry.y for entry in usable)])
+        self._se = np.concatenate([np.empty(0), *(entry.se for entry in usable)])
+        self._starts = np.cumsum(self.sizes) - self.sizes
+        self.status = self._classify(self._y, self._se, self.sizes)
+        self.status[np.array([entry is None for entry in entries], bool)] = Status.MALFORMED
+        self._join_designs(usable)
+        self._classify_designs()
+
+    def _join_designs(self, entries: list[_Entry]) -> None:
+        kinds = {tuple(sorted(entry.moderators)) for entry in entries}
+        if len(kinds) > 1:
+            first, second = (", ".join(kind) or "none" for kind in sorted(kinds)[:2])
+            raise InputError(
+                f"the data sets of a batch need the same moderators, but one has {first} and "
+                f"another {second}"
+            )
+        if entries and entries[0].moderators:
+            moderators = Moderators(
+                {
+                    name: joined([e.moderators[name] for e in entries]).without_unused_levels()
+                    for name in entries[0].moderators
+                }
+            )
+            self.coding, self._matrix = moderators.coding, moderators.matrix
+        self.clustered = any(entry.cluster is not None for entry in entries)
+        if self.clustered:
+            self._ids = np.concatenate(
+                [np.arange(len(e.y)) if e.cluster is None else e.cluster for e in entries]
+            )
+
+    def _index(self, rows: np.ndarray) -> np.ndarray:
+        sizes = self.sizes[rows]
+        jumps = self._starts[rows] - (np.cumsum(sizes) - sizes)
+        return np.repeat(jumps, sizes) + np.arange(sizes.sum())
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        index = self._index(rows)
+        return self._y[index], self._se[index]
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return self._matrix[self._index(rows)]
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return self._ids[self._index(rows)]
+
+
+class Padded(DataSets):
+    """The caller's own two-dimensional arrays of effects and standard errors, not copied."""
+
+    def __init__(
+        self, y: Any, se: Any, mask: Any, moderators: Any = None, cluster: Any = None
+    ) -> None:
+        self._y, self._se = (
+            a if type(a) is np.ndarray and a.dtype.kind == "f" else numbers(a, name)
+            for a, name in ((y, "y"), (se, "se"))
+        )
+        shape = self._y.shape
+        self._mask = np.broadcast_to(True, shape) if mask is None else checked_mask(mask)
+        if len(shape) != 2 or not shape == self._se.shape == self._mask.shape:
+            raise InputError(
+                "y, se and mask must have one shape, (data sets, studies), but their shapes are "
+                f"{shape}, {self._se.shape} and {self._mask.shape}"
+            )
+        self.sizes = np.empty(shape[0], int)
+        self.status = np.empty(shape[0], np.int8)
+        self._checksums = np.empty(shape[0], np.uint64)
+        for rows in pieces(np.arange(shape[0]), SLAB_STUDIES // (shape[1] + 1) + 1):
+            self.sizes[rows] = self._mask[rows].sum(axis=1)
+            y, se, self._checksums[rows] = self._read(rows)
+            self.status[rows] = self._classify(y, se, self.sizes[rows])
+        if moderators is not None:
+            self._code(moderators)
+        if cluster is not None:
+            ids = self._shared_or_own(cluster_ids(cluster), "cluster")
+            self.clustered, self._ids = True, np.broadcast_to(ids, shape)
+        self._classify_designs()
+
+    def _shared_or_own(self, values: np.ndarray, name: str) -> np.ndarray:
+        shape = self._y.shape
+        if values.shape not in (shape, shape[1:]):
+            raise InputError(
+                f"{name} must have the shape of y, {shape}, or {shape[1:]} if all data sets share "
+                f"it, not {values.shape}"
+            )
+        return values
+
+    def _code(self, moderators: Any) -> None:
+        shape = self._y.shape
+        is_own = not hasattr(moderators, "items") and np.shape(moderators)[:2] == shape
+        # With as many data sets as studies, (n, p) and (sets, n) differ: p is less than n.
+        columns = columns_of(moderators, 2 if is_own else 1)
+        for name, column in columns.items():
+            values = self._shared_or_own(column.values, f"the moderator {name!r}")
+            used = self._mask if values.ndim == 2 else self._mask.any(axis=0)
+            columns[name] = column.without_unused_levels(used)
+        if columns:
+            coded = Moderators(columns)
+            self.coding = coded.coding
+            self._matrix = np.broadcast_to(coded.matrix, (*shape, len(coded.names)))
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return self._matrix[rows][self._mask[rows]]
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return self._ids[rows][self._mask[rows]]
+
+    def slots(self, rows: np.ndarray) -> np.ndarray:
+        return self._mask[rows]
+
+    def _read(self, rows: np.ndarray) -> Block:
+        mask = self._mask[rows]
+        y, se = (array[rows][mask].astype(float, copy=False) for array in (self._y, self._se))
+        running = np.zeros(len(y) + 1, np.uint64)
+        np.cumsum(y.view(np.uint64) * np.uint64(3) + se.view(np.uint64), out=running[1:])
+        return y, se, np.diff(running[np.append(0, np.cumsum(mask.sum(axis=1)))])
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, se, checksums = self._read(rows)
+        if (checksums != self._checksums[rows]).any():
+            raise InputError(
+                "the arrays given to fit_batch have changed since the fit, and intervals and "
+                "tests read them again; pass copies if you reuse them"
+            )
+        return y, se
+
+
+class LeftOut(DataSets):
+    """Each of some data sets without each of its studies in turn, built only when read."""
+
+    def __init__(self, whole: DataSets, rows: np.ndarray) -> None:
+        counts = whole.sizes[rows]
+        self._whole, self.owners = whole, np.repeat(rows, counts)
+        self._absent = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+        self.sizes, self.status = whole.sizes[self.owners] - 1, whole.status[self.owners]
+        self.status[self.sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
+        self.coding, self.clustered = whole.coding, whole.clustered
+        self._classify_designs()
+
+    def _without_absent(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        counts = self.sizes[rows] + 1
+        return np.delete(values, np.cumsum(counts) - counts + self._absent[rows], axis=0)
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        y, se = self._whole.flat(self.owners[rows])
+        return self._without_absent(y, rows), self._without_absent(se, rows)
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return self._without_absent(self._whole.flat_moderators(self.owners[rows]), rows)
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return self._without_absent(self._whole.flat_clusters(self.owners[rows]), rows)

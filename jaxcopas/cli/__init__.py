@@ -3,6 +3,7 @@
 import click
 
 from jaxcopas import __version__
+from jaxcopas.cli.averaging import average
 from jaxcopas.cli.fitting import fit
 from jaxcopas.cli.messages import Commands
 from jaxcopas.cli.reading import example, read
@@ -16,5 +17,5 @@ def main() -> None:
     """Meta-analysis corrected for publication bias under the Copas selection model."""
 
 
-for command in (fit, read, report, example, simulate, benchmark, paper_tables):
+for command in (fit, average, read, report, example, simulate, benchmark, paper_tables):
     main.add_command(command)

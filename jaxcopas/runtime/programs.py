@@ -22,6 +22,8 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
 }
+# With those, a loop of elementwise arithmetic is not vectorised, and takes four times as long.
+_ELEMENTWISE_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 
 
 class Layout(NamedTuple):
@@ -64,8 +66,9 @@ def _compiler_has(option: str, value: Any) -> bool:
     return True
 
 
-def jitted(function: Callable[..., Any]) -> Any:
-    wanted = _CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+def jitted(function: Callable[..., Any], elementwise: bool = False) -> Any:
+    wanted = _ELEMENTWISE_OPTIONS if elementwise else _CPU_OPTIONS
+    wanted = wanted if jax.default_backend() == "cpu" else {}
     options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
     return jax.jit(function, compiler_options=options)
 
@@ -81,6 +84,7 @@ class Traced(NamedTuple):
     settings: Hashable
     one_by_one: bool = False
     keep: bool = True
+    elementwise: bool = False
 
 
 def _build(traced: Traced, devices: int) -> Any:
@@ -93,7 +97,7 @@ def _build(traced: Traced, devices: int) -> Any:
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
         )
-    return jitted(function)
+    return jitted(function, traced.elementwise)
 
 
 @lru_cache(maxsize=64)

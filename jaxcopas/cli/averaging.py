@@ -1,0 +1,60 @@
+"""`jaxcopas average`."""
+
+from typing import Any
+
+import click
+
+from jaxcopas.cli.flags import level_flag
+from jaxcopas.cli.reading import read_with_flags, reading_flags
+
+
+def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
+    if text is None:
+        return None
+    parts = [part.strip().partition("=") for part in text.split(",")]
+    if not any(sign for _, sign, _ in parts):
+        return [name for name, _, _ in parts]
+    try:
+        weights = {name.strip(): float(weight) for name, _, weight in parts}
+    except ValueError:
+        raise click.BadParameter("write it as none,copas or none=2,copas=1") from None
+    if len(weights) < len(parts):
+        raise click.BadParameter("a mechanism is named twice")
+    return weights
+
+
+@click.command(context_settings={"show_default": True})
+@click.argument("file")
+@click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
+@reading_flags
+@level_flag
+@click.option(
+    "--favours",
+    default="either",
+    type=click.Choice(["either", "positive", "negative"]),
+    help="The results that selection may favour; a ratio below 1 is negative.",
+)
+@click.option("--null-weight", default=0.0, help="The prior probability of no effect at all.")
+@click.option(
+    "--models",
+    callback=_models,
+    metavar="NAME[=WEIGHT],...",
+    help="Some of none, copas, probit, step, steps, two-sided and p-hacking. By default, all.",
+)
+@click.option("--theta-sd", type=float, help="The prior SD of the effect.")
+@click.option("--tau-scale", type=float, help="The scale of tau's half-Cauchy prior.")
+@click.option("--slope-sd", type=float, help="The prior SD of a slope, per SD of its moderator.")
+@click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
+@click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
+@click.option("--draws", type=int, help="The effective number of draws to integrate with.")
+def average(file: str, wants_json: bool, level: float, **options: Any) -> None:
+    """Estimate the effect in FILE, averaged over mechanisms of publication bias."""
+    studies = read_with_flags(file, options)
+
+    from jaxcopas.data.checks import checked_level
+    from jaxcopas.methods.average.analysis import average as average_studies
+
+    checked_level(level)
+    given = {name: value for name, value in options.items() if value is not None}
+    result = average_studies(studies, **given)
+    click.echo(result.to_json(level) if wants_json else str(result.summary(level)))

@@ -1,0 +1,1 @@
+"""A Bayesian average over mechanisms of selection, integrated without MCMC."""

@@ -1,0 +1,92 @@
+"""`average`: the posterior over mechanisms of selection, for one data set or many."""
+
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from jaxcopas.data.batch import Listed, data_sets
+from jaxcopas.data.errors import Status, warn
+from jaxcopas.data.studies import Studies
+from jaxcopas.methods.average.mechanisms import CopasPrior
+from jaxcopas.methods.average.priors import DRAWS, checked_priors
+from jaxcopas.methods.average.result import Average
+from jaxcopas.methods.average.text import DOUBT
+from jaxcopas.methods.fitting import _refuse_tracers, as_studies
+from jaxcopas.results.fit import Fit
+
+
+def _is_one(y: Any, se: Any) -> bool:
+    if se is None:
+        return isinstance(y, Studies | Fit) or hasattr(y, "columns")
+    return not (np.ndim(y) > 1 if hasattr(y, "ndim") else _is_nested(y))
+
+
+def _is_nested(values: Any) -> bool:
+    return np.iterable(values) and any(map(np.iterable, islice(values, 1)))
+
+
+def average(
+    y: Any,
+    se: Any = None,
+    mask: Any = None,
+    *,
+    favours: str = "either",
+    null_weight: float = 0.0,
+    models: Any = None,
+    moderators: Any = None,
+    cluster: Any = None,
+    theta_sd: Any = None,
+    tau_scale: Any = None,
+    slope_sd: Any = None,
+    min_probability: float = CopasPrior.min_probability,
+    max_rho: float = CopasPrior.max_rho,
+    draws: int = DRAWS,
+) -> Average:
+    """Average the corrected effect over mechanisms of selection, by their posterior probability.
+
+    Parameters
+    ----------
+    y, se, mask
+        One data set as for `fit`, or many as for `fit_batch`.
+    favours
+        The results that selection may favour: "positive", "negative" or "either".
+    null_weight
+        The prior probability that the effect is exactly 0.
+    models
+        A list of models from `jc.models`, or a dict of their prior weights. The default
+        mechanisms go by name: "none", "copas", "probit", "step", "steps", "two-sided" and
+        "p-hacking". A `Step` or `Probit` that names a direction keeps it.
+    moderators, cluster
+        As for `fit`. By default, those that the studies carry.
+    theta_sd, tau_scale, slope_sd
+        The SD of the effect's normal prior about 0, the scale of τ's half-Cauchy prior, and the
+        prior SD of a slope per SD of its moderator: numbers in the unit of y, or one a data set.
+        By default 1.5 r, the geometric mean of se, and 0.75 r, where r² is the mean of y² + se².
+    min_probability, max_rho
+        The limits of the Copas mechanism's prior.
+    draws
+        The effective number of draws that integration aims at. More are slower and more exact.
+    """
+    _refuse_tracers("average", y, se, mask)
+    studies = None
+    if _is_one(y, se):
+        studies = as_studies(y, se, mask, moderators=moderators, cluster=cluster)
+    data = data_sets(y, se, mask, moderators, cluster) if studies is None else Listed([studies])
+    priors = checked_priors(
+        len(data), favours, null_weight, models, theta_sd, tau_scale, slope_sd, min_probability,
+        max_rho, draws,
+    )  # fmt: skip
+    result = Average(data, priors, studies)
+    if studies is not None:
+        if result.doubtful:
+            warn(DOUBT)
+        return result
+    for code in np.unique(result.status[result.status != Status.OK]):
+        rows = np.flatnonzero(result.status == code)
+        message = DOUBT if code == Status.NOT_CONVERGED else Status(code).message
+        warn(
+            f"in {len(rows):,} of {len(data):,} data sets (the first at index {rows[0]}), "
+            f"{message}; see .status"
+        )
+    return result

@@ -1,0 +1,161 @@
+"""The posterior density of one mechanism at many points: all of the average that is traced.
+
+The likelihood is the conditional one, Π π·f2/q. Studies lie end to end in a table of fixed length,
+so one program serves data sets of every size.
+
+A point's coordinates are the mean effect and the slopes, then τ, then the mechanism's own. All but
+the first group are standard normal under the prior. That group is measured from the uncorrected
+estimate in units that grow with τ, which straightens the funnel that θ and τ otherwise make.
+"""
+
+import hashlib
+from pkgutil import get_data
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
+from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
+from jaxcopas.runtime.programs import Traced
+
+# In N, a published study stands for at most this many. Without a limit N has no posterior mean.
+MOST_PER_STUDY = 100
+# 1 − miss has no digits below this.
+_LEAST_CHANCE = 1e-12
+_FARTHEST = 8.0
+# The cache of programs watches this file, and must watch the mechanisms too.
+_MECHANISMS = hashlib.sha256(get_data(__package__, "mechanisms.py") or b"").hexdigest()
+
+
+class Sets(NamedTuple):
+    """One entry a data set. `centre` and `prior_sd` have a column for the effect and each slope."""
+
+    first: Any
+    studies: Any
+    nodes: Any
+    scale: Scale
+    typical_variance: Any
+    centre: Any
+    prior_sd: Any
+    tau_scale: Any
+    power: Any
+
+
+class Table(NamedTuple):
+    """The studies, and nodes that stand for them in sums of smooth functions of s.
+
+    A node has a standard error, and weights for 1, for r and for r², where r is y less the
+    uncorrected effect. With moderators, each study is its own node.
+    """
+
+    y: Any
+    se: Any
+    moderators: Any
+    nodes: Any
+    sets: Any
+
+
+class Jobs(NamedTuple):
+    """Points (jobs, coordinates, points) for the data set `row`, with its effects times `sign`."""
+
+    points: Any
+    row: Any
+    sign: Any
+    null: Any
+
+
+class Values(NamedTuple):
+    """Prior times likelihood, the parameters, and the moments of the number of missing studies."""
+
+    log_density: Any
+    coefficients: Any
+    tau: Any
+    missing: Any
+    missing_variance: Any
+
+
+def _half_cauchy(normal: Array) -> Array:
+    small = jnp.tan(jnp.pi / 2 * ndtr(-jnp.abs(normal)))
+    return jnp.where(normal < 0, small, 1 / small)
+
+
+def _log_normal(x: Array) -> Array:
+    return -0.5 * x * x - LOG_SQRT_2PI
+
+
+def _sums(terms: Any, columns: Any, first: Array, count: Array, totals: list[Array]) -> list[Array]:
+    """`totals`, plus the sums of `terms` over each job's own entries of the columns."""
+
+    def entries(index: Any) -> list[Array]:
+        return [column[first + jnp.minimum(index, count - 1)] for column in columns]
+
+    # Entries are fetched a turn ahead: fetched amid the arithmetic, they keep it from vectorising.
+    def add(index: Array, carry: Any) -> Any:
+        totals, found = carry[0], terms(*carry[1])
+        totals = [t + jnp.where(index < count, f, 0) for t, f in zip(totals, found, strict=True)]
+        return totals, entries(index + 1)
+
+    return lax.fori_loop(0, count.max(), add, (totals, entries(0)))[0]
+
+
+def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
+    sets, slopes = table.sets, len(table.moderators)
+
+    def of_job(values: Array) -> Array:
+        return values[jobs.row].T[..., None, :]
+
+    points, sign = jnp.moveaxis(jobs.points, 0, -1), jobs.sign
+    shifts, normals = points[: 1 + slopes], points[1 + slopes :]
+    bounded = jnp.clip(normals, -_FARTHEST, _FARTHEST)
+    tau = of_job(sets.tau_scale) * _half_cauchy(bounded[0])
+    own = mechanism.parameters(ndtr(bounded[1:]), Scale(*map(of_job, sets.scale)))
+    tau2, prior_sd, centre = tau * tau, of_job(sets.prior_sd), of_job(sets.centre)
+    stride = jnp.sqrt(of_job(sets.typical_variance) + tau2)
+    coefficients = sign * centre + stride * shifts
+    log_priors = _log_normal(coefficients / prior_sd) + log(stride / prior_sd)
+    # Where the effect is 0, its coordinate is idle.
+    idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
+    coefficients = jnp.where(idle, 0, coefficients)
+    log_prior = sum(jnp.where(idle, _log_normal(shifts), log_priors)) + sum(_log_normal(normals))
+
+    def mean(x: tuple[Array, ...]) -> Array:
+        return sum((column * coefficients[1 + j] for j, column in enumerate(x)), coefficients[0])
+
+    def of_study(y: Array, se: Array, *x: Array) -> list[Array]:
+        return [mechanism.log_probability(own, sign * y, se, mean(x), tau2)]
+
+    def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
+        variance, shift = tau2 + se * se, sign * mean(x) - centre[0]
+        squares = second - shift * (2 * first - weight * shift)
+        chance = jnp.maximum(1 - mechanism.miss(own, se, mean(x), tau2), _LEAST_CHANCE)
+        each = jnp.minimum(1 / chance, MOST_PER_STUDY)
+        log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
+        return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
+
+    start, zero, x = of_job(sets.first), jnp.zeros_like(tau), table.moderators
+    loglik, *missing = _sums(of_node, [*table.nodes, *x], start, of_job(sets.nodes), [zero] * 3)
+    if mechanism.size:
+        (loglik,) = _sums(of_study, [table.y, table.se, *x], start, of_job(sets.studies), [loglik])
+    found = log_prior + of_job(sets.power) * loglik, coefficients, tau, *missing
+    return Values(*(jnp.moveaxis(values, -1, 0) for values in found))
+
+
+def posterior(settings: tuple[Mechanism, int, str], block: tuple[Jobs, Any], table: Table) -> Any:
+    """The values of a block of jobs, a tile at a time. Tiles that are not wanted are skipped."""
+    mechanism, tile, _ = settings
+    work = jax.jit(lambda jobs: _values(mechanism, jobs, table))
+
+    def skip(jobs: Jobs) -> Values:
+        return jax.tree.map(jnp.zeros_like, jax.eval_shape(work, jobs))
+
+    tiles = jax.tree.map(lambda a: a.reshape(-1, tile, *a.shape[1:]), block)
+    found = lax.map(lambda one: lax.cond(one[1][0], work, skip, one[0]), tiles)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+
+
+def traced(mechanism: Mechanism, tile: int) -> Traced:
+    keep = not isinstance(mechanism, CustomPrior)
+    return Traced(posterior, (mechanism, tile, _MECHANISMS), keep=keep, elementwise=True)

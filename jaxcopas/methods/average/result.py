@@ -1,0 +1,244 @@
+"""What `average` returns. For many data sets, every number is an array with one entry each."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp, ndtri, softmax
+
+from jaxcopas.data.batch import DataSets
+from jaxcopas.data.checks import checked_level, one_of, require
+from jaxcopas.data.errors import Status
+from jaxcopas.data.studies import Studies
+from jaxcopas.display.layout import Display, displayed
+from jaxcopas.methods.average import text
+from jaxcopas.methods.average.mixing import (
+    DOUBTFUL_ABOVE,
+    EFFECT,
+    MISSING,
+    PREDICTION,
+    PROBABILITIES,
+    TAU,
+    integrate,
+)
+from jaxcopas.methods.average.priors import Priors
+from jaxcopas.results.export import as_json
+
+
+@displayed
+class Average:
+    """Posterior means, intervals, the mechanisms' weights and Bayes factors.
+
+    With moderators, `theta` is the intercept and `beta` holds the slopes. `effect` is the mean at
+    the studies' average moderators, to which the prior, `null_weight` and predictions refer.
+    """
+
+    def __init__(self, data: DataSets, priors: Priors, studies: Studies | None = None) -> None:
+        self.studies, self.moderator_names = studies, data.moderator_names
+        self._data, self._priors, self._found = data, priors, integrate(data, priors)
+        slopes = {name: EFFECT + 2 + j for j, name in enumerate(data.moderator_names)}
+        self._places = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
+        self._places = {"theta": EFFECT + bool(slopes), **slopes, **self._places}
+        self._slopes = slice(EFFECT + 2, None)
+        self._prior_weights = np.array([part.weight for part in priors.components])
+
+    def _out(self, values: np.ndarray) -> Any:
+        if self.studies is None:
+            return values.copy()
+        return values[0].item() if values.ndim == 1 else values[0].copy()
+
+    def _place(self, name: str) -> int:
+        one_of(name, "the parameter", tuple(self._places))
+        return self._places[name]
+
+    def _mean(self, place: int) -> Any:
+        return self._out(self._found.mean[:, place] + (place == MISSING) * self._data.sizes)
+
+    def _interval(self, place: int, level: float) -> tuple[Any, Any]:
+        tail = (1 - checked_level(level)) / 2
+        require(tail >= PROBABILITIES[0] * (1 - 1e-9), level, "level", "at most 0.999")
+        at = np.interp(ndtri([tail, 1 - tail]), ndtri(PROBABILITIES), range(len(PROBABILITIES)))
+        table = self._found.quantiles[:, place] + (place == MISSING) * self._data.sizes[:, None]
+        lower, upper = (
+            table[:, int(x)] + x % 1 * (table[:, int(np.ceil(x))] - table[:, int(x)])
+            for x in at.round(9)
+        )
+        return self._out(lower), self._out(upper)
+
+    @property
+    def n(self) -> Any:
+        return self._out(self._data.sizes)
+
+    @property
+    def theta(self) -> Any:
+        return self._mean(self._places["theta"])
+
+    @property
+    def effect(self) -> Any:
+        return self._mean(EFFECT)
+
+    @property
+    def beta(self) -> np.ndarray:
+        """The slopes, in the order of `moderator_names`."""
+        return self._out(self._found.mean[:, self._slopes])
+
+    @property
+    def tau(self) -> Any:
+        return self._mean(TAU)
+
+    @property
+    def N(self) -> Any:
+        """The number of studies, published or not."""
+        return self._mean(MISSING)
+
+    def sd(self, name: str = "theta") -> Any:
+        """The posterior standard deviation."""
+        return self._out(self._found.sd[:, self._place(name)])
+
+    def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
+        """The equal-tailed posterior interval of "theta", "tau", "N", "effect" or a slope."""
+        return self._interval(self._place(name), level)
+
+    def prediction_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """For the true effect in a new study, whether or not that is published."""
+        return self._interval(PREDICTION, level)
+
+    @cached_property
+    def _log_evidence(self) -> np.ndarray:
+        """Of each component, over both hypotheses about the effect."""
+        null, evidence = self._priors.null_weight, self._found.log_evidence
+        if not null:
+            return evidence[..., 0]
+        return logsumexp(evidence + np.log([1 - null, null]), axis=2)
+
+    @property
+    def weights(self) -> dict[str, Any]:
+        """Each mechanism's posterior probability."""
+        used = self._prior_weights > 0
+        joint = self._log_evidence[:, used] + np.log(self._prior_weights[used])
+        return dict(zip(self.prior_weights, map(self._out, softmax(joint, axis=1).T), strict=True))
+
+    @property
+    def prior_weights(self) -> dict[str, float]:
+        return {part.name: part.weight for part in self._priors.components if part.weight}
+
+    def _factor(self, top: np.ndarray, bottom: np.ndarray) -> Any:
+        with np.errstate(over="ignore"):
+            return self._out(np.exp(top - bottom))
+
+    @property
+    def bf_selection(self) -> Any:
+        """The Bayes factor for the mechanisms of selection together, against none."""
+        weights, evidence = self._prior_weights[1:], self._log_evidence
+        if not len(weights):
+            return self._out(np.full(len(evidence), np.nan))
+        selected = logsumexp(evidence[:, 1:] + np.log(weights / weights.sum()), axis=1)
+        return self._factor(selected, evidence[:, 0])
+
+    @cached_property
+    def bf_effect(self) -> Any:
+        """The Bayes factor for an effect against none.
+
+        With a `null_weight` of 0, the models without an effect are integrated on first use.
+        """
+        free = null = self._found.log_evidence
+        if not self._priors.null_weight:
+            null = integrate(self._data, replace(self._priors, null_weight=1.0)).log_evidence
+        used = self._prior_weights > 0
+        both = np.stack([free[:, used, 0], null[:, used, 1]]) + np.log(self._prior_weights[used])
+        return self._factor(*logsumexp(both, axis=2))
+
+    @property
+    def design_effect(self) -> Any:
+        """How many times less the studies tell than if they were independent."""
+        return self._out(self._found.design_effect)
+
+    @property
+    def integration_error(self) -> Any:
+        """The largest standard error of a 95% interval's end, in posterior SDs. N's is left out."""
+        return self._out(self._found.error)
+
+    @property
+    def doubtful(self) -> Any:
+        """Whether the integration fell short of its accuracy."""
+        return self._out((self._data.status == Status.OK) & ~(self._found.error <= DOUBTFUL_ABOVE))
+
+    @property
+    def status(self) -> Any:
+        """As for `fit_batch`; NOT_CONVERGED where the integration is doubtful."""
+        codes = np.where(self.doubtful, Status.NOT_CONVERGED, self._data.status)
+        return codes if self.studies is None else Status(codes[0])
+
+    @property
+    def priors(self) -> dict[str, Any]:
+        """The priors that were used, with scales in the unit of y."""
+        priors, names = self._priors, ("theta_sd", "tau_scale", "slope_sd")
+        scales = self._found.prior_scales.T[: 2 + bool(self.moderator_names)]
+        return {
+            "favours": priors.favours,
+            "null_weight": priors.null_weight,
+            **dict(zip(names, map(self._out, scales), strict=False)),
+            "mechanisms": {
+                part.name: {"weight": part.weight, "prior": part.mechanism.prior}
+                for part in priors.components
+                if part.weight
+            },
+        }
+
+    def _estimates(self, level: float) -> dict[str, tuple[Any, Any, Any]]:
+        """The mean and interval of θ, each slope, τ, N and a new study's effect."""
+        named = [("theta", self._places["theta"]), ("tau", TAU), ("N", MISSING)]
+        named += [("effect", EFFECT)] * bool(self.moderator_names) + [("prediction", PREDICTION)]
+        # A moderator may share its name with a parameter.
+        named[1:1] = [(f"slope:{x}", EFFECT + 2 + j) for j, x in enumerate(self.moderator_names)]
+        return {name: (self._mean(place), *self._interval(place, level)) for name, place in named}
+
+    def to_json(self, level: float = 0.95) -> str:
+        estimates, studies = self._estimates(level), self.studies
+        record = {
+            "method": "average",
+            "n": self.n,
+            "level": level,
+            "estimates": {name: values[0] for name, values in estimates.items()},
+            "intervals": {name: values[1:] for name, values in estimates.items()},
+            **{name: getattr(self, name) for name in text.RECORDED},
+        }
+        if studies is not None:
+            effect = studies.back_transform([self.effect, *self._interval(EFFECT, level)])
+            natural = {
+                "transform": studies.transform,
+                "estimate": effect[0],
+                "interval": effect[1:],
+            }
+            record |= {
+                "measure": studies.measure,
+                "back_transformed": studies.transform and natural,
+                "notes": text.notes(self),
+                "reading": [*studies.reading, *studies.warnings],
+            }
+        return as_json(record)
+
+    def to_frame(self, level: float = 0.95) -> Any:
+        """One row a parameter for one data set, and one row a data set for many."""
+        import pandas as pd
+
+        estimates = self._estimates(level)
+        if self.studies is not None:
+            frame = pd.DataFrame(estimates, index=["estimate", "lower", "upper"])
+            return frame.T.rename_axis("parameter")
+        columns = {
+            name + end: value
+            for name, values in estimates.items()
+            for end, value in zip(("", "_lower", "_upper"), values, strict=True)
+        }
+        columns |= {f"weight:{name}": weight for name, weight in self.weights.items()}
+        status = pd.Categorical.from_codes(self.status, [status.name for status in Status])
+        return pd.DataFrame({"n": self.n, **columns, "status": status})
+
+    def summary(self, level: float = 0.95) -> text.AverageSummary:
+        """What the result prints, at another level."""
+        return text.AverageSummary(self, checked_level(level))
+
+    def _display(self) -> Display:
+        return self.summary()._display()

@@ -1,0 +1,123 @@
+"""One mechanism's posteriors, by adaptive importance sampling at fixed quasi-random points."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, gammaln, ndtri
+from scipy.stats import qmc
+
+from jaxcopas.data.batch import pieces
+from jaxcopas.methods.average.density import Jobs, Values
+from jaxcopas.methods.average.mechanisms import CustomPrior
+from jaxcopas.methods.average.peaks import laplace
+from jaxcopas.methods.average.priors import Component
+from jaxcopas.methods.average.slab import Slab
+
+FEWEST_DRAWS = 64
+_DEGREES = 5
+_BITS = 30
+# The last proposal counts for this many draws when the next is fitted to the weighted draws.
+_MEMORY = 8
+_POINTS_AT_ONCE = 1 << 16
+
+
+class _Standard(NamedTuple):
+    points: np.ndarray
+    log_density: np.ndarray
+    noise: np.ndarray
+
+
+@lru_cache(maxsize=64)
+def _standard(size: int, count: int) -> _Standard:
+    """Sobol's points as a multivariate t, with a normal deviate for N and for a new study."""
+    digits = (qmc.Sobol(size + 2, scramble=False, bits=_BITS).random(count) * 2**_BITS).astype(int)
+    shift = (np.sqrt(np.arange(size + 2) + np.pi) % 1 * 2**_BITS).astype(int)
+    uniform = ((digits ^ shift).T + 0.5) / 2**_BITS
+    points = ndtri(uniform[1:-1]) * np.sqrt(_DEGREES / chdtri(_DEGREES, uniform[0]))
+    power = (_DEGREES + size) / 2
+    constant = gammaln(power) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)
+    log_density = constant - power * np.log1p((points**2).sum(axis=0) / _DEGREES)
+    return _Standard(points, log_density, ndtri(uniform[-1]))
+
+
+class Sampler:
+    """A task is a data set with a direction, and with or without an effect.
+
+    `draws[task]` has rows: weights that sum to 1, the mean of N − n and a draw of it, a new study's
+    true effect, τ, the mean effect and the slopes. `effective` is their effective number.
+    """
+
+    def __init__(self, slab: Slab, component: Component, nulls: tuple[bool, ...]) -> None:
+        self.slab, self.mechanism = slab, component.mechanism
+        grid = np.meshgrid(np.arange(len(slab.rows)), component.signs, nulls, indexing="ij")
+        self.row, self.sign, self.null = (axis.ravel() for axis in grid)
+        if not (self.mechanism.directed or isinstance(self.mechanism, CustomPrior)):
+            self.sign = slab.lean[self.row]
+        self.centre, self.root, self.reached = laplace(
+            lambda tasks, points: self._evaluate(tasks, points).log_density, *self._start()
+        )
+        count = len(self.row)
+        self.log_evidence, self.effective = np.zeros(count), np.zeros(count)
+        self.count, self.draws = np.zeros(count, int), [np.empty(0)] * count
+        self.draw(np.full(count, FEWEST_DRAWS))
+
+    def _start(self) -> tuple[np.ndarray, np.ndarray]:
+        """The uncorrected fit with the prior's median selection, and rough posterior SDs."""
+        sets, row = self.slab.sets, self.row
+        columns, information = sets.centre.shape[1], (sets.studies * sets.power)[row]
+        tau2 = self.slab.tau2[row] + self.null * sets.centre[row, 0] ** 2
+        tau = np.sqrt(tau2 + sets.typical_variance[row] / np.sqrt(information))
+        start = np.zeros((len(row), columns + 1 + self.mechanism.size))
+        above = 2 / np.pi * np.arctan(sets.tau_scale[row] / tau)
+        start[:, columns] = np.clip(-ndtri(above), -7, 7)
+        sd = np.full(start.shape, 0.5)
+        sd[:, : columns + 1] = np.minimum(information**-0.5, 1)[:, None]
+        sd[self.null, 0] = 1
+        return start, sd
+
+    def _evaluate(self, tasks: np.ndarray, points: np.ndarray) -> Values:
+        jobs = Jobs(points, self.row[tasks], self.sign[tasks], self.null[tasks])
+        return self.slab.evaluate(self.mechanism, jobs)
+
+    def draw(self, counts: np.ndarray) -> None:
+        """Replace each task's draws by this many, a power of 2. Tasks with 0 keep theirs."""
+        for count in np.unique(counts[counts > 0]).tolist():
+            for tasks in pieces(np.flatnonzero(counts == count), -(-_POINTS_AT_ONCE // count)):
+                self._draw(tasks, count)
+
+    def _draw(self, tasks: np.ndarray, count: int) -> None:
+        standard, root = _standard(self.centre.shape[1], count), self.root[tasks]
+        values = self._evaluate(tasks, self.centre[tasks, :, None] + root @ standard.points)
+        # A density of 0 throughout leaves equal weights and no evidence.
+        ratios = np.maximum(values.log_density - standard.log_density, -1e300)
+        top = ratios.max(axis=1)
+        weights = np.exp(ratios - top[:, None])
+        total = weights.sum(axis=1)
+        weights /= total[:, None]
+        self.log_evidence[tasks] = top + np.log(total / count) + np.linalg.slogdet(root)[1]
+        self.count[tasks], self.effective[tasks] = count, 1 / (weights**2).sum(axis=1)
+        self._keep(tasks, weights, values, standard.noise)
+        self._adapt(tasks, weights, standard.points)
+
+    def _keep(self, tasks: np.ndarray, weights: np.ndarray, at: Values, noise: np.ndarray) -> None:
+        # Given the parameters, the number missing is taken as log-normal with its own moments.
+        missing = np.maximum(at.missing, 0)
+        spread = np.log1p(np.maximum(at.missing_variance, 0) / np.maximum(missing, 1e-9) ** 2)
+        draws = np.empty((len(tasks), 5 + at.coefficients.shape[1], len(noise)))
+        sign = self.sign[tasks, None]
+        draws[:, 0], draws[:, 1] = weights, missing
+        draws[:, 2] = missing * np.exp(np.sqrt(spread) * noise - spread / 2)
+        draws[:, 3] = sign * (at.coefficients[:, 0] + at.tau * noise)
+        draws[:, 4], draws[:, 5:] = at.tau, sign[..., None] * at.coefficients
+        for task, own in zip(tasks.tolist(), draws, strict=True):
+            self.draws[task] = own
+
+    def _adapt(self, tasks: np.ndarray, weights: np.ndarray, points: np.ndarray) -> None:
+        """Move each proposal toward the mean and covariance of its weighted draws."""
+        trust = (self.effective[tasks] / (self.effective[tasks] + _MEMORY))[:, None]
+        mean = trust * (weights @ points.T)
+        second = (points * (trust * weights)[:, None]) @ points.T
+        second += (1 - trust[..., None]) * np.eye(len(points))
+        self.centre[tasks] += (self.root[tasks] * mean[:, None]).sum(axis=2)
+        self.root[tasks] @= np.linalg.cholesky(second - mean[:, :, None] * mean[:, None])

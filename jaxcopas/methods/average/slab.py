@@ -1,0 +1,177 @@
+"""Data sets made ready for integration: free of their unit, with their priors and first guesses."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from scipy.special import ndtri, stdtrit
+
+from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.errors import InputError, Status
+from jaxcopas.inference.pooling import cluster_allowance
+from jaxcopas.inference.pooling.heterogeneity import heterogeneity
+from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.methods.average.density import Jobs, Sets, Table, Values, traced
+from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
+from jaxcopas.methods.average.priors import SLOPE_SD, THETA_SD, Priors
+from jaxcopas.runtime.blocks import filled, run_blocks
+from jaxcopas.runtime.guards import own_settings
+
+TABLE_STUDIES, TABLE_SETS = 1 << 17, 512
+JOB_POINTS = 16
+# Over a wider span of log s, interpolation loses the most precise studies' digits.
+_WIDEST_SPAN = 6.0
+
+
+def block_and_tile(backend: str) -> tuple[int, int]:
+    """Jobs in one call, and those worked on together: a CPU wants them to fit in cache."""
+    return (1024, 64) if backend == "cpu" else (1 << 14, 1 << 14)
+
+
+@dataclass(frozen=True)
+class Slab:
+    """The data sets `rows`, which fit in one table.
+
+    `lean` is the sign that a mechanism without a direction sees them with, so that turning the
+    data over changes nothing but signs. `tau2` is a first guess. `contrasts` turn the effect and
+    the standardised slopes into the effect, θ and β, whose spread clusters `widen`.
+    """
+
+    rows: np.ndarray
+    sets: Sets
+    table: Table
+    lean: np.ndarray
+    tau2: np.ndarray
+    contrasts: np.ndarray
+    widen: np.ndarray
+
+    def evaluate(self, mechanism: Mechanism, jobs: Jobs) -> Values:
+        """At points (tasks, coordinates, any number), which are cut into jobs of equal length."""
+        tasks, size, count = jobs.points.shape
+        cuts = -(-count // JOB_POINTS)
+        points = jobs.points
+        if spare := cuts * JOB_POINTS - count:
+            points = np.concatenate([points, points[..., :1].repeat(spare, axis=2)], axis=2)
+        points = points.reshape(tasks, size, cuts, JOB_POINTS).swapaxes(1, 2)
+        flat = Jobs(points.reshape(-1, size, JOB_POINTS), *(a.repeat(cuts) for a in jobs[1:]))
+
+        def some(piece: np.ndarray, block: int) -> tuple[Jobs, np.ndarray]:
+            wanted = Jobs(*(a[piece[0] : piece[-1] + 1] for a in flat))
+            return filled(wanted, block), np.arange(block) < len(piece)
+
+        def joined(*parts: np.ndarray) -> np.ndarray:
+            whole = np.concatenate(parts).reshape(tasks, cuts, *parts[0].shape[1:])
+            return np.moveaxis(whole, 1, -2).reshape(tasks, *whole.shape[2:-1], -1)[..., :count]
+
+        places, (block, tile) = np.arange(tasks * cuts), block_and_tile(jax.default_backend())
+        blocks = run_blocks(traced(mechanism, tile), places, block, some, self.table)
+        values = jax.tree.map(joined, *(found for _, found in blocks))
+        undefined = np.isnan(values.log_density)
+        if isinstance(mechanism, CustomPrior) and undefined.any():
+            raise InputError(
+                f"{mechanism.name} must give a chance from 0 to 1 for every study and all "
+                "parameters within its bounds, over which the average integrates"
+            )
+        return values._replace(log_density=np.where(undefined, -np.inf, values.log_density))
+
+
+def nodes(
+    residual: np.ndarray, se: np.ndarray, mask: np.ndarray, smooth: bool
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """The nodes that `Table` describes, and their number in each data set.
+
+    A `smooth` function is interpolated at Chebyshev points in log s, where that saves work.
+    """
+    logs, sizes = np.log(np.where(mask, se, se[:, :1])), mask.sum(axis=1)
+    low, high = logs.min(axis=1, keepdims=True), logs.max(axis=1, keepdims=True)
+    middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
+    span = (high - low)[:, 0]
+    counts = np.where(smooth & (span < _WIDEST_SPAN), 8 + (5 * span).astype(int), sizes)
+    node_se, weights = se.copy(), np.stack([mask * residual**power for power in range(3)], axis=1)
+    for count in np.unique(counts[counts < sizes]):
+        rows, points = np.flatnonzero((counts == count) & (counts < sizes)), chebpts1(count)
+        moments = weights[rows] @ chebvander((logs[rows] - middle[rows]) / half[rows], count - 1)
+        weights[rows, :, :count] = moments @ np.linalg.inv(chebvander(points, count - 1))
+        node_se[rows, :count] = np.exp(middle[rows] + half[rows] * points)
+    return [node_se, *weights.swapaxes(0, 1)], np.minimum(counts, sizes)
+
+
+def _standardised(x: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Moderators with mean 0 and SD 1, and the effect, θ and β as contrasts in each coding."""
+    present, (count, _, slopes) = mask[..., None], x.shape
+    centre, sd = x.mean(axis=1, where=present), x.std(axis=1, where=present)
+    given = np.tile(np.eye(1 + slopes)[[0, *range(1 + slopes)]], (count, 1, 1))
+    standard = given.copy()
+    given[:, 0, 1:] = centre
+    standard[:, 1, 1:] = -centre / sd
+    standard[:, 2:, 1:] /= sd[:, None]
+    kept = slice(None if slopes else 1)
+    return (x - centre[:, None]) / sd[:, None] * present, given[:, kept], standard[:, kept]
+
+
+def _for_clusters(
+    data: DataSets, rows: np.ndarray, width: int, contrasts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The likelihood's power, one over the effect's design effect, and what is left to widen."""
+    power, widen = np.ones(len(rows)), np.ones(contrasts.shape[:2])
+    if data.clustered:
+        shared = data.cluster_block(rows, width).max(axis=1) + 1 < data.sizes[rows]
+        for index in range(contrasts.shape[1]):
+            ratio, df = cluster_allowance(data, rows[shared], contrasts[shared, index])
+            ratio = np.maximum(ratio, 1)
+            if index == 0:
+                power[shared] = 1 / ratio
+            widen[shared, index] = np.sqrt(ratio * power[shared]) * stdtrit(df, 0.975)
+        widen[shared] /= ndtri(0.975)
+    return power, widen
+
+
+def _end_to_end(values: np.ndarray) -> np.ndarray:
+    return np.pad(values.ravel(), (0, TABLE_STUDIES - values.size))
+
+
+def _slab(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Slab:
+    (y, se, mask), sizes = data.block(rows, width), data.sizes[rows]
+    unit = np.exp(np.log(se).mean(axis=1, where=mask))
+    y, se = y / unit[:, None], np.where(mask, se / unit[:, None], 1)
+    x, given, contrasts = _standardised(data.moderator_block(rows, width), mask)
+    power, widen = _for_clusters(data, rows, width, given)
+    tau2 = heterogeneity((y, se, mask), x, "DL").tau2
+    centre = regress((y, se, mask), x, tau2).coefficients
+    custom = any(isinstance(part.mechanism, CustomPrior) for part in priors.components)
+    grouped, counts = nodes(y - centre[:, :1], se, mask, smooth=not (custom or x.shape[2]))
+
+    def chosen(value: Any, default: Any) -> np.ndarray:
+        return default if value is None else value[rows] / unit
+
+    size = np.sqrt((y * y + se * se).mean(axis=1, where=mask))
+    spreads = [chosen(priors.slope_sd, SLOPE_SD * size)] * x.shape[2]
+    sets = Sets(
+        first=np.arange(len(rows)) * width,
+        studies=sizes,
+        nodes=counts,
+        scale=Scale(unit, se.min(axis=1, where=mask, initial=1), se.max(axis=1)),
+        typical_variance=1 / (se**-2).mean(axis=1, where=mask),
+        centre=centre,
+        prior_sd=np.stack([chosen(priors.theta_sd, THETA_SD * size), *spreads], axis=1),
+        tau_scale=chosen(priors.tau_scale, np.ones(len(rows))),
+        power=power,
+    )
+    table = Table(y, se, list(np.moveaxis(x, 2, 0)), grouped, None)
+    table = jax.tree.map(_end_to_end, table)._replace(sets=filled(sets, TABLE_SETS))
+    with own_settings():
+        shared = jax.device_put(table)
+    lean = np.where(centre[:, 0] < 0, -1.0, 1.0)
+    return Slab(rows, sets, shared, lean, tau2, contrasts, widen)
+
+
+def slabs(data: DataSets, priors: Priors) -> Iterator[Slab]:
+    """The usable data sets, those of like size together."""
+    usable = np.flatnonzero(data.status == Status.OK)
+    usable = usable[np.argsort(data.sizes[usable], kind="stable")]
+    for width, places in data.groups(usable):
+        for rows in pieces(usable[places], min(TABLE_STUDIES // width, TABLE_SETS)):
+            yield _slab(data, rows, width, priors)

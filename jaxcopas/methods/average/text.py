@@ -1,0 +1,146 @@
+"""How an average reads."""
+
+import math
+import textwrap
+from typing import Any, NamedTuple
+
+from jaxcopas.data.errors import FEW_STUDIES
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import WIDTH, Display, displayed, printable
+from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
+from jaxcopas.methods.average.priors import SLOPE_SD, THETA_SD
+from jaxcopas.methods.random_effects import random_effects
+
+DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
+RECORDED = (
+    "weights", "bf_selection", "bf_effect", "priors", "design_effect", "integration_error",
+    "doubtful", "status",
+)  # fmt: skip
+_LABELS = {
+    "theta": "Effect (theta)",
+    "tau": "Heterogeneity (tau)",
+    "N": "Studies in all (N)",
+    "effect": "Effect at the mean moderators",
+    "prediction": "True effect in a new study",
+}
+_DIRECTIONS = {"either": "results of either sign"}
+
+
+def notes(result: Any) -> list[str]:
+    """The caveats of one data set."""
+    found = [f"{DOUBT.capitalize()}."] * result.doubtful
+    if result.n < FEW_STUDIES:
+        found.append(f"With only {result.n} studies, the correction rests largely on the priors.")
+    if result.design_effect > 1.05:
+        found.append(
+            f"For their clusters, the {result.n} effects count as "
+            f"{result.n / result.design_effect:.1f} independent ones."
+        )
+    return found
+
+
+def _factor(value: float) -> str:
+    if value > 1e4 or value < 1e-4:
+        return "over 10,000" if value > 1 else "under 0.0001"
+    return significant(value)
+
+
+def _prior_lines(result: Any) -> list[str]:
+    priors, given = result.priors, result._priors
+    defaults = {
+        "theta_sd": f"{THETA_SD:g} sqrt(mean(y^2 + se^2))",
+        "tau_scale": "the geometric mean of se",
+        "slope_sd": f"{SLOPE_SD:g} sqrt(mean(y^2 + se^2))",
+    }
+
+    def scale(name: str) -> str:
+        if result.studies is not None:
+            return significant(priors[name])
+        return defaults[name] if getattr(given, name) is None else "as given"
+
+    null = f", or exactly 0 with probability {given.null_weight:g}" * (given.null_weight > 0)
+    lines = [
+        f"effect: normal about 0 with SD {scale('theta_sd')}{null}",
+        f"tau: half-Cauchy with scale {scale('tau_scale')}",
+    ]
+    if "slope_sd" in priors:
+        lines.append(f"slopes, per SD of a moderator: normal about 0 with SD {scale('slope_sd')}")
+    lines.append(f"selection favours {_DIRECTIONS.get(given.favours, f'{given.favours} results')}")
+    lines += [
+        f"{name} ({part['weight']:.0%}): {part['prior']}"
+        for name, part in priors["mechanisms"].items()
+    ]
+    wrapped = (
+        textwrap.fill(printable(line), WIDTH, initial_indent="  ", subsequent_indent="    ")
+        for line in lines
+    )
+    return ["Priors, with U uniform from 0 to 1:", *wrapped]
+
+
+def _estimate_rows(result: Any, level: float) -> list[list[str]]:
+    studies, estimates = result.studies, result._estimates(level)
+    plain, heading = random_effects(studies), f"{100 * level:g}% interval"
+    uncorrected: dict[str, Any] = {"theta": (plain.theta, *plain.confint("theta", level))}
+    uncorrected |= {"tau": (plain.tau,), "N": (result.n,)}
+    for name, slope in zip(result.moderator_names, plain.beta, strict=True):
+        uncorrected[f"slope:{name}"] = slope, *plain.confint(name, level)
+
+    def cells(values: Any, show: Any) -> list[str]:
+        return [show(values[0]) if values else "", " to ".join(map(show, values[1:]))]
+
+    labels = _LABELS | {"theta": "Intercept (theta)"} if result.moderator_names else dict(_LABELS)
+    rows = [["", "Average", heading, "Uncorrected", heading]]
+    if studies.transform:
+        lead = "effect" if result.moderator_names else "theta"
+        both = (studies.back_transform(x.get(lead, ())).tolist() for x in (estimates, uncorrected))
+        label = measure_name(studies).capitalize() + " at the mean moderators" * (lead == "effect")
+        rows.append([label, *(cell for values in both for cell in cells(values, significant))])
+        labels["theta"] = f"{labels['theta'][:-1]}, {ANALYSIS_SCALES[studies.transform]})"
+    for name, values in estimates.items():
+        width = values[2] - values[1] if "slope:" in name else 4 * result.sd("effect")
+        scale = 1000 if name == "N" else width
+
+        def show(value: float, scale: float = scale) -> str:
+            return shown(value, scale)
+
+        label = labels.get(name) or printable(name.replace(":", " of ", 1).replace("s", "S", 1))
+        rows.append([label, *cells(values, show), *cells(uncorrected.get(name, ()), show)])
+    return rows
+
+
+def _one(result: Any, level: float) -> Display:
+    weights = sorted(result.weights.items(), key=lambda item: -item[1])
+    factors = [f"{_factor(result.bf_effect)} for an effect"]
+    if not math.isnan(result.bf_selection):
+        factors.append(f"{_factor(result.bf_selection)} for selection")
+    shares = "; ".join(f"{printable(name)}: {weight:.0%}" for name, weight in weights)
+    key = [
+        f"Bayes factors: {' and '.join(factors)}.",
+        textwrap.fill(f"Posterior weights. {shares}.", WIDTH, subsequent_indent="  "),
+        "Posterior means and intervals; uncorrected is random effects, by maximum likelihood.",
+        *_prior_lines(result),
+    ]
+    headline = f"Average over mechanisms of selection: {result.n} published studies"
+    return Display(headline, _estimate_rows(result, level), key, notes(result))
+
+
+def _many(result: Any, level: float) -> Display:
+    lower, upper = result.confint("theta", level)
+    columns = {"n": result.n, "theta": result.theta, "lower": lower, "upper": upper}
+    columns |= {"tau": result.tau, "N": result.N, "doubtful": result.doubtful}
+    headline = (
+        f"Average over mechanisms of selection: {len(lower):,} data sets, with {100 * level:g}% "
+        "intervals for theta"
+    )
+    return Display(headline, column_rows(columns, "Data set"), _prior_lines(result))
+
+
+@displayed
+class AverageSummary(NamedTuple):
+    """An average with its intervals at one level. It prints as a table."""
+
+    result: Any
+    level: float
+
+    def _display(self) -> Display:
+        return (_many if self.result.studies is None else _one)(self.result, self.level)

@@ -1,0 +1,211 @@
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from click.testing import CliRunner
+from scipy.special import logsumexp, ndtr
+from scipy.stats import halfcauchy, norm
+
+import jaxcopas as jc
+from jaxcopas.cli import main
+from jaxcopas.data.batch import data_sets
+from jaxcopas.methods.average import density, mixing, slab
+from jaxcopas.methods.average.mechanisms import Scale
+from jaxcopas.methods.average.priors import NAMED, checked_priors
+from jaxcopas.read.bundled import example_path
+from jaxcopas.runtime.programs import program
+
+SMOKE = jc.load_example("hackshaw1998")
+Y, SE = SMOKE.y, SMOKE.se
+NAMES = ("theta", "tau", "N")
+
+
+def numbers(result):
+    return np.array([[getattr(result, name), *result.confint(name)] for name in NAMES])
+
+
+def middles(low, high, count):
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
+@pytest.mark.parametrize("null_weight", [0, 0.5])
+def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
+    y, se = Y[:12], SE[:12]
+    theta = np.append(middles(-1, 1.4, 240), 0)[:, None, None]
+    tau = halfcauchy.ppf(middles(0, 1, 100), scale=0.2)[:, None]
+    weight = np.append(middles(0, 1, 50), 1)
+    mass = np.append(norm.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01 * (1 - null_weight), null_weight)
+    loglik = total = 0
+    for effect, error in zip(y, se, strict=True):
+        sd = np.hypot(tau, error)
+        q = weight + (1 - weight) * norm.sf(1.959964 * error, theta, sd)
+        loglik += norm.logpdf(effect, theta, sd) + np.log(weight ** (effect < 1.959964 * error) / q)
+        total += np.minimum(1 / q, 100)
+    joint = np.exp(loglik) * mass[:, None, None] * np.append(np.full(50, 3 / 50), 1)
+    joint /= joint.sum()
+    by_theta = logsumexp(loglik, axis=(1, 2), b=np.append(np.full(50, 3 / 50), 1))
+    bf_effect = np.exp(by_theta[:-1] - by_theta[-1]) @ norm.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01
+
+    models = {jc.models.Step(): 3, "none": 1}
+    found = jc.average(
+        y, se, models=models, null_weight=null_weight, theta_sd=0.5, tau_scale=0.2, draws=4000
+    )
+    selected = joint[..., :-1].sum()
+    assert found.weights["step at 0.025 (positive)"] == pytest.approx(selected, abs=0.005)
+    assert found.bf_selection == pytest.approx(selected / (1 - selected) / 3, rel=0.02)
+    assert found.bf_effect == pytest.approx(bf_effect, rel=0.03)
+    for name, values in zip(NAMES, (theta, tau, total), strict=True):
+        assert abs(getattr(found, name) - (joint * values).sum()) < 0.02 * found.sd(name)
+    upper = np.interp(0.975, joint.sum((1, 2))[:-1].cumsum() + joint[-1].sum(), theta[:-1].ravel())
+    assert abs(found.confint()[1] - (upper + 0.005)) < 0.05 * found.sd()
+    below = [(joint * norm.cdf(end, theta, tau)).sum() for end in found.prediction_interval(0.87)]
+    assert below == pytest.approx([0.065, 0.935], abs=0.005)
+
+
+@pytest.mark.parametrize("name", NAMED)
+def test_each_mechanism_misses_what_its_probability_leaves_out(name, x64):
+    mechanism, y = NAMED[name][0], middles(-6, 6, 600_000)
+    own = mechanism.parameters(jnp.array([0.3, 0.6, 0.8])[: mechanism.size], Scale(1.0, 0.1, 0.9))
+    at = jnp.array(0.4), jnp.array(0.2), jnp.array(0.09)
+    chance = np.exp(mechanism.log_probability(own, y, *at))
+    published = (chance * norm.pdf(y, 0.2, 0.5)).mean() * 12
+    assert 1 - published == pytest.approx(float(mechanism.miss(own, *at)), abs=1e-4)
+
+
+@pytest.mark.parametrize("span", [0, 1, 5.9])
+def test_nodes_stand_for_the_studies(span):
+    rng = np.random.default_rng(0)
+    se = np.exp(rng.uniform(-span / 2, span / 2, (1, 500)))
+    y = rng.normal(0, np.hypot(se, 0.2))
+    (at, *weights), (count,) = slab.nodes(y, se, se > 0, smooth=True)
+    assert count < 40
+
+    def loglik(se, weight, first, second):
+        variance = 0.04 + se**2
+        q = 0.01 + 0.99 * ndtr((0.3 - 1.96 * se) / variance**0.5)
+        return (weight * np.log(variance * q**2) + (second - 0.6 * first) / variance).sum() / 2
+
+    grouped = loglik(*(values[0, :count] for values in (at, *weights)))
+    assert grouped == pytest.approx(loglik(se, 1, y, y**2), abs=0.01)
+
+
+def test_unit_sign_order_and_batch_change_nothing():
+    one = jc.average(Y, SE, null_weight=0.3)
+    many = jc.average(
+        [(Y, SE), (1e-6 * Y[::-1], 1e-6 * SE[::-1]), (-Y, SE), (Y[:9], SE[:9])], null_weight=0.3
+    )
+    found, expected = numbers(many), numbers(one)
+    np.testing.assert_allclose(found[..., 0], expected, rtol=1e-7)
+    np.testing.assert_allclose(found[..., 1], expected * [[1e-6], [1e-6], [1]], rtol=1e-7)
+    np.testing.assert_allclose(found[0, :, 2], -expected[0, [0, 2, 1]], rtol=1e-7)
+    np.testing.assert_allclose(found[1:, :, 2], expected[1:], rtol=1e-7)
+    np.testing.assert_allclose(many.bf_selection[:3], one.bf_selection, rtol=1e-7)
+    assert sum(one.weights.values()) == pytest.approx(1)
+    up, down = jc.average(Y, SE, favours="positive"), jc.average(-Y, SE, favours="negative")
+    assert up.theta == pytest.approx(-down.theta, rel=1e-9)
+    assert up.theta < jc.random_effects(Y, SE).theta < jc.average(Y, SE, favours="negative").theta
+
+
+def test_a_bayesian_copas_fit_recovers_the_truth():
+    se = np.random.default_rng(0).uniform(0.1, 0.8, (1, 4000))
+    y, se, mask = jc.simulate(0, (-1.0, 0.3, 0.8, 0.1, 0.2), 4000, 1, se=se)
+    found = jc.average(y[0], se[0], mask[0], models=[jc.models.Copas()])
+    assert found.weights == {"Copas": 1} and found.bf_selection > 1e4
+    for name, truth in zip(NAMES, (0.2, 0.1, 4000), strict=True):
+        assert abs(getattr(found, name) - truth) < 3 * found.sd(name)
+    assert jc.random_effects(y[0], se[0], mask[0]).theta - 0.2 > 5 * found.sd()
+
+
+def test_a_custom_model_gives_the_answer_of_the_model_it_copies():
+    custom = jc.models.Custom(
+        lambda p, y, se: jnp.where(y / se > 1.959964, 1, p["w"]), {"w": 0.5}, {"w": (0, 1)}
+    )
+    own, step = (jc.average(-Y, SE, models=[model]) for model in (custom, jc.models.Step()))
+    np.testing.assert_allclose(numbers(own), numbers(step), rtol=2e-3)
+
+
+def test_moderators_are_recovered_in_their_own_units():
+    rng = np.random.default_rng(1)
+    year, se = rng.uniform(1980, 2020, 1500), rng.uniform(0.1, 0.5, 1500)
+    y = rng.normal(0.2 + 0.01 * (year - 2000), np.hypot(se, 0.1))
+    kept = (y / se > 1.96) | (rng.random(1500) < 0.2)
+    models = ["none", "step"]
+    found = jc.average(y, se, kept, moderators={"year": year}, models=models)
+    assert abs(found.beta[0] - 0.01) < 3 * found.sd("year") < 0.003
+    assert found.theta + found.beta[0] * year[kept].mean() == pytest.approx(found.effect)
+    assert abs(found.theta + 2000 * found.beta[0] - 0.2) < 3 * found.sd("effect")
+    decades = jc.average(y, se, kept, moderators={"year": (year - 2000) / 10}, models=models)
+    assert decades.confint("year") == pytest.approx(10 * np.array(found.confint("year")))
+    assert "Slope of year" in str(found)
+
+
+def test_copies_within_a_cluster_add_no_certainty():
+    studies, options = jc.load_example("bangertdrowns2004"), {"models": ["none"]}
+    copies = np.tile(studies.y, 5), np.tile(studies.se, 5)
+    once = jc.average(studies, **options)
+    clustered = jc.average(*copies, cluster=np.tile(np.arange(48), 5), **options)
+    assert clustered.sd() == pytest.approx(once.sd(), rel=0.1)
+    assert jc.average(*copies, **options).sd() < 0.5 * once.sd()
+    assert jc.average(studies, cluster=np.arange(48), **options).theta == once.theta
+
+
+def test_odd_data_sets_of_a_batch_stand_alone():
+    same = np.full(8, 0.3)
+    sets = [(Y[:2], SE[:2]), (Y[:8], same), (same, same), (0 * same, SE[:8]), (Y + 1e3, SE)]
+    with pytest.warns(jc.CopasWarning, match="fewer than 3"):
+        found = jc.average(sets)
+    assert found.status.tolist() == [jc.Status.TOO_FEW_STUDIES, 0, 0, 0, 0]
+    assert np.isnan(numbers(found)[..., 0]).all() and np.isfinite(numbers(found)[..., 1:]).all()
+    assert found.theta[3] == pytest.approx(0, abs=0.01)
+    assert found.theta[4] == pytest.approx(1000.22, abs=0.1)
+    assert json.loads(found.to_json())["estimates"]["theta"][0] is None
+    assert len(found.to_frame()) == 5 and "half-Cauchy" in str(found)
+
+
+def test_too_few_draws_are_flagged(monkeypatch):
+    monkeypatch.setattr(mixing, "_MOST_ROUNDS", 0)
+    with pytest.warns(jc.CopasWarning, match="integration is doubtful"):
+        found = jc.average(Y[:5], SE[:5], models=["steps"], favours="positive")
+    assert found.doubtful and found.status == jc.Status.NOT_CONVERGED
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"favours": "up"}, "favours must be"),
+        ({"null_weight": 1}, "below 1"),
+        ({"theta_sd": 0}, "theta_sd must be positive"),
+        ({"models": []}, "list of models"),
+        ({"models": [jc.models.Copas]}, "with its brackets"),
+        ({"models": ["copas", jc.models.Copas()]}, "twice"),
+        ({"models": {"copas": -1}}, "must be positive"),
+        ({"models": [jc.models.Step()], "favours": "negative"}, "favours positive results"),
+    ],
+)
+def test_bad_options_are_named(options, message):
+    with pytest.raises(jc.InputError, match=message):
+        jc.average(Y, SE, **options)
+
+
+def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
+    flags = ["average", str(example_path("hackshaw1998")), "--favours", "positive"]
+    found, runner = jc.average(Y, SE, favours="positive"), CliRunner()
+    record = json.loads(runner.invoke(main, [*flags, "--json", "--level", "0.9"]).stdout)
+    assert record["estimates"]["theta"] == pytest.approx(found.theta)
+    assert record["intervals"]["N"] == pytest.approx(found.confint("N", 0.9))
+    assert record["weights"] == pytest.approx(found.weights)
+    text = runner.invoke(main, flags).stdout
+    assert f"{found.theta:.3f}" in text and f"SD {found.priors['theta_sd']:.3f}" in text
+
+
+def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
+    table = next(slab.slabs(data_sets([(Y, SE)]), checked_priors(1))).table
+    block, tile = slab.block_and_tile("gpu")
+    for mechanism, _ in NAMED.values():
+        points, flags = np.zeros((block, 2 + mechanism.size, 16)), np.ones(block, bool)
+        jobs = density.Jobs(points, np.zeros(block, int), np.ones(block), flags)
+        function = jax.jit(program(density.traced(mechanism, tile)).jitted().__wrapped__)
+        exported = jax.export.export(function, platforms=["cuda"])((jobs, flags), table)
+        assert "custom_call" not in exported.mlir_module()

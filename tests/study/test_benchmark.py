@@ -98,6 +98,15 @@ def test_averages_count_every_fit(tmp_path):
     assert row.rmse_mcse == pytest.approx(np.hypot(*stats.sem(squares, axis=1) / (2 * rmse)) / 2)
 
 
+def test_a_condition_without_intervals_counts_as_missed(tmp_path):
+    def choosy(y, se):
+        return {"theta": 0} | ({"theta_lower": -1, "theta_upper": 1} if len(y) == 5 else {})
+
+    design = {"generator": "bom", "replicates": 2, "estimators": [choosy, "random-effects:dl"]}
+    design["scenarios"] = {"theta": 0, "tau": 0, "selection": 0, "k": [5, 10]}
+    assert averages(jc.run_study(design, tmp_path, progress=False)).coverage[0] == 0.5
+
+
 def test_the_command_scores_a_users_function_beside_the_published_rows(tmp_path, monkeypatch):
     (tmp_path / "own_method.py").write_text(
         "def middle(y, se, cluster):\n    return float(sorted(y)[len(y) // 2])\n"

@@ -45,6 +45,9 @@ def averages(study: Study) -> pd.DataFrame:
     rows = []
     for estimator, own in _by_condition(study).groupby("estimator", sort=False):
         row = {"estimator": estimator}
+        if own["coverage"].notna().any():
+            # A condition with no interval at all is all misses.
+            own = own.fillna({"coverage": 0, "coverage_mcse": 0})
         for name in _MEASURES:
             row[name] = own[name].to_numpy().mean()
             row[f"{name}_mcse"] = np.linalg.norm(own[f"{name}_mcse"]) / len(own)

@@ -28,7 +28,7 @@ def design(model, rng: np.random.Generator, selects: bool) -> tuple:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=2026)
+    parser.add_argument("--seed", type=int, default=2027)
     arguments = parser.parse_args()
     sets, rng = arguments.replicates, np.random.default_rng(arguments.seed)
     pin()

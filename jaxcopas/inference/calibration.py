@@ -17,6 +17,7 @@ from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.options import CALIBRATIONS, Options
 from jaxcopas.inference.pooling import cluster_allowance
+from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.solve.tails import chi2_from_f, f_from_chi2
 
 COUNTS = ("N", "alpha")
@@ -51,6 +52,23 @@ def _share_within(fitted: Fitted) -> np.ndarray:
         shares = 1 / (1 + (np.repeat(tau[at], sizes) / data.flat(fitted.rows[at])[1]) ** 2)
         share[at] = np.add.reduceat(shares, np.cumsum(sizes) - sizes) / sizes
     return share
+
+
+def _imbalance(fitted: Fitted) -> np.ndarray:
+    """Bartlett's factor 1 + 2 Σ h w²/Σ w², with leverages h, over its value for equal studies.
+
+    A few precise studies can be fitted exactly at τ = 0, which inflates the likelihood ratio.
+    """
+    data, factor = fitted.engine.data, np.ones(len(fitted.rows))
+    for slab in fitted.slabs():
+        for width, places in data.groups(fitted.rows[slab]):
+            at, rows = slab[places], fitted.rows[slab[places]]
+            x = data.moderator_block(rows, width)
+            line = regress(data.block(rows, width), x, fitted.estimate("tau")[at] ** 2)
+            squares = line.weight**2
+            leverage = (line.leverage * squares).sum(axis=1) / squares.sum(axis=1)
+            factor[at] = (1 + 2 * leverage) / (1 + 2 * (1 + x.shape[2]) / data.sizes[rows])
+    return np.maximum(factor, 1)
 
 
 def _require_varied_errors(fitted: Fitted) -> None:
@@ -121,6 +139,8 @@ class Rule:
         # Only as a second opinion on the flat Copas likelihood is one judged more strictly than χ².
         least = float(likelihood is self.fitted or options.general_model is not None)
         allowance = reduce(np.maximum, each, np.full(len(share), least))
+        if not options.is_the_papers and {"theta", *options.slopes}.intersection(self.names):
+            allowance *= _imbalance(self.fitted)
         # Each slope takes a degree of freedom from the estimate of τ.
         spare = self._sizes() - 1
         return allowance * self._clusters[0] * spare / np.maximum(spare - len(options.slopes), 1)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -61,10 +62,11 @@ class Engine:
         With `every_peak` the results have a second axis, one entry a start.
         """
         results = None
-        for at, (peaks, best) in self._run(search, rows, held, warm, effort):
+        wanted = itemgetter(0 if every_peak else 1)
+        for at, peaks in self._run(search, rows, held, warm, effort, wanted=wanted):
             if results is None:
-                results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:] * every_peak)
-            put(results, at, peaks if every_peak else take(peaks, (np.arange(len(at)), best)))
+                results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:])
+            put(results, at, peaks)
         assert results is not None, "there must be rows to fit"
         if not self.options.general_model:
             # Solver variables round what they hold, and what they leave on a bound.
@@ -87,6 +89,7 @@ class Engine:
         warm: np.ndarray,
         effort: np.ndarray | int,
         detail: Any = None,
+        wanted: Callable[[Any], Any] = lambda results: results,
     ) -> Iterator[tuple[np.ndarray, Any]]:
         efforts, options = np.broadcast_to(effort, len(rows)), self.options
         held, warm = (np.broadcast_to(a, (len(rows), len(options.names))) for a in (held, warm))
@@ -101,7 +104,10 @@ class Engine:
             return block
 
         for width, places in self.data.groups(rows):
-            block, lanes = layout(width, jax.default_backend(), len(places))
+            block, lanes = layout(
+                width, jax.default_backend(), len(places), jax.local_device_count()
+            )
+            lanes = max(lanes // model.work, 1) if model else lanes
             if function is search:
                 recipe = Recipe(
                     options.curve is not None, lanes, options.solver, formula, None, model
@@ -112,7 +118,9 @@ class Engine:
                 fixed_curve = options.curve is not None and function is kernels.influence
                 recipe = Recipe(fixed_curve, 1, None, formula, detail, model)
             traced = Traced(function, recipe, function is not search, keep=ours_alone)
-            yield from run_blocks(traced, places, block, partial(problems, width), options.penalty)
+            yield from run_blocks(
+                traced, places, block, partial(problems, width), options.penalty, wanted
+            )
 
     def _problems(
         self,

@@ -77,6 +77,11 @@ class GeneralModel(Model):
     def edges(self, own: Array, region: Any) -> dict[str, Array]:
         """Whether the parameters lie on each edge that `assumptions` names."""
 
+    @property
+    def work(self) -> int:
+        """Roughly how many values `miss` handles for each study."""
+        return 1
+
     def unselected(self) -> np.ndarray | None:
         """The variables at which every study is published, if the region includes that."""
         return None

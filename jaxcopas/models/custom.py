@@ -144,6 +144,10 @@ class Custom(GeneralModel):
         """The user's `probability`, and `q` if given."""
         return self._given[0], *filter(None, self._given[3:4])
 
+    @property
+    def work(self) -> int:
+        return 1 if self.has_q else 16
+
     def record(self) -> dict[str, Any]:
         return {
             "name": "custom",

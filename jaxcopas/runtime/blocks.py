@@ -41,17 +41,19 @@ def run_blocks(
     block: int,
     problems: Callable[[np.ndarray, int], Any],
     shared: Any = None,
+    wanted: Callable[[Any], Any] = lambda results: results,
 ) -> Iterator[tuple[np.ndarray, Any]]:
     """Yield each piece of `places` with its results, in order.
 
     ``problems(piece, size)`` gives arrays whose first axis has that size, which `filled` ensures.
+    Only the `wanted` part of the results leaves the device.
     """
     # A small batch stays on one device, where it needs no second program.
     devices = jax.local_device_count() if len(places) > block else 1
     compiled = program(traced, devices)
 
     def call(piece: np.ndarray) -> tuple[np.ndarray, Any]:
-        results = jax.device_get(compiled(problems(piece, block * devices), shared))
+        results = jax.device_get(wanted(compiled(problems(piece, block * devices), shared)))
         return piece, jax.tree.map(itemgetter(slice(len(piece))), results)
 
     return _in_order(call, pieces(places, block * devices))

@@ -33,13 +33,16 @@ class Layout(NamedTuple):
     lanes: int
 
 
-def layout(width: int, backend: str, problems: int = 1) -> Layout:
+def layout(width: int, backend: str, problems: int = 1, devices: int = 1) -> Layout:
     """A CPU wants its lanes to fit in cache; an accelerator wants as many as memory allows."""
     if backend == "cpu":
         return Layout(min(max(32768 // width, 1), 256), min(max(3072 // width, 1), 32))
-    widest = max(2**21 // width, 1)
-    block = min(next((size for size in (64, 2048) if problems <= size), widest), widest)
-    return Layout(block, min(16 * block, widest))
+    # Each size is a program, so they go up in fours. None exceeds a device's share of the
+    # problems, which keeps the filler under half and leaves work for every device.
+    widest, block = max(2**21 // width, 1), 64
+    while 4 * block <= problems / devices:
+        block *= 4
+    return Layout(min(block, widest), min(16 * block, widest))
 
 
 def threads() -> int:

@@ -88,7 +88,8 @@ def explore(
     return jax.vmap(each_start)(found, plan.lower, plan.upper, settings), found, plan
 
 
-def search(recipe: Recipe, problems: Problem, penalty: Penalty | None) -> tuple[Peak, Array]:
-    """Every peak found for a block of problems, and the index of each problem's best."""
+def search(recipe: Recipe, problems: Problem, penalty: Penalty | None) -> tuple[Peak, Peak]:
+    """Every peak found for a block of problems, and each problem's best."""
     peaks = explore(recipe, problems, penalty)[0]
-    return peaks, best_start(peaks)
+    best = jnp.arange(len(peaks.loglik)), best_start(peaks)
+    return peaks, jax.tree.map(lambda field: field[best], peaks)

@@ -1,0 +1,66 @@
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxcopas.models import Custom, Probit, Step
+from jaxcopas.runtime.programs import Traced, layout, program
+from jaxcopas.search.climbs import search
+from jaxcopas.search.problem import Problem, Recipe, Region
+
+LOGISTIC = Custom(lambda p, y, se: jax.nn.sigmoid(p["a"] + y / se), {"a": 0}, {"a": (-2, 2)})
+
+
+@pytest.mark.parametrize("devices", [1, 2, 8])
+@pytest.mark.parametrize("width", [32, 96, 1024])
+def test_an_accelerator_pads_by_less_than_half_and_uses_every_device(width, devices):
+    for problems in (64 * devices, 2049, 4097, 65536, 100_000):
+        block = layout(width, "gpu", problems, devices).block
+        assert block * devices <= problems
+        assert -(-problems // (block * devices)) * block * devices < 2 * problems
+
+
+def test_an_accelerators_layout_shards_and_copies_back_only_each_best_peak():
+    code = """
+import jax, numpy as np, jaxcopas as jc
+from jaxcopas.inference import engine
+from jaxcopas.runtime import programs
+engine.layout = lambda width, _, *sizes: programs.layout(width, "gpu", *sizes)
+data, fetched, fetch = jc.simulate(0, (-1, 0.6, 0.8, 0.5, 0.4), 30, 130), [], jax.device_get
+jax.device_get = lambda results: fetched.extend(jax.tree.leaves(results)) or fetch(results)
+fits = jc.fit_batch(*data, selection=(-1, 0.6))
+assert fits.converged.all()
+assert {(len(a), len(a.devices())) for a in fetched} == {(128, 2)}
+assert sum(a.nbytes for a in fetched) < 256 * 100
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "fixed_curve", "slopes"),
+    [(None, True, 0), (None, False, 1), (Step(), False, 0), (Probit(), False, 0),
+     (LOGISTIC, False, 1)],
+    ids=repr,
+)  # fmt: skip
+def test_every_search_lowers_for_cuda_without_a_host_callback(model, fixed_curve, slopes, x64):
+    block, lanes = layout(96, "gpu", 10**6)
+    assert lanes > 100 * layout(96, "cpu").lanes
+
+    def array(*shape, kind=float):
+        return jax.ShapeDtypeStruct((block, *shape), kind)
+
+    size = 4 + (len(model.names) if model else 3) + slopes
+    problems = Problem(
+        array(96), array(96), array(96, kind=bool), array(size), array(size),
+        Region(*[array()] * 3), array(kind=bool), array(kind=np.int32),
+        array(96, slopes) if slopes else None,
+    )  # fmt: skip
+    traced = Traced(search, Recipe(fixed_curve, lanes, model=model))
+    function = jax.jit(program(traced).jitted().__wrapped__)
+    exported = jax.export.export(function, platforms=["cuda"])(problems, None)
+    assert exported.platforms == ("cuda",)
+    assert "custom_call" not in exported.mlir_module()

@@ -24,6 +24,7 @@ GROUPS = {
     "new": lambda: designs.random_designs(2026, SIZES),
     "below 10": lambda: designs.random_designs(2027, [5, 5, 6, 6, 7, 8]),
     "outside": lambda: designs.random_designs(2028, [15, 20, 30, 40, 60, 80], least=(0.005, 0.04)),
+    "mega-trial": lambda: designs.random_designs(2029, [10, 12, 14, 16, 20, 24], ("egger2001",)),
     "tuning": designs.tuning_designs,
 }
 
@@ -50,12 +51,14 @@ def coverage_of(fits: jc.BatchFit, name: str, truth: float) -> list[float]:
     return percents
 
 
-def measure(design: designs.Design, seed: int, sets: int, width_sets: int) -> dict[str, float]:
+def measure(
+    design: designs.Design, seed: int, sets: int, width_sets: int, names: list[str]
+) -> dict[str, float]:
     data = design.draw(seed, sets)
     fits = jc.fit_batch(*data)
     row = {"n": fits.n.mean(), "failed": (~fits.converged).sum()}
     for name, truth in design.truth().items():
-        if np.isnan(truth):
+        if np.isnan(truth) or name not in names:
             continue
         row[f"{name}_chi2"], row[name] = coverage_of(fits, name, truth)
     some = jc.fit_batch(*(array[:width_sets] for array in data))
@@ -64,11 +67,11 @@ def measure(design: designs.Design, seed: int, sets: int, width_sets: int) -> di
 
 
 def summarise(rows: pd.DataFrame) -> None:
-    main = rows[rows["group"].isin(["reference", "paper", "new"])]
+    main = rows[rows["group"].isin(["reference", "paper", "new", "mega-trial"])]
     for title, part in (("10 studies and up", main), *rows.groupby("group", sort=False)):
         print(f"\n{title}: {len(part)} designs, {part['failed'].sum()} fits not converged")
         print(f"  median ratio of θ's widths {part['width_ratio'].median():.2f}")
-        for name in NAMES if len(part) else ():
+        for name in (name for name in NAMES if len(part) and name in part):
             worst, old = part.loc[part[name].idxmin()], part[f"{name}_chi2"]
             print(
                 f"  {name:5} χ² mean {old.mean():.1f}, least {old.min():.1f}; adjusted mean "
@@ -82,6 +85,7 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--width-sets", type=int, default=40, help="data sets for the widths")
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS)[:-1])
+    parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--seed", type=int, default=50_000)
     parser.add_argument("-o", type=Path, default=Path(__file__).with_name("coverage_results.csv"))
     pin()
@@ -92,7 +96,7 @@ def main() -> None:
             if group == "outside" and design.truth()["alpha"] == 1:
                 continue
             seed = arguments.seed + 100 * list(GROUPS).index(group) + index
-            row = measure(design, seed, arguments.replicates, arguments.width_sets)
+            row = measure(design, seed, arguments.replicates, arguments.width_sets, arguments.names)
             name = f"{design.se}, N0 = {design.N0}, γ = {design.gamma}"
             rows.append({"group": group, "design": name} | row)
             pd.DataFrame(rows).round(2).to_csv(arguments.o, index=False)

@@ -23,7 +23,7 @@ from jaxcopas.solve.tails import chi2_from_f, f_from_chi2
 COUNTS = ("N", "alpha")
 # The allowance when none, and when all, of the variance lies within studies. Near τ = 0 chance
 # under-dispersion passes for selection. Chosen on the tuning designs of benchmarks/coverage.py.
-_ALLOWANCE = {"theta": (0.6, 1.15), "tau": (1.0, 1.0), "rho": (0.7, 1.45)}
+_ALLOWANCE = {"theta": (0.7, 1.0), "tau": (1.0, 1.0), "rho": (0.7, 1.45)}
 _ALLOWANCE_FOR_SLOPES = (1.0, 1.0)
 _ALLOWANCE_FOR_SELECTION = (0.7, 1.3)
 # Maximum likelihood and selection both make τ too small, so its upper side needs more room.
@@ -139,7 +139,7 @@ class Rule:
         # Only as a second opinion on the flat Copas likelihood is one judged more strictly than χ².
         least = float(likelihood is self.fitted or options.general_model is not None)
         allowance = reduce(np.maximum, each, np.full(len(share), least))
-        if not options.is_the_papers and {"theta", *options.slopes}.intersection(self.names):
+        if {"theta", *options.slopes}.intersection(self.names):
             allowance *= _imbalance(self.fitted)
         # Each slope takes a degree of freedom from the estimate of τ.
         spare = self._sizes() - 1

@@ -62,7 +62,9 @@ def _data_checksums(data: DataSets) -> np.ndarray:
 
 def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
     indices = np.arange(chunk.start, chunk.stop)
-    data = replicate_data(design.seed, scenario, indices, design.samplers, design.generator)
+    data = replicate_data(
+        design.seed, scenario, indices, design.samplers, design.generator, design.model
+    )
     answers = [
         estimator(data, scenario, design.questions) | {"estimator": estimator.name}
         for estimator in design.estimators

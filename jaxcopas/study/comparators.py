@@ -1,6 +1,6 @@
 """The package's methods that a design may name, beside the likelihood fits."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -68,13 +68,17 @@ OFFERS = {
 }
 
 
+def require_free_names(names: Iterable[str]) -> None:
+    if taken := [name for name in names if name in (*BOOKKEEPING, *NUMBERS)]:
+        raise InputError(
+            f"{taken[0]!r} is a column of the results; give the moderator or parameter another name"
+        )
+
+
 def slope_columns(found: Any) -> Columns:
     """A batch's slopes, each under its moderator's name."""
     names = getattr(found, "moderator_names", ())
-    if taken := [name for name in names if name in (*BOOKKEEPING, *NUMBERS)]:
-        raise InputError(
-            f"{taken[0]!r} is a column of the results; give the moderator another name"
-        )
+    require_free_names(names)
     return {name: found.beta[:, place] for place, name in enumerate(names)}
 
 

@@ -15,14 +15,16 @@ from jaxcopas.data.checks import checked_level, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.inference.options import CALIBRATIONS
 from jaxcopas.methods.simulation import Sampler
+from jaxcopas.models.base import GeneralModel, Model
 from jaxcopas.study.benchmark.families import FAMILIES
 from jaxcopas.study.drawing import Generator
-from jaxcopas.study.estimators import Copas, Estimator, parse_estimator
+from jaxcopas.study.estimators import Estimator, Selection, parse_estimator
 from jaxcopas.study.scenarios import MODEL_FIELDS, Distribution, Scenario, crossed
 from jaxcopas.study.scoring import TARGETS, Questions
+from jaxcopas.study.selection_models import model_record, parse_model
 from jaxcopas.study.settings import fingerprint, known_keys, listed, number, switch
 
-_KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", *Questions._fields)
+_KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", "model", *Questions._fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +37,7 @@ class Design:
     estimators: list[Estimator]
     questions: Questions
     family: str | None = None
+    model: Model | None = None
 
     def record(self) -> dict[str, Any]:
         """Everything that decides the results, as strict JSON. An infinite γ1 is "inf"."""
@@ -49,6 +52,7 @@ class Design:
             },
             "generator": self.family or (self.generator and fingerprint(self.generator)),
             "estimators": [estimator.record() for estimator in self.estimators],
+            "model": self.model and model_record(self.model),
             **self.questions._asdict(),
         }
         return json.loads(json.dumps(record), parse_constant=lambda _: "inf")
@@ -100,13 +104,19 @@ def parse_design(
         generator, blocks = FAMILIES[family].generator(seed), FAMILIES[family].conditions(blocks)
     elif generator is not None and not callable(generator):
         raise InputError("generator must be a Python function of (rng, scenario), or a family")
-    scenarios, samplers = crossed(blocks, generator is not None)
+    if generator is not None and "model" in table:
+        raise InputError("the data come from a model or from a generator; keep one")
+    named = parse_model(table.get("model", "copas"))
+    model = named if isinstance(named, GeneralModel) else None
+    scenarios, samplers = crossed(blocks, generator is not None, model)
     estimators = [parse_estimator(entry) for entry in listed(table["estimators"], "estimators")]
     names = Counter(estimator.name for estimator in estimators)
     for estimator in estimators:
         if names[estimator.name] > 1:
             raise InputError(f"two estimators are named {estimator.name!r}; give one another name")
-        if isinstance(estimator, Copas):
+        if isinstance(estimator, Selection):
             estimator.check(scenarios)
     questions = _questions(table, calibration, scenarios)
-    return Design(seed, replicates, scenarios, samplers, generator, estimators, questions, family)
+    return Design(
+        seed, replicates, scenarios, samplers, generator, estimators, questions, family, model
+    )

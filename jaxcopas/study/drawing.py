@@ -10,6 +10,7 @@ import numpy as np
 from jaxcopas.data.batch import DataSets, Listed, Padded
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.methods.simulation import Sampler, simulate_rows
+from jaxcopas.models import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
 from jaxcopas.study.scenarios import Scenario
@@ -33,6 +34,7 @@ def replicate_data(
     indices: np.ndarray,
     samplers: Mapping[str, Sampler],
     generator: Generator | None,
+    model: Model | None = None,
 ) -> DataSets:
     """The data depend on the seed, the scenario's own values and the index, and on nothing else."""
     digest = hashlib.sha256(scenario._identity().encode()).digest()
@@ -50,4 +52,5 @@ def replicate_data(
         key = as_key(seed)
         for word in words:
             key = jax.random.fold_in(key, np.uint32(word))
-    return Padded(*simulate_rows(key, scenario.gamma, scenario.N0, indices, samplers[scenario.se]))
+    gamma = scenario[:-2] if model else scenario.gamma
+    return Padded(*simulate_rows(key, gamma, scenario.N0, indices, samplers[scenario.se], model))

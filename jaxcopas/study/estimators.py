@@ -11,30 +11,39 @@ from jaxcopas.data.checks import normal_quantile, one_of
 from jaxcopas.data.errors import InputError
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.calibration import has_profile
-from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options
-from jaxcopas.likelihood.parameters import CERTAIN, Parameters
+from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options, region_for
+from jaxcopas.inference.ranges import interval_names
+from jaxcopas.likelihood.parameters import CERTAIN
+from jaxcopas.models import Copas, Model
 from jaxcopas.results.fit import BatchFit
 from jaxcopas.search.problem import Region
 from jaxcopas.study.capture import without_warnings
-from jaxcopas.study.comparators import OFFERS, Comparator
+from jaxcopas.study.comparators import OFFERS, Comparator, require_free_names
 from jaxcopas.study.custom import Custom
 from jaxcopas.study.scenarios import Scenario
-from jaxcopas.study.scoring import TARGETS, Columns, Questions, from_ends, from_wald
+from jaxcopas.study.scoring import Columns, Questions, from_ends, from_wald
+from jaxcopas.study.selection_models import model_record, parse_model
 from jaxcopas.study.settings import known_keys, name_of, number, switch
 
 
 @dataclass(frozen=True)
-class Copas:
-    """`curve` is "free", "true", a plug-in method or a pair. For EM, "true" is its start."""
+class Selection:
+    """A selection model's fit.
+
+    `curve` is "free", "true", a plug-in method or a pair. For EM, "true" is its start.
+    """
 
     name: str
     method: str
     curve: Any
     region: Region
     wald: bool
+    model: Model
 
     def record(self) -> dict[str, Any]:
-        return vars(self) | {"region": self.region._asdict()}
+        record = vars(self) | {"region": self.region._asdict(), "model": model_record(self.model)}
+        # Stored designs name no model for the Copas one.
+        return {k: v for k, v in record.items() if k != "model" or self.model != Copas()}
 
     def _truths(self, scenario: Scenario, *names: str) -> list[float]:
         if missing := [name for name in names if name not in scenario._fields]:
@@ -44,7 +53,13 @@ class Copas:
             )
         return [number(scenario[name], name) for name in names]
 
-    def _options(self, count: int, scenario: Scenario, calibration: str = "adjusted") -> Options:
+    def _options(
+        self,
+        count: int,
+        scenario: Scenario,
+        calibration: str = "adjusted",
+        slopes: tuple[str, ...] = (),
+    ) -> Options:
         selection, start = None if self.curve == "free" else self.curve, None
         if self.curve in ("true", "em-true"):
             gamma1, gamma2 = self._truths(scenario, "gamma1", "gamma2")
@@ -54,8 +69,20 @@ class Copas:
                 rho = np.clip(rho, -self.region.max_rho, self.region.max_rho)
                 selection = None if self.method == "em" else "em"
                 start = (*true_curve, rho, tau, theta)
+        region = Region(
+            *(getattr(self.region, k) if k in self.model.region else None for k in Region._fields)
+        )
         return checked_options(
-            count, self.method, selection, self.region, start, calibration=calibration
+            count,
+            self.method,
+            selection,
+            region,
+            start,
+            "newton",
+            None,
+            calibration,
+            self.model,
+            slopes,
         )
 
     def check(self, scenarios: list[Scenario]) -> None:
@@ -65,12 +92,14 @@ class Copas:
             self._options(1, scenario)
 
     def _likelihood_ratio(self, fits: BatchFit, name: str, truth: float, ask: Questions) -> Columns:
-        if name == "rho" and abs(truth) > self.region.max_rho:
+        ranges = dict(zip(self.model.names, self.model.limits(self.region), strict=True))
+        lowest, highest = ranges.get(name, (-np.inf, np.inf))
+        if not lowest <= truth <= highest:
             statistic = np.where(np.isnan(fits.loglik), np.nan, np.inf)
         else:
             values: dict[str, Any] = {name: truth}
             statistic = fits.lr_test(**values).statistic
-        root = np.copysign(np.sqrt(statistic), np.nan_to_num(getattr(fits, name)) - truth)
+        root = np.copysign(np.sqrt(statistic), np.nan_to_num(fits.parameters[name]) - truth)
         covered = np.where(np.isnan(root), np.nan, np.abs(root) <= normal_quantile(ask.level))
         columns = {f"{name}_root": root, f"{name}_covered": covered}
         if ask.widths:
@@ -79,12 +108,15 @@ class Copas:
         return columns
 
     def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
-        fits = BatchFit(fit_all(data, self._options(len(data), scenario, ask.calibration)))
-        columns = {name: getattr(fits, name) for name in (*Parameters._fields, "loglik", "status")}
+        options = self._options(len(data), scenario, ask.calibration, data.moderator_names)
+        fits = BatchFit(fit_all(data, options))
+        require_free_names([*options.slopes, *(self.model.names if options.general_model else ())])
+        columns = fits.parameters | {"loglik": fits.loglik, "status": fits.status}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
+        has = set(interval_names(options)) - ({"rho"} if self.method == "em" else set())
         # What these would say is counted in the summary.
-        with without_warnings("there are no standard", "rho = 0 leaves"):
-            for name in self.intervals(ask):
+        with without_warnings("there are no standard", "rho = 0 leaves", "b = 0 leaves"):
+            for name in (name for name in ask.intervals if name in has):
                 truth = scenario.truth(name)
                 if np.isnan(truth):
                     continue
@@ -97,19 +129,24 @@ class Copas:
                     columns |= self._likelihood_ratio(fits, name, truth, ask)
         return columns
 
-    def intervals(self, ask: Questions) -> list[str]:
-        return [
-            name
-            for name in ask.intervals
-            if name in TARGETS and (self.method, name) != ("em", "rho")
-        ]
+
+Estimator = Selection | Comparator | Custom
 
 
-Estimator = Copas | Comparator | Custom
+_SHORT_FORMS: dict[str, dict[str, Any]] = {
+    "step": {"model": "step"},
+    "probit": {"model": "probit"},
+    "3psm": {"method": "conditional", "model": {"name": "step", "monotone": False}},
+    "4psm": {
+        "method": "conditional",
+        "model": {"name": "step", "cuts": (0.025, 0.5), "monotone": False},
+    },
+}
 
 
-def _copas(entry: Mapping[str, Any]) -> Copas:
-    known_keys(entry, ("name", "method", "curve", "wald", *Region._fields), "an estimator")
+def _selection(entry: Mapping[str, Any]) -> Selection:
+    known_keys(entry, ("name", "method", "curve", "wald", "model", *Region._fields), "an estimator")
+    model = parse_model(entry.get("model", "copas"))
     method, curve = entry.get("method", "full"), entry.get("curve", "free")
     one_of(method, "an estimator's method", METHODS)
     if isinstance(curve, list | tuple):
@@ -117,10 +154,12 @@ def _copas(entry: Mapping[str, Any]) -> Copas:
     else:
         plug_ins = () if method == "em" else (*PLUG_INS, "em-true")
         one_of(curve, f"the curve of {method}", ("free", "true", *plug_ins))
-    region = Region(**{key: number(entry[key], key) for key in Region._fields if key in entry})
-    name = str(entry.get("name", method if curve == "free" else f"{method}:{curve}"))
+    given = (number(entry[key], key) if key in entry else None for key in Region._fields)
+    region = region_for(model, Region(*given))
+    detail = curve if model == Copas() else model.record()["name"]
+    name = str(entry.get("name", method if detail == "free" else f"{method}:{detail}"))
     wald = switch(entry.get("wald", False), "wald") or method == "em"
-    return Copas(name, method, curve, region, wald)
+    return Selection(name, method, curve, region, wald, model)
 
 
 def parse_estimator(entry: Any) -> Estimator:
@@ -129,14 +168,15 @@ def parse_estimator(entry: Any) -> Estimator:
     if isinstance(entry, str):
         if entry in OFFERS:
             return Comparator(entry)
+        if entry in _SHORT_FORMS:
+            return _selection(_SHORT_FORMS[entry] | {"name": entry})
         method, _, curve = entry.partition(":")
         if method not in METHODS:
-            raise InputError(
-                f"unknown estimator {entry!r}; choose from {', '.join((*METHODS, *OFFERS))}"
-            )
+            choices = ", ".join((*METHODS, *_SHORT_FORMS, *OFFERS))
+            raise InputError(f"unknown estimator {entry!r}; choose from {choices}")
         entry = {"method": method, "curve": curve or "free"}
     if not (isinstance(entry, Mapping) and "function" in entry):
-        return _copas(entry)
+        return _selection(entry)
     known_keys(entry, ("name", "function", "batched"), "an estimator")
     if not callable(entry["function"]):
         raise InputError("an estimator's function must be a Python function")

@@ -14,7 +14,7 @@ from jaxcopas.study.chunks import Chunk
 from jaxcopas.study.comparators import Comparator
 from jaxcopas.study.custom import Custom
 from jaxcopas.study.design import Design
-from jaxcopas.study.estimators import Copas
+from jaxcopas.study.estimators import Selection
 from jaxcopas.study.scenarios import Distribution
 from jaxcopas.study.scoring import BOOKKEEPING, Columns
 from jaxcopas.study.storage import Store
@@ -92,7 +92,7 @@ def _most(differs: np.ndarray, among: np.ndarray) -> np.ndarray:
     return (differs & among).sum(axis=0) > among.sum(axis=0) / 2
 
 
-def _built_in_differs(estimator: Copas | Comparator, old: Columns, new: Columns) -> bool:
+def _built_in_differs(estimator: Selection | Comparator, old: Columns, new: Columns) -> bool:
     """Only most replicates count: on a flat likelihood, rounding can choose another peak."""
     fitted, same_data = np.isfinite(old["theta"]), old["data_checksum"] == new["data_checksum"]
     moved = _gaps(old["theta"], new["theta"]) > _SLIGHT * _size(old["theta"])

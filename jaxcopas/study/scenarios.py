@@ -13,10 +13,10 @@ import numpy as np
 
 from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import MOST_STUDIES, InputError
-from jaxcopas.inference.options import checked_gamma
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.likelihood.sampling import paper_standard_errors
-from jaxcopas.methods.simulation import Sampler
+from jaxcopas.methods.simulation import Sampler, checked_truth
+from jaxcopas.models import Model
 from jaxcopas.read.bundled import EXAMPLES, load_example
 from jaxcopas.study.settings import known_keys, listed, name_of, number
 
@@ -157,24 +157,32 @@ def _curves(block: Mapping[str, Any]) -> list[Any]:
 
 
 def _of_the_model(
-    block: Any, samplers: dict[str, Sampler], checked: set[tuple[int, float]], so_far: int
+    block: Any,
+    model: Model | None,
+    samplers: dict[str, Sampler],
+    checked: set[tuple[int, float]],
+    so_far: int,
 ) -> Iterator[Scenario]:
-    known_keys(block, _KEYS, "scenarios")
-    if missing := [key for key in _NEEDED if key not in block]:
+    """No `model` means Copas's, whose curve has a key of its own."""
+    needed = (*model.names, *_NEEDED[1:]) if model else _NEEDED
+    fields = (*needed, "se") if model else MODEL_FIELDS
+    known_keys(block, fields if model else _KEYS, "scenarios")
+    if missing := [key for key in needed if key not in block]:
         raise InputError(f"scenarios needs {' and '.join(missing)}")
     named = [_sampler(entry) for entry in listed(block.get("se", "paper"), "se")]
     for name, sampler in named:
         if samplers.setdefault(name, sampler) != sampler:
             raise InputError(f"two distributions of se are both named {name!r}")
-    lists = [listed(block[key], key) for key in _NEEDED]
+    lists = [listed(block[key], key) for key in needed]
+    curves = [()] if model else _curves(block)
     names: list[Any] = [name for name, _ in named]
-    for curve, *rest, N0, name in _product(_curves(block), *lists, names, so_far=so_far):
-        gamma = list(map(number, (*curve, *rest), Gamma._fields))
+    for curve, *rest, N0, name in _product(curves, *lists, names, so_far=so_far):
+        gamma = list(map(number, (*curve, *rest), fields))
         # Checks are slow, and a crossed value comes round many times.
         if not checked.issuperset(enumerate(gamma)):
-            checked.update(enumerate(checked_gamma(gamma)))
+            checked.update(enumerate(checked_truth(model, gamma)))
         require(whole_number(N0, "N0", 3) <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
-        yield Scenario(dict(zip(MODEL_FIELDS, [*gamma, int(N0), name], strict=True)))
+        yield Scenario(dict(zip(fields, [*gamma, int(N0), name], strict=True)))
 
 
 def _plain(value: Any, key: str) -> Any:
@@ -213,7 +221,9 @@ def without_paper(scenarios: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [v | {"se": GENERATED} if tuple(v) == MODEL_FIELDS else v for v in scenarios]
 
 
-def crossed(blocks: Any, generated: bool = False) -> tuple[list[Scenario], dict[str, Sampler]]:
+def crossed(
+    blocks: Any, generated: bool = False, model: Model | None = None
+) -> tuple[list[Scenario], dict[str, Sampler]]:
     """Every combination within each block, and the sampler behind each name of `se`."""
     found: dict[str, Scenario] = {}
     samplers: dict[str, Sampler] = {}
@@ -222,7 +232,7 @@ def crossed(blocks: Any, generated: bool = False) -> tuple[list[Scenario], dict[
         if generated and isinstance(block, Mapping) and not _has_the_models_keys(block):
             more = _of_a_generator(block, len(found))
         else:
-            more = _of_the_model(block, samplers, checked, len(found))
+            more = _of_the_model(block, model, samplers, checked, len(found))
         for scenario in more:
             if found.setdefault(scenario._identity(), scenario) is not scenario:
                 raise InputError(f"the design has this scenario twice: {scenario}")

@@ -29,8 +29,10 @@ def conditional_maximum(theta):
 @pytest.mark.parametrize("theta", [-0.9, 0.4])
 def test_the_adjusted_p_value_follows_the_documented_rule(theta):
     fit, conditional = jc.fit(Y, SE), jc.fit(Y, SE, method="conditional")
-    allowance = 0.6 + 0.55 * np.mean(SE**2 / (SE**2 + fit.tau**2))
-    by_full = fit.lr_test(theta=theta, calibration="chi2").statistic / max(allowance, 1)
+    w = 1 / (SE**2 + fit.tau**2)
+    bartlett = (1 + 2 * (w**3).sum() / (w.sum() * (w**2).sum())) / (1 + 2 / len(w))
+    allowance = bartlett * (0.7 + 0.3 * np.mean(SE**2 * w))
+    by_full = fit.lr_test(theta=theta, calibration="chi2").statistic / bartlett
     by_adjusted = 2 * (conditional.loglik - conditional_maximum(theta)) / allowance
     test = fit.lr_test(theta=theta)
     assert test.calibration == "adjusted"
@@ -69,6 +71,13 @@ def test_weak_selection_no_longer_rules_out_the_true_n():
     fits = jc.fit_batch(*jc.simulate(1, (0, 0.05, 0, 0.3, 0.2), 44, 60))
     assert (fits.lr_test(N=44, calibration="chi2").p_value >= 0.05).mean() < 0.9
     assert (fits.lr_test(N=44).p_value >= 0.05).mean() > 0.92
+
+
+def test_a_mega_trial_does_not_make_the_interval_overconfident():
+    se = np.random.default_rng(3).choice(SE, (300, 12))
+    fits = jc.fit_batch(*jc.simulate(3, (np.inf, 0, 0, 0.35, 0.2), 12, 300, se=se))
+    assert (fits.lr_test(theta=0.2, calibration="chi2").p_value >= 0.05).mean() < 0.88
+    assert (fits.lr_test(theta=0.2).p_value >= 0.05).mean() > 0.93
 
 
 def test_a_held_curve_is_never_adjusted():

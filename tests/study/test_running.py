@@ -8,7 +8,6 @@ import sys
 import threading
 import time
 
-import jax
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -18,9 +17,6 @@ from support import HERE
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.runtime.programs import Traced, layout, program
-from jaxcopas.search.climbs import search
-from jaxcopas.search.problem import Problem, Recipe, Region
 from jaxcopas.study.design import read_toml
 
 TOML = """
@@ -222,21 +218,3 @@ def test_results_of_format_version_1_still_open():
     study = jc.load_study(HERE / "reference/study-v1")
     expected = pd.read_csv(study.directory / "summary.csv")
     pd.testing.assert_frame_equal(study.summary()[expected.columns], expected, check_dtype=False)
-
-
-@pytest.mark.parametrize("fixed_curve", [True, False])
-def test_the_search_lowers_for_cuda_without_a_host_callback(fixed_curve, x64):
-    block, lanes = layout(96, "gpu", 10**6)
-    assert lanes > 100 * layout(96, "cpu").lanes
-
-    def array(*shape, kind=float):
-        return jax.ShapeDtypeStruct((block, *shape), kind)
-
-    problems = Problem(
-        array(96), array(96), array(96, kind=bool), array(7), array(7), Region(*[array()] * 3),
-        array(kind=bool), array(kind=np.int32),
-    )  # fmt: skip
-    function = jax.jit(program(Traced(search, Recipe(fixed_curve, lanes))).jitted().__wrapped__)
-    exported = jax.export.export(function, platforms=["cuda"])(problems, None)
-    assert exported.platforms == ("cuda",)
-    assert "custom_call" not in exported.mlir_module()

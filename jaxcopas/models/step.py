@@ -121,7 +121,11 @@ class Step(GeneralModel):
         rows: list[Any] = [(0, 1, 0.8), (0, 0, 0.7), (-sign, 1, 0.3)]
         rows += [(0, 1, 0.9), (-1.5 * sign, 0, 0.9)] * (len(self.cuts) > 1)
         rows += [(1.5, 1, 0.4), (-1.5, 1, 0.4)] * (self.favours == "both")
-        return np.array([(theta, tau2, *[share] * len(self.names)) for theta, tau2, share in rows])
+        table = [(theta, tau2, *[share] * len(self.names)) for theta, tau2, share in rows]
+        if len(self.cuts) > 1:
+            # Selection that acts at one cut alone.
+            table += [(0, 1, *(1 - 0.1 * lowered)) for lowered in np.eye(len(self.names))[1:]]
+        return np.array(table)
 
     def edges(self, own: Array, region: Any) -> dict[str, Array]:
         return {

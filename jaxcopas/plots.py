@@ -1,5 +1,6 @@
 """Plots, each returned as a matplotlib figure."""
 
+from jaxcopas.report.forest_plots import forest, methods
 from jaxcopas.report.model_plots import (
     copas_shi,
     distributions,
@@ -8,7 +9,7 @@ from jaxcopas.report.model_plots import (
     sensitivity,
 )
 from jaxcopas.report.qq import qq
-from jaxcopas.report.study_plots import forest, funnel, influence
+from jaxcopas.report.study_plots import funnel, influence
 
 __all__ = [
     "copas_shi",
@@ -16,6 +17,7 @@ __all__ = [
     "forest",
     "funnel",
     "influence",
+    "methods",
     "profiles",
     "qq",
     "selection_curve",

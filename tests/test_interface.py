@@ -19,7 +19,7 @@ def fit():
 
 def test_a_printed_fit_is_its_summary_with_intervals(fit):
     lower = np.exp(fit.confint().lower)
-    assert str(fit) == str(fit.summary()) and f"{lower:.3f}" in str(fit)
+    assert str(fit) == str(fit.summary()) and f"{lower:.2f}" in str(fit)
     assert "90% interval" in fit.summary(0.9)._repr_html_()
 
 

@@ -1,5 +1,6 @@
 """`jaxcopas fit`."""
 
+from dataclasses import replace
 from typing import Any
 
 import click
@@ -35,16 +36,18 @@ def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> 
 @model_flags
 @method_flags
 @region_flags
+@click.option("--average", is_flag=True, help="Add the average over mechanisms of selection.")
 @click.option("--wald", is_flag=True, help="Give Wald intervals instead of profile intervals.")
 @click.option("--bias-test", is_flag=True, help="Test for publication bias, by bootstrap.")
 @click.option("--test", callback=_hypothesis, metavar="NAME=VALUE,...", help="Test these values.")
 @click.option("--bootstrap", is_flag=True, help="Calibrate --test by bootstrap.")
 @bootstrap_flags
-@click.option("--influence", is_flag=True, help="List each study's weight and influence.")
+@click.option("--influence", is_flag=True, help="List how much each study matters.")
 def fit(
     file: str,
     wants_json: bool,
     level: float,
+    average: bool,
     wald: bool,
     bias_test: bool,
     test: dict[str, float],
@@ -75,10 +78,11 @@ def fit(
     if unknown := test.keys() - result.parameters.keys():
         names = ", ".join(result.parameters)
         raise click.BadParameter(f"{min(unknown)} is not among {names}", param_hint="--test")
-    summary = summarise(result, level, wald)
-    record, parts = fit_record(summary), [str(summary)]
+    summary = summarise(result, level, wald, average=average)
     if bias_test:
-        outcome = result.bias_test(replicates, seed)
+        summary = replace(summary, bias_test=result.bias_test(replicates, seed))
+    record, parts = fit_record(summary) if wants_json else {}, [str(summary)]
+    if outcome := summary.bias_test:
         record["bias_test"] = outcome._asdict()
         parts.append(text.ratio_text("no publication bias", outcome))
     if test:
@@ -90,5 +94,6 @@ def fit(
     if influence:
         columns = study_columns(result)
         record["studies"] = {"label": studies.labels, **columns}
-        parts.append(table(text.study_rows(studies.labels, columns)))
+        parts.append(table(text.study_rows(summary, columns)))
+        parts += [text.influence_key(result)] * ("influence" in columns)
     click.echo(as_json(record) if wants_json else "\n\n".join(parts))

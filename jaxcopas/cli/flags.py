@@ -35,9 +35,12 @@ calibration_flag = click.option(
     type=click.Choice(["adjusted", "chi2"]),
     help="For intervals and tests with the curve estimated; chi2 is the paper's, often too short.",
 )
+seed_flag = click.option(
+    "--seed", default=0, type=click.IntRange(0), help="The seed of the bootstrap."
+)
 bootstrap_flags = together(
     click.option("--replicates", default=999, type=click.IntRange(1), help="Bootstrap data sets."),
-    click.option("--seed", default=0, type=click.IntRange(0), help="The seed of the bootstrap."),
+    seed_flag,
 )
 region_flags = together(
     click.option(

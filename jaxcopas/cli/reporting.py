@@ -1,32 +1,78 @@
 """`jaxcopas report`."""
 
+import shlex
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
-from jaxcopas.cli.flags import bootstrap_flags, calibration_flag, level_flag, region_flags
+from jaxcopas.cli.flags import calibration_flag, level_flag, region_flags, seed_flag
 from jaxcopas.cli.messages import say
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.data.errors import InputError
+
+_PATHS = ("file", "output", "save")
+
+
+def _command(ctx: click.Context) -> str:
+    """The command as it was given, but without the folders, which are no business of a reader."""
+    words = ["jaxcopas", "report"]
+    for flag in ctx.command.params:
+        name = str(flag.name)
+        if ctx.get_parameter_source(name) is not ParameterSource.COMMANDLINE:
+            continue
+        value = Path(ctx.params[name]).name or "." if name in _PATHS else ctx.params[name]
+        if isinstance(flag, click.Argument):
+            words.append(value)
+        elif isinstance(value, bool):
+            words.append((flag.opts if value else flag.secondary_opts)[0])
+        else:
+            for each in value if flag.multiple else [value]:
+                words += [flag.opts[0], str(each)]
+    return shlex.join(words)
 
 
 @click.command(context_settings={"show_default": True})
 @click.argument("file")
 @click.option("-o", "--output", required=True, metavar="OUT.html", help="The page to write.")
 @click.option("--title", default="Publication-bias analysis", help="The page's heading.")
+@click.option("--save", metavar="DIR", help="Also write the figures, and the tables as CSV, here.")
+@click.option(
+    "--format",
+    "formats",
+    multiple=True,
+    type=click.Choice(["svg", "pdf", "png"]),
+    help="For the saved figures; may repeat. [default: all three]",
+)
 @reading_flags
 @level_flag
 @calibration_flag
 @region_flags
-@bootstrap_flags
-def report(file: str, output: str, **options: Any) -> None:
+@click.option("--average/--no-average", default=True, help="Include the average over mechanisms.")
+@click.option(
+    "--replicates",
+    type=click.IntRange(1),
+    help="Bootstrap data sets. [default: 199, or 999 if those leave the test in doubt]",
+)
+@seed_flag
+@click.pass_context
+def report(
+    ctx: click.Context, file: str, output: str, formats: tuple[str, ...], **options: Any
+) -> None:
     """Write a complete publication-bias analysis of FILE as one HTML page."""
+    folder = options["save"]
+    if formats and folder is None:
+        raise click.UsageError("--format is for saved figures; name their folder with --save")
     studies = read_with_flags(file, options)
-    if Path(output).exists() and Path(output).samefile(file):
-        raise InputError(f"{output} is the input file; the report would overwrite it")
 
     from jaxcopas.report.page import write_report
+    from jaxcopas.report.saving import FIGURE_FORMATS, TABLES
 
-    write_report(studies, output, **options)
-    say(f"Wrote {output}")
+    tables = [] if folder is None else [Path(folder, name) for name in TABLES]
+    for path in (Path(output), *tables):
+        if path.exists() and path.samefile(file):
+            raise InputError(f"{path} is the input file; the report would overwrite it")
+    formats = formats or FIGURE_FORMATS
+    write_report(studies, output, formats=formats, command=_command(ctx), **options)
+    say(f"Wrote {output}" + f", and its figures and tables in {folder}" * (folder is not None))

@@ -7,6 +7,11 @@ from typing import Any, NamedTuple, TypeVar
 
 WIDTH = 88
 _Class = TypeVar("_Class", bound=type)
+_DRAWING = "; font-family: monospace; white-space: pre"
+
+
+class Drawing(str):
+    """A cell whose characters must line up with those above and below."""
 
 
 def printable(text: str) -> str:
@@ -24,33 +29,41 @@ def table(rows: Sequence[Sequence[str]]) -> str:
     return "\n".join("  ".join(cells).rstrip() for cells in lines)
 
 
+def wrapped(text: str, first: str = "", rest: str = "") -> str:
+    """Lines that never break inside a flag or a number."""
+    options: Any = {"break_long_words": False, "break_on_hyphens": False}
+    return textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=rest, **options)
+
+
 def bullets(sentences: Sequence[str]) -> str:
-    return "\n".join(
-        textwrap.fill(sentence, WIDTH, initial_indent="- ", subsequent_indent="  ")
-        for sentence in sentences
-    )
+    return "\n".join(wrapped(sentence, "- ", "  ") for sentence in sentences)
 
 
 def _html_row(cells: Sequence[str], tag: str) -> str:
     sides = ["left", *["right"] * (len(cells) - 1)]
     inner = (
-        f'<{tag} style="text-align: {side}">{escape(cell)}</{tag}>'
+        f'<{tag} style="text-align: {side}{_DRAWING * isinstance(cell, Drawing)}">'
+        f"{escape(cell)}</{tag}>"
         for cell, side in zip(cells, sides, strict=True)
     )
     return f"<tr>{''.join(inner)}</tr>"
 
 
 class Display(NamedTuple):
-    """The answer, a table whose first row is its header, the key to that table, and caveats."""
+    """The answer, a table whose first row is its header, the key to that table, and caveats.
+
+    `details` is a second display, for those who read on.
+    """
 
     headline: str
     rows: Sequence[Sequence[str]] = ()
     key: Sequence[str] = ()
     notes: Sequence[str] = ()
+    details: Any = None
 
     def text(self) -> str:
-        headline = textwrap.fill(self.headline, WIDTH, break_long_words=False)
-        parts = headline, table(self.rows), "\n".join(self.key), bullets(self.notes)
+        parts = [wrapped(self.headline), table(self.rows), "\n".join(self.key), bullets(self.notes)]
+        parts.append(self.details and self.details.text())
         return ("\n\n" if self.rows else "\n").join(filter(None, parts))
 
     def html(self) -> str:
@@ -63,7 +76,7 @@ class Display(NamedTuple):
             parts.append(f"<p><small>{'<br>'.join(map(escape, self.key))}</small></p>")
         if self.notes:
             parts.append(f"<ul>{''.join(f'<li>{escape(note)}</li>' for note in self.notes)}</ul>")
-        return "".join(parts)
+        return "".join(parts) + (self.details.html() if self.details else "")
 
 
 def displayed(kind: _Class) -> _Class:

@@ -1,6 +1,7 @@
 """Numbers, and the names of their scales, as a reader wants them."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 ANALYSIS_SCALES = {"exp": "log", "tanh": "z"}
@@ -48,6 +49,18 @@ def p_value(value: float) -> str:
     return (
         "p < 0.001" if value < 0.001 else f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
     )
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.4g}%"
+
+
+def listed(items: Sequence[str], joint: str = " and ") -> str:
+    return items[0] if len(items) == 1 else ", ".join(items[:-1]) + joint + items[-1]
+
+
+def as_sentence(text: str) -> str:
+    return text[:1].upper() + text[1:] + "." * (not text.endswith((".", "?")))
 
 
 def measure_name(studies: Any) -> str:

@@ -1,71 +1,128 @@
 """Everything that a report shows, computed in one place."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
+from jaxcopas.display.numbers import as_sentence
 from jaxcopas.inference.answers import LikelihoodRatio
-from jaxcopas.inference.pooling import METHODS, RandomEffects
-from jaxcopas.methods.asymmetry import Egger, TrimAndFill, egger_test, fail_safe_n, trim_and_fill
+from jaxcopas.inference.pooling import METHODS, Coefficient, RandomEffects
+from jaxcopas.methods.asymmetry import fail_safe_n
 from jaxcopas.methods.copas_shi.analysis import CopasShi, copas_shi
 from jaxcopas.methods.fitting import fit
 from jaxcopas.methods.random_effects import random_effects
-from jaxcopas.methods.sensitivity import Sensitivity, curve_sensitivity, region_sensitivity
-from jaxcopas.results.summary import Summary, study_columns, summarise
+from jaxcopas.methods.sensitivity import Imposed, Sensitivity, imposed_selection, region_sensitivity
+from jaxcopas.results.comparison import Estimate, is_plain
+from jaxcopas.results.summary import MOST_REFITS, Summary, effects_without, summarise
 from jaxcopas.search.problem import Region
+
+_CHANCES = np.arange(1, 10) / 10
+_FEW_REPLICATES, _MANY_REPLICATES = 199, 999
 
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """`copas_shi` is a sentence where that analysis is undefined."""
+    """`copas_shi` is a sentence where that analysis is undefined, and what else is, None."""
 
     summary: Summary
-    bias_test: LikelihoodRatio
     replicates: int
     seed: int
     uncorrected: dict[str, RandomEffects]
-    egger: Egger
-    trim_and_fill: TrimAndFill
-    fail_safe_n: float
-    by_curve: Sensitivity
+    fail_safe_n: float | None
     by_region: Sensitivity
+    imposed: Imposed
     copas_shi: CopasShi | str
-    studies: dict[str, Any]
+    effects_without: np.ndarray | None
+
+
+def is_borderline(p: float, replicates: int, level: float, errors: float = 2) -> bool:
+    """Whether another seed could put a bootstrap p-value on the other side of the line."""
+    return abs(p - (1 - level)) < errors * math.sqrt(p * (1 - p) / replicates)
+
+
+def _bias_test(
+    result: Any, level: float, replicates: int | None, seed: int, progress: bool
+) -> tuple[LikelihoodRatio | None, int]:
+    """Unless told how many replicates to draw, it draws many only where they could matter."""
+    if result.clustered:
+        return None, 0
+    count = replicates or _FEW_REPLICATES
+    test = result.bias_test(count, seed, progress)
+    if replicates is None and is_borderline(test.p_value, count, level, errors=3):
+        return _bias_test(result, level, _MANY_REPLICATES, seed, progress)
+    return test, count
+
+
+def _copas_shi(studies: Studies, level: float) -> tuple[CopasShi | str, list[Estimate]]:
+    if not is_plain(studies):
+        return "There is no Copas–Shi analysis: it cannot allow for moderators or clusters.", []
+    try:
+        classic = copas_shi(studies)
+    except InputError as error:
+        return f"There is no Copas–Shi analysis: {error}.", []
+    if classic.adjusted is None:
+        return classic, []
+    theta, se = classic.path.theta[classic.adjusted], classic.path.se[classic.adjusted]
+    margin, p_value = normal_quantile(level) * se, Coefficient(theta, se, np.inf).p_value
+    return classic, [
+        Estimate("Copas–Shi", "Copas–Shi", theta, theta - margin, theta + margin, p_value)
+    ]
+
+
+def _fragility(summary: Summary, without: np.ndarray | None) -> list[str]:
+    """A caveat if one study moves the corrected effect by a quarter of its interval."""
+    if without is None:
+        return []
+    theta, lower, upper = summary.corrected.numbers
+    shifts = np.nan_to_num(np.abs(without - theta))
+    if not shifts[most := shifts.argmax()] > (upper - lower) / 4:
+        return []
+    label, scale = summary.fit.studies.labels[most], summary.scale
+    return [
+        f"The Copas estimate leans on single studies: without study {label!r}, the {scale.name} "
+        f"would be {scale.number(without[most])}."
+    ]
 
 
 def analyse(
     studies: Studies,
-    level: float,
-    region: Region,
-    replicates: int,
-    seed: int,
-    progress: bool,
-    calibration: str,
+    level: float = 0.95,
+    region: Region = Region(),  # noqa: B008
+    replicates: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    calibration: str = "adjusted",
+    average: bool = True,
 ) -> Analysis:
     result = fit(studies, calibration=calibration, **region._asdict())
-    summary, bias = summarise(result, level), result.bias_test(replicates, seed, progress)
-    try:
-        classic: CopasShi | str = copas_shi(studies)
-    except InputError as error:
-        classic = f"There is no Copas–Shi analysis: {error}."
+    summary = summarise(result, level, average=average)
+    test, replicates = _bias_test(result, level, replicates, seed, progress)
+    classic, adjusted = _copas_shi(studies, level)
+    without = effects_without(result) if result.n <= MOST_REFITS else None
+    summary = replace(
+        summary,
+        others=[*adjusted, *summary.others],
+        doubts=[
+            *summary.doubts,
+            *_fragility(summary, without),
+            *map(as_sentence, studies.warnings),
+        ],
+        bias_test=test,
+    )
+    chances = np.append(_CHANCES, [0.05, region.min_probability])
     return Analysis(
         summary,
-        bias,
         replicates,
         seed,
         {method: random_effects(studies, method=method) for method in METHODS},
-        egger_test(studies),
-        trim_and_fill(studies),
-        fail_safe_n(studies),
-        curve_sensitivity(studies, level=level, max_rho=region.max_rho),
-        region_sensitivity(
-            studies,
-            level=level,
-            max_slope=region.max_slope,
-            max_rho=region.max_rho,
-            calibration=calibration,
-        ),
+        fail_safe_n(studies) if is_plain(studies) else None,
+        region_sensitivity(result, probabilities=chances, level=level),
+        imposed_selection(result, _CHANCES, level),
         classic,
-        study_columns(result),
+        without,
     )

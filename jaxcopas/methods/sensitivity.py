@@ -1,28 +1,30 @@
 """How θ and its interval move with what is assumed about selection."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
 from jaxcopas.data.batch import Listed
-from jaxcopas.data.checks import each, require
+from jaxcopas.data.checks import each, normal_quantile, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.data.studies import Studies, numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.scales import Scale
 from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.calibration import Rule
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.options import Options, checked_options
+from jaxcopas.inference.profiles import held_maxima
 from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.methods.fitting import as_studies, inherited_options
 from jaxcopas.results.fit import BatchFit
-from jaxcopas.search.problem import Region
+from jaxcopas.results.leeway import ALMOST_ONE
+from jaxcopas.search.problem import CONVERGED, Region
 
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
-# So near to certain publication that the fit is the random-effects one.
-_ALMOST_ONE = 1 - 1e-12
 _COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "converged")
 
 
@@ -48,6 +50,7 @@ class Sensitivity:
     tipping_point: float | None
     sentence: str
     calibration: str
+    scale: Scale = Scale()
 
     def to_frame(self) -> Any:
         import pandas as pd
@@ -55,10 +58,9 @@ class Sensitivity:
         return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
 
     def _display(self) -> Display:
-        headings = "Chance", "Slope", "Theta", "Lower", "Upper", "N"
-        columns = {
-            heading: getattr(self, name) for heading, name in zip(headings, _COLUMNS, strict=False)
-        }
+        theta, lower, upper = map(self.scale.natural, (self.theta, self.lower, self.upper))
+        columns = {"Chance": self.probability, "Slope": self.slope, self.scale.title: theta}
+        columns |= {"Lower": lower, "Upper": upper, "N": self.N}
         key = ["Chance: of publication, for the least precise study. to_frame() has every row."]
         return Display(self.sentence, column_rows(columns | {"Converged": self.converged}), key)
 
@@ -95,7 +97,7 @@ def _result(
     lower, upper = fits.confint("theta", level)
     side = (lower > null).astype(int) - (upper < null)
     changed = np.flatnonzero((side != side[0]) & fits.converged)
-    value = "the no-effect value" if null == 0 else f"{null:g}"
+    value = "the no-effect value" if null == 0 else f"{studies.back_transform(null):.4g}"
     verdicts = {0: f"includes {value}", 1: f"lies above {value}", -1: f"lies below {value}"}
     tipping = float(probability[changed[0]]) if len(changed) else None
     safe = probability[probability > (tipping or 0)].min()
@@ -118,7 +120,54 @@ def _result(
         sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
     slope = fits.gamma2 / np.median(studies.se)
     columns = probability, slope, fits.theta, lower, upper, fits.N, fits.loglik, fits.converged
-    return Sensitivity(*columns, null, tipping, sentence, fits.calibration)
+    return Sensitivity(*columns, null, tipping, sentence, fits.calibration, Scale.of(studies))
+
+
+def _curves(studies: Studies, probabilities: np.ndarray, slopes: Any) -> tuple[np.ndarray, ...]:
+    """The least precise study's chance, γ1 and γ2 of each pairing."""
+    grid = np.meshgrid(probabilities, slopes, indexing="ij")
+    probability, gamma2 = grid[0].ravel(), grid[1].ravel() * np.median(studies.se)
+    return probability, np.minimum(ndtri(probability), CERTAIN) - gamma2 / studies.se.max(), gamma2
+
+
+class Imposed(NamedTuple):
+    """θ at held curves, one row a `probability`, and the tipping point as in `Sensitivity`.
+
+    `clear` says whether no effect is rejected without selection.
+    """
+
+    probability: np.ndarray
+    theta: np.ndarray
+    clear: bool
+    tipping_point: float | None
+    failed: int
+
+
+def imposed_selection(fit: Any, probabilities: Any, level: float) -> Imposed:
+    """The estimates and tipping point of `curve_sensitivity`, without its intervals.
+
+    A test of no effect stands in for each interval, and the search that estimates the curve is
+    told to hold it, so that no second program is compiled.
+    """
+    studies, chances = fit.studies, _grid(probabilities, np.ones(1))
+    probability, *curve = _curves(studies, np.minimum(chances, ALMOST_ONE), _SLOPES)
+    region = Region(chances.min() / 2, 2 * max(_SLOPES), fit.region.max_rho)
+    free = _fits(studies, 1, None, region, inherited_options(fit))._fitted
+    names, repeated = free.engine.options.names, free.subset(np.zeros(len(probability), int))
+    held = np.full((len(probability), len(names)), np.nan)
+    held[:, [names.index("gamma1"), names.index("gamma2")]] = np.transpose(curve)
+    best = held_maxima(repeated, held)
+    held[:, names.index("theta")] = 0
+    null = held_maxima(repeated, held)
+    drop = 2 * np.maximum(best.loglik - null.loglik, 0)[None]
+    statistic = Rule(free, ["theta"], "chi2").statistic(free, drop, np.nan * drop)[0]
+    converged = (best.error <= CONVERGED) & (null.error <= CONVERGED)
+    theta = np.where(converged, best.parameters[:, names.index("theta")], np.nan)
+    side = np.sign(theta) * (statistic > normal_quantile(level) ** 2)
+    changed = np.flatnonzero((side != side[0]) & converged)
+    tipping = float(probability[changed[0]]) if len(changed) else None
+    failed = int((~converged).sum())
+    return Imposed(chances, theta.reshape(len(chances), -1), bool(side[0]), tipping, failed)
 
 
 def curve_sensitivity(
@@ -140,9 +189,8 @@ def curve_sensitivity(
     studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
     require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
     require(len(slopes) > 0, 0, "the number of slopes", "at least 1")
-    grid = np.meshgrid(_grid(probabilities, np.arange(2, 20) / 20), slopes, indexing="ij")
-    probability, gamma2 = grid[0].ravel(), grid[1].ravel() * np.median(studies.se)
-    gamma1 = np.minimum(ndtri(probability), CERTAIN) - gamma2 / studies.se.max()
+    chances = _grid(probabilities, np.arange(2, 20) / 20)
+    probability, gamma1, gamma2 = _curves(studies, chances, slopes)
     own = inherited_options(y, max_rho=max_rho, calibration="chi2")
     fits = _fits(studies, len(gamma1), (gamma1, gamma2), Region(max_rho=own.region.max_rho[0]), own)
     return _result(fits, probability, studies, level, null)
@@ -166,6 +214,6 @@ def region_sensitivity(
     """
     studies, probability = as_studies(y, se), _grid(probabilities, np.arange(1, 100) / 100)
     own = inherited_options(y, max_slope=max_slope, max_rho=max_rho, calibration=calibration)
-    region = Region(np.minimum(probability, _ALMOST_ONE), *(bound[0] for bound in own.region[1:]))
+    region = Region(np.minimum(probability, ALMOST_ONE), *(bound[0] for bound in own.region[1:]))
     fits = _fits(studies, len(probability), None, region, own)
     return _result(fits, probability, studies, level, null)

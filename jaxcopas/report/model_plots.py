@@ -1,6 +1,7 @@
 """Plots of the fitted model and of what it assumes."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -12,17 +13,20 @@ from matplotlib.ticker import PercentFormatter
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
+from jaxcopas.display.scales import Scale
 from jaxcopas.inference.drawing import chances
 from jaxcopas.methods.copas_shi import analysis
 from jaxcopas.methods.copas_shi.analysis import CopasShi
-from jaxcopas.methods.sensitivity import Sensitivity, region_sensitivity
+from jaxcopas.methods.fitting import as_studies
+from jaxcopas.methods.sensitivity import Imposed, Sensitivity, region_sensitivity
 from jaxcopas.report.style import (
     CORRECTED,
     SYMBOLS,
     THIRD,
     UNCORRECTED,
-    effect_label,
+    effect_axis,
     legend,
+    literal,
     new_figure,
     one_panel,
     panels,
@@ -35,24 +39,30 @@ def profiles(
     names: Sequence[str] = ("theta", "tau", "rho", "N"),
     level: float = 0.95,
     *,
+    values: Any = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Twice the drop of each profile log-likelihood. The interval lies below the dashed line."""
+    """Twice the drop of each profile log-likelihood. The interval lies below the dashed line.
+
+    For one parameter, `values` may say where to evaluate it.
+    """
     names, cut = [names] if isinstance(names, str) else names, normal_quantile(level) ** 2
-    figure, row = panels(max(2.2 * len(names), 4), 2.8, len(names), ax, sharey=True)
+    figure, row = panels(max(2.2 * len(names), 4.8), 2.8, len(names), ax, sharey=True)
     for axes, name in zip(row, names, strict=True):
-        profile = fit.profile(name, points=121)
+        profile = fit.profile(name, values, points=121)
         axes.plot(profile.values, profile.statistic, color=CORRECTED)
         axes.plot(getattr(fit, name), 0, "o", color=CORRECTED, markersize=4)
         axes.axhline(cut, color="0.4", linestyle="--", linewidth=1)
-        axes.set(xlabel=SYMBOLS[name], ylim=(-0.3, max(7, 1.2 * cut)))
+        axes.set(xlabel=literal(SYMBOLS.get(name, name)), ylim=(-0.3, max(7, 1.2 * cut)))
+        if name == "theta":
+            effect_axis(axes.xaxis, Scale.of(fit.studies), "Intercept" if fit.slopes else None)
     row[0].set_ylabel("Likelihood-ratio statistic")
     return figure
 
 
 def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The chance of publication against the standard error, with a dot for each study."""
-    figure, axes = one_panel(7, 3.2, ax)
+    figure, axes = one_panel(4.8, 2.8, ax)
     se = fit.studies.se
     grid = np.linspace(se.min(), se.max(), 300)
     axes.plot(grid, chances(fit, grid), color=CORRECTED)
@@ -78,17 +88,47 @@ def distributions(fit: Fit) -> Figure:
         left.step(steps, fit.se_cdf(steps, kind), where="post", **style)
         right.plot(effects, fit.effect_cdf(effects, kind), label=label, **style)
     left.set(xlabel="Standard error", ylabel="Share of studies at or below", title="F")
-    right.set(xlabel=effect_label(studies), title="G")
+    right.set_title("G")
+    effect_axis(right.xaxis, Scale.of(studies))
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
     return figure
 
 
-def sensitivity(result: Sensitivity | Fit | Studies, *, ax: Axes | None = None) -> Figure:
+def _contours(axes: Axes, x: Any, y: Any, theta: np.ndarray, scale: Scale) -> None:
+    levels = [place for place, _ in scale.ticks(np.nanpercentile(theta, [0, 100]), 10)]
+    if levels:
+        lines = axes.contour(
+            x, y, theta, levels, colors=CORRECTED, linewidths=1, linestyles="solid"
+        )
+        axes.clabel(lines, fontsize=8, fmt=lambda value: f"{scale.natural(value):z.4g}")
+
+
+def _against_chance(axes: Axes, result: Sensitivity, imposed: Imposed | None) -> None:
+    chances = result.probability
+    band = {"color": CORRECTED, "alpha": 0.2, "linewidth": 0, "label": "Its interval"}
+    axes.plot(chances, result.theta, color=CORRECTED, label="Selection estimated")
+    axes.fill_between(chances, result.lower, result.upper, **band)  # type: ignore[arg-type]
+    axes.axhline(result.null, color="0.4", linewidth=1)
+    if result.tipping_point is not None:
+        axes.axvline(result.tipping_point, color=CORRECTED, linestyle=":")
+    if imposed is not None:
+        for extreme, label in ((np.fmin, "Selection imposed: extremes"), (np.fmax, None)):
+            theta = extreme.reduce(imposed.theta, axis=1)
+            axes.plot(imposed.probability, theta, "--", color=THIRD, label=label)
+        if imposed.tipping_point is not None:
+            axes.axvline(imposed.tipping_point, color=THIRD, linestyle=":")
+        legend(axes, columns=2)
+    effect_axis(axes.yaxis, result.scale)
+
+
+def sensitivity(
+    result: Sensitivity | Fit | Studies, *, imposed: Imposed | None = None, ax: Axes | None = None
+) -> Figure:
     """θ and its interval against the chance of publication; over many curves, contours of θ.
 
     Given a fit or studies, it draws their `region_sensitivity`.
     """
-    figure, axes = one_panel(7, 3.8, ax)
+    figure, axes = one_panel(4.8, 3.6, ax)
     if not isinstance(result, Sensitivity):
         result = region_sensitivity(result)
     probabilities = result.probability[np.append(True, np.diff(result.probability) != 0)]
@@ -96,50 +136,47 @@ def sensitivity(result: Sensitivity | Fit | Studies, *, ax: Axes | None = None) 
     if shape[0] < 2:
         raise InputError("a sensitivity plot needs a probability below 1")
     if shape[1] == 1:
-        axes.fill_between(probabilities, result.lower, result.upper, color=CORRECTED, alpha=0.2)
-        axes.plot(probabilities, result.theta, color=CORRECTED)
-        axes.axhline(result.null, color="0.4", linewidth=1)
-        if result.tipping_point is not None:
-            axes.axvline(result.tipping_point, color=UNCORRECTED, linestyle="--")
-        axes.set_ylabel("θ, with its interval")
+        _against_chance(axes, result, imposed)
     else:
         rows = np.arange(shape[1])
         inside = np.minimum(result.null - result.lower, result.upper - result.null).reshape(shape).T
         axes.contourf(probabilities, rows, inside, [0, np.inf], colors=["0.88"])
-        lines = axes.contour(
-            probabilities, rows, result.theta.reshape(shape).T, 10, colors=CORRECTED, linewidths=1,
-            linestyles="solid",
-        )  # fmt: skip
-        axes.clabel(lines, fontsize=8, fmt="%.3g")
+        _contours(axes, probabilities, rows, result.theta.reshape(shape).T, result.scale)
         axes.set_yticks(rows, [f"{slope:.3g}" for slope in result.slope[: shape[1]]])
         axes.set_ylabel("Slope of the curve, γ2 / median se")
         keys = [Line2D([], [], color=CORRECTED), Patch(color="0.88")]
-        labels = ["θ", f"The interval includes {result.null:g}"]
+        labels = [
+            result.scale.title,
+            f"The interval includes {result.scale.natural(result.null):g}",
+        ]
         legend(axes, keys, labels, columns=2)
     axes.set(xlabel="Chance of publication of the least precise study", xlim=(1, probabilities[-1]))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
 
-def copas_shi(result: CopasShi | Fit | Studies) -> Figure:
-    """The contours of θ with the path across them, and θ and the residual test along that path."""
+def copas_shi(result: CopasShi | Fit | Studies, *, studies: Studies | None = None) -> Figure:
+    """The contours of θ with the path across them, and θ and the residual test along that path.
+
+    A finished analysis does not know its measure: give its `studies` to draw ratios as ratios.
+    """
     if not isinstance(result, CopasShi):
-        result = analysis.copas_shi(result)
+        studies = as_studies(result)
+        result = analysis.copas_shi(studies)
+    scale = Scale("θ") if studies is None else Scale.of(studies)
+    name = scale.name if studies is None else scale.title
     figure, (grid, effect, test) = new_figure(9, 3.2, 3)
     path = result.path
-    lines = grid.contour(
-        result.gamma1, result.gamma2, result.theta_grid.T, colors=CORRECTED, linewidths=1,
-        linestyles="solid",
-    )  # fmt: skip
-    grid.clabel(lines, fontsize=7, fmt="%.3g")
+    _contours(grid, result.gamma1, result.gamma2, result.theta_grid.T, scale)
     grid.plot(path.gamma1[1:], path.gamma2[1:], "ko-", markersize=3, linewidth=0.8)
-    grid.set(xlabel="γ1", ylabel="γ2", title="θ, and the path")
+    grid.set(xlabel="γ1", ylabel="γ2", title=f"{name}, and the path")
     chance = path.probability_least_precise
     effect.fill_between(chance, path.lower, path.upper, color=CORRECTED, alpha=0.2)
     effect.plot(chance, path.theta, "o-", color=CORRECTED, markersize=3)
+    effect_axis(effect.yaxis, scale, name)
     test.plot(chance, path.p_residual, "o-", color=CORRECTED, markersize=3)
     for axes, title, line in (
-        (effect, "θ, with 95% interval", 0),
+        (effect, "With its 95% interval", 0),
         (test, "p of residual asymmetry", 0.1),
     ):
         axes.axhline(line, color="0.4", linewidth=1)

@@ -1,118 +1,99 @@
 """The HTML report: one page that needs no other file."""
 
 import base64
-import io
 import math
 import os
-import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
+import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcopas import __version__
-from jaxcopas.data.checks import checked_level, whole_number
+from jaxcopas.data.checks import checked_level, one_of, whole_number
 from jaxcopas.data.errors import InputError, printable, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.display import numbers
 from jaxcopas.methods.fitting import as_studies, inherited_options
 from jaxcopas.methods.review import Analysis, analyse
-from jaxcopas.report import model_plots, prose, study_plots
-from jaxcopas.results import text
+from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
+from jaxcopas.report.methods_text import methods_and_references
+from jaxcopas.report.style import axis_title
+from jaxcopas.results import answer, text
 from jaxcopas.search.problem import Region
 
-_UNCORRECTED = {
-    "common": "Common effect",
-    "DL": "Random effects, DerSimonian–Laird",
-    "ML": "Random effects, maximum likelihood",
-    "REML": "Random effects, REML",
-}
+# A longer forest plot would not fit a printed page, and goes to the appendix.
+_MOST_ON_A_PAGE = 50
 
 
-def _embedded(figure: Figure) -> str:
-    image = io.BytesIO()
-    # Text stays text, so the browser's fonts draw whatever script a label is in.
-    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "jaxcopas"}
-    with matplotlib.rc_context(settings), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(image, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
-
-
-def _figures(analysis: Analysis) -> dict[str, str]:
+def page_figures(analysis: Analysis) -> dict[str, Figure]:
+    """Those that the page embeds. It draws the forest plots itself, as tables."""
     fit, level = analysis.summary.fit, analysis.summary.level
     figures = {
         "funnel": study_plots.funnel(fit),
-        "forest": study_plots.forest(fit, level),
-        "influence": study_plots.influence(fit),
-        "profiles": model_plots.profiles(fit, level=level),
-        "curve": model_plots.selection_curve(fit),
-        "distributions": model_plots.distributions(fit),
-        "by_region": model_plots.sensitivity(analysis.by_region),
-        "by_curve": model_plots.sensitivity(analysis.by_curve),
+        "sensitivity": model_plots.sensitivity(analysis.by_region, imposed=analysis.imposed),
     }
-    if not isinstance(analysis.copas_shi, str):
-        figures["copas_shi"] = model_plots.copas_shi(analysis.copas_shi)
-    return {name: _embedded(figure) for name, figure in figures.items()}
+    theta, lower, upper = analysis.summary.corrected.numbers
+    if not fit.slopes and math.isfinite(upper - lower):
+        values = np.sort(np.append(lower + (upper - lower) * np.linspace(-0.1, 1.1, 25), theta))
+        figures["profile"] = model_plots.profiles(fit, "theta", level, values=values)
+    if not fit.no_selection:
+        figures["selection"] = model_plots.selection_curve(fit)
+    return figures
 
 
-def _comparison(analysis: Analysis) -> list[list[str]]:
-    summary = analysis.summary
-    fit, studies = summary.fit, summary.fit.studies
-    usual: dict[str, Any] = {_UNCORRECTED[key]: item for key, item in analysis.uncorrected.items()}
-    usual["Trim and fill"] = analysis.trim_and_fill
-    rows = [(name, e.theta, e.confint(level=summary.level), e.tau) for name, e in usual.items()]
-    if not isinstance(classic := analysis.copas_shi, str) and classic.adjusted is not None:
-        point = type(classic.path)(*(column[classic.adjusted] for column in classic.path))
-        rows.append(
-            ("Copas–Shi (95% interval)", point.theta, (point.lower, point.upper), point.tau)
-        )
-    rows.append(("Copas model, full likelihood", fit.theta, summary.intervals["theta"], fit.tau))
-    scales = [True, False] if studies.transform else [True]
-    names = {True: numbers.measure_name(studies), False: numbers.axis_name(studies)}
-    return [["Method", *(names[scale].capitalize() for scale in scales), "τ"]] + [
-        [
-            name,
-            *(prose.with_interval(analysis, theta, ends, scale) for scale in scales),
-            numbers.shown(tau, 4 * summary.uncorrected.se),
-        ]
-        for name, theta, ends, tau in rows
-    ]
+def _embedded(figure: Figure) -> str:
+    contents = saving.image(figure, "svg", outlines=False)
+    return "data:image/svg+xml;base64," + base64.b64encode(contents).decode()
 
 
-def render(analysis: Analysis, title: str) -> str:
-    summary = analysis.summary
-    fit, studies = summary.fit, summary.fit.studies
+def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: str) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
         finalize=lambda value: printable(value) if type(value) is str else value,
     )
-    environment.filters["p"] = numbers.p_value
-    environment.tests["known"] = math.isfinite
+    environment.filters |= {"p": numbers.p_value, "percent": numbers.percent}
+    environment.tests["known"] = lambda value: not math.isnan(value)
+    summary, (methods, references) = analysis.summary, methods_and_references(analysis)
     return environment.get_template("page.html").render(
         title=title,
         version=__version__,
+        command=command,
         analysis=analysis,
-        fit=fit,
-        percent=f"{100 * summary.level:g}%",
-        measure=numbers.measure_name(studies),
-        scale=numbers.axis_name(studies),
-        corrected=prose.with_interval(analysis, fit.theta, summary.intervals["theta"]),
-        plain=prose.with_interval(
-            analysis, summary.uncorrected.theta, summary.uncorrected_interval
-        ),
-        findings=prose.findings(analysis),
-        caveats=[*summary.notes, *studies.warnings],
-        estimates=text.estimate_rows(summary),
-        comparison=_comparison(analysis),
-        study_rows=text.study_rows(studies.labels, analysis.studies),
-        figures=_figures(analysis),
-        methods=prose.methods_paragraph(analysis),
+        summary=summary,
+        fit=summary.fit,
+        figures={name: _embedded(figure) for name, figure in figures.items()},
+        long_forest=summary.fit.n > _MOST_ON_A_PAGE,
+        axis_title=axis_title(summary.scale),
+        methods=methods,
+        references=references,
+        appendix=appendix,
+        forests=forest,
+        prose=prose,
+        text=text,
+        stars=answer.star_note(summary, ("tau", "N")),
     )
+
+
+def _settings(studies: Any, **given: Any) -> tuple[Region, str]:
+    """The region and calibration, and a warning if the report will not be of this fit."""
+    own = inherited_options(studies, **given)
+    if own.general_model:
+        warn(
+            f"the report is of the Copas model, not of this fit's {type(own.model).__name__} "
+            "model, whose estimates and limits it does not use; print the fit for those"
+        )
+        own = inherited_options(as_studies(studies), **given)
+    elif own.method != "full" or own.curve is not None or own.plug_in or own.penalty:
+        warn(
+            "the report is of the full likelihood with the curve estimated and no penalty, so its "
+            "estimates are not those of this fit"
+        )
+    return Region(*(bound.item() for bound in own.region)), own.calibration
 
 
 def write_report(
@@ -125,27 +106,51 @@ def write_report(
     max_slope: float | None = None,
     max_rho: float | None = None,
     calibration: str | None = None,
-    replicates: int = 999,
+    average: bool = True,
+    replicates: int | None = None,
     seed: int = 0,
     progress: bool = True,
+    save: str | os.PathLike[str] | None = None,
+    formats: Sequence[str] = saving.FIGURE_FORMATS,
+    command: str | None = None,
 ) -> None:
     """Analyse studies, a data frame or a fit, and write the report as one HTML file.
 
-    The region and calibration default to those of the fit, or else to those of `jaxcopas.fit`.
+    Parameters
+    ----------
+    min_probability, max_slope, max_rho, calibration
+        By default those of the fit, or else those of `jaxcopas.fit`.
+    average
+        Whether to include the average over mechanisms.
+    replicates
+        For the bootstrap test of bias. By default 199, or 999 if those leave it in doubt.
+    save, formats
+        A folder for the tables, as CSV, and the figures, in any of "svg", "pdf" and "png".
+    command
+        What the report says will repeat it. By default, this call.
     """
     bounds = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
-    own = inherited_options(studies, calibration=calibration, **bounds)
-    path, region = Path(path), Region(*(bound.item() for bound in own.region))
-    studies, calibration = as_studies(studies), own.calibration
-    if own.method != "full" or own.curve is not None or own.plug_in or own.penalty:
-        warn(
-            "the report is of the full likelihood with the curve estimated and no penalty, so its "
-            "estimates are not those of this fit"
-        )
+    region, calibration = _settings(studies, calibration=calibration, **bounds)
+    path, studies, level = Path(path), as_studies(studies), checked_level(level)
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"cannot write {path}: it must be a file in a folder that exists")
-    replicates, seed = whole_number(replicates, "replicates"), whole_number(seed, "seed", 0)
-    analysis = analyse(
-        studies, checked_level(level), region, replicates, seed, progress, calibration
-    )
-    write_atomically(path, render(analysis, title).encode())
+    formats = [formats] if isinstance(formats, str) else formats
+    for kind in formats:
+        one_of(kind, "a figure's format", saving.FIGURE_FORMATS)
+    replicates = None if replicates is None else whole_number(replicates, "replicates")
+    seed = whole_number(seed, "seed", 0)
+    if save is not None:
+        Path(save).mkdir(parents=True, exist_ok=True)
+    if command is None:
+        used = {"level": level, **region._asdict(), "calibration": calibration}
+        used |= {"average": average, "replicates": replicates, "seed": seed}
+        options = ", ".join(f"{name}={value!r}" for name, value in used.items())
+        command = f"jaxcopas.write_report(studies, {path.name!r}, {options})"
+
+    analysis = analyse(studies, level, region, replicates, seed, progress, calibration, average)
+    figures = page_figures(analysis)
+    write_atomically(path, render(analysis, figures, title, command).encode())
+    if save is not None:
+        figures["forest"] = forest_plots.forest(analysis.summary)
+        figures["methods"] = forest_plots.methods(analysis.summary)
+        saving.save(analysis, figures, Path(save), formats)

@@ -1,89 +1,102 @@
-"""The sentences of a report."""
+"""The sentences of a report, below its answer."""
 
 import math
-from typing import Any
 
-from jaxcopas import __version__
-from jaxcopas.display.numbers import axis_name, measure_name, p_value, shown, significant
-from jaxcopas.methods.review import Analysis
-from jaxcopas.results.text import interval_name
-
-
-def with_interval(analysis: Analysis, theta: float, ends: Any, natural: bool = True) -> str:
-    """An effect and its interval, transformed back unless `natural` is false."""
-    studies = analysis.summary.fit.studies
-    if natural and studies.transform:
-        values = [significant(value) for value in studies.back_transform([theta, *ends])]
-    else:
-        values = [shown(value, 4 * analysis.summary.uncorrected.se) for value in (theta, *ends)]
-    return "-" if math.isnan(theta) else "{} ({} to {})".format(*values)
+from jaxcopas.display.numbers import listed, p_value, percent
+from jaxcopas.methods.review import Analysis, is_borderline
+from jaxcopas.methods.sensitivity import Imposed, Sensitivity
+from jaxcopas.results.answer import asymmetry_test
+from jaxcopas.results.comparison import is_plain
+from jaxcopas.results.text import starred
 
 
-def _verdict(analysis: Analysis) -> str:
-    summary, studies = analysis.summary, analysis.summary.fit.studies
-    # The first sensitivity fit has no selection, but the corrected interval's method.
-    alike = analysis.by_region.lower[0], analysis.by_region.upper[0]
-    corrected, plain, unselected = (
-        ends[0] <= 0 <= ends[1]
-        for ends in (summary.intervals["theta"], summary.uncorrected_interval, alike)
-    )
-    null = f"no effect ({measure_name(studies)} = {float(studies.back_transform(0.0)):g})"
-    if corrected == plain:
-        return f"{'Both intervals are' if plain else 'Neither interval is'} compatible with {null}."
-    which = "corrected" if corrected else "uncorrected"
-    sentence = f"Only the {which} interval is compatible with {null}."
-    if unselected == corrected:
-        sentence += (
-            " That is not due to selection: the corrected interval also allows for uncertainty in "
-            "the heterogeneity, and without selection it reaches the same conclusion."
-        )
-    return sentence
+def _outcome(result: Imposed | Sensitivity) -> str:
+    chances, tipping = result.probability, result.tipping_point
+    if tipping is None:
+        return f"holds down to {percent(chances.min())}, the lowest tried"
+    return f"changes between {percent(chances[chances > tipping].min())} and {percent(tipping)}"
 
 
-def _evidence(analysis: Analysis) -> str:
-    p, size = analysis.bias_test.p_value, 1 - analysis.summary.level
-    # So near the line, another seed could put the p-value on its other side.
-    if abs(p - size) < 2 * math.sqrt(p * (1 - p) / analysis.replicates):
-        outcome = "is borderline"
-    else:
-        outcome = "finds evidence of it" if p <= size else "neither shows nor rules it out"
-    return f"The test for publication bias {outcome} ({p_value(p)})."
-
-
-def findings(analysis: Analysis) -> list[str]:
-    """What the numbers at the top of the page mean."""
-    summary = analysis.summary
-    fit, (fewest, most) = summary.fit, summary.intervals["N"]
-    missing = (
-        f"The best fit puts the number of unpublished studies at {fit.N - fit.n:,.0f}; anything "
-        f"from {fewest - fit.n:,.0f} to {most - fit.n:,.0f} is compatible with the data."
-    )
-    return [_verdict(analysis), _evidence(analysis), missing, analysis.by_region.sentence]
-
-
-def methods_paragraph(analysis: Analysis) -> str:
-    summary = analysis.summary
-    fit, region, percent = summary.fit, summary.fit.region, f"{100 * summary.level:g}%"
-    studies = fit.studies
-    scale = f" on the scale of the {axis_name(studies)}" * bool(
-        studies.measure or studies.transform
-    )
-    corrected = with_interval(analysis, fit.theta, summary.intervals["theta"])
-    plain = with_interval(analysis, summary.uncorrected.theta, summary.uncorrected_interval)
+def tipping_points(analysis: Analysis) -> str:
+    """Both: with selection estimated from the data, and with it imposed."""
+    by_region, imposed = analysis.by_region, analysis.imposed
+    clear = bool(by_region.lower[0] > 0 or by_region.upper[0] < 0)
+    subject = "it"
+    if imposed.clear != clear:
+        found = "a" if imposed.clear else "no"
+        subject = f"the intervals are of another kind and begin with {found} clear effect, which"
+    failed = imposed.failed + int((~by_region.converged).sum())
     return (
-        f"We analysed {fit.n} studies{scale}. To allow for publication bias we fitted the Copas "
-        "selection model by the full empirical likelihood of Li, Liu, Li and Qin, using jaxcopas "
-        f"{__version__}. In this model a study's chance of publication depends on its standard "
-        "error and is correlated with its sampling error. We maximised the likelihood over all "
-        "parameters, assuming that the least precise study had a chance of publication of at "
-        f"least {100 * region.min_probability:g}%, that the slope of the selection "
-        f"curve lay between 0 and {region.max_slope:g} times the median standard error, and that "
-        f"the correlation was at most {region.max_rho:g} in size. Intervals are {percent} "
-        f"intervals under these assumptions ({interval_name(summary)}). "
-        "We tested for publication bias by a "
-        f"likelihood-ratio test, calibrated by {analysis.replicates:,} parametric bootstrap "
-        f"samples (seed {analysis.seed}) from the random-effects model. The corrected "
-        f"{measure_name(studies)} was {corrected}, against {plain} from the random-effects model "
-        "fitted by maximum likelihood, with a Wald interval. As sensitivity analyses we varied the "
-        "minimum chance of publication, and held the selection curve at a range of values."
+        f"If every study was published, there is {'a' if clear else 'no'} clear effect. As the "
+        "least precise study's chance of publication is allowed to fall, with selection estimated "
+        f"from the data, that conclusion {_outcome(by_region)}. With selection imposed, whether "
+        f"or not the data favour it, {subject} {_outcome(imposed)}."
+    ) + f" {failed} of these fits did not converge and are not counted." * bool(failed)
+
+
+def evidence(analysis: Analysis) -> str:
+    """What the tests say of publication bias."""
+    summary, test = analysis.summary, analysis.summary.bias_test
+    name, p = asymmetry_test(summary.fit.studies), summary.asymmetry_p_value
+    if math.isnan(p):
+        funnel = "The funnel's asymmetry cannot be tested with these standard errors and effects."
+    else:
+        funnel = f"Funnel asymmetry: {name}, {p_value(p)}."
+    if test is None:
+        return f"{funnel} The bootstrap test of publication bias cannot allow for clusters."
+    if is_borderline(test.p_value, analysis.replicates, summary.level):
+        outcome = "is borderline"
+    elif test.p_value <= 1 - summary.level:
+        outcome = "finds evidence of it"
+    else:
+        outcome = "neither shows it nor rules it out"
+    return (
+        f"{funnel} The Copas model's test for publication bias {outcome} ({p_value(test.p_value)})."
+    )
+
+
+def missing_studies(analysis: Analysis) -> str:
+    summary = analysis.summary
+    fit, leeway, ends = summary.fit, summary.leeway, summary.shown_intervals["N"]
+    count = round(fit.N - fit.n)
+    studies = "one unpublished study" if count == 1 else f"{count or 'no'} unpublished studies"
+    best = f"The Copas model's best fit has {studies}"
+    if "min_probability" in leeway.estimates["N"] + leeway.ends["N"][1]:
+        what = "that figure" if leeway.estimates["N"] else "the upper limit"
+        return (
+            f"{best}, but the data do not settle how many there are: {what} is set by the assumed "
+            "minimum chance of publication."
+        )
+    interval = starred(ends, leeway.ends["N"], lambda total: f"{total - fit.n:,.0f}")
+    return f"{best} ({percent(summary.level)} interval {interval})."
+
+
+def absent_methods(analysis: Analysis) -> str:
+    """Why a usual correction is not in the picture."""
+    summary, classic = analysis.summary, analysis.copas_shi
+    shown = [each.phrase for each in summary.others]
+    absent = [name for name in ("Copas–Shi", "trim and fill", "PET-PEESE") if name not in shown]
+    if not absent:
+        return ""
+    if not is_plain(summary.fit.studies):
+        design = "moderators" if summary.fit.slopes else "clusters"
+        return f"Left out, since they do not allow for {design}: {listed(absent)}."
+    if not isinstance(classic, str) and absent == ["Copas–Shi"]:
+        return "Copas–Shi has no estimate: no point on its path explains the funnel's shape."
+    return f"There is no estimate by {listed(absent, ' or ')} for these studies."
+
+
+def copas_shi(analysis: Analysis) -> str:
+    if isinstance(classic := analysis.copas_shi, str):
+        return classic
+    intro = "Each row imposes more selection than the last. "
+    if classic.adjusted is None:
+        outcome = classic.notes[0]
+    else:
+        outcome = (
+            "The adjusted estimate, marked ←, is the first that leaves no clear asymmetry in the "
+            "funnel (p above 0.1)."
+        )
+    return " ".join(
+        [intro + outcome, *(n for n in classic.notes[1:] if n not in analysis.summary.doubts)]
     )

@@ -4,11 +4,14 @@ import io
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import Locator
 
 from jaxcopas.data.errors import InputError, printable
 from jaxcopas.data.studies import Studies
-from jaxcopas.display.numbers import axis_name
+from jaxcopas.display.scales import Scale
+from jaxcopas.report.fonts import families
 
 # Okabe and Ito's colours, which stay distinct with colour blindness.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -31,6 +34,15 @@ class _Figure(Figure):
         image = io.BytesIO()
         self.savefig(image, format="png")
         return image.getvalue()
+
+
+class _EffectLocator(Locator):
+    def __init__(self, scale: Scale) -> None:
+        self._scale = scale
+
+    def __call__(self) -> list[float]:
+        assert self.axis is not None
+        return [place for place, _ in self._scale.ticks(self.axis.get_view_interval(), 7)]
 
 
 def literal(text: str) -> str:
@@ -77,16 +89,27 @@ def legend(axes: Axes, *entries: Any, columns: int) -> None:
         axes.legend(*entries, fontsize=8)
 
 
-def effect_label(studies: Studies) -> str:
-    name = axis_name(studies)
-    return name[0].upper() + name[1:]
+def effect_axis(axis: Axis, scale: Scale, label: str | None = None) -> None:
+    """Label an axis of θ as effects are read, so that ratios lie on a log scale."""
+    if scale.transform:
+        axis.set_major_locator(_EffectLocator(scale))
+        axis.set_major_formatter(lambda theta, _: f"{scale.natural(theta):z.6g}")
+    axis.set_label_text(axis_title(scale) if label is None else label)
+
+
+def axis_title(scale: Scale) -> str:
+    return scale.title + {"exp": " (log scale)", "tanh": " (z scale)", None: ""}[scale.transform]
+
+
+def shortened(label: str) -> str:
+    return label if len(label) <= 40 else label[:39] + "…"
 
 
 def study_axis(axes: Any, studies: Studies) -> None:
     """Studies from the top down, by name unless there are too many."""
     if len(studies) <= MOST_LABELS:
-        names = [label if len(label) <= 40 else label[:39] + "…" for label in studies.labels]
-        axes.set_yticks(range(1, len(studies) + 1), map(literal, names), fontsize=8)
+        names = [literal(shortened(label)) for label in studies.labels]
+        axes.set_yticks(range(1, len(studies) + 1), names, fontsize=8, family=families(names))
     else:
         axes.set_ylabel("Study")
     axes.set_ylim(len(studies) + 0.8, 0.2)

@@ -2,14 +2,20 @@
 
 import math
 import re
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import Any
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import printable
 from jaxcopas.data.labels import spreadsheet_safe
 from jaxcopas.display.layout import table
+from jaxcopas.display.panels import Column, Panel, Settings, folded
 
 FORMATS = ("text", "markdown", "latex", "csv")
+# In characters and rows. Those of a page are for the article class, at footnote size.
+_TERMINAL, _PAGE_WIDTH, _PAGE_ROWS = 100, 88, 44
+_KEYS = ("estimator", "parameter")
 _HEADINGS = {"sd": "SD", "rmse": "RMSE", "coverage": "coverage %", "rejection": "rejection %"}
 _GREEK = {"gamma1": r"$\gamma_1$", "gamma2": r"$\gamma_2$", "N0": "$N_0$", "N": "$N$"} | {
     name: f"$\\{name}$" for name in ("rho", "tau", "theta")
@@ -57,10 +63,68 @@ def _latex(cell: str) -> str:
     return _GREEK.get(cell, re.sub(r"^-(?=\d)", "$-$", escaped))
 
 
+def _keys(names: list[str]) -> range:
+    """The places of the columns that name a row within its scenario."""
+    last = max((at for at, name in enumerate(names) if name in _KEYS), default=0)
+    return range(last - (last > 0 and names[last - 1] in _KEYS), last + 1)
+
+
+def _said(settings: Settings, width: int, write: Callable[[str], str] = str) -> list[str]:
+    """Lines of "name = value" that are no longer than `width`."""
+    lines: list[list[tuple[str, str]]] = []
+    for pair in settings:
+        if not lines or sum(len(a + b) + 5 for a, b in [*lines[-1], pair]) > width:
+            lines.append([])
+        lines[-1].append(pair)
+    return [", ".join(f"{write(a)} = {write(b)}" for a, b in line) for line in lines]
+
+
+def _as_text(common: Settings, panels: list[Panel]) -> str:
+    parts = ["\n".join(["In every row:", *_said(common, _TERMINAL)])] if common else []
+    for headings, groups in panels:
+        head, *body = table([headings, *(row for _, rows in groups for row in rows)]).split("\n")
+        lines, aligned = [head], iter(body)
+        for settings, rows in groups:
+            lines += [""] * bool(settings) + _said(settings, _TERMINAL)
+            lines += islice(aligned, len(rows))
+        parts.append("\n".join(lines))
+    return "\n\n".join(parts) + "\n"
+
+
+def _tabulars(panel: Panel, common: Settings) -> Iterator[str]:
+    """One for each page, with no need of a package."""
+    count = len(panel.headings)
+
+    def across(settings: Settings) -> list[str]:
+        said = _said(settings, _PAGE_WIDTH - 10, _latex)
+        return [rf"\multicolumn{{{count}}}{{l}}{{{line}}} \\" for line in said]
+
+    def cells(row: list[str]) -> str:
+        return " & ".join(map(_latex, row)) + r" \\"
+
+    pages: list[list[str]] = [[]]
+    for settings, rows in panel.groups:
+        for first in range(0, len(rows), _PAGE_ROWS):
+            block = [*across(settings), *map(cells, rows[first : first + _PAGE_ROWS])]
+            if pages[-1] and len(pages[-1]) + len(block) > _PAGE_ROWS:
+                pages.append([])
+            pages[-1] += [r"\hline"] * bool(pages[-1]) + block
+    for body in pages:
+        head = [rf"\begin{{tabular}}{{{'r' * count}}}", r"\hline", cells(panel.headings), r"\hline"]
+        yield "\n".join([*head, *body, r"\hline", *across(common), r"\end{tabular}"])
+
+
+def _as_latex(common: Settings, panels: list[Panel]) -> str:
+    tabulars = [tabular for panel in panels for tabular in _tabulars(panel, common)]
+    body = "\n\\par\\medskip\\noindent\n".join(tabulars)
+    return f"{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\\noindent\n{body}\\par}}\n"
+
+
 def format_table(summary: Any, style: str = "markdown") -> str:
     """A summary, or any choice of its rows and columns, as "text", "markdown", "latex" or "csv".
 
     Monte Carlo errors go in brackets. CSV keeps them in their own columns, at full precision.
+    Text is folded to 100 columns and LaTeX to a page: settings then head groups of rows.
     """
     one_of(style, "style", FORMATS)
     if style == "csv":
@@ -70,12 +134,12 @@ def format_table(summary: Any, style: str = "markdown") -> str:
     headings = [_HEADINGS.get(name, name.replace("_", " ")) for name in names]
     if "coverage" in names and not {"coverage_mcse", "paper_coverage"} & set(summary.columns):
         headings[names.index("coverage")] = "coverage"
-    rows = [headings, *map(list, zip(*(_column(summary, name) for name in names), strict=True))]
-    if style == "text":
-        return table(rows) + "\n"
+    columns = [
+        Column(*each) for each in zip(headings, (_column(summary, n) for n in names), strict=True)
+    ]
     if style == "markdown":
-        rows.insert(1, ["--:"] * len(names))
+        rows = [headings, ["--:"] * len(names), *zip(*(c.cells for c in columns), strict=True)]
         return "".join(f"| {' | '.join(c.replace('|', '&#124;') for c in r)} |\n" for r in rows)
-    head, *body = (" & ".join(map(_latex, row)) + r" \\" for row in rows)
-    begin = rf"\begin{{tabular}}{{{'r' * len(names)}}}"
-    return "\n".join([begin, r"\hline", head, r"\hline", *body, r"\hline", r"\end{tabular}", ""])
+    counts = [h for h, n in zip(headings, names, strict=True) if summary[n].dtype.kind in "iu"]
+    width, write = (_TERMINAL, _as_text) if style == "text" else (_PAGE_WIDTH, _as_latex)
+    return write(*folded(columns, _keys(names), counts, width))

@@ -53,6 +53,7 @@ def fit_record(summary: Summary) -> dict[str, Any]:
     studies, intervals = summary.fit.studies, summary.intervals
     natural = studies.back_transform
     return batch_record(summary.fit) | {
+        "answer": summary.answer,
         "notes": summary.notes,
         "level": summary.level,
         "calibration": intervals["theta"].calibration,
@@ -62,7 +63,28 @@ def fit_record(summary: Summary) -> dict[str, Any]:
             name: {"lower": interval.lower_set_by, "upper": interval.upper_set_by}
             for name, interval in intervals.items()
         },
-        "uncorrected": {**summary.uncorrected._asdict(), "interval": summary.uncorrected_interval},
+        "moved_by": {
+            name: {"estimate": summary.leeway.estimates[name], "lower": lower, "upper": upper}
+            for name, (lower, upper) in summary.leeway.ends.items()
+        },
+        "p_value": summary.effect.p_value,
+        "uncorrected": {
+            **summary.uncorrected._asdict(),
+            "interval": summary.uncorrected_interval,
+            "tau2": summary.uncorrected.tau2,
+            "p_value": summary.uncorrected.p_value,
+        },
+        "methods": [
+            {name: value for name, value in estimate._asdict().items() if name != "phrase"}
+            for estimate in summary.estimates
+        ],
+        "at_other_min_probability": [
+            variant._asdict()
+            for variant in (summary.leeway.stricter, summary.leeway.looser)
+            if variant
+        ],
+        "asymmetry_p_value": summary.asymmetry_p_value,
+        "average": summary.average and json.loads(summary.average.to_json(summary.level)),
         "at_average_moderators": summary.at_average and summary.at_average._asdict(),
         "slope_p_values": summary.slope_p_values,
         "measure": studies.measure,
@@ -78,16 +100,16 @@ def fit_record(summary: Summary) -> dict[str, Any]:
     }
 
 
-def fit_frame(summary: Summary) -> Any:
+def fit_frame(fit: Any, intervals: dict[str, Any]) -> Any:
     import pandas as pd
 
     rows = {}
-    for name, value in estimates(summary.fit).items():
+    for name, value in estimates(fit).items():
         row = [value, math.nan, math.nan, "", ""]
-        if interval := summary.intervals.get(name):
+        if interval := intervals.get(name):
             row[1:] = *interval, ", ".join(interval.lower_set_by), ", ".join(interval.upper_set_by)
         rows[name] = row
-    studies = summary.fit.studies
+    studies = fit.studies
     if studies.transform:
         values = studies.back_transform(rows["theta"][:3])
         rows[f"{studies.transform}(theta)"] = [*values, *rows["theta"][3:]]

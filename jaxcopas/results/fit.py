@@ -18,7 +18,7 @@ from jaxcopas.results import export
 from jaxcopas.results.fields import Count, Flag
 from jaxcopas.results.notes import fit_notes, method_notes
 from jaxcopas.results.questions import Questions
-from jaxcopas.results.summary import summarise
+from jaxcopas.results.summary import all_intervals, summarise
 from jaxcopas.results.text import METHODS, Summary
 
 
@@ -78,14 +78,19 @@ class Fit(Result[float, bool, int]):
         return fit_notes(self, profiles.rival_thetas(self._fitted))
 
     def summary(
-        self, level: float = 0.95, *, wald: bool = False, calibration: str | None = None
+        self,
+        level: float = 0.95,
+        *,
+        wald: bool = False,
+        calibration: str | None = None,
+        average: bool = False,
     ) -> Summary:
-        """The table that ``jaxcopas fit`` prints, for a terminal or a notebook."""
-        return summarise(self, level, wald, calibration)
+        """What ``jaxcopas fit`` prints. `average` adds the average over mechanisms."""
+        return summarise(self, level, wald, calibration, average)
 
     def to_frame(self, level: float = 0.95, *, calibration: str | None = None) -> Any:
         """A pandas data frame with one row a parameter: the estimate and its interval."""
-        return export.fit_frame(summarise(self, level, calibration=calibration))
+        return export.fit_frame(self, all_intervals(self, level, calibration=calibration)[0])
 
     def to_json(self, level: float = 0.95, *, calibration: str | None = None) -> str:
         """What ``jaxcopas fit --json`` prints: strict JSON with a format version."""

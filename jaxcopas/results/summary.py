@@ -1,31 +1,40 @@
 """One fit with everything that a reader needs beside it."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
-from jaxcopas.inference.answers import Interval
+from jaxcopas.inference.answers import Effect, Interval
 from jaxcopas.inference.calibration import COUNTS, calibration_of
-from jaxcopas.inference.pooling import uncorrected
-from jaxcopas.results.notes import interval_notes
+from jaxcopas.inference.pooling import Coefficient, uncorrected
+from jaxcopas.inference.profiles import rival_thetas
+from jaxcopas.results import comparison
+from jaxcopas.results.leeway import leeway
+from jaxcopas.results.notes import doubts
 from jaxcopas.results.text import Summary
 
 # Leaving out each of n studies costs n², and past this no one study matters.
 MOST_REFITS = 1000
 
 
-def _intervals(
-    fit: Any, level: float, wald: bool, calibration: str | None
+def all_intervals(
+    fit: Any, level: float, wald: bool = False, calibration: str | None = None, skip: str = ""
 ) -> tuple[dict[str, Interval], list[str]]:
     """Each interval that the method has, and why any of them is missing."""
+    if fit.status > Status.NOT_CONVERGED:
+        raise InputError(f"there is no estimate to summarise: {fit.status.message}")
+    calibration = calibration_of(fit._fitted.engine.options, calibration)
     profiled = fit.method == "full" or calibration == "adjusted"
+    wanted = [name for name in fit._interval_names if name != skip]
     if fit.clustered and not (profiled or wald):
-        names = [name for name in fit._interval_names if name not in COUNTS]
+        names = [name for name in wanted if name not in COUNTS]
         return {name: fit.confint(name, level, calibration=calibration) for name in names}, []
     found = None if profiled and not wald else fit.information()
     counts = ("N",) * fit._fitted.engine.options.is_the_papers
-    names = [n for n in fit._interval_names if found is None or n in (*counts, *found.names)]
+    names = [n for n in wanted if found is None or n in (*counts, *found.names)]
     # The notes say why an interval is missing, so there is no warning as well.
     method = "wald" if wald else None
     intervals = {
@@ -39,20 +48,51 @@ def _intervals(
     return intervals, [f"Wald intervals ({', '.join(which)}) can reach impossible values."]
 
 
-def summarise(
-    fit: Any, level: float = 0.95, wald: bool = False, calibration: str | None = None
-) -> Summary:
-    if fit.status > Status.NOT_CONVERGED:
-        raise InputError(f"there is no estimate to summarise: {fit.status.message}")
-    calibration = calibration_of(fit._fitted.engine.options, calibration)
-    intervals, missing = _intervals(fit, level, wald, calibration)
-    plain = uncorrected(fit.studies)
-    notes = fit.notes + interval_notes(fit, intervals) + missing
-    tests = {name: fit.lr_test(calibration=calibration, **{name: 0}).p_value for name in fit.slopes}
-    average = None
+def _effect(fit: Any, interval: Interval, level: float, calibration: str) -> Effect:
+    """At the average of any moderators, tested in the way that its interval was made."""
     if fit.slopes:
-        average = fit._effect_at(fit.studies.moderators.matrix.mean(axis=0), level, calibration)
-    return Summary(fit, level, intervals, plain, plain.confint(level=level), notes, average, tests)
+        return fit._effect_at(comparison.centre(fit.studies), level, calibration)
+    if interval.method == "profile":
+        return Effect(fit.theta, interval, fit.lr_test(theta=0, calibration=calibration).p_value)
+    se = (interval.upper - interval.lower) / (2 * normal_quantile(level))
+    return Effect(fit.theta, interval, Coefficient(fit.theta, se, np.inf).p_value)
+
+
+def summarise(
+    fit: Any,
+    level: float = 0.95,
+    wald: bool = False,
+    calibration: str | None = None,
+    average: bool = False,
+) -> Summary:
+    intervals, missing = all_intervals(fit, level, wald, calibration, skip="alpha")
+    calibration, studies = calibration_of(fit._fitted.engine.options, calibration), fit.studies
+    effect = _effect(fit, intervals["theta"], level, calibration)
+    tests = {name: fit.lr_test(calibration=calibration, **{name: 0}).p_value for name in fit.slopes}
+    averaged = comparison.averaged(fit) if average else None
+    if averaged and averaged.doubtful:
+        missing.append("The average over mechanisms could not be computed to its usual accuracy.")
+    return Summary(
+        fit,
+        level,
+        intervals,
+        partial(all_intervals, fit, level, wald, calibration),
+        uncorrected(studies),
+        effect,
+        tests,
+        leeway(fit, effect.theta, intervals | {"theta": effect.interval}, normal_quantile(level)),
+        doubts(fit, rival_thetas(fit._fitted)) + missing,
+        comparison.funnel_corrections(studies, level),
+        comparison.asymmetry_p_value(studies),
+        averaged,
+    )
+
+
+def effects_without(fit: Any) -> np.ndarray:
+    """The corrected effect, at the average of any moderators, with each study left out."""
+    without = fit.leave_one_out()
+    effects = without.theta + without.beta @ comparison.centre(fit.studies)
+    return np.where(without.converged, effects, np.nan)
 
 
 def study_columns(fit: Any) -> dict[str, Any]:
@@ -60,7 +100,4 @@ def study_columns(fit: Any) -> dict[str, Any]:
     columns = {"effect": fit.studies.y, "se": fit.studies.se, "weight": fit.weights()}
     if fit.method != "em" and not fit.plug_in:
         columns["influence"] = fit.influence().y
-    if fit.n > MOST_REFITS:
-        return columns
-    without = fit.leave_one_out()
-    return columns | {"theta_without": np.where(without.converged, without.theta, np.nan)}
+    return columns if fit.n > MOST_REFITS else columns | {"theta_without": effects_without(fit)}

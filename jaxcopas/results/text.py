@@ -3,122 +3,211 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
-from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import printable
-from jaxcopas.display.layout import Display, displayed
-from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, p_value, shown, significant
+from jaxcopas.display.layout import WIDTH, Display, Drawing, displayed, table, wrapped
+from jaxcopas.display.numbers import ANALYSIS_SCALES, p_value, percent, shown
+from jaxcopas.display.scales import Scale, sketch
 from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words
 from jaxcopas.inference.pooling import RandomEffects
-from jaxcopas.models import Step
+from jaxcopas.models import Copas, Step
+from jaxcopas.results import answer, comparison
+from jaxcopas.results.comparison import Estimate
+from jaxcopas.results.leeway import Leeway
 
 METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
-_STUDY_HEADINGS = {"se": "SE", "theta_without": "Theta without it"}
 
 
 @displayed
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """One fit beside the uncorrected one, with intervals and caveats. It prints as a table."""
+    """What to conclude from one fit, beside other methods. It prints as text and tables.
+
+    `effect` is the corrected effect at the average of any moderators, and `others` are the
+    corrections that the fit is compared with.
+    """
 
     fit: Any
     level: float
-    intervals: dict[str, Interval[float]]
+    shown_intervals: dict[str, Interval[float]]
+    _all_intervals: Callable[[], tuple[dict[str, Interval[float]], list[str]]]
     uncorrected: RandomEffects
-    uncorrected_interval: tuple[float, float]
-    notes: list[str]
-    at_average: Effect[float] | None
+    effect: Effect[float]
     slope_p_values: dict[str, float]
+    leeway: Leeway
+    doubts: list[str]
+    others: list[Estimate]
+    asymmetry_p_value: float
+    average: Any = None
+    bias_test: LikelihoodRatio | None = None
+
+    @property
+    def answer(self) -> list[str]:
+        """Whether the effect survives, how far it moves, and whether the methods agree."""
+        return answer.answer(self)
+
+    @property
+    def notes(self) -> list[str]:
+        """At most three caveats."""
+        return answer.caveats(self)
+
+    @property
+    def intervals(self) -> dict[str, Interval[float]]:
+        """By parameter. That of alpha only repeats N's, so it is found when it is asked for."""
+        return self._all_intervals()[0]
+
+    @property
+    def uncorrected_interval(self) -> tuple[float, float]:
+        return self.uncorrected.confint(level=self.level)
+
+    @property
+    def at_average(self) -> Effect[float] | None:
+        return self.effect if self.fit.slopes else None
+
+    @cached_property
+    def scale(self) -> Scale:
+        studies = self.fit.studies
+        return Scale.of(studies, comparison.central_effect(self.uncorrected, studies).se)
+
+    @cached_property
+    def plain(self) -> Estimate:
+        return comparison.uncorrected_estimate(self.uncorrected, self.fit.studies, self.level)
+
+    @property
+    def corrected(self) -> Estimate:
+        model, (theta, interval, p) = type(self.fit.model).__name__, self.effect
+        phrase = f"the {model if model == 'Copas' else model.lower()} model"
+        return Estimate(f"{model}, {METHODS[self.fit.method]}", phrase, theta, *interval, p)
+
+    @cached_property
+    def averaged(self) -> Estimate | None:
+        return self.average and comparison.average_estimate(self.average, self.level)
+
+    @property
+    def estimates(self) -> list[Estimate]:
+        """The uncorrected effect, then each correction."""
+        return [self.plain, self.corrected, *filter(None, [self.averaged]), *self.others]
 
     def _display(self) -> Display:
-        key = [
-            f"Intervals: {interval_name(self)}.",
-            "Uncorrected: the random-effects model, by maximum likelihood.",
-        ]
-        if self.fit.clustered:
-            key.append(
-                "Intervals for the effect and the slopes allow for the clusters; others do not."
-            )
-        if self.slope_p_values:
-            tests = (f"{printable(name)}, {p_value(p)}" for name, p in self.slope_p_values.items())
-            key.append(f"Tests of no slope: {'; '.join(tests)}.")
-        if any(i.lower_at_bound or i.upper_at_bound for i in self.intervals.values()):
-            key.insert(
-                0, "* This end rests on a bound of the region searched, not on the data alone."
-            )
-        return Display(headline(self.fit), estimate_rows(self), key, self.notes)
+        rows = method_rows(self)
+        width = max(WIDTH - max(map(len, table(rows).splitlines())) - 2, 15)
+        drawn = sketch([estimate.numbers for estimate in self.estimates], width)
+        cells = map(Drawing, ["| is no effect".center(width), *drawn])
+        rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+        key = [wrapped(line, rest="  ") for line in _key(self)]
+        details = Display(description(self.fit), parameter_rows(self), key)
+        return Display(" ".join(self.answer), rows, (), self.notes, details)
 
 
-def marked(interval: Interval | None, show: Callable[[float], str]) -> str:
-    if interval is None or math.isnan(interval.lower):
+def _key(summary: Summary) -> list[str]:
+    key = [
+        *answer.star_note(summary, ("tau", "N")),
+        f"Heterogeneity, uncorrected: {heterogeneity(summary)}. I2 is the share of the variation "
+        "between effects that is not due to chance.",
+        "Uncorrected: random effects, by maximum likelihood.",
+        f"Intervals: {interval_name(summary)}.",
+    ]
+    if summary.fit.clustered:
+        key.append("Those for the effect and the slopes allow for the clusters; others do not.")
+    if summary.slope_p_values:
+        tests = (f"{printable(name)}, {p_value(p)}" for name, p in summary.slope_p_values.items())
+        key.insert(0, f"Tests of no slope: {'; '.join(tests)}.")
+    if summary.average:
+        key.append(f"{mechanisms(summary.average)} The average is a posterior mean.")
+    return key
+
+
+def heterogeneity(summary: Summary, square: str = "2") -> str:
+    plain, tau = summary.uncorrected, "tau" if square == "2" else "τ"
+    df = summary.fit.n - 1 - len(summary.fit.slopes)
+    return (
+        f"{tau}{square} = {plain.tau2:.3g}, I{square} = {plain.I2:.0%}, "
+        f"Q = {plain.Q:.1f} on {df} df"
+    )
+
+
+def mechanisms(average: Any) -> str:
+    factor = average.bf_selection
+    times = max(factor, 1 / factor) if factor else math.inf
+    amount = "over 1,000" if times > 1000 else shown(times, 1000 if times >= 10 else 100)
+    amount = "about" if times < 1.05 else f"{amount} times"
+    first, second = ("with", "without") if factor > 1 else ("without", "with")
+    return (
+        f"Averaged over mechanisms, the data are {amount} as likely {first} selection as "
+        f"{second} (the Bayes factor)."
+    )
+
+
+def starred(ends: Sequence[float], marks: Sequence[Any], show: Callable[[float], str]) -> str:
+    """An interval, with a star on each end that an assumption moves."""
+    if all(map(math.isnan, ends)):
         return "-"
-    lower = show(interval.lower) + "*" * bool(interval.lower_at_bound)
-    return f"{lower} to {show(interval.upper)}{'*' * bool(interval.upper_at_bound)}"
+    return " to ".join(show(end) + "*" * bool(by) for end, by in zip(ends, marks, strict=True))
 
 
-def _labels(fit: Any) -> dict[str, str]:
-    own = {name: f"Selection ({name})" for name in fit.model.names if name in fit._interval_names}
-    if isinstance(fit.model, Step):
-        own = {name: f"Chance if {band} ({name})" for name, band in fit.model.bands().items()}
-    scale = f", {ANALYSIS_SCALES[fit.studies.transform]}" if fit.studies.transform else ""
-    return {
-        "theta": f"{'Intercept' if fit.slopes else 'Effect'} (theta{scale})",
-        **{name: f"Slope of {printable(name)}" for name in fit.slopes},
-        "tau": "Heterogeneity (tau)",
-        "N": "Studies in all (N)",
-        "alpha": "Share published (alpha)",
-    } | own
-
-
-def estimate_rows(summary: Summary) -> list[list[str]]:
-    """A header, then each parameter corrected and uncorrected."""
-    fit, plain, studies = summary.fit, summary.uncorrected, summary.fit.studies
-
-    def row(
-        label: str, value: float, interval: Any, beside: Sequence[float], show: Any
-    ) -> list[str]:
-        others = [show(beside[0]) if beside else "", " to ".join(map(show, beside[1:]))]
-        return [label, show(value), marked(interval, show), *others]
-
-    beside = {"theta": (plain.theta, *summary.uncorrected_interval), "tau": (plain.tau,)}
-    beside |= {
-        name: (plain.coefficient(name).estimate, *plain.confint(name, summary.level))
-        for name in fit.slopes
-    }
-    scales = {
-        name: 2 * (ends[2] - ends[1]) / normal_quantile(summary.level)
-        for name, ends in beside.items()
-        if name != "tau"
-    }
-    effect = fit.theta, summary.intervals["theta"], beside["theta"]
-    heading = f"{100 * summary.level:g}% interval"
-    rows = [["", "Corrected", heading, "Uncorrected", heading]]
-    where = ", average moderators" * bool(fit.slopes)
-    if summary.at_average:
-        at = plain._contrast(np.append(1, studies.moderators.matrix.mean(axis=0)))
-        effect = *summary.at_average[:2], (at.estimate, *at.confint(summary.level))
-        scales["tau"] = 4 * at.se
-    if studies.transform:
-        # Ratios and correlations are analysed on one scale and read on another.
-        name = measure_name(studies).capitalize() + where
-        rows.append(row(name, *effect, lambda value: significant(studies.back_transform(value))))
-    scales = {"tau": scales["theta"], "N": 100.0} | scales
-    if fit.slopes and not studies.transform:
-        rows.append(row("Effect" + where, *effect, partial(shown, scale=scales["tau"])))
-    for name, label in _labels(fit).items():
-        show = partial(shown, scale=scales.get(name, 1.0))
-        rows.append(
-            row(
-                label, fit.parameters[name], summary.intervals.get(name), beside.get(name, ()), show
-            )
-        )
-        if name == "N":
-            rows[-1][3] = str(fit.n)
+def method_rows(summary: Summary) -> list[list[str]]:
+    """A header, then the effect by each method."""
+    show, leeway = summary.scale.number, summary.leeway
+    rows = [["", "Estimate", f"{percent(summary.level)} interval", "p"]]
+    for index, each in enumerate(summary.estimates):
+        ours = index == 1
+        theta = show(each.theta) + "*" * (ours and bool(leeway.estimates["theta"]))
+        ends = starred(each.numbers[1:], leeway.ends["theta"] if ours else ((), ()), show)
+        p = "-" if math.isnan(each.p_value) else p_value(each.p_value)[2:].lstrip("= ")
+        rows.append([each.method, theta, ends, p])
     return rows
+
+
+def _selection_labels(fit: Any) -> dict[str, str]:
+    if isinstance(fit.model, Copas):
+        return {"rho": "Link of result and publication (rho)"}
+    if isinstance(fit.model, Step):
+        return {name: f"Chance if {band} ({name})" for name, band in fit.model.bands().items()}
+    return {name: f"Selection ({name})" for name in fit.model.names}
+
+
+def _heading(summary: Summary) -> list[str]:
+    heading = f"{percent(summary.level)} interval"
+    return ["", "Corrected", heading, "Uncorrected", heading]
+
+
+def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) -> list[str]:
+    # The marks of "theta" belong to the effect at the average moderators, not to the intercept.
+    leeway = Leeway({}, {}) if name == "theta" else summary.leeway
+    estimate = show(summary.fit.parameters[name]) + "*" * bool(leeway.estimates.get(name))
+    ends = summary.shown_intervals.get(name, ())
+    return [label, estimate, starred(ends, leeway.ends.get(name, ((), ())), show)]
+
+
+def slope_rows(summary: Summary) -> list[list[str]]:
+    """A header, the intercept and the slopes. A slope on a log ratio is read as a factor."""
+    fit, plain, rows = summary.fit, summary.uncorrected, [_heading(summary)]
+    transform = fit.studies.transform
+    for name in ("theta", *fit.slopes) if fit.slopes else ():
+        found = plain.coefficient(name)
+        scale = Scale(transform=transform if transform == "exp" else None, se=found.se)
+        label = f"{'Factor for' if transform == 'exp' else 'Slope of'} {printable(name)}"
+        label = ("Intercept" if name == "theta" else label) + " (z)" * (transform == "tanh")
+        beside = [scale.number(found.estimate), scale.ends(*found.confint(summary.level))]
+        rows.append(_row(summary, label, name, scale.number) + beside)
+    return rows
+
+
+def parameter_rows(summary: Summary, slopes: bool = True) -> list[list[str]]:
+    """A header, then the model's other parameters, corrected and uncorrected."""
+    fit, transform = summary.fit, summary.fit.studies.transform
+    spread = partial(shown, scale=10 * summary.scale.se)
+    label = f"Heterogeneity (tau{f', {ANALYSIS_SCALES[transform]} scale' if transform else ''})"
+    rows = [
+        *(slope_rows(summary) if slopes else [_heading(summary)]),
+        [*_row(summary, label, "tau", spread), spread(summary.uncorrected.tau), ""],
+        [*_row(summary, "Studies in all (N)", "N", partial(shown, scale=1000)), str(fit.n), ""],
+    ]
+    for name, label in _selection_labels(fit).items():
+        rows.append([*_row(summary, label, name, shown), "", ""])
+    return rows if fit.slopes and slopes else [row[:-1] for row in rows]
 
 
 def method_name(fit: Any) -> str:
@@ -129,17 +218,20 @@ def method_name(fit: Any) -> str:
 
 def interval_name(summary: Summary) -> str:
     return {
-        "adjusted": "profile likelihood, adjusted for the estimated curve and the sample size",
+        "adjusted": "profile likelihood, adjusted for the estimated selection and the sample size",
         "chi2": "profile likelihood, with the chi-squared cut",
         None: "Wald",
-    }[summary.intervals["theta"].calibration]
+    }[summary.shown_intervals["theta"].calibration]
 
 
-def headline(fit: Any) -> str:
-    count = f"{fit.n} published studies"
+def study_count(fit: Any) -> str:
     if fit.clustered:
-        count = f"{fit.n} published effects in {fit.studies.cluster.max() + 1} clusters"
-    return f"{type(fit.model).__name__} selection model, {method_name(fit)}: {count}"
+        return f"{fit.n} published effects in {fit.studies.cluster.max() + 1} clusters"
+    return f"{fit.n} published studies"
+
+
+def description(fit: Any) -> str:
+    return f"{type(fit.model).__name__} selection model, {method_name(fit)}: {study_count(fit)}"
 
 
 def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
@@ -148,11 +240,22 @@ def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
     return f"Test of {hypothesis}: {result}" + rests * bool(test.set_by)
 
 
-def study_rows(labels: Sequence[str], columns: Mapping[str, Any]) -> list[Sequence[str]]:
-    """A header, then one row a study."""
-    cells = []
-    for values in columns.values():
-        largest = max((abs(value) for value in values if not math.isnan(value)), default=0)
-        cells.append([shown(value, largest / 10 or 1) for value in values])
-    heading = ["Study", *(_STUDY_HEADINGS.get(name, name.capitalize()) for name in columns)]
-    return [heading, *zip(map(printable, labels), *cells, strict=True)]
+def study_rows(summary: Summary, columns: Mapping[str, Any]) -> list[Sequence[str]]:
+    """A header, then one row a study, from `study_columns`."""
+    studies, show = summary.fit.studies, summary.scale.number
+    scale = f" ({ANALYSIS_SCALES[studies.transform]})" if studies.transform else ""
+    formats: dict[str, tuple[str, Callable[[float], str]]] = {
+        "effect": (summary.scale.title, show),
+        "se": (f"SE{scale}", partial(shown, scale=studies.se.max() / 10)),
+        "influence": ("Influence", shown),
+        "theta_without": ("Corrected without it", show),
+    }
+    kept = {name: formats[name] for name in columns if name in formats}
+    cells = (map(write, columns[name]) for name, (_, write) in kept.items())
+    heading = ["Study", *(title for title, _ in kept.values())]
+    return [heading, *zip(map(printable, studies.labels), *cells, strict=True)]
+
+
+def influence_key(fit: Any) -> str:
+    what = "intercept" if fit.slopes else "corrected effect"
+    return f"Influence: how far the {what} follows a small change in the study's effect."

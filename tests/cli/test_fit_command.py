@@ -13,11 +13,26 @@ def run(*arguments):
     return CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
 
 
-def test_table_shows_both_estimates_and_the_assumptions():
-    result = run("fit", example_path("hackshaw1998"), "--calibration", "chi2")
-    row = next(line for line in result.stdout.splitlines() if line.startswith("Effect"))
-    assert row.split()[2:] == "0.207 -0.122* to 0.316* 0.217 0.122 to 0.312".split()
-    assert "chance of publication of at least 10%" in " ".join(result.stdout.split())
+def test_the_answer_comes_first_and_names_the_assumption_that_it_turns_on():
+    printed = run("fit", example_path("egger2001"), "--measure", "OR").stdout
+    answer, rows = (" ".join(part.split()) for part in printed.split("\n\n")[:2])
+    assert answer.startswith("The effect does not survive correction")
+    assert (
+        "from 0.47 to 0.91" in answer
+        and "at least 10%; it would be 0.77 at 30% and 1.08 at 5%" in answer
+    )
+    assert "The corrections disagree" in answer
+    assert "Uncorrected 0.47 0.32 to 0.71 < 0.001" in rows and "full likelihood 0.91* " in rows
+    assert max(map(len, printed.splitlines())) <= 88 and "curve" not in printed
+
+
+def test_the_average_is_added_on_request():
+    path, average = example_path("egger2001"), jc.average(jc.load_example("egger2001"))
+    assert "Average" not in run("fit", path).stdout
+    record = json.loads(run("fit", path, "--average", "--json").stdout)
+    row = next(row for row in record["methods"] if row["method"].startswith("Average"))
+    assert [row["theta"], row["lower"], row["upper"]] == [average.theta, *average.confint()]
+    assert record["average"]["weights"] == average.weights
 
 
 def test_json_is_strict_and_shows_what_is_missing():

@@ -1,57 +1,158 @@
-import base64
 import csv
+import os
 import re
+import shlex
+import shutil
+import subprocess
+import warnings
 from html import unescape
-from xml.etree import ElementTree
 
 import numpy as np
+import pandas as pd
 import pytest
 from click.testing import CliRunner
+from matplotlib import font_manager
 
 import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.inference.drawing import missing_studies
+from jaxcopas.report.fonts import families
 
-LABELS = ["<script>alert(1)</script>", r"$\frac{a$ and $b$", "[red]x[/red]", "=1+1", "東京 2001"]
+LABELS = ["<script>alert(1)</script>", r"$\frac{a$ and $b$", "[red]x[/red]", "=1+1", "Иванов 2001"]
+CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)
+# Events and totals of the treated and the controls: one table has a zero, and one has no events.
+COUNTS = [
+    (12, 164, 38, 261), (1, 42, 29, 352), (30, 288, 42, 238), (0, 253, 2, 42), (13, 99, 60, 369),
+    (2, 75, 35, 391), (4, 216, 5, 117), (37, 387, 51, 305), (8, 205, 7, 103), (3, 220, 8, 180),
+    (29, 256, 5, 30), (50, 364, 73, 312), (0, 20, 0, 20),
+]  # fmt: skip
 
 
-def report(folder, y, se, *flags):
+def report(folder, columns, *flags):
     source, page = folder / "trials.csv", folder / "out.html"
-    labels = [*LABELS, *map("Trial {}".format, range(len(y)))]
+    labels = [*LABELS, *map("Trial {}".format, range(99))]
     with open(source, "w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([("study", "yi", "sei"), *zip(labels, y, se, strict=False)])
-    arguments = ["report", str(source), "-o", str(page), "--replicates", "39", *flags]
+        rows = zip(labels, *columns.values(), strict=False)
+        csv.writer(file).writerows([("study", *columns), *rows])
+    arguments = ["report", str(source), "-o", str(page), "--replicates", "39", *map(str, flags)]
     result = CliRunner().invoke(main, arguments, catch_exceptions=False)
     assert result.exit_code == 0, result.stderr
     return page.read_text(encoding="utf-8")
 
 
-def test_report_leads_with_the_answer_and_keeps_labels_as_text(tmp_path):
-    studies = jc.load_example("egger2001")
-    page = report(tmp_path, studies.y, studies.se, "--measure", "OR")
-    order = ["0.914 (0.440 to 1.24)", "What this rests on", "<img", "The studies", "Methods, to"]
-    assert sorted(order, key=page.index) == order
+def words(page):
+    return " ".join(unescape(re.sub(r"<style>.*</style>|<[^>]*>", " ", page, flags=re.S)).split())
+
+
+@pytest.fixture(scope="module")
+def counts(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("counts")
+    columns = dict(zip(("events1", "n1", "events2", "n2"), np.transpose(COUNTS), strict=True))
+    report(folder, columns, "--measure", "OR", "--save", folder / "saved")
+    return folder
+
+
+def test_report_leads_with_the_answer_and_keeps_labels_as_text(counts):
+    page = (counts / "out.html").read_text(encoding="utf-8")
+    text = words(page)
+    order = ["correction for publication bias", "Uncorrected", "Copas, full", "Average over mech"]
+    order += ["selection imposed", "Prediction interval", "Methods, to", "74(1):93–112", "Appendix"]
+    assert sorted(order, key=text.index) == order
     assert "<script" not in page and not re.search(r'(src|href)="(?!data:)', page)
-    images = re.findall(r'base64,([^"]+)', page)
-    drawn = {
-        text for i in images for text in ElementTree.fromstring(base64.b64decode(i)).itertext()
-    }
-    assert len(images) == 9
-    for label in LABELS:
-        assert label in drawn and label in unescape(page)
+    assert all(label in text for label in LABELS)
+    # (12/152)/(38/223), with Woolf's interval.
+    assert "12/164 38/261 0.46 (0.23 to 0.92)" in text
+
+
+def test_methods_say_what_was_done_to_the_data_and_how_to_repeat_it(counts):
+    page = (counts / "out.html").read_text(encoding="utf-8")
+    methods = words(page[page.index("Methods, to") : page.index("Appendix")])
+    assert "0.5 was added to each cell" in methods and "We left out" in methods
+    command = shlex.split(unescape(re.search("<code>(.*)</code>", page)[1]))
+    assert command[:3] == ["jaxcopas", "report", "trials.csv"] and str(counts) not in page
+    given = main.commands["report"].make_context("report", command[2:]).params
+    assert (given["measure"], given["replicates"], given["output"]) == ("OR", 39, "out.html")
+
+
+def test_figures_and_tables_are_saved(counts):
+    for name in ("forest", "methods", "funnel", "sensitivity"):
+        for kind, start in (("svg", b"<?xml"), ("pdf", b"%PDF"), ("png", b"\x89PNG")):
+            assert (counts / "saved" / f"{name}.{kind}").read_bytes().startswith(start)
+    studies = pd.read_csv(counts / "saved/table-studies.csv")
+    assert studies["estimate"][0] == pytest.approx((12 / 152) / (38 / 223))
+    assert studies["study"][3] == "'=1+1"
+    pooled = pd.read_csv(counts / "saved/table-methods.csv", index_col="method")["estimate"]
+    assert pooled["Uncorrected"] == pytest.approx(np.exp(studies["weight"] @ studies["yi"]))
+
+
+def chromium(folder, *arguments):
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking".split()
+    flags += ["disable-component-update", "disable-sync", f"user-data-dir={folder / 'profile'}"]
+    flags += ["no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    command = [CHROMIUM, *(f"--{flag}" for flag in flags), *arguments]
+    return subprocess.run(command, check=True, capture_output=True, timeout=120).stdout
+
+
+@pytest.mark.skipif(CHROMIUM is None, reason="needs Chromium")
+def test_the_page_fits_a_phone_and_its_main_text_four_pages(counts, tmp_path):
+    page = (counts / "out.html").read_text(encoding="utf-8")
+    # A headless window cannot be this narrow, but a frame can.
+    source = page.replace("&", "&amp;").replace('"', "&quot;")
+    measure = "document.body.textContent = this.contentDocument.documentElement.scrollWidth"
+    frame = f'<iframe style="width: 390px" onload="{measure}" srcdoc="{source}"></iframe>'
+    (tmp_path / "phone.html").write_text(frame, encoding="utf-8")
+    found = chromium(tmp_path, "--dump-dom", (tmp_path / "phone.html").as_uri())
+    assert 300 < int(re.search(rb"<body>(\d+)", found)[1]) <= 390
+
+    (tmp_path / "main.html").write_text(page[: page.index('<h2 id="appendix"')], encoding="utf-8")
+    chromium(tmp_path, f"--print-to-pdf={tmp_path / 'main.pdf'}", (tmp_path / "main.html").as_uri())
+    assert 2 <= len(re.findall(rb"/Type /Page\b", (tmp_path / "main.pdf").read_bytes())) <= 4
+
+
+def test_labels_find_an_installed_font_or_are_warned_of():
+    fonts = map(font_manager.get_font, font_manager.findSystemFonts())
+    with pytest.warns(jc.CopasWarning, match="no installed font"):
+        families(["\U0010fffd"])
+    if not any(font.get_char_index(ord("東")) for font in fonts):
+        pytest.skip("needs a font for Japanese")
+    studies = jc.load_example("bcg")
+    fit = jc.fit(studies.y, studies.se, labels=["東京"] * len(studies))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Glyph")
+        jc.plots.forest(fit).draw_without_rendering()
 
 
 def test_report_of_identical_studies_says_what_is_undefined(tmp_path):
-    page = report(tmp_path, [0.3] * 10, [0.2] * 10)
-    assert "There is no Copas–Shi analysis" in page
-    assert not re.search(r"\bnan\b", re.sub(r'base64,[^"]+', "", page))
+    text = words(report(tmp_path, {"yi": [0.3] * 10, "sei": [0.2] * 10}))
+    assert "There is no Copas–Shi analysis" in text and not re.search(r"\bnan\b", text)
+
+
+def test_report_with_moderators_and_clusters_uses_only_methods_that_allow_for_them(tmp_path):
+    studies = jc.load_example("egger2001")
+    design = {"dose": np.arange(16.0) % 5, "lab": np.arange(16) // 2}
+    flags = "--moderator dose --cluster lab --measure OR --no-average".split()
+    text = words(report(tmp_path, {"yi": studies.y, "sei": studies.se} | design, *flags))
+    fit = jc.fit(studies, moderators={"dose": design["dose"]}, cluster=design["lab"])
+    assert f"{np.exp(fit.effect_at(dose=design['dose'].mean()).theta):.2f}" in text[:700]
+    assert f"Factor for dose {np.exp(fit.slopes['dose']):.2f}" in text
+    assert "16 effects in 8 clusters" in text and "Trim and fill" not in text
+    assert "bootstrap samples" not in text and "--bias-test" not in text
+
+
+def test_a_fit_of_another_model_is_not_reported_in_silence(tmp_path):
+    fit = jc.fit(jc.load_example("egger2001"), model=jc.models.Step((0.025, 0.5), "negative"))
+    with pytest.warns(jc.CopasWarning, match="not of this fit's Step model"):
+        jc.write_report(fit, tmp_path / "out.html", replicates=9, average=False)
+    text = words((tmp_path / "out.html").read_text(encoding="utf-8"))
+    assert "from 0.47 to 0.91" in text and "min_probability=0.1," in text
 
 
 def test_report_never_overwrites_its_input(tmp_path):
-    source = tmp_path / "trials.csv"
+    source = tmp_path / "table-studies.csv"
     source.write_text("yi,sei\n1,1\n2,1\n3,2\n")
-    result = CliRunner().invoke(main, ["report", str(source), "-o", str(source)])
-    assert result.exit_code == 1 and source.read_text().startswith("yi")
+    for flags in (["-o", source], ["-o", tmp_path / "out.html", "--save", tmp_path]):
+        result = CliRunner().invoke(main, ["report", str(source), *map(str, flags)])
+        assert result.exit_code == 1 and source.read_text().startswith("yi")
 
 
 def test_missing_studies_restore_the_centre_of_the_funnel():
@@ -60,8 +161,3 @@ def test_missing_studies_restore_the_centre_of_the_funnel():
     drawn, errors = missing_studies(fit)
     assert len(drawn) == round(fit.N - fit.n) and errors.mean() > se[mask].mean()
     assert drawn.mean() == pytest.approx(y[~mask].mean(), abs=0.25) and drawn.mean() < fit.theta
-
-
-def test_report_does_not_credit_selection_with_a_change_of_interval_method(tmp_path):
-    y = [0.24, 0.35, 0.05, 0.44, -0.08, -0.17, 0.08, -0.52, -0.33, 0.01, 1.23, -0.37]
-    assert "That is not due to selection" in report(tmp_path, y, np.linspace(0.1, 0.6, 12).round(2))

@@ -227,7 +227,7 @@ def test_a_test_says_when_it_rests_on_the_region():
 def test_notes_disclose_tied_peaks_and_effects_that_agree_too_well():
     se = np.repeat(np.linspace(0.1, 0.5, 6), 2)
     fit = jc.fit(0.3 + 0.3 * se * np.tile([1, -1], 6), se)
-    assert f"at theta = {0.6 - fit.theta:.4g}, is almost as high" in fit.notes[0]
+    assert f"different effect, {0.6 - fit.theta:.3f}, fits almost as well" in fit.notes[0]
     assert "agree more closely" in fit.notes[1]
     assert len(jc.fit(Y, SE).notes) == 1
 

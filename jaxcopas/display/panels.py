@@ -1,0 +1,62 @@
+"""A table too wide for its page, folded so that nothing is lost."""
+
+from collections.abc import Collection, Sequence
+from itertools import groupby
+from typing import NamedTuple
+
+
+class Column(NamedTuple):
+    heading: str
+    cells: list[str]
+
+    @property
+    def width(self) -> int:
+        """With the gap that follows it."""
+        return max(map(len, [self.heading, *self.cells])) + 2
+
+
+Settings = list[tuple[str, str]]
+
+
+class Panel(NamedTuple):
+    """Rows in groups, each under the (heading, value) pairs that its rows share."""
+
+    headings: list[str]
+    groups: list[tuple[Settings, list[list[str]]]]
+
+
+def _panel(columns: Sequence[Column], shared: Sequence[Column]) -> Panel:
+    def settings(row: int) -> Settings:
+        return [(column.heading, column.cells[row]) for column in shared]
+
+    groups = [
+        (pairs, [[column.cells[row] for column in columns] for row in rows])
+        for pairs, rows in groupby(range(len(columns[0].cells)), settings)
+    ]
+    return Panel([column.heading for column in columns], groups)
+
+
+def folded(
+    columns: list[Column], keys: range, counts: Collection[str], width: int
+) -> tuple[Settings, list[Panel]]:
+    """What all rows share, and panels no wider than `width`.
+
+    The columns at `keys` name a row, and are in every panel. Those before them head groups of
+    rows. They, and `counts`, are said only once if they never change.
+    """
+    if sum(column.width for column in columns) - 2 <= width:
+        return [], [_panel(columns, [])]
+    before, names, after = (
+        columns[: keys.start],
+        columns[keys.start : keys.stop],
+        columns[keys.stop :],
+    )
+    sayable = before + [column for column in after if column.heading in counts]
+    constant = [column for column in sayable if len(set(column.cells)) == 1]
+    parts = [list(names)]
+    for column in (column for column in after if column not in constant):
+        if sum(c.width for c in [*parts[-1], column]) - 2 > width and parts[-1] != names:
+            parts.append(list(names))
+        parts[-1].append(column)
+    shared = [column for column in before if column not in constant]
+    return [(c.heading, c.cells[0]) for c in constant], [_panel(part, shared) for part in parts]

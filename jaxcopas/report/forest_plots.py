@@ -1,0 +1,119 @@
+"""Forest plots as figures: of the studies, and of the methods."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.transforms import blended_transform_factory
+
+from jaxcopas.report import forest as content
+from jaxcopas.report.fonts import families
+from jaxcopas.report.forest import Forest, Row
+from jaxcopas.report.style import (
+    CORRECTED,
+    MOST_LABELS,
+    UNCORRECTED,
+    axis_title,
+    effect_axis,
+    literal,
+    new_figure,
+    shortened,
+)
+from jaxcopas.results.fit import Fit
+from jaxcopas.results.text import Summary, heterogeneity
+
+_COLOURS = {"uncorrected": UNCORRECTED, "prediction": UNCORRECTED, "corrected": CORRECTED}
+# In inches, but for the type, which is in points.
+_TYPE, _LINE, _GAP, _PLOT = 8, 0.19, 0.16, 2.5
+
+
+def _draw(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, float]) -> None:
+    (theta, *ends), colour = row.numbers, _COLOURS.get(row.kind, "k")
+    lower, upper = np.clip(ends, *limits)
+    if row.kind in ("uncorrected", "corrected") and not np.isnan(ends).any():
+        corners = y + 0.35 * _LINE * np.array([0, 1, 0, -1])
+        axes.fill([lower, theta, upper, theta], corners, color=colour, linewidth=0.5)
+        return
+    width = 2 if row.kind == "prediction" else 0.8
+    axes.plot([lower, upper], [y, y], color=colour, linewidth=width, solid_capstyle="butt")
+    axes.plot(theta, y, "s", color=colour, markersize=max(40 * height * row.size, 1.5))
+    for beyond, end, arrow in ((ends[0] < lower, lower, "<"), (ends[1] > upper, upper, ">")):
+        if beyond:
+            axes.plot(end, y, arrow, color=colour, markersize=3, clip_on=False)
+
+
+def draw(forest: Forest, notes: list[str]) -> Figure:
+    """Columns of text on both sides of the intervals, each as wide as its widest cell."""
+    is_study = np.array([row.kind == "study" for row in forest.rows])
+    crowded = is_study.sum() > MOST_LABELS
+    heights = np.where(is_study & crowded, 8 / max(is_study.sum(), 1), _LINE)
+    places = np.cumsum(heights) - heights / 2 + 0.5 * _LINE * (~is_study & is_study.any())
+    depth, top, bottom = places[-1] + 0.7 * _LINE, 0.45, 0.55 + 0.16 * len(notes)
+    figure, axes = new_figure(_PLOT, top + depth + bottom)
+    figure.set_layout_engine("none")
+    lines = [(-0.06, forest.headings, True)]
+    for row, y in zip(forest.rows, places, strict=True):
+        _draw(axes, row, y, heights[0], forest.limits)
+        cells = row.cells or ("",) * (len(forest.headings) - 3)
+        if not (crowded and row.kind == "study"):
+            texts = shortened(row.label), *cells, row.text, row.last
+            lines.append((y, texts, row.kind in ("uncorrected", "corrected")))
+
+    fonts = families(literal(texts[0]) for _, texts, _ in lines)
+    across = blended_transform_factory(figure.dpi_scale_trans, axes.transData)
+    style: Any = {"fontsize": _TYPE, "family": fonts, "transform": across}
+    left = start = _GAP / 2
+    for column in range(len(forest.headings)):
+        if column == len(forest.headings) - 2:
+            start, left = left, left + _PLOT + _GAP
+        drawn = [
+            figure.text(
+                left,
+                y,
+                "\n".join(map(literal, texts[column].split("\n") if y < 0 else [texts[column]])),
+                weight="bold" if bold else "normal",
+                ha="right" if column else "left",
+                va="bottom" if y < 0 else "center",
+                **style,
+            )
+            for y, texts, bold in lines
+        ]
+        width = max(text.get_window_extent().width for text in drawn) / figure.dpi
+        for text in drawn if column else ():
+            text.set_x(left + width)
+        left += width + _GAP
+
+    height = top + depth + bottom
+    figure.set_size_inches(left - _GAP / 2, height)
+    width = figure.get_figwidth()
+    axes.set_position((start / width, bottom / height, _PLOT / width, depth / height))
+    axes.set(xlim=forest.limits, ylim=(depth, 0), yticks=[])
+    axes.spines["left"].set_visible(False)
+    axes.axvline(0, color="0.5", linewidth=0.8, zorder=0)
+    effect_axis(axes.xaxis, forest.scale)
+    axes.set_xlabel(axis_title(forest.scale), fontsize=_TYPE)
+    axes.tick_params(labelsize=_TYPE)
+    axes.plot([0, 1], [-0.02] * 2, "k", linewidth=0.8, clip_on=False,
+              transform=blended_transform_factory(figure.transFigure, axes.transData))  # fmt: skip
+    figure.text(_GAP / 2 / width, 0.06 / height, "\n".join(notes), fontsize=_TYPE, va="bottom")
+    return figure
+
+
+def _summary(result: Fit | Summary, level: float) -> Summary:
+    return result if isinstance(result, Summary) else result.summary(level)
+
+
+def forest(fit: Fit | Summary, level: float = 0.95) -> Figure:
+    """Each study's data, interval and weight, above the pooled effects and prediction interval."""
+    summary = _summary(fit, level)
+    table = content.of_studies(summary)
+    notes = [f"Heterogeneity: {heterogeneity(summary, '²')}.", *content.footnotes(summary, table)]
+    return draw(table, notes)
+
+
+def methods(fit: Fit | Summary, level: float = 0.95) -> Figure:
+    """The effect and its interval by each method of a fit's summary."""
+    summary = _summary(fit, level)
+    table = content.of_methods(summary)
+    return draw(table, content.footnotes(summary, table))

@@ -1,0 +1,124 @@
+"""The methods paragraph of a report, and the works that it cites."""
+
+from jaxcopas import __version__
+from jaxcopas.display.numbers import axis_name, listed, percent
+from jaxcopas.methods.review import Analysis
+from jaxcopas.results.comparison import is_plain
+from jaxcopas.results.text import interval_name
+
+_WORKS = {
+    "li": "Li M, Liu Y, Li P, Qin J. Empirical likelihood meta-analysis with publication bias "
+    "correction under Copas-like selection model. Annals of the Institute of Statistical "
+    "Mathematics 2022;74(1):93–112. arXiv:2507.13615.",
+    "higgins": "Higgins JPT, Thompson SG. Quantifying heterogeneity in a meta-analysis. "
+    "Statistics in Medicine 2002;21(11):1539–1558.",
+    "bell": "Bell RM, McCaffrey DF. Bias reduction in standard errors for linear regression with "
+    "multi-stage samples. Survey Methodology 2002;28(2):169–181.",
+    "Copas–Shi": "Copas J, Shi JQ. Meta-analysis, funnel plots and sensitivity analysis. "
+    "Biostatistics 2000;1(3):247–262.",
+    "trim and fill": "Duval S, Tweedie R. Trim and fill: a simple funnel-plot-based method of "
+    "testing and adjusting for publication bias in meta-analysis. Biometrics 2000;56(2):455–463.",
+    "PET-PEESE": "Stanley TD, Doucouliagos H. Meta-regression approximations to reduce publication "
+    "selection bias. Research Synthesis Methods 2014;5(1):60–78.",
+    "egger": "Egger M, Davey Smith G, Schneider M, Minder C. Bias in meta-analysis detected by a "
+    "simple, graphical test. BMJ 1997;315(7109):629–634.",
+    "peters": "Peters JL, Sutton AJ, Jones DR, Abrams KR, Rushton L. Contour-enhanced "
+    "meta-analysis funnel plots help distinguish publication bias from other causes of asymmetry. "
+    "Journal of Clinical Epidemiology 2008;61(10):991–996.",
+    "software": f"The jaxcopas developers. jaxcopas, version {__version__} [software].",
+}
+
+
+class _Citations(list[str]):
+    def __call__(self, work: str) -> str:
+        self.append(_WORKS[work])
+        return f"[{len(self)}]"
+
+
+def _data(analysis: Analysis, cite: _Citations) -> list[str]:
+    fit = analysis.summary.fit
+    studies, count = fit.studies, f"{fit.n} studies"
+    if fit.clustered:
+        count = f"{fit.n} effects in {studies.cluster.max() + 1} clusters"
+    scale = f" on the scale of the {axis_name(studies)}".replace("the Fisher", "Fisher")
+    scale *= bool(studies.measure or studies.transform)
+    source = ", computed from each study's summary data" * bool(studies.summaries)
+    sentences = [f"We analysed {count}{scale}{source}."]
+    sentences += [f"We {text}." for text in studies.warnings if text.startswith("left out")]
+    if studies.corrected:
+        which = "one study" if len(studies.corrected) == 1 else f"{len(studies.corrected)} studies"
+        rule = studies.correction.replace(" is ", " was ")
+        sentences.append(f"As a continuity correction, {rule} ({which}).")
+    sentences.append(
+        "The uncorrected estimate is from a random-effects model fitted by maximum likelihood, "
+        f"with heterogeneity summarised by τ² and I² {cite('higgins')} and a prediction interval."
+    )
+    if studies.moderators is not None:
+        sentences.append(
+            f"The mean effect was regressed on {listed(list(studies.moderators.columns))}, and "
+            "pooled effects are given at the studies' average values."
+        )
+    if fit.clustered:
+        sentences.append(
+            "Intervals and tests for effects and slopes allow for clustering by a cluster-robust "
+            f"variance (CR2, with Satterthwaite's degrees of freedom) {cite('bell')}."
+        )
+    return sentences
+
+
+def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
+    summary = analysis.summary
+    region = summary.fit.region
+    sentences = [
+        "To allow for publication bias we fitted the Copas selection model by full empirical "
+        f"likelihood {cite('li')}, in which a study's chance of publication depends on its "
+        "standard error and is correlated with its sampling error. We assumed that the least "
+        f"precise study had a chance of publication of at least {percent(region.min_probability)}, "
+        f"that the probit of this chance had a slope on 1/SE between 0 and {region.max_slope:g} "
+        "times the median standard error, and that the correlation was at most "
+        f"{region.max_rho:g} in size. Intervals are {percent(summary.level)} intervals "
+        f"({interval_name(summary)})."
+    ]
+    if summary.average:
+        priors, scale = summary.average.priors, axis_name(summary.fit.studies)
+        sentences.append(
+            "We also took a Bayesian average over no selection and several mechanisms of selection "
+            f"in either direction (listed in the appendix), with a normal prior for the {scale} "
+            f"(mean 0, SD {priors['theta_sd']:.3g}) and a half-Cauchy prior for τ (scale "
+            f"{priors['tau_scale']:.3g}); we give its posterior mean and equal-tailed interval."
+        )
+    others = [each.phrase for each in summary.others]
+    if not isinstance(analysis.copas_shi, str) and "Copas–Shi" not in others:
+        others.insert(0, "Copas–Shi")
+    if others:
+        cited = [f"{name} {cite(name)}" for name in others]
+        sentences.append(f"For comparison we applied {listed(cited)}.")
+    return sentences
+
+
+def _checks(analysis: Analysis, cite: _Citations) -> list[str]:
+    summary = analysis.summary
+    funnel = f"We drew a contour-enhanced funnel plot {cite('peters')} and tested its asymmetry by "
+    if is_plain(summary.fit.studies):
+        sentences = [f"{funnel}Egger's regression {cite('egger')}."]
+    else:
+        sentences = [f"{funnel}adding the standard error to the random-effects regression."]
+    if summary.bias_test:
+        sentences.append(
+            "We tested for publication bias by a likelihood ratio, calibrated by "
+            f"{analysis.replicates:,} parametric bootstrap samples (seed {analysis.seed})."
+        )
+    left_out = ", and left out each study in turn" * (analysis.effects_without is not None)
+    return [
+        *sentences,
+        "As sensitivity analyses we relaxed each assumed limit, varied the minimum chance of "
+        f"publication from 100% to {percent(analysis.by_region.probability.min())}, imposed "
+        f"{analysis.imposed.theta[1:].size} fixed patterns of selection{left_out}.",
+        f"We used jaxcopas {__version__} {cite('software')}.",
+    ]
+
+
+def methods_and_references(analysis: Analysis) -> tuple[str, list[str]]:
+    cite = _Citations()
+    parts = [*_data(analysis, cite), *_corrections(analysis, cite), *_checks(analysis, cite)]
+    return " ".join(parts), list(cite)

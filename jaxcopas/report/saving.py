@@ -1,0 +1,110 @@
+"""A report's figures as SVG, PDF or PNG, and its tables as CSV."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.files import write_atomically
+from jaxcopas.data.labels import spreadsheet_safe
+from jaxcopas.methods.review import Analysis
+from jaxcopas.report.appendix import UNCORRECTED
+from jaxcopas.report.forest import pooling_weights, prediction
+from jaxcopas.results.comparison import uncorrected_estimate
+
+FIGURE_FORMATS: tuple[str, ...] = ("svg", "pdf", "png")
+_METADATA: dict[str, Any] = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+Table = Iterable[Sequence[Any]]
+
+
+def image(figure: Figure, kind: str, outlines: bool = True) -> bytes:
+    """The same bytes every time. Without `outlines`, an SVG leaves its text to the viewer."""
+    contents = io.BytesIO()
+    # Journals refuse matplotlib's default Type 3 fonts.
+    settings: Any = {"svg.hashsalt": "jaxcopas", "pdf.fonttype": 42}
+    with matplotlib.rc_context(settings | {"svg.fonttype": "path" if outlines else "none"}):
+        figure.savefig(contents, format=kind, dpi=300, metadata=_METADATA.get(kind))
+    return contents.getvalue()
+
+
+def _methods(analysis: Analysis) -> Table:
+    summary = analysis.summary
+    natural, studies = summary.scale.natural, summary.fit.studies
+    usual = (
+        uncorrected_estimate(plain, studies, summary.level, UNCORRECTED[method])
+        for method, plain in analysis.uncorrected.items()
+        if method != "ML"
+    )
+    yield "method", "estimate", "lower", "upper", "p_value"
+    for each in (*summary.estimates, *usual):
+        yield each.method, *natural(each.numbers), each.p_value
+    yield "Prediction interval, uncorrected", np.nan, *natural(prediction(summary)), np.nan
+
+
+def _studies(analysis: Analysis) -> Table:
+    summary = analysis.summary
+    studies, natural = summary.fit.studies, summary.scale.natural
+    margin = normal_quantile(summary.level) * studies.se
+    columns = {"study": studies.labels, **studies.summaries, "estimate": natural(studies.y)}
+    columns |= {"lower": natural(studies.y - margin), "upper": natural(studies.y + margin)}
+    columns |= {"yi": studies.y, "sei": studies.se, "weight": pooling_weights(summary)}
+    if analysis.effects_without is not None:
+        columns["corrected_without"] = natural(analysis.effects_without)
+    return [list(columns), *zip(*columns.values(), strict=True)]
+
+
+def _parameters(analysis: Analysis) -> Table:
+    summary = analysis.summary
+    yield "parameter", "estimate", "lower", "upper", "p_value"
+    for name, ends in summary.shown_intervals.items():
+        yield name, summary.fit.parameters[name], *ends, summary.slope_p_values.get(name, np.nan)
+
+
+def _sensitivity(analysis: Analysis) -> Table:
+    found = analysis.by_region
+    effects = map(found.scale.natural, (found.theta, found.lower, found.upper))
+    yield "min_probability", "estimate", "lower", "upper", "converged"
+    yield from zip(found.probability, *effects, found.converged, strict=True)
+
+
+def _copas_shi(analysis: Analysis) -> Table:
+    if not isinstance(analysis.copas_shi, str):
+        path, natural = analysis.copas_shi.path, analysis.summary.scale.natural
+        effects = map(natural, (path.theta, path.lower, path.upper))
+        yield "probability", "estimate", "lower", "upper", "unpublished", "p_residual"
+        yield from zip(
+            path.probability_least_precise, *effects, path.unpublished, path.p_residual, strict=True
+        )
+
+
+def _cell(value: Any) -> Any:
+    return spreadsheet_safe(value) if isinstance(value, str) else "" if value != value else value
+
+
+def save(
+    analysis: Analysis, figures: Mapping[str, Figure], folder: Path, formats: Sequence[str]
+) -> None:
+    for name, figure in figures.items():
+        for kind in formats:
+            write_atomically(folder / f"{name}.{kind}", image(figure, kind))
+    for name, table in TABLES.items():
+        if rows := [list(map(_cell, row)) for row in table(analysis)]:
+            text = io.StringIO()
+            csv.writer(text, lineterminator="\n").writerows(rows)
+            # With its byte-order mark, Excel reads labels in any script.
+            write_atomically(folder / name, text.getvalue().encode("utf-8-sig"))
+
+
+TABLES = {
+    "table-methods.csv": _methods,
+    "table-studies.csv": _studies,
+    "table-parameters.csv": _parameters,
+    "table-sensitivity.csv": _sensitivity,
+    "table-copas-shi.csv": _copas_shi,
+}

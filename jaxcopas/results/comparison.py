@@ -1,0 +1,97 @@
+"""The effect by each method, on one footing.
+
+The other methods are built on this package, so they are reached by their lazy public names.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import jaxcopas
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.studies import Studies
+from jaxcopas.inference.pooling import Coefficient, RandomEffects
+
+
+class Estimate(NamedTuple):
+    """One method's effect, at the average of any moderators. `phrase` names it in a sentence."""
+
+    method: str
+    phrase: str
+    theta: float
+    lower: float
+    upper: float
+    p_value: float = math.nan
+
+    @property
+    def numbers(self) -> tuple[float, float, float]:
+        return self.theta, self.lower, self.upper
+
+    @property
+    def side(self) -> int | None:
+        """Whether the interval lies below (−1), around (0) or above (1) no effect."""
+        if math.isnan(self.lower) or math.isnan(self.upper):
+            return None
+        return int(self.lower > 0) - int(self.upper < 0)
+
+
+def centre(studies: Studies) -> np.ndarray:
+    """The average of each coded moderator."""
+    return np.empty(0) if studies.moderators is None else studies.moderators.matrix.mean(axis=0)
+
+
+def central_effect(plain: RandomEffects, studies: Studies) -> Coefficient:
+    return plain._contrast(np.append(1, centre(studies)))
+
+
+def uncorrected_estimate(
+    plain: RandomEffects, studies: Studies, level: float, method: str = "Uncorrected"
+) -> Estimate:
+    effect = central_effect(plain, studies)
+    return Estimate(
+        method, "no correction", effect.estimate, *effect.confint(level), effect.p_value
+    )
+
+
+def averaged(fit: Any) -> Any:
+    """The average over mechanisms, within the limits of a Copas fit."""
+    shared = ("min_probability", "max_rho") * ("max_rho" in fit.model.region)
+    return jaxcopas.average(fit.studies, **{name: getattr(fit.region, name) for name in shared})
+
+
+def average_estimate(average: Any, level: float) -> Estimate:
+    names = "Average over mechanisms", "the average over mechanisms"
+    return Estimate(*names, average.effect, *average.confint("effect", level))
+
+
+def is_plain(studies: Studies) -> bool:
+    return studies.moderators is None and studies.cluster is None
+
+
+def funnel_corrections(studies: Studies, level: float) -> list[Estimate]:
+    """Trim and fill and PET-PEESE, where they are defined and can respect the design."""
+    found = []
+    if is_plain(studies):
+        filled = jaxcopas.trim_and_fill(studies)
+        p_value = float(Coefficient(filled.theta, filled.se, np.inf).p_value)
+        ends = filled.confint(level=level)
+        found.append(Estimate("Trim and fill", "trim and fill", filled.theta, *ends, p_value))
+    if studies.moderators is None:
+        line = jaxcopas.pet_peese(studies)
+        ends = line.confint(level=level)
+        found.append(Estimate("PET-PEESE", "PET-PEESE", line.theta, *ends, line.p_value))
+    return [estimate for estimate in found if math.isfinite(estimate.theta)]
+
+
+def asymmetry_p_value(studies: Studies) -> float:
+    """Egger's test; with moderators or clusters, that of se as one more moderator."""
+    if is_plain(studies):
+        return jaxcopas.egger_test(studies).p_value
+    others = [] if studies.moderators is None else [studies.moderators.matrix]
+    design = {"moderators": np.column_stack([*others, studies.se]), "cluster": studies.cluster}
+    try:
+        regression = jaxcopas.random_effects(studies.y, studies.se, **design)  # type: ignore[arg-type]
+    except InputError:
+        return math.nan
+    return regression.coefficient(regression.moderator_names[-1]).p_value

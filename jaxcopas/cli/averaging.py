@@ -41,9 +41,9 @@ def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     metavar="NAME[=WEIGHT],...",
     help="Some of none, copas, probit, step, steps, two-sided and p-hacking. By default, all.",
 )
-@click.option("--theta-sd", type=float, help="The prior SD of the effect.")
+@click.option("--theta-scale", type=float, help="The scale of the effect's Cauchy prior.")
 @click.option("--tau-scale", type=float, help="The scale of tau's half-Cauchy prior.")
-@click.option("--slope-sd", type=float, help="The prior SD of a slope, per SD of its moderator.")
+@click.option("--slope-scale", type=float, help="The same for a slope, per SD of its moderator.")
 @click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
 @click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
 @click.option("--draws", type=int, help="The effective number of draws to integrate with.")

@@ -71,7 +71,7 @@ def _estimator(text: str) -> Any:
     from jaxcopas.study.custom import parameters_of
 
     module, colon, name = text.partition(":")
-    if not colon or module in (*METHODS, *OFFERS):
+    if not colon or module in (*METHODS, *OFFERS, "average"):
         return text
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())

@@ -88,11 +88,15 @@ class Comparator:
 
     name: str
 
+    @property
+    def offer(self) -> Offer:
+        return OFFERS[self.name]
+
     def record(self) -> dict[str, Any]:
         return vars(self)
 
     def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
-        offer = OFFERS[self.name]
+        offer = self.offer
         found = offer.function(data)
         slopes = slope_columns(found)
         columns = {name: getattr(found, name) for name in TARGETS if hasattr(found, name)} | slopes

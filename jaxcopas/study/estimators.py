@@ -17,6 +17,7 @@ from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.models import Copas, Model
 from jaxcopas.results.fit import BatchFit
 from jaxcopas.search.problem import Region
+from jaxcopas.study import averaging
 from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.comparators import OFFERS, Comparator, require_free_names
 from jaxcopas.study.custom import Custom
@@ -168,13 +169,17 @@ def parse_estimator(entry: Any) -> Estimator:
     if isinstance(entry, str):
         if entry in OFFERS:
             return Comparator(entry)
+        if entry in averaging.SHORT_FORMS:
+            return averaging.parse_average(averaging.SHORT_FORMS[entry] | {"name": entry})
         if entry in _SHORT_FORMS:
             return _selection(_SHORT_FORMS[entry] | {"name": entry})
         method, _, curve = entry.partition(":")
         if method not in METHODS:
-            choices = ", ".join((*METHODS, *_SHORT_FORMS, *OFFERS))
+            choices = ", ".join((*METHODS, *averaging.SHORT_FORMS, *_SHORT_FORMS, *OFFERS))
             raise InputError(f"unknown estimator {entry!r}; choose from {choices}")
         entry = {"method": method, "curve": curve or "free"}
+    if isinstance(entry, Mapping) and entry.get("method") == "average":
+        return averaging.parse_average(entry)
     if not (isinstance(entry, Mapping) and "function" in entry):
         return _selection(entry)
     known_keys(entry, ("name", "function", "batched"), "an estimator")

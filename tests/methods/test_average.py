@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy.special import logsumexp, ndtr
-from scipy.stats import halfcauchy, norm
+from scipy.stats import cauchy, halfcauchy, norm
 
 import jaxcopas as jc
 from jaxcopas.cli import main
@@ -36,7 +36,7 @@ def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
     theta = np.append(middles(-1, 1.4, 240), 0)[:, None, None]
     tau = halfcauchy.ppf(middles(0, 1, 100), scale=0.2)[:, None]
     weight = np.append(middles(0, 1, 50), 1)
-    mass = np.append(norm.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01 * (1 - null_weight), null_weight)
+    mass = np.append(cauchy.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01 * (1 - null_weight), null_weight)
     loglik = total = 0
     for effect, error in zip(y, se, strict=True):
         sd = np.hypot(tau, error)
@@ -46,11 +46,11 @@ def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
     joint = np.exp(loglik) * mass[:, None, None] * np.append(np.full(50, 3 / 50), 1)
     joint /= joint.sum()
     by_theta = logsumexp(loglik, axis=(1, 2), b=np.append(np.full(50, 3 / 50), 1))
-    bf_effect = np.exp(by_theta[:-1] - by_theta[-1]) @ norm.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01
+    bf_effect = np.exp(by_theta[:-1] - by_theta[-1]) @ cauchy.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01
 
     models = {jc.models.Step(): 3, "none": 1}
     found = jc.average(
-        y, se, models=models, null_weight=null_weight, theta_sd=0.5, tau_scale=0.2, draws=4000
+        y, se, models=models, null_weight=null_weight, theta_scale=0.5, tau_scale=0.2, draws=4000
     )
     selected = joint[..., :-1].sum()
     assert found.weights["step at 0.025 (positive)"] == pytest.approx(selected, abs=0.005)
@@ -165,7 +165,7 @@ def test_odd_data_sets_of_a_batch_stand_alone():
 
 
 def test_too_few_draws_are_flagged(monkeypatch):
-    monkeypatch.setattr(mixing, "_MOST_ROUNDS", 0)
+    monkeypatch.setattr(mixing, "_MOST_DRAWS", 0)
     with pytest.warns(jc.CopasWarning, match="integration is doubtful"):
         found = jc.average(Y[:5], SE[:5], models=["steps"], favours="positive")
     assert found.doubtful and found.status == jc.Status.NOT_CONVERGED
@@ -176,7 +176,7 @@ def test_too_few_draws_are_flagged(monkeypatch):
     [
         ({"favours": "up"}, "favours must be"),
         ({"null_weight": 1}, "below 1"),
-        ({"theta_sd": 0}, "theta_sd must be positive"),
+        ({"theta_scale": 0}, "theta_scale must be positive"),
         ({"models": []}, "list of models"),
         ({"models": [jc.models.Copas]}, "with its brackets"),
         ({"models": ["copas", jc.models.Copas()]}, "twice"),
@@ -197,15 +197,38 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
     assert record["intervals"]["N"] == pytest.approx(found.confint("N", 0.9))
     assert record["weights"] == pytest.approx(found.weights)
     text = runner.invoke(main, flags).stdout
-    assert f"{found.theta:.3f}" in text and f"SD {found.priors['theta_sd']:.3f}" in text
+    assert f"{found.theta:.3f}" in text and f"scale {found.priors['theta_scale']:.3f}" in text
 
 
 def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
     table = next(slab.slabs(data_sets([(Y, SE)]), checked_priors(1))).table
     block, tile = slab.block_and_tile("gpu")
     for mechanism, _ in NAMED.values():
-        points, flags = np.zeros((block, 2 + mechanism.size, 16)), np.ones(block, bool)
+        points, flags = np.zeros((block, 2 + mechanism.size, slab.JOB_POINTS)), np.ones(block, bool)
         jobs = density.Jobs(points, np.zeros(block, int), np.ones(block), flags)
         function = jax.jit(program(density.traced(mechanism, tile)).jitted().__wrapped__)
         exported = jax.export.export(function, platforms=["cuda"])((jobs, flags), table)
         assert "custom_call" not in exported.mlir_module()
+
+
+def test_a_study_runs_the_average_with_its_options_and_resumes(tmp_path):
+    def generator(rng, scenario):
+        return Y, SE
+
+    options = {"favours": "positive", "null_weight": 0.5, "theta_scale": 0.4}
+    entry = {"method": "average", "name": "own", "models": ["none", {"name": "step"}], **options}
+    design = {"seed": 0, "replicates": 2, "generator": generator, "scenarios": {"theta": 0.1}}
+    design["estimators"] = ["average", entry]
+    rows = jc.run_study(design, tmp_path).replicates(0).set_index("estimator")
+    own = jc.average(Y, SE, models=["none", "step"], **options)
+    np.testing.assert_allclose(rows.loc["own", "theta_upper"], own.confint()[1])
+    np.testing.assert_allclose(rows.loc["average", "N"], jc.average(Y, SE).N)
+    assert len(jc.run_study(design | {"replicates": 3}, tmp_path).replicates(0)) == 6
+    with pytest.raises(jc.InputError, match="another design"):
+        jc.run_study(design | {"estimators": ["average", entry | {"null_weight": 0}]}, tmp_path)
+
+
+def test_the_quick_order_sorts():
+    values = np.random.default_rng(0).standard_cauchy((3, 5000)).round(2)
+    ordered = np.take_along_axis(values, mixing._order(values), axis=1)
+    np.testing.assert_array_equal(ordered, np.sort(values))

@@ -36,9 +36,9 @@ def average(
     models: Any = None,
     moderators: Any = None,
     cluster: Any = None,
-    theta_sd: Any = None,
+    theta_scale: Any = None,
     tau_scale: Any = None,
-    slope_sd: Any = None,
+    slope_scale: Any = None,
     min_probability: float = CopasPrior.min_probability,
     max_rho: float = CopasPrior.max_rho,
     draws: int = DRAWS,
@@ -59,10 +59,10 @@ def average(
         "p-hacking". A `Step` or `Probit` that names a direction keeps it.
     moderators, cluster
         As for `fit`. By default, those that the studies carry.
-    theta_sd, tau_scale, slope_sd
-        The SD of the effect's normal prior about 0, the scale of τ's half-Cauchy prior, and the
-        prior SD of a slope per SD of its moderator: numbers in the unit of y, or one a data set.
-        By default 1.5 r, the geometric mean of se, and 0.75 r, where r² is the mean of y² + se².
+    theta_scale, tau_scale, slope_scale
+        The scales of the Cauchy priors about 0 of the effect, of τ, and of a slope per SD of its
+        moderator: numbers in the unit of y, or one for each data set. By default 3, 1 and 1.5
+        times the geometric mean of se.
     min_probability, max_rho
         The limits of the Copas mechanism's prior.
     draws
@@ -74,8 +74,8 @@ def average(
         studies = as_studies(y, se, mask, moderators=moderators, cluster=cluster)
     data = data_sets(y, se, mask, moderators, cluster) if studies is None else Listed([studies])
     priors = checked_priors(
-        len(data), favours, null_weight, models, theta_sd, tau_scale, slope_sd, min_probability,
-        max_rho, draws,
+        len(data), favours, null_weight, models, theta_scale, tau_scale, slope_scale,
+        min_probability, max_rho, draws,
     )  # fmt: skip
     result = Average(data, priors, studies)
     if studies is not None:

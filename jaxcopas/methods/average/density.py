@@ -3,9 +3,9 @@
 The likelihood is the conditional one, Π π·f2/q. Studies lie end to end in a table of fixed length,
 so one program serves data sets of every size.
 
-A point's coordinates are the mean effect and the slopes, then τ, then the mechanism's own. All but
-the first group are standard normal under the prior. That group is measured from the uncorrected
-estimate in units that grow with τ, which straightens the funnel that θ and τ otherwise make.
+A point's coordinates are chosen to make the posterior nearly normal. The mean effect and the slopes
+come first, measured from the uncorrected estimates in units that grow with τ. Then τ, on a scale
+that turns from linear to logarithmic. The mechanism's own are standard normal under its prior.
 """
 
 import hashlib
@@ -31,15 +31,16 @@ _MECHANISMS = hashlib.sha256(get_data(__package__, "mechanisms.py") or b"").hexd
 
 
 class Sets(NamedTuple):
-    """One entry a data set. `centre` and `prior_sd` have a column for the effect and each slope."""
+    """One entry a data set. `centre` and `prior_scale` are for the effect and each slope."""
 
     first: Any
     studies: Any
     nodes: Any
     scale: Scale
-    typical_variance: Any
+    typical_se: Any
+    knee: Any
     centre: Any
-    prior_sd: Any
+    prior_scale: Any
     tau_scale: Any
     power: Any
 
@@ -77,9 +78,17 @@ class Values(NamedTuple):
     missing_variance: Any
 
 
-def _half_cauchy(normal: Array) -> Array:
-    small = jnp.tan(jnp.pi / 2 * ndtr(-jnp.abs(normal)))
-    return jnp.where(normal < 0, small, 1 / small)
+def _log_cauchy(x: Array, scale: Array, jacobian: Array) -> Array:
+    return log(jacobian * scale / (jnp.pi * (scale * scale + x * x)))
+
+
+def _tau(x: Array, typical_se: Array, knee: Array) -> tuple[Array, Array]:
+    """τ = typical_se · sinh(x), bent to stay positive for x below `knee`, and dτ/dx."""
+    x = jnp.clip(x, -600 * knee, 100)
+    fade = jnp.exp(-jnp.abs(x) / knee)
+    growth = jnp.exp(jnp.maximum(x, 0) + knee * log(1 + fade))
+    slope = jnp.where(x < 0, fade, 1) / (1 + fade)
+    return typical_se / 2 * (growth - 1 / growth), typical_se / 2 * (growth + 1 / growth) * slope
 
 
 def _log_normal(x: Array) -> Array:
@@ -108,18 +117,20 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
         return values[jobs.row].T[..., None, :]
 
     points, sign = jnp.moveaxis(jobs.points, 0, -1), jobs.sign
-    shifts, normals = points[: 1 + slopes], points[1 + slopes :]
-    bounded = jnp.clip(normals, -_FARTHEST, _FARTHEST)
-    tau = of_job(sets.tau_scale) * _half_cauchy(bounded[0])
-    own = mechanism.parameters(ndtr(bounded[1:]), Scale(*map(of_job, sets.scale)))
-    tau2, prior_sd, centre = tau * tau, of_job(sets.prior_sd), of_job(sets.centre)
-    stride = jnp.sqrt(of_job(sets.typical_variance) + tau2)
+    shifts, normals = points[: 1 + slopes], points[2 + slopes :]
+    uniform = ndtr(jnp.clip(normals, -_FARTHEST, _FARTHEST))
+    own = mechanism.parameters(uniform, Scale(*map(of_job, sets.scale)))
+    typical_se, centre = of_job(sets.typical_se), of_job(sets.centre)
+    tau, jacobian = _tau(points[1 + slopes], typical_se, of_job(sets.knee))
+    tau2 = tau * tau
+    stride = jnp.sqrt(typical_se**2 + tau2)
     coefficients = sign * centre + stride * shifts
-    log_priors = _log_normal(coefficients / prior_sd) + log(stride / prior_sd)
+    log_priors = _log_cauchy(coefficients, of_job(sets.prior_scale), stride)
     # Where the effect is 0, its coordinate is idle.
     idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
     coefficients = jnp.where(idle, 0, coefficients)
-    log_prior = sum(jnp.where(idle, _log_normal(shifts), log_priors)) + sum(_log_normal(normals))
+    log_prior = _log_cauchy(tau, of_job(sets.tau_scale), 2 * jacobian)
+    log_prior += sum(jnp.where(idle, _log_normal(shifts), log_priors)) + sum(_log_normal(normals))
 
     def mean(x: tuple[Array, ...]) -> Array:
         return sum((column * coefficients[1 + j] for j, column in enumerate(x)), coefficients[0])

@@ -22,6 +22,10 @@ _SIGNIFICANT = NormalDist().inv_cdf(0.975)
 _NEARLY_ONE = 1 - 1e-15
 
 
+def _between(low: Any, high: Any, share: Array) -> Array:
+    return low + (high - low) * share
+
+
 class Scale(NamedTuple):
     """The unit that the effects were divided by, and the extreme standard errors after that."""
 
@@ -89,8 +93,8 @@ class CopasPrior(_OfModel):
         )
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
-        least = self.min_probability + (1 - self.min_probability) * uniform[0]
-        most = least + (1 - least) * jnp.sqrt(uniform[1])
+        least = _between(self.min_probability, 1, uniform[0])
+        most = _between(least, 1, jnp.sqrt(uniform[1]))
         low, high = ndtri(jnp.minimum(jnp.stack([least, most]), _NEARLY_ONE))
         # Standard errors that differ only by rounding are equal.
         span = jnp.maximum(1 / scale.least_se - 1 / scale.most_se, 1e-6 / scale.most_se)
@@ -100,23 +104,28 @@ class CopasPrior(_OfModel):
 
 @dataclass(frozen=True)
 class ProbitPrior(_OfModel):
+    """π = floor + (1 − floor) Φ(a + b y/s).
+
+    Without the floor, studies that all lie in the tail of a distant distribution would fit well.
+    Slopes near 0 are left to "no selection": with a large τ they would mimic any shift of θ.
+    """
+
     model: Probit = Probit()
-    max_slope: float = 2.0
-    floor: float = 0.05
     name, size = "probit", 2
+    floor, chances, slopes = 0.002, (0.1, 0.6), (0.6, 2.0)
 
     @property
     def prior(self) -> str:
         return (
-            f"the chance is {self.floor:g} + {1 - self.floor:g} Phi(a + b z), with Phi(a) = U and "
-            f"b = {self.max_slope:g} U"
-        )
+            "the chance at z = 0 is uniform from {:g} to {:g}, and its probit rises by {:g} to "
+            "{:g} for each unit of z; no chance is below {:g}"
+        ).format(*self.chances, *self.slopes, self.floor)
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
-        return ndtri(jnp.minimum(uniform[0], _NEARLY_ONE)), self.max_slope * uniform[1]
+        return ndtri(_between(*self.chances, uniform[0])), _between(*self.slopes, uniform[1])
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        return log(self.floor + (1 - self.floor) * ndtr(own[0] + own[1] * (y / se)))
+        return log(_between(self.floor, 1, ndtr(own[0] + own[1] * (y / se))))
 
     def miss(self, own: Any, se: Array, mean: Array, tau2: Array) -> Array:
         return (1 - self.floor) * super().miss(own, se, mean, tau2)
@@ -166,44 +175,42 @@ class StepPrior(_OfModel):
 
 @dataclass(frozen=True)
 class Hacking(Mechanism):
-    """Some results that fall short of significance are reworked until they just pass it."""
+    """A share of the results that fall short of significance are reworked until they just pass it.
 
-    overshoot: float = 0.4
-    reach: float = 1.0
+    They land beyond z = 1.96 by an exponential amount, and the rest meet two steps. So π is here
+    the density of what is published over f2, and may exceed 1.
+    """
+
     directed: ClassVar[bool] = True
     name, size = "p-hacking", 3
+    overshoot = 0.4
 
     @property
     def prior(self) -> str:
         return (
-            "a share U of results short of significance are pushed past it, by "
-            f"{self.overshoot:g} in z on average; the rest meet steps at 0.025, 0.5"
+            "a share U of the results short of significance are pushed past it, by "
+            f"{self.overshoot:g} in z on average; the rest meet the steps at 0.025, 0.5"
         )
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
         """The share pushed, and the chance that a weak or a contrary result appears as it is."""
-        pushed, weak, contrary = uniform[0], uniform[1], uniform[1] * uniform[2]
-        return pushed, (1 - pushed) * weak, (1 - self.reach * pushed) * contrary
-
-    def _short(self, se: Array, mean: Array, tau2: Array) -> tuple[Array, Array]:
-        """The chances of a weak result, 0 < z < 1.96, and of a contrary one."""
-        scale = lax.rsqrt(tau2 + se * se)
-        contrary = ndtr(-mean * scale)
-        return ndtr((_SIGNIFICANT * se - mean) * scale) - contrary, contrary
+        weak = (1 - uniform[0]) * uniform[1]
+        return uniform[0], weak, weak * uniform[2]
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         pushed, weak, contrary = own
         past, scale = y / se - _SIGNIFICANT, lax.rsqrt(tau2 + se * se)
-        kept = jnp.where(past >= 0, 1, jnp.where(y >= 0, weak, contrary))
         exponent = 0.5 * ((y - mean) * scale) ** 2 + LOG_SQRT_2PI - past * (1 / self.overshoot)
         landing = jnp.exp(jnp.clip(exponent, -600, 600)) / (self.overshoot * se * scale)
-        short = self._short(se, mean, tau2)
-        return log(kept + (past >= 0) * pushed * (short[0] + self.reach * short[1]) * landing)
+        short = ndtr((_SIGNIFICANT * se - mean) * scale)
+        kept = jnp.where(y >= 0, weak, contrary)
+        return log(jnp.where(past >= 0, 1 + pushed * short * landing, kept))
 
     def miss(self, own: Any, se: Array, mean: Array, tau2: Array) -> Array:
         pushed, weak, contrary = own
-        short = self._short(se, mean, tau2)
-        return short[0] * (1 - pushed - weak) + short[1] * (1 - self.reach * pushed - contrary)
+        scale = lax.rsqrt(tau2 + se * se)
+        short, negative = ndtr((_SIGNIFICANT * se - mean) * scale), ndtr(-mean * scale)
+        return short * (1 - pushed - weak) + negative * (weak - contrary)
 
 
 @dataclass(frozen=True)
@@ -227,7 +234,7 @@ class CustomPrior(Mechanism):
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
         low, high = np.array(self.model.limits(None)).T
-        return low + (high - low) * jnp.moveaxis(uniform, 0, -1), scale.unit
+        return _between(low, high, jnp.moveaxis(uniform, 0, -1)), scale.unit
 
     @staticmethod
     def _at_each_point(method: Any, own: Any, *arguments: Array) -> Array:

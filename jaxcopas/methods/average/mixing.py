@@ -1,24 +1,25 @@
 """The average of the mechanisms' posteriors, with more draws wherever they would change it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxcopas.data.batch import DataSets
-from jaxcopas.methods.average.priors import Priors
-from jaxcopas.methods.average.sampling import FEWEST_DRAWS, Sampler
+from jaxcopas.methods.average.priors import DRAWS, Priors
+from jaxcopas.methods.average.sampling import Sampler
 from jaxcopas.methods.average.slab import Slab, slabs
 
 _TAILS = np.array([0.5, 1, 2.5, 5, 10, 15, 20, 25, 35, 50, 75, 100, 150, 200, 250, 300, 400]) / 1000
 PROBABILITIES = np.r_[_TAILS, 0.5, 1 - _TAILS[::-1]]
 # The rows of a summary. With moderators, θ and the slopes follow.
 MISSING, PREDICTION, TAU, EFFECT = range(4)
-# Standard errors of the ends of 95% intervals, in posterior SDs, that bring more draws and a flag.
-_REFINED_ABOVE, DOUBTFUL_ABOVE = 0.12, 0.15
-_ENDS = np.array([0.025, 0.975])
-_EFFORTS = (1, 4)
-_MOST_ROUNDS, _MOST_GROWTH, _MOST_DRAWS = 6, 8, 32
+_TAIL = 0.025
+_ENDS = np.abs(PROBABILITIES[:, None] - [_TAIL, 1 - _TAIL]).argmin(axis=0)
+# The error of an interval's end, in posterior SDs, that the default draws aim at; and the multiples
+# of that aim at which drawing stops, and at which a data set is flagged.
+_AIM, _ENOUGH, _DOUBTFUL = 0.1, 1.2, 1.5
+_MOST_ROUNDS, _MOST_GROWTH, _MOST_DRAWS = 5, 8, 64
 _NEGLIGIBLE = 1e-6
 
 
@@ -32,26 +33,65 @@ class Posterior(NamedTuple):
     error: np.ndarray
     prior_scales: np.ndarray
     design_effect: np.ndarray
+    doubtful: np.ndarray
 
 
-def _summary(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Means, SDs and quantiles, and the largest standard error of an interval's end in SDs."""
+class _Summary(NamedTuple):
+    """`error` is the largest standard error of a 95% interval's end, in posterior SDs.
+
+    `wanted` is how many draws of each task would settle it.
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    quantiles: np.ndarray
+    error: float
+    wanted: np.ndarray
+
+
+def _order(values: np.ndarray) -> np.ndarray:
+    """argsort of each row, several times faster: a value's last bits are replaced by its place."""
+    count = values.shape[1]
+    last_bits = (1 << count.bit_length()) - 1
+    keys = (values + 0.0).view(np.int64)
+    keys ^= (keys >> 63) & np.iinfo(np.int64).max
+    keys &= ~last_bits
+    keys |= np.arange(count)
+    keys.sort(axis=1)
+    return keys & last_bits
+
+
+def _summary(draws: np.ndarray, counts: np.ndarray, tolerance: float) -> _Summary:
+    """Of draws from several tasks, `counts` of each, that lie end to end."""
     weights, values = draws[0], draws[2:]
     mean = values @ weights
     sd = np.sqrt((values - mean[:, None]) ** 2 @ weights)
     mean[MISSING] = draws[1] @ weights
-    quantiles, error = np.empty((len(values), len(PROBABILITIES))), 0.0
-    for index, order in enumerate(values.argsort(axis=1)):
-        ordered = weights[order]
-        below = ordered.cumsum()[:-1]
-        quantiles[index] = values[index, order[below.searchsorted(PROBABILITIES)]]
-        if index >= TAU and sd[index] > 0:
-            low, high = below.searchsorted(_ENDS)
-            tails = ordered[: low + 1], ordered[high:]
-            noise = np.sqrt([0.95 * (t @ t) + 0.025**2 * (weights @ weights) for t in tails])
-            ends = values[index, order[below.searchsorted([_ENDS - noise, _ENDS + noise])]]
-            error = max(error, (ends[1] - ends[0]).max() / (2 * sd[index]))
-    return mean, sd, quantiles, error
+    order = _order(values)
+    below = weights[order].cumsum(axis=1)[:, :-1]
+
+    def places(probabilities: Any, first: int) -> np.ndarray:
+        rows = enumerate(probabilities, first)
+        return np.array([order[k, below[k].searchsorted(p)] for k, p in rows])
+
+    at = places([PROBABILITIES] * len(values), 0)
+    table, checked = np.take_along_axis(values, at, axis=1), values[TAU:]
+    # Each task's part in the variance of the mass at and beyond each end, as if drawn at random.
+    lower, upper = table[TAU:, _ENDS].T[..., None]
+    beyond = np.stack([checked < lower, checked > upper], axis=1)
+    np.put_along_axis(beyond, at[TAU:, _ENDS, None], True, axis=2)
+    squares, starts = weights**2, counts.cumsum() - counts
+    parts = np.add.reduceat(beyond * ((1 - 2 * _TAIL) * squares), starts, axis=2)
+    parts += _TAIL**2 * np.add.reduceat(squares, starts)
+    variance = parts.sum(axis=2, keepdims=True)
+    moved = PROBABILITIES[_ENDS, None] + np.sqrt(variance) * [-1, 1]
+    moved = places(moved.clip(PROBABILITIES[0], PROBABILITIES[-1]), TAU)
+    errors = np.diff(np.take_along_axis(checked[:, None], moved, axis=2))
+    errors /= 2 * np.maximum(sd[TAU:, None, None], 1e-100)
+    # Neyman's allocation.
+    shares = np.sqrt(parts / variance * counts)
+    wanted = shares * shares.sum(axis=2, keepdims=True) * (errors / tolerance) ** 2
+    return _Summary(mean, sd, table, errors.max(), wanted.max(axis=(0, 1)))
 
 
 class Mixture:
@@ -78,30 +118,30 @@ class Mixture:
         weights = np.exp(joint - joint.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
 
-    def refine(self, effort: np.ndarray) -> None:
-        """Draw until each task has the effective number that its weight calls for."""
-        for _ in range(_MOST_ROUNDS):
-            # A light task can still hold a whole tail, so its share exceeds its weight.
-            wanted = self.priors.draws * effort[:, None] * self.weights() ** 0.7
-            count, effective = self._each("count"), self._each("effective")
-            short = (effective < wanted) & (count < _MOST_DRAWS * self.priors.draws)
-            if not short.any():
-                return
-            growth = np.clip(wanted / effective, 2, _MOST_GROWTH)
-            counts = np.maximum(count * 2 ** np.ceil(np.log2(growth)).astype(int), FEWEST_DRAWS)
-            for sampler, own in zip(self.samplers, self._by_sampler(counts * short), strict=True):
-                sampler.draw(own.ravel())
+    def draw(self, wanted: np.ndarray) -> None:
+        """Draw afresh, in a power of 2, for the tasks that have well under the number wanted."""
+        count = self._each("count")
+        doublings = np.log2(np.clip(wanted / count, 1, _MOST_GROWTH)) + 0.75
+        counts = count << doublings.astype(int)
+        counts *= (counts > count) & (count < _MOST_DRAWS * max(self.priors.draws, DRAWS))
+        for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
+            sampler.draw(own.ravel())
 
-    def draws(self, row: int, weights: np.ndarray) -> np.ndarray:
-        """A data set's draws from every task, with θ and β in place of the standardised slopes."""
+    def draw_by_weight(self) -> None:
+        """Enough for the means and weights. A light task gets more than its share."""
+        efficiency = self._each("effective") / self._each("count")
+        self.draw(self.priors.draws * self.weights() ** 0.7 / efficiency)
+
+    def draws(self, row: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A data set's draws, with θ and β for the standardised slopes, and each task's number."""
         every = [
             own
             for sampler, tasks in zip(self.samplers, self._tasks, strict=True)
             for own in sampler.draws[row * tasks : (row + 1) * tasks]
         ]
-        kept = np.flatnonzero(weights > _NEGLIGIBLE)
+        kept = np.flatnonzero(weights)
         draws = np.concatenate([every[task] for task in kept], axis=1)
-        counts = [len(every[task][0]) for task in kept]
+        counts = np.array([len(every[task][0]) for task in kept])
         draws[0] *= np.repeat(weights[kept] / weights[kept].sum(), counts)
         contrasts, widen, first = self.slab.contrasts[row], self.slab.widen[row], 2 + EFFECT
         if len(contrasts) > 1:
@@ -116,7 +156,7 @@ class Mixture:
                     shift = (factor - 1) * (draws[index] - centre) * moved
                     draws[index] += shift
                     draws[2 + PREDICTION] += shift * (index == first)
-        return draws
+        return draws, counts
 
     def log_evidence(self) -> np.ndarray:
         """Of each component, averaged over its directions."""
@@ -130,21 +170,26 @@ class Mixture:
 
 def _integrate(slab: Slab, priors: Priors, into: Posterior) -> None:
     mixture, rows, sets = Mixture(slab, priors), slab.rows, slab.sets
-    unsettled = np.ones(len(rows), bool)
-    for effort in _EFFORTS:
-        mixture.refine(effort * unsettled)
+    tolerance = _AIM * np.sqrt(DRAWS / priors.draws)
+    unsettled, wanted = np.ones(len(rows), bool), np.zeros(mixture.weights().shape)
+    mixture.draw_by_weight()
+    for _ in range(_MOST_ROUNDS):
+        mixture.draw(wanted * unsettled[:, None])
         weights = mixture.weights()
+        weights[weights < _NEGLIGIBLE] = wanted[:] = 0
         for place in np.flatnonzero(unsettled).tolist():
-            row, found = rows[place], _summary(mixture.draws(place, weights[place]))
-            into.mean[row], into.sd[row], into.quantiles[row], into.error[row] = found
-        unsettled = into.error[rows] > _REFINED_ABOVE
+            row, found = rows[place], _summary(*mixture.draws(place, weights[place]), tolerance)
+            into.mean[row], into.sd[row], into.quantiles[row], into.error[row] = found[:4]
+            wanted[place, weights[place] > 0] = found.wanted
+        unsettled = into.error[rows] > _ENOUGH * tolerance
+    into.doubtful[rows] = ~(into.error[rows] <= _DOUBTFUL * max(tolerance, _AIM))
     unit = sets.scale.unit[:, None]
     into.mean[rows, PREDICTION:] *= unit
     into.sd[rows, PREDICTION:] *= unit
     into.quantiles[rows, PREDICTION:] *= unit[..., None]
     into.log_evidence[rows], into.design_effect[rows] = mixture.log_evidence(), 1 / sets.power
     into.prior_scales[rows] = (
-        unit * np.c_[sets.prior_sd[:, 0], sets.tau_scale, sets.prior_sd[:, -1]]
+        unit * np.c_[sets.prior_scale[:, 0], sets.tau_scale, sets.prior_scale[:, -1]]
     )
 
 
@@ -153,7 +198,8 @@ def integrate(data: DataSets, priors: Priors) -> Posterior:
     slopes = len(data.moderator_names)
     size = EFFECT + 1 + (slopes and slopes + 1)
     shapes = (size,), (size,), (size, len(PROBABILITIES)), (len(priors.components), 2), (), (3,), ()
-    found = Posterior(*(np.full((len(data), *shape), np.nan) for shape in shapes))
+    blanks = [np.full((len(data), *shape), np.nan) for shape in shapes]
+    found = Posterior._make([*blanks, np.zeros(len(data), bool)])
     for slab in slabs(data, priors):
         _integrate(slab, priors, found)
     return found

@@ -12,7 +12,7 @@ import numpy as np
 _STEP = 0.1
 # The least curvature on that scale: the approximation can widen threefold at a step.
 _FLATTEST = 1 / 9
-_CLOSE = 0.1
+_CLOSE = 0.5
 _MOST_STEPS = 40
 
 

@@ -18,19 +18,20 @@ from jaxcopas.methods.average.mechanisms import (
 )
 from jaxcopas.models import Copas, Custom, Probit, Step
 
-# Default prior SDs of θ, and of a slope per SD of its moderator, in units of √mean(y² + s²).
-THETA_SD, SLOPE_SD = 1.5, 0.75
-DRAWS = 500
+# The default scales of the Cauchy priors, in units of the geometric mean of s. A slope's is per SD
+# of its moderator.
+SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 1.5}
+DRAWS = 200
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
 # The mechanisms that can be asked for by name, with their default weights.
 NAMED: dict[str, tuple[Mechanism, float]] = {
-    "none": (Mechanism(), 4),
-    "copas": (CopasPrior(), 3),
+    "none": (Mechanism(), 8),
+    "copas": (CopasPrior(), 8),
     "probit": (ProbitPrior(), 2),
-    "step": (StepPrior(Step()), 1),
-    "steps": (StepPrior(Step((0.025, 0.5))), 1),
-    "two-sided": (StepPrior(Step(favours="both")), 0.5),
-    "p-hacking": (Hacking(), 0.5),
+    "step": (StepPrior(Step()), 2),
+    "steps": (StepPrior(Step((0.025, 0.5))), 4),
+    "two-sided": (StepPrior(Step(favours="both")), 4),
+    "p-hacking": (Hacking(), 1),
 }
 
 
@@ -53,9 +54,9 @@ class Priors:
     components: tuple[Component, ...]
     favours: str
     null_weight: float
-    theta_sd: np.ndarray | None
+    theta_scale: np.ndarray | None
     tau_scale: np.ndarray | None
-    slope_sd: np.ndarray | None
+    slope_scale: np.ndarray | None
     draws: int
 
     @property
@@ -139,9 +140,9 @@ def checked_priors(
     favours: str = "either",
     null_weight: float = 0.0,
     models: Any = None,
-    theta_sd: Any = None,
+    theta_scale: Any = None,
     tau_scale: Any = None,
-    slope_sd: Any = None,
+    slope_scale: Any = None,
     min_probability: float = CopasPrior.min_probability,
     max_rho: float = CopasPrior.max_rho,
     draws: int = DRAWS,
@@ -156,8 +157,8 @@ def checked_priors(
         _components(models, favours, copas),
         favours,
         _fraction(null_weight, "null_weight", zero=True),
-        _scale(theta_sd, "theta_sd", count),
+        _scale(theta_scale, "theta_scale", count),
         _scale(tau_scale, "tau_scale", count),
-        _scale(slope_sd, "slope_sd", count),
-        whole_number(draws, "draws", 100),
+        _scale(slope_scale, "slope_scale", count),
+        whole_number(draws, "draws", 10),
     )

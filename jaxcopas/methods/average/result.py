@@ -14,7 +14,6 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.methods.average import text
 from jaxcopas.methods.average.mixing import (
-    DOUBTFUL_ABOVE,
     EFFECT,
     MISSING,
     PREDICTION,
@@ -162,7 +161,7 @@ class Average:
     @property
     def doubtful(self) -> Any:
         """Whether the integration fell short of its accuracy."""
-        return self._out((self._data.status == Status.OK) & ~(self._found.error <= DOUBTFUL_ABOVE))
+        return self._out(self._found.doubtful)
 
     @property
     def status(self) -> Any:
@@ -173,7 +172,7 @@ class Average:
     @property
     def priors(self) -> dict[str, Any]:
         """The priors that were used, with scales in the unit of y."""
-        priors, names = self._priors, ("theta_sd", "tau_scale", "slope_sd")
+        priors, names = self._priors, ("theta_scale", "tau_scale", "slope_scale")
         scales = self._found.prior_scales.T[: 2 + bool(self.moderator_names)]
         return {
             "favours": priors.favours,

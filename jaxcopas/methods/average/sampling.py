@@ -15,7 +15,7 @@ from jaxcopas.methods.average.priors import Component
 from jaxcopas.methods.average.slab import Slab
 
 FEWEST_DRAWS = 64
-_DEGREES = 5
+_DEGREES = 4
 _BITS = 30
 # The last proposal counts for this many draws when the next is fitted to the weighted draws.
 _MEMORY = 8
@@ -28,7 +28,7 @@ class _Standard(NamedTuple):
     noise: np.ndarray
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=128)
 def _standard(size: int, count: int) -> _Standard:
     """Sobol's points as a multivariate t, with a normal deviate for N and for a new study."""
     digits = (qmc.Sobol(size + 2, scramble=False, bits=_BITS).random(count) * 2**_BITS).astype(int)
@@ -67,10 +67,8 @@ class Sampler:
         sets, row = self.slab.sets, self.row
         columns, information = sets.centre.shape[1], (sets.studies * sets.power)[row]
         tau2 = self.slab.tau2[row] + self.null * sets.centre[row, 0] ** 2
-        tau = np.sqrt(tau2 + sets.typical_variance[row] / np.sqrt(information))
         start = np.zeros((len(row), columns + 1 + self.mechanism.size))
-        above = 2 / np.pi * np.arctan(sets.tau_scale[row] / tau)
-        start[:, columns] = np.clip(-ndtri(above), -7, 7)
+        start[:, columns] = np.hypot(np.arcsinh(tau2**0.5 / sets.typical_se[row]), sets.knee[row])
         sd = np.full(start.shape, 0.5)
         sd[:, : columns + 1] = np.minimum(information**-0.5, 1)[:, None]
         sd[self.null, 0] = 1

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import jax
 import numpy as np
@@ -16,19 +15,19 @@ from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.methods.average.density import Jobs, Sets, Table, Values, traced
 from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
-from jaxcopas.methods.average.priors import SLOPE_SD, THETA_SD, Priors
+from jaxcopas.methods.average.priors import SCALES, Priors
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.guards import own_settings
 
 TABLE_STUDIES, TABLE_SETS = 1 << 17, 512
-JOB_POINTS = 16
+JOB_POINTS = 8
 # Over a wider span of log s, interpolation loses the most precise studies' digits.
 _WIDEST_SPAN = 6.0
 
 
 def block_and_tile(backend: str) -> tuple[int, int]:
     """Jobs in one call, and those worked on together: a CPU wants them to fit in cache."""
-    return (1024, 64) if backend == "cpu" else (1 << 14, 1 << 14)
+    return (2048, 256) if backend == "cpu" else (1 << 15, 1 << 15)
 
 
 @dataclass(frozen=True)
@@ -144,20 +143,21 @@ def _slab(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Slab:
     custom = any(isinstance(part.mechanism, CustomPrior) for part in priors.components)
     grouped, counts = nodes(y - centre[:, :1], se, mask, smooth=not (custom or x.shape[2]))
 
-    def chosen(value: Any, default: Any) -> np.ndarray:
-        return default if value is None else value[rows] / unit
+    def scale(name: str) -> np.ndarray:
+        given = getattr(priors, name)
+        return np.full(len(rows), SCALES[name]) if given is None else given[rows] / unit
 
-    size = np.sqrt((y * y + se * se).mean(axis=1, where=mask))
-    spreads = [chosen(priors.slope_sd, SLOPE_SD * size)] * x.shape[2]
     sets = Sets(
         first=np.arange(len(rows)) * width,
         studies=sizes,
         nodes=counts,
         scale=Scale(unit, se.min(axis=1, where=mask, initial=1), se.max(axis=1)),
-        typical_variance=1 / (se**-2).mean(axis=1, where=mask),
+        typical_se=(se**-2).mean(axis=1, where=mask) ** -0.5,
+        # A fraction of the least τ that the studies can tell from 0.
+        knee=0.3 * (sizes * power) ** -0.25,
         centre=centre,
-        prior_sd=np.stack([chosen(priors.theta_sd, THETA_SD * size), *spreads], axis=1),
-        tau_scale=chosen(priors.tau_scale, np.ones(len(rows))),
+        prior_scale=np.stack([scale("theta_scale"), *[scale("slope_scale")] * x.shape[2]], axis=1),
+        tau_scale=scale("tau_scale"),
         power=power,
     )
     table = Table(y, se, list(np.moveaxis(x, 2, 0)), grouped, None)

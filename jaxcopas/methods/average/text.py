@@ -8,7 +8,7 @@ from jaxcopas.data.errors import FEW_STUDIES
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import WIDTH, Display, displayed, printable
 from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
-from jaxcopas.methods.average.priors import SLOPE_SD, THETA_SD
+from jaxcopas.methods.average.priors import SCALES
 from jaxcopas.methods.random_effects import random_effects
 
 DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
@@ -47,24 +47,22 @@ def _factor(value: float) -> str:
 
 def _prior_lines(result: Any) -> list[str]:
     priors, given = result.priors, result._priors
-    defaults = {
-        "theta_sd": f"{THETA_SD:g} sqrt(mean(y^2 + se^2))",
-        "tau_scale": "the geometric mean of se",
-        "slope_sd": f"{SLOPE_SD:g} sqrt(mean(y^2 + se^2))",
-    }
 
     def scale(name: str) -> str:
         if result.studies is not None:
             return significant(priors[name])
-        return defaults[name] if getattr(given, name) is None else "as given"
+        default = f"{SCALES[name]:g} times the geometric mean of se"
+        return default if getattr(given, name) is None else "as given"
 
     null = f", or exactly 0 with probability {given.null_weight:g}" * (given.null_weight > 0)
     lines = [
-        f"effect: normal about 0 with SD {scale('theta_sd')}{null}",
+        f"effect: Cauchy about 0 with scale {scale('theta_scale')}{null}",
         f"tau: half-Cauchy with scale {scale('tau_scale')}",
     ]
-    if "slope_sd" in priors:
-        lines.append(f"slopes, per SD of a moderator: normal about 0 with SD {scale('slope_sd')}")
+    if "slope_scale" in priors:
+        lines.append(
+            f"slopes, per SD of a moderator: Cauchy about 0 with scale {scale('slope_scale')}"
+        )
     lines.append(f"selection favours {_DIRECTIONS.get(given.favours, f'{given.favours} results')}")
     lines += [
         f"{name} ({part['weight']:.0%}): {part['prior']}"

@@ -83,8 +83,8 @@ def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
         priors, scale = summary.average.priors, axis_name(summary.fit.studies)
         sentences.append(
             "We also took a Bayesian average over no selection and several mechanisms of selection "
-            f"in either direction (listed in the appendix), with a normal prior for the {scale} "
-            f"(mean 0, SD {priors['theta_sd']:.3g}) and a half-Cauchy prior for τ (scale "
+            f"in either direction (listed in the appendix), with a Cauchy prior for the {scale} "
+            f"(centre 0, scale {priors['theta_scale']:.3g}) and a half-Cauchy prior for τ (scale "
             f"{priors['tau_scale']:.3g}); we give its posterior mean and equal-tailed interval."
         )
     others = [each.phrase for each in summary.others]

@@ -129,7 +129,7 @@ def footnotes(summary: Summary, forest: Forest) -> list[str]:
     """What the marks in a forest's rows mean."""
     studies, notes = summary.fit.studies, []
     if any("*" in row.text for row in forest.rows):
-        notes.append("* Moves materially when an assumption is relaxed.")
+        notes.append("* Set by an assumption, and not only by the data.")
     if studies.corrected and forest.rows[0].kind == "study":
         notes.append(f"† {studies.correction}.")
     if studies.moderators is not None:

@@ -62,7 +62,7 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
 
     fonts = families(literal(texts[0]) for _, texts, _ in lines)
     across = blended_transform_factory(figure.dpi_scale_trans, axes.transData)
-    style: Any = {"fontsize": _TYPE, "family": fonts, "transform": across}
+    style: Any = {"fontsize": _TYPE, "transform": across}
     left = start = _GAP / 2
     for column in range(len(forest.headings)):
         if column == len(forest.headings) - 2:
@@ -73,6 +73,7 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
                 y,
                 "\n".join(map(literal, texts[column].split("\n") if y < 0 else [texts[column]])),
                 weight="bold" if bold else "normal",
+                family=None if bold else fonts,
                 ha="right" if column else "left",
                 va="bottom" if y < 0 else "center",
                 **style,

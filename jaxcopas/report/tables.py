@@ -15,6 +15,8 @@ from jaxcopas.display.panels import Column, Panel, Settings, folded
 FORMATS = ("text", "markdown", "latex", "csv")
 # In characters and rows. Those of a page are for the article class, at footnote size.
 _TERMINAL, _PAGE_WIDTH, _PAGE_ROWS = 100, 88, 44
+# A table this small fits at any size of type.
+_NARROW, _SHORT = 66, 40
 _KEYS = ("estimator", "parameter")
 _HEADINGS = {"sd": "SD", "rmse": "RMSE", "coverage": "coverage %", "rejection": "rejection %"}
 _GREEK = {"gamma1": r"$\gamma_1$", "gamma2": r"$\gamma_2$", "N0": "$N_0$", "N": "$N$"} | {
@@ -141,5 +143,7 @@ def format_table(summary: Any, style: str = "markdown") -> str:
         rows = [headings, ["--:"] * len(names), *zip(*(c.cells for c in columns), strict=True)]
         return "".join(f"| {' | '.join(c.replace('|', '&#124;') for c in r)} |\n" for r in rows)
     counts = [h for h, n in zip(headings, names, strict=True) if summary[n].dtype.kind in "iu"]
+    if style == "latex" and sum(c.width for c in columns) <= _NARROW and len(summary) <= _SHORT:
+        return next(_tabulars(folded(columns, range(0), (), _NARROW)[1][0], [])) + "\n"
     width, write = (_TERMINAL, _as_text) if style == "text" else (_PAGE_WIDTH, _as_latex)
     return write(*folded(columns, _keys(names), counts, width))

@@ -4,11 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import as_sentence, listed, p_value, percent
 from jaxcopas.models import Copas
 from jaxcopas.results.comparison import Estimate, is_plain
-from jaxcopas.results.leeway import MATERIAL, Variant
+from jaxcopas.results.leeway import IMMOVABLE, MATERIAL, Variant
 from jaxcopas.results.notes import assumptions, method_notes
 
 # Egger's test has little power, so by custom it is read at 10%.
@@ -18,8 +20,6 @@ LOPSIDED = 0.1
 def _verdict(summary: Any) -> str:
     """Whether the effect survives, by the fit and by any average."""
     plain, corrected, unselected = summary.plain, summary.corrected, summary.leeway.unselected
-    if not summary.fit.converged:
-        return "The fit did not converge, so no conclusion can be drawn from it."
     if corrected.side is None:
         return "The corrected effect has no interval, so whether it survives is not known."
     if (other := summary.averaged) and other.side != corrected.side:
@@ -57,8 +57,10 @@ def _by(summary: Any) -> str:
 
 
 def _is_material(summary: Any, theta: float) -> bool:
-    ends = summary.plain if summary.corrected.side is None else summary.corrected
-    return abs(theta - summary.corrected.theta) > MATERIAL * (ends.upper - ends.lower)
+    """Against the narrower interval, so that a wide one does not hide a moving estimate."""
+    both = summary.plain, summary.corrected
+    width = np.nanmin([each.upper - each.lower for each in both])
+    return abs(theta - summary.corrected.theta) > MATERIAL * width
 
 
 def _flips(summary: Any, variant: Variant) -> bool:
@@ -129,6 +131,8 @@ def _agreement(summary: Any) -> list[str]:
 
 
 def answer(summary: Any) -> list[str]:
+    if not summary.fit.converged:
+        return ["The fit did not converge, so no conclusion can be drawn from it."]
     return [_verdict(summary), _movement(summary), *_agreement(summary)]
 
 
@@ -149,9 +153,10 @@ def star_note(summary: Any, names: Sequence[str]) -> list[str]:
     if not marked:
         return []
     assumed = [words for bound, words in assumptions(summary.fit).items() if bound in bounds]
+    rests = "rests on it" if bounds & {*IMMOVABLE} else "moves materially when it is relaxed"
     return [
         f"An assumption, and not only the data, sets {listed(marked)}: that "
-        f"{listed(assumed, ', or that ')}. A * marks what moves materially when it is relaxed."
+        f"{listed(assumed, ', or that ')}. A * marks what {rests}."
     ]
 
 

@@ -16,7 +16,7 @@ from jaxcopas.inference.answers import (
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.results import export
 from jaxcopas.results.fields import Count, Flag
-from jaxcopas.results.notes import fit_notes, method_notes
+from jaxcopas.results.notes import count_notes, fit_notes, method_notes
 from jaxcopas.results.questions import Questions
 from jaxcopas.results.summary import all_intervals, summarise
 from jaxcopas.results.text import METHODS, Summary
@@ -121,7 +121,7 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
     @property
     def notes(self) -> list[str]:
         """What the method rests on. Each ``fits[i].notes`` adds what holds for that data set."""
-        return method_notes(self)
+        return method_notes(self) + count_notes(self)
 
     def to_frame(self) -> Any:
         """A pandas data frame with one row a data set."""

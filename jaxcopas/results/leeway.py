@@ -28,7 +28,7 @@ ALMOST_ONE = 1 - 1e-12
 # Unless a peak rises by this much, which moves the cut, only an end on the limit can move.
 _RISEN = 0.02
 # These are part of a compiled program, so an end that rests on one is always marked.
-_IMMOVABLE = ("bounds", "max_shift")
+IMMOVABLE = ("bounds", "max_shift")
 
 
 class Variant(NamedTuple):
@@ -116,7 +116,7 @@ def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) 
     judged = {name: ends for name, ends in intervals.items() if name not in fit.model.names}
     set_by = {name: (ends.lower_set_by, ends.upper_set_by) for name, ends in judged.items()}
     ends = {
-        name: tuple(tuple(bound for bound in side if bound in _IMMOVABLE) for side in sides)
+        name: tuple(tuple(bound for bound in side if bound in IMMOVABLE) for side in sides)
         for name, sides in set_by.items()
     }
     moved: dict[str, tuple[str, ...]] = dict.fromkeys(judged, ())

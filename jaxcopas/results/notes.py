@@ -53,11 +53,15 @@ def method_notes(fit: Any) -> list[str]:
             "it is right. If it was estimated from these same studies, the intervals are too "
             "narrow."
         )
-    if isinstance(fit.model, Step):
-        notes.append("The largest chance of publication is taken as 1, so N is a lower bound.")
     if fit.penalised:
         notes.append("The likelihood, intervals and tests all include the penalty.")
     return notes
+
+
+def count_notes(fit: Any) -> list[str]:
+    """What bears only on the number of studies."""
+    note = "The largest chance of publication is taken as 1, so N is a lower bound."
+    return [note] * isinstance(fit.model, Step)
 
 
 def _cause_notes(fit: Any, rivals: Any) -> list[str]:
@@ -95,7 +99,7 @@ def fit_notes(fit: Any, rivals: Any) -> list[str]:
     """What to know about one fit's estimates, without searching again as a summary does."""
     if fit.status > Status.NOT_CONVERGED:
         return [f"There is no estimate: {fit.status.message}."]
-    notes = doubts(fit, rivals) + method_notes(fit)
+    notes = doubts(fit, rivals) + method_notes(fit) + count_notes(fit)
     if fit.no_selection:
         notes.append(
             "The best fit has no selection: every study was published, so the estimate is the "

@@ -151,7 +151,7 @@ class Questions(Fields[Real, Flag, Count]):
             ):
                 warn(
                     f"{name} = 0 leaves the curve unidentified, so this test is not χ²: "
-                    "use bias_test"
+                    "use bias_test(), or --bias-test on the command line"
                 )
         p_value = chdtrc(len(rule.names), statistic[:, 0])
         return self._ratio(statistic, p_value, len(rule.names), rule.calibration, null)

@@ -9,6 +9,7 @@ from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.answers import Effect, Interval
 from jaxcopas.inference.calibration import COUNTS, calibration_of
+from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.pooling import Coefficient, uncorrected
 from jaxcopas.inference.profiles import rival_thetas
 from jaxcopas.results import comparison
@@ -51,7 +52,8 @@ def all_intervals(
 def _effect(fit: Any, interval: Interval, level: float, calibration: str) -> Effect:
     """At the average of any moderators, tested in the way that its interval was made."""
     if fit.slopes:
-        return fit._effect_at(comparison.centre(fit.studies), level, calibration)
+        fit = type(fit)(measured_from(fit._fitted, comparison.centre(fit.studies)))
+        interval = fit._interval("theta", level, interval.method, "observed", calibration)
     if interval.method == "profile":
         return Effect(fit.theta, interval, fit.lr_test(theta=0, calibration=calibration).p_value)
     se = (interval.upper - interval.lower) / (2 * normal_quantile(level))

@@ -16,6 +16,7 @@ from jaxcopas.models import Copas, Step
 from jaxcopas.results import answer, comparison
 from jaxcopas.results.comparison import Estimate
 from jaxcopas.results.leeway import Leeway
+from jaxcopas.results.notes import count_notes
 
 METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
 
@@ -104,6 +105,7 @@ class Summary:
 def _key(summary: Summary) -> list[str]:
     key = [
         *answer.star_note(summary, ("tau", "N")),
+        *count_notes(summary.fit),
         f"Heterogeneity, uncorrected: {heterogeneity(summary)}. I2 is the share of the variation "
         "between effects that is not due to chance.",
         "Uncorrected: random effects, by maximum likelihood.",

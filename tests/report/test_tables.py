@@ -31,3 +31,8 @@ def test_its_latex_fits_the_pages_of_an_article(tmp_path):
     command = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "table.tex"]
     log = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True).stdout
     assert "Overfull" not in log and int(re.search(r"\((\d+) pages", log)[1]) > 1
+
+
+def test_a_small_table_is_a_bare_tabular():
+    latex = jc.format_table(STORED[["estimator", "parameter", "bias"]], "latex")
+    assert latex.startswith(r"\begin{tabular}{rrr}") and latex.count(r"\\") == len(STORED) + 1

@@ -1,6 +1,6 @@
 """The average on the field's benchmark: all conditions and both halves, beside RoBMA.
 
-    python benchmarks/average.py DIR ROW REPLICATES [FAMILY ...]
+    python benchmarks/average.py DIR ROW:FAMILY:REPLICATES ...
 
 The data are those of `jaxcopas benchmark` with seed 0. Many conditions share a batch here, which is
 quicker. Finished batches are kept in DIR.
@@ -66,12 +66,18 @@ def results(folder, family, row, replicates):
     return np.concatenate(parts, axis=1)
 
 
+def rmse_of(error):
+    """For each row, with its standard error. The jackknife removes what few replicates flatter."""
+    squares, count = error**2, error.shape[1]
+    without = np.sqrt((squares.sum(axis=1, keepdims=True) - squares) / (count - 1))
+    rmse = count * np.sqrt(squares.mean(axis=1)) - (count - 1) * without.mean(axis=1)
+    return rmse, np.sqrt(count - 1) * without.std(axis=1)
+
+
 def score(error, covered, width, flagged):
-    count, replicates = error.shape
-    rmse = np.sqrt((error**2).mean(axis=1))
-    rmse_error = (error**2).std(axis=1, ddof=1) / (2 * np.maximum(rmse, 1e-300))
-    errors = (rmse_error, covered.std(axis=1, ddof=1))
-    mcse = [np.linalg.norm(each) / np.sqrt(replicates) / count for each in errors]
+    (count, replicates), (rmse, rmse_error) = error.shape, rmse_of(error)
+    errors = rmse_error, covered.std(axis=1, ddof=1) / np.sqrt(replicates)
+    mcse = [np.linalg.norm(each) / count for each in errors]
     return (
         f"RMSE {rmse.mean():.4f} ({mcse[0]:.4f})  coverage {covered.mean():.4f} ({mcse[1]:.4f})  "
         f"width {width.mean():.3f}  flagged {flagged.sum():.0f} of {error.size}"
@@ -79,17 +85,14 @@ def score(error, covered, width, flagged):
 
 
 if __name__ == "__main__":
-    folder, row, replicates, *families = sys.argv[1:]
+    folder, *runs = sys.argv[1:]
     Path(folder).mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jc.CopasWarning)
-    for family in families or FAMILIES:
-        found, conditions = (
-            results(folder, family, row, int(replicates)),
-            FAMILIES[family].conditions,
-        )
-        for half in HALVES:
-            chosen = conditions(half)
-            kept = [condition in chosen for condition in conditions("all")]
-            print(f"{family:9}{half:9}{score(*found[:, kept])}")
+    for row, family, replicates in (run.split(":") for run in runs):
+        found = results(folder, family, row, int(replicates))
         robma = published(family).set_index("estimator").loc["RoBMA"]
-        print(f"{family:9}RoBMA    RMSE {robma.rmse}  coverage {robma.coverage}", flush=True)
+        print(f"{row}, {family}, {replicates} replicates; RoBMA has {robma.rmse}, {robma.coverage}")
+        for half in HALVES:
+            chosen = FAMILIES[family].conditions(half)
+            kept = [condition in chosen for condition in FAMILIES[family].conditions("all")]
+            print(f"  {half:9}{score(*found[:, kept])}", flush=True)

@@ -1,8 +1,15 @@
-"""Designs outside the field's benchmark on which the average is scored, drawn in NumPy."""
+"""The default average on Copas designs, under smooth selection and under none; and its speed.
 
+python benchmarks/average_designs.py [REPLICATES]
+"""
+
+import sys
+import time
+import warnings
 from typing import NamedTuple
 
 import numpy as np
+from average import DRAWS, rmse_of
 from coverage_designs import SAMPLERS, Design, reference_designs, tuning_designs
 from model_designs import draw, random_selection
 
@@ -61,3 +68,56 @@ def designs(half: str) -> dict[str, list[Drawn]]:
         "smooth": _random(11 if tuning else 12, 32, selected=True),
         "no selection": _random(13 if tuning else 14, 24, selected=False),
     }
+
+
+def score(chosen: list[Drawn], replicates: int) -> str:
+    rng = np.random.default_rng(2025)
+    sets = [design.draw(rng) for design in chosen for _ in range(replicates)]
+    truth = np.repeat([design.theta for design in chosen], replicates)
+    plain, found = jc.random_effects(sets, knapp_hartung=True), jc.average(sets, draws=DRAWS)
+    errors, covered, widths = [], [], []
+    for result in (found, plain):
+        lower, upper = result.confint()
+        errors.append((result.theta - truth).reshape(-1, replicates))
+        covered.append(((lower <= truth) & (truth <= upper)).reshape(-1, replicates).mean(axis=1))
+        widths.append(upper - lower)
+
+    def ratios(kept):
+        return rmse_of(errors[0][:, kept])[0] / rmse_of(errors[1][:, kept])[0]
+
+    ratio = ratios(slice(None))
+    noise = np.std([ratios(rng.choice(replicates, replicates)).mean() for _ in range(200)])
+    coverage_noise = np.sqrt((covered[0] * (1 - covered[0])).mean() / len(sets))
+    return (
+        f"{len(chosen)} designs; RMSE ratio {ratio.mean():.3f} ({noise:.3f}), geometric mean "
+        f"{np.exp(np.log(ratio).mean()):.3f}, largest {ratio.max():.2f}; coverage "
+        f"{covered[0].mean():.3f} ({coverage_noise:.3f}), least {covered[0].min():.2f}, "
+        f"uncorrected {covered[1].mean():.3f}; width ratio {np.median(np.divide(*widths)):.2f}; "
+        f"flagged {found.doubtful.sum()}"
+    )
+
+
+def speed() -> None:
+    """Process time for a data set of 80 studies, in a batch, beside the Copas fit."""
+    rng = np.random.default_rng(0)
+    every = [design for chosen in designs("held-out").values() for design in chosen]
+    sets = [design._replace(studies=80, N0=None).draw(rng) for design in every * 4]
+    runs = {
+        "fit_batch": jc.fit_batch,
+        "average": jc.average,
+        f"average, draws={DRAWS}": lambda sets: jc.average(sets, draws=DRAWS),
+    }
+    for name, run in runs.items():
+        run(sets[:40])
+        start = time.process_time()
+        found = run(sets)
+        print(f"{name}: {(time.process_time() - start) / len(sets) * 1000:.1f} ms", end=", ")
+        print(f"{np.count_nonzero(found.status)} of {len(sets)} flagged", flush=True)
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", jc.CopasWarning)
+    for half in ("held-out", "tuning"):
+        for kind, chosen in designs(half).items():
+            print(f"{kind}, {half}: {score(chosen, int([*sys.argv, 50][1]))}", flush=True)
+    speed()

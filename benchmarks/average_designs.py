@@ -14,6 +14,7 @@ from coverage_designs import SAMPLERS, Design, reference_designs, tuning_designs
 from model_designs import draw, random_selection
 
 import jaxcopas as jc
+from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS
 
 SIZES = [10, 14, 20, 30, 40, 60, 90, 150]
 
@@ -39,6 +40,18 @@ class Drawn(NamedTuple):
             kept = np.flatnonzero(published)[: self.studies]
             if len(kept) >= (self.studies or 4):
                 return y[kept], se[kept]
+
+
+class NotNormal(NamedTuple):
+    """No selection among 150 studies, whose true effects have SD 0.4 and are not normal."""
+
+    shape: str
+    theta: float = 0.2
+
+    def draw(self, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        se, skewed = rng.uniform(0.1, 0.4, 150), self.shape == "exponential"
+        effects = rng.exponential(size=150) - 1 if skewed else rng.standard_t(3, 150) / 3**0.5
+        return rng.normal(self.theta + 0.4 * effects, se), se
 
 
 def _copas(design: Design) -> Drawn:
@@ -70,11 +83,12 @@ def designs(half: str) -> dict[str, list[Drawn]]:
     }
 
 
-def score(chosen: list[Drawn], replicates: int) -> str:
+def score(chosen: list[Drawn], replicates: int, models=None) -> str:
     rng = np.random.default_rng(2025)
     sets = [design.draw(rng) for design in chosen for _ in range(replicates)]
     truth = np.repeat([design.theta for design in chosen], replicates)
-    plain, found = jc.random_effects(sets, knapp_hartung=True), jc.average(sets, draws=DRAWS)
+    plain = jc.random_effects(sets, knapp_hartung=True)
+    found = jc.average(sets, models=models, draws=DRAWS)
     errors, covered, widths = [], [], []
     for result in (found, plain):
         lower, upper = result.confint()
@@ -117,7 +131,12 @@ def speed() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.CopasWarning)
-    for half in ("held-out", "tuning"):
-        for kind, chosen in designs(half).items():
-            print(f"{kind}, {half}: {score(chosen, int([*sys.argv, 50][1]))}", flush=True)
+    replicates = int([*sys.argv, 50][1])
+    for kind, chosen in designs("tuning").items():
+        print(f"{kind}, tuning: {score(chosen, replicates)}", flush=True)
+    odd = {shape: [NotNormal(shape)] for shape in ("exponential", "t3")}
+    for kind, chosen in (designs("held-out") | odd).items():
+        count = replicates * (4 if kind in odd else 1)
+        print(f"{kind}: {score(chosen, count)}")
+        print(f"  with probit: {score(chosen, count, DEFAULT_WEIGHTS | {'probit': 2})}", flush=True)
     speed()

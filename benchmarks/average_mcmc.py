@@ -4,6 +4,7 @@
 
 Each mechanism is written out again here, in other coordinates, and sampled by 256 Metropolis
 chains. Bridge sampling gives the weights. The chains' summaries are kept in DIR.
+The probit joins the default mechanisms, as the hardest to integrate.
 """
 
 import sys
@@ -228,9 +229,9 @@ if __name__ == "__main__":
         if not path.exists():
             np.save(path, reference(y, se, like_robma, np.random.default_rng(index)))
         whole, first, second = np.load(path)
-        found = jc.average(
-            y, se, **{"favours": "positive", "null_weight": 0.5} if like_robma else {}
-        )
+        options = {"favours": "positive", "null_weight": 0.5} if like_robma else {}
+        models = {name: weight for name, (weight, _, _) in MECHANISMS.items()}
+        found = jc.average(y, se, models=models, **options)
         ours = [(getattr(found, name), *found.confint(name)) for name in NAMES[:3]]
         ours.append((found.theta, *found.prediction_interval()))
         gaps.append(np.abs(ours - whole[:, :3]) / whole[:, 3:])

@@ -39,7 +39,7 @@ def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     "--models",
     callback=_models,
     metavar="NAME[=WEIGHT],...",
-    help="Some of none, copas, probit, step, steps, two-sided and p-hacking. By default, all.",
+    help="Of none, copas, step, steps, two-sided, p-hacking, probit. By default all but probit.",
 )
 @click.option("--theta-scale", type=float, help="The scale of the effect's Cauchy prior.")
 @click.option("--tau-scale", type=float, help="The scale of tau's half-Cauchy prior.")

@@ -66,7 +66,7 @@ def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
 
 @pytest.mark.parametrize("name", NAMED)
 def test_each_mechanism_misses_what_its_probability_leaves_out(name, x64):
-    mechanism, y = NAMED[name][0], middles(-6, 6, 600_000)
+    mechanism, y = NAMED[name], middles(-6, 6, 600_000)
     own = mechanism.parameters(jnp.array([0.3, 0.6, 0.8])[: mechanism.size], Scale(1.0, 0.1, 0.9))
     at = jnp.array(0.4), jnp.array(0.2), jnp.array(0.09)
     chance = np.exp(mechanism.log_probability(own, y, *at))
@@ -105,7 +105,8 @@ def test_unit_sign_order_and_batch_change_nothing():
     assert sum(one.weights.values()) == pytest.approx(1)
     up, down = jc.average(Y, SE, favours="positive"), jc.average(-Y, SE, favours="negative")
     assert up.theta == pytest.approx(-down.theta, rel=1e-9)
-    assert up.theta < jc.random_effects(Y, SE).theta < jc.average(Y, SE, favours="negative").theta
+    up, down = (jc.average(Y, SE, models=["copas"], favours=to) for to in ("positive", "negative"))
+    assert up.theta < jc.random_effects(Y, SE).theta < down.theta
 
 
 def test_a_bayesian_copas_fit_recovers_the_truth():
@@ -124,6 +125,23 @@ def test_a_custom_model_gives_the_answer_of_the_model_it_copies():
     )
     own, step = (jc.average(-Y, SE, models=[model]) for model in (custom, jc.models.Step()))
     np.testing.assert_allclose(numbers(own), numbers(step), rtol=2e-3)
+
+
+def test_a_model_that_rules_a_study_out_gives_no_number():
+    def probability(p, y, se):
+        return jnp.where(y > 0, p["w"], 0)
+
+    model = jc.models.Custom(probability, {"w": 0.5}, {"w": (0.1, 1)}, q=lambda p, se: p["w"])
+    with pytest.raises(jc.InputError, match="no chance of publication"):
+        jc.average(Y, SE, models=[model])
+    assert jc.average(Y, SE, models=["none", model]).weights["no selection"] == 1
+
+
+def test_skewed_true_effects_are_not_taken_for_selection():
+    rng = np.random.default_rng(7)
+    se = rng.uniform(0.1, 0.4, (20, 150))
+    y = rng.normal(0.2 + 0.4 * (rng.exponential(size=se.shape) - 1), se)
+    assert np.abs(jc.average(y, se).theta - 0.2).max() < 0.3
 
 
 def test_moderators_are_recovered_in_their_own_units():
@@ -203,7 +221,7 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
 def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
     table = next(slab.slabs(data_sets([(Y, SE)]), checked_priors(1))).table
     block, tile = slab.block_and_tile("gpu")
-    for mechanism, _ in NAMED.values():
+    for mechanism in NAMED.values():
         points, flags = np.zeros((block, 2 + mechanism.size, slab.JOB_POINTS)), np.ones(block, bool)
         jobs = density.Jobs(points, np.zeros(block, int), np.ones(block), flags)
         function = jax.jit(program(density.traced(mechanism, tile)).jitted().__wrapped__)

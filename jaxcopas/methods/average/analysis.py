@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopas.data.batch import Listed, data_sets
-from jaxcopas.data.errors import Status, warn
+from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.studies import Studies
 from jaxcopas.methods.average.mechanisms import CopasPrior
 from jaxcopas.methods.average.priors import DRAWS, checked_priors
@@ -55,8 +55,8 @@ def average(
         The prior probability that the effect is exactly 0.
     models
         A list of models from `jc.models`, or a dict of their prior weights. The default
-        mechanisms go by name: "none", "copas", "probit", "step", "steps", "two-sided" and
-        "p-hacking". A `Step` or `Probit` that names a direction keeps it.
+        mechanisms go by name: "none", "copas", "step", "steps", "two-sided" and "p-hacking".
+        A `Step` or `Probit` that names a direction keeps it.
     moderators, cluster
         As for `fit`. By default, those that the studies carry.
     theta_scale, tau_scale, slope_scale
@@ -79,6 +79,8 @@ def average(
     )  # fmt: skip
     result = Average(data, priors, studies)
     if studies is not None:
+        if np.isnan(result.theta):
+            raise InputError("these models give some published study no chance of publication")
         if result.doubtful:
             warn(DOUBT)
         return result

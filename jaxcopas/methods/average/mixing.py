@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.methods.average.priors import DRAWS, Priors
-from jaxcopas.methods.average.sampling import Sampler
+from jaxcopas.methods.average.sampling import IMPOSSIBLE, Sampler
 from jaxcopas.methods.average.slab import Slab, slabs
 
 _TAILS = np.array([0.5, 1, 2.5, 5, 10, 15, 20, 25, 35, 50, 75, 100, 150, 200, 250, 300, 400]) / 1000
@@ -113,8 +113,11 @@ class Mixture:
     def _by_sampler(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum(self._tasks)[:-1], axis=1)
 
+    def log_joint(self) -> np.ndarray:
+        return self._each("log_evidence") + self._log_prior
+
     def weights(self) -> np.ndarray:
-        joint = self._each("log_evidence") + self._log_prior
+        joint = self.log_joint()
         weights = np.exp(joint - joint.max(axis=1, keepdims=True))
         return weights / weights.sum(axis=1, keepdims=True)
 
@@ -182,6 +185,9 @@ def _integrate(slab: Slab, priors: Priors, into: Posterior) -> None:
             into.mean[row], into.sd[row], into.quantiles[row], into.error[row] = found[:4]
             wanted[place, weights[place] > 0] = found.wanted
         unsettled = into.error[rows] > _ENOUGH * tolerance
+    impossible = rows[mixture.log_joint().max(axis=1) <= IMPOSSIBLE]
+    for values in (into.mean, into.sd, into.quantiles, into.error):
+        values[impossible] = np.nan
     into.doubtful[rows] = ~(into.error[rows] <= _DOUBTFUL * max(tolerance, _AIM))
     unit = sets.scale.unit[:, None]
     into.mean[rows, PREDICTION:] *= unit

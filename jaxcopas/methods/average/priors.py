@@ -23,16 +23,17 @@ from jaxcopas.models import Copas, Custom, Probit, Step
 SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 1.5}
 DRAWS = 200
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
-# The mechanisms that can be asked for by name, with their default weights.
-NAMED: dict[str, tuple[Mechanism, float]] = {
-    "none": (Mechanism(), 8),
-    "copas": (CopasPrior(), 8),
-    "probit": (ProbitPrior(), 2),
-    "step": (StepPrior(Step()), 2),
-    "steps": (StepPrior(Step((0.025, 0.5))), 4),
-    "two-sided": (StepPrior(Step(favours="both")), 4),
-    "p-hacking": (Hacking(), 1),
+NAMED = {
+    "none": Mechanism(),
+    "copas": CopasPrior(),
+    "step": StepPrior(Step()),
+    "steps": StepPrior(Step((0.025, 0.5))),
+    "two-sided": StepPrior(Step(favours="both")),
+    "p-hacking": Hacking(),
+    "probit": ProbitPrior(),
 }
+# The probit is left out: it reads skewed or heavy-tailed effects as severe selection.
+DEFAULT_WEIGHTS = {"none": 8, "copas": 8, "step": 2, "steps": 4, "two-sided": 4, "p-hacking": 1}
 
 
 class Component(NamedTuple):
@@ -69,7 +70,7 @@ def _mechanism(model: Any) -> tuple[Mechanism, str]:
     """A model with its prior, and the direction that it names itself."""
     if model is None or isinstance(model, str):
         one_of("none" if model is None else model, "a mechanism's name", tuple(NAMED))
-        return NAMED[model or "none"][0], "either"
+        return NAMED[model or "none"], "either"
     if isinstance(model, Copas):
         return CopasPrior(), "either"
     if isinstance(model, Probit):
@@ -88,7 +89,7 @@ def _mechanism(model: Any) -> tuple[Mechanism, str]:
 
 def _weighted(models: Any) -> list[tuple[Any, float]]:
     if models is None:
-        return [(name, weight) for name, (_, weight) in NAMED.items()]
+        return list(DEFAULT_WEIGHTS.items())
     if not isinstance(models, Mapping | list | tuple) or not models:
         raise InputError(
             f"models must be a list of models, or a dict of their prior weights, not {models!r}"

@@ -14,7 +14,9 @@ from jaxcopas.methods.average.peaks import laplace
 from jaxcopas.methods.average.priors import Component
 from jaxcopas.methods.average.slab import Slab
 
-FEWEST_DRAWS = 64
+# The log evidence of a mechanism that cannot have produced the studies.
+IMPOSSIBLE = -1e300
+_FEWEST_DRAWS = 64
 _DEGREES = 4
 _BITS = 30
 # The last proposal counts for this many draws when the next is fitted to the weighted draws.
@@ -60,7 +62,7 @@ class Sampler:
         count = len(self.row)
         self.log_evidence, self.effective = np.zeros(count), np.zeros(count)
         self.count, self.draws = np.zeros(count, int), [np.empty(0)] * count
-        self.draw(np.full(count, FEWEST_DRAWS))
+        self.draw(np.full(count, _FEWEST_DRAWS))
 
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
         """The uncorrected fit with the prior's median selection, and rough posterior SDs."""
@@ -88,7 +90,7 @@ class Sampler:
         standard, root = _standard(self.centre.shape[1], count), self.root[tasks]
         values = self._evaluate(tasks, self.centre[tasks, :, None] + root @ standard.points)
         # A density of 0 throughout leaves equal weights and no evidence.
-        ratios = np.maximum(values.log_density - standard.log_density, -1e300)
+        ratios = np.maximum(values.log_density - standard.log_density, IMPOSSIBLE)
         top = ratios.max(axis=1)
         weights = np.exp(ratios - top[:, None])
         total = weights.sum(axis=1)

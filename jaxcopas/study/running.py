@@ -69,6 +69,14 @@ def _here(design: Design, chunks: Iterator[Chunk]) -> Any:
         yield chunk, run_chunk(design, design.scenarios[chunk.scenario], chunk, __version__)
 
 
+def _backend(client: Any) -> str:
+    """Of whatever does the work. A CPU's small chunks suit a mixed cluster, or one yet to start."""
+    if client is None:
+        return jax.default_backend()
+    backends = set(client.run(jax.default_backend, on_error="ignore").values())
+    return backends.pop() if len(backends) == 1 else "cpu"
+
+
 def run_study(
     design: Mapping[str, Any] | str | os.PathLike[str],
     directory: str | os.PathLike[str],
@@ -94,10 +102,11 @@ def run_study(
     store = Store(directory)
     plan = parse_design(design, store.calibration())
     size = chunk_size is not None and whole_number(chunk_size, "chunk_size")
-    sizes = [size or default_chunk_size(s, jax.default_backend()) for s in plan.scenarios]
     with ExitStack() as stack:
         if isinstance(client, str):
             client = stack.enter_context(closing(_connect(client)))
+        backend = _backend(client)
+        sizes = [size or default_chunk_size(scenario, backend) for scenario in plan.scenarios]
         stack.enter_context(store.running(plan.record()))
         done = store.sound_chunks()
         compute = _here if client is None else partial(_on_cluster, client)

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -10,6 +11,7 @@ from jaxcopas.models import Custom, Probit, Step
 from jaxcopas.runtime.programs import Traced, layout, program
 from jaxcopas.search.climbs import search
 from jaxcopas.search.problem import Problem, Recipe, Region
+from jaxcopas.study import running
 
 LOGISTIC = Custom(lambda p, y, se: jax.nn.sigmoid(p["a"] + y / se), {"a": 0}, {"a": (-2, 2)})
 
@@ -64,3 +66,11 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(model, fixed_curve
     exported = jax.export.export(function, platforms=["cuda"])(problems, None)
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize(
+    ("workers", "backend"), [("gpu gpu", "gpu"), ("gpu cpu", "cpu"), ("", "cpu")]
+)
+def test_chunks_are_sized_for_the_workers_and_not_the_client(workers, backend):
+    client = SimpleNamespace(run=lambda *_, **__: dict(enumerate(workers.split())))
+    assert running._backend(client) == backend

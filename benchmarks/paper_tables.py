@@ -15,7 +15,11 @@ KEYS = ["gamma1", "gamma2", "theta", "tau", "rho", "N0", "parameter"]
 
 
 def run(estimators: list[str], replicates: int) -> pd.DataFrame:
-    design = read_toml(DESIGN) | {"estimators": estimators, "replicates": replicates}
+    design = read_toml(DESIGN) | {
+        "estimators": estimators,
+        "replicates": replicates,
+        "calibration": "chi2",
+    }
     with tempfile.TemporaryDirectory() as directory:
         return beside_the_paper(jc.run_study(design, directory, progress=False).summary())
 

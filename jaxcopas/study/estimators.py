@@ -111,7 +111,7 @@ class Selection:
     def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
         options = self._options(len(data), scenario, ask.calibration, data.moderator_names)
         fits = BatchFit(fit_all(data, options))
-        require_free_names([*options.slopes, *(self.model.names if options.general_model else ())])
+        require_free_names({*options.slopes, *self.model.names} - set(Copas().names))
         columns = fits.parameters | {"loglik": fits.loglik, "status": fits.status}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
         has = set(interval_names(options)) - ({"rho"} if self.method == "em" else set())

@@ -57,8 +57,8 @@ def as_studies(
             named = {key: value for key, value in given.items() if _names_columns(value, y)}
             return read_studies(y, **named).with_design(**given | dict.fromkeys(named))
     raise InputError(
-        "give the effects y and their standard errors se, or else a data frame, one fit or the "
-        "studies alone; read_studies makes those from a file"
+        "give y and se, the effects and their standard errors, or else a data frame, one fit or "
+        "the studies alone; read_studies makes those from a file"
     )
 
 

@@ -73,6 +73,8 @@ def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe) -> Minimum
 def best_start(peaks: Peak) -> Array:
     """The index of the highest peak along the last axis."""
     bonus = _TIE * (peaks.no_selection + 0.5 * (peaks.error <= CONVERGED))
+    # Of the climbs that met on one peak, take the one that came closest to its top.
+    bonus -= 1e-5 * _TIE * jnp.log(jnp.clip(peaks.error, 1e-30, 1))
     return jnp.argmax(peaks.loglik + bonus, axis=-1)
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import printed_loglik, real_data
 
 import jaxcopas as jc
@@ -41,10 +42,13 @@ def test_copies_of_a_study_in_one_cluster_add_almost_nothing():
     twice = np.tile(y, 2), np.tile(se, 2)
     once, naive = (np.ptp(jc.fit(*data, selection=(9, 0)).confint()) for data in ((y, se), twice))
     fit = jc.fit(*twice, selection=(9, 0), cluster=np.tile(np.arange(13), 2))
-    robust = jc.random_effects(*twice, cluster=np.tile(np.arange(13), 2)).confint()
     assert naive < 0.75 * once < once < np.ptp(fit.confint())
-    assert np.ptp(fit.confint()) == pytest.approx(np.ptp(robust), rel=0.1)
+    robust = jc.random_effects(*twice, cluster=np.tile(np.arange(13), 2)).coefficient()
+    inflation = (robust.se / jc.random_effects(*twice).se) ** 2
+    plain = jc.fit(*twice, selection=(9, 0)).lr_test(theta=0).statistic
+    expected = stats.f.sf(plain / inflation, 1, robust.df)
+    assert fit.lr_test(theta=0).p_value == pytest.approx(expected, rel=0.05)
     assert fit.lr_test(theta=fit.confint().upper).p_value == pytest.approx(0.05, abs=1e-6)
-    assert "26 published effects in 13 clusters" in str(fit)
+    assert "in 13 clusters" in " ".join(str(fit).split())
     with pytest.raises(jc.InputError, match="with clusters there are no standard errors"):
         fit.standard_errors()

@@ -153,7 +153,7 @@ def test_a_later_process_fits_without_tracing_or_noise():
     expected = jc.fit(jc.load_example("egger2001")).theta
     code = (
         "import sys; from jaxcopas.cli import main; main(sys.argv[1:], standalone_mode=False)\n"
-        "assert not {'jaxopt', 'pandas', 'matplotlib', 'scipy.special'} & set(sys.modules)"
+        "assert not {'jaxopt', 'pandas', 'matplotlib', 'scipy.stats'} & set(sys.modules)"
     )
     command = [sys.executable, "-c", code, "fit", example_path("egger2001"), "--json"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)

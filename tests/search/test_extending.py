@@ -47,10 +47,9 @@ def test_penalised_maximum_is_that_of_the_printed_formula_plus_the_penalty(penal
         )
         start = found.x
     assert -1e-7 < fit.loglik + found.fun < 1e-2
-    for name in ("theta", "N", "alpha"):
-        assert fit.lr_test(**{name: fit.confint(name).upper}).p_value == pytest.approx(
-            0.05, abs=1e-5
-        )
+    for name, side in (("theta", 1), ("N", 1), ("alpha", 0)):
+        end = fit.confint(name)[side]
+        assert fit.lr_test(**{name: end}).p_value == pytest.approx(0.05, abs=1e-5)
 
 
 def test_a_penalty_is_read_afresh_for_each_fit_and_then_kept():

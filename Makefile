@@ -6,7 +6,7 @@ NEWEST := .venv-newest
 .PHONY: demo test test-newest
 
 demo: .venv/.installed
-	@$(BIN)/jaxcopas fit jaxcopas/read/examples/hackshaw1998.csv
+	@$(BIN)/jaxcopas fit docs/magnesium.csv --measure OR
 
 test: .venv/.installed-dev
 	$(BIN)/ruff check .

@@ -4,6 +4,7 @@ import argparse
 import os
 import subprocess
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -80,7 +81,9 @@ def main() -> None:
         "fit_batch, curve fixed": lambda: seconds(lambda: fit(FIXED_SETS, CURVE)) / FIXED_SETS,
         "fit_batch, joint": lambda: seconds(lambda: fit(JOINT_SETS, None)) / JOINT_SETS,
         "θ interval, curve fixed": lambda: seconds(fit(1024, CURVE).confint) / 1024,
-        "θ interval, joint": lambda: seconds(fit(128, None).confint) / 128,
+        "θ interval, joint, χ²": lambda: (
+            seconds(partial(fit(128, None).confint, calibration="chi2")) / 128
+        ),
         "bare": bare,
     }
     times = medians(sides, arguments.rounds)

@@ -1,3 +1,5 @@
+import re
+
 import nbformat
 import pytest
 from nbclient import NotebookClient
@@ -9,6 +11,8 @@ from support import HERE
 )
 def test_notebook_runs_cleanly_and_shows_its_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
+    assert any(cell.get("outputs") for cell in notebook.cells), "store it with its outputs"
+    assert not re.search(r"[ '\"]/(tmp|home|root|work|Users)/", path.read_text(encoding="utf-8"))
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     for cell in notebook.cells:
         outputs = cell.get("outputs", [])

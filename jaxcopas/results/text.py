@@ -187,7 +187,12 @@ def slope_rows(summary: Summary) -> list[list[str]]:
     """A header, the intercept and the slopes. A slope on a log ratio is read as a factor."""
     fit, plain, rows = summary.fit, summary.uncorrected, [_heading(summary)]
     transform = fit.studies.transform
-    for name in ("theta", *fit.slopes) if fit.slopes else ():
+    if not fit.slopes:
+        return rows
+    # Far from the data, as in the year 0, the intercept is no effect that a reader could use.
+    values = fit.studies.moderators.matrix
+    in_reach = (abs(values).min(axis=0) <= values.max(axis=0) - values.min(axis=0)).all()
+    for name in ("theta", *fit.slopes) if in_reach else fit.slopes:
         found = plain.coefficient(name)
         scale = Scale(transform=transform if transform == "exp" else None, se=found.se)
         label = f"{'Factor for' if transform == 'exp' else 'Slope of'} {printable(name)}"

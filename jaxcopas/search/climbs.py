@@ -14,8 +14,6 @@ from jaxcopas.search.penalised import penalised_objective, with_count_variables
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import CONVERGED, Peak, Problem, Recipe
 from jaxcopas.search.starts import Starts, starts
-from jaxcopas.solve.newton import BoundedNewton
-from jaxcopas.solve.others import run_each
 from jaxcopas.solve.queue import Minimum, Task, run_queue
 
 # Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
@@ -55,6 +53,10 @@ def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> S
 
 def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe) -> Minimum:
     """Run every wanted start of a block of problems. Results have shape (problems, starts)."""
+    # These load jaxopt, which a run from the cache of programs never needs.
+    from jaxcopas.solve.newton import BoundedNewton
+    from jaxcopas.solve.others import run_each
+
     count, wanted = plan.wanted.shape[1], plan.wanted.ravel()
     rows = jnp.stack([plan.x, plan.lower, plan.upper], axis=2).reshape(-1, 3, plan.x.shape[-1])
 

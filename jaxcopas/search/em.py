@@ -11,7 +11,6 @@ from jaxcopas.search.coordinates import natural, slope_coordinate, to_coordinate
 from jaxcopas.search.objective import Setting, curve_values, objective, prepare
 from jaxcopas.search.problem import Peak, Problem
 from jaxcopas.search.summit import describe
-from jaxcopas.solve.newton import BoundedNewton
 from jaxcopas.solve.queue import Minimum
 
 _MAX_ITERATIONS = 500
@@ -29,6 +28,9 @@ def _default_start(setting: Setting) -> Array:
 
 def run_em(problem: Problem) -> Peak:
     """Iterate from `problem.warm` to rest. The result is scored by the conditional likelihood."""
+    # This loads jaxopt, which a run from the cache of programs never needs.
+    from jaxcopas.solve.newton import BoundedNewton
+
     setting = prepare(problem, fixed_curve=False)
     frame = setting.frame
     given = to_coordinates(Parameters(*problem.warm).gamma, frame)

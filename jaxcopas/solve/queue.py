@@ -5,15 +5,17 @@ cost nothing, so one compiled program serves a single start and a thousand.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcopas.solve.newton import BoundedNewton
 from jaxcopas.solve.step import Bounds
+
+if TYPE_CHECKING:
+    from jaxcopas.solve.newton import BoundedNewton
 
 Task = tuple[Array, Bounds, Any]
 
@@ -29,7 +31,7 @@ class Minimum(NamedTuple):
 
 
 def run_queue(
-    solver: BoundedNewton,
+    solver: "BoundedNewton",
     task: Callable[[Array], Task],
     wanted: Array,
     lanes: int,

@@ -26,7 +26,8 @@ def test_the_effect_at_given_values_is_the_intercept_measured_from_there():
     assert (effect.theta, *effect.interval) == pytest.approx((moved.theta, *moved.confint()), 1e-5)
     assert effect.p_value == pytest.approx(moved.lr_test(theta=0).p_value, 1e-5)
     np.testing.assert_allclose(10 * np.array(fit.confint("year")), moved.confint("year"), 1e-5)
-    assert "Slope of year" in str(fit) and "average moderators" in str(fit)
+    assert "Slope of year" in str(fit) and "average of the moderators" in " ".join(str(fit).split())
+    assert "Intercept" in str(moved) and "Intercept" not in str(fit)
 
 
 def test_a_data_frame_names_its_moderators_and_a_batch_agrees():

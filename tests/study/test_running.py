@@ -209,8 +209,8 @@ def test_every_kind_of_estimator_and_output(design, tmp_path):
     assert (
         len(summary) == 12 and (summary["bias"].abs() < 0.25).all() and (summary["width"] > 0).all()
     )
-    first_fold = (tmp_path / "out/summary.tex").read_text().split(r"\end{tabular}")[0]
-    assert first_fold.count(r"& $\theta$ &") == 12
+    # Too wide for a page, it is folded in three, each with a row for every estimator and scenario.
+    assert (tmp_path / "out/summary.tex").read_text().count(r"& $\theta$ &") == 3 * 12
     assert (tmp_path / "out/summary.md").read_text().count("| full:em-true |") == 8
     assert (tmp_path / "out/qq-1.png").stat().st_size > 10_000
 

@@ -8,6 +8,7 @@ quicker. Finished batches are kept in DIR.
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -30,16 +31,20 @@ def average(sets, truth, **options):
     return found.theta, (lower <= truth) & (truth <= upper), upper - lower, found.doubtful
 
 
-def full(sets, truth):
-    fits = jc.fit_batch(sets)
+def likelihood(sets, truth, **options):
+    fits = jc.fit_batch(sets, **options)
     covered = fits.lr_test(theta=truth).p_value >= 0.05
     return fits.theta, covered, np.full(len(sets), np.nan), ~fits.converged
 
 
 ROWS = {
-    "like-robma": lambda *given: average(*given, favours="positive", null_weight=0.5),
+    "like-robma": partial(average, favours="positive", null_weight=0.5),
     "default": average,
-    "full": full,
+    "full": likelihood,
+    "full-chi2": partial(likelihood, calibration="chi2"),
+    "3psm": partial(
+        likelihood, model=jc.models.Step(monotone=False), method="conditional", calibration="chi2"
+    ),
 }
 
 

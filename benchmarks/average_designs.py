@@ -78,8 +78,8 @@ def designs(half: str) -> dict[str, list[Drawn]]:
     copas = map(_copas, tuning_designs()[:36] if tuning else reference_designs())
     return {
         "Copas": [design for design in copas if design.own is not None],
-        "smooth": _random(11 if tuning else 12, 32, selected=True),
-        "no selection": _random(13 if tuning else 14, 24, selected=False),
+        "smooth": _random(11 if tuning else 22, 128, selected=True),
+        "no selection": _random(13 if tuning else 24, 24, selected=False),
     }
 
 
@@ -115,10 +115,11 @@ def speed() -> None:
     """Process time for a data set of 80 studies, in a batch, beside the Copas fit."""
     rng = np.random.default_rng(0)
     every = [design for chosen in designs("held-out").values() for design in chosen]
-    sets = [design._replace(studies=80, N0=None).draw(rng) for design in every * 4]
+    sets = [design._replace(studies=80, N0=None).draw(rng) for design in every * 3]
     runs = {
         "fit_batch": jc.fit_batch,
         "average": jc.average,
+        "average, with every interval": lambda sets: jc.average(sets).to_frame(),
         f"average, draws={DRAWS}": lambda sets: jc.average(sets, draws=DRAWS),
     }
     for name, run in runs.items():
@@ -126,7 +127,8 @@ def speed() -> None:
         start = time.process_time()
         found = run(sets)
         print(f"{name}: {(time.process_time() - start) / len(sets) * 1000:.1f} ms", end=", ")
-        print(f"{np.count_nonzero(found.status)} of {len(sets)} flagged", flush=True)
+        flagged = found.status != ("OK" if hasattr(found, "columns") else 0)
+        print(f"{flagged.sum()} of {len(sets)} flagged", flush=True)
 
 
 if __name__ == "__main__":
@@ -134,9 +136,10 @@ if __name__ == "__main__":
     replicates = int([*sys.argv, 50][1])
     for kind, chosen in designs("tuning").items():
         print(f"{kind}, tuning: {score(chosen, replicates)}", flush=True)
+    without_probit = {name: w for name, w in DEFAULT_WEIGHTS.items() if name != "probit"}
     odd = {shape: [NotNormal(shape)] for shape in ("exponential", "t3")}
     for kind, chosen in (designs("held-out") | odd).items():
         count = replicates * (4 if kind in odd else 1)
         print(f"{kind}: {score(chosen, count)}")
-        print(f"  with probit: {score(chosen, count, DEFAULT_WEIGHTS | {'probit': 2})}", flush=True)
+        print(f"  without probit: {score(chosen, count, without_probit)}", flush=True)
     speed()

@@ -4,7 +4,6 @@
 
 Each mechanism is written out again here, in other coordinates, and sampled by 256 Metropolis
 chains. Bridge sampling gives the weights. The chains' summaries are kept in DIR.
-The probit joins the default mechanisms, as the hardest to integrate.
 """
 
 import sys
@@ -18,8 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 from coverage_designs import REAL, SAMPLERS
 from jax.scipy.special import ndtri
+from jax.scipy.stats import norm
 from model_designs import draw, random_selection
-from scipy.special import logsumexp, softmax
+from scipy.special import expit, logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 import jaxcopas as jc
@@ -34,39 +34,57 @@ WIDTH, CUT = 400, 1.959963984540054
 NAMES = ("theta", "tau", "N", "prediction")
 # Prior weight, uniform variables and directions.
 MECHANISMS = {
-    "none": (8, 0, 1), "copas": (8, 3, 2), "probit": (2, 2, 2), "step": (2, 1, 2),
-    "steps": (4, 2, 2), "two-sided": (4, 1, 1), "p-hacking": (1, 3, 2),
+    "none": (3, 0, 1), "outliers": (2, 3, 1), "copas": (3, 3, 2), "step": (3, 1, 2),
+    "two-sided": (5, 1, 1), "p-hacking": (2, 4, 2), "probit": (2, 3, 2),
 }  # fmt: skip
 
 
-def selection(name, u, extremes):
+def two_groups(u, theta, tau):
+    """The share of outliers, then the mean and variance of the others' true effects and theirs."""
+    share, added, c = 0.02 + 0.38 * u[0], (0.5 + 0.45 * u[1]) * tau**2, 1.9 * u[2] - 0.95
+    gap = c * (added / share / (1 - share)) ** 0.5
+    mean, variance = theta - share * gap, tau**2 - added
+    return share, (mean, variance), (mean + gap, variance + added * (1 - c**2) / share)
+
+
+def selection(name, u, extremes, theta, tau):
     """The function that gives π and q for one study."""
     if name == "copas":
         p = 0.1 + 0.9 * u[0]
         low, high = ndtri(p), ndtri(jnp.minimum(p + (1 - p) * u[1] ** 0.5, 1 - 1e-15))
     elif name == "probit":
-        a, b = ndtri(0.1 + 0.5 * u[0]), 0.6 + 1.4 * u[1]
+        b, floor = 0.5 + 0.8 * u[1], 0.1 * u[2]
+        quarter = ndtri(0.25) * jnp.sqrt(1 + b**2 + (b * tau) ** 2) - b * theta
+        gap = ndtri(0.1 + 0.35 * u[0]) - quarter
+        a = quarter + (gap + jnp.sqrt(gap**2 + 0.1)) / 2
 
-    def chances(y, s, theta, sd):
+    def chances(y, s):
+        sd = jnp.sqrt(tau**2 + s**2)
         z, short, negative = y / s, ndtr((CUT * s - theta) / sd), ndtr(-theta / sd)
         if name == "none":
             return 1.0, 1.0 + 0 * sd
+        if name == "outliers":
+            share, *groups = two_groups(u, theta, tau)
+            usual, outlying = (norm.pdf(y, m, jnp.sqrt(v + s**2)) for m, v in groups)
+            mixed = (1 - share) * usual + share * outlying
+            return mixed / (norm.pdf(y, theta, sd) + 1e-300), 1.0 + 0 * sd
         if name == "copas":
             index = low + (high - low) * (1 / s - extremes[0]) / (extremes[1] - extremes[0])
             r = 0.99 * u[2] * s / sd
             return ndtr((index + r * (y - theta) / sd) / jnp.sqrt(1 - r * r)), ndtr(index)
         if name == "probit":
             q = ndtr((a + b * theta / s) / jnp.sqrt(1 + (b * sd / s) ** 2))
-            return 0.002 + 0.998 * ndtr(a + b * z), 0.002 + 0.998 * q
+            return floor + (1 - floor) * ndtr(a + b * z), floor + (1 - floor) * q
         if name == "two-sided":
             inside = short - ndtr((-CUT * s - theta) / sd)
             return jnp.where(abs(z) >= CUT, 1, u[0]), 1 - inside + u[0] * inside
         weak = (1 - u[0]) * u[1] if name == "p-hacking" else u[0]
-        contrary = weak if name == "step" else weak * u[-1]
+        contrary = weak if name == "step" else weak * u[2]
         chance = jnp.where(z >= CUT, 1, jnp.where(z >= 0, weak, contrary))
         q = 1 - short + weak * (short - negative) + contrary * negative
         if name == "p-hacking":
-            landing = jnp.where(z >= CUT, jnp.exp((CUT - z) / 0.4) / (0.4 * s), 0)
+            past = 0.2 + 0.8 * u[3]
+            landing = jnp.where(z >= CUT, jnp.exp((CUT - z) / past) / (past * s), 0)
             chance += u[0] * short * landing * sd / (density((y - theta) / sd) + 1e-300)
             q += u[0] * short
         return chance, q
@@ -78,13 +96,13 @@ def log_posterior(name, data, x):
     """At x = (θ, log τ, logits), with the standard errors' geometric mean as the unit."""
     y, se, n, extremes, null = data
     theta, tau, u = jnp.where(null, 0, x[0]), jnp.exp(x[1]), jax.nn.sigmoid(x[2:])
-    prior = jnp.where(null, density(x[0]), 3 / jnp.pi / (9 + theta**2))
+    prior = jnp.where(null, density(x[0]), 2.5 / jnp.pi / (2.5**2 + theta**2))
     prior *= 2 / jnp.pi * tau / (1 + tau**2) * jnp.prod(u * (1 - u))
-    chances = selection(name, u, extremes)
+    chances = selection(name, u, extremes, theta, tau)
 
     def add(i, total):
         sd = jnp.sqrt(tau**2 + se[i] ** 2)
-        chance, q = chances(y[i], se[i], theta, sd)
+        chance, q = chances(y[i], se[i])
         return total + log(chance / (q * sd)) - 0.5 * ((y[i] - theta) / sd) ** 2
 
     total = jax.lax.fori_loop(0, n, add, log(prior))
@@ -115,8 +133,8 @@ def publication_chances(name, data, points):
     y, se, _, extremes, null = data
 
     def q(x):
-        chances = selection(name, jax.nn.sigmoid(x[2:]), extremes)
-        return chances(y, se, jnp.where(null, 0, x[0]), jnp.hypot(jnp.exp(x[1]), se))[1]
+        effects = jnp.where(null, 0, x[0]), jnp.exp(x[1])
+        return selection(name, jax.nn.sigmoid(x[2:]), extremes, *effects)(y, se)[1]
 
     return jax.vmap(q)(points)
 
@@ -170,7 +188,13 @@ class Chains:
         every = -(-len(tau) // 48)
         q = self._in_blocks(publication_chances, self.points[::every])[:, : self.n].clip(0.01, 1)
         total = self.rng.geometric(q).sum(axis=1).reshape(-1, CHAINS).repeat(every, axis=0)
-        return np.array([theta, tau, total[: len(tau)], self.rng.normal(theta, tau)])
+        mean, variance = theta, tau**2
+        if self.name == "outliers":
+            share, usual, outlying = two_groups(expit(self.points[..., 2:].T), theta.T, tau.T)
+            mean, variance = (
+                x.T for x in np.where(self.rng.random(share.shape) < share, outlying, usual)
+            )
+        return np.array([theta, tau, total[: len(tau)], self.rng.normal(mean, variance**0.5)])
 
 
 def summaries(draws, weights):
@@ -230,13 +254,13 @@ if __name__ == "__main__":
             np.save(path, reference(y, se, like_robma, np.random.default_rng(index)))
         whole, first, second = np.load(path)
         options = {"favours": "positive", "null_weight": 0.5} if like_robma else {}
-        models = {name: weight for name, (weight, _, _) in MECHANISMS.items()}
-        found = jc.average(y, se, models=models, **options)
+        found = jc.average(y, se, **options)
         ours = [(getattr(found, name), *found.confint(name)) for name in NAMES[:3]]
         ours.append((found.theta, *found.prediction_interval()))
         gaps.append(np.abs(ours - whole[:, :3]) / whole[:, 3:])
         noise.append(np.abs(first - second)[:, :3] / (2 * whole[:, 3:]))
-        print(f"{len(y):4}", gaps[-1].round(2).tolist(), "doubtful" * found.doubtful, flush=True)
+        flagged = [f"{name} is doubtful" for name in NAMES if found.interval_is_doubtful(name)]
+        print(f"{len(y):4}", gaps[-1].round(2).tolist(), *flagged, flush=True)
     for label, values in (("ours against the chains", gaps), ("the chains' own error", noise)):
         print(f"{label}, in posterior SDs: median, largest, number over the limit")
         for name, own in zip(NAMES, np.swapaxes(values, 0, 1), strict=True):

@@ -39,7 +39,8 @@ def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     "--models",
     callback=_models,
     metavar="NAME[=WEIGHT],...",
-    help="Of none, copas, step, steps, two-sided, p-hacking, probit. By default all but probit.",
+    help="Of none, outliers, copas, step, two-sided, p-hacking and probit, which are the default; "
+    "and steps.",
 )
 @click.option("--theta-scale", type=float, help="The scale of the effect's Cauchy prior.")
 @click.option("--tau-scale", type=float, help="The scale of tau's half-Cauchy prior.")

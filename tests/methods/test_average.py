@@ -67,11 +67,23 @@ def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
 @pytest.mark.parametrize("name", NAMED)
 def test_each_mechanism_misses_what_its_probability_leaves_out(name, x64):
     mechanism, y = NAMED[name], middles(-6, 6, 600_000)
-    own = mechanism.parameters(jnp.array([0.3, 0.6, 0.8])[: mechanism.size], Scale(1.0, 0.1, 0.9))
+    uniform = jnp.array([0.3, 0.6, 0.8, 0.2])[: mechanism.size]
+    own = mechanism.parameters(uniform, Scale(1.0, 0.1, 0.9, 0.2, 0.09))
     at = jnp.array(0.4), jnp.array(0.2), jnp.array(0.09)
     chance = np.exp(mechanism.log_probability(own, y, *at))
     published = (chance * norm.pdf(y, 0.2, 0.5)).mean() * 12
     assert 1 - published == pytest.approx(float(mechanism.miss(own, *at)), abs=1e-4)
+
+
+def test_outliers_keep_the_mean_and_variance_and_predict_from_their_own_density(x64):
+    mechanism, y, normals = NAMED["outliers"], middles(-12, 12, 100_000), np.array([-1, 0.5, 1.2])
+    own = mechanism.parameters(ndtr(normals), None)
+    ratio = mechanism.log_probability(own, y, jnp.array(0.0), jnp.array(0.0), jnp.array(1.0))
+    mass = np.exp(ratio) * norm.pdf(y) * 24 / len(y)
+    assert [mass @ y**power for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-4)
+    drawn = mechanism.true_effects(normals, norm.ppf(middles(0, 1, 20_000)))
+    for cut in (-1, 0, 0.5, 3):
+        assert (drawn < cut).mean() == pytest.approx(mass[y < cut].sum(), abs=1e-3)
 
 
 @pytest.mark.parametrize("span", [0, 1, 5.9])
@@ -144,6 +156,33 @@ def test_skewed_true_effects_are_not_taken_for_selection():
     assert np.abs(jc.average(y, se).theta - 0.2).max() < 0.3
 
 
+def test_outliers_count_as_no_selection_in_the_bayes_factor():
+    found = jc.average(Y, SE, models={"none": 1, "outliers": 3, "step": 4})
+    selected = found.weights["step at 0.025"]
+    assert found.bf_selection == pytest.approx(selected / (1 - selected))
+    assert np.isnan(jc.average(Y, SE, models=["none", "outliers"]).bf_selection)
+
+
+def test_intervals_cover_when_publication_rises_smoothly():
+    rng, sets = np.random.default_rng(3), []
+    for _ in range(60):
+        se = rng.uniform(0.1, 0.4, 400)
+        y = rng.normal(0.1, np.hypot(se, 0.2))
+        kept = np.flatnonzero(rng.random(400) < ndtr(-0.5 + 0.8 * y / se))[:90]
+        sets.append((y[kept], se[kept]))
+    lower, upper = jc.average(sets).confint()
+    assert ((lower < 0.1) & (upper > 0.1)).mean() > 0.85
+    assert (jc.random_effects(sets).confint()[0] > 0.1).all()
+
+
+def test_a_second_peak_of_the_probit_is_found():
+    rng = np.random.default_rng(0)
+    se = np.exp(rng.normal(-1.7, 0.5, (40, 80)))
+    y = rng.normal(0.3 + 0.4 * rng.standard_t(4, se.shape), se)
+    quick, slow = (jc.average(y, se, models=["probit"], draws=draws) for draws in (200, 5000))
+    assert (np.abs(np.subtract(quick.confint(), slow.confint())) < 0.3 * slow.sd()).all()
+
+
 def test_moderators_are_recovered_in_their_own_units():
     rng = np.random.default_rng(1)
     year, se = rng.uniform(1980, 2020, 1500), rng.uniform(0.1, 0.5, 1500)
@@ -187,6 +226,10 @@ def test_too_few_draws_are_flagged(monkeypatch):
     with pytest.warns(jc.CopasWarning, match="integration is doubtful"):
         found = jc.average(Y[:5], SE[:5], models=["steps"], favours="positive")
     assert found.doubtful and found.status == jc.Status.NOT_CONVERGED
+    with pytest.warns(jc.CopasWarning, match="integration is doubtful") as caught:
+        assert found.interval_is_doubtful("N")
+    assert any("for N," in str(warning.message) for warning in caught)
+    assert "N" in found.summary()._display().notes[0]
 
 
 @pytest.mark.parametrize(

@@ -54,14 +54,14 @@ def average(
     null_weight
         The prior probability that the effect is exactly 0.
     models
-        A list of models from `jc.models`, or a dict of their prior weights. The default
-        mechanisms go by name: "none", "copas", "step", "steps", "two-sided" and "p-hacking".
-        A `Step` or `Probit` that names a direction keeps it.
+        A list of models from `jc.models`, or a dict of their prior weights. Mechanisms also go
+        by name: "none", "outliers", "copas", "step", "steps", "two-sided", "p-hacking" and
+        "probit". A `Step` or `Probit` that names a direction keeps it.
     moderators, cluster
         As for `fit`. By default, those that the studies carry.
     theta_scale, tau_scale, slope_scale
         The scales of the Cauchy priors about 0 of the effect, of τ, and of a slope per SD of its
-        moderator: numbers in the unit of y, or one for each data set. By default 3, 1 and 1.5
+        moderator: numbers in the unit of y, or one for each data set. By default 2.5, 1 and 1.5
         times the geometric mean of se.
     min_probability, max_rho
         The limits of the Copas mechanism's prior.

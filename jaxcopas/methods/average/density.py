@@ -119,7 +119,6 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
     points, sign = jnp.moveaxis(jobs.points, 0, -1), jobs.sign
     shifts, normals = points[: 1 + slopes], points[2 + slopes :]
     uniform = ndtr(jnp.clip(normals, -_FARTHEST, _FARTHEST))
-    own = mechanism.parameters(uniform, Scale(*map(of_job, sets.scale)))
     typical_se, centre = of_job(sets.typical_se), of_job(sets.centre)
     tau, jacobian = _tau(points[1 + slopes], typical_se, of_job(sets.knee))
     tau2 = tau * tau
@@ -129,6 +128,8 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
     # Where the effect is 0, its coordinate is idle.
     idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
     coefficients = jnp.where(idle, 0, coefficients)
+    scale = jax.tree.map(of_job, sets.scale)._replace(effect=coefficients[0], tau2=tau2)
+    own = mechanism.parameters(uniform, scale)
     log_prior = _log_cauchy(tau, of_job(sets.tau_scale), 2 * jacobian)
     log_prior += sum(jnp.where(idle, _log_normal(shifts), log_priors)) + sum(_log_normal(normals))
 

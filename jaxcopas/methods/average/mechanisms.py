@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtri
+from scipy import special
 
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
@@ -27,11 +28,16 @@ def _between(low: Any, high: Any, share: Array) -> Array:
 
 
 class Scale(NamedTuple):
-    """The unit that the effects were divided by, and the extreme standard errors after that."""
+    """The unit that the effects were divided by, and the extreme standard errors after that.
+
+    A prior may also depend on the mean `effect` and on `tau2`. The typical study has s = 1.
+    """
 
     unit: Array
     least_se: Array
     most_se: Array
+    effect: Any = None
+    tau2: Any = None
 
 
 @dataclass(frozen=True)
@@ -40,6 +46,9 @@ class Mechanism:
 
     # Whether turning the data over makes another mechanism of it.
     directed: ClassVar[bool] = False
+    selects: ClassVar[bool] = False
+    # Where other peaks may lie, as moves from the usual start in the effect, τ and its own.
+    far_peaks: ClassVar[tuple[tuple[float, ...], ...]] = ()
 
     @property
     def name(self) -> str:
@@ -65,11 +74,62 @@ class Mechanism:
         """1 − q."""
         return jnp.zeros_like(tau2)
 
+    def true_effects(self, normals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """Standardised, from standard normal `noise`. Φ(`normals`) are the uniform variables."""
+        return noise
+
+
+@dataclass(frozen=True)
+class Outliers(Mechanism):
+    """Every study is published, but some true effects come from a wider, shifted normal.
+
+    Without it, heavy tails and skew would pass for selection. π is here the density over f2, which
+    has the same mean and variance.
+    """
+
+    name, size = "no selection, with outliers", 3
+    shares, parts, skew = (0.02, 0.4), (0.5, 0.95), 0.95
+
+    @property
+    def prior(self) -> str:
+        return (
+            "every study is published; a share from {:g} to {:g} of the true effects have an "
+            "added normal term, which brings from {:g} to {:g} of tau^2; its mean brings c^2 of "
+            "that, with c from -{skew:g} to {skew:g}; each is uniform"
+        ).format(*self.shares, *self.parts, skew=self.skew)
+
+    def parameters(self, uniform: Any, scale: Any) -> Any:
+        """The outliers' share, and in units of τ their shift and the two groups' variances."""
+        share, added = _between(*self.shares, uniform[0]), _between(*self.parts, uniform[1])
+        c = _between(-self.skew, self.skew, uniform[2])
+        shift = c * (added / (share * (1 - share))) ** 0.5
+        return share, shift, 1 - added, 1 - added + added * (1 - c * c) / share
+
+    def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        share, shift, narrow, wide = own
+        usual = y - mean + share * shift * jnp.sqrt(tau2)
+        outlying = usual - shift * jnp.sqrt(tau2)
+        scales = [lax.rsqrt(part * tau2 + se * se) for part in (narrow, wide)]
+        first, second = -0.5 * (usual * scales[0]) ** 2, -0.5 * (outlying * scales[1]) ** 2
+        a, b, fade = (1 - share) * scales[0], share * scales[1], jnp.exp(-jnp.abs(first - second))
+        mixed, variance = jnp.where(first > second, a + b * fade, a * fade + b), tau2 + se * se
+        exponent = jnp.maximum(first, second) + 0.5 * (y - mean) ** 2 / variance
+        return exponent + 0.5 * log(mixed * mixed * variance)
+
+    def true_effects(self, normals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        share, shift, narrow, wide = self.parameters(special.ndtr(normals), None)
+        place = special.ndtr(noise)
+        is_outlier = place < share
+        within = np.where(is_outlier, place / share, (place - share) / (1 - share))
+        spread = np.sqrt(np.where(is_outlier, wide, narrow))
+        return (is_outlier - share) * shift + spread * special.ndtri(within.clip(1e-12, 1 - 1e-12))
+
 
 @dataclass(frozen=True)
 class _OfModel(Mechanism):
     model: Any
     directed: ClassVar[bool] = True
+    selects: ClassVar[bool] = True
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         return self.model.log_probability(own, y, se, mean, tau2)
@@ -106,29 +166,38 @@ class CopasPrior(_OfModel):
 class ProbitPrior(_OfModel):
     """π = floor + (1 − floor) Φ(a + b y/s).
 
-    Without the floor, studies that all lie in the tail of a distant distribution would fit well.
-    Slopes near 0 are left to "no selection": with a large τ they would mimic any shift of θ.
+    Without the floor and the least share, studies that all lie in the tail of a distant
+    distribution would fit well. Slopes near 0 are left to "no selection": with a large τ they
+    would mimic any shift of θ.
     """
 
     model: Probit = Probit()
-    name, size = "probit", 2
-    floor, chances, slopes = 0.002, (0.1, 0.6), (0.6, 2.0)
+    name, size = "probit", 3
+    chances, slopes, highest_floor, least_share = (0.1, 0.45), (0.5, 1.3), 0.1, 0.25
+    far_peaks = ((-1.3, 0.7, 0, 0, -1.5),)
 
     @property
     def prior(self) -> str:
         return (
-            "the chance at z = 0 is uniform from {:g} to {:g}, and its probit rises by {:g} to "
-            "{:g} for each unit of z; no chance is below {:g}"
-        ).format(*self.chances, *self.slopes, self.floor)
+            "the chance is f + (1 - f) Phi(a + b z), with Phi(a) from {:g} to {:g}, b from {:g} "
+            "to {:g} and f from 0 to {:g}, each uniform; a is raised smoothly where Phi(a + b z) "
+            "would average under {:g} for a typical study"
+        ).format(*self.chances, *self.slopes, self.highest_floor, self.least_share)
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
-        return ndtri(_between(*self.chances, uniform[0])), _between(*self.slopes, uniform[1])
+        a, b = ndtri(_between(*self.chances, uniform[0])), _between(*self.slopes, uniform[1])
+        spread = jnp.sqrt(1 + b * b * (1 + scale.tau2))
+        least = NormalDist().inv_cdf(self.least_share) * spread - b * scale.effect
+        # The larger of the two, without a kink that would mislead Laplace's method.
+        raised = (a + least + jnp.sqrt((a - least) ** 2 + 0.1)) / 2
+        return raised, b, self.highest_floor * uniform[2]
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        return log(_between(self.floor, 1, ndtr(own[0] + own[1] * (y / se))))
+        a, b, floor = own
+        return log(_between(floor, 1, ndtr(a + b * (y / se))))
 
     def miss(self, own: Any, se: Array, mean: Array, tau2: Array) -> Array:
-        return (1 - self.floor) * super().miss(own, se, mean, tau2)
+        return (1 - own[2]) * super().miss(own[:2], se, mean, tau2)
 
 
 @dataclass(frozen=True)
@@ -182,32 +251,33 @@ class Hacking(Mechanism):
     """
 
     directed: ClassVar[bool] = True
-    name, size = "p-hacking", 3
-    overshoot = 0.4
+    selects: ClassVar[bool] = True
+    name, size = "p-hacking", 4
+    overshoots = 0.2, 1.0
 
     @property
     def prior(self) -> str:
         return (
-            "a share U of the results short of significance are pushed past it, by "
-            f"{self.overshoot:g} in z on average; the rest meet the steps at 0.025, 0.5"
-        )
+            "a share U of the results short of significance are pushed past it, by a mean in z "
+            "that is uniform from {:g} to {:g}; the rest meet the steps at 0.025, 0.5"
+        ).format(*self.overshoots)
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
-        """The share pushed, and the chance that a weak or a contrary result appears as it is."""
+        """The share pushed, its rate, and the chances that weak and contrary results appear."""
         weak = (1 - uniform[0]) * uniform[1]
-        return uniform[0], weak, weak * uniform[2]
+        return uniform[0], 1 / _between(*self.overshoots, uniform[3]), weak, weak * uniform[2]
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        pushed, weak, contrary = own
+        pushed, rate, weak, contrary = own
         past, scale = y / se - _SIGNIFICANT, lax.rsqrt(tau2 + se * se)
-        exponent = 0.5 * ((y - mean) * scale) ** 2 + LOG_SQRT_2PI - past * (1 / self.overshoot)
-        landing = jnp.exp(jnp.clip(exponent, -600, 600)) / (self.overshoot * se * scale)
+        exponent = 0.5 * ((y - mean) * scale) ** 2 + LOG_SQRT_2PI - past * rate
+        landing = jnp.exp(jnp.clip(exponent, -600, 600)) * rate / (se * scale)
         short = ndtr((_SIGNIFICANT * se - mean) * scale)
         kept = jnp.where(y >= 0, weak, contrary)
         return log(jnp.where(past >= 0, 1 + pushed * short * landing, kept))
 
     def miss(self, own: Any, se: Array, mean: Array, tau2: Array) -> Array:
-        pushed, weak, contrary = own
+        pushed, _, weak, contrary = own
         scale = lax.rsqrt(tau2 + se * se)
         short, negative = ndtr((_SIGNIFICANT * se - mean) * scale), ndtr(-mean * scale)
         return short * (1 - pushed - weak) + negative * (weak - contrary)
@@ -218,6 +288,7 @@ class CustomPrior(Mechanism):
     """The user's function sees the studies in their own unit and with their own sign."""
 
     model: Custom
+    selects: ClassVar[bool] = True
 
     @property
     def name(self) -> str:

@@ -14,6 +14,8 @@ _TAILS = np.array([0.5, 1, 2.5, 5, 10, 15, 20, 25, 35, 50, 75, 100, 150, 200, 25
 PROBABILITIES = np.r_[_TAILS, 0.5, 1 - _TAILS[::-1]]
 # The rows of a summary. With moderators, θ and the slopes follow.
 MISSING, PREDICTION, TAU, EFFECT = range(4)
+# One integration gives every mean, but the intervals of only one of these groups.
+COEFFICIENTS, SPREADS = slice(EFFECT, None), slice(EFFECT)
 _TAIL = 0.025
 _ENDS = np.abs(PROBABILITIES[:, None] - [_TAIL, 1 - _TAIL]).argmin(axis=0)
 # The error of an interval's end, in posterior SDs, that the default draws aim at; and the multiples
@@ -21,10 +23,14 @@ _ENDS = np.abs(PROBABILITIES[:, None] - [_TAIL, 1 - _TAIL]).argmin(axis=0)
 _AIM, _ENOUGH, _DOUBTFUL = 0.1, 1.2, 1.5
 _MOST_ROUNDS, _MOST_GROWTH, _MOST_DRAWS = 5, 8, 64
 _NEGLIGIBLE = 1e-6
+_POOR_FIT, _REPAIR_DRAWS = 0.2, 128
 
 
 class Posterior(NamedTuple):
-    """One entry a data set. `log_evidence` is by component, without and with θ = 0."""
+    """One entry a data set. `log_evidence` is by component, without and with θ = 0.
+
+    `quantiles` and `error` are NaN outside the group whose intervals were asked for.
+    """
 
     mean: np.ndarray
     sd: np.ndarray
@@ -37,7 +43,7 @@ class Posterior(NamedTuple):
 
 
 class _Summary(NamedTuple):
-    """`error` is the largest standard error of a 95% interval's end, in posterior SDs.
+    """`error` is the larger standard error of each 95% interval's ends, in posterior SDs.
 
     `wanted` is how many draws of each task would settle it.
     """
@@ -45,7 +51,7 @@ class _Summary(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     quantiles: np.ndarray
-    error: float
+    error: np.ndarray
     wanted: np.ndarray
 
 
@@ -61,37 +67,37 @@ def _order(values: np.ndarray) -> np.ndarray:
     return keys & last_bits
 
 
-def _summary(draws: np.ndarray, counts: np.ndarray, tolerance: float) -> _Summary:
+def _summary(draws: np.ndarray, counts: np.ndarray, group: slice, tolerance: float) -> _Summary:
     """Of draws from several tasks, `counts` of each, that lie end to end."""
     weights, values = draws[0], draws[2:]
     mean = values @ weights
     sd = np.sqrt((values - mean[:, None]) ** 2 @ weights)
     mean[MISSING] = draws[1] @ weights
+    values = values[group]
     order = _order(values)
     below = weights[order].cumsum(axis=1)[:, :-1]
 
-    def places(probabilities: Any, first: int) -> np.ndarray:
-        rows = enumerate(probabilities, first)
-        return np.array([order[k, below[k].searchsorted(p)] for k, p in rows])
+    def places(probabilities: Any) -> np.ndarray:
+        return np.array([order[k, below[k].searchsorted(p)] for k, p in enumerate(probabilities)])
 
-    at = places([PROBABILITIES] * len(values), 0)
-    table, checked = np.take_along_axis(values, at, axis=1), values[TAU:]
+    at = places([PROBABILITIES] * len(values))
+    table = np.take_along_axis(values, at, axis=1)
     # Each task's part in the variance of the mass at and beyond each end, as if drawn at random.
-    lower, upper = table[TAU:, _ENDS].T[..., None]
-    beyond = np.stack([checked < lower, checked > upper], axis=1)
-    np.put_along_axis(beyond, at[TAU:, _ENDS, None], True, axis=2)
+    lower, upper = table[:, _ENDS].T[..., None]
+    beyond = np.stack([values < lower, values > upper], axis=1)
+    np.put_along_axis(beyond, at[:, _ENDS, None], True, axis=2)
     squares, starts = weights**2, counts.cumsum() - counts
     parts = np.add.reduceat(beyond * ((1 - 2 * _TAIL) * squares), starts, axis=2)
     parts += _TAIL**2 * np.add.reduceat(squares, starts)
     variance = parts.sum(axis=2, keepdims=True)
     moved = PROBABILITIES[_ENDS, None] + np.sqrt(variance) * [-1, 1]
-    moved = places(moved.clip(PROBABILITIES[0], PROBABILITIES[-1]), TAU)
-    errors = np.diff(np.take_along_axis(checked[:, None], moved, axis=2))
-    errors /= 2 * np.maximum(sd[TAU:, None, None], 1e-100)
+    moved = places(moved.clip(PROBABILITIES[0], PROBABILITIES[-1]))
+    errors = np.diff(np.take_along_axis(values[:, None], moved, axis=2))
+    errors /= 2 * np.maximum(sd[group, None, None], 1e-100)
     # Neyman's allocation.
     shares = np.sqrt(parts / variance * counts)
     wanted = shares * shares.sum(axis=2, keepdims=True) * (errors / tolerance) ** 2
-    return _Summary(mean, sd, table, errors.max(), wanted.max(axis=(0, 1)))
+    return _Summary(mean, sd, table, errors.max(axis=(1, 2)), wanted.max(axis=(0, 1)))
 
 
 class Mixture:
@@ -130,10 +136,18 @@ class Mixture:
         for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
             sampler.draw(own.ravel())
 
+    def repair(self) -> None:
+        """Draw again where a proposal fits badly: its task may weigh far more than it seems to."""
+        for _ in range(_MOST_ROUNDS):
+            poor = self._each("effective") < _POOR_FIT * self._each("count")
+            counts = _REPAIR_DRAWS * (poor & (self.weights() > _NEGLIGIBLE))
+            for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
+                sampler.draw(own.ravel())
+
     def draw_by_weight(self) -> None:
-        """Enough for the means and weights. A light task gets more than its share."""
+        """Enough for the means, and for some in each tail. A light task gets more than its share."""
         efficiency = self._each("effective") / self._each("count")
-        self.draw(self.priors.draws * self.weights() ** 0.7 / efficiency)
+        self.draw(3 * self.priors.draws * self.weights() ** 0.7 / efficiency)
 
     def draws(self, row: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A data set's draws, with θ and β for the standardised slopes, and each task's number."""
@@ -171,24 +185,29 @@ class Mixture:
         return found
 
 
-def _integrate(slab: Slab, priors: Priors, into: Posterior) -> None:
+def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> None:
     mixture, rows, sets = Mixture(slab, priors), slab.rows, slab.sets
     tolerance = _AIM * np.sqrt(DRAWS / priors.draws)
+    # The long upper tails of τ and N make the estimates of their errors less sure.
+    aim = tolerance * (0.75 if group == SPREADS else 1)
     unsettled, wanted = np.ones(len(rows), bool), np.zeros(mixture.weights().shape)
+    mixture.repair()
     mixture.draw_by_weight()
     for _ in range(_MOST_ROUNDS):
         mixture.draw(wanted * unsettled[:, None])
         weights = mixture.weights()
         weights[weights < _NEGLIGIBLE] = wanted[:] = 0
         for place in np.flatnonzero(unsettled).tolist():
-            row, found = rows[place], _summary(*mixture.draws(place, weights[place]), tolerance)
-            into.mean[row], into.sd[row], into.quantiles[row], into.error[row] = found[:4]
+            found = _summary(*mixture.draws(place, weights[place]), group, aim)
+            row = rows[place]
+            into.mean[row], into.sd[row] = found.mean, found.sd
+            into.quantiles[row, group], into.error[row, group] = found.quantiles, found.error
             wanted[place, weights[place] > 0] = found.wanted
-        unsettled = into.error[rows] > _ENOUGH * tolerance
+        unsettled = into.error[rows, group].max(axis=1) > _ENOUGH * aim
     impossible = rows[mixture.log_joint().max(axis=1) <= IMPOSSIBLE]
     for values in (into.mean, into.sd, into.quantiles, into.error):
         values[impossible] = np.nan
-    into.doubtful[rows] = ~(into.error[rows] <= _DOUBTFUL * max(tolerance, _AIM))
+    into.doubtful[rows, group] = ~(into.error[rows, group] <= _DOUBTFUL * max(tolerance, _AIM))
     unit = sets.scale.unit[:, None]
     into.mean[rows, PREDICTION:] *= unit
     into.sd[rows, PREDICTION:] *= unit
@@ -199,13 +218,14 @@ def _integrate(slab: Slab, priors: Priors, into: Posterior) -> None:
     )
 
 
-def integrate(data: DataSets, priors: Priors) -> Posterior:
+def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
     """NaN for the data sets that are unusable."""
     slopes = len(data.moderator_names)
     size = EFFECT + 1 + (slopes and slopes + 1)
-    shapes = (size,), (size,), (size, len(PROBABILITIES)), (len(priors.components), 2), (), (3,), ()
+    each, evidence = (size,), (len(priors.components), 2)
+    shapes = each, each, (size, len(PROBABILITIES)), evidence, each, (3,), ()
     blanks = [np.full((len(data), *shape), np.nan) for shape in shapes]
-    found = Posterior._make([*blanks, np.zeros(len(data), bool)])
+    found = Posterior._make([*blanks, np.zeros((len(data), size), bool)])
     for slab in slabs(data, priors):
-        _integrate(slab, priors, found)
+        _integrate(slab, priors, group, found)
     return found

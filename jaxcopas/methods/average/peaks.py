@@ -7,12 +7,13 @@ density need not have derivatives.
 from collections.abc import Callable
 
 import numpy as np
+from scipy.special import softmax
 
 # Differences are taken over this many standard deviations of the latest approximation.
 _STEP = 0.1
 # The least curvature on that scale: the approximation can widen threefold at a step.
 _FLATTEST = 1 / 9
-_CLOSE = 0.5
+_CLOSE, _SETTLED = 0.5, 2.5
 _MOST_STEPS = 40
 
 
@@ -47,7 +48,7 @@ def _inverse_root(curvature: np.ndarray) -> np.ndarray:
 def laplace(
     log_density: Callable[[np.ndarray, np.ndarray], np.ndarray], start: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each peak, a square root of its covariance, and whether the climb reached it.
+    """Each peak, a square root of its covariance, and its log mass up to a constant.
 
     ``log_density(tasks, points)`` takes points of shape (tasks, coordinates, any number).
     """
@@ -70,8 +71,23 @@ def laplace(
         peak[moved], height[moved] = trial[better], values[better, 0]
         root[moved] = root[moved] @ change
         step[moved] = (root[moved] * pull).sum(axis=2)
-        reached[moved] = (pull**2).sum(axis=(1, 2)) < _CLOSE
+        # In an approximation that is far too narrow, every pull is slight.
+        settled = (np.abs(np.log(change.diagonal(0, 1, 2))) < np.log(_SETTLED)).all(axis=1)
+        reached[moved] = settled & ((pull**2).sum(axis=(1, 2)) < _CLOSE)
         active = active[~reached[active] & (radius[active] > 1e-4)]
         if not len(active):
             break
-    return peak + step * reached[:, None], root, reached
+    # A climb that stalls, as on a kink, leaves too narrow an approximation.
+    root[~reached] = sd[~reached, None] * np.eye(size)
+    return peak + step * reached[:, None], root, height + np.linalg.slogdet(root)[1]
+
+
+def spanning(
+    peaks: np.ndarray, roots: np.ndarray, log_masses: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One normal distribution over the peaks along the first axis. Light ones get extra weight."""
+    weights = softmax(np.nan_to_num(log_masses) / 2, axis=0)[..., None]
+    centre = (weights * peaks).sum(axis=0)
+    gaps = (peaks - centre)[..., None]
+    covariances = roots @ roots.swapaxes(2, 3) + gaps @ gaps.swapaxes(2, 3)
+    return centre, np.linalg.cholesky((weights[..., None] * covariances).sum(axis=0))

@@ -13,6 +13,7 @@ from jaxcopas.methods.average.mechanisms import (
     CustomPrior,
     Hacking,
     Mechanism,
+    Outliers,
     ProbitPrior,
     StepPrior,
 )
@@ -20,11 +21,12 @@ from jaxcopas.models import Copas, Custom, Probit, Step
 
 # The default scales of the Cauchy priors, in units of the geometric mean of s. A slope's is per SD
 # of its moderator.
-SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 1.5}
+SCALES = {"theta_scale": 2.5, "tau_scale": 1.0, "slope_scale": 1.5}
 DRAWS = 200
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
 NAMED = {
     "none": Mechanism(),
+    "outliers": Outliers(),
     "copas": CopasPrior(),
     "step": StepPrior(Step()),
     "steps": StepPrior(Step((0.025, 0.5))),
@@ -32,8 +34,9 @@ NAMED = {
     "p-hacking": Hacking(),
     "probit": ProbitPrior(),
 }
-# The probit is left out: it reads skewed or heavy-tailed effects as severe selection.
-DEFAULT_WEIGHTS = {"none": 8, "copas": 8, "step": 2, "steps": 4, "two-sided": 4, "p-hacking": 1}
+DEFAULT_WEIGHTS = {
+    "none": 3, "outliers": 2, "copas": 3, "step": 3, "two-sided": 5, "p-hacking": 2, "probit": 2,
+}  # fmt: skip
 
 
 class Component(NamedTuple):

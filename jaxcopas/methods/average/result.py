@@ -9,16 +9,19 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.checks import checked_level, one_of, require
-from jaxcopas.data.errors import Status
+from jaxcopas.data.errors import Status, warn
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.methods.average import text
 from jaxcopas.methods.average.mixing import (
+    COEFFICIENTS,
     EFFECT,
     MISSING,
     PREDICTION,
     PROBABILITIES,
+    SPREADS,
     TAU,
+    Posterior,
     integrate,
 )
 from jaxcopas.methods.average.priors import Priors
@@ -54,11 +57,25 @@ class Average:
     def _mean(self, place: int) -> Any:
         return self._out(self._found.mean[:, place] + (place == MISSING) * self._data.sizes)
 
+    @cached_property
+    def _spreads(self) -> Posterior:
+        """The intervals of τ, N and a new study take many more draws, so they wait until asked."""
+        found = integrate(self._data, self._priors, SPREADS)
+        for name in ("tau", "N", "prediction"):
+            if count := found.doubtful[:, self._places[name]].sum():
+                where = f" in {count:,} of {len(self._data):,} data sets" * (self.studies is None)
+                warn(f"for {name}{where}, {text.DOUBT}")
+        return found
+
+    def _posterior(self, place: int) -> Posterior:
+        return self._spreads if place < EFFECT else self._found
+
     def _interval(self, place: int, level: float) -> tuple[Any, Any]:
         tail = (1 - checked_level(level)) / 2
         require(tail >= PROBABILITIES[0] * (1 - 1e-9), level, "level", "at most 0.999")
         at = np.interp(ndtri([tail, 1 - tail]), ndtri(PROBABILITIES), range(len(PROBABILITIES)))
-        table = self._found.quantiles[:, place] + (place == MISSING) * self._data.sizes[:, None]
+        table = self._posterior(place).quantiles[:, place]
+        table = table + (place == MISSING) * self._data.sizes[:, None]
         lower, upper = (
             table[:, int(x)] + x % 1 * (table[:, int(np.ceil(x))] - table[:, int(x)])
             for x in at.round(9)
@@ -128,12 +145,14 @@ class Average:
 
     @property
     def bf_selection(self) -> Any:
-        """The Bayes factor for the mechanisms of selection together, against none."""
-        weights, evidence = self._prior_weights[1:], self._log_evidence
-        if not len(weights):
+        """The Bayes factor for the mechanisms of selection together, against those without."""
+        selects = np.array([part.mechanism.selects for part in self._priors.components])
+        weights, evidence = self._prior_weights.copy(), self._log_evidence
+        if not selects.any():
             return self._out(np.full(len(evidence), np.nan))
-        selected = logsumexp(evidence[:, 1:] + np.log(weights / weights.sum()), axis=1)
-        return self._factor(selected, evidence[:, 0])
+        weights[0] += not weights[~selects].any()
+        sides = (weights * side / (weights @ side) for side in (selects, ~selects))
+        return self._factor(*(logsumexp(evidence, axis=1, b=shares) for shares in sides))
 
     @cached_property
     def bf_effect(self) -> Any:
@@ -155,13 +174,18 @@ class Average:
 
     @property
     def integration_error(self) -> Any:
-        """The largest standard error of a 95% interval's end, in posterior SDs. N's is left out."""
-        return self._out(self._found.error)
+        """The largest standard error of an end of θ's or a slope's interval, in posterior SDs."""
+        return self._out(self._found.error[:, COEFFICIENTS].max(axis=1))
 
     @property
     def doubtful(self) -> Any:
-        """Whether the integration fell short of its accuracy."""
-        return self._out(self._found.doubtful)
+        """Whether the integration fell short of its accuracy for θ or a slope."""
+        return self._out(self._found.doubtful.any(axis=1))
+
+    def interval_is_doubtful(self, name: str) -> Any:
+        """The same for any one interval, such as that of "tau", "N" or "prediction"."""
+        place = self._place(name)
+        return self._out(self._posterior(place).doubtful[:, place])
 
     @property
     def status(self) -> Any:

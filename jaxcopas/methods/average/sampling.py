@@ -10,7 +10,7 @@ from scipy.stats import qmc
 from jaxcopas.data.batch import pieces
 from jaxcopas.methods.average.density import Jobs, Values
 from jaxcopas.methods.average.mechanisms import CustomPrior
-from jaxcopas.methods.average.peaks import laplace
+from jaxcopas.methods.average.peaks import laplace, spanning
 from jaxcopas.methods.average.priors import Component
 from jaxcopas.methods.average.slab import Slab
 
@@ -18,6 +18,8 @@ from jaxcopas.methods.average.slab import Slab
 IMPOSSIBLE = -1e300
 _FEWEST_DRAWS = 64
 _DEGREES = 4
+# Proposals are this much wider than the posterior, since an interval's ends lie in its tails.
+_WIDER = 1.15
 _BITS = 30
 # The last proposal counts for this many draws when the next is fitted to the weighted draws.
 _MEMORY = 8
@@ -40,7 +42,7 @@ def _standard(size: int, count: int) -> _Standard:
     power = (_DEGREES + size) / 2
     constant = gammaln(power) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)
     log_density = constant - power * np.log1p((points**2).sum(axis=0) / _DEGREES)
-    return _Standard(points, log_density, ndtri(uniform[-1]))
+    return _Standard(_WIDER * points, log_density - size * np.log(_WIDER), ndtri(uniform[-1]))
 
 
 class Sampler:
@@ -56,9 +58,12 @@ class Sampler:
         self.row, self.sign, self.null = (axis.ravel() for axis in grid)
         if not (self.mechanism.directed or isinstance(self.mechanism, CustomPrior)):
             self.sign = slab.lean[self.row]
-        self.centre, self.root, self.reached = laplace(
-            lambda tasks, points: self._evaluate(tasks, points).log_density, *self._start()
-        )
+        start, sd = self._start()
+        climbs = [
+            laplace(lambda *at: self._evaluate(*at).log_density, each, sd)
+            for each in (start, *self._far_starts(start))
+        ]
+        self.centre, self.root = spanning(*map(np.stack, zip(*climbs, strict=True)))
         count = len(self.row)
         self.log_evidence, self.effective = np.zeros(count), np.zeros(count)
         self.count, self.draws = np.zeros(count, int), [np.empty(0)] * count
@@ -76,6 +81,10 @@ class Sampler:
         sd[self.null, 0] = 1
         return start, sd
 
+    def _far_starts(self, start: np.ndarray) -> list[np.ndarray]:
+        slopes = [0.0] * (self.slab.sets.centre.shape[1] - 1)
+        return [start + (effect, *slopes, *rest) for effect, *rest in self.mechanism.far_peaks]
+
     def _evaluate(self, tasks: np.ndarray, points: np.ndarray) -> Values:
         jobs = Jobs(points, self.row[tasks], self.sign[tasks], self.null[tasks])
         return self.slab.evaluate(self.mechanism, jobs)
@@ -88,7 +97,8 @@ class Sampler:
 
     def _draw(self, tasks: np.ndarray, count: int) -> None:
         standard, root = _standard(self.centre.shape[1], count), self.root[tasks]
-        values = self._evaluate(tasks, self.centre[tasks, :, None] + root @ standard.points)
+        points = self.centre[tasks, :, None] + root @ standard.points
+        values = self._evaluate(tasks, points)
         # A density of 0 throughout leaves equal weights and no evidence.
         ratios = np.maximum(values.log_density - standard.log_density, IMPOSSIBLE)
         top = ratios.max(axis=1)
@@ -97,10 +107,19 @@ class Sampler:
         weights /= total[:, None]
         self.log_evidence[tasks] = top + np.log(total / count) + np.linalg.slogdet(root)[1]
         self.count[tasks], self.effective[tasks] = count, 1 / (weights**2).sum(axis=1)
-        self._keep(tasks, weights, values, standard.noise)
+        own = points.swapaxes(0, 1)[values.coefficients.shape[1] + 1 :]
+        true_effects = self.mechanism.true_effects(own, standard.noise)
+        self._keep(tasks, weights, values, standard.noise, true_effects)
         self._adapt(tasks, weights, standard.points)
 
-    def _keep(self, tasks: np.ndarray, weights: np.ndarray, at: Values, noise: np.ndarray) -> None:
+    def _keep(
+        self,
+        tasks: np.ndarray,
+        weights: np.ndarray,
+        at: Values,
+        noise: np.ndarray,
+        true_effects: np.ndarray,
+    ) -> None:
         # Given the parameters, the number missing is taken as log-normal with its own moments.
         missing = np.maximum(at.missing, 0)
         spread = np.log1p(np.maximum(at.missing_variance, 0) / np.maximum(missing, 1e-9) ** 2)
@@ -108,7 +127,7 @@ class Sampler:
         sign = self.sign[tasks, None]
         draws[:, 0], draws[:, 1] = weights, missing
         draws[:, 2] = missing * np.exp(np.sqrt(spread) * noise - spread / 2)
-        draws[:, 3] = sign * (at.coefficients[:, 0] + at.tau * noise)
+        draws[:, 3] = sign * (at.coefficients[:, 0] + at.tau * true_effects)
         draws[:, 4], draws[:, 5:] = at.tau, sign[..., None] * at.coefficients
         for task, own in zip(tasks.tolist(), draws, strict=True):
             self.draws[task] = own

@@ -28,7 +28,9 @@ _DIRECTIONS = {"either": "results of either sign"}
 
 def notes(result: Any) -> list[str]:
     """The caveats of one data set."""
-    found = [f"{DOUBT.capitalize()}."] * result.doubtful
+    names = [name for name in ("tau", "N", "prediction") if result.interval_is_doubtful(name)]
+    names[:0] = ["the effect"] * result.doubtful
+    found = [f"For {' and '.join(names)}, {DOUBT}."] * bool(names)
     if result.n < FEW_STUDIES:
         found.append(f"With only {result.n} studies, the correction rests largely on the priors.")
     if result.design_effect > 1.05:

@@ -34,7 +34,7 @@ WIDTH, CUT = 400, 1.959963984540054
 NAMES = ("theta", "tau", "N", "prediction")
 # Prior weight, uniform variables and directions.
 MECHANISMS = {
-    "none": (3, 0, 1), "outliers": (2, 3, 1), "copas": (3, 3, 2), "step": (3, 1, 2),
+    "none": (2, 0, 1), "outliers": (4, 3, 1), "copas": (3, 3, 2), "step": (3, 1, 2),
     "two-sided": (5, 1, 1), "p-hacking": (2, 4, 2), "probit": (2, 3, 2),
 }  # fmt: skip
 

@@ -145,7 +145,7 @@ class Mixture:
                 sampler.draw(own.ravel())
 
     def draw_by_weight(self) -> None:
-        """Enough for the means, and for some in each tail. A light task gets more than its share."""
+        """Enough for the means, and some for each tail. A light task gets more than its share."""
         efficiency = self._each("effective") / self._each("count")
         self.draw(3 * self.priors.draws * self.weights() ** 0.7 / efficiency)
 

@@ -35,7 +35,7 @@ NAMED = {
     "probit": ProbitPrior(),
 }
 DEFAULT_WEIGHTS = {
-    "none": 3, "outliers": 2, "copas": 3, "step": 3, "two-sided": 5, "p-hacking": 2, "probit": 2,
+    "none": 2, "outliers": 4, "copas": 3, "step": 3, "two-sided": 5, "p-hacking": 2, "probit": 2,
 }  # fmt: skip
 
 

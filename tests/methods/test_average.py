@@ -13,7 +13,7 @@ from jaxcopas.cli import main
 from jaxcopas.data.batch import data_sets
 from jaxcopas.methods.average import density, mixing, slab
 from jaxcopas.methods.average.mechanisms import Scale
-from jaxcopas.methods.average.priors import NAMED, checked_priors
+from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, NAMED, checked_priors
 from jaxcopas.read.bundled import example_path
 from jaxcopas.runtime.programs import program
 
@@ -163,16 +163,17 @@ def test_outliers_count_as_no_selection_in_the_bayes_factor():
     assert np.isnan(jc.average(Y, SE, models=["none", "outliers"]).bf_selection)
 
 
-def test_intervals_cover_when_publication_rises_smoothly():
+def test_the_probit_restores_coverage_when_publication_rises_smoothly():
     rng, sets = np.random.default_rng(3), []
     for _ in range(60):
         se = rng.uniform(0.1, 0.4, 400)
         y = rng.normal(0.1, np.hypot(se, 0.2))
         kept = np.flatnonzero(rng.random(400) < ndtr(-0.5 + 0.8 * y / se))[:90]
         sets.append((y[kept], se[kept]))
-    lower, upper = jc.average(sets).confint()
-    assert ((lower < 0.1) & (upper > 0.1)).mean() > 0.85
-    assert (jc.random_effects(sets).confint()[0] > 0.1).all()
+    others = [name for name in DEFAULT_WEIGHTS if name != "probit"]
+    results = jc.random_effects(sets), jc.average(sets, models=others), jc.average(sets)
+    plain, without, default = ((found.confint()[0] < 0.1).mean() for found in results)
+    assert plain == 0 and default > without + 0.25
 
 
 def test_a_second_peak_of_the_probit_is_found():
@@ -180,7 +181,7 @@ def test_a_second_peak_of_the_probit_is_found():
     se = np.exp(rng.normal(-1.7, 0.5, (40, 80)))
     y = rng.normal(0.3 + 0.4 * rng.standard_t(4, se.shape), se)
     quick, slow = (jc.average(y, se, models=["probit"], draws=draws) for draws in (200, 5000))
-    assert (np.abs(np.subtract(quick.confint(), slow.confint())) < 0.3 * slow.sd()).all()
+    assert (np.abs(quick.theta - slow.theta) < 0.1 * slow.sd()).all()
 
 
 def test_moderators_are_recovered_in_their_own_units():

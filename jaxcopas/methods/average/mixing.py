@@ -45,7 +45,7 @@ class Posterior(NamedTuple):
 class _Summary(NamedTuple):
     """`error` is the larger standard error of each 95% interval's ends, in posterior SDs.
 
-    `wanted` is how many draws of each task would settle it.
+    `wanted` is how many draws of each task would settle each of them.
     """
 
     mean: np.ndarray
@@ -97,7 +97,7 @@ def _summary(draws: np.ndarray, counts: np.ndarray, group: slice, tolerance: flo
     # Neyman's allocation.
     shares = np.sqrt(parts / variance * counts)
     wanted = shares * shares.sum(axis=2, keepdims=True) * (errors / tolerance) ** 2
-    return _Summary(mean, sd, table, errors.max(axis=(1, 2)), wanted.max(axis=(0, 1)))
+    return _Summary(mean, sd, table, errors.max(axis=(1, 2)), wanted.max(axis=1))
 
 
 class Mixture:
@@ -191,6 +191,8 @@ def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> Non
     # The long upper tails of τ and N make the estimates of their errors less sure.
     aim = tolerance * (0.75 if group == SPREADS else 1)
     unsettled, wanted = np.ones(len(rows), bool), np.zeros(mixture.weights().shape)
+    # The intercept is checked but asks for no draws, or a moderator's origin would move the rest.
+    steering = np.arange(into.mean.shape[1])[group] != EFFECT + 1
     mixture.repair()
     mixture.draw_by_weight()
     for _ in range(_MOST_ROUNDS):
@@ -202,8 +204,8 @@ def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> Non
             row = rows[place]
             into.mean[row], into.sd[row] = found.mean, found.sd
             into.quantiles[row, group], into.error[row, group] = found.quantiles, found.error
-            wanted[place, weights[place] > 0] = found.wanted
-        unsettled = into.error[rows, group].max(axis=1) > _ENOUGH * aim
+            wanted[place, weights[place] > 0] = found.wanted[steering].max(axis=0)
+        unsettled = into.error[rows, group][:, steering].max(axis=1) > _ENOUGH * aim
     impossible = rows[mixture.log_joint().max(axis=1) <= IMPOSSIBLE]
     for values in (into.mean, into.sd, into.quantiles, into.error):
         values[impossible] = np.nan

@@ -78,8 +78,8 @@ def designs(half: str) -> dict[str, list[Drawn]]:
     copas = map(_copas, tuning_designs()[:36] if tuning else reference_designs())
     return {
         "Copas": [design for design in copas if design.own is not None],
-        "smooth": _random(11 if tuning else 22, 128, selected=True),
-        "no selection": _random(13 if tuning else 24, 24, selected=False),
+        "smooth": _random(11 if tuning else 32, 128, selected=True),
+        "no selection": _random(13 if tuning else 34, 24, selected=False),
     }
 
 
@@ -88,7 +88,7 @@ def score(chosen: list[Drawn], replicates: int, models=None) -> str:
     sets = [design.draw(rng) for design in chosen for _ in range(replicates)]
     truth = np.repeat([design.theta for design in chosen], replicates)
     plain = jc.random_effects(sets, knapp_hartung=True)
-    found = jc.average(sets, models=models, draws=DRAWS)
+    found = jc.average(sets, models=models)
     errors, covered, widths = [], [], []
     for result in (found, plain):
         lower, upper = result.confint()
@@ -134,12 +134,12 @@ def speed() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.CopasWarning)
     replicates = int([*sys.argv, 50][1])
-    for kind, chosen in designs("tuning").items():
-        print(f"{kind}, tuning: {score(chosen, replicates)}", flush=True)
     without_probit = {name: w for name, w in DEFAULT_WEIGHTS.items() if name != "probit"}
     odd = {shape: [NotNormal(shape)] for shape in ("exponential", "t3")}
     for kind, chosen in (designs("held-out") | odd).items():
         count = replicates * (4 if kind in odd else 1)
         print(f"{kind}: {score(chosen, count)}")
         print(f"  without probit: {score(chosen, count, without_probit)}", flush=True)
+    for kind, chosen in designs("tuning").items():
+        print(f"{kind}, tuning: {score(chosen, replicates)}", flush=True)
     speed()

@@ -34,8 +34,8 @@ WIDTH, CUT = 400, 1.959963984540054
 NAMES = ("theta", "tau", "N", "prediction")
 # Prior weight, uniform variables and directions.
 MECHANISMS = {
-    "none": (2, 0, 1), "outliers": (4, 3, 1), "copas": (3, 3, 2), "step": (3, 1, 2),
-    "two-sided": (5, 1, 1), "p-hacking": (2, 4, 2), "probit": (2, 3, 2),
+    "none": (10, 0, 1), "outliers": (18, 3, 1), "copas": (14, 3, 2), "step": (14, 1, 2),
+    "two-sided": (23, 1, 1), "p-hacking": (10, 4, 2), "probit": (11, 3, 2),
 }  # fmt: skip
 
 
@@ -54,9 +54,9 @@ def selection(name, u, extremes, theta, tau):
         low, high = ndtri(p), ndtri(jnp.minimum(p + (1 - p) * u[1] ** 0.5, 1 - 1e-15))
     elif name == "probit":
         b, floor = 0.5 + 0.8 * u[1], 0.1 * u[2]
-        quarter = ndtri(0.25) * jnp.sqrt(1 + b**2 + (b * tau) ** 2) - b * theta
-        gap = ndtri(0.1 + 0.35 * u[0]) - quarter
-        a = quarter + (gap + jnp.sqrt(gap**2 + 0.1)) / 2
+        least = ndtri(0.18) * jnp.sqrt(1 + b**2 + (b * tau) ** 2) - b * theta
+        gap = ndtri(0.1 + 0.35 * u[0]) - least
+        a = least + (gap + jnp.sqrt(gap**2 + 0.1)) / 2
 
     def chances(y, s):
         sd = jnp.sqrt(tau**2 + s**2)
@@ -96,7 +96,7 @@ def log_posterior(name, data, x):
     """At x = (θ, log τ, logits), with the standard errors' geometric mean as the unit."""
     y, se, n, extremes, null = data
     theta, tau, u = jnp.where(null, 0, x[0]), jnp.exp(x[1]), jax.nn.sigmoid(x[2:])
-    prior = jnp.where(null, density(x[0]), 2.5 / jnp.pi / (2.5**2 + theta**2))
+    prior = jnp.where(null, density(x[0]), 2 / jnp.pi / (4 + theta**2))
     prior *= 2 / jnp.pi * tau / (1 + tau**2) * jnp.prod(u * (1 - u))
     chances = selection(name, u, extremes, theta, tau)
 

@@ -173,7 +173,7 @@ class ProbitPrior(_OfModel):
 
     model: Probit = Probit()
     name, size = "probit", 3
-    chances, slopes, highest_floor, least_share = (0.1, 0.45), (0.5, 1.3), 0.1, 0.25
+    chances, slopes, highest_floor, least_share = (0.1, 0.45), (0.5, 1.3), 0.1, 0.18
     far_peaks = ((-1.3, 0.7, 0, 0, -1.5),)
 
     @property

@@ -21,7 +21,7 @@ from jaxcopas.models import Copas, Custom, Probit, Step
 
 # The default scales of the Cauchy priors, in units of the geometric mean of s. A slope's is per SD
 # of its moderator.
-SCALES = {"theta_scale": 2.5, "tau_scale": 1.0, "slope_scale": 1.5}
+SCALES = {"theta_scale": 2.0, "tau_scale": 1.0, "slope_scale": 1.5}
 DRAWS = 200
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
 NAMED = {
@@ -35,7 +35,8 @@ NAMED = {
     "probit": ProbitPrior(),
 }
 DEFAULT_WEIGHTS = {
-    "none": 2, "outliers": 4, "copas": 3, "step": 3, "two-sided": 5, "p-hacking": 2, "probit": 2,
+    "none": 10, "outliers": 18, "copas": 14, "step": 14, "two-sided": 23, "p-hacking": 10,
+    "probit": 11,
 }  # fmt: skip
 
 

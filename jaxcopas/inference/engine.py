@@ -56,14 +56,16 @@ class Engine:
         warm: np.ndarray = NOTHING,
         effort: np.ndarray | int = Effort.ALL,
         every_peak: bool = False,
+        slack: np.ndarray | float = 0.0,
     ) -> Peak:
         """Maximise ℓ for each of `rows`, which may repeat, with the parameters `held`.
 
-        With `every_peak` the results have a second axis, one entry a start.
+        With `every_peak` the results have a second axis, one entry a start. They include the
+        peaks within `slack` of the highest.
         """
         results = None
         wanted = itemgetter(0 if every_peak else 1)
-        for at, peaks in self._run(search, rows, held, warm, effort, wanted=wanted):
+        for at, peaks in self._run(search, rows, held, warm, effort, slack=slack, wanted=wanted):
             if results is None:
                 results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:])
             put(results, at, peaks)
@@ -89,9 +91,11 @@ class Engine:
         warm: np.ndarray,
         effort: np.ndarray | int,
         detail: Any = None,
+        slack: np.ndarray | float = 0.0,
         wanted: Callable[[Any], Any] = lambda results: results,
     ) -> Iterator[tuple[np.ndarray, Any]]:
         efforts, options = np.broadcast_to(effort, len(rows)), self.options
+        slacks = np.broadcast_to(slack, len(rows))
         held, warm = (np.broadcast_to(a, (len(rows), len(options.names))) for a in (held, warm))
         formula, model = options.penalty and options.penalty.formula, options.general_model
         ours_alone = (
@@ -99,7 +103,8 @@ class Engine:
         )
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
-            block = filled(self._problems(rows[at], held[at], warm[at], efforts[at], width), size)
+            block = self._problems(rows[at], held[at], warm[at], efforts[at], width)
+            block = filled(block._replace(slack=slacks[at]), size)
             block.effort[len(at) :] = Effort.SKIP
             return block
 

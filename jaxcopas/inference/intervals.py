@@ -105,7 +105,12 @@ def interval_ends(
     def height(loglik: np.ndarray, at: np.ndarray) -> np.ndarray:
         return np.sqrt(2 * np.maximum(fit.loglik[owner[at]] - loglik, 0)) - cut[at]
 
-    peaks = take(engine.maximise(rows, warm=fit.parameters, every_peak=True), owner)
+    peaks = take(
+        engine.maximise(
+            rows, warm=fit.parameters, every_peak=True, slack=cuts.max(axis=0) ** 2 / 2
+        ),
+        owner,
+    )
     heights = height(peaks.loglik, np.arange(2 * count)[:, None])
     positions = side[:, None] * np.nan_to_num(peaks.parameters[..., column], nan=resting)
     outermost = (np.arange(2 * count), np.where(heights <= 0, positions, -np.inf).argmax(axis=1))

@@ -138,7 +138,7 @@ def rival_thetas(fitted: Fitted) -> np.ndarray:
     """For one fit, θ at each peak that is nearly as high as the best."""
     if fitted.engine.options.method == "em" or fitted.status[0]:
         return np.empty(0)
-    peaks = fitted.engine.maximise(fitted.rows, every_peak=True)
+    peaks = fitted.engine.maximise(fitted.rows, every_peak=True, slack=_NEARLY_TIED)
     rivals = (peaks.error <= CONVERGED) & (peaks.loglik > fitted.peak.loglik - _NEARLY_TIED)
     return peaks.parameters[rivals][:, fitted.engine.options.names.index("theta")]
 

@@ -6,6 +6,7 @@ v = (u + ρ s e / V) / √(1 − ρ² s² / V).
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -93,3 +94,18 @@ def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: A
 def total(values: Array, mask: Array) -> Array:
     """The sum over the studies that are present."""
     return jnp.where(mask, values, 0).sum(axis=-1)
+
+
+def totals(values: list[Array], mask: Array) -> list[Array]:
+    return _in_one_pass([jnp.where(mask, each, 0) for each in values])
+
+
+@jax.custom_jvp
+def _in_one_pass(values):
+    zeros = [jnp.zeros((), each.dtype) for each in values]
+    return lax.reduce(values, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+
+
+@_in_one_pass.defjvp
+def _j(p, t):
+    return _in_one_pass(p[0]), [x.sum() for x in t[0]]

@@ -14,7 +14,8 @@ from jaxcopas.search.penalised import penalised_objective, with_count_variables
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import CONVERGED, Peak, Problem, Recipe
 from jaxcopas.search.starts import Starts, starts
-from jaxcopas.solve.queue import Minimum, Task, run_queue
+from jaxcopas.solve.multistart import run_starts
+from jaxcopas.solve.queue import Minimum, Task
 
 # Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
 _TIE = 1e-7
@@ -51,13 +52,13 @@ def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> S
     )
 
 
-def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe) -> Minimum:
+def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, slack: Array) -> Minimum:
     """Run every wanted start of a block of problems. Results have shape (problems, starts)."""
     # These load jaxopt, which a run from the cache of programs never needs.
     from jaxcopas.solve.newton import BoundedNewton
     from jaxcopas.solve.others import run_each
 
-    count, wanted = plan.wanted.shape[1], plan.wanted.ravel()
+    count = plan.wanted.shape[1]
     rows = jnp.stack([plan.x, plan.lower, plan.upper], axis=2).reshape(-1, 3, plan.x.shape[-1])
 
     def task(index: Array) -> Task:
@@ -66,9 +67,11 @@ def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe) -> Minimum
 
     if recipe.solver is None:
         solver = BoundedNewton(steps.objective, has_derivatives=True)
-        found = run_queue(solver, task, wanted, recipe.lanes, steps.hopeless)
-    else:
-        found = run_each(recipe.solver, jax.jit(steps.objective), task, wanted, recipe.lanes)
+        return run_starts(
+            solver, task, plan.wanted, plan.leads, recipe.lanes, slack, steps.hopeless
+        )
+    evaluate = jax.jit(steps.objective)
+    found = run_each(recipe.solver, evaluate, task, plan.wanted.ravel(), recipe.lanes)
     return jax.tree.map(lambda a: a.reshape(-1, count, *a.shape[1:]), found)
 
 
@@ -87,7 +90,7 @@ def explore(
     steps = steps_for(recipe, penalty)
     settings = jax.vmap(steps.prepare)(problems)
     plan = jax.vmap(steps.starts)(problems, settings)
-    found = _climb(steps, settings, plan, recipe)
+    found = _climb(steps, settings, plan, recipe, problems.slack)
     each_start = jax.vmap(steps.describe, in_axes=(0, 0, 0, None))
     return jax.vmap(each_start)(found, plan.lower, plan.upper, settings), found, plan
 

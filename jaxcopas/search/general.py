@@ -172,7 +172,8 @@ def starts(model: GeneralModel, problem: Problem, setting: Setting) -> Starts:
         wanted += [allowed] * 2
     lower, upper = lower[np.array(boxes)], upper[np.array(boxes)]
     usable = (lower <= upper).all(axis=1) & (problem.effort != Effort.SKIP)
-    return Starts(jnp.clip(jnp.vstack(x), lower, upper), lower, upper, jnp.stack(wanted) & usable)
+    placed_starts = jnp.clip(jnp.vstack(x), lower, upper)
+    return Starts(placed_starts, lower, upper, jnp.stack(wanted) & usable, jnp.ones_like(usable))
 
 
 def on_plateau(model: GeneralModel, x: Array, counts: Array, setting: Setting) -> Array:

@@ -1,12 +1,11 @@
 """−ℓ with its gradient and Hessian in the solver's variables, N and α profiled out."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import RHO, TAU2, THETA, U, study_terms, total
+from jaxcopas.likelihood.effects import RHO, TAU2, THETA, U, study_terms, totals
 from jaxcopas.likelihood.loglik import present_studies
 from jaxcopas.likelihood.marginal import Held, held_counts, marginal
 from jaxcopas.likelihood.normal import density, ndtr
@@ -72,30 +71,34 @@ def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
         rates, bends = rates[:1] * slopes + rates, bends[:1] * slopes + bends
     u = curve_values(curve, setting)
     value, first, second = study_terms(theta, tau2, rho, u, frame.y, frame.se)
-    value = total(value, frame.mask)
 
     counts = setting.counts
     if counts is None:
         part = marginal(ndtr(-u), frame.mask, setting.held_counts, setting.conditional)
-        counts, value = jnp.stack(part[:3]), value + part.value
+        counts = jnp.stack(part[:3])
         # The chance of going unpublished, Φ(−u), has derivatives −φ(u) and uφ(u).
         height = density(u)
         by_u, cross = -height * part.first, height * part.cross
         first[U] += by_u
         second[U][U] += by_u * (by_u - u)
 
-    def summed(terms: Array, *variables: int) -> Array:
-        return total(terms * math.prod(moves[index][1] for index in variables), frame.mask)
-
-    gradient = [summed(first[moves[i][0]], i) for i in range(size)]
+    terms = {("value",): value}
+    for i, (moved, factor) in enumerate(moves[:size]):
+        terms["first", i] = first[moved] * factor
+        for j, (other, other_factor) in enumerate(moves[: i + 1]):
+            terms["second", i, j] = second[moved][other] * (factor * other_factor)
+        if moved == U:
+            terms["cross", i] = cross * factor
+    sums = dict(zip(terms, totals(list(terms.values()), frame.mask), strict=True))
 
     def entry(i: int, j: int) -> Array:
-        plain = summed(second[moves[i][0]][moves[j][0]], i, j)
+        plain = sums["second", i, j]
         if moves[j][0] == U:
-            plain += part.coupling * summed(cross, i) * summed(cross, j)
-        return plain * rates[i] * rates[j] + (gradient[i] * bends[i] if i == j else 0)
+            plain += part.coupling * sums["cross", i] * sums["cross", j]
+        return plain * rates[i] * rates[j] + (sums["first", i] * bends[i] if i == j else 0)
 
     lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
     hessian = jnp.stack([lower[max(i, j), min(i, j)] for i in range(size) for j in range(size)])
-    scaled_gradient = jnp.stack([g * rate for g, rate in zip(gradient, rates, strict=True)])
-    return -value, -scaled_gradient, -hessian.reshape(size, size), counts
+    gradient = jnp.stack([sums["first", i] * rate for i, rate in enumerate(rates)])
+    value = sums["value",] + (part.value if setting.counts is None else 0)
+    return -value, -gradient, -hessian.reshape(size, size), counts

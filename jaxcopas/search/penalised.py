@@ -64,7 +64,7 @@ def with_count_variables(plan: Starts, setting: Setting) -> Starts:
     """Give each start its two further variables, near where ℓ alone would put them."""
     frame, held = setting.frame, setting.held
 
-    def extended(x: Array, lower: Array, upper: Array, wanted: Array) -> Starts:
+    def extended(x: Array, lower: Array, upper: Array, wanted: Array, leads: Array) -> Starts:
         curve = natural(jnp.clip(x, lower, upper), frame)[0][3:]
         miss = jnp.where(frame.mask, ndtr(-curve_values(curve, setting)), 0)
         start = jnp.stack([jnp.log1p((miss / (1 - miss)).sum()), -jnp.log1p(-0.9 * miss.max())])
@@ -73,6 +73,6 @@ def with_count_variables(plan: Starts, setting: Setting) -> Starts:
         least = jnp.stack([jnp.where(jnp.isnan(held.N), 0, count), -10.0 * tilts])
         most = jnp.stack([jnp.where(jnp.isnan(held.N), 30.0 * selects, count), 30.0 * tilts])
         pairs = (x, start), (lower, least), (upper, most)
-        return Starts._make([*map(jnp.concatenate, pairs), wanted & ~(held.N < frame.n)])
+        return Starts._make([*map(jnp.concatenate, pairs), wanted & ~(held.N < frame.n), leads])
 
     return jax.vmap(extended)(*plan)

@@ -50,7 +50,8 @@ class Problem(NamedTuple):
     """One maximisation of ℓ, or a block of them along a leading axis.
 
     `held` and `warm` are (N, α, the model's own parameters, τ, θ, the slopes), with NaN for
-    "free" and "none". For the Copas model that begins with `Parameters`.
+    "free" and "none". For the Copas model that begins with `Parameters`. Peaks more than `slack`
+    below the highest may be left half climbed.
     """
 
     y: Any
@@ -62,6 +63,7 @@ class Problem(NamedTuple):
     conditional: Any
     effort: Any
     moderators: Any = None
+    slack: Any = 0.0
 
 
 class Recipe(NamedTuple):

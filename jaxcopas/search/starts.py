@@ -27,6 +27,7 @@ from jaxcopas.search.objective import Setting
 from jaxcopas.search.problem import Effort, Problem
 
 _HIGHEST_INTERCEPT = 8.0
+_LEADERS = 4
 
 
 def _mirrored(*rows: tuple[float, ...]) -> np.ndarray:
@@ -83,12 +84,13 @@ _WITHOUT_SELECTION = np.array([True, False, False, True])
 
 
 class Starts(NamedTuple):
-    """One row a start."""
+    """One row a start. One that `leads` is climbed first, and the others compared with it."""
 
     x: Array
     lower: Array
     upper: Array
     wanted: Array
+    leads: Array
 
 
 def _box(problem: Problem, setting: Setting) -> tuple[Array, Array]:
@@ -141,7 +143,9 @@ def _through_alpha(x: Array, cold: Array, setting: Setting, lower: Array, upper:
     return jnp.where(keep[:, None], x, jnp.concatenate([x[:, :INTERCEPT], moved], axis=1))
 
 
-def _limits(problem: Problem, setting: Setting, lower: Array, upper: Array) -> Starts:
+def _limits(
+    problem: Problem, setting: Setting, lower: Array, upper: Array, far_from_zero: Array
+) -> Starts:
     held = setting.held
     flat = held.alpha < 1
     # Every u equals Φ⁻¹(α) if the curve is flat, or at any slope if all standard errors are equal.
@@ -161,13 +165,15 @@ def _limits(problem: Problem, setting: Setting, lower: Array, upper: Array) -> S
         for bound in (lower, upper)
     )
     wanted = jnp.where(flat, flat_allowed, certain_allowed) & (problem.effort != Effort.SKIP)
-    return Starts(x, jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape), wanted)
+    wanted &= flat | (_LIMIT_STARTS[:, 1] > 0) | ~far_from_zero
+    box = jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape)
+    return Starts(x, *box, wanted, jnp.ones(len(x), bool))
 
 
 def _plainly_heterogeneous(setting: Setting) -> Array:
-    """Many studies and τ far from 0. At a held curve, the first three starts are then enough."""
+    """Whether τ is so far from 0 that no peak lies there."""
     frame = setting.frame
-    return (frame.n > 48) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
+    return (frame.n > 24) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
 
 
 def _with_slopes(plan: Starts, problem: Problem, frame: Frame) -> Starts:
@@ -176,7 +182,7 @@ def _with_slopes(plan: Starts, problem: Problem, frame: Frame) -> Starts:
     reach = jnp.tile(jnp.where(jnp.isnan(problem.held[7:]), jnp.inf, 0), (len(plan.x), 1))
     lower, upper = jnp.hstack([-reach, plan.lower]), jnp.hstack([reach, plan.upper])
     x = jnp.hstack([jnp.zeros_like(reach), plan.x]).at[0, : len(warm)].set(warm)
-    return Starts(jnp.clip(x, lower, upper), lower, upper, plan.wanted)
+    return Starts(jnp.clip(x, lower, upper), lower, upper, plan.wanted, plan.leads)
 
 
 def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
@@ -200,11 +206,16 @@ def _without_slopes(problem: Problem, setting: Setting, every: bool) -> Starts:
     has_warm = ~jnp.isnan(warm[RHO] + warm[THETA]) & (problem.effort != Effort.SKIP)
     wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
     box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
+    index, far_from_zero = np.arange(len(x)), _plainly_heterogeneous(setting) & (not every)
     if fixed_curve:
-        wanted &= (np.arange(len(x)) <= 3) | ~_plainly_heterogeneous(setting) | every
-        return Starts(x[:, :INTERCEPT], box[0][:, :INTERCEPT], box[1][:, :INTERCEPT], wanted)
-    wanted &= (np.arange(len(x)) <= len(FREE_CURVE_STARTS)) | problem.conditional
+        wanted &= (index <= 3) | ~far_from_zero
+        return Starts(*(each[:, :INTERCEPT] for each in (x, *box)), wanted, (index <= 1) | every)
+    # With τ, N or α held, the starts at τ = 0 are still needed for their curves.
+    far_from_zero &= jnp.isnan(setting.held.tau) & ~setting.held_counts.holds_N
+    wanted &= np.append(True, table[:, 1] > 0) | ~far_from_zero
+    wanted &= (index <= len(FREE_CURVE_STARTS)) | problem.conditional
+    wanted &= (lower <= upper).all() & (setting.held.alpha != 1)
     x = jnp.clip(_through_alpha(x, jnp.asarray(cold), setting, lower, upper), lower, upper)
-    climbs = Starts(x, *box, wanted & (lower <= upper).all() & (setting.held.alpha != 1))
-    limits = _limits(problem, setting, lower, upper)
+    climbs = Starts(x, *box, wanted, (index <= _LEADERS) | every)
+    limits = _limits(problem, setting, lower, upper, far_from_zero)
     return Starts(*(jnp.concatenate(pair) for pair in zip(climbs, limits, strict=True)))

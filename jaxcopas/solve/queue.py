@@ -30,16 +30,30 @@ class Minimum(NamedTuple):
     aux: Any
 
 
+def _summary(x: Array, state: Any) -> Minimum:
+    return Minimum(x, state.value, state.error, state.iter_num.astype(x.dtype), state.aux)
+
+
+def not_run(solver: "BoundedNewton", task: Callable[[Array], Task], size: int) -> Minimum:
+    """The results of so many tasks that were switched off."""
+    blank = solver.init_state(*task(jnp.zeros((), int)))
+    return jax.tree.map(
+        lambda a: jnp.broadcast_to(a, (size, *a.shape)), _summary(blank.trial, blank)
+    )
+
+
 def run_queue(
     solver: "BoundedNewton",
     task: Callable[[Array], Task],
     wanted: Array,
     lanes: int,
-    hopeless: Callable[[Array, Any, Any], Array] | None = None,
+    give_up: Callable[[Array, Array, Any, Any], Array] | None = None,
+    earlier: Minimum | None = None,
 ) -> Minimum:
     """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
 
-    A task also ends as soon as ``hopeless(x, aux, argument)`` is true.
+    A task also ends as soon as ``give_up(i, x, state, argument)`` is true. The tasks that are not
+    wanted keep their `earlier` results.
     """
     size = wanted.shape[0]
     lanes = min(lanes, size)
@@ -52,23 +66,23 @@ def run_queue(
         x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
         x, state = solver.update(x, state, bounds, argument)
         ended = ~solver.running(state) | (index == size)
-        return x, state, (ended | hopeless(x, state.aux, argument) if hopeless else ended)
+        return x, state, (ended | give_up(index, x, state, argument) if give_up else ended)
 
-    def summary(x: Array, state: Any) -> Minimum:
-        return Minimum(x, state.value, state.error, state.iter_num.astype(x.dtype), state.aux)
+    def rows(found: Minimum) -> Array:
+        return jax.vmap(lambda one: ravel_pytree(one)[0])(found)
 
     def round_of_steps(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         taken, index, idle, x, state, results = carry
         place = taken + jnp.cumsum(idle) - 1
         index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
         x, state, idle = jax.vmap(advance)(index, idle, x, state)
-        rows = jax.vmap(lambda *lane: ravel_pytree(summary(*lane))[0])(x, state)
-        results = results.at[index].set(rows, mode="drop")
+        results = results.at[index].set(rows(_summary(x, state)), mode="drop")
         return place[-1] + 1, index, idle, x, state, results
 
     blank = solver.init_state(*task(jnp.zeros((), int)))
-    row, unpack = ravel_pytree(summary(blank.trial, blank))
+    unpack = ravel_pytree(_summary(blank.trial, blank))[1]
+    results = rows(earlier or not_run(solver, task, size))
     x, state = jax.tree.map(lambda a: jnp.zeros((lanes, *a.shape), a.dtype), (blank.trial, blank))
-    initial = (0, jnp.zeros(lanes, int), jnp.ones(lanes, bool), x, state, jnp.tile(row, (size, 1)))
+    initial = (0, jnp.zeros(lanes, int), jnp.ones(lanes, bool), x, state, results)
     final = lax.while_loop(lambda c: (c[0] < count) | ~c[2].all(), round_of_steps, initial)
     return jax.vmap(unpack)(final[-1])

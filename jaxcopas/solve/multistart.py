@@ -1,0 +1,60 @@
+"""Minimise each of many problems from many starts, giving up the descents that cannot win.
+
+The leading starts run to their ends. Each of the others then ends once it is heading for the best
+of those minima, or settling on a clearly worse one. No problem's result depends on another's.
+"""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxcopas.solve.queue import Minimum, Task, not_run, run_queue
+
+if TYPE_CHECKING:
+    from jaxcopas.solve.newton import BoundedNewton, NewtonState
+
+# A descent has met the leader if its next point is this close in every variable.
+_NEAR = 0.3
+# With an error below the first, it is taken to gain at most the second times that, and the third.
+_SETTLING, _GAIN, _MARGIN = 2.0, 3.0, 0.1
+_SOLVED = 1e-8
+
+
+def run_starts(
+    solver: "BoundedNewton",
+    task: Callable[[Array], Task],
+    wanted: Array,
+    leads: Array,
+    lanes: int,
+    slack: Array | float = 0.0,
+    hopeless: Callable[[Array, Any, Any], Array] | None = None,
+) -> Minimum:
+    """`wanted`, `leads` and the results have shape (problems, starts); `task` takes a flat index.
+
+    Minima within a problem's `slack` of its best are followed to the end. Any descent also ends
+    as soon as ``hopeless(x, aux, argument)`` is true.
+    """
+    problems, count = wanted.shape
+
+    def by_problem(found: Minimum) -> Minimum:
+        return jax.tree.map(lambda a: a.reshape(problems, count, *a.shape[1:]), found)
+
+    def stage(number: Array, found: Minimum) -> Minimum:
+        x, value, error, *_ = by_problem(found)
+        solved = jnp.where(error <= _SOLVED, value, jnp.inf)
+        leader, least = x[jnp.arange(problems), solved.argmin(axis=1)], solved.min(axis=1)
+        rivals = jnp.column_stack([least, least + slack + _MARGIN, leader])
+
+        def give_up(index: Array, x: Array, state: "NewtonState", argument: Any) -> Array:
+            rival = rivals[index // count]
+            met = (jnp.abs(state.trial - rival[2:]).max() < _NEAR) & (state.value >= rival[0])
+            lost = (state.error < _SETTLING) & (state.value - _GAIN * state.error > rival[1])
+            return met | lost | (hopeless(x, state.aux, argument) if hopeless else False)
+
+        due = wanted & (leads == (number == 0))
+        return run_queue(solver, task, due.ravel(), lanes, give_up, found)
+
+    return by_problem(lax.fori_loop(0, 2, stage, not_run(solver, task, wanted.size)))

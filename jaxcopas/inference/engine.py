@@ -14,7 +14,7 @@ from jaxcopas.inference import kernels
 from jaxcopas.inference.options import Options
 from jaxcopas.models import BUILT_IN
 from jaxcopas.runtime.blocks import filled, run_blocks
-from jaxcopas.runtime.programs import Traced, layout
+from jaxcopas.runtime.programs import Traced, layout, sums_in_one_pass
 from jaxcopas.search.climbs import search
 from jaxcopas.search.problem import Effort, Peak, Problem, Recipe, Region
 
@@ -115,7 +115,13 @@ class Engine:
             lanes = max(lanes // model.work, 1) if model else lanes
             if function is search:
                 recipe = Recipe(
-                    options.curve is not None, lanes, options.solver, formula, None, model
+                    options.curve is not None,
+                    lanes,
+                    options.solver,
+                    formula,
+                    None,
+                    model,
+                    sums_in_one_pass(),
                 )
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.

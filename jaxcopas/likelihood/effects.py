@@ -6,7 +6,6 @@ v = (u + ρ s e / V) / √(1 − ρ² s² / V).
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -96,16 +95,9 @@ def total(values: Array, mask: Array) -> Array:
     return jnp.where(mask, values, 0).sum(axis=-1)
 
 
-def totals(values: list[Array], mask: Array) -> list[Array]:
-    return _in_one_pass([jnp.where(mask, each, 0) for each in values])
-
-
-@jax.custom_jvp
-def _in_one_pass(values):
-    zeros = [jnp.zeros((), each.dtype) for each in values]
-    return lax.reduce(values, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
-
-
-@_in_one_pass.defjvp
-def _j(p, t):
-    return _in_one_pass(p[0]), [x.sum() for x in t[0]]
+def totals(values: list[Array], mask: Array, one_pass: bool) -> list[Array]:
+    """Several such sums. In `one_pass` they share their work, if the compiler vectorises that."""
+    if not one_pass:
+        return [total(each, mask) for each in values]
+    present, zeros = [jnp.where(mask, each, 0) for each in values], [0.0] * len(values)
+    return lax.reduce(present, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))

@@ -69,6 +69,11 @@ def _compiler_has(option: str, value: Any) -> bool:
     return True
 
 
+def sums_in_one_pass() -> bool:
+    """Whether a loop that keeps many sums is vectorised: twice as fast if so, four times slower if not."""
+    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+
+
 def jitted(function: Callable[..., Any], elementwise: bool = False) -> Any:
     wanted = _ELEMENTWISE_OPTIONS if elementwise else _CPU_OPTIONS
     wanted = wanted if jax.default_backend() == "cpu" else {}

@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.search import general, summit
-from jaxcopas.search.objective import prepare
+from jaxcopas.search.objective import objective, prepare
 from jaxcopas.search.penalised import penalised_objective, with_count_variables
 from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.problem import CONVERGED, Peak, Problem, Recipe
+from jaxcopas.search.problem import CONVERGED, Effort, Peak, Problem, Recipe
 from jaxcopas.search.starts import Starts, starts
 from jaxcopas.solve.multistart import run_starts
 from jaxcopas.solve.queue import Minimum, Task
+from jaxcopas.solve.tiles import map_first
 
 # Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
 _TIE = 1e-7
@@ -34,8 +35,8 @@ class Steps(NamedTuple):
 def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> Steps:
     """With `exact`, the objective can be differentiated again."""
     if model := recipe.model:
-        objective = partial(general.objective, exact=exact)
-        parts = general.prepare, general.starts, objective, general.describe, general.on_plateau
+        loss = partial(general.objective, exact=exact)
+        parts = general.prepare, general.starts, loss, general.describe, general.on_plateau
         return Steps._make(partial(part, model) for part in parts)  # type: ignore[arg-type]
     with_counts = bool(penalty and penalty.uses_counts)
 
@@ -46,7 +47,9 @@ def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> S
     return Steps(
         partial(prepare, fixed_curve=recipe.fixed_curve, profile_counts=not with_counts),
         plan,
-        partial(penalised_objective, penalty),
+        partial(penalised_objective, penalty)
+        if penalty
+        else partial(objective, one_pass=recipe.one_pass and not exact),
         summit.describe,
         None if recipe.fixed_curve or penalty else summit.on_plateau,
     )
@@ -75,7 +78,7 @@ def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, slack: Arr
     return jax.tree.map(lambda a: a.reshape(-1, count, *a.shape[1:]), found)
 
 
-def best_start(peaks: Peak) -> Array:
+def _best_start(peaks: Peak) -> Array:
     """The index of the highest peak along the last axis."""
     bonus = _TIE * (peaks.no_selection + 0.5 * (peaks.error <= CONVERGED))
     # Of the climbs that met on one peak, take the one that came closest to its top.
@@ -85,18 +88,25 @@ def best_start(peaks: Peak) -> Array:
 
 def explore(
     recipe: Recipe, problems: Problem, penalty: Penalty | None
-) -> tuple[Peak, Minimum, Starts]:
-    """Every peak found for a block of problems, with the climbs and starts behind them."""
-    steps = steps_for(recipe, penalty)
-    settings = jax.vmap(steps.prepare)(problems)
-    plan = jax.vmap(steps.starts)(problems, settings)
+) -> tuple[Peak, Array, Minimum, Starts]:
+    """Every peak of a block of problems, the index of each one's best, the climbs and starts."""
+    steps, places = steps_for(recipe, penalty), jnp.arange(len(problems.effort))
+    used = jnp.where(problems.effort == Effort.SKIP, 0, places + 1).max()
+
+    def ready(problem: Problem) -> tuple[Any, Starts]:
+        setting = steps.prepare(problem)
+        return setting, steps.starts(problem, setting)
+
+    def described(found: Minimum, plan: Starts, setting: Any) -> tuple[Peak, Array]:
+        peaks = jax.vmap(steps.describe, (0, 0, 0, None))(found, plan.lower, plan.upper, setting)
+        return peaks, _best_start(peaks)
+
+    settings, plan = map_first(ready, used, recipe.lanes, problems)
     found = _climb(steps, settings, plan, recipe, problems.slack)
-    each_start = jax.vmap(steps.describe, in_axes=(0, 0, 0, None))
-    return jax.vmap(each_start)(found, plan.lower, plan.upper, settings), found, plan
+    return *map_first(described, used, recipe.lanes, found, plan, settings), found, plan
 
 
 def search(recipe: Recipe, problems: Problem, penalty: Penalty | None) -> tuple[Peak, Peak]:
     """Every peak found for a block of problems, and each problem's best."""
-    peaks = explore(recipe, problems, penalty)[0]
-    best = jnp.arange(len(peaks.loglik)), best_start(peaks)
-    return peaks, jax.tree.map(lambda field: field[best], peaks)
+    peaks, best, *_ = explore(recipe, problems, penalty)
+    return peaks, jax.tree.map(lambda field: field[jnp.arange(len(best)), best], peaks)

@@ -55,7 +55,9 @@ def curve_values(curve: list[Array], setting: Setting) -> Array:
     return curve[0] + curve[1] * setting.frame.reach if setting.u is None else setting.u
 
 
-def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
+def objective(
+    x: Array, setting: Setting, one_pass: bool = False
+) -> tuple[Array, Array, Array, Array]:
     """−ℓ in standard units, its gradient and Hessian, and (h1 + h3, N, α).
 
     A held curve makes h1 + h3 a constant, which is left out of the value.
@@ -82,14 +84,14 @@ def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
         first[U] += by_u
         second[U][U] += by_u * (by_u - u)
 
-    terms = {("value",): value}
+    terms: dict[Any, Array] = {"value": value}
     for i, (moved, factor) in enumerate(moves[:size]):
         terms["first", i] = first[moved] * factor
         for j, (other, other_factor) in enumerate(moves[: i + 1]):
             terms["second", i, j] = second[moved][other] * (factor * other_factor)
         if moved == U:
             terms["cross", i] = cross * factor
-    sums = dict(zip(terms, totals(list(terms.values()), frame.mask), strict=True))
+    sums = dict(zip(terms, totals(list(terms.values()), frame.mask, one_pass), strict=True))
 
     def entry(i: int, j: int) -> Array:
         plain = sums["second", i, j]
@@ -100,5 +102,5 @@ def objective(x: Array, setting: Setting) -> tuple[Array, Array, Array, Array]:
     lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
     hessian = jnp.stack([lower[max(i, j), min(i, j)] for i in range(size) for j in range(size)])
     gradient = jnp.stack([sums["first", i] * rate for i, rate in enumerate(rates)])
-    value = sums["value",] + (part.value if setting.counts is None else 0)
+    value = sums["value"] + (part.value if setting.counts is None else 0)
     return -value, -gradient, -hessian.reshape(size, size), counts

@@ -37,11 +37,9 @@ def _with_counts(x: Array, setting: Setting) -> tuple[Array, Array]:
 
 
 def penalised_objective(
-    penalty: Penalty | None, x: Array, setting: Setting
+    penalty: Penalty, x: Array, setting: Setting
 ) -> tuple[Array, Array, Array, Array]:
     """As `objective`, less the penalty."""
-    if penalty is None:
-        return objective(x, setting)
 
     def added(x: Array) -> tuple[Array, Array]:
         value, aux = _with_counts(x, setting) if penalty.uses_counts else (0, jnp.zeros(3))

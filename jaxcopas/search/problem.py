@@ -70,6 +70,7 @@ class Recipe(NamedTuple):
     """What a compiled program depends on, besides shapes.
 
     No `solver` means our Newton method, and no `model` the Copas model's own search.
+    `one_pass` is for `likelihood.effects.totals`.
     """
 
     fixed_curve: bool
@@ -78,6 +79,7 @@ class Recipe(NamedTuple):
     penalty_formula: Any = None
     detail: Any = None
     model: Any = None
+    one_pass: bool = False
 
 
 class Peak(NamedTuple):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.search.climbs import best_start, explore, steps_for
+from jaxcopas.search.climbs import explore, steps_for
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem, Recipe
 from jaxcopas.solve.implicit import as_function_of_inputs
@@ -17,8 +17,7 @@ from jaxcopas.solve.step import FLAT
 def smooth_peak(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Peak:
     """The best peak of one problem, as a differentiable function of the data and the penalty."""
     alone = jax.tree.map(lambda a: lax.stop_gradient(a)[None], problem)
-    peaks, found, plan = explore(recipe, alone, lax.stop_gradient(penalty))
-    best = best_start(peaks)[0]
+    _, (best,), found, plan = explore(recipe, alone, lax.stop_gradient(penalty))
     found, plan = jax.tree.map(lambda a: a[0, best], (found, plan))
 
     steps = steps_for(recipe, penalty)

@@ -96,7 +96,9 @@ def log_posterior(name, data, x):
     """At x = (θ, log τ, logits), with the standard errors' geometric mean as the unit."""
     y, se, n, extremes, null = data
     theta, tau, u = jnp.where(null, 0, x[0]), jnp.exp(x[1]), jax.nn.sigmoid(x[2:])
-    prior = jnp.where(null, density(x[0]), 2 / jnp.pi / (4 + theta**2))
+    prior = jnp.where(
+        null, density(x[0]), 0.8 * density(theta / 3) / 3 + 0.6 / jnp.pi / (9 + theta**2)
+    )
     prior *= 2 / jnp.pi * tau / (1 + tau**2) * jnp.prod(u * (1 - u))
     chances = selection(name, u, extremes, theta, tau)
 

@@ -42,9 +42,9 @@ def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     help="Of none, outliers, copas, step, two-sided, p-hacking and probit, which are the default; "
     "and steps.",
 )
-@click.option("--theta-scale", type=float, help="The scale of the effect's Cauchy prior.")
+@click.option("--theta-scale", type=float, help="The scale of the effect's prior.")
 @click.option("--tau-scale", type=float, help="The scale of tau's half-Cauchy prior.")
-@click.option("--slope-scale", type=float, help="The same for a slope, per SD of its moderator.")
+@click.option("--slope-scale", type=float, help="The scale of a slope's, per SD of its moderator.")
 @click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
 @click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
 @click.option("--draws", type=int, help="The effective number of draws to integrate with.")

@@ -36,7 +36,8 @@ def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
     theta = np.append(middles(-1, 1.4, 240), 0)[:, None, None]
     tau = halfcauchy.ppf(middles(0, 1, 100), scale=0.2)[:, None]
     weight = np.append(middles(0, 1, 50), 1)
-    mass = np.append(cauchy.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01 * (1 - null_weight), null_weight)
+    prior = 0.01 * (0.2 * cauchy.pdf(theta[:-1], 0, 0.5) + 0.8 * norm.pdf(theta[:-1], 0, 0.5))
+    mass = np.append(prior * (1 - null_weight), null_weight)
     loglik = total = 0
     for effect, error in zip(y, se, strict=True):
         sd = np.hypot(tau, error)
@@ -46,7 +47,7 @@ def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
     joint = np.exp(loglik) * mass[:, None, None] * np.append(np.full(50, 3 / 50), 1)
     joint /= joint.sum()
     by_theta = logsumexp(loglik, axis=(1, 2), b=np.append(np.full(50, 3 / 50), 1))
-    bf_effect = np.exp(by_theta[:-1] - by_theta[-1]) @ cauchy.pdf(theta[:-1].ravel(), 0, 0.5) * 0.01
+    bf_effect = np.exp(by_theta[:-1] - by_theta[-1]) @ prior.ravel()
 
     models = {jc.models.Step(): 3, "none": 1}
     found = jc.average(

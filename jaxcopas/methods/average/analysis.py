@@ -60,8 +60,8 @@ def average(
     moderators, cluster
         As for `fit`. By default, those that the studies carry.
     theta_scale, tau_scale, slope_scale
-        The scales of the Cauchy priors about 0 of the effect, of τ, and of a slope per SD of its
-        moderator: numbers in the unit of y, or one for each data set. By default 2, 1 and 1.5
+        The scales of the priors about 0 of the effect, of τ, and of a slope per SD of its
+        moderator: numbers in the unit of y, or one for each data set. By default 3, 1 and 2
         times the geometric mean of se.
     min_probability, max_rho
         The limits of the Copas mechanism's prior.

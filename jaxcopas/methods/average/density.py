@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
+from jaxcopas.likelihood.normal import LOG_SQRT_2PI, density, ndtr
 from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
 from jaxcopas.runtime.programs import Traced
 
@@ -26,6 +26,7 @@ MOST_PER_STUDY = 100
 # 1 − miss has no digits below this.
 _LEAST_CHANCE = 1e-12
 _FARTHEST = 8.0
+CAUCHY_SHARE = 0.2
 # The cache of programs watches this file, and must watch the mechanisms too.
 _MECHANISMS = hashlib.sha256(get_data(__package__, "mechanisms.py") or b"").hexdigest()
 
@@ -82,6 +83,13 @@ def _log_cauchy(x: Array, scale: Array, jacobian: Array) -> Array:
     return log(jacobian * scale / (jnp.pi * (scale * scale + x * x)))
 
 
+def _log_wide_normal(x: Array, scale: Array, jacobian: Array) -> Array:
+    """Normal, but with a Cauchy part, so that the data can overrule it."""
+    z = x / scale
+    mixed = (1 - CAUCHY_SHARE) * density(z) + CAUCHY_SHARE / (jnp.pi * (1 + z * z))
+    return log(jacobian * mixed / scale)
+
+
 def _tau(x: Array, typical_se: Array, knee: Array) -> tuple[Array, Array]:
     """τ = typical_se · sinh(x), bent to stay positive for x below `knee`, and dτ/dx."""
     x = jnp.clip(x, -600 * knee, 100)
@@ -124,7 +132,7 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
     tau2 = tau * tau
     stride = jnp.sqrt(typical_se**2 + tau2)
     coefficients = sign * centre + stride * shifts
-    log_priors = _log_cauchy(coefficients, of_job(sets.prior_scale), stride)
+    log_priors = _log_wide_normal(coefficients, of_job(sets.prior_scale), stride)
     # Where the effect is 0, its coordinate is idle.
     idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
     coefficients = jnp.where(idle, 0, coefficients)

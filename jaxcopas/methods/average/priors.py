@@ -19,9 +19,9 @@ from jaxcopas.methods.average.mechanisms import (
 )
 from jaxcopas.models import Copas, Custom, Probit, Step
 
-# The default scales of the Cauchy priors, in units of the geometric mean of s. A slope's is per SD
+# The default scales of the priors, in units of the geometric mean of s. A slope's is per SD
 # of its moderator.
-SCALES = {"theta_scale": 2.0, "tau_scale": 1.0, "slope_scale": 1.5}
+SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 2.0}
 DRAWS = 200
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
 NAMED = {

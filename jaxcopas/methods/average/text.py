@@ -8,10 +8,12 @@ from jaxcopas.data.errors import FEW_STUDIES
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import WIDTH, Display, displayed, printable
 from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
+from jaxcopas.methods.average.density import CAUCHY_SHARE
 from jaxcopas.methods.average.priors import SCALES
 from jaxcopas.methods.random_effects import random_effects
 
 DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
+WIDE_NORMAL = f"{1 - CAUCHY_SHARE:.0%} normal and {CAUCHY_SHARE:.0%} Cauchy"
 RECORDED = (
     "weights", "bf_selection", "bf_effect", "priors", "design_effect", "integration_error",
     "doubtful", "status",
@@ -58,13 +60,11 @@ def _prior_lines(result: Any) -> list[str]:
 
     null = f", or exactly 0 with probability {given.null_weight:g}" * (given.null_weight > 0)
     lines = [
-        f"effect: Cauchy about 0 with scale {scale('theta_scale')}{null}",
+        f"effect: {WIDE_NORMAL}, about 0 with scale {scale('theta_scale')}{null}",
         f"tau: half-Cauchy with scale {scale('tau_scale')}",
     ]
     if "slope_scale" in priors:
-        lines.append(
-            f"slopes, per SD of a moderator: Cauchy about 0 with scale {scale('slope_scale')}"
-        )
+        lines.append(f"slopes, per SD of a moderator: the same with scale {scale('slope_scale')}")
     lines.append(f"selection favours {_DIRECTIONS.get(given.favours, f'{given.favours} results')}")
     lines += [
         f"{name} ({part['weight']:.0%}): {part['prior']}"

@@ -104,16 +104,19 @@ class Rule:
         if "alpha" in self.names and self.fitted.engine.options.general_model:
             _require_varied_errors(self.fitted)
 
-    def likelihoods(self) -> list[Fitted]:
-        """The maxima that a value is compared with, the fit's own first."""
+    @property
+    def uses_both(self) -> bool:
+        """Whether the other likelihood may accept a value too."""
         options = self.fitted.engine.options
         # Alone, the conditional likelihood rejects a true N = n a quarter of the time.
         both = options.method == "full" or any(name in COUNTS for name in self.names)
         # A penalty on N or α replaces the preference for N = n that ℓ* exists to undo.
         own_prior = options.penalty is not None and options.penalty.uses_counts
-        if self.calibration == "adjusted" and both and not own_prior:
-            return [self.fitted, self.fitted.by_other_likelihood]
-        return [self.fitted]
+        return self.calibration == "adjusted" and both and not own_prior
+
+    def likelihoods(self) -> list[Fitted]:
+        """The maxima that a value is compared with, the fit's own first."""
+        return [self.fitted, self.fitted.by_other_likelihood] if self.uses_both else [self.fitted]
 
     @cached_property
     def _clusters(self) -> tuple[Any, Any]:
@@ -125,7 +128,7 @@ class Rule:
             ratio, df = np.maximum(ratio, found[0]), np.minimum(df, found[1])
         return ratio, df
 
-    def _allowance(self, likelihood: Fitted, above_tau: np.ndarray | bool) -> np.ndarray:
+    def _allowance(self, own: bool, above_tau: np.ndarray | bool) -> np.ndarray:
         if self.calibration == "chi2":
             return self._clusters[0]
         options, share = self.fitted.engine.options, _share_within(self.fitted)
@@ -137,7 +140,7 @@ class Rule:
         if "tau" in self.names:
             each.append(np.where(above_tau, np.interp(share, (0, 1), _ALLOWANCE_ABOVE_TAU), 0))
         # Only as a second opinion on the flat Copas likelihood is one judged more strictly than χ².
-        least = float(likelihood is self.fitted or options.general_model is not None)
+        least = float(own or options.general_model is not None)
         allowance = reduce(np.maximum, each, np.full(len(share), least))
         if {"theta", *options.slopes}.intersection(self.names):
             allowance *= _imbalance(self.fitted)
@@ -161,12 +164,15 @@ class Rule:
         if self._is_plain:
             return drop
         above = tau.T > self.fitted.estimate("tau")
-        scaled = drop.T / self._allowance(likelihood, above)
+        scaled = drop.T / self._allowance(likelihood is self.fitted, above)
         return chi2_from_f(scaled, len(self.names), self._denominator_df()).T
 
-    def cuts(self, likelihood: Fitted, z: float) -> np.ndarray:
-        """√(twice the drop) at which the statistic is z², below and above each estimate."""
+    def cuts(self, z: float, own: bool) -> np.ndarray:
+        """√(twice the drop) at which the statistic is z², below and above each estimate.
+
+        The drop is in the fit's `own` likelihood, or in the other.
+        """
         if self._is_plain:
             return np.full((2, len(self.fitted.rows)), z)
-        allowances = np.stack([self._allowance(likelihood, above) for above in (False, True)])
+        allowances = np.stack([self._allowance(own, above) for above in (False, True)])
         return np.sqrt(allowances * f_from_chi2(z * z, 1, self._denominator_df()))

@@ -168,11 +168,15 @@ class Fitted:
     def subset(self, at: np.ndarray) -> "Fitted":
         return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
 
+    @property
+    def other_engine(self) -> Engine:
+        """For conditional fits, which maximise ℓ*, if these are full ones; and the reverse."""
+        method = "conditional" if self.engine.options.method == "full" else "full"
+        return Engine(self.engine.data, replace(self.engine.options, method=method))
+
     @cached_property
     def by_other_likelihood(self) -> "Fitted":
-        """The conditional fits, which maximise ℓ*, if these are full ones; and the reverse."""
-        method = "conditional" if self.engine.options.method == "full" else "full"
-        engine = Engine(self.engine.data, replace(self.engine.options, method=method))
+        engine = self.other_engine
         peak = blank_peaks(engine.options, len(self.rows))
         for at in self.slabs():
             put(peak, at, engine.maximise(self.rows[at], warm=self.peak.parameters[at]))

@@ -1,9 +1,10 @@
 """Profile-likelihood intervals: the outermost crossing on each side, for many ends at once.
 
-An end starts from the outermost peak of ℓ above the cut. It steps outward until a full search
-falls below the cut, then closes in by false position from warm starts. A warm start follows one
-ridge and may miss a higher one, so the crossing stands only once full searches beyond it also
-fall below the cut; otherwise the walk goes on from there.
+An end starts from the outermost peak of ℓ above the cut. It steps outward until it falls below the
+cut, then closes in by false position, from warm starts. A warm start follows one ridge and may miss
+a higher one, so the crossing stands only once a full search just beyond it also falls below the
+cut; otherwise the walk goes on from there. Any piece of the interval that lay further out would
+hold a peak of its own.
 """
 
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from jaxcopas.inference.engine import Engine, put, take
 from jaxcopas.inference.ranges import first_step, limits, resting_value
 from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peak
 
-# Full searches past a crossing, as shares of its distance from the estimate.
-_LOOK_BEYOND = np.array([1e-4, 0.25])
+# How far past a crossing the full search looks, as a share of its distance from the estimate.
+_LOOK_BEYOND = 1e-4
 _ROOT_TOLERANCE = 1e-7
 _MAX_ROUNDS = 400
 
@@ -34,11 +35,17 @@ class _Walk:
     def __post_init__(self) -> None:
         count = len(self.origin)
         self.outer, self.outer_height, self.crossing = np.full((3, count), np.nan)
-        self.looked, self.last_inside = np.zeros((2, count), int)
+        self.last_inside = np.zeros(count, int)
         self.fresh = np.ones(count, bool)
         self.done = self.inner >= self.limit
         self.tolerance = 1e-9 * self.step
         self.flags = self.inner_peak.bounds.copy()
+
+    def start_beyond(self, known: np.ndarray) -> None:
+        """Take each `known` position for a crossing, if it lies further out than the start."""
+        further = known > self.inner
+        self.crossing[further] = known[further]
+        self.done |= known >= self.limit
 
     def propose(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next position of each end, and whether it is closing a bracket."""
@@ -47,7 +54,7 @@ class _Walk:
         share = np.where(np.isfinite(high), np.clip(low / (low - high), 1e-4, 1 - 1e-4), 0.5)
         outward = np.where(self.fresh[at] & np.isfinite(limit), limit, inner + self.step[at])
         distance = np.maximum(crossing - self.origin[at], 1e5 * self.tolerance[at])
-        beyond = crossing + _LOOK_BEYOND[self.looked[at]] * distance
+        beyond = crossing + _LOOK_BEYOND * distance
         closing = ~np.isnan(outer) & np.isnan(crossing)
         elsewhere = np.where(np.isnan(crossing), outward, beyond)
         return np.minimum(
@@ -59,11 +66,14 @@ class _Walk:
         closing = ~np.isnan(self.outer[at]) & ~looking
         self.fresh[at] = False
 
-        # Illinois: an end of the bracket that stays put twice counts for half as much.
+        # Anderson and Björck: an end of the bracket that stays put twice counts for less.
         sign = np.where(inside, 1, -1)
         repeated = closing & (self.last_inside[at] == sign)
-        self.outer_height[at[repeated & inside]] *= 0.5
-        self.inner_height[at[repeated & ~inside]] *= 0.5
+        with np.errstate(divide="ignore", invalid="ignore"):
+            discount = 1 - height / np.where(inside, self.inner_height[at], self.outer_height[at])
+        discount = np.where(discount > 0, discount, 0.5)
+        self.outer_height[at[repeated & inside]] *= discount[repeated & inside]
+        self.inner_height[at[repeated & ~inside]] *= discount[repeated & ~inside]
         self.last_inside[at] = sign * closing
 
         moved = at[inside]
@@ -77,40 +87,40 @@ class _Walk:
 
         overturned = at[looking & inside]
         self.outer[overturned] = self.crossing[overturned] = np.nan
-        self.looked[overturned] = 0
         self.step[overturned] = 0.25 * (self.inner - self.origin)[overturned]
-        self.looked[at[looking & ~inside]] += 1
 
         on_cut = ~looking & (np.abs(height) < _ROOT_TOLERANCE)
         narrow = ~looking & (self.outer[at] - self.inner[at] < self.tolerance[at])
         self.crossing[at[narrow]] = self.inner[at[narrow]]
         self.crossing[at[on_cut]] = position[on_cut]
         self.flags[at[on_cut]] = peak.bounds[on_cut]
-        self.done[at] = (self.looked[at] == len(_LOOK_BEYOND)) | (self.inner[at] >= self.limit[at])
+        self.done[at] = (looking & ~inside) | (self.inner[at] >= self.limit[at])
 
 
 def interval_ends(
-    engine: Engine, rows: np.ndarray, fit: Peak, name: str, cuts: np.ndarray
+    engine: Engine,
+    rows: np.ndarray,
+    warm: np.ndarray,
+    name: str,
+    cuts: np.ndarray,
+    known: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Where √deviance last equals `cuts`, shape (2, rows), on each side of the fits of `rows`.
+    """Where √deviance last equals `cuts`, shape (2, rows), on each side of the maxima of `rows`.
 
-    Returns the ends and the bounds that set them, each of shape (2, rows), and the highest ℓ
-    met on the way. An end that could not be located is NaN.
+    Returns the ends and the bounds that set them, each of shape (2, rows), and how far ℓ rose above
+    its maximum on the way. An end that could not be located is NaN. None is sought inside the
+    `known` ends of another likelihood's interval, unless they are NaN.
     """
     options, count = engine.options, len(rows)
     column, resting = options.names.index(name), resting_value(options, name)
     owner, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
-    highest, cut = fit.loglik.copy(), cuts.ravel()
+    peaks = engine.maximise(rows, warm=warm, every_peak=True, slack=cuts.max(axis=0) ** 2 / 2)
+    fit = take(peaks, (np.arange(count), peaks.loglik.argmax(axis=1)))
+    peaks, highest, cut = take(peaks, owner), fit.loglik.copy(), cuts.ravel()
 
     def height(loglik: np.ndarray, at: np.ndarray) -> np.ndarray:
         return np.sqrt(2 * np.maximum(fit.loglik[owner[at]] - loglik, 0)) - cut[at]
 
-    peaks = take(
-        engine.maximise(
-            rows, warm=fit.parameters, every_peak=True, slack=cuts.max(axis=0) ** 2 / 2
-        ),
-        owner,
-    )
     heights = height(peaks.loglik, np.arange(2 * count)[:, None])
     positions = side[:, None] * np.nan_to_num(peaks.parameters[..., column], nan=resting)
     outermost = (np.arange(2 * count), np.where(heights <= 0, positions, -np.inf).argmax(axis=1))
@@ -124,6 +134,7 @@ def interval_ends(
         inner_height=heights[outermost],
         inner_peak=take(peaks, outermost),
     )
+    walk.start_beyond(side * known.ravel())
     for _ in range(_MAX_ROUNDS):
         at = np.flatnonzero(~walk.done)
         if not len(at):
@@ -131,15 +142,15 @@ def interval_ends(
         position, closing = walk.propose(at)
         held = np.full((len(at), len(options.names)), np.nan)
         held[:, column] = side[at] * position
-        warm = walk.inner_peak.parameters[at]
+        warm, follows = walk.inner_peak.parameters[at], np.isnan(walk.crossing[at])
         if name in ("N", "alpha"):
             # A held curve separates these from the rest. A free one that is flat or missing
             # gives a warm start nothing to follow.
             sloped = warm[:, 0] > engine.data.sizes[rows[owner[at]]]
             if not options.general_model:
                 sloped = warm[:, options.names.index("gamma2")] > 0
-            closing = (closing & sloped) | (options.curve is not None and not options.penalty)
-        effort = np.where(closing, Effort.WARM, Effort.ALL)
+            follows = (closing & sloped) | (options.curve is not None and not options.penalty)
+        effort = np.where(follows, Effort.WARM, Effort.ALL)
         peak = engine.maximise(rows[owner[at]], held, warm, effort)
         np.fmax.at(highest, owner[at], peak.loglik)
         walk.record(at, position, height(peak.loglik, at), peak)
@@ -147,4 +158,4 @@ def interval_ends(
     at_limit = walk.inner >= walk.limit
     ends = np.where(walk.done, side * np.where(at_limit, walk.limit, walk.crossing), np.nan)
     flags = np.where(at_limit, np.repeat(limit_flags, count), walk.flags & ASSUMPTIONS)
-    return ends.reshape(2, count), flags.reshape(2, count), highest
+    return ends.reshape(2, count), flags.reshape(2, count), highest - fit.loglik

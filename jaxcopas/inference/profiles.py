@@ -10,7 +10,7 @@ from jaxcopas.data.checks import each, one_of, require
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.studies import numbers
 from jaxcopas.inference.calibration import Rule
-from jaxcopas.inference.engine import Fitted, blank_peaks, put, take
+from jaxcopas.inference.engine import Engine, Fitted, blank_peaks, put
 from jaxcopas.inference.intervals import interval_ends
 from jaxcopas.inference.options import Options
 from jaxcopas.likelihood.parameters import Parameters
@@ -75,10 +75,10 @@ def statistic(fitted: Fitted, loglik: np.ndarray) -> np.ndarray:
     return 2 * np.maximum(fitted.peak.loglik - loglik, 0)
 
 
-def _warn_if_higher(fitted: Fitted, highest: np.ndarray) -> None:
-    if missed := (highest > fitted.peak.loglik + _MISSED_PEAK).sum():
+def _warn_if_higher(rise: np.ndarray) -> None:
+    if missed := (rise > _MISSED_PEAK).sum():
         warn(
-            f"in {missed} of {len(highest)} searches, a point with held parameters has a higher "
+            f"in {missed} of {len(rise)} searches, a point with held parameters has a higher "
             "likelihood than the fit: it lies outside the region, or on a peak that the fit "
             "missed. Its statistic is taken as 0."
         )
@@ -105,7 +105,7 @@ def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
     peaks = held_maxima(fitted, held)
     if stalled := (np.isfinite(peaks.loglik) & ~(peaks.error <= CONVERGED)).sum():
         warn(f"{stalled} searches with held parameters did not converge, so p may be too small")
-    _warn_if_higher(fitted, peaks.loglik)
+    _warn_if_higher(peaks.loglik - fitted.peak.loglik)
     return peaks
 
 
@@ -143,14 +143,16 @@ def rival_thetas(fitted: Fitted) -> np.ndarray:
     return peaks.parameters[rivals][:, fitted.engine.options.names.index("theta")]
 
 
-def _ends(fitted: Fitted, name: str, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count, highest = len(fitted.rows), fitted.peak.loglik.copy()
-    ends, flags = np.full((2, count), np.nan), np.zeros((2, count), int)
+def _ends(
+    fitted: Fitted, engine: Engine, name: str, cuts: np.ndarray, known: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    count = len(fitted.rows)
+    ends, flags, rise = np.full((2, count), np.nan), np.zeros((2, count), int), np.zeros(count)
     for at in fitted.slabs():
-        ends[:, at], flags[:, at], highest[at] = interval_ends(
-            fitted.engine, fitted.rows[at], take(fitted.peak, at), name, cuts[:, at]
+        ends[:, at], flags[:, at], rise[at] = interval_ends(
+            engine, fitted.rows[at], fitted.peak.parameters[at], name, cuts[:, at], known[:, at]
         )
-    _warn_if_higher(fitted, highest)
+    _warn_if_higher(rise)
     return ends, flags
 
 
@@ -159,11 +161,13 @@ def profile_interval(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ends, and the bounds that set them, each of shape (2, data sets)."""
     rule = Rule(fitted, [name], calibration)
-    each_likelihood = (_ends(each, name, rule.cuts(each, z)) for each in rule.likelihoods())
-    ends, flags = map(np.stack, zip(*each_likelihood, strict=True))
-    # An end that was not found is NaN, which argmax takes as the outermost.
-    outermost = np.argmax(ends * [[-1], [1]], axis=0, keepdims=True)
-    ends, flags = (np.take_along_axis(a, outermost, axis=0)[0] for a in (ends, flags))
+    ends, flags = np.full((2, len(fitted.rows)), np.nan), np.zeros((2, len(fitted.rows)), int)
+    # The other likelihood usually reaches further, and the fit's own then need only be checked.
+    if rule.uses_both:
+        ends, flags = _ends(fitted, fitted.other_engine, name, rule.cuts(z, own=False), ends)
+    own, own_flags = _ends(fitted, fitted.engine, name, rule.cuts(z, own=True), ends)
+    further = ((own - ends) * [[-1], [1]] > 0) | np.isnan(own) | (not rule.uses_both)
+    ends, flags = np.where(further, own, ends), np.where(further, own_flags, flags)
     if lost := (np.isnan(ends).any(axis=0) & np.isfinite(fitted.peak.loglik)).sum():
         warn(f"an end of the interval for {name} was not found for {lost} data sets")
     return ends, flags

@@ -2,6 +2,7 @@
 
 from jaxcopas import __version__
 from jaxcopas.display.numbers import axis_name, listed, percent
+from jaxcopas.methods.average.text import WIDE_NORMAL
 from jaxcopas.methods.review import Analysis
 from jaxcopas.results.comparison import is_plain
 from jaxcopas.results.text import interval_name
@@ -83,8 +84,9 @@ def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
         priors, scale = summary.average.priors, axis_name(summary.fit.studies)
         sentences.append(
             "We also took a Bayesian average over no selection and several mechanisms of selection "
-            f"in either direction (listed in the appendix), with a Cauchy prior for the {scale} "
-            f"(centre 0, scale {priors['theta_scale']:.3g}) and a half-Cauchy prior for τ (scale "
+            f"in either direction (listed in the appendix), with a prior for the {scale} that is "
+            f"{WIDE_NORMAL} (centre 0, scale {priors['theta_scale']:.3g}) "
+            "and a half-Cauchy prior for τ (scale "
             f"{priors['tau_scale']:.3g}); we give its posterior mean and equal-tailed interval."
         )
     others = [each.phrase for each in summary.others]

@@ -70,7 +70,7 @@ def _compiler_has(option: str, value: Any) -> bool:
 
 
 def sums_in_one_pass() -> bool:
-    """Whether a loop that keeps many sums is vectorised: twice as fast if so, four times slower if not."""
+    """Whether XLA vectorises a loop that keeps many sums. If not, it is four times slower."""
     return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
 
 

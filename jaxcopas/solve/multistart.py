@@ -48,9 +48,12 @@ def run_starts(
         leader, least = x[jnp.arange(problems), solved.argmin(axis=1)], solved.min(axis=1)
         rivals = jnp.column_stack([least, least + slack + _MARGIN, leader])
 
-        def give_up(index: Array, x: Array, state: "NewtonState", argument: Any) -> Array:
-            rival = rivals[index // count]
-            met = (jnp.abs(state.trial - rival[2:]).max() < _NEAR) & (state.value >= rival[0])
+        def give_up(index: Array, x: Array, state: "NewtonState", own: Task) -> Array:
+            rival, (_, bounds, argument) = rivals[index // count], own
+            # Close minima are often twins, one on a bound and one off it.
+            alike = [(state.trial == bound) == (rival[2:] == bound) for bound in bounds]
+            near = (jnp.abs(state.trial - rival[2:]) < _NEAR) & alike[0] & alike[1]
+            met = near.all() & (state.error < _SETTLING) & (state.value >= rival[0])
             lost = (state.error < _SETTLING) & (state.value - _GAIN * state.error > rival[1])
             return met | lost | (hopeless(x, state.aux, argument) if hopeless else False)
 

@@ -47,12 +47,12 @@ def run_queue(
     task: Callable[[Array], Task],
     wanted: Array,
     lanes: int,
-    give_up: Callable[[Array, Array, Any, Any], Array] | None = None,
+    give_up: Callable[[Array, Array, Any, Task], Array] | None = None,
     earlier: Minimum | None = None,
 ) -> Minimum:
     """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
 
-    A task also ends as soon as ``give_up(i, x, state, argument)`` is true. The tasks that are not
+    A task also ends as soon as ``give_up(i, x, state, task(i))`` is true. The tasks that are not
     wanted keep their `earlier` results.
     """
     size = wanted.shape[0]
@@ -61,12 +61,12 @@ def run_queue(
     count = wanted.sum()
 
     def advance(index: Array, fresh: Array, x: Array, state: Any) -> tuple[Array, Any, Array]:
-        start, bounds, argument = task(jnp.minimum(index, size - 1))
+        start, bounds, argument = own = task(jnp.minimum(index, size - 1))
         new = solver.init_state(start, bounds, argument)
         x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
         x, state = solver.update(x, state, bounds, argument)
         ended = ~solver.running(state) | (index == size)
-        return x, state, (ended | give_up(index, x, state, argument) if give_up else ended)
+        return x, state, (ended | give_up(index, x, state, own) if give_up else ended)
 
     def rows(found: Minimum) -> Array:
         return jax.vmap(lambda one: ravel_pytree(one)[0])(found)

@@ -6,20 +6,47 @@ place of s² in the density and in v of `effects`, while u = γ1 + γ2/s still u
 
 from jax import Array, lax
 
-from jaxcopas.likelihood.effects import log_density, propensity
-from jaxcopas.likelihood.normal import log_ndtr, log_phi
+from jaxcopas.likelihood import effects
+from jaxcopas.likelihood.effects import RHO, TAU2, THETA, StudyTerms
+from jaxcopas.likelihood.normal import log_phi
 
 
-def unselected_se(rho: Array, u: Array, se: Array) -> Array:
-    """σ, which selection shrinks to the reported s."""
+def narrowing(u: Array) -> Array:
+    """m (u + m): the share of its variance that a published study's propensity loses."""
     selection = log_phi(u)
-    return se * lax.rsqrt(1 - rho * rho * selection.mills * selection.gap)
+    return selection.mills * selection.gap
 
 
-def study_loglik(mean: Array, tau2: Array, rho: Array, u: Array, y: Array, se: Array) -> Array:
-    """The log density of a published effect, without its 2π and the constant −log Φ(u).
+def unselected_se(rho: Array, narrowed: Array, se: Array) -> Array:
+    """σ, which selection shrinks to the reported s."""
+    return se * lax.rsqrt(1 - rho * rho * narrowed)
 
-    `mean` is θ, or θ + β·s in the test of residual asymmetry.
+
+def study_terms(
+    mean: Array, tau2: Array, rho: Array, u: Array, narrowed: Array, y: Array, se: Array
+) -> StudyTerms:
+    """The log density of a published effect, with its derivatives in the mean, τ² and ρ.
+
+    It is without 2π and the constant −log Φ(u). `mean` is θ, or θ + β·s in the test of residual
+    asymmetry.
     """
-    sigma = unselected_se(rho, u, se)
-    return log_density(mean, tau2, y, sigma) + log_ndtr(propensity(mean, tau2, rho, u, y, sigma))
+    sigma = unselected_se(rho, narrowed, se)
+    value, first, second = effects.study_terms(mean, tau2, rho, u, y, sigma)
+    # The density depends only on τ² + σ² and ρσ. So as ρ moves σ, it acts like a move of τ² and a
+    # larger one of ρ at a fixed σ, with these first and second derivatives.
+    by_rho = (sigma * (1 / se)) ** 2
+    growth = rho * narrowed * by_rho
+    by_tau2 = 2 * growth * sigma**2
+    bend = 2 * narrowed * by_rho * sigma**2 * (1 + 4 * rho * growth) * first[TAU2]
+    bend += 3 * growth * by_rho * first[RHO]
+
+    def moved(of_tau2: Array, of_rho: Array) -> Array:
+        return by_tau2 * of_tau2 + by_rho * of_rho
+
+    with_tau2 = moved(second[TAU2][TAU2], second[RHO][TAU2])
+    last = [
+        moved(second[TAU2][THETA], second[RHO][THETA]),
+        with_tau2,
+        moved(with_tau2, moved(second[RHO][TAU2], second[RHO][RHO])) + bend,
+    ]
+    return StudyTerms(value, [*first[:RHO], moved(first[TAU2], first[RHO])], [*second[:RHO], last])

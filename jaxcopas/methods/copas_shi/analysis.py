@@ -10,9 +10,17 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import with_interval
-from jaxcopas.methods.copas_shi.curves import copas_shi_at, maximise, varied_studies
+from jaxcopas.methods.copas_shi.curves import copas_shi_at, varied_studies
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE, conclusion, path_notes, setting_notes
-from jaxcopas.methods.copas_shi.path import along, contour_levels, crossings, curve_grid, heading
+from jaxcopas.methods.copas_shi.path import (
+    GRID_SIZE,
+    contour_levels,
+    crossings,
+    curve_grid,
+    curves_at,
+    heading,
+)
+from jaxcopas.methods.copas_shi.surface import Surface
 from jaxcopas.methods.random_effects import random_effects
 
 # On a flat peak the solver's tolerance moves θ by up to this share of its standard error.
@@ -105,18 +113,17 @@ def copas_shi(y: Any, se: Any = None) -> CopasShi:
     """
     studies = varied_studies(y, se)
     grid = curve_grid(studies.se)
-    gamma1, gamma2 = np.meshgrid(*grid, indexing="ij")
-    surface = maximise(studies, gamma1.ravel(), gamma2.ravel())
-    theta_grid = surface.theta.reshape(gamma1.shape)
+    surface = Surface(studies, grid)
+    theta_grid = surface.fits.theta.reshape(GRID_SIZE, GRID_SIZE)
     shares, spread = heading(theta_grid), np.ptp(theta_grid)
 
     def theta_at(distance: np.ndarray) -> np.ndarray:
-        return maximise(studies, *along(grid, shares, distance)).theta
+        return surface.theta_at(np.outer(distance, shares))
 
     noise = _NOISE * random_effects(studies, method="common").se
     levels = contour_levels(theta_grid.min(), theta_grid.max(), noise)
     distances, levels = crossings(theta_at, levels)
-    to_edge = _path(studies, *along(grid, shares, np.append(distances, 1)))
+    to_edge = _path(studies, *curves_at(grid, np.outer(np.append(distances, 1), shares)))
     path = SelectionPath(*(field[:-1] for field in to_edge))
 
     explained = np.flatnonzero(path.p_residual > SIGNIFICANCE)
@@ -124,7 +131,7 @@ def copas_shi(y: Any, se: Any = None) -> CopasShi:
     jumped = np.append(False, np.abs(path.theta[1:] - levels) > _JUMP * spread)
     notes = (
         conclusion(path, adjusted, to_edge.p_residual[-1]),
-        *setting_notes(studies, ndtr(grid.gamma1[0]), surface.converged),
+        *setting_notes(studies, ndtr(grid.gamma1[0]), surface.fits.converged),
         *path_notes(path, adjusted, jumped),
     )
     return CopasShi(grid.gamma1, grid.gamma2, theta_grid, path, adjusted, notes)

@@ -6,24 +6,30 @@ residual asymmetry share the program.
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxcopas.likelihood.copas_shi import study_loglik, unselected_se
-from jaxcopas.likelihood.effects import total
-from jaxcopas.runtime.programs import Traced, layout, program
-from jaxcopas.search.coordinates import RHO, THETA, Frame, natural, standardise
-from jaxcopas.search.problem import CONVERGED
-from jaxcopas.solve.newton import BoundedNewton
-from jaxcopas.solve.queue import Task, run_queue
+from jaxcopas.likelihood.copas_shi import narrowing, study_terms, unselected_se
+from jaxcopas.likelihood.effects import totals
+from jaxcopas.runtime.programs import Traced, layout, sums_in_one_pass
+from jaxcopas.search.coordinates import RHO, TAU, THETA, Frame, natural, standardise
+from jaxcopas.search.problem import CONVERGED, Effort
+from jaxcopas.solve.multistart import run_starts
+from jaxcopas.solve.queue import Minimum, Task
+from jaxcopas.solve.tiles import map_first
 
 MAX_RHO = 0.9999
 BETA = RHO + 1
+WARM_STARTS = 10
+# Peaks are distinct if some variable differs by this much.
+APART = 0.3
+# A lower peak within this of the highest may overtake it at a nearby curve.
+_RIVALRY = 2.0
 # Each start's τ², as a share of its moment estimate, and |ρ|. Both signs of ρ are tried.
 _STARTS = ((1.0, 0.4), (1.0, 0.95), (0.0, 0.6), (0.0, 0.97), (0.1, MAX_RHO), (0.0, MAX_RHO))
 # Twice the width of the wall described in `_starts`, in units of σ.
@@ -36,21 +42,23 @@ _TIE = 1e-7
 
 
 class Curves(NamedTuple):
-    """A block of fits. One that is not `wanted` only fills the block, and costs nothing."""
+    """A block of fits. `warm` holds starts in the solver's variables, and NaN for none."""
 
-    gamma1: Array
-    gamma2: Array
-    lowest_rho: Array
-    highest_rho: Array
-    free_beta: Array
-    wanted: Array
+    gamma1: Any
+    gamma2: Any
+    lowest_rho: Any
+    highest_rho: Any
+    free_beta: Any
+    warm: Any
+    effort: Any
 
 
 class Summit(NamedTuple):
     """The best climb at each curve, in the user's units.
 
     `information` is −Hessian in the solver's variables, of which θ's has the unit `theta_unit`.
-    `on_bound` marks the variables that are held or rest on a bound.
+    `on_bound` marks the variables that are held or rest on a bound. `peaks` has the variables at
+    this peak and at the next highest, or NaN.
     """
 
     theta: Any
@@ -61,34 +69,36 @@ class Summit(NamedTuple):
     information: Any
     theta_unit: Any
     on_bound: Any
+    peaks: Any
 
 
-def _curve_values(frame: Frame, curve: Array) -> Array:
-    return curve[0] + curve[1] / (frame.unit * frame.se)
-
-
-def _objective(frame: Frame, x: Array, curve: Array) -> tuple[Array, Array, Array, Array]:
-    """−ℓ in standard units with its gradient and Hessian, and the Hessian again to keep."""
-    u = _curve_values(frame, curve)
-    # Centred and scaled, β is of order one and nearly independent of θ.
+def _offset(frame: Frame) -> Array:
+    """s, centred and scaled so that β is of order one and nearly independent of θ."""
     weight = frame.mask / (frame.se**2 + frame.theta_step**2)
     offset = frame.se - jnp.average(frame.se, weights=weight)
-    offset *= frame.theta_step / jnp.sqrt(jnp.average(offset**2, weights=weight))
-
-    def loss(x: Array) -> Array:
-        theta, tau2, rho = natural(x[:BETA], frame)[0]
-        terms = study_loglik(theta + x[BETA] * offset, tau2, rho, u, frame.y, frame.se)
-        return -total(terms, frame.mask)
-
-    def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
-        value, grad = jax.value_and_grad(loss)(x)
-        return grad, (value, grad)
-
-    hessian, (value, grad) = jax.jacfwd(gradient, has_aux=True)(x)
-    return value, grad, hessian, hessian
+    return offset * frame.theta_step / jnp.sqrt(jnp.average(offset**2, weights=weight))
 
 
-def _starts(frame: Frame, curve: Array) -> Array:
+def _objective(
+    frame: Frame, offset: Array, one_pass: bool, x: Array, curve: tuple[Array, Array]
+) -> tuple[Array, Array, Array, Array]:
+    """−ℓ in standard units with its gradient and Hessian, and the Hessian again to keep."""
+    (theta, tau2, rho), rates, bends = natural(x[:BETA], frame)
+    mean = theta + x[BETA] * offset
+    value, first, second = study_terms(mean, tau2, rho, *curve, frame.y, frame.se)
+    # β moves the mean as θ does, by a study's offset.
+    gradient = [*first, first[THETA] * offset]
+    rows = [*second, [*(row[THETA] * offset for row in second), second[THETA][THETA] * offset**2]]
+    terms = [value, *gradient, *(entry for row in rows for entry in row)]
+    sums = -jnp.stack(totals(terms, frame.mask, one_pass))
+    slopes, lower = jnp.split(sums[1:], [len(x)])
+    i, j = np.sort(np.indices((len(x), len(x))), axis=0)
+    rate, bend = jnp.stack([*rates, 1.0]), jnp.stack([*bends, 0.0])
+    hessian = lower[j * (j + 1) // 2 + i] * jnp.outer(rate, rate) + jnp.diag(slopes * bend)
+    return sums[0], slopes * rate, hessian, hessian
+
+
+def _starts(frame: Frame, u: Array, narrowed: Array, warm: Array) -> Array:
     share, size = jnp.array(_STARTS).T
     # The floor keeps the starts apart when the moment estimate is zero.
     tau = jnp.log1p(share * jnp.maximum(frame.tau2_guess, 0.25) / frame.tau2_knee)
@@ -97,40 +107,33 @@ def _starts(frame: Frame, curve: Array) -> Array:
 
     # At τ = 0 and |ρ| = 1 no study can lie more than u·σ on the suppressed side of θ. A narrow
     # peak often stands just inside that wall, and climbs from outside it escape to τ > 0.
-    u, signs = _curve_values(frame, curve), jnp.array([1.0, -1.0])
-    room = (u - _WALL_MARGIN) * unselected_se(jnp.array(MAX_RHO), u, frame.se)
-    walls = signs * jnp.where(frame.mask, signs[:, None] * frame.y + room, jnp.inf).min(axis=1)
-    inside = [walls / frame.theta_step, 0 * signs, math.atanh(MAX_RHO) * signs, 0 * signs]
-    return jnp.concatenate([plain, jnp.stack(inside, axis=1)])
+    signs, edge = jnp.array([1.0, -1.0]), math.atanh(MAX_RHO)
+    room = (u - _WALL_MARGIN) * unselected_se(jnp.array(MAX_RHO), narrowed, frame.se)
+    walls = jnp.where(frame.mask, signs[:, None] * frame.y + room, jnp.inf).min(axis=1)
+    walls /= frame.theta_step
+    inside = jnp.stack([signs * walls, 0 * signs, edge * signs, 0 * signs], axis=1)
+
+    # The wall moves with the curve, so a peak that is followed may have to be put back inside.
+    sign, wall = jnp.sign(warm[:, RHO]), jnp.where(warm[:, RHO] > 0, *walls)
+    at_wall = (jnp.abs(warm[:, RHO]) > edge - 1) & (warm[:, TAU] < 0.01)
+    theta = jnp.where(at_wall & (sign * warm[:, THETA] > wall), sign * wall, warm[:, THETA])
+    return jnp.concatenate([warm.at[:, THETA].set(theta), plain, inside])
 
 
-def _bounds(curves: Curves) -> tuple[Array, Array]:
-    zero = jnp.zeros_like(curves.gamma1)
-    beta = jnp.where(curves.free_beta, math.inf, zero)
-    lower = [zero - math.inf, zero, jnp.arctanh(curves.lowest_rho), -beta]
-    upper = [zero + math.inf, zero + math.inf, jnp.arctanh(curves.highest_rho), beta]
-    return jnp.stack(lower, axis=1), jnp.stack(upper, axis=1)
+def _bounds(curve: Curves) -> tuple[Array, Array]:
+    beta = jnp.where(curve.free_beta, math.inf, 0)
+    lower = [-math.inf, 0, jnp.arctanh(curve.lowest_rho), -beta]
+    return jnp.array(lower), jnp.array([math.inf, math.inf, jnp.arctanh(curve.highest_rho), beta])
 
 
-def _climb(lanes: int, curves: Curves, data: tuple[Array, Array, Array]) -> Summit:
-    y, se, mask = data
-    frame = standardise(y, se, mask)
-    pairs = jnp.stack([curves.gamma1, curves.gamma2], axis=1)
-    starts, (lower, upper) = lax.map(partial(_starts, frame), pairs), _bounds(curves)
-    count = starts.shape[1]
+def _summit(frame: Frame, found: Minimum, bounds: tuple[Array, Array]) -> Summit:
+    score = _TIE * ((found.error <= CONVERGED) + 0.01 * (found.x[:, RHO] > 0)) - found.value
+    best = jax.tree.map(lambda field: field[score.argmax()], found)
+    rivals = (jnp.abs(found.x - best.x).max(axis=1) >= APART) & (found.error <= CONVERGED)
+    rivals &= found.value < best.value + _RIVALRY
+    rival = jnp.where(rivals.any(), found.x[jnp.where(rivals, score, -jnp.inf).argmax()], jnp.nan)
 
-    def task(index: Array) -> Task:
-        row = index // count
-        return starts[row, index % count], (lower[row], upper[row]), pairs[row]
-
-    solver = BoundedNewton(partial(_objective, frame), has_derivatives=True, maxiter=_MOST_STEPS)
-    found = run_queue(solver, task, jnp.repeat(curves.wanted, count), lanes)
-    bonus = _TIE * ((found.error <= CONVERGED) + 0.01 * (found.x[:, RHO] > 0))
-    score = (bonus - found.value).reshape(-1, count)
-    winners = count * jnp.arange(len(score)) + score.argmax(axis=1)
-    best = jax.tree.map(lambda field: field[winners], found)
-
-    theta, tau2, rho = natural(best.x.T[:BETA], frame)[0]
+    theta, tau2, rho = natural(best.x[:BETA], frame)[0]
     return Summit(
         theta=frame.centre + frame.unit * theta,
         tau=frame.unit * jnp.sqrt(tau2),
@@ -139,11 +142,40 @@ def _climb(lanes: int, curves: Curves, data: tuple[Array, Array, Array]) -> Summ
         loglik=-best.value - frame.n * jnp.log(frame.unit),
         converged=best.error <= CONVERGED,
         information=best.aux,
-        theta_unit=jnp.full_like(best.x[:, THETA], frame.unit * frame.theta_step),
-        on_bound=(best.x <= lower) | (best.x >= upper),
+        theta_unit=frame.unit * frame.theta_step,
+        on_bound=(best.x <= bounds[0]) | (best.x >= bounds[1]),
+        peaks=jnp.stack([best.x, rival]),
     )
 
 
-def climbing_program(width: int) -> Callable[..., Summit]:
-    """A function of (curves, (y, se, mask)). It holds a few climbs in memory at a time."""
-    return program(Traced(_climb, layout(width, jax.default_backend()).lanes))
+def _climb(settings: tuple[int, bool], curves: Curves, data: tuple[Array, Array, Array]) -> Summit:
+    # This loads jaxopt, which a run from the cache of programs never needs.
+    from jaxcopas.solve.newton import BoundedNewton
+
+    (lanes, one_pass), frame = settings, standardise(*data)
+    used = (curves.effort != Effort.SKIP).sum()
+
+    def ready(curve: Curves) -> Task:
+        u = curve.gamma1 + curve.gamma2 / (frame.unit * frame.se)
+        return _starts(frame, u, narrowing(u), curve.warm), _bounds(curve), (u, narrowing(u))
+
+    starts, *shared = map_first(ready, used, lanes, curves)
+    count = starts.shape[1]
+
+    def task(index: Array) -> Task:
+        bounds, curve = jax.tree.map(lambda a: a[index // count], shared)
+        return starts[index // count, index % count], bounds, curve
+
+    is_warm, effort = np.arange(count) < WARM_STARTS, curves.effort[:, None]
+    wanted = (effort == np.where(is_warm, Effort.WARM, Effort.ALL)) & ~jnp.isnan(starts[..., RHO])
+    leads = jnp.isin(jnp.arange(count), jnp.array([0, WARM_STARTS, WARM_STARTS + len(_STARTS)]))
+    objective = partial(_objective, frame, _offset(frame), one_pass)
+    solver = BoundedNewton(objective, has_derivatives=True, maxiter=_MOST_STEPS)
+    found = run_starts(solver, task, wanted, leads, lanes, _RIVALRY)
+    return map_first(partial(_summit, frame), used, lanes, found, shared[0])
+
+
+def climbing(width: int) -> tuple[int, Traced]:
+    """The curves in a block, and the function of (curves, (y, se, mask))."""
+    block, lanes = layout(width, jax.default_backend(), 400)
+    return min(block, 128), Traced(_climb, (lanes, sums_in_one_pass()))

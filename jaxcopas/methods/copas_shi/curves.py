@@ -2,22 +2,22 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxcopas.data.batch import Listed, padded_width, pieces, say_ignored
+from jaxcopas.data.batch import Listed, padded_width, say_ignored
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies, checked_studies, numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.methods.asymmetry import egger_test
-from jaxcopas.methods.copas_shi.climbs import MAX_RHO, Curves, Summit, climbing_program
+from jaxcopas.methods.copas_shi.climbs import BETA, MAX_RHO, WARM_STARTS, Curves, Summit, climbing
 from jaxcopas.methods.fitting import as_studies
+from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.search.coordinates import THETA
+from jaxcopas.search.problem import Effort
 
-_BLOCK = 400
 # Standard errors that differ by less than this share are equal but for rounding.
 _EQUAL = 1e-6
 # Information with a unit diagonal and an eigenvalue below this belongs to a flat peak.
@@ -56,31 +56,39 @@ def varied_studies(y: Any, se: Any) -> Studies:
 
 
 def maximise(
-    studies: Studies, gamma1: np.ndarray, gamma2: np.ndarray, asymmetric: bool = False
+    studies: Studies,
+    gamma1: np.ndarray,
+    gamma2: np.ndarray,
+    asymmetric: bool = False,
+    warm: np.ndarray | None = None,
 ) -> Summit:
     """The highest peak at each curve, as NumPy arrays; γ1 = ∞ is no selection.
 
-    With `asymmetric` the mean is θ + β·s, and ρ keeps the sign of Egger's slope.
+    With `asymmetric` the mean is θ + β·s, and ρ keeps the sign of Egger's slope. Any `warm` starts
+    take the place of the usual ones.
     """
-    certain = np.isinf(gamma1)
+    certain, count = np.isinf(gamma1), len(gamma1)
     limit = np.where(certain, 0, MAX_RHO)
     side = (-1 if egger_test(studies).bias < 0 else 1) if asymmetric else 0
-    columns = (
+    curves = Curves(
         np.where(certain, CERTAIN, gamma1),
         gamma2,
         -limit * (side <= 0),
         limit * (side >= 0),
-        np.full(len(limit), asymmetric),
-        np.full(len(limit), True),
+        np.full(count, asymmetric),
+        np.full((count, WARM_STARTS, BETA + 1), np.nan) if warm is None else warm,
+        np.full(count, Effort.ALL if warm is None else Effort.WARM),
     )
+
+    def some(at: np.ndarray, size: int) -> Curves:
+        block = filled(Curves(*(column[at] for column in curves)), size)
+        block.effort[len(at) :] = Effort.SKIP
+        return block
+
     width = int(padded_width(np.array(len(studies))))
     data = [rows[0] for rows in Listed([studies]).block(np.zeros(1, int), width)]
-    parts = []
-    with jax.enable_x64(True):
-        for at in pieces(np.arange(len(limit)), _BLOCK):
-            block: list[Any] = [np.pad(column[at], (0, _BLOCK - len(at))) for column in columns]
-            found = jax.device_get(climbing_program(width)(Curves(*block), data))
-            parts.append([field[: len(at)] for field in found])
+    block, traced = climbing(width)
+    parts = [found for _, found in run_blocks(traced, np.arange(count), block, some, data)]
     return Summit(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -16,7 +16,8 @@ _CONTOURS = 10
 # A contour interval, and the largest tenth of θ's range it serves; both per power of ten.
 _ROUND_STEPS = ((1, 1.4), (2, 2.8), (5, 7.0), (10, math.inf))
 _SCAN = 64
-_BISECTIONS = 18
+# Each refinement cuts the stretch that holds a crossing into so many parts.
+_REFINEMENTS, _PARTS = 6, 8
 
 
 class Grid(NamedTuple):
@@ -54,10 +55,10 @@ def heading(theta_grid: np.ndarray) -> np.ndarray:
     return np.maximum(normal / longest, 0) if longest else np.ones(2)
 
 
-def along(grid: Grid, shares: np.ndarray, distance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The curves at each `distance`, from 0 at the corner of least selection to 1 at the edge."""
+def curves_at(grid: Grid, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """γ1 and γ2 at places in the unit square, whose origin is the corner of least selection."""
     gamma1, gamma2 = (
-        axis[-1] - distance * share * np.ptp(axis) for axis, share in zip(grid, shares, strict=True)
+        axis[-1] - share * np.ptp(axis) for axis, share in zip(grid, places.T, strict=True)
     )
     return gamma1, gamma2
 
@@ -77,10 +78,13 @@ def crossings(
     if not reached.any():
         return np.empty(0), np.empty(0)
     levels, began_above, first = levels[reached], above[reached, 0], passed[reached].argmax(axis=1)
-    near, far = scan[first - 1], scan[first]
-    for _ in range(_BISECTIONS):
-        middle = (near + far) / 2
-        beyond = (theta_at(middle) > levels) != began_above
-        near, far = np.where(beyond, near, middle), np.where(beyond, middle, far)
-    distances, kept = np.unique(far, return_index=True)
+    near, width = scan[first - 1], scan[1]
+    for _ in range(_REFINEMENTS):
+        width /= _PARTS
+        inside = near[:, None] + width * np.arange(1, _PARTS)
+        beyond = (theta_at(inside.ravel()).reshape(inside.shape) > levels[:, None]) != began_above[
+            :, None
+        ]
+        near += width * (beyond.cumsum(axis=1) == 0).sum(axis=1)
+    distances, kept = np.unique(near + width, return_index=True)
     return distances, levels[kept]

@@ -26,8 +26,7 @@ from jaxcopas.solve.tiles import map_first
 MAX_RHO = 0.9999
 BETA = RHO + 1
 WARM_STARTS = 10
-# Peaks are distinct if some variable differs by this much.
-APART = 0.3
+_APART = 0.2
 # A lower peak within this of the highest may overtake it at a nearby curve.
 _RIVALRY = 2.0
 # Each start's τ², as a share of its moment estimate, and |ρ|. Both signs of ρ are tried.
@@ -72,6 +71,12 @@ class Summit(NamedTuple):
     peaks: Any
 
 
+def apart(one: Any, other: Any) -> Any:
+    """Whether points are on different peaks. Twin peaks often lie at τ = 0 and just above it."""
+    in_tau = abs(one[..., TAU] ** 0.5 - other[..., TAU] ** 0.5)
+    return (abs(one - other) >= _APART).any(axis=-1) | (in_tau >= _APART)
+
+
 def _offset(frame: Frame) -> Array:
     """s, centred and scaled so that β is of order one and nearly independent of θ."""
     weight = frame.mask / (frame.se**2 + frame.theta_step**2)
@@ -98,7 +103,7 @@ def _objective(
     return sums[0], slopes * rate, hessian, hessian
 
 
-def _starts(frame: Frame, u: Array, narrowed: Array, warm: Array) -> Array:
+def _starts(frame: Frame, u: Array, narrowed: Array, curve: Curves) -> Array:
     share, size = jnp.array(_STARTS).T
     # The floor keeps the starts apart when the moment estimate is zero.
     tau = jnp.log1p(share * jnp.maximum(frame.tau2_guess, 0.25) / frame.tau2_knee)
@@ -108,10 +113,12 @@ def _starts(frame: Frame, u: Array, narrowed: Array, warm: Array) -> Array:
     # At τ = 0 and |ρ| = 1 no study can lie more than u·σ on the suppressed side of θ. A narrow
     # peak often stands just inside that wall, and climbs from outside it escape to τ > 0.
     signs, edge = jnp.array([1.0, -1.0]), math.atanh(MAX_RHO)
+    allowed = jnp.stack([curve.highest_rho, curve.lowest_rho]) != 0
     room = (u - _WALL_MARGIN) * unselected_se(jnp.array(MAX_RHO), narrowed, frame.se)
     walls = jnp.where(frame.mask, signs[:, None] * frame.y + room, jnp.inf).min(axis=1)
     walls /= frame.theta_step
     inside = jnp.stack([signs * walls, 0 * signs, edge * signs, 0 * signs], axis=1)
+    inside, warm = jnp.where(allowed[:, None], inside, jnp.nan), curve.warm
 
     # The wall moves with the curve, so a peak that is followed may have to be put back inside.
     sign, wall = jnp.sign(warm[:, RHO]), jnp.where(warm[:, RHO] > 0, *walls)
@@ -129,7 +136,7 @@ def _bounds(curve: Curves) -> tuple[Array, Array]:
 def _summit(frame: Frame, found: Minimum, bounds: tuple[Array, Array]) -> Summit:
     score = _TIE * ((found.error <= CONVERGED) + 0.01 * (found.x[:, RHO] > 0)) - found.value
     best = jax.tree.map(lambda field: field[score.argmax()], found)
-    rivals = (jnp.abs(found.x - best.x).max(axis=1) >= APART) & (found.error <= CONVERGED)
+    rivals = apart(found.x, best.x) & (found.error <= CONVERGED)
     rivals &= found.value < best.value + _RIVALRY
     rival = jnp.where(rivals.any(), found.x[jnp.where(rivals, score, -jnp.inf).argmax()], jnp.nan)
 
@@ -157,7 +164,7 @@ def _climb(settings: tuple[int, bool], curves: Curves, data: tuple[Array, Array,
 
     def ready(curve: Curves) -> Task:
         u = curve.gamma1 + curve.gamma2 / (frame.unit * frame.se)
-        return _starts(frame, u, narrowing(u), curve.warm), _bounds(curve), (u, narrowing(u))
+        return _starts(frame, u, narrowing(u), curve), _bounds(curve), (u, narrowing(u))
 
     starts, *shared = map_first(ready, used, lanes, curves)
     count = starts.shape[1]

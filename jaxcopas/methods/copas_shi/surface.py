@@ -5,13 +5,14 @@ nearest curves that are already fitted.
 """
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from jaxcopas.data.studies import Studies
-from jaxcopas.methods.copas_shi.climbs import APART, WARM_STARTS, Summit
+from jaxcopas.methods.copas_shi.climbs import WARM_STARTS, Summit, apart
 from jaxcopas.methods.copas_shi.curves import maximise
 from jaxcopas.methods.copas_shi.path import GRID_SIZE, Grid, curves_at
 
-_SEARCHED = 5
+_SEARCHED = 6
 _NEIGHBOURS = WARM_STARTS // 2
 _HIGHER = 1e-6
 
@@ -33,16 +34,13 @@ class Surface:
         self._spread_higher_peaks()
 
     def _nearest(self, places: np.ndarray) -> np.ndarray:
-        squares = sum((places[:, None, axis] - self._places[:, axis]) ** 2 for axis in (0, 1))
-        nearest = np.argpartition(squares, _NEIGHBOURS, axis=1)[:, :_NEIGHBOURS]
-        order = np.take_along_axis(np.asarray(squares), nearest, axis=1).argsort(axis=1)
-        return np.take_along_axis(nearest, order, axis=1)
+        return KDTree(self._places).query(places, _NEIGHBOURS)[1]
 
     def _continue_to(self, places: np.ndarray) -> Summit:
         warm = (
             self._peaks[self._nearest(places)].swapaxes(1, 2).reshape(len(places), WARM_STARTS, -1)
         )
-        alike = (np.abs(warm[:, :, None] - warm[:, None]) < APART).all(axis=3)
+        alike = ~apart(warm[:, :, None], warm[:, None]) & ~np.isnan(warm[:, None, :, 0])
         warm[np.tril(alike, -1).any(axis=2)] = np.nan
         return maximise(self._studies, *curves_at(self._grid, places), warm=warm)
 
@@ -51,7 +49,7 @@ class Surface:
         neighbours, changed = self._nearest(self._places), np.ones(len(self._places), bool)
         while True:
             best = self._peaks[:, 0]
-            elsewhere = (np.abs(best[neighbours] - best[:, None]) >= APART).any(axis=2)
+            elsewhere = apart(best[neighbours], best[:, None])
             at = np.flatnonzero((elsewhere & changed[neighbours]).any(axis=1))
             if not len(at):
                 return

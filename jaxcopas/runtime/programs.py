@@ -22,8 +22,11 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
 }
-# With those, a loop of elementwise arithmetic is not vectorised, and takes four times as long.
-_ELEMENTWISE_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# With the first two, a loop of elementwise arithmetic is not vectorised, and takes four times as long.
+_ELEMENTWISE_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    "xla_backend_optimization_level": 1,
+}
 
 
 class Layout(NamedTuple):

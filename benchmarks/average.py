@@ -1,4 +1,4 @@
-"""The average on the field's benchmark: all conditions and both halves, beside RoBMA.
+"""The average and two likelihood fits on the field's benchmark: all conditions and both halves.
 
     python benchmarks/average.py DIR ROW:FAMILY:REPLICATES ...
 
@@ -41,9 +41,13 @@ ROWS = {
     "like-robma": partial(average, favours="positive", null_weight=0.5),
     "default": average,
     "full": likelihood,
-    "full-chi2": partial(likelihood, calibration="chi2"),
+    # The published 3PSM has no floor on its weight.
     "3psm": partial(
-        likelihood, model=jc.models.Step(monotone=False), method="conditional", calibration="chi2"
+        likelihood,
+        model=jc.models.Step(monotone=False),
+        method="conditional",
+        calibration="chi2",
+        min_probability=1e-4,
     ),
 }
 
@@ -95,8 +99,9 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.CopasWarning)
     for row, family, replicates in (run.split(":") for run in runs):
         found = results(folder, family, row, int(replicates))
-        robma = published(family).set_index("estimator").loc["RoBMA"]
-        print(f"{row}, {family}, {replicates} replicates; RoBMA has {robma.rmse}, {robma.coverage}")
+        rival = "3PSM" if row == "3psm" else "RoBMA"
+        theirs = published(family).set_index("estimator").loc[rival]
+        print(f"{row}, {family}, {replicates} each; {rival} has {theirs.rmse}, {theirs.coverage}")
         for half in HALVES:
             chosen = FAMILIES[family].conditions(half)
             kept = [condition in chosen for condition in FAMILIES[family].conditions("all")]

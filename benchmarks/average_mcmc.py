@@ -1,6 +1,6 @@
 """The average's integration against long blackjax runs, on 32 data sets of 5 to 400 studies.
 
-    python benchmarks/average_mcmc.py DIR
+    python benchmarks/average_mcmc.py DIR [SEED]
 
 Each mechanism is written out again here, in other coordinates, and sampled by 256 Metropolis
 chains. Bridge sampling gives the weights. The chains' summaries are kept in DIR.
@@ -233,8 +233,8 @@ def reference(y, se, like_robma, rng):
     return np.array(found) * np.array([unit, unit, 1, unit])[:, None]
 
 
-def data_sets():
-    rng, models = np.random.default_rng(2024), jc.models
+def data_sets(seed):
+    rng, models = np.random.default_rng(seed), jc.models
     sets = [(studies.y, studies.se) for studies in map(jc.load_example, REAL)]
     for index, n in enumerate(np.geomspace(5, 400, 26).round().astype(int)):
         model = (models.Copas(), models.Step((0.025, 0.5)), models.Probit())[index % 3]
@@ -249,9 +249,9 @@ def data_sets():
 if __name__ == "__main__":
     Path(sys.argv[1]).mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", jc.CopasWarning)
-    gaps, noise = [], []
-    for index, (y, se) in enumerate(data_sets()):
-        path, like_robma = Path(sys.argv[1], f"{index}.npy"), index % 4 == 3
+    gaps, noise, seed = [], [], int([*sys.argv, 2025][2])
+    for index, (y, se) in enumerate(data_sets(seed)):
+        path, like_robma = Path(sys.argv[1], f"{seed}-{index}.npy"), index % 4 == 3
         if not path.exists():
             np.save(path, reference(y, se, like_robma, np.random.default_rng(index)))
         whole, first, second = np.load(path)

@@ -4,23 +4,16 @@ from typing import Any
 
 import click
 
-from jaxcopas.cli.flags import level_flag
+from jaxcopas.cli.flags import level_flag, named_numbers
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 
 
 def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     if text is None:
         return None
-    parts = [part.strip().partition("=") for part in text.split(",")]
-    if not any(sign for _, sign, _ in parts):
-        return [name for name, _, _ in parts]
-    try:
-        weights = {name.strip(): float(weight) for name, _, weight in parts}
-    except ValueError:
-        raise click.BadParameter("write it as none,copas or none=2,copas=1") from None
-    if len(weights) < len(parts):
-        raise click.BadParameter("a mechanism is named twice")
-    return weights
+    if "=" not in text:
+        return [name.strip() for name in text.split(",")]
+    return named_numbers(text, "none,copas or none=2,copas=1")
 
 
 @click.command(context_settings={"show_default": True})

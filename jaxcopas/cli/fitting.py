@@ -11,20 +11,14 @@ from jaxcopas.cli.flags import (
     level_flag,
     method_flags,
     model_flags,
+    named_numbers,
     region_flags,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 
 
 def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
-    try:
-        pairs = (part.split("=") for part in text.split(",")) if text else ()
-        values = {name.strip(): float(value) for name, value in pairs}
-    except ValueError:
-        raise click.BadParameter("write it as theta=0 or theta=0,tau=0.1") from None
-    if text and len(values) <= text.count(","):
-        raise click.BadParameter("a parameter is named twice")
-    return values
+    return named_numbers(text, "theta=0 or theta=0,tau=0.1") if text else {}
 
 
 @click.command(context_settings={"show_default": True})

@@ -19,6 +19,18 @@ def together(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
     return decorate
 
 
+def named_numbers(text: str, example: str) -> dict[str, float]:
+    """NAME=VALUE pairs, separated by commas."""
+    try:
+        pairs = [part.split("=") for part in text.split(",")]
+        values = {name.strip(): float(value) for name, value in pairs}
+    except ValueError:
+        raise click.BadParameter(f"write it as {example}") from None
+    if len(values) < len(pairs):
+        raise click.BadParameter("something is named twice")
+    return values
+
+
 def _numbers(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     if text is None or text.isalpha():
         return text

@@ -5,6 +5,7 @@ import numpy as np
 from jaxcopas.inference.engine import Engine
 from jaxcopas.inference.options import Options
 from jaxcopas.inference.pooling import pool
+from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.search.problem import MAX_SHIFT, Bound
 
 _LIMIT_FLAGS = {
@@ -33,9 +34,10 @@ def _rough_errors(engine: Engine, name: str, rows: np.ndarray) -> np.ndarray:
     for piece, block in engine.data.slabs(rows):
         errors[piece] = pool(block, "DL").se
         if slopes := engine.options.slopes:
-            mask = block[2][..., None]
-            columns = np.concatenate([mask, engine.data.moderator_block(piece, mask.shape[1])], 2)
-            row = np.linalg.pinv(columns)[:, ("theta", *slopes).index(name)]
+            y, _, mask = block
+            x = engine.data.moderator_block(piece, mask.shape[1])
+            root = regress((y, np.ones_like(y), mask), x, np.zeros(len(y))).root
+            row = root[:, ("theta", *slopes).index(name)]
             errors[piece] *= np.sqrt((row**2).sum(axis=1) * engine.data.sizes[piece])
     return errors[rows]
 

@@ -32,6 +32,15 @@ def present_studies(y: Any, se: Any, mask: Any = None) -> tuple[Array, Array, Ar
     return jnp.where(mask, y, 0), jnp.where(mask, se, 1), mask
 
 
+def warn_if_coarse(y: Array, stacklevel: int) -> None:
+    if y.dtype != jnp.float64:
+        warnings.warn(
+            "this is running in float32, which is too coarse for so flat a likelihood and its "
+            f"derivatives. For float64, {ENABLE_FLOAT64}.",
+            stacklevel=stacklevel,
+        )
+
+
 def loglik(
     N: ArrayLike,
     alpha: ArrayLike,
@@ -67,12 +76,7 @@ def loglik(
     standard error that is not positive.
     """
     y, se, mask = present_studies(y, se, mask)
-    if y.dtype != jnp.float64:
-        warnings.warn(
-            "loglik is running in float32, which is too coarse for this flat likelihood and its "
-            f"derivatives. For float64, {ENABLE_FLOAT64}.",
-            stacklevel=2,
-        )
+    warn_if_coarse(y, stacklevel=3)
     if model is not None or moderators is not None:
         return _any_loglik(
             N, alpha, gamma, y, se, mask, model, present_moderators(moderators, mask)

@@ -1,6 +1,5 @@
 """The full and conditional log-likelihoods as pure functions of γ alone."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -54,11 +53,7 @@ def _arguments(
     gamma: Any, y: Any, se: Any, mask: Any, model: Model | None, moderators: Any
 ) -> tuple[Any, ...]:
     y, se, mask = loglik.present_studies(y, se, mask)
-    if y.dtype != jnp.float64:
-        warnings.warn(
-            f"float32 is too coarse for this likelihood. For float64, {loglik.ENABLE_FLOAT64}.",
-            stacklevel=3,
-        )
+    loglik.warn_if_coarse(y, stacklevel=4)
     model = Copas() if model is None else checked_model(model)
     moderators = present_moderators(moderators, mask)
     return model, gamma_vector(model, gamma, moderators), y, se, mask, moderators

@@ -107,20 +107,20 @@ class Mixture:
         self.slab, self.priors = slab, priors
         self.samplers = [Sampler(slab, part, priors.nulls) for part in priors.components]
         self._tasks = [len(s.row) // len(slab.rows) for s in self.samplers]
-        self.null = self._each("null")[0]
+        self.null = self.each("null")[0]
         shares = [part.weight / len(part.signs) for part in priors.components]
         effects = np.where(self.null, priors.null_weight, 1 - priors.null_weight)
         with np.errstate(divide="ignore"):
             self._log_prior = np.log(np.repeat(shares, self._tasks) * effects)
 
-    def _each(self, name: str) -> np.ndarray:
+    def each(self, name: str) -> np.ndarray:
         return np.hstack([getattr(s, name).reshape(len(self.slab.rows), -1) for s in self.samplers])
 
     def _by_sampler(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum(self._tasks)[:-1], axis=1)
 
     def log_joint(self) -> np.ndarray:
-        return self._each("log_evidence") + self._log_prior
+        return self.each("log_evidence") + self._log_prior
 
     def weights(self) -> np.ndarray:
         joint = self.log_joint()
@@ -129,24 +129,28 @@ class Mixture:
 
     def draw(self, wanted: np.ndarray) -> None:
         """Draw afresh, in a power of 2, for the tasks that have well under the number wanted."""
-        count = self._each("count")
+        count = self.each("count")
         doublings = np.log2(np.clip(wanted / count, 1, _MOST_GROWTH)) + 0.75
         counts = count << doublings.astype(int)
         counts *= (counts > count) & (count < _MOST_DRAWS * max(self.priors.draws, DRAWS))
         for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
             sampler.draw(own.ravel())
 
+    def poorly_fitted(self, least_weight: float) -> np.ndarray:
+        """Where a few draws carry a task's weight, as when they have strayed onto another peak."""
+        poor = self.each("effective") < _POOR_FIT * self.each("count")
+        return poor & (self.weights() > least_weight)
+
     def repair(self) -> None:
         """Draw again where a proposal fits badly: its task may weigh far more than it seems to."""
         for _ in range(_MOST_ROUNDS):
-            poor = self._each("effective") < _POOR_FIT * self._each("count")
-            counts = _REPAIR_DRAWS * (poor & (self.weights() > _NEGLIGIBLE))
+            counts = _REPAIR_DRAWS * self.poorly_fitted(_NEGLIGIBLE)
             for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
                 sampler.draw(own.ravel())
 
     def draw_by_weight(self) -> None:
         """Enough for the means, and some for each tail. A light task gets more than its share."""
-        efficiency = self._each("effective") / self._each("count")
+        efficiency = self.each("effective") / self.each("count")
         self.draw(3 * self.priors.draws * self.weights() ** 0.7 / efficiency)
 
     def draws(self, row: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -179,7 +183,7 @@ class Mixture:
         """Of each component, averaged over its directions."""
         found = np.full((len(self.slab.rows), len(self.samplers), 2), np.nan)
         nulls = [int(null) for null in self.priors.nulls]
-        for index, own in enumerate(self._by_sampler(self._each("log_evidence"))):
+        for index, own in enumerate(self._by_sampler(self.each("log_evidence"))):
             own = own.reshape(len(own), -1, len(nulls))
             found[:, index, nulls] = logsumexp(own, axis=1, b=1 / own.shape[1])
         return found
@@ -196,7 +200,7 @@ def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> Non
     mixture.repair()
     mixture.draw_by_weight()
     for _ in range(_MOST_ROUNDS):
-        mixture.draw(wanted * unsettled[:, None])
+        mixture.draw(wanted)
         weights = mixture.weights()
         weights[weights < _NEGLIGIBLE] = wanted[:] = 0
         for place in np.flatnonzero(unsettled).tolist():
@@ -206,6 +210,11 @@ def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> Non
             into.quantiles[row, group], into.error[row, group] = found.quantiles, found.error
             wanted[place, weights[place] > 0] = found.wanted[steering].max(axis=0)
         unsettled = into.error[rows, group][:, steering].max(axis=1) > _ENOUGH * aim
+        again = mixture.poorly_fitted(_TAIL) * 2 * mixture.each("count")
+        wanted, unsettled = (
+            np.maximum(wanted * unsettled[:, None], again),
+            unsettled | again.any(axis=1),
+        )
     impossible = rows[mixture.log_joint().max(axis=1) <= IMPOSSIBLE]
     for values in (into.mean, into.sd, into.quantiles, into.error):
         values[impossible] = np.nan

@@ -1,4 +1,4 @@
-"""How fit_batch grows with cores, data sets and studies. Each measurement is its own process."""
+"""How time grows with cores, data sets and studies. Each batch is fitted in its own process."""
 
 import math
 import sys
@@ -29,6 +29,15 @@ def measure(case: str, count: int, n: int = 0, cores: int = 1) -> tuple[float, .
     return *map(float, output.split()), megabytes
 
 
+def copas_shi(n: int) -> float:
+    """Seconds for the Copas–Shi analysis of n studies, once it is compiled."""
+    import jaxcopas as jc
+
+    y, se, mask = (each[0] for each in jc.simulate(0, GAMMA, 2 * n, 1))
+    analysis = partial(jc.copas_shi, y[mask][:n], se[mask][:n])
+    return min(seconds(analysis) for _ in range(3))
+
+
 def main() -> None:
     counts = {"curve fixed": 60_000, "joint": 3072}
     for case, count in counts.items():
@@ -49,6 +58,8 @@ def main() -> None:
         taken, steps, megabytes = measure(case, count, n)
         each = 1e6 * taken / (count * n)
         print(f"| {case} | {count:,} | {n:,} | {each:.2f} | {steps:.0f} | {megabytes:,.0f} |")
+    for n in (100, 1000, 10_000):
+        print(f"Copas–Shi, {n:,} studies: {copas_shi(n):.2f} s")
 
 
 if __name__ == "__main__":

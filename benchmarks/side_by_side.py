@@ -1,8 +1,8 @@
-"""Batch speed of several checkouts or interpreters, taking turns on one core.
+"""Speed of several checkouts or interpreters, taking turns on one core.
 
     python benchmarks/side_by_side.py PYTHON:CHECKOUT PYTHON:CHECKOUT ...
 
-Times are against the first. Each side also says how far its estimates are from the first's.
+Times are against the first. Each side also says how far its answers are from the first's.
 """
 
 import json
@@ -12,26 +12,40 @@ import sys
 from functools import partial
 
 import numpy as np
-from timing import CASES, GAMMA, medians, pin
+from timing import GAMMA, HOMOGENEOUS, medians, pin
 
 WORKER = f"""
-import json, sys, time, jaxcopas as jc
-data = jc.simulate(0, {GAMMA}, 100, 4096)
+import json, sys, time, warnings, jaxcopas as jc
+warnings.simplefilter("ignore")
+many, small = jc.simulate(0, {GAMMA}, 100, 4096), jc.simulate(0, {HOMOGENEOUS}, 25, 4096)
+some, few = [a[:512] for a in many], [a[:512] for a in small]
+trials = jc.load_example("hackshaw1998")
+cases = [
+    lambda: jc.fit_batch(*many, selection={GAMMA[:2]}).theta,
+    lambda: jc.fit_batch(*small, selection={GAMMA[:2]}).theta,
+    lambda: jc.fit_batch(*some).theta,
+    lambda: jc.fit_batch(*few).theta,
+    lambda: jc.fit_batch(*some).lr_test(theta={GAMMA[4]}).p_value,
+    lambda: jc.fit_batch(*few).lr_test(theta={GAMMA[4]}).p_value,
+    lambda: jc.copas_shi(trials).theta_grid.ravel(),
+]
 for line in sys.stdin:
-    selection = json.loads(line)
-    some, start = [a[: 4096 if selection else 256] for a in data], time.process_time()
-    theta = jc.fit_batch(*some, selection=selection and tuple(selection)).theta
-    print(json.dumps([time.process_time() - start, theta.tolist()]), flush=True)
+    start, found = time.process_time(), cases[int(line)]()
+    print(json.dumps([time.process_time() - start, found.tolist()]), flush=True)
 """
+CASES = (
+    "curve fixed", "curve fixed, small", "joint", "joint, small", "fit and test",
+    "fit and test, small", "Copas–Shi",
+)  # fmt: skip
 
 
-def ask(worker: subprocess.Popen, selection: object) -> list:
-    print(json.dumps(selection), file=worker.stdin, flush=True)
+def ask(worker: subprocess.Popen, case: int) -> list:
+    print(case, file=worker.stdin, flush=True)
     return json.loads(worker.stdout.readline())
 
 
-def seconds(worker: subprocess.Popen, selection: object) -> float:
-    return ask(worker, selection)[0]
+def seconds(worker: subprocess.Popen, case: int) -> float:
+    return ask(worker, case)[0]
 
 
 def main() -> None:
@@ -44,13 +58,12 @@ def main() -> None:
         workers[side] = subprocess.Popen(
             [python, "-c", WORKER], cwd=checkout, env=settings, **pipes
         )
-    for name, selection in CASES.items():
-        thetas = np.array([ask(worker, selection)[1] for worker in workers.values()])
-        times = medians({side: partial(seconds, w, selection) for side, w in workers.items()}, 9)
-        for (side, time), gap in zip(times.items(), np.abs(thetas - thetas[0]).max(1), strict=True):
-            print(
-                f"{name}, {side}: {time / times[sys.argv[1]]:.2f} of the time, θ within {gap:.1g}"
-            )
+    for case, name in enumerate(CASES):
+        found = np.array([ask(worker, case)[1] for worker in workers.values()])
+        times = medians({side: partial(seconds, w, case) for side, w in workers.items()}, 5)
+        for (side, time), gap in zip(times.items(), np.abs(found - found[0]).max(1), strict=True):
+            share = time / times[sys.argv[1]]
+            print(f"{name}, {side}: {time:.3f} s, {share:.3f} of the time, within {gap:.1g}")
     for worker in workers.values():
         worker.communicate()
 

@@ -4,7 +4,6 @@ import argparse
 import os
 import subprocess
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import jax
@@ -12,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from dense_search import fixed_curve_fit
 from matplotlib.figure import Figure
-from timing import GAMMA, mean_steps, medians, pin, seconds
+from timing import GAMMA, HOMOGENEOUS, mean_steps, medians, pin, seconds
 
 import jaxcopas as jc
 
@@ -37,7 +36,7 @@ def draw(ratios: dict[str, float], path: Path) -> None:
     colours = ["#0072B2" if name.startswith("fit_batch") else "0.6" for name in ratios]
     bars = axes.barh(list(ratios), list(ratios.values()), color=colours, log=True)
     axes.bar_label(bars, fmt="%.3g×", padding=3)
-    axes.set(xlabel="Data sets a second on one core, against the baseline", xlim=(0.5, 1000))
+    axes.set(xlabel="Data sets a second on one core, against the baseline", xlim=(0.5, 1500))
     axes.invert_yaxis()
     axes.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=130)
@@ -51,13 +50,15 @@ def main() -> None:
     pin()
     os.environ["JAXCOPAS_CACHE"] = ""  # So that the first calls include compilation.
     y, se, mask = jc.simulate(0, GAMMA, N=100, replicates=FIXED_SETS)
+    small = jc.simulate(0, HOMOGENEOUS, N=25, replicates=FIXED_SETS)
     pairs = [(y[i][mask[i]], se[i][mask[i]]) for i in range(SLOW_SETS)]
     folder = tempfile.TemporaryDirectory()
     source, target = Path(folder.name, "in.csv"), Path(folder.name, "out.csv")
-    rows = [(i, *study) for i, pair in enumerate(pairs) for study in zip(*pair, strict=True)]
-    np.savetxt(source, rows, "%.17g", ",", header="set,y,se", comments="")
 
-    def in_r(mode: str) -> float:
+    def in_r(mode: str, data: tuple = (y, se, mask)) -> float:
+        sets, studies = np.nonzero(data[2][:SLOW_SETS])
+        rows = np.c_[sets, data[0][sets, studies], data[1][sets, studies]]
+        np.savetxt(source, rows, "%.17g", ",", header="set,y,se", comments="")
         script = Path(__file__).with_name("baseline.R")
         command = ["Rscript", script, mode, source, target, *map(str, CURVE)]
         return float(subprocess.run(command, check=True, capture_output=True).stdout) / SLOW_SETS
@@ -81,19 +82,27 @@ def main() -> None:
         "fit_batch, curve fixed": lambda: seconds(lambda: fit(FIXED_SETS, CURVE)) / FIXED_SETS,
         "fit_batch, joint": lambda: seconds(lambda: fit(JOINT_SETS, None)) / JOINT_SETS,
         "θ interval, curve fixed": lambda: seconds(fit(1024, CURVE).confint) / 1024,
-        "θ interval, joint, χ²": lambda: (
-            seconds(partial(fit(128, None).confint, calibration="chi2")) / 128
+        "θ interval, joint": lambda: seconds(fit(512, None).confint) / 512,
+        "joint fit and the test of θ": lambda: (
+            seconds(lambda: fit(512, None).lr_test(theta=GAMMA[4])) / 512
         ),
+        "small, R": lambda: in_r("paper", small),
+        "small": lambda: seconds(lambda: jc.fit_batch(*small, selection=CURVE)) / FIXED_SETS,
         "bare": bare,
     }
     times = medians(sides, arguments.rounds)
-    floor, ratios = times.pop("bare"), {name: times[BASELINE] / t for name, t in times.items()}
+    floor, small_in_r, small_fit = (times.pop(name) for name in ("bare", "small, R", "small"))
+    ratios = {name: times[BASELINE] / taken for name, taken in times.items()}
     print("| Method | ms a data set | Rate against the baseline |\n|---|---|---|")
     for name, taken in times.items():
         print(f"| {name} | {1e3 * taken:.3g} | {ratios[name]:.3g} |")
     if arguments.plot:
-        draw({name: r for name, r in ratios.items() if "interval" not in name}, arguments.plot)
+        draw({name: r for name, r in ratios.items() if "θ" not in name}, arguments.plot)
 
+    print(f"a θ interval costs {times['θ interval, joint'] / times['fit_batch, joint']:.1f} fits")
+    print(
+        f"N0 = 25, τ = 0, curve fixed: {1e3 * small_fit:.3g} ms, {small_in_r / small_fit:.0f} × R"
+    )
     print(f"bare erfc, exp and logs: {1e9 * floor:.0f} ns a study")
     for name, selection in (("curve fixed", CURVE), ("joint", None)):
         steps = mean_steps(fit(256, selection))

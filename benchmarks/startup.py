@@ -1,41 +1,47 @@
-"""Whole processes on one core, as ratios to importing JAX."""
+"""Whole processes on one core, as ratios to importing JAX.
 
+    python benchmarks/startup.py [CHECKOUT ...]
+
+Each checkout gets a column; by default there is one, for the installed package.
+"""
+
+import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
-from timing import medians, pin, python
+import numpy as np
+from timing import GAMMA, medians, pin, python
 
+import jaxcopas as jc
 from jaxcopas.read.bundled import example_path
 
 
 def main() -> None:
     pin()
-    with tempfile.TemporaryDirectory() as folder:
-        cache = folder
+    checkouts, folder = sys.argv[1:] or [""], tempfile.TemporaryDirectory()
+    y, se, mask = jc.simulate(0, GAMMA, 100, 50)
+    row, studies = list(mask.sum(axis=1)).index(81), Path(folder.name, "81.csv")
+    np.savetxt(studies, np.c_[y[row], se[row]][mask[row]], "%.6f", ",", header="y,se", comments="")
+    commands = {
+        "fit": ("fit", example_path("raudenbush1985"), "--json"),
+        "report": ("report", studies, "-o", Path(folder.name, "report.html")),
+    }
 
-        def run(*arguments: object, fresh: bool = False) -> float:
-            nonlocal cache
-            cache = tempfile.mkdtemp(dir=folder) if fresh else cache
-            return python("-m", "jaxcopas", *arguments, JAXCOPAS_CACHE=cache)[0]
+    def run(checkout: str, name: str) -> float:
+        cache = str(Path(folder.name, f"{name}-{checkouts.index(checkout)}"))
+        # -P keeps the current directory from hiding the checkout.
+        command = "-P", "-m", "jaxcopas", *commands[name]
+        return python(*command, JAXCOPAS_CACHE=cache, PYTHONPATH=checkout)[0]
 
-        def tables() -> float:
-            output = Path(tempfile.mkdtemp(dir=folder))
-            return run("paper-tables", "--estimator", "full:true", "--no-progress", "-o", output)
-
-        sides = {
-            "import jax": lambda: python("-c", "import jax")[0],
-            "fit, first ever": lambda: run(
-                "fit", example_path("raudenbush1985"), "--json", fresh=True
-            ),
-            "fit, again": lambda: run("fit", example_path("raudenbush1985"), "--json"),
-            "fit, another file": lambda: run("fit", example_path("egger2001"), "--json"),
-            "--help": lambda: run("--help"),
-        }
-        times = medians(sides, 5)
-        times |= {"paper-tables, first ever": tables(), "paper-tables, again": tables()}
-    print("| Process | Seconds | Against importing JAX |\n|---|---|---|")
-    for name, taken in times.items():
-        print(f"| {name} | {taken:.2f} | {taken / times['import jax']:.2g} |")
+    sides = {(each, name): partial(run, each, name) for name in commands for each in checkouts}
+    first = medians(sides, 1)
+    again = medians(sides | {"jax": lambda: python("-c", "import jax")[0]}, 3)
+    print(f"import jax: {again['jax']:.2f} s")
+    for name in commands:
+        for when, times in (("first ever", first), ("again", again)):
+            taken = (times[each, name] for each in checkouts)
+            print(f"{name}, {when}:", *(f"{t:.2f} s, {t / again['jax']:.1f}×;" for t in taken))
 
 
 if __name__ == "__main__":

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
+HOMOGENEOUS = (-0.6, 0.8, 0.2, 0.0, 0.4)
 CASES = {"curve fixed": GAMMA[:2], "joint": None}
 CORES = sorted(os.sched_getaffinity(0))
 

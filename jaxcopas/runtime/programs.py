@@ -22,7 +22,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
 }
-# With the first two, a loop of elementwise arithmetic is not vectorised, and takes four times as long.
+# With the first two, a loop of elementwise arithmetic takes several times as long.
 _ELEMENTWISE_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,

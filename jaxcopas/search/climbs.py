@@ -103,7 +103,8 @@ def explore(
 
     settings, plan = map_first(ready, used, recipe.lanes, problems)
     found = _climb(steps, settings, plan, recipe, problems.slack)
-    return *map_first(described, used, recipe.lanes, found, plan, settings), found, plan
+    peaks, best = map_first(described, used, recipe.lanes, found, plan, settings)
+    return peaks, best, found, plan
 
 
 def search(recipe: Recipe, problems: Problem, penalty: Penalty | None) -> tuple[Peak, Peak]:

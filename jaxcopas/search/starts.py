@@ -206,10 +206,11 @@ def _without_slopes(problem: Problem, setting: Setting, every: bool) -> Starts:
     has_warm = ~jnp.isnan(warm[RHO] + warm[THETA]) & (problem.effort != Effort.SKIP)
     wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
     box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
-    index, far_from_zero = np.arange(len(x)), _plainly_heterogeneous(setting) & (not every)
+    index, far_from_zero = jnp.arange(len(x)), _plainly_heterogeneous(setting) & (not every)
     if fixed_curve:
         wanted &= (index <= 3) | ~far_from_zero
-        return Starts(*(each[:, :INTERCEPT] for each in (x, *box)), wanted, (index <= 1) | every)
+        x, lower, upper = (each[:, :INTERCEPT] for each in (x, *box))
+        return Starts(x, lower, upper, wanted, (index <= 1) | every)
     # With τ, N or α held, the starts at τ = 0 are still needed for their curves.
     far_from_zero &= jnp.isnan(setting.held.tau) & ~setting.held_counts.holds_N
     wanted &= np.append(True, table[:, 1] > 0) | ~far_from_zero

@@ -20,6 +20,7 @@ from jaxcopas.runtime.programs import program
 SMOKE = jc.load_example("hackshaw1998")
 Y, SE = SMOKE.y, SMOKE.se
 NAMES = ("theta", "tau", "N")
+WITHOUT_PROBIT = {name: weight for name, weight in DEFAULT_WEIGHTS.items() if name != "probit"}
 
 
 def numbers(result):
@@ -154,7 +155,12 @@ def test_skewed_true_effects_are_not_taken_for_selection():
     rng = np.random.default_rng(7)
     se = rng.uniform(0.1, 0.4, (20, 150))
     y = rng.normal(0.2 + 0.4 * (rng.exponential(size=se.shape) - 1), se)
-    assert np.abs(jc.average(y, se).theta - 0.2).max() < 0.3
+    assert np.abs(jc.average(y, se, models=WITHOUT_PROBIT).theta - 0.2).max() < 0.3
+    # The probit can mimic skew. It then moves the estimate, and the interval must allow for that.
+    lower, upper = jc.average(y, se).confint()
+    assert ((lower < 0.2) & (upper > 0.2)).mean() >= 0.9
+    lower, upper = jc.average(y, se, models=["none", "probit"]).confint()
+    assert ((lower < 0.2) & (upper > 0.2)).mean() < 0.75
 
 
 def test_outliers_count_as_no_selection_in_the_bayes_factor():
@@ -171,8 +177,7 @@ def test_the_probit_restores_coverage_when_publication_rises_smoothly():
         y = rng.normal(0.1, np.hypot(se, 0.2))
         kept = np.flatnonzero(rng.random(400) < ndtr(-0.5 + 0.8 * y / se))[:90]
         sets.append((y[kept], se[kept]))
-    others = [name for name in DEFAULT_WEIGHTS if name != "probit"]
-    results = jc.random_effects(sets), jc.average(sets, models=others), jc.average(sets)
+    results = jc.random_effects(sets), jc.average(sets, models=WITHOUT_PROBIT), jc.average(sets)
     plain, without, default = ((found.confint()[0] < 0.1).mean() for found in results)
     assert plain == 0 and default > without + 0.25
 

@@ -8,6 +8,7 @@ from support import R_PACKAGES, real_data
 
 import jaxcopas as jc
 from jaxcopas.data.errors import InputError
+from jaxcopas.likelihood.copas_shi import narrowing, study_terms
 from jaxcopas.methods.copas_shi.analysis import copas_shi
 from jaxcopas.methods.copas_shi.path import contour_levels, crossings, heading
 
@@ -77,6 +78,25 @@ def test_the_grid_is_indexed_by_gamma1_then_gamma2():
     fit = jc.copas_shi_at(jc.load_example("bcg"), gamma1=result.gamma1[2], gamma2=result.gamma2[15])
     assert result.theta_grid.shape == (20, 20)
     assert result.theta_grid[2, 15] == pytest.approx(fit.theta)
+
+
+@pytest.mark.parametrize("name", ["egger2001", "raudenbush1985", "hackshaw1998"])
+def test_following_peaks_across_the_grid_finds_what_a_search_of_each_curve_does(name):
+    result = analysis(name)
+    each = jc.copas_shi_at(*real_data(name), gamma1=result.gamma1[:, None], gamma2=result.gamma2)
+    np.testing.assert_allclose(result.theta_grid, each.theta, atol=1e-5)
+
+
+def test_closed_form_derivatives_are_the_automatic_ones(x64):
+    def terms(x):
+        u = jax.numpy.array(-0.3)
+        return study_terms(*x, u, narrowing(u), 0.9, 0.5)
+
+    for x in np.array([[0.2, 0.1, 0.7], [-0.4, 0.0, -0.99]]):
+        _, first, second = terms(x)
+        np.testing.assert_allclose(first, jax.grad(lambda x: terms(x).value)(x), rtol=1e-10)
+        hessian = jax.jacfwd(lambda x: jax.numpy.stack(terms(x).first))(x)
+        np.testing.assert_allclose(np.concatenate(second), hessian[np.tril_indices(3)], rtol=1e-10)
 
 
 def test_the_residual_test_is_the_likelihood_ratio():

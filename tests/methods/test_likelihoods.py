@@ -35,3 +35,19 @@ def test_derivatives_are_exact_up_to_the_edges(x64, name):
         for order, exact in enumerate((both(point)[1], hessian(point))):
             rough = central_difference(lambda x, i=order: np.asarray(both(x)[i]), point, 1e-6)
             np.testing.assert_allclose(exact, rough, rtol=1e-5, atol=1e-5, equal_nan=False)
+
+
+@pytest.mark.parametrize("model", [jc.models.Step(), None])
+def test_loglik_with_a_model_and_moderators_is_the_formula(x64, model):
+    x, own = np.linspace(-1, 1, len(Y)), (1, 0.4) if model else INSIDE[:3]
+    mean, sd = -0.2 + 0.1 * x, np.hypot(0.3, SE)
+    if model:
+        chance = 0.4 + 0.6 * special.ndtr((mean - 1.959963984540054 * SE) / sd)
+        h2 = np.sum(np.log(np.where(Y / SE > 1.96, 1, 0.4) / sd) - ((Y - mean) / sd) ** 2 / 2)
+    else:
+        chance, h2 = special.ndtr(own[0] + own[1] / SE), printed_h2(INSIDE, Y - 0.1 * x, SE)
+    # At the mean chance, the weights are equal and h3 is 0.
+    n, N, alpha = len(Y), 30, chance.mean()
+    h1 = np.log(special.binom(N, n)) + (N - n) * np.log1p(-alpha)
+    found = jc.loglik(N, alpha, (*own, 0.3, -0.2, 0.1), Y, SE, model=model, moderators=x)
+    assert found == pytest.approx(h1 + h2, abs=1e-8)

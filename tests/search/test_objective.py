@@ -13,7 +13,7 @@ pytestmark = pytest.mark.usefixtures("x64")
 def both_ways(x, problem):
     setting = prepare(problem, fixed_curve=False)
     automatic = jax.jacfwd(lambda x: objective(x, setting)[:2])(x)
-    return objective(x, setting)[1:3], automatic
+    return objective(x, setting, one_pass=True)[1:3], automatic
 
 
 @pytest.mark.parametrize(

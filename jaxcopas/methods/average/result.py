@@ -180,7 +180,7 @@ class Average:
     @property
     def doubtful(self) -> Any:
         """Whether the integration fell short of its accuracy for θ or a slope."""
-        return self._out(self._found.doubtful.any(axis=1))
+        return self._out(self._found.doubtful.max(axis=1))
 
     def interval_is_doubtful(self, name: str) -> Any:
         """The same for any one interval, such as that of "tau", "N" or "prediction"."""

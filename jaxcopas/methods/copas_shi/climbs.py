@@ -121,7 +121,7 @@ def _starts(frame: Frame, u: Array, narrowed: Array, curve: Curves) -> Array:
     inside, warm = jnp.where(allowed[:, None], inside, jnp.nan), curve.warm
 
     # The wall moves with the curve, so a peak that is followed may have to be put back inside.
-    sign, wall = jnp.sign(warm[:, RHO]), jnp.where(warm[:, RHO] > 0, *walls)
+    sign, wall = jnp.sign(warm[:, RHO]), jnp.where(warm[:, RHO] > 0, walls[0], walls[1])
     at_wall = (jnp.abs(warm[:, RHO]) > edge - 1) & (warm[:, TAU] < 0.01)
     theta = jnp.where(at_wall & (sign * warm[:, THETA] > wall), sign * wall, warm[:, THETA])
     return jnp.concatenate([warm.at[:, THETA].set(theta), plain, inside])

@@ -109,9 +109,8 @@ class Engine:
             return block
 
         for width, places in self.data.groups(rows):
-            block, lanes = layout(
-                width, jax.default_backend(), len(places), jax.local_device_count()
-            )
+            backend = jax.default_backend()
+            block, lanes = layout(width, backend, len(places), jax.local_device_count())
             lanes = max(lanes // model.work, 1) if model else lanes
             if function is search:
                 recipe = Recipe(

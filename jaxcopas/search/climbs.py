@@ -74,7 +74,9 @@ def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, slack: Arr
             solver, task, plan.wanted, plan.leads, recipe.lanes, slack, steps.hopeless
         )
     evaluate = jax.jit(steps.objective)
-    found = run_each(recipe.solver, evaluate, task, plan.wanted.ravel(), recipe.lanes)
+    # Climbs that run together all wait for the slowest line search, even once they have ended.
+    lanes = 1 if jax.default_backend() == "cpu" else recipe.lanes
+    found = run_each(recipe.solver, evaluate, task, plan.wanted.ravel(), lanes)
     return jax.tree.map(lambda a: a.reshape(-1, count, *a.shape[1:]), found)
 
 

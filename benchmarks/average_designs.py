@@ -78,8 +78,8 @@ def designs(half: str) -> dict[str, list[Drawn]]:
     copas = map(_copas, tuning_designs()[:36] if tuning else reference_designs())
     return {
         "Copas": [design for design in copas if design.own is not None],
-        "smooth": _random(11 if tuning else 32, 128, selected=True),
-        "no selection": _random(13 if tuning else 34, 24, selected=False),
+        "smooth": _random(11 if tuning else 42, 128, selected=True),
+        "no selection": _random(13 if tuning else 44, 24, selected=False),
     }
 
 

@@ -47,16 +47,17 @@ def two_groups(u, theta, tau):
     return share, (mean, variance), (mean + gap, variance + added * (1 - c**2) / share)
 
 
+def probit_parameters(u):
+    return ndtri(0.1 + 0.35 * u[0]), 0.5 + 0.8 * u[1], 0.1 * u[2]
+
+
 def selection(name, u, extremes, theta, tau):
     """The function that gives π and q for one study."""
     if name == "copas":
         p = 0.1 + 0.9 * u[0]
         low, high = ndtri(p), ndtri(jnp.minimum(p + (1 - p) * u[1] ** 0.5, 1 - 1e-15))
     elif name == "probit":
-        b, floor = 0.5 + 0.8 * u[1], 0.1 * u[2]
-        least = ndtri(0.18) * jnp.sqrt(1 + b**2 + (b * tau) ** 2) - b * theta
-        gap = ndtri(0.1 + 0.35 * u[0]) - least
-        a = least + (gap + jnp.sqrt(gap**2 + 0.1)) / 2
+        a, b, floor = probit_parameters(u)
 
     def chances(y, s):
         sd = jnp.sqrt(tau**2 + s**2)
@@ -100,6 +101,9 @@ def log_posterior(name, data, x):
         null, density(x[0]), 0.8 * density(theta / 3) / 3 + 0.6 / jnp.pi / (9 + theta**2)
     )
     prior *= 2 / jnp.pi * tau / (1 + tau**2) * jnp.prod(u * (1 - u))
+    if name == "probit":
+        a, b, _ = probit_parameters(u)
+        prior *= ndtr(10 * ((a + b * theta) / jnp.sqrt(1 + b**2 + (b * tau) ** 2) - ndtri(0.15)))
     chances = selection(name, u, extremes, theta, tau)
 
     def add(i, total):

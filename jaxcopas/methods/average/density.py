@@ -139,6 +139,7 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
     scale = jax.tree.map(of_job, sets.scale)._replace(effect=coefficients[0], tau2=tau2)
     own = mechanism.parameters(uniform, scale)
     log_prior = _log_cauchy(tau, of_job(sets.tau_scale), 2 * jacobian)
+    log_prior += mechanism.log_plausibility(own, scale)
     log_prior += sum(jnp.where(idle, _log_normal(shifts), log_priors)) + sum(_log_normal(normals))
 
     def mean(x: tuple[Array, ...]) -> Array:

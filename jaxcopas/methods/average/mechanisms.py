@@ -16,7 +16,7 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
+from jaxcopas.likelihood.normal import LOG_SQRT_2PI, log_ndtr, ndtr
 from jaxcopas.models import Copas, Custom, Probit, Step
 
 _SIGNIFICANT = NormalDist().inv_cdf(0.975)
@@ -65,6 +65,10 @@ class Mechanism:
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
         return None
+
+    def log_plausibility(self, own: Any, scale: Scale) -> Any:
+        """The logarithm of a factor, at most 1, that cuts implausible values out of the prior."""
+        return 0.0
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """log π."""
@@ -173,24 +177,26 @@ class ProbitPrior(_OfModel):
 
     model: Probit = Probit()
     name, size = "probit", 3
-    chances, slopes, highest_floor, least_share = (0.1, 0.45), (0.5, 1.3), 0.1, 0.18
+    chances, slopes, highest_floor, least_share = (0.1, 0.45), (0.5, 1.3), 0.1, 0.15
     far_peaks = ((-1.3, 0.7, 0, 0, -1.5),)
 
     @property
     def prior(self) -> str:
         return (
             "the chance is f + (1 - f) Phi(a + b z), with Phi(a) from {:g} to {:g}, b from {:g} "
-            "to {:g} and f from 0 to {:g}, each uniform; a is raised smoothly where Phi(a + b z) "
-            "would average under {:g} for a typical study"
+            "to {:g} and f from 0 to {:g}, each uniform; values at which Phi(a + b z) would "
+            "average under {:g} for a typical study are cut out, with their weight"
         ).format(*self.chances, *self.slopes, self.highest_floor, self.least_share)
 
     def parameters(self, uniform: Array, scale: Scale) -> Any:
         a, b = ndtri(_between(*self.chances, uniform[0])), _between(*self.slopes, uniform[1])
-        spread = jnp.sqrt(1 + b * b * (1 + scale.tau2))
-        least = NormalDist().inv_cdf(self.least_share) * spread - b * scale.effect
-        # The larger of the two, without a kink that would mislead Laplace's method.
-        raised = (a + least + jnp.sqrt((a - least) ** 2 + 0.1)) / 2
-        return raised, b, self.highest_floor * uniform[2]
+        return a, b, self.highest_floor * uniform[2]
+
+    def log_plausibility(self, own: Any, scale: Scale) -> Any:
+        a, b, _ = own
+        typical = (a + b * scale.effect) * lax.rsqrt(1 + b * b * (1 + scale.tau2))
+        # A soft edge, since a sharp one would mislead Laplace's method.
+        return log_ndtr((typical - NormalDist().inv_cdf(self.least_share)) / 0.1)
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         a, b, floor = own

@@ -41,15 +41,15 @@ def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> S
     with_counts = bool(penalty and penalty.uses_counts)
 
     def plan(problem: Problem, setting: Any) -> Starts:
-        plain = starts(problem, setting, every=penalty is not None)
+        # The shortcuts were measured on ℓ alone, without moderators.
+        plain = starts(problem, setting, every=bool(penalty or setting.frame.slopes))
         return with_count_variables(plain, setting) if with_counts else plain
 
+    plain_loss = partial(objective, one_pass=recipe.one_pass and not exact)
     return Steps(
         partial(prepare, fixed_curve=recipe.fixed_curve, profile_counts=not with_counts),
         plan,
-        partial(penalised_objective, penalty)
-        if penalty
-        else partial(objective, one_pass=recipe.one_pass and not exact),
+        partial(penalised_objective, penalty) if penalty else plain_loss,
         summit.describe,
         None if recipe.fixed_curve or penalty else summit.on_plateau,
     )

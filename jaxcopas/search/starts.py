@@ -186,7 +186,7 @@ def _with_slopes(plan: Starts, problem: Problem, frame: Frame) -> Starts:
 
 
 def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
-    """The starts of one problem. With `every`, none is skipped for being needless to ℓ alone."""
+    """The starts of one problem. With `every`, none is skipped or given up early."""
     plan = _without_slopes(problem, setting, every)
     return _with_slopes(plan, problem, setting.frame) if setting.frame.slopes else plan
 

@@ -211,10 +211,8 @@ def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> Non
             wanted[place, weights[place] > 0] = found.wanted[steering].max(axis=0)
         unsettled = into.error[rows, group][:, steering].max(axis=1) > _ENOUGH * aim
         again = mixture.poorly_fitted(_TAIL) * 2 * mixture.each("count")
-        wanted, unsettled = (
-            np.maximum(wanted * unsettled[:, None], again),
-            unsettled | again.any(axis=1),
-        )
+        wanted = np.maximum(wanted * unsettled[:, None], again)
+        unsettled |= again.any(axis=1)
     impossible = rows[mixture.log_joint().max(axis=1) <= IMPOSSIBLE]
     for values in (into.mean, into.sd, into.quantiles, into.error):
         values[impossible] = np.nan

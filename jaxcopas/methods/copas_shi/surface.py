@@ -37,9 +37,9 @@ class Surface:
         return KDTree(self._places).query(places, _NEIGHBOURS)[1]
 
     def _continue_to(self, places: np.ndarray) -> Summit:
-        warm = (
-            self._peaks[self._nearest(places)].swapaxes(1, 2).reshape(len(places), WARM_STARTS, -1)
-        )
+        # The nearest curve's highest peak comes first, and leads the other climbs.
+        warm = self._peaks[self._nearest(places)].swapaxes(1, 2)
+        warm = warm.reshape(len(places), WARM_STARTS, -1)
         alike = ~apart(warm[:, :, None], warm[:, None]) & ~np.isnan(warm[:, None, :, 0])
         warm[np.tril(alike, -1).any(axis=2)] = np.nan
         return maximise(self._studies, *curves_at(self._grid, places), warm=warm)

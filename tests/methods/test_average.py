@@ -198,6 +198,7 @@ def test_moderators_are_recovered_in_their_own_units():
     decades = jc.average(y, se, kept, moderators={"year": (year - 2000) / 10}, models=models)
     assert decades.confint("year") == pytest.approx(10 * np.array(found.confint("year")))
     assert "Slope of year" in str(found)
+    assert "of a moderator: 80% normal and 20% Cauchy" in str(found)
 
 
 def test_copies_within_a_cluster_add_no_certainty():

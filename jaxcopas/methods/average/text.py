@@ -64,7 +64,7 @@ def _prior_lines(result: Any) -> list[str]:
         f"tau: half-Cauchy with scale {scale('tau_scale')}",
     ]
     if "slope_scale" in priors:
-        lines.append(f"slopes, per SD of a moderator: the same with scale {scale('slope_scale')}")
+        lines.append(f"slopes, per SD of a moderator: {WIDE_NORMAL}, scale {scale('slope_scale')}")
     lines.append(f"selection favours {_DIRECTIONS.get(given.favours, f'{given.favours} results')}")
     lines += [
         f"{name} ({part['weight']:.0%}): {part['prior']}"

@@ -82,9 +82,8 @@ def crossings(
     for _ in range(_REFINEMENTS):
         width /= _PARTS
         inside = near[:, None] + width * np.arange(1, _PARTS)
-        beyond = (theta_at(inside.ravel()).reshape(inside.shape) > levels[:, None]) != began_above[
-            :, None
-        ]
+        above = theta_at(inside.ravel()).reshape(inside.shape) > levels[:, None]
+        beyond = above != began_above[:, None]
         near += width * (beyond.cumsum(axis=1) == 0).sum(axis=1)
     distances, kept = np.unique(near + width, return_index=True)
     return distances, levels[kept]

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 import click
+import numpy as np
 
 from jaxcopas.cli.flags import (
     bootstrap_flags,
@@ -15,10 +16,29 @@ from jaxcopas.cli.flags import (
     region_flags,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.studies import Studies
+from jaxcopas.search.problem import Region
 
 
 def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
     return named_numbers(text, "theta=0 or theta=0,tau=0.1") if text else {}
+
+
+def _check_hypothesis(test: dict[str, float], studies: Studies, options: dict[str, Any]) -> None:
+    """Refuse an unknown name or an impossible value before the wait for a fit."""
+    from jaxcopas.inference.options import checked_options
+    from jaxcopas.inference.profiles import held_values
+
+    region = Region(*(options[name] for name in Region._fields))
+    slopes = () if studies.moderators is None else studies.moderators.names
+    checked = checked_options(
+        1, options["method"], options["selection"], region, model=options["model"], slopes=slopes
+    )
+    try:
+        held_values(test, checked, np.arange(1))
+    except InputError as error:
+        raise click.BadParameter(str(error), param_hint="--test") from None
 
 
 @click.command(context_settings={"show_default": True})
@@ -68,10 +88,9 @@ def fit(
     settings = {key: options.pop(key) for key in ("cuts", "favours", "monotone")}
     given = {key: value for key, value in settings.items() if value is not None}
     options["model"] = model_named(options["model"], given)
+    if test:
+        _check_hypothesis(test, studies, options)
     result = fit_studies(studies, **options)
-    if unknown := test.keys() - result.parameters.keys():
-        names = ", ".join(result.parameters)
-        raise click.BadParameter(f"{min(unknown)} is not among {names}", param_hint="--test")
     summary = summarise(result, level, wald, average=average)
     if bias_test:
         summary = replace(summary, bias_test=result.bias_test(replicates, seed))

@@ -22,13 +22,14 @@ def together(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
 def named_numbers(text: str, example: str) -> dict[str, float]:
     """NAME=VALUE pairs, separated by commas."""
     try:
-        pairs = [part.split("=") for part in text.split(",")]
-        values = {name.strip(): float(value) for name, value in pairs}
+        parts = [part.split("=") for part in text.split(",")]
+        pairs = [(name.strip(), float(value)) for name, value in parts]
     except ValueError:
         raise click.BadParameter(f"write it as {example}") from None
-    if len(values) < len(pairs):
-        raise click.BadParameter("something is named twice")
-    return values
+    names = [name for name, _ in pairs]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise click.BadParameter(f"{repeated[0]!r} is named twice")
+    return dict(pairs)
 
 
 def _numbers(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:

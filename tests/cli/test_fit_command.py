@@ -55,6 +55,22 @@ def test_refusals_go_to_standard_error(tmp_path):
         assert message in result.stderr
 
 
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--test thet=0", "'tau', 'theta', not 'thet'"),
+        ("--test rho=0.5 --model step", "not 'rho'"),
+        ("--test tau=-1", "tau must be at least 0"),
+        ("--test rho=0.7 --max-rho 0.5", "within max_rho"),
+        ("--test tau=0,theta=0,theta=1", "'theta' is named twice"),
+    ],
+)
+def test_a_hypothesis_is_refused_before_fitting(monkeypatch, flags, message):
+    monkeypatch.setattr("jaxcopas.methods.fitting.fit_all", lambda *_: pytest.fail("it fitted"))
+    result = run("fit", example_path("bcg"), *flags.split())
+    assert result.exit_code == 2 and "--test" in result.stderr and message in result.stderr
+
+
 def test_methods_tests_and_influence():
     path = example_path("egger2001")
     flags = "--bias-test --test theta=0 --replicates 99 --influence --json".split()

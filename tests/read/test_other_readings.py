@@ -385,6 +385,7 @@ REFUSED = [
     (table("Study,TP,FP,FN,TN", *COUNTS), {}, "diagnostic"),
     (table("Study,TE,seTE,treat1,treat2", Y, SE, "A|A|B|C|A", "B|C|C|D|D"), {}, "networks"),
     (table("Study,MD,SE,Comparison", Y, SE, "A vs B|A vs B|B vs C|A vs C|A vs B"), {}, "networks"),
+    ("Comparison,Study,MD,SE\nA vs B,X,1,1\nB vs C,Y,-1,2\nA vs C,Z,2,1\n", {}, "networks"),
     (
         table("Study,A events,A n,B events,B n,Placebo events,Placebo n", *COUNTS, E1, N1),
         RR,

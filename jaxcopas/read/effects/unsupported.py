@@ -134,7 +134,8 @@ def _comparisons(columns: Columns, records: list[Record]) -> set[tuple[str, str]
     if treatments := _treatments(columns):
         pairs = {(r.row.text(treatments[0]), r.row.text(treatments[1])) for r in records}
     else:
-        column = next((c for c in map(columns.table.find, ("comparison", "contrast")) if c), None)
+        found = map(columns.table.find, ("comparison", "contrast"))
+        column = next((c for c in found if c is not None), None)
         parts = (re.split(r"(?i) (?:vs?\.?|versus) |:", r.row.text(column)) for r in records)
         pairs = {(part[0], part[1]) for part in parts if len(part) == 2}
     folded = {(first.strip().casefold(), second.strip().casefold()) for first, second in pairs}

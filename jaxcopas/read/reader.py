@@ -26,7 +26,7 @@ def read_studies(
     outcome: str | None = None,
     subgroup: str | None = None,
     sheet: str | int | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Mapping[str, str | int] | None = None,
     scale: str | None = None,
     ci_level: float | None = None,
     decimal: str | None = None,
@@ -45,14 +45,14 @@ def read_studies(
         The path of a CSV, TSV or xlsx file, or a pandas data frame.
     measure
         What to compute: "OR", "RR", "RD" or "PETO" from counts, "IRR" from events and person-time,
-        "MD", "SMD" or "ROM" from means, "ZCOR" from correlations. With ready estimates it only
-        says what they are, and may also be "HR".
+        "MD", "SMD" or "ROM" from means, "ZCOR" from correlations, "HR", "PETO" or "OR" from O-E.
+        With ready estimates it only says what they are.
     outcome, subgroup
         Which to read, where the table holds several. RevMan's outcomes also go by number, "1.2".
     sheet
         A workbook's sheet, by name or by position from 1.
     columns
-        Headings by role, such as ``{"effect": "Beta", "se": "Error"}``.
+        Headings, or positions from 1, by role, such as ``{"effect": "Beta", "se": 3}``.
     scale
         "ratio" if the estimates are ratios whose logarithm is to be taken, "as-is" if not.
     ci_level

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
 
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.read.measures import MEASURES, measure_named
@@ -47,7 +49,7 @@ class Request:
     outcome: str | None = None
     subgroup: str | None = None
     sheet: str | int | None = None
-    columns: Mapping[str, str] = field(default_factory=dict)
+    columns: Mapping[str, Any] = field(default_factory=dict)
     scale: str | None = None
     ci_level: float | None = None
     decimal: str | None = None
@@ -72,14 +74,16 @@ class Request:
         for role in self.columns:
             if role not in ROLES:
                 raise InputError(f"{role!r} is not a role; choose from {', '.join(ROLES)}")
+        self.columns = {role: str(name) for role, name in self.columns.items()}
         for flag, value, choices in (
             ("--scale", self.scale, SCALES),
             ("--decimal", self.decimal, DECIMAL_MARKS),
         ):
             if value is not None and value not in choices:
                 raise InputError(f"{flag} must be {' or '.join(choices)}, not {value!r}")
-        if self.ci_level is not None and not 0.5 <= self.ci_level < 1:
-            raise InputError(f"--ci-level must be a fraction such as 0.9, not {self.ci_level!r}")
+        level = self.ci_level
+        if level is not None and not (isinstance(level, Real) and 0.5 <= level < 1):
+            raise InputError(f"--ci-level must be a fraction such as 0.9, not {level!r}")
 
     @property
     def most_rows(self) -> int:

@@ -152,6 +152,7 @@ REFUSALS = [
     (PLAIN + PLAIN, {}, "second table"),
     (PLAIN.replace("A", '"A').replace("B", 'B"'), {}, "quotation mark"),
     (PLAIN, {"columns": {"se": "absent"}}, "'absent'"),
+    (PLAIN, {"ci_level": "90%"}, "a fraction such as 0.9"),
     (PLAIN, {"outcome": "Pain"}, "--outcome-column"),
     ("study,yi,sei\nA,1,1\n", {}, "at least 3"),
     ("study,outcome,yi,sei\nA,Pain,1,1\nA,Sleep,1,1\n", {}, "'Sleep'"),
@@ -194,6 +195,11 @@ def test_limits_headed_by_their_quantiles(read):
     text = intervals("study,OR 60 days,5%,95%", z=1.644853627)
     columns = {"effect": "OR 60 days", "lower": "5%", "upper": "95%"}
     assert read(text, measure="OR", columns=columns).se == pytest.approx(SE)
+
+
+def test_columns_by_position(read):
+    studies = read("study,Gain,Spread\n" + BODY, columns={"effect": 2, "se": "3"})
+    assert (studies.y.tolist(), studies.se.tolist()) == (Y, SE)
 
 
 def test_correlations_with_intervals(read):

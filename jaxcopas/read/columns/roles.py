@@ -24,8 +24,7 @@ class Columns:
         self.table = table
         self._samples: dict[int, list[Cell]] = {}
         self.named = {
-            role: self._locate(f"--{role}-column", str(name))
-            for role, name in request.columns.items()
+            role: self._locate(f"--{role}-column", name) for role, name in request.columns.items()
         }
         self.moderators = [self._locate("--moderator", str(name)) for name in request.moderators]
         self.cluster = (

@@ -77,8 +77,8 @@ def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
         f"precise study had a chance of publication of at least {percent(region.min_probability)}, "
         f"that the probit of this chance had a slope on 1/SE between 0 and {region.max_slope:g} "
         "times the median standard error, and that the correlation was at most "
-        f"{region.max_rho:g} in size. Intervals are {percent(summary.level)} intervals "
-        f"({interval_name(summary)})."
+        f"{region.max_rho:g} in size. This model's {percent(summary.level)} intervals are by "
+        f"{interval_name(summary)}."
     ]
     if summary.average:
         priors, scale = summary.average.priors, axis_name(summary.fit.studies)
@@ -110,12 +110,17 @@ def _checks(analysis: Analysis, cite: _Citations) -> list[str]:
             "We tested for publication bias by a likelihood ratio, calibrated by "
             f"{analysis.replicates:,} parametric bootstrap samples (seed {analysis.seed})."
         )
-    left_out = ", and left out each study in turn" * (analysis.effects_without is not None)
+    steps = [
+        "relaxed each assumed limit",
+        "varied the minimum chance of publication from 100% to "
+        f"{percent(analysis.by_region.probability.min())}",
+        f"imposed {analysis.imposed.theta[1:].size} fixed patterns of selection",
+    ]
+    if analysis.effects_without is not None:
+        steps.append("left out each study in turn")
     return [
         *sentences,
-        "As sensitivity analyses we relaxed each assumed limit, varied the minimum chance of "
-        f"publication from 100% to {percent(analysis.by_region.probability.min())}, imposed "
-        f"{analysis.imposed.theta[1:].size} fixed patterns of selection{left_out}.",
+        f"As sensitivity analyses we {listed(steps, ', and ')}.",
         f"We used jaxcopas {__version__} {cite('software')}.",
     ]
 

@@ -68,6 +68,7 @@ def test_methods_say_what_was_done_to_the_data_and_how_to_repeat_it(counts):
     page = (counts / "out.html").read_text(encoding="utf-8")
     methods = words(page[page.index("Methods, to") : page.index("Appendix")])
     assert "0.5 was added to each cell" in methods and "We left out" in methods
+    assert "This model's 95% intervals are by profile likelihood" in methods
     command = shlex.split(unescape(re.search("<code>(.*)</code>", page)[1]))
     assert command[:3] == ["jaxcopas", "report", "trials.csv"] and str(counts) not in page
     given = main.commands["report"].make_context("report", command[2:]).params
@@ -129,7 +130,7 @@ def test_report_of_identical_studies_says_what_is_undefined(tmp_path):
 
 def test_report_with_moderators_and_clusters_uses_only_methods_that_allow_for_them(tmp_path):
     studies = jc.load_example("egger2001")
-    design = {"dose": np.arange(16.0) % 5, "lab": np.arange(16) // 2}
+    design = {"dose": 100 + np.arange(16.0) % 5, "lab": np.arange(16) // 2}
     flags = "--moderator dose --cluster lab --measure OR --no-average".split()
     text = words(report(tmp_path, {"yi": studies.y, "sei": studies.se} | design, *flags))
     fit = jc.fit(studies, moderators={"dose": design["dose"]}, cluster=design["lab"])
@@ -137,6 +138,7 @@ def test_report_with_moderators_and_clusters_uses_only_methods_that_allow_for_th
     assert f"Factor for dose {np.exp(fit.slopes['dose']):.2f}" in text
     assert "16 effects in 8 clusters" in text and "Trim and fill" not in text
     assert "bootstrap samples" not in text and "--bias-test" not in text
+    assert "intercept" not in text.casefold()  # No dose is near 0.
 
 
 def test_a_fit_of_another_model_is_not_reported_in_silence(tmp_path):

@@ -17,6 +17,7 @@ from jaxcopas.display.scales import Scale
 from jaxcopas.inference.drawing import chances
 from jaxcopas.methods.copas_shi import analysis
 from jaxcopas.methods.copas_shi.analysis import CopasShi
+from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
 from jaxcopas.methods.fitting import as_studies
 from jaxcopas.methods.sensitivity import Imposed, Sensitivity, region_sensitivity
 from jaxcopas.report.style import (
@@ -116,7 +117,8 @@ def _against_chance(axes: Axes, result: Sensitivity, imposed: Imposed | None) ->
             theta = extreme.reduce(imposed.theta, axis=1)
             axes.plot(imposed.probability, theta, "--", color=THIRD, label=label)
         if imposed.tipping_point is not None:
-            axes.axvline(imposed.tipping_point, color=THIRD, linestyle=":")
+            # Wider gaps let the other line show through where the two coincide.
+            axes.axvline(imposed.tipping_point, color=THIRD, linestyle=(0, (1, 4.3)))
         legend(axes, columns=2)
     effect_axis(axes.yaxis, result.scale)
 
@@ -163,21 +165,20 @@ def copas_shi(result: CopasShi | Fit | Studies, *, studies: Studies | None = Non
     if not isinstance(result, CopasShi):
         studies = as_studies(result)
         result = analysis.copas_shi(studies)
-    scale = Scale("θ") if studies is None else Scale.of(studies)
-    name = scale.name if studies is None else scale.title
+    scale = Scale() if studies is None else Scale.of(studies)
     figure, (grid, effect, test) = new_figure(9, 3.2, 3)
     path = result.path
     _contours(grid, result.gamma1, result.gamma2, result.theta_grid.T, scale)
     grid.plot(path.gamma1[1:], path.gamma2[1:], "ko-", markersize=3, linewidth=0.8)
-    grid.set(xlabel="γ1", ylabel="γ2", title=f"{name}, and the path")
+    grid.set(xlabel="γ1", ylabel="γ2", title="The effect, and the path")
     chance = path.probability_least_precise
     effect.fill_between(chance, path.lower, path.upper, color=CORRECTED, alpha=0.2)
     effect.plot(chance, path.theta, "o-", color=CORRECTED, markersize=3)
-    effect_axis(effect.yaxis, scale, name)
+    effect_axis(effect.yaxis, scale, "θ" if studies is None else None)
     test.plot(chance, path.p_residual, "o-", color=CORRECTED, markersize=3)
     for axes, title, line in (
         (effect, "With its 95% interval", 0),
-        (test, "p of residual asymmetry", 0.1),
+        (test, "p of residual asymmetry", SIGNIFICANCE),
     ):
         axes.axhline(line, color="0.4", linewidth=1)
         if result.adjusted is not None:

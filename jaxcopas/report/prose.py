@@ -3,6 +3,7 @@
 import math
 
 from jaxcopas.display.numbers import listed, p_value, percent
+from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
 from jaxcopas.methods.review import Analysis, is_borderline
 from jaxcopas.methods.sensitivity import Imposed, Sensitivity
 from jaxcopas.results.answer import asymmetry_test
@@ -95,7 +96,7 @@ def copas_shi(analysis: Analysis) -> str:
     else:
         outcome = (
             "The adjusted estimate, marked ←, is the first that leaves no clear asymmetry in the "
-            "funnel (p above 0.1)."
+            f"funnel (p above {SIGNIFICANCE:g})."
         )
     return " ".join(
         [intro + outcome, *(n for n in classic.notes[1:] if n not in analysis.summary.doubts)]

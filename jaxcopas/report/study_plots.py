@@ -45,7 +45,8 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
         axes.fill_betweenx(deepest, -edge, edge, facecolor=shade, linewidth=0, label=label)
     axes.plot(studies.y, studies.se, "ko", markersize=3.5, label=f"Published: {fit.n:,}", zorder=3)
     if len(y):
-        label = f"Missing, simulated: {len(y):,}"
+        missing = round(fit.N - fit.n)
+        label = f"Missing, simulated: {len(y):,}" + f" of {missing:,}" * (missing > len(y))
         axes.plot(y, se, "o", color=CORRECTED, fillstyle="none", markersize=3.5, label=label)
     corrected = fit.theta + fit.beta @ centre(studies)
     plain = central_effect(random_effects(studies), studies).estimate
@@ -75,5 +76,5 @@ def influence(fit: Fit) -> Figure:
             axes.set_xlabel("Influence, ∂θ/∂y")
         else:
             scale = Scale.of(fit.studies)
-            effect_axis(axes.xaxis, scale, f"{scale.title} without the study")
+            effect_axis(axes.xaxis, scale, f"{scale.title}\nwithout the study")
     return figure

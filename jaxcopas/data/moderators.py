@@ -159,10 +159,6 @@ class Moderators:
     def names(self) -> tuple[str, ...]:
         return self.coding.names
 
-    def row(self, values: Mapping[str, Any]) -> np.ndarray:
-        """The coded row of a study with these values, such as {"year": 1990, "design": "rct"}."""
-        return self.coding.row(values)
-
     @cached_property
     def matrix(self) -> np.ndarray:
         parts = []

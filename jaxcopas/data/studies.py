@@ -12,6 +12,7 @@ from jaxcopas.data.moderators import Moderators, checked_cluster, checked_modera
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import axis_name
+from jaxcopas.display.scales import Scale
 
 
 @displayed
@@ -58,9 +59,7 @@ class Studies:
 
     def back_transform(self, values: Any) -> Any:
         """Effects on the scale that is reported: ratios, correlations, or else unchanged."""
-        undo = {"exp": np.exp, "tanh": np.tanh, None: np.positive}[self.transform]
-        with np.errstate(over="ignore"):
-            return undo(np.asarray(values, dtype=float))
+        return Scale.of(self).natural(np.asarray(values, dtype=float))
 
     def name(self, index: int) -> str:
         """A study as messages refer to it."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcopas.display.numbers import measure_name, shown
 
 _UNDO: dict[str | None, Any] = {"exp": np.exp, "tanh": np.tanh, None: np.positive}
-_CORRELATIONS = np.array([0.2, 0.4, 0.6, 0.8, 0.9, 0.95, 0.99, 0.999])
+_CORRELATIONS = np.array([0.4, 0.8, 0.95, 0.999])
 
 
 def _round_values(low: float, high: float, most: int) -> np.ndarray:
@@ -70,7 +70,7 @@ class Scale(NamedTuple):
         if self.transform == "exp" and high - low > math.log(8):
             values = _round_ratios(low, high, most)
         elif self.transform == "tanh" and max(-low, high) > 1.3 and high - low > 1:
-            values = np.r_[0, _CORRELATIONS[1::2], -_CORRELATIONS[1::2]]
+            values = np.r_[0, _CORRELATIONS, -_CORRELATIONS]
             values = np.sort(values[(values >= math.tanh(low)) & (values <= math.tanh(high))])
         elif (ends := self.natural(np.array([low, high])))[0] < ends[1] < math.inf:
             values = _round_values(ends[0], ends[1], most)

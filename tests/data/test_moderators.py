@@ -22,14 +22,14 @@ def test_categories_are_coded_against_their_first_level():
         [2001, 1, 0],
         [1999, 0, 1],
     ]
-    assert moderators.row({"design": "Survey", "year": 2000}).tolist() == [2000, 0, 1]
+    assert moderators.coding.row({"design": "Survey", "year": 2000}).tolist() == [2000, 0, 1]
     for values, message in [
         ({"year": 1}, "'design' has none"),
         ({"year": 1, "design": "x"}, "must be one of"),
         ({"dose": 1}, "'dose' is not a moderator"),
     ]:
         with pytest.raises(jc.InputError, match=message):
-            moderators.row(values)
+            moderators.coding.row(values)
     ordered = pd.Categorical(DESIGN, ["unused", "rct", "cohort", "Survey"])
     studies = checked_studies(Y, SE, cluster=IDS).with_design({"design": ordered})
     assert studies.moderators.names == ("design[cohort]", "design[Survey]")

@@ -153,7 +153,7 @@ class Columns:
         rows = self.table.rows
         if role == "study":
             columns = [column for column in columns if self.is_text(column)] or columns
-        ranks = [(self.meanings[column] or Meaning(role)).rank for column in columns]
+        ranks = [self.meaning_at(column).rank for column in columns]
         first, *rivals = (c for c, rank in zip(columns, ranks, strict=True) if rank == min(ranks))
         differ = any(row.at(rival) != row.at(first) for rival in rivals for row in rows)
         if differ and (role not in TEXT_ROLES or role == "outcome"):

@@ -105,7 +105,7 @@ def _on_one_scale(
 def _prefer_ratio_to_its_log(source: Records) -> None:
     """A lone interval beside 'OR' and 'log OR' is that of the ratio, unless it is headed log."""
     columns = source.columns
-    scales = {c: getattr(columns.meanings[c], "scale", None) for c in columns.candidates["effect"]}
+    scales = {c: columns.meaning_at(c).scale for c in columns.candidates["effect"]}
     if set(scales.values()) == {"ratio", "log"} and columns.meaning("lower").scale != "log":
         columns.candidates["effect"] = [c for c, scale in scales.items() if scale == "ratio"]
 

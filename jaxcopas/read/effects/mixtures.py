@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.headings.meanings import meaning_of, split_qualifier
+from jaxcopas.read.headings.qualifiers import quantity_of
 from jaxcopas.read.headings.words import words
 from jaxcopas.read.measures import RATIOS, measure_named, squeezed
 from jaxcopas.read.request import listed
@@ -117,7 +118,7 @@ def stated_measure(source: Records, records: list[Record]) -> str | None:
 
 def check_statistics(source: Records, records: list[Record], role: str) -> None:
     """Refuse means or spreads that a column such as 'SD or SE' says are something else."""
-    columns, expected = source.columns, role.rstrip("12")
+    columns, expected = source.columns, quantity_of(role)
     family = {"mean", "median"} if expected == "mean" else {"sd", "se", "variance", "range"}
     for column, mentions, _ in _describing(source, records, lambda t: _named_in(t, _STATISTICS)):
         others = [mentions[kind] for kind in mentions if kind in family - {expected}]

@@ -3,6 +3,8 @@
 import re
 from collections.abc import Mapping, Sequence
 
+from jaxcopas.read.headings.qualifiers import quantity_of
+
 _CODE = re.compile(r"-[19]|9|-?(9+[6-9]|88+|77+|666+)|-?9+\.9+")
 
 
@@ -19,14 +21,14 @@ def suspected_codes(studies: Sequence[Mapping[str, float]]) -> list[tuple[int, s
             if (value == -1 or abs(value) >= 9) and _CODE.fullmatch(f"{value:.15g}"):
                 suspects.append((index, role))
             else:
-                low, high = ordinary.get(role.rstrip("12"), (value, value))
-                ordinary[role.rstrip("12")] = min(low, value), max(high, value)
+                low, high = ordinary.get(quantity_of(role), (value, value))
+                ordinary[quantity_of(role)] = min(low, value), max(high, value)
 
     def is_out_of_place(index: int, role: str) -> bool:
-        value, quantity = studies[index][role], role.rstrip("12")
+        value, quantity = studies[index][role], quantity_of(role)
         low, high = ordinary.get(quantity, (value, value))
         largest = max(-low, high)
-        alike = {other.rstrip("12") for other, x in studies[index].items() if x == value}
+        alike = {quantity_of(other) for other, x in studies[index].items() if x == value}
         if abs(value) >= 99 and len(alike) > 1:
             return True
         if is_blatant(value):

@@ -14,7 +14,7 @@ from jaxcopas.cli.studies import benchmark, paper_tables, simulate
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="jaxcopas")
 def main() -> None:
-    """Meta-analysis corrected for publication bias under the Copas selection model."""
+    """Meta-analysis corrected for publication bias, by selection models."""
 
 
 for command in (fit, average, read, report, example, simulate, benchmark, paper_tables):

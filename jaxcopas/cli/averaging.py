@@ -32,12 +32,12 @@ def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     "--models",
     callback=_models,
     metavar="NAME[=WEIGHT],...",
-    help="Of none, outliers, copas, step, two-sided, p-hacking and probit, which are the default; "
-    "and steps.",
+    help="Any of none, outliers, copas, step, steps, two-sided, p-hacking and probit. "
+    "[default: all but steps]",
 )
 @click.option("--theta-scale", type=float, help="The scale of the effect's prior.")
 @click.option("--tau-scale", type=float, help="The scale of tau's half-Cauchy prior.")
-@click.option("--slope-scale", type=float, help="The scale of a slope's, per SD of its moderator.")
+@click.option("--slope-scale", type=float, help="The scale of a slope's prior, per moderator SD.")
 @click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
 @click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
 @click.option("--draws", type=int, help="The effective number of draws to integrate with.")

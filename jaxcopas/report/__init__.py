@@ -1,1 +1,1 @@
-"""Text, JSON, plots and HTML from finished results. Nothing here computes a statistic."""
+"""Plots, tables and HTML from finished results."""

@@ -1,4 +1,6 @@
 import json
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -6,12 +8,12 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy.special import logsumexp, ndtr
-from scipy.stats import cauchy, halfcauchy, norm
+from scipy.stats import cauchy, halfcauchy, norm, qmc
 
 import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.data.batch import data_sets
-from jaxcopas.methods.average import density, mixing, slab
+from jaxcopas.methods.average import density, mixing, slab, sobol
 from jaxcopas.methods.average.mechanisms import Scale
 from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, NAMED, checked_priors
 from jaxcopas.read.bundled import example_path
@@ -290,6 +292,18 @@ def test_a_study_runs_the_average_with_its_options_and_resumes(tmp_path):
     assert len(jc.run_study(design | {"replicates": 3}, tmp_path).replicates(0)) == 6
     with pytest.raises(jc.InputError, match="another design"):
         jc.run_study(design | {"estimators": ["average", entry | {"null_weight": 0}]}, tmp_path)
+
+
+@pytest.mark.parametrize(("size", "count"), [(4, 64), (13, 1 << 16), (14, 64)])
+def test_sobols_points_are_scipys(size, count):
+    expected = qmc.Sobol(size, scramble=False).random(count)
+    np.testing.assert_array_equal(sobol.digits(size, count) / 2**sobol.BITS, expected)
+
+
+def test_an_average_does_not_import_scipy_stats():
+    code = "import sys, jaxcopas as jc; jc.average(jc.load_example('bcg'), models=['none'])\n"
+    code += "assert 'scipy.stats' not in sys.modules"
+    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 def test_the_quick_order_sorts():

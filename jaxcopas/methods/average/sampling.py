@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, gammaln, ndtri
-from scipy.stats import qmc
 
 from jaxcopas.data.batch import pieces
 from jaxcopas.methods.average.density import Jobs, Values
@@ -13,6 +12,7 @@ from jaxcopas.methods.average.mechanisms import CustomPrior
 from jaxcopas.methods.average.peaks import laplace, spanning
 from jaxcopas.methods.average.priors import Component
 from jaxcopas.methods.average.slab import Slab
+from jaxcopas.methods.average.sobol import uniform_points
 
 # The log evidence of a mechanism that cannot have produced the studies.
 IMPOSSIBLE = -1e300
@@ -20,7 +20,6 @@ _FEWEST_DRAWS = 64
 _DEGREES = 4
 # Proposals are this much wider than the posterior, since an interval's ends lie in its tails.
 _WIDER = 1.15
-_BITS = 30
 # The last proposal counts for this many draws when the next is fitted to the weighted draws.
 _MEMORY = 8
 _POINTS_AT_ONCE = 1 << 16
@@ -35,9 +34,7 @@ class _Standard(NamedTuple):
 @lru_cache(maxsize=128)
 def _standard(size: int, count: int) -> _Standard:
     """Sobol's points as a multivariate t, with a normal deviate for N and for a new study."""
-    digits = (qmc.Sobol(size + 2, scramble=False, bits=_BITS).random(count) * 2**_BITS).astype(int)
-    shift = (np.sqrt(np.arange(size + 2) + np.pi) % 1 * 2**_BITS).astype(int)
-    uniform = ((digits ^ shift).T + 0.5) / 2**_BITS
+    uniform = uniform_points(size + 2, count)
     points = ndtri(uniform[1:-1]) * np.sqrt(_DEGREES / chdtri(_DEGREES, uniform[0]))
     power = (_DEGREES + size) / 2
     constant = gammaln(power) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -165,6 +166,51 @@ def test_outliers_count_as_no_selection_in_the_bayes_factor():
     selected = found.weights["step at 0.025"]
     assert found.bf_selection == pytest.approx(selected / (1 - selected))
     assert np.isnan(jc.average(Y, SE, models=["none", "outliers"]).bf_selection)
+
+
+@pytest.mark.parametrize("null_weight", [0, 0.5])
+def test_priors_and_bayes_factors_allow_for_what_the_probit_cuts_out(null_weight):
+    """Against plain Monte Carlo from the prior, by rejection."""
+    y, se, rng, count = Y[:4], SE[:4], np.random.default_rng(0), 400_000
+    unit = np.exp(np.log(se).mean())
+    theta = np.where(rng.random(count) < 0.8, rng.normal(size=count), rng.standard_cauchy(count))
+    theta = 0.9 * theta * (rng.random(count) >= 0.5)
+    tau, probit = 0.2 * np.abs(rng.standard_cauchy(count)), rng.random(count) < 0.75
+    a, b = norm.ppf(rng.uniform(0.1, 0.45, count)), rng.uniform(0.5, 1.3, count)
+    floor = np.where(probit, rng.uniform(0, 0.1, count), 1)
+
+    def index(s):
+        return (a + b * theta / s) / np.sqrt(1 + b**2 * (1 + tau**2 / s**2))
+
+    kept = ~probit | (index(unit) + 0.1 * rng.normal(size=count) > norm.ppf(0.15))
+    likelihood = 1
+    for effect, s in zip(y, se, strict=True):
+        chance, q = floor + (1 - floor) * ndtr([a + b * effect / s, index(s)])
+        likelihood *= norm.pdf(effect, theta, np.hypot(tau, s)) * chance / q
+    used = kept & ((theta != 0) | (null_weight > 0))
+
+    options = {"models": {"none": 1, "probit": 3}, "favours": "positive", "draws": 4000}
+    options |= {"null_weight": null_weight, "theta_scale": 0.9, "tau_scale": 0.2}
+    found = jc.average(y, se, **options)
+    assert found.prior_weights["probit"] == pytest.approx(probit[used].mean(), abs=0.003)
+    assert f"probit ({found.prior_weights['probit']:.0%})" in str(found)
+    selection = likelihood[used & probit].mean() / likelihood[used & ~probit].mean()
+    assert found.bf_selection == pytest.approx(selection, rel=0.02)
+    effect = likelihood[kept & (theta != 0)].mean() / likelihood[kept & (theta == 0)].mean()
+    assert found.bf_effect == pytest.approx(effect, rel=0.02)
+    if null_weight:
+        printed = re.search(r"probability\s+(0\.\d+)", str(found))[1]
+        assert float(printed) == pytest.approx((theta[kept] == 0).mean(), abs=0.003)
+
+
+def test_prior_weights_vary_in_a_batch_only_with_given_scales():
+    sets = [(Y, SE), (Y, 20 * SE), (Y[:2], SE[:2])]
+    with pytest.warns(jc.CopasWarning, match="fewer than 3"):
+        usual, given = jc.average(sets), jc.average(sets, theta_scale=1)
+    assert usual.prior_weights == jc.average(Y, SE).prior_weights
+    alone = [jc.average(*one, theta_scale=1).prior_weights["probit"] for one in sets[:2]]
+    assert given.prior_weights["probit"] == pytest.approx([*alone, np.nan], nan_ok=True)
+    assert f"probit ({alone[0]:.0%} to {alone[1]:.0%})" in str(given)
 
 
 def test_the_probit_restores_coverage_when_publication_rises_smoothly():

@@ -52,7 +52,7 @@ def average(
     favours
         The results that selection may favour: "positive", "negative" or "either".
     null_weight
-        The prior probability that the effect is exactly 0.
+        The prior weight, from 0 to below 1, of an effect of exactly 0.
     models
         A list of models from `jc.models`, or a dict of their prior weights. Mechanisms also go
         by name: "none", "outliers", "copas", "step", "steps", "two-sided", "p-hacking" and

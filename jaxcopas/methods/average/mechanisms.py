@@ -23,7 +23,7 @@ _SIGNIFICANT = NormalDist().inv_cdf(0.975)
 _NEARLY_ONE = 1 - 1e-15
 
 
-def _between(low: Any, high: Any, share: Array) -> Array:
+def _between(low: Any, high: Any, share: Any) -> Any:
     return low + (high - low) * share
 
 
@@ -69,6 +69,10 @@ class Mechanism:
     def log_plausibility(self, own: Any, scale: Scale) -> Any:
         """The logarithm of a factor, at most 1, that cuts implausible values out of the prior."""
         return 0.0
+
+    def kept(self, uniform: np.ndarray, effect: Any, tau2: np.ndarray) -> float:
+        """The mean of that factor over these draws from the priors: the share that it leaves."""
+        return 1.0
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """log π."""
@@ -192,11 +196,19 @@ class ProbitPrior(_OfModel):
         a, b = ndtri(_between(*self.chances, uniform[0])), _between(*self.slopes, uniform[1])
         return a, b, self.highest_floor * uniform[2]
 
+    def _margin(self, a: Any, b: Any, effect: Any, tau2: Any) -> Any:
+        """The plausibility is Φ of this: a sharp edge would mislead Laplace's method."""
+        typical = (a + b * effect) / (1 + b * b * (1 + tau2)) ** 0.5
+        return (typical - NormalDist().inv_cdf(self.least_share)) / 0.1
+
     def log_plausibility(self, own: Any, scale: Scale) -> Any:
         a, b, _ = own
-        typical = (a + b * scale.effect) * lax.rsqrt(1 + b * b * (1 + scale.tau2))
-        # A soft edge, since a sharp one would mislead Laplace's method.
-        return log_ndtr((typical - NormalDist().inv_cdf(self.least_share)) / 0.1)
+        return log_ndtr(self._margin(a, b, scale.effect, scale.tau2))
+
+    def kept(self, uniform: np.ndarray, effect: Any, tau2: np.ndarray) -> float:
+        a = special.ndtri(_between(*self.chances, uniform[0]))
+        b = _between(*self.slopes, uniform[1])
+        return special.ndtr(self._margin(a, b, effect, tau2)).mean()
 
     def log_probability(self, own: Any, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         a, b, floor = own

@@ -29,7 +29,8 @@ _POOR_FIT, _REPAIR_DRAWS = 0.2, 128
 class Posterior(NamedTuple):
     """One entry a data set. `log_evidence` is by component, without and with θ = 0.
 
-    `quantiles` and `error` are NaN outside the group whose intervals were asked for.
+    `quantiles` and `error` are NaN outside the group whose intervals were asked for. `unit` is
+    the geometric mean of s.
     """
 
     mean: np.ndarray
@@ -37,7 +38,7 @@ class Posterior(NamedTuple):
     quantiles: np.ndarray
     log_evidence: np.ndarray
     error: np.ndarray
-    prior_scales: np.ndarray
+    unit: np.ndarray
     design_effect: np.ndarray
     doubtful: np.ndarray
 
@@ -222,9 +223,7 @@ def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> Non
     into.sd[rows, PREDICTION:] *= unit
     into.quantiles[rows, PREDICTION:] *= unit[..., None]
     into.log_evidence[rows], into.design_effect[rows] = mixture.log_evidence(), 1 / sets.power
-    into.prior_scales[rows] = (
-        unit * np.c_[sets.prior_scale[:, 0], sets.tau_scale, sets.prior_scale[:, -1]]
-    )
+    into.unit[rows] = sets.scale.unit
 
 
 def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
@@ -232,7 +231,7 @@ def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Po
     slopes = len(data.moderator_names)
     size = EFFECT + 1 + (slopes and slopes + 1)
     each, evidence = (size,), (len(priors.components), 2)
-    shapes = each, each, (size, len(PROBABILITIES)), evidence, each, (3,), ()
+    shapes = each, each, (size, len(PROBABILITIES)), evidence, each, (), ()
     blanks = [np.full((len(data), *shape), np.nan) for shape in shapes]
     found = Posterior._make([*blanks, np.zeros((len(data), size), bool)])
     for slab in slabs(data, priors):

@@ -69,6 +69,11 @@ class Priors:
         """Whether θ = 0, in each half of the average that has any weight."""
         return (False,) * (self.null_weight < 1) + (True,) * (self.null_weight > 0)
 
+    def scales(self, unit: np.ndarray, rows: Any = ...) -> list[Any]:
+        """Those of θ, τ and a slope, in the `unit` of each of `rows`. A default is one number."""
+        given = {name: getattr(self, name) for name in SCALES}
+        return [SCALES[name] if x is None else x[rows] / unit for name, x in given.items()]
+
 
 def _mechanism(model: Any) -> tuple[Mechanism, str]:
     """A model with its prior, and the direction that it names itself."""

@@ -13,6 +13,7 @@ from jaxcopas.data.errors import Status, warn
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.methods.average import text
+from jaxcopas.methods.average.cut import kept_mass
 from jaxcopas.methods.average.mixing import (
     COEFFICIENTS,
     EFFECT,
@@ -24,8 +25,14 @@ from jaxcopas.methods.average.mixing import (
     Posterior,
     integrate,
 )
-from jaxcopas.methods.average.priors import Priors
+from jaxcopas.methods.average.priors import SCALES, Priors
 from jaxcopas.results.export import as_json
+
+
+def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The log marginal likelihood of the weighted components, whose priors have mass `kept`."""
+    used = weights > 0
+    return logsumexp(log_evidence[:, used] + np.log(weights[used]), axis=1) - np.log(kept @ weights)
 
 
 @displayed
@@ -43,7 +50,7 @@ class Average:
         self._places = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
         self._places = {"theta": EFFECT + bool(slopes), **slopes, **self._places}
         self._slopes = slice(EFFECT + 2, None)
-        self._prior_weights = np.array([part.weight for part in priors.components])
+        self._given_weights = np.array([part.weight for part in priors.components])
 
     def _out(self, values: np.ndarray) -> Any:
         if self.studies is None:
@@ -123,21 +130,42 @@ class Average:
     @cached_property
     def _log_evidence(self) -> np.ndarray:
         """Of each component, over both hypotheses about the effect."""
-        null, evidence = self._priors.null_weight, self._found.log_evidence
-        if not null:
-            return evidence[..., 0]
-        return logsumexp(evidence + np.log([1 - null, null]), axis=2)
+        if not self._priors.null_weight:
+            return self._found.log_evidence[..., 0]
+        return logsumexp(self._found.log_evidence + np.log(self._hypotheses), axis=2)
+
+    @cached_property
+    def _kept(self) -> np.ndarray:
+        """The mass of the prior under each entry of the evidence, which is not scaled by it."""
+        return kept_mass(self._priors, self._found.unit)
+
+    @property
+    def _hypotheses(self) -> np.ndarray:
+        """The given weights of an effect and of none."""
+        return np.array([1 - self._priors.null_weight, self._priors.null_weight])
+
+    @property
+    def _prior(self) -> np.ndarray:
+        """The prior probability of each component, without and with θ = 0."""
+        mass = self._kept * np.outer(self._given_weights, self._hypotheses)
+        return mass / mass.sum(axis=(1, 2), keepdims=True)
 
     @property
     def weights(self) -> dict[str, Any]:
         """Each mechanism's posterior probability."""
-        used = self._prior_weights > 0
-        joint = self._log_evidence[:, used] + np.log(self._prior_weights[used])
-        return dict(zip(self.prior_weights, map(self._out, softmax(joint, axis=1).T), strict=True))
+        used = self._given_weights > 0
+        joint = self._log_evidence[:, used] + np.log(self._given_weights[used])
+        names = (part.name for part in self._priors.components if part.weight)
+        return dict(zip(names, map(self._out, softmax(joint, axis=1).T), strict=True))
 
     @property
-    def prior_weights(self) -> dict[str, float]:
-        return {part.name: part.weight for part in self._priors.components if part.weight}
+    def prior_weights(self) -> dict[str, Any]:
+        """Each mechanism's prior probability, once the probit's implausible values are cut out.
+
+        It differs between data sets only if `theta_scale` or `tau_scale` is given.
+        """
+        parts = zip(self._priors.components, self._prior.sum(axis=2).T, strict=True)
+        return {part.name: x.item() if len(x) == 1 else x for part, x in parts if part.weight}
 
     def _factor(self, top: np.ndarray, bottom: np.ndarray) -> Any:
         with np.errstate(over="ignore"):
@@ -147,12 +175,15 @@ class Average:
     def bf_selection(self) -> Any:
         """The Bayes factor for the mechanisms of selection together, against those without."""
         selects = np.array([part.mechanism.selects for part in self._priors.components])
-        weights, evidence = self._prior_weights.copy(), self._log_evidence
+        weights, evidence = self._given_weights.copy(), self._log_evidence
         if not selects.any():
             return self._out(np.full(len(evidence), np.nan))
         weights[0] += not weights[~selects].any()
-        sides = (weights * side / (weights @ side) for side in (selects, ~selects))
-        return self._factor(*(logsumexp(evidence, axis=1, b=shares) for shares in sides))
+        kept = self._kept @ self._hypotheses
+        return self._factor(
+            _log_marginal(evidence, kept, weights * selects),
+            _log_marginal(evidence, kept, weights * ~selects),
+        )
 
     @cached_property
     def bf_effect(self) -> Any:
@@ -163,9 +194,10 @@ class Average:
         free = null = self._found.log_evidence
         if not self._priors.null_weight:
             null = integrate(self._data, replace(self._priors, null_weight=1.0)).log_evidence
-        used = self._prior_weights > 0
-        both = np.stack([free[:, used, 0], null[:, used, 1]]) + np.log(self._prior_weights[used])
-        return self._factor(*logsumexp(both, axis=2))
+        return self._factor(
+            _log_marginal(free[..., 0], self._kept[..., 0], self._given_weights),
+            _log_marginal(null[..., 1], self._kept[..., 1], self._given_weights),
+        )
 
     @property
     def design_effect(self) -> Any:
@@ -195,13 +227,13 @@ class Average:
 
     @property
     def priors(self) -> dict[str, Any]:
-        """The priors that were used, with scales in the unit of y."""
-        priors, names = self._priors, ("theta_scale", "tau_scale", "slope_scale")
-        scales = self._found.prior_scales.T[: 2 + bool(self.moderator_names)]
+        """The priors' settings: scales in the unit of y, and weights before the probit's cut."""
+        priors, unit = self._priors, self._found.unit
+        scales = [unit * scale for scale in priors.scales(unit)[: 2 + bool(self.moderator_names)]]
         return {
             "favours": priors.favours,
             "null_weight": priors.null_weight,
-            **dict(zip(names, map(self._out, scales), strict=False)),
+            **dict(zip(SCALES, map(self._out, scales), strict=False)),
             "mechanisms": {
                 part.name: {"weight": part.weight, "prior": part.mechanism.prior}
                 for part in priors.components

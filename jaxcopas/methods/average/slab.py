@@ -15,7 +15,7 @@ from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.methods.average.density import Jobs, Sets, Table, Values, traced
 from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
-from jaxcopas.methods.average.priors import SCALES, Priors
+from jaxcopas.methods.average.priors import Priors
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.guards import own_settings
 
@@ -142,11 +142,7 @@ def _slab(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Slab:
     centre = regress((y, se, mask), x, tau2).coefficients
     custom = any(isinstance(part.mechanism, CustomPrior) for part in priors.components)
     grouped, counts = nodes(y - centre[:, :1], se, mask, smooth=not (custom or x.shape[2]))
-
-    def scale(name: str) -> np.ndarray:
-        given = getattr(priors, name)
-        return np.full(len(rows), SCALES[name]) if given is None else given[rows] / unit
-
+    theta_scale, tau_scale, slope_scale = (np.full(len(rows), s) for s in priors.scales(unit, rows))
     sets = Sets(
         first=np.arange(len(rows)) * width,
         studies=sizes,
@@ -156,8 +152,8 @@ def _slab(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Slab:
         # A fraction of the least τ that the studies can tell from 0.
         knee=0.3 * (sizes * power) ** -0.25,
         centre=centre,
-        prior_scale=np.stack([scale("theta_scale"), *[scale("slope_scale")] * x.shape[2]], axis=1),
-        tau_scale=scale("tau_scale"),
+        prior_scale=np.stack([theta_scale, *[slope_scale] * x.shape[2]], axis=1),
+        tau_scale=tau_scale,
         power=power,
     )
     table = Table(y, se, list(np.moveaxis(x, 2, 0)), grouped, None)

@@ -4,6 +4,8 @@ import math
 import textwrap
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxcopas.data.errors import FEW_STUDIES
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import WIDTH, Display, displayed, printable
@@ -15,8 +17,8 @@ from jaxcopas.methods.random_effects import random_effects
 DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
 WIDE_NORMAL = f"{1 - CAUCHY_SHARE:.0%} normal and {CAUCHY_SHARE:.0%} Cauchy"
 RECORDED = (
-    "weights", "bf_selection", "bf_effect", "priors", "design_effect", "integration_error",
-    "doubtful", "status",
+    "weights", "prior_weights", "bf_selection", "bf_effect", "priors", "design_effect",
+    "integration_error", "doubtful", "status",
 )  # fmt: skip
 _LABELS = {
     "theta": "Effect (theta)",
@@ -49,6 +51,12 @@ def _factor(value: float) -> str:
     return significant(value)
 
 
+def _span(values: Any, form: str) -> str:
+    """One number, or its range over the usable data sets."""
+    ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    return " to ".join(dict.fromkeys(format(end, form) for end in ends))
+
+
 def _prior_lines(result: Any) -> list[str]:
     priors, given = result.priors, result._priors
 
@@ -58,7 +66,8 @@ def _prior_lines(result: Any) -> list[str]:
         default = f"{SCALES[name]:g} times the geometric mean of se"
         return default if getattr(given, name) is None else "as given"
 
-    null = f", or exactly 0 with probability {given.null_weight:g}" * (given.null_weight > 0)
+    chance = _span(result._prior[..., 1].sum(axis=1), ".3g")
+    null = f", or exactly 0 with probability {chance}" * (given.null_weight > 0)
     lines = [
         f"effect: {WIDE_NORMAL}, about 0 with scale {scale('theta_scale')}{null}",
         f"tau: half-Cauchy with scale {scale('tau_scale')}",
@@ -67,8 +76,8 @@ def _prior_lines(result: Any) -> list[str]:
         lines.append(f"slopes, per SD of a moderator: {WIDE_NORMAL}, scale {scale('slope_scale')}")
     lines.append(f"selection favours {_DIRECTIONS.get(given.favours, f'{given.favours} results')}")
     lines += [
-        f"{name} ({part['weight']:.0%}): {part['prior']}"
-        for name, part in priors["mechanisms"].items()
+        f"{name} ({_span(weight, '.0%')}): {priors['mechanisms'][name]['prior']}"
+        for name, weight in result.prior_weights.items()
     ]
     wrapped = (
         textwrap.fill(printable(line), WIDTH, initial_indent="  ", subsequent_indent="    ")
@@ -103,7 +112,7 @@ def _estimate_rows(result: Any, level: float) -> list[list[str]]:
         def show(value: float, scale: float = scale) -> str:
             return shown(value, scale)
 
-        label = labels.get(name) or printable(name.replace(":", " of ", 1).replace("s", "S", 1))
+        label = labels.get(name) or printable(f"Slope of {name.removeprefix('slope:')}")
         rows.append([label, *cells(values, show), *cells(uncorrected.get(name, ()), show)])
     return rows
 

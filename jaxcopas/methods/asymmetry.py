@@ -3,13 +3,15 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
 
 from jaxcopas.data.batch import Block, each_data_set
-from jaxcopas.data.checks import checked_level, normal_quantile
+from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.moderators import identifies_slopes
 from jaxcopas.display import classical
 from jaxcopas.display.layout import Display, displayed
-from jaxcopas.inference.pooling import around, pool
+from jaxcopas.inference.pooling import Coefficient, pool, theta_interval
+from jaxcopas.inference.pooling.heterogeneity import heterogeneity
+from jaxcopas.inference.pooling.regression import regress
 
 _MOST_TRIMS = 100
 
@@ -27,7 +29,7 @@ class Egger(NamedTuple):
 
     def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
         """The t interval for the effect at se = 0."""
-        return around(self, name, stdtrit(self.df, (1 + checked_level(level)) / 2))
+        return theta_interval(self, name, level, self.df)
 
     def _display(self) -> Display:
         return classical.egger(self)
@@ -46,7 +48,7 @@ class TrimAndFill(NamedTuple):
 
     def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
         """The Wald interval for θ, which takes the added studies as real."""
-        return around(self, name, normal_quantile(level))
+        return theta_interval(self, name, level)
 
     def _display(self) -> Display:
         return classical.trim_and_fill(self)
@@ -56,41 +58,22 @@ class _FailSafe(NamedTuple):
     N: Any
 
 
-class _Line(NamedTuple):
-    slope: np.ndarray
-    intercept: np.ndarray
-    slope_variance: np.ndarray
-    intercept_variance: np.ndarray
-    squares: np.ndarray
-    leverage: np.ndarray
-
-
-def _line(block: Block, tau2: np.ndarray | float = 0.0) -> _Line:
-    """Weighted least squares of y on se. With all standard errors equal it is NaN."""
-    y, se, mask = block
-    weight = mask / (se**2 + tau2)
-    total = weight.sum(axis=1, keepdims=True)
-    mean_se, mean_y = ((weight * a).sum(axis=1, keepdims=True) / total for a in (se, y))
-    dx, dy = se - mean_se, y - mean_y
-    spread = (weight * dx * dx).sum(axis=1, keepdims=True)
-    spread[spread < 1e-20 * total * mean_se**2] = np.nan
-    slope = (weight * dx * dy).sum(axis=1, keepdims=True) / spread
-    columns = slope, mean_y - slope * mean_se, 1 / spread, 1 / total + mean_se**2 / spread
-    squares = (weight * (dy - slope * dx) ** 2).sum(axis=1)
-    return _Line._make(
-        [*(c[:, 0] for c in columns), squares, weight * (1 / total + dx * dx / spread)]
-    )
+def _se_as_moderator(block: Block) -> np.ndarray:
+    """NaN for a data set whose standard errors are all equal."""
+    _, se, mask = block
+    x = (se * mask)[..., None]
+    return np.where(identifies_slopes(x, mask)[:, None, None], x, np.nan)
 
 
 def _egger(block: Block) -> Egger:
-    (y, se, mask), line = block, _line(block)
-    df = mask.sum(axis=1) - 2
-    dispersion = line.squares / df
+    y, se, mask = block
+    fit, df = regress(block, _se_as_moderator(block), np.zeros(len(y))), mask.sum(axis=1) - 2
+    dispersion = fit.squares / df
     # There is no test if the line fits to within rounding.
     dispersion[dispersion <= 1e-26 * ((y / se) ** 2).sum(axis=1)] = np.nan
-    t = line.slope / np.sqrt(dispersion * line.slope_variance)
-    error = np.sqrt(dispersion * line.intercept_variance)
-    return Egger(line.slope, t, df, 2 * stdtr(df, -np.abs(t)), line.intercept, error)
+    theta, bias = fit.coefficients.T
+    theta_se, bias_se = np.sqrt(dispersion) * np.linalg.norm(fit.root, axis=2).T
+    return Egger(bias, bias / bias_se, df, Coefficient(bias, bias_se, df).p_value, theta, theta_se)
 
 
 def egger_test(y: Any, se: Any = None, mask: Any = None) -> Egger:
@@ -100,10 +83,9 @@ def egger_test(y: Any, se: Any = None, mask: Any = None) -> Egger:
 
 def _missing_side(block: Block) -> np.ndarray:
     """Opposite to the slope of a random-effects regression on se, with τ² by moments."""
-    (_, se, mask), line = block, _line(block)
-    information = (mask / se**2 * (1 - line.leverage)).sum(axis=1)
-    tau2 = np.maximum(line.squares - (mask.sum(axis=1) - 2), 0) / information
-    return np.where(_line(block, tau2[:, None]).slope < 0, 1, -1)
+    x = _se_as_moderator(block)
+    slope = regress(block, x, heterogeneity(block, x, "DL").tau2).coefficients[:, 1]
+    return np.where(slope < 0, 1, -1)
 
 
 def _trim_and_fill(block: Block) -> TrimAndFill:
@@ -121,10 +103,8 @@ def _trim_and_fill(block: Block) -> TrimAndFill:
         offset = np.where(np.abs(y - centre) > 1e-12 * np.abs(centre), y - centre, 0)
         ranks = 1 + np.where(mask, np.abs(offset), np.inf).argsort(axis=1, kind="stable").argsort(1)
         positive = (ranks * (mask & (offset > 0))).sum(axis=1)
-        previous = missing
-        missing = np.clip(np.round((4 * positive - n * (n + 1)) / (2 * n - 1)), 0, n - 2).astype(
-            int
-        )
+        l0 = (4 * positive - n * (n + 1)) / (2 * n - 1)
+        previous, missing = missing, np.clip(np.round(l0), 0, n - 2).astype(int)
         if (missing == previous).all():
             break
     filled = np.hstack([y, 2 * centre - y]), np.hstack([se, se]), np.hstack([mask, mask & ~kept])

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcopas.data.batch import Block, one_or_many, say_ignored
-from jaxcopas.data.checks import each, one_of, require
+from jaxcopas.data.checks import each, require
 from jaxcopas.data.errors import Status
 from jaxcopas.data.moderators import fewest_clusters, identifies_slopes
 from jaxcopas.display import classical
 from jaxcopas.display.layout import Display, displayed
-from jaxcopas.inference.pooling import Coefficient
+from jaxcopas.inference.pooling import Coefficient, theta_interval
 from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.regression import regress
 
@@ -30,8 +30,7 @@ class PetPeese(NamedTuple):
 
     def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
         """The t interval of the chosen regression, which does not allow for the choosing."""
-        one_of(name, "the parameter", ("theta",))
-        return Coefficient(self.theta, self.se, self.df).confint(level)
+        return theta_interval(self, name, level, self.df)
 
     def _display(self) -> Display:
         return classical.pet_peese(self)

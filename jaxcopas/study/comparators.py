@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcopas.data.batch import Block, DataSets, each_data_set
-from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
-from jaxcopas.inference.pooling import around
+from jaxcopas.inference.pooling import theta_interval
 from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
 from jaxcopas.methods.pet_peese import pet_peese
 from jaxcopas.methods.random_effects import random_effects
@@ -35,7 +34,7 @@ class _Normal(NamedTuple):
     se: Any
 
     def confint(self, name: str, level: float) -> tuple[Any, Any]:
-        return around(self, name, normal_quantile(level))
+        return theta_interval(self, name, level)
 
 
 def _plain_mean(data: DataSets) -> _Normal:

@@ -27,12 +27,6 @@ def t_quantile(df: Any, level: float) -> Any:
     return _plain(np.where(np.isinf(df), normal_quantile(level), t))
 
 
-def around(estimate: Any, name: str, errors: Any) -> tuple[Any, Any]:
-    """θ plus and minus so many standard errors."""
-    one_of(name, "the parameter", ("theta",))
-    return estimate.theta - errors * estimate.se, estimate.theta + errors * estimate.se
-
-
 class Coefficient(NamedTuple):
     """θ, a slope or an effect at given moderators. `df` is infinite for normal inference."""
 
@@ -50,6 +44,12 @@ class Coefficient(NamedTuple):
     def confint(self, level: float = 0.95) -> tuple[Any, Any]:
         margin = t_quantile(self.df, level) * self.se
         return self.estimate - margin, self.estimate + margin
+
+
+def theta_interval(result: Any, name: str, level: float, df: Any = np.inf) -> tuple[Any, Any]:
+    """The `confint` of a result that has a standard error for θ alone."""
+    one_of(name, "the parameter", ("theta",))
+    return Coefficient(result.theta, result.se, df).confint(level)
 
 
 @dataclass(frozen=True, eq=False)

@@ -192,7 +192,7 @@ def test_own_estimators_and_generator_with_nothing_dropped(design, tmp_path):
     assert summary.failed[1] == (rows["n"] == 2).sum() / 2
 
 
-def test_every_kind_of_estimator_and_output(design, tmp_path):
+def test_every_kind_of_estimator_and_output(tmp_path):
     kinds = (
         '["full", "full:em-true", "conditional", "conditional:true", "em:true", "full:conditional"]'
     )

@@ -14,7 +14,7 @@ from jaxcopas.inference import kernels
 from jaxcopas.inference.options import Options
 from jaxcopas.models import BUILT_IN
 from jaxcopas.runtime.blocks import filled, run_blocks
-from jaxcopas.runtime.programs import Traced, layout, sums_in_one_pass
+from jaxcopas.runtime.programs import Traced, fuses_loops, layout
 from jaxcopas.search.climbs import search
 from jaxcopas.search.problem import Effort, Peak, Problem, Recipe, Region
 
@@ -108,25 +108,19 @@ class Engine:
             block.effort[len(at) :] = Effort.SKIP
             return block
 
+        backend, devices = jax.default_backend(), jax.local_device_count()
+        fixed_curve = options.curve is not None
         for width, places in self.data.groups(rows):
-            backend = jax.default_backend()
-            block, lanes = layout(width, backend, len(places), jax.local_device_count())
+            block, lanes = layout(width, backend, len(places), devices, fixed_curve)
             lanes = max(lanes // model.work, 1) if model else lanes
             if function is search:
-                recipe = Recipe(
-                    options.curve is not None,
-                    lanes,
-                    options.solver,
-                    formula,
-                    None,
-                    model,
-                    sums_in_one_pass(),
-                )
+                fused = fuses_loops()
+                recipe = Recipe(fixed_curve, lanes, options.solver, formula, None, model, fused)
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.
                 block = min(block, lanes, 1024)
-                fixed_curve = options.curve is not None and function is kernels.influence
-                recipe = Recipe(fixed_curve, 1, None, formula, detail, model)
+                as_held = fixed_curve and function is kernels.influence
+                recipe = Recipe(as_held, 1, None, formula, detail, model)
             traced = Traced(function, recipe, function is not search, keep=ours_alone)
             yield from run_blocks(
                 traced, places, block, partial(problems, width), options.penalty, wanted

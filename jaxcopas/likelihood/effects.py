@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import log_phi
+from jaxcopas.likelihood.normal import log_phi, log_phi_over_sd
 
 # The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
 THETA, TAU2, RHO, U = range(4)
@@ -84,7 +84,7 @@ def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: A
         return selection.mills * (d2v - selection.gap * dv[i] * dv[j]) + normal2.get((i, j), 0)
 
     return StudyTerms(
-        selection.value + log_density(theta, tau2, y, se),
+        log_phi_over_sd(v, tau2 + se * se) - 0.5 * residual * pull,
         [selection.mills * dv[i] + normal.get(i, 0) for i in range(4)],
         [[second(i, j) for j in range(i + 1)] for i in range(4)],
     )

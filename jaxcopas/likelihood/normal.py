@@ -60,18 +60,23 @@ def _ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     return ndtr(primals[0]), density(primals[0]) * tangents[0]
 
 
+def _pieces(x: Array) -> tuple[Array, Array, Array]:
+    """What to take the logarithm of (φ/Φ left of 0, else Φ), the tail Φ(−|x|), and `_excess`."""
+    distance = jnp.minimum(jnp.abs(x), jnp.finfo(x.dtype).max)
+    excess = _excess(distance)
+    tail = density(x) / (distance + excess)
+    return jnp.where(x < 0, distance + excess, 1 - tail), tail, excess
+
+
 @jax.custom_jvp
 def log_phi(x: Array) -> LogPhi:
     """log Φ(x) with the pieces of its derivatives, for one exponential and one logarithm."""
-    left, distance, height = x < 0, jnp.minimum(jnp.abs(x), jnp.finfo(x.dtype).max), density(x)
-    excess = _excess(distance)
-    tail = height / (distance + excess)
-    argument = jnp.where(left, distance + excess, 1 - tail)
+    left, (argument, tail, excess) = x < 0, _pieces(x)
     logarithm = log(argument)
     # 1 − tail rounds away a small tail; the second term puts it back.
     right_value = logarithm - (tail + (argument - 1))
     value = jnp.where(left, -0.5 * x * x - LOG_SQRT_2PI - logarithm, right_value)
-    mills = jnp.where(left, argument, height / argument)
+    mills = jnp.where(left, argument, density(x) / argument)
     return LogPhi(value, mills, jnp.where(left, excess, mills + x))
 
 
@@ -80,6 +85,19 @@ def _log_phi_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[LogPhi,
     at, (dx,) = log_phi(primals[0]), tangents
     bend = -at.mills * at.gap
     return at, LogPhi(at.mills * dx, bend * dx, (1 + bend) * dx)
+
+
+@jax.custom_jvp
+def log_phi_over_sd(x: Array, variance: Array) -> Array:
+    """log Φ(x) − ½ log variance, for one logarithm. Only its absolute error is small."""
+    half = 0.5 * log(_pieces(x)[0] ** 2 * jnp.where(x < 0, variance, 1 / variance))
+    return jnp.where(x < 0, -0.5 * x * x - LOG_SQRT_2PI - half, half)
+
+
+@log_phi_over_sd.defjvp
+def _log_phi_over_sd_jvp(primals: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, ...]:
+    x, variance = primals
+    return log_phi_over_sd(x, variance), log_phi(x).mills * moves[0] - 0.5 * moves[1] / variance
 
 
 def log_ndtr(x: Array) -> Array:

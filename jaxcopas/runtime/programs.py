@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcopas.data.errors import InputError
@@ -36,10 +37,15 @@ class Layout(NamedTuple):
     lanes: int
 
 
-def layout(width: int, backend: str, problems: int = 1, devices: int = 1) -> Layout:
-    """A CPU wants its lanes to fit in cache; an accelerator wants as many as memory allows."""
+def layout(
+    width: int, backend: str, problems: int = 1, devices: int = 1, light: bool = False
+) -> Layout:
+    """A CPU wants its lanes to fit in cache; an accelerator wants as many as memory allows.
+
+    `light` problems take so little work that the cost of a call counts, so a call gets more.
+    """
     if backend == "cpu":
-        return Layout(min(max(32768 // width, 1), 256), min(max(3072 // width, 1), 32))
+        return Layout(min(max(32768 // width, 1), 256) * (1 + light), min(max(3072 // width, 1), 32))
     # Each size is a program, so they go up in fours. None exceeds a device's share of the
     # problems, which keeps the filler under half and leaves work for every device.
     widest, block = max(2**21 // width, 1), 64
@@ -72,9 +78,25 @@ def _compiler_has(option: str, value: Any) -> bool:
     return True
 
 
-def sums_in_one_pass() -> bool:
-    """Whether XLA vectorises a loop that keeps many sums. If not, it is four times slower."""
+def fuses_loops() -> bool:
+    """Whether XLA gains from `as_one_kernel`, and from one loop that keeps many sums."""
     return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+
+
+def as_one_kernel(work: Callable[[], Any]) -> Any:
+    """`work()` as one piece of machine code, where XLA would dispatch each operation in its loops.
+
+    XLA does this by itself to tiny loops. It cannot to every operation, so not to a user's code.
+    """
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+
+    @jax.jit
+    def unmarked_inside() -> Any:
+        with set_xla_metadata(**dict.fromkeys(marks)):
+            return work()
+
+    with set_xla_metadata(**marks):
+        return unmarked_inside()
 
 
 def jitted(function: Callable[..., Any], elementwise: bool = False) -> Any:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopas.runtime.programs import as_one_kernel
 from jaxcopas.search import general, summit
 from jaxcopas.search.objective import objective, prepare
 from jaxcopas.search.penalised import penalised_objective, with_count_variables
@@ -45,7 +46,7 @@ def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> S
         plain = starts(problem, setting, every=bool(penalty or setting.frame.slopes))
         return with_count_variables(plain, setting) if with_counts else plain
 
-    plain_loss = partial(objective, one_pass=recipe.one_pass and not exact)
+    plain_loss = partial(objective, one_pass=recipe.fused and not exact)
     return Steps(
         partial(prepare, fixed_curve=recipe.fixed_curve, profile_counts=not with_counts),
         plan,
@@ -70,9 +71,11 @@ def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, slack: Arr
 
     if recipe.solver is None:
         solver = BoundedNewton(steps.objective, has_derivatives=True)
-        return run_starts(
-            solver, task, plan.wanted, plan.leads, recipe.lanes, slack, steps.hopeless
+        run = partial(
+            run_starts, solver, task, plan.wanted, plan.leads, recipe.lanes, slack, steps.hopeless
         )
+        ours_alone = not (recipe.model or recipe.penalty_formula)
+        return as_one_kernel(run) if recipe.fused and ours_alone else run()
     evaluate = jax.jit(steps.objective)
     # Climbs that run together all wait for the slowest line search, even once they have ended.
     lanes = 1 if jax.default_backend() == "cpu" else recipe.lanes

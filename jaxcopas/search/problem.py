@@ -70,7 +70,7 @@ class Recipe(NamedTuple):
     """What a compiled program depends on, besides shapes.
 
     No `solver` means our Newton method, and no `model` the Copas model's own search.
-    `one_pass` is for `likelihood.effects.totals`.
+    `fused` is `runtime.programs.fuses_loops`.
     """
 
     fixed_curve: bool
@@ -79,7 +79,7 @@ class Recipe(NamedTuple):
     penalty_formula: Any = None
     detail: Any = None
     model: Any = None
-    one_pass: bool = False
+    fused: bool = False
 
 
 class Peak(NamedTuple):

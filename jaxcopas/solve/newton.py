@@ -58,7 +58,7 @@ class BoundedNewton(IterativeSolver):
 
     def __post_init__(self) -> None:
         # The base class would jit `update` on its own, which only adds tracing time.
-        self._evaluate = jax.jit(self.fun if self.has_derivatives else self._differentiate)
+        self.evaluate = jax.jit(self.fun if self.has_derivatives else self._differentiate)
 
     def _differentiate(self, x: Array, *args: Any) -> tuple[Array, Array, Array, None]:
         def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
@@ -71,7 +71,7 @@ class BoundedNewton(IterativeSolver):
     def init_state(self, init_params: Array, bounds: Bounds, *args: Any) -> NewtonState:
         """A state that has evaluated nothing yet, so a program holds the objective once."""
         start = jnp.clip(init_params, *bounds)
-        shapes = jax.eval_shape(self._evaluate, start, *args)
+        shapes = jax.eval_shape(self.evaluate, start, *args)
         value, grad, hessian, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
         unknown = value + jnp.inf
         radius = value + _FIRST_RADIUS
@@ -79,20 +79,24 @@ class BoundedNewton(IterativeSolver):
 
     def update(self, params: Array, state: NewtonState, bounds: Bounds, *args: Any) -> OptStep:
         """Try the pending point, keep the better of the two, and choose the next."""
-        tried = self._evaluate(state.trial, *args)
+        return self.advance(params, state, bounds, self.evaluate(state.trial, *args))
+
+    def advance(self, params: Array, state: NewtonState, bounds: Bounds, tried: Any) -> OptStep:
+        """`update`, given the objective at the pending point. Further axes are as in `step`."""
         first = state.iter_num == 0
         step = state.trial - params
-        expected = -(step * (state.grad + 0.5 * (state.hessian * step).sum(axis=1))).sum()
-        gain = state.value - tried[0]
+        expected = -(step * (state.grad + 0.5 * (state.hessian * step).sum(axis=1))).sum(axis=0)
         rounding = 64 * jnp.finfo(params.dtype).eps * (jnp.abs(tried[0]) + 100)
-        usable = jnp.isfinite(tried[0] + tried[2].sum())
-        accepted = usable & (gain >= -rounding)
+        usable = jnp.isfinite(tried[0] + tried[2].sum(axis=(0, 1)))
+        # In units of rounding. XLA keeps a quotient, where it would repeat a sum for each use.
+        gain = jnp.where(usable, state.value - tried[0], -jnp.inf) / rounding
+        accepted = gain >= -1
 
-        length = jnp.abs(step).max()
+        length = jnp.abs(step).max(axis=0)
         grown = jnp.clip(2 * length, state.radius, _LARGEST_RADIUS)
-        radius = jnp.where(gain >= 0.25 * expected - rounding, grown, 0.5 * length)
-        radius = jnp.where(first, state.radius, jnp.where(accepted, radius, 0.25 * length))
-        radius = jnp.where(first & ~usable, 0, radius)
+        radius = jnp.where(gain >= 0.25 * expected / rounding - 1, grown, 0.5 * length)
+        radius = jnp.where(accepted, radius, 0.25 * length)
+        radius = jnp.where(first, state.radius * accepted, radius)
 
         held = (params, state.value, state.grad, state.hessian, state.aux)
         params, value, grad, hessian, aux = jax.tree.map(
@@ -113,4 +117,4 @@ class BoundedNewton(IterativeSolver):
 
     def optimality_fun(self, params: Array, bounds: Bounds, *args: Any) -> Array:
         """The projected gradient, which is zero at a solution."""
-        return params - jnp.clip(params - self._evaluate(params, *args)[1], *bounds)
+        return params - jnp.clip(params - self.evaluate(params, *args)[1], *bounds)

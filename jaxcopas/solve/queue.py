@@ -60,29 +60,34 @@ def run_queue(
     (order,) = jnp.nonzero(wanted, size=size, fill_value=size)
     count = wanted.sum()
 
-    def advance(index: Array, fresh: Array, x: Array, state: Any) -> tuple[Array, Any, Array]:
-        start, bounds, argument = own = task(jnp.minimum(index, size - 1))
-        new = solver.init_state(start, bounds, argument)
-        x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
-        x, state = solver.update(x, state, bounds, argument)
-        ended = ~solver.running(state) | (index == size)
-        return x, state, (ended | give_up(index, x, state, own) if give_up else ended)
+    blank = solver.init_state(*task(jnp.zeros((), int)))
+    # The lanes are the last axis of the solver's state; see `step`.
+    unstarted = jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), blank)
 
-    def rows(found: Minimum) -> Array:
-        return jax.vmap(lambda one: ravel_pytree(one)[0])(found)
+    def advance(index: Array, fresh: Array, x: Array, state: Any) -> tuple[Array, Any, Array]:
+        own = jax.vmap(task, out_axes=(-1, -1, 0))(jnp.minimum(index, size - 1))
+        start, bounds, argument = own
+        new = unstarted._replace(trial=jnp.clip(start, *bounds))
+        x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
+        tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
+        x, state = solver.advance(x, state, bounds, tried)
+        ended = ~solver.running(state) | (index == size)
+        if give_up:
+            ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
+        return x, state, ended
+
+    def rows(found: Minimum, axis: int) -> Array:
+        return jax.vmap(lambda one: ravel_pytree(one)[0], axis)(found)
 
     def round_of_steps(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         taken, index, idle, x, state, results = carry
         place = taken + jnp.cumsum(idle) - 1
         index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
-        x, state, idle = jax.vmap(advance)(index, idle, x, state)
-        results = results.at[index].set(rows(_summary(x, state)), mode="drop")
+        x, state, idle = advance(index, idle, x, state)
+        results = results.at[index].set(rows(_summary(x, state), -1), mode="drop")
         return place[-1] + 1, index, idle, x, state, results
 
-    blank = solver.init_state(*task(jnp.zeros((), int)))
-    unpack = ravel_pytree(_summary(blank.trial, blank))[1]
-    results = rows(earlier or not_run(solver, task, size))
-    x, state = jax.tree.map(lambda a: jnp.zeros((lanes, *a.shape), a.dtype), (blank.trial, blank))
-    initial = (0, jnp.zeros(lanes, int), jnp.ones(lanes, bool), x, state, results)
+    results = rows(earlier or not_run(solver, task, size), 0)
+    initial = 0, jnp.zeros(lanes, int), jnp.ones(lanes, bool), unstarted.trial, unstarted, results
     final = lax.while_loop(lambda c: (c[0] < count) | ~c[2].all(), round_of_steps, initial)
-    return jax.vmap(unpack)(final[-1])
+    return jax.vmap(ravel_pytree(_summary(blank.trial, blank))[1])(final[-1])

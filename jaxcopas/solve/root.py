@@ -28,15 +28,16 @@ def decreasing_root(
         tuple(jnp.asarray(x, float) for x in (start, lower, upper, scale))
     )
     # Convergence is quadratic, so a last step of √eps leaves an error of eps.
-    eps = jnp.finfo(first.dtype).eps
+    eps, tiny = jnp.finfo(first.dtype).eps, jnp.finfo(first.dtype).tiny
     tolerance = eps**0.5 * scale
 
     def solve(function: Callable[[Array], Array], first: Array) -> Array:
         def advance(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             x, low, high, steps_left = carry
             value, slope = jax.jvp(function, (x,), (jnp.ones_like(x),))
-            low, high = jnp.where(value > 0, x, low), jnp.where(value > 0, high, x)
-            step = jnp.where(value == 0, 0, -value / slope)
+            # The step has the value's sign, even where the slope is wrong or lost.
+            step = value / jnp.fmax(-slope, tiny)
+            low, high = jnp.where(step > 0, x, low), jnp.where(step > 0, high, x)
             arrived = jnp.abs(step) <= tolerance
             trusted = arrived | ((x + step > low) & (x + step < high))
             x = jnp.where(trusted, jnp.clip(x + step, low, high), (low + high) / 2)

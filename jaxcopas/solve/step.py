@@ -1,4 +1,8 @@
-"""One damped Newton step inside a box, and the measure of optimality that comes with it."""
+"""One damped Newton step inside a box, and the measure of optimality that comes with it.
+
+Any further axes of the arguments hold separate problems. They come last, where `vmap` would put
+them first, because only then does a CPU work on several problems with one instruction.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,9 +15,8 @@ FLAT = 1e-8
 _SADDLE = 1e-4
 
 
-def binding(x: Array, gradient: Array, bounds: Bounds) -> Array:
-    """Which variables sit on a bound that the descent direction pushes against."""
-    return ((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0))
+def _positions(array: Array, axis: int) -> Array:
+    return lax.broadcasted_iota(int, array.shape, axis)
 
 
 def _eliminate(system: Array, radius: Array) -> tuple[Array, Array]:
@@ -34,9 +37,8 @@ def _eliminate(system: Array, radius: Array) -> tuple[Array, Array]:
         # On a saddle the gradient may vanish; push off it all the same.
         least = jnp.where(pivot < -_SADDLE, 0.25 * radius * damped, 0)
         pull = jnp.where(pull < 0, jnp.minimum(pull, -least), jnp.maximum(pull, least))
-        row = jnp.where(jnp.arange(size + 1) == size, pull, row) / damped
-        is_row = (jnp.arange(size) == index)[:, None]
-        return jnp.where(is_row, row, system - column[:, None] * row), error
+        row = jnp.where(_positions(row, 0) == size, pull, row) / damped
+        return jnp.where(_positions(system, 0) == index, row, system - column[:, None] * row), error
 
     system, error = lax.fori_loop(0, size, sweep, (system, jnp.zeros_like(radius)))
     return system[:, -1], error
@@ -51,22 +53,20 @@ def newton_step(
     the gain still expected), plus any negative curvature. It is zero only at a local minimum.
     Variables that the first solve drives past a bound are put on it and the rest solved again.
     """
-    identity = jnp.eye(x.shape[0])
+    identity = _positions(hessian, 0) == _positions(hessian, 1)
 
     def solve(attempt: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         pinned, target, first_error = carry
-        rows = jnp.concatenate([hessian, -gradient[:, None]], axis=1)
-        moves = jnp.where(pinned, target - x, 0)
-        rows = jnp.where(pinned[:, None], jnp.pad(identity, ((0, 0), (0, 1))), rows)
         # Move the known part of the step to the right-hand side, keeping the matrix symmetric.
-        known = jnp.where(pinned, 0, (hessian * moves).sum(axis=1))
-        matrix = jnp.where(pinned[None, :], identity, rows[:, :-1])
-        system = jnp.concatenate([matrix, (rows[:, -1] - known)[:, None]], axis=1)
-        step, error = _eliminate(system, radius)
-        reach = x + step * (radius / jnp.maximum(jnp.abs(step).max(), radius))
+        known = (hessian * jnp.where(pinned, target - x, 0)).sum(axis=1)
+        matrix = jnp.where(pinned[:, None] | pinned, identity, hessian)
+        right = jnp.where(pinned, 0, -gradient - known)
+        step, error = _eliminate(jnp.concatenate([matrix, right[:, None]], axis=1), radius)
+        reach = x + step * (radius / jnp.maximum(jnp.abs(step).max(axis=0), radius))
         outside = (reach < bounds[0]) | (reach > bounds[1])
         target = jnp.where(pinned, target, jnp.clip(reach, *bounds))
         return pinned | outside, target, jnp.where(attempt == 0, error, first_error)
 
-    initial = (binding(x, gradient, bounds), x, jnp.zeros_like(radius))
-    return lax.fori_loop(0, 2, solve, initial)[1:]
+    # The variables that sit on a bound which the descent direction pushes against.
+    binding = ((x <= bounds[0]) & (gradient >= 0)) | ((x >= bounds[1]) & (gradient <= 0))
+    return lax.fori_loop(0, 2, solve, (binding, x, jnp.zeros_like(radius)))[1:]

@@ -16,7 +16,7 @@ from jax import Array
 
 from jaxcopas.likelihood.copas_shi import narrowing, study_terms, unselected_se
 from jaxcopas.likelihood.effects import totals
-from jaxcopas.runtime.programs import Traced, layout, sums_in_one_pass
+from jaxcopas.runtime.programs import Traced, as_one_kernel, fuses_loops, layout
 from jaxcopas.search.coordinates import RHO, TAU, THETA, Frame, natural, standardise
 from jaxcopas.search.problem import CONVERGED, Effort
 from jaxcopas.solve.multistart import run_starts
@@ -159,7 +159,7 @@ def _climb(settings: tuple[int, bool], curves: Curves, data: tuple[Array, Array,
     # This loads jaxopt, which a run from the cache of programs never needs.
     from jaxcopas.solve.newton import BoundedNewton
 
-    (lanes, one_pass), frame = settings, standardise(*data)
+    (lanes, fused), frame = settings, standardise(*data)
     used = (curves.effort != Effort.SKIP).sum()
 
     def ready(curve: Curves) -> Task:
@@ -176,13 +176,14 @@ def _climb(settings: tuple[int, bool], curves: Curves, data: tuple[Array, Array,
     is_warm, effort = np.arange(count) < WARM_STARTS, curves.effort[:, None]
     wanted = (effort == np.where(is_warm, Effort.WARM, Effort.ALL)) & ~jnp.isnan(starts[..., RHO])
     leads = jnp.isin(jnp.arange(count), jnp.array([0, WARM_STARTS, WARM_STARTS + len(_STARTS)]))
-    objective = partial(_objective, frame, _offset(frame), one_pass)
+    objective = partial(_objective, frame, _offset(frame), fused)
     solver = BoundedNewton(objective, has_derivatives=True, maxiter=_MOST_STEPS)
-    found = run_starts(solver, task, wanted, leads, lanes, _RIVALRY)
+    run = partial(run_starts, solver, task, wanted, leads, lanes, _RIVALRY)
+    found = as_one_kernel(run) if fused else run()
     return map_first(partial(_summit, frame), used, lanes, found, shared[0])
 
 
 def climbing(width: int) -> tuple[int, Traced]:
     """The curves in a block, and the function of (curves, (y, se, mask))."""
     block, lanes = layout(width, jax.default_backend(), 400)
-    return min(block, 128), Traced(_climb, (lanes, sums_in_one_pass()))
+    return min(block, 128), Traced(_climb, (lanes, fuses_loops()))

@@ -17,6 +17,9 @@ from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peak
 
 # How far past a crossing the full search looks, as a share of its distance from the estimate.
 _LOOK_BEYOND = 1e-4
+# This near the cut, in height and as such a share, the crossing is guessed without trying it. The
+# guess stands if the look beyond puts it within the second share; else the bracket is closed.
+_NEAR, _CONFIRMED = 3e-3, 3e-5
 _ROOT_TOLERANCE = 1e-7
 _MAX_ROUNDS = 400
 
@@ -35,6 +38,8 @@ class _Walk:
     def __post_init__(self) -> None:
         count = len(self.origin)
         self.outer, self.outer_height, self.crossing = np.full((3, count), np.nan)
+        self.last, self.last_height = np.full((2, count), np.nan)
+        self.guessing, self.may_guess = np.zeros(count, bool), np.ones(count, bool)
         self.last_inside = np.zeros(count, int)
         self.fresh = np.ones(count, bool)
         self.done = self.inner >= self.limit
@@ -47,21 +52,45 @@ class _Walk:
         self.crossing[further] = known[further]
         self.done |= known >= self.limit
 
+    def _distance(self, at: np.ndarray, position: np.ndarray) -> np.ndarray:
+        return np.maximum(position - self.origin[at], 1e5 * self.tolerance[at])
+
     def propose(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The next position of each end, and whether it is closing a bracket."""
         inner, outer, limit = self.inner[at], self.outer[at], self.limit[at]
-        low, high, crossing = self.inner_height[at], self.outer_height[at], self.crossing[at]
-        share = np.where(np.isfinite(high), np.clip(low / (low - high), 1e-4, 1 - 1e-4), 0.5)
-        outward = np.where(self.fresh[at] & np.isfinite(limit), limit, inner + self.step[at])
-        distance = np.maximum(crossing - self.origin[at], 1e5 * self.tolerance[at])
-        beyond = crossing + _LOOK_BEYOND * distance
+        low, high = self.inner_height[at], self.outer_height[at]
+        share = np.where(np.isfinite(high), low / (low - high), 0.5)
+        guess = inner + share * (outer - inner)
+        near = np.abs(guess - self.last[at]) < _NEAR * self._distance(at, guess)
+        near &= (np.abs(self.last_height[at]) < _NEAR) & np.isnan(self.crossing[at])
+        self.guessing[at] = near & self.may_guess[at]
+        crossing = self.crossing[at] = np.where(self.guessing[at], guess, self.crossing[at])
+
         closing = ~np.isnan(outer) & np.isnan(crossing)
-        elsewhere = np.where(np.isnan(crossing), outward, beyond)
-        return np.minimum(
-            np.where(closing, inner + share * (outer - inner), elsewhere), limit
-        ), closing
+        between = inner + np.clip(share, 1e-4, 1 - 1e-4) * (outer - inner)
+        outward = np.where(self.fresh[at] & np.isfinite(limit), limit, inner + self.step[at])
+        beyond = crossing + _LOOK_BEYOND * self._distance(at, crossing)
+        position = np.select([closing, np.isnan(crossing)], [between, outward], beyond)
+        return np.minimum(position, limit), closing
+
+    def _check_guesses(
+        self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peak
+    ) -> np.ndarray:
+        """Refine each guessed crossing by the look beyond it. Returns which were too far off."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            slope = (height - self.last_height[at]) / (position - self.last[at])
+            refined = position - height / slope
+        confirmed = np.abs(refined - self.crossing[at]) < _CONFIRMED * self._distance(at, position)
+        outside = self.guessing[at] & (height > 0)
+        right, wrong = outside & confirmed, outside & ~confirmed
+        self.crossing[at[right]], self.flags[at[right]] = refined[right], peak.bounds[right]
+        self.crossing[at[wrong]], self.may_guess[at[wrong]] = np.nan, False
+        self.last[at], self.last_height[at] = position, height
+        return wrong
 
     def record(self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peak) -> None:
+        tried = ~self._check_guesses(at, position, height, peak)
+        at, position, height, peak = at[tried], position[tried], height[tried], take(peak, tried)
         looking, inside = ~np.isnan(self.crossing[at]), height <= 0
         closing = ~np.isnan(self.outer[at]) & ~looking
         self.fresh[at] = False

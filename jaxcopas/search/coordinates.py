@@ -18,6 +18,8 @@ from jaxcopas.search.regression import Regression, regress, times
 
 THETA, TAU, RHO, INTERCEPT, SLOPE = range(5)
 SLOPE_KNEE = 0.1
+# Up to this many studies, comparing every pair is quicker than XLA's sort.
+_SORTED_ABOVE = 256
 
 
 class Frame(NamedTuple):
@@ -49,8 +51,12 @@ class Frame(NamedTuple):
 
 
 def _median(values: Array, mask: Array) -> Array:
-    ordered, n = jnp.sort(jnp.where(mask, values, jnp.inf)), mask.sum()
-    return (ordered[(n - 1) // 2] + ordered[n // 2]) / 2
+    values, n = jnp.where(mask, values, jnp.inf), mask.sum()
+    middle = jnp.stack([(n - 1) // 2, n // 2])
+    if len(values) > _SORTED_ABOVE:
+        return jnp.sort(values)[middle].mean()
+    ranks = (values < values[:, None]).sum(axis=1)
+    return jnp.where(ranks <= middle[:, None], values, 0).max(axis=1).mean()
 
 
 def standardise(

@@ -12,7 +12,8 @@ from jaxcopas.inference.custom_checks import check_at_estimates, check_model
 from jaxcopas.inference.engine import CURVE, Engine, Fitted, blank_peaks, put
 from jaxcopas.inference.options import Options
 from jaxcopas.likelihood.parameters import CERTAIN
-from jaxcopas.search.problem import CONVERGED, Peak
+from jaxcopas.search.problem import Peak
+from jaxcopas.solve.step import CONVERGED
 
 _LOWEST_U = NormalDist().inv_cdf(LEAST_PROBABILITY)
 _SLAB = 1 << 16

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -42,6 +42,16 @@ def put(peaks: Peak, index: object, values: Peak) -> None:
         field[index] = value
 
 
+class _Asked(NamedTuple):
+    """The fields of a `Problem` that a caller chooses, each for all rows or one a row."""
+
+    held: Any = NOTHING
+    warm: Any = NOTHING
+    effort: Any = Effort.WARM
+    slack: Any = 0.0
+    enough: Any = np.inf
+
+
 @dataclass(frozen=True, eq=False)
 class Engine:
     """Data sets with their options."""
@@ -57,15 +67,15 @@ class Engine:
         effort: np.ndarray | int = Effort.ALL,
         every_peak: bool = False,
         slack: np.ndarray | float = 0.0,
+        enough: np.ndarray | float = np.inf,
     ) -> Peak:
         """Maximise ℓ for each of `rows`, which may repeat, with the parameters `held`.
 
         With `every_peak` the results have a second axis, one entry a start. They include the
-        peaks within `slack` of the highest.
+        peaks within `slack` of the highest. A result above `enough` need not be the highest.
         """
-        results = None
-        wanted = itemgetter(0 if every_peak else 1)
-        for at, peaks in self._run(search, rows, held, warm, effort, slack=slack, wanted=wanted):
+        results, asked = None, _Asked(held, warm, effort, slack, enough)
+        for at, peaks in self._run(search, rows, asked, wanted=itemgetter(0 if every_peak else 1)):
             if results is None:
                 results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:])
             put(results, at, peaks)
@@ -81,30 +91,26 @@ class Engine:
         self, kernel: Kernel, rows: np.ndarray, parameters: np.ndarray, detail: Any = None
     ) -> Iterator[tuple[np.ndarray, Any]]:
         """Apply one of `kernels` to each of `rows`, yielding positions in `rows` and results."""
-        return self._run(kernel, rows, NOTHING, parameters, Effort.WARM, detail)
+        return self._run(kernel, rows, _Asked(warm=parameters), detail)
 
     def _run(
         self,
         function: Kernel,
         rows: np.ndarray,
-        held: np.ndarray,
-        warm: np.ndarray,
-        effort: np.ndarray | int,
+        asked: _Asked,
         detail: Any = None,
-        slack: np.ndarray | float = 0.0,
         wanted: Callable[[Any], Any] = lambda results: results,
     ) -> Iterator[tuple[np.ndarray, Any]]:
-        efforts, options = np.broadcast_to(effort, len(rows)), self.options
-        slacks = np.broadcast_to(slack, len(rows))
-        held, warm = (np.broadcast_to(a, (len(rows), len(options.names))) for a in (held, warm))
+        options = self.options
+        by_row = [np.broadcast_to(a, (len(rows), len(options.names))) for a in asked[:2]]
+        by_row += [np.broadcast_to(a, len(rows)) for a in asked[2:]]
         formula, model = options.penalty and options.penalty.formula, options.general_model
         ours_alone = (
             options.solver is None and not formula and type(options.model) in BUILT_IN.values()
         )
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
-            block = self._problems(rows[at], held[at], warm[at], efforts[at], width)
-            block = filled(block._replace(slack=slacks[at]), size)
+            block = filled(self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width), size)
             block.effort[len(at) :] = Effort.SKIP
             return block
 
@@ -126,24 +132,17 @@ class Engine:
                 traced, places, block, partial(problems, width), options.penalty, wanted
             )
 
-    def _problems(
-        self,
-        rows: np.ndarray,
-        held: np.ndarray,
-        warm: np.ndarray,
-        effort: np.ndarray,
-        width: int,
-    ) -> Problem:
+    def _problems(self, rows: np.ndarray, asked: _Asked, width: int) -> Problem:
+        held, warm, effort, slack, enough = asked
         if self.options.curve is not None:
-            held = held.copy()
             held[:, CURVE] = self.options.curve[rows]
         region = Region(*(bound[rows] for bound in self.options.region))
         conditional = np.full(len(rows), self.options.method == "conditional")
-        y, se, mask = self.data.block(rows, width)
-        problem = Problem(y, se, mask, held, warm, region, conditional, effort.astype(np.int32))
-        if not self.options.slopes:
-            return problem
-        return problem._replace(moderators=self.data.moderator_block(rows, width))
+        moderators = self.data.moderator_block(rows, width) if self.options.slopes else None
+        return Problem(
+            *self.data.block(rows, width), held, warm, region, conditional,
+            effort.astype(np.int32), moderators, slack, enough,
+        )  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)

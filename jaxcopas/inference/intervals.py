@@ -21,6 +21,7 @@ _LOOK_BEYOND = 1e-4
 # guess stands if the look beyond puts it within the second share; else the bracket is closed.
 _NEAR, _CONFIRMED = 3e-3, 3e-5
 _ROOT_TOLERANCE = 1e-7
+_CLEARLY = 1e-6
 _MAX_ROUNDS = 400
 
 
@@ -180,7 +181,10 @@ def interval_ends(
                 sloped = warm[:, options.names.index("gamma2")] > 0
             follows = (closing & sloped) | (options.curve is not None and not options.penalty)
         effort = np.where(follows, Effort.WARM, Effort.ALL)
-        peak = engine.maximise(rows[owner[at]], held, warm, effort)
+        # A look beyond a crossing asks only whether anything there is above the cut.
+        at_cut = fit.loglik[owner[at]] - cut[at] ** 2 / 2
+        enough = np.where(np.isnan(walk.crossing[at]), np.inf, at_cut + _CLEARLY)
+        peak = engine.maximise(rows[owner[at]], held, warm, effort, enough=enough)
         np.fmax.at(highest, owner[at], peak.loglik)
         walk.record(at, position, height(peak.loglik, at), peak)
 

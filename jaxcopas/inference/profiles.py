@@ -14,7 +14,8 @@ from jaxcopas.inference.engine import Engine, Fitted, blank_peaks, put
 from jaxcopas.inference.intervals import interval_ends
 from jaxcopas.inference.options import Options
 from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.search.problem import CONVERGED, Bound, Effort, Peak
+from jaxcopas.search.problem import Bound, Effort, Peak
+from jaxcopas.solve.step import CONVERGED
 
 _MISSED_PEAK = 1e-3
 _NEARLY_TIED = 0.1

@@ -24,8 +24,9 @@ from jaxcopas.models import Copas
 from jaxcopas.models.base import GeneralModel, Model, checked_model
 from jaxcopas.runtime.programs import layout
 from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.problem import CONVERGED, Bound, Effort, Problem, Recipe, Region
+from jaxcopas.search.problem import Bound, Effort, Problem, Recipe, Region
 from jaxcopas.search.smooth import smooth_peak
+from jaxcopas.solve.step import CONVERGED
 
 _DEFAULT = Region()
 

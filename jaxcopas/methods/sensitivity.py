@@ -22,7 +22,8 @@ from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.methods.fitting import as_studies, inherited_options
 from jaxcopas.results.fit import BatchFit
 from jaxcopas.results.leeway import ALMOST_ONE
-from jaxcopas.search.problem import CONVERGED, Region
+from jaxcopas.search.problem import Region
+from jaxcopas.solve.step import CONVERGED
 
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
 _COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "converged")

@@ -45,7 +45,8 @@ def layout(
     `light` problems take so little work that the cost of a call counts, so a call gets more.
     """
     if backend == "cpu":
-        return Layout(min(max(32768 // width, 1), 256) * (1 + light), min(max(3072 // width, 1), 32))
+        block = min(max(32768 // width, 1), 256)
+        return Layout(2 * block if light else block, min(max(3072 // width, 1), 32))
     # Each size is a program, so they go up in fours. None exceeds a device's share of the
     # problems, which keeps the filler under half and leaves work for every device.
     widest, block = max(2**21 // width, 1), 64

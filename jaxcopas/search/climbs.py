@@ -13,10 +13,11 @@ from jaxcopas.search import general, summit
 from jaxcopas.search.objective import objective, prepare
 from jaxcopas.search.penalised import penalised_objective, with_count_variables
 from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.problem import CONVERGED, Effort, Peak, Problem, Recipe
+from jaxcopas.search.problem import Effort, Peak, Problem, Recipe
 from jaxcopas.search.starts import Starts, starts
 from jaxcopas.solve.multistart import run_starts
 from jaxcopas.solve.queue import Minimum, Task
+from jaxcopas.solve.step import CONVERGED
 from jaxcopas.solve.tiles import map_first
 
 # Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
@@ -56,7 +57,7 @@ def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> S
     )
 
 
-def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, slack: Array) -> Minimum:
+def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, problems: Problem) -> Minimum:
     """Run every wanted start of a block of problems. Results have shape (problems, starts)."""
     # These load jaxopt, which a run from the cache of programs never needs.
     from jaxcopas.solve.newton import BoundedNewton
@@ -71,9 +72,10 @@ def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, slack: Arr
 
     if recipe.solver is None:
         solver = BoundedNewton(steps.objective, has_derivatives=True)
-        run = partial(
-            run_starts, solver, task, plan.wanted, plan.leads, recipe.lanes, slack, steps.hopeless
-        )
+        # The objective is −ℓ in standard units, but for a held curve it lacks a constant.
+        enough = -problems.enough - settings.frame.n * jnp.log(settings.frame.unit)
+        limits = problems.slack, steps.hopeless, -jnp.inf if recipe.fixed_curve else enough
+        run = partial(run_starts, solver, task, plan.wanted, plan.leads, recipe.lanes, *limits)
         ours_alone = not (recipe.model or recipe.penalty_formula)
         return as_one_kernel(run) if recipe.fused and ours_alone else run()
     evaluate = jax.jit(steps.objective)
@@ -107,7 +109,7 @@ def explore(
         return peaks, _best_start(peaks)
 
     settings, plan = map_first(ready, used, recipe.lanes, problems)
-    found = _climb(steps, settings, plan, recipe, problems.slack)
+    found = _climb(steps, settings, plan, recipe, problems)
     peaks, best = map_first(described, used, recipe.lanes, found, plan, settings)
     return peaks, best, found, plan
 

@@ -1,10 +1,9 @@
 """What the search is asked and what it answers. These types are shared by traced and host code."""
 
+import math
 from enum import IntFlag
 from typing import Any, NamedTuple
 
-# A fit has converged if its optimality error, about twice the gain still to be had, is below this.
-CONVERGED = 1e-8
 # Outside the Copas model, how many SDs of the effects their mean may lie from their average.
 MAX_SHIFT = 10.0
 
@@ -51,7 +50,7 @@ class Problem(NamedTuple):
 
     `held` and `warm` are (N, α, the model's own parameters, τ, θ, the slopes), with NaN for
     "free" and "none". For the Copas model that begins with `Parameters`. Peaks more than `slack`
-    below the highest may be left half climbed.
+    below the highest may be left half climbed. Any peak above `enough` may end the search.
     """
 
     y: Any
@@ -64,6 +63,7 @@ class Problem(NamedTuple):
     effort: Any
     moderators: Any = None
     slack: Any = 0.0
+    enough: Any = math.inf
 
 
 class Recipe(NamedTuple):

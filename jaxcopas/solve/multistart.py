@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopas.solve.queue import Minimum, Task, not_run, run_queue
+from jaxcopas.solve.step import CONVERGED
 
 if TYPE_CHECKING:
     from jaxcopas.solve.newton import BoundedNewton, NewtonState
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
 _NEAR = 0.3
 # With an error below the first, it is taken to gain at most the second times that, and the third.
 _SETTLING, _GAIN, _MARGIN = 2.0, 3.0, 0.1
-_SOLVED = 1e-8
 
 
 def run_starts(
@@ -31,11 +31,12 @@ def run_starts(
     lanes: int,
     slack: Array | float = 0.0,
     hopeless: Callable[[Array, Any, Any], Array] | None = None,
+    enough: Array | float = -jnp.inf,
 ) -> Minimum:
     """`wanted`, `leads` and the results have shape (problems, starts); `task` takes a flat index.
 
     Minima within a problem's `slack` of its best are followed to the end. Any descent also ends
-    as soon as ``hopeless(x, aux, argument)`` is true.
+    as soon as ``hopeless(x, aux, argument)`` is true. A leader below `enough` is the problem's end.
     """
     problems, count = wanted.shape
 
@@ -44,7 +45,7 @@ def run_starts(
 
     def stage(number: Array, found: Minimum) -> Minimum:
         x, value, error, *_ = by_problem(found)
-        solved = jnp.where(error <= _SOLVED, value, jnp.inf)
+        solved = jnp.where(error <= CONVERGED, value, jnp.inf)
         leader, least = x[jnp.arange(problems), solved.argmin(axis=1)], solved.min(axis=1)
         rivals = jnp.column_stack([least, least + slack + _MARGIN, leader])
 
@@ -57,7 +58,7 @@ def run_starts(
             lost = (state.error < _SETTLING) & (state.value - _GAIN * state.error > rival[1])
             return met | lost | (hopeless(x, state.aux, argument) if hopeless else False)
 
-        due = wanted & (leads == (number == 0))
+        due = wanted & (leads == (number == 0)) & (least >= enough)[:, None]
         return run_queue(solver, task, due.ravel(), lanes, give_up, found)
 
     return by_problem(lax.fori_loop(0, 2, stage, not_run(solver, task, wanted.size)))

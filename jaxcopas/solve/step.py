@@ -9,6 +9,8 @@ from jax import Array, lax
 
 Bounds = tuple[Array, Array]
 
+# A minimum is reached if the optimality error, about twice the gain still to be had, is below this.
+CONVERGED = 1e-8
 # Curvature below this counts as flat. Callers scale their variables to be of order one.
 FLAT = 1e-8
 # Curvature below minus this marks a saddle rather than rounding on a flat direction.

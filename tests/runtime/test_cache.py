@@ -178,7 +178,7 @@ def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detai
 
     problems = Problem(
         array(32), array(32), array(32, kind=bool), array(7), array(7), Region(*[array()] * 3),
-        array(kind=bool), array(kind=np.int32), slack=array(),
+        array(kind=bool), array(kind=np.int32), slack=array(), enough=array(),
     )  # fmt: skip
     function = search if name == "search" else getattr(kernels, name)
     recipe = Recipe(False, 1, detail=detail)

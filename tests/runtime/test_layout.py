@@ -59,7 +59,7 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(model, fixed_curve
     problems = Problem(
         array(96), array(96), array(96, kind=bool), array(size), array(size),
         Region(*[array()] * 3), array(kind=bool), array(kind=np.int32),
-        array(96, slopes) if slopes else None, array(),
+        array(96, slopes) if slopes else None, array(), array(),
     )  # fmt: skip
     traced = Traced(search, Recipe(fixed_curve, lanes, model=model))
     function = jax.jit(program(traced).jitted().__wrapped__)

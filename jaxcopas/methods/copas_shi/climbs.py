@@ -18,9 +18,10 @@ from jaxcopas.likelihood.copas_shi import narrowing, study_terms, unselected_se
 from jaxcopas.likelihood.effects import totals
 from jaxcopas.runtime.programs import Traced, as_one_kernel, fuses_loops, layout
 from jaxcopas.search.coordinates import RHO, TAU, THETA, Frame, natural, standardise
-from jaxcopas.search.problem import CONVERGED, Effort
+from jaxcopas.search.problem import Effort
 from jaxcopas.solve.multistart import run_starts
 from jaxcopas.solve.queue import Minimum, Task
+from jaxcopas.solve.step import CONVERGED
 from jaxcopas.solve.tiles import map_first
 
 MAX_RHO = 0.9999

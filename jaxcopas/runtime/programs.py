@@ -55,6 +55,10 @@ def layout(
     return Layout(min(block, widest), min(16 * block, widest))
 
 
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def threads() -> int:
     """How many blocks a CPU works on at once: each is too small for XLA to spread over cores."""
     if setting := os.environ.get("JAXCOPAS_THREADS"):
@@ -63,9 +67,8 @@ def threads() -> int:
         return int(setting)
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     # Two a core: with one, the core idles while its thread waits for the interpreter.
-    return 2 * cores if cores and cores > 1 else 1
+    return 2 * _cores() if _cores() > 1 else 1
 
 
 @cache
@@ -102,6 +105,8 @@ def as_one_kernel(work: Callable[[], Any]) -> Any:
 
 def jitted(function: Callable[..., Any], elementwise: bool = False) -> Any:
     wanted = _ELEMENTWISE_OPTIONS if elementwise else _CPU_OPTIONS
+    # The pieces compile in parallel, but each has a cost of its own.
+    wanted = wanted | {"xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
     wanted = wanted if jax.default_backend() == "cpu" else {}
     options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
     return jax.jit(function, compiler_options=options)

@@ -4,8 +4,10 @@ With V = τ² + s², e = y − θ and u = γ1 + γ2/s, a study adds log Φ(v) �
 v = (u + ρ s e / V) / √(1 − ρ² s² / V).
 """
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -95,9 +97,10 @@ def total(values: Array, mask: Array) -> Array:
     return jnp.where(mask, values, 0).sum(axis=-1)
 
 
-def totals(values: list[Array], mask: Array, one_pass: bool) -> list[Array]:
-    """Several such sums. In `one_pass` they share their work, if the compiler vectorises that."""
+def totals(values: Any, mask: Array, one_pass: bool) -> Any:
+    """A tree of such sums. In `one_pass` they share their work, if the compiler vectorises that."""
     if not one_pass:
-        return [total(each, mask) for each in values]
-    present, zeros = [jnp.where(mask, each, 0) for each in values], [0.0] * len(values)
-    return lax.reduce(present, zeros, lambda a, b: list(map(jnp.add, a, b)), (0,))
+        return jax.tree.map(lambda each: total(each, mask), values)
+    present = jax.tree.map(lambda each: jnp.where(mask, each, 0), values)
+    zeros = jax.tree.map(lambda _: 0.0, values)
+    return lax.reduce(present, zeros, partial(jax.tree.map, jnp.add), (0,))

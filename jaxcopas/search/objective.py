@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import RHO, TAU2, THETA, U, study_terms, totals
+from jaxcopas.likelihood.effects import RHO, TAU2, THETA, U, study_terms
 from jaxcopas.likelihood.loglik import present_studies
 from jaxcopas.likelihood.marginal import Held, held_counts, marginal
 from jaxcopas.likelihood.normal import density, ndtr
 from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.search.chain import Move, as_loss, summed
 from jaxcopas.search.coordinates import Frame, natural, standardise
 from jaxcopas.search.problem import Problem
 from jaxcopas.search.regression import times
@@ -64,43 +65,27 @@ def objective(
     """
     frame, size, slopes = setting.frame, x.shape[0], setting.frame.slopes
     (theta, tau2, rho, *curve), rates, bends = natural(x[slopes:], frame)
-    # Each variable moves one of a study's (θ, τ², ρ, u), by a factor that may depend on the study.
-    moves: list[tuple[int, Any]] = [(THETA, 1), (TAU2, 1), (RHO, 1), (U, 1), (U, frame.reach)]
+    moves: list[Move] = [(THETA, 1), (TAU2, 1), (RHO, 1), (U, 1), (U, frame.reach)]
     if frame.regression is not None:
         basis = jnp.roll(frame.regression.basis, -1, axis=1)
         theta = frame.theta_step * times(basis, x[: slopes + 1])
         moves[:1] = [(THETA, column) for column in basis.T]
         rates, bends = rates[:1] * slopes + rates, bends[:1] * slopes + bends
     u = curve_values(curve, setting)
-    value, first, second = study_terms(theta, tau2, rho, u, frame.y, frame.se)
+    study = study_terms(theta, tau2, rho, u, frame.y, frame.se)
+    if setting.counts is not None:
+        sums, _ = summed(study, moves[:size], frame.mask, one_pass, [])
+        return *as_loss(sums, rates, bends), setting.counts
 
-    counts = setting.counts
-    if counts is None:
-        part = marginal(ndtr(-u), frame.mask, setting.held_counts, setting.conditional)
-        counts = jnp.stack(part[:3])
-        # The chance of going unpublished, Φ(−u), has derivatives −φ(u) and uφ(u).
-        height = density(u)
-        by_u, cross = -height * part.first, height * part.cross
-        first[U] += by_u
-        second[U][U] += by_u * (by_u - u)
-
-    terms: dict[Any, Array] = {"value": value}
-    for i, (moved, factor) in enumerate(moves[:size]):
-        terms["first", i] = first[moved] * factor
-        for j, (other, other_factor) in enumerate(moves[: i + 1]):
-            terms["second", i, j] = second[moved][other] * (factor * other_factor)
-        if moved == U:
-            terms["cross", i] = cross * factor
-    sums = dict(zip(terms, totals(list(terms.values()), frame.mask, one_pass), strict=True))
-
-    def entry(i: int, j: int) -> Array:
-        plain = sums["second", i, j]
-        if moves[j][0] == U:
-            plain += part.coupling * sums["cross", i] * sums["cross", j]
-        return plain * rates[i] * rates[j] + (sums["first", i] * bends[i] if i == j else 0)
-
-    lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
-    hessian = jnp.stack([lower[max(i, j), min(i, j)] for i in range(size) for j in range(size)])
-    gradient = jnp.stack([sums["first", i] * rate for i, rate in enumerate(rates)])
-    value = sums["value"] + (part.value if setting.counts is None else 0)
-    return -value, -gradient, -hessian.reshape(size, size), counts
+    part = marginal(ndtr(-u), frame.mask, setting.held_counts, setting.conditional)
+    # The chance of going unpublished, Φ(−u), has derivatives −φ(u) and uφ(u).
+    height = density(u)
+    by_u, cross = -height * part.first, height * part.cross
+    study.first[U] += by_u
+    study.second[U][U] += by_u * (by_u - u)
+    sums, crosses = summed(study, moves, frame.mask, one_pass, [cross, cross * frame.reach])
+    # h1 + h3 couples the studies, through the curve's two variables.
+    for i, j in (0, 0), (1, 0), (1, 1):
+        sums.second[size - 2 + i][size - 2 + j] += part.coupling * crosses[i] * crosses[j]
+    sums = sums._replace(value=sums.value + part.value)
+    return *as_loss(sums, rates, bends), jnp.stack(part[:3])

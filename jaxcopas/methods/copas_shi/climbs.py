@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array
 
 from jaxcopas.likelihood.copas_shi import narrowing, study_terms, unselected_se
-from jaxcopas.likelihood.effects import totals
 from jaxcopas.runtime.programs import Traced, as_one_kernel, fuses_loops, layout
+from jaxcopas.search.chain import as_loss, summed
 from jaxcopas.search.coordinates import RHO, TAU, THETA, Frame, natural, standardise
 from jaxcopas.search.problem import Effort
 from jaxcopas.solve.multistart import run_starts
@@ -74,8 +74,10 @@ class Summit(NamedTuple):
 
 def apart(one: Any, other: Any) -> Any:
     """Whether points are on different peaks. Twin peaks often lie at τ = 0 and just above it."""
-    in_tau = abs(one[..., TAU] ** 0.5 - other[..., TAU] ** 0.5)
-    return (abs(one - other) >= _APART).any(axis=-1) | (in_tau >= _APART)
+    found = abs(one[..., TAU] ** 0.5 - other[..., TAU] ** 0.5) >= _APART
+    for variable in range(BETA + 1):
+        found |= abs(one[..., variable] - other[..., variable]) >= _APART
+    return found
 
 
 def _offset(frame: Frame) -> Array:
@@ -91,17 +93,12 @@ def _objective(
     """−ℓ in standard units with its gradient and Hessian, and the Hessian again to keep."""
     (theta, tau2, rho), rates, bends = natural(x[:BETA], frame)
     mean = theta + x[BETA] * offset
-    value, first, second = study_terms(mean, tau2, rho, *curve, frame.y, frame.se)
+    study = study_terms(mean, tau2, rho, *curve, frame.y, frame.se)
     # β moves the mean as θ does, by a study's offset.
-    gradient = [*first, first[THETA] * offset]
-    rows = [*second, [*(row[THETA] * offset for row in second), second[THETA][THETA] * offset**2]]
-    terms = [value, *gradient, *(entry for row in rows for entry in row)]
-    sums = -jnp.stack(totals(terms, frame.mask, one_pass))
-    slopes, lower = jnp.split(sums[1:], [len(x)])
-    i, j = np.sort(np.indices((len(x), len(x))), axis=0)
-    rate, bend = jnp.stack([*rates, 1.0]), jnp.stack([*bends, 0.0])
-    hessian = lower[j * (j + 1) // 2 + i] * jnp.outer(rate, rate) + jnp.diag(slopes * bend)
-    return sums[0], slopes * rate, hessian, hessian
+    moves = (THETA, 1), (TAU, 1), (RHO, 1), (THETA, offset)
+    sums, _ = summed(study, moves, frame.mask, one_pass, [])
+    value, gradient, hessian = as_loss(sums, [*rates, 1], [*bends, 0])
+    return value, gradient, hessian, hessian
 
 
 def _starts(frame: Frame, u: Array, narrowed: Array, curve: Curves) -> Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxcopas.data.batch import Listed, padded_width, say_ignored
+from jaxcopas.data.batch import padded_width, say_ignored
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies, checked_studies, numbers
 from jaxcopas.display.columns import column_rows
@@ -86,9 +86,11 @@ def maximise(
         return block
 
     width = int(padded_width(np.array(len(studies))))
-    data = [rows[0] for rows in Listed([studies]).block(np.zeros(1, int), width)]
+    y, se, mask = np.zeros(width), np.ones(width), np.arange(width) < len(studies)
+    y[mask], se[mask] = studies.y, studies.se
     block, traced = climbing(width)
-    parts = [found for _, found in run_blocks(traced, np.arange(count), block, some, data)]
+    blocks = run_blocks(traced, np.arange(count), block, some, (y, se, mask))
+    parts = [found for _, found in blocks]
     return Summit(*map(np.concatenate, zip(*parts, strict=True)))
 
 

@@ -18,6 +18,8 @@ _ROUND_STEPS = ((1, 1.4), (2, 2.8), (5, 7.0), (10, math.inf))
 _SCAN = 64
 # Each refinement cuts the stretch that holds a crossing into so many parts.
 _REFINEMENTS, _PARTS = 6, 8
+# Over a stretch that holds less than this share of θ's range, θ is taken to be linear.
+_SMOOTH = 1e-3
 
 
 class Grid(NamedTuple):
@@ -72,18 +74,24 @@ def crossings(
     point, just beyond the jump.
     """
     scan = np.linspace(0, 1, _SCAN)
-    above = theta_at(scan) > levels[:, None]
+    thetas = theta_at(scan)
+    above = thetas > levels[:, None]
     passed = above != above[:, :1]
     reached = passed.any(axis=1)
-    if not reached.any():
-        return np.empty(0), np.empty(0)
-    levels, began_above, first = levels[reached], above[reached, 0], passed[reached].argmax(axis=1)
-    near, width = scan[first - 1], scan[1]
+    levels, first = levels[reached], passed[reached].argmax(axis=1)
+    near, width = scan[first - 1], np.full(len(levels), scan[1])
+    before, after, smooth = thetas[first - 1], thetas[first], _SMOOTH * np.ptp(thetas)
     for _ in range(_REFINEMENTS):
-        width /= _PARTS
-        inside = near[:, None] + width * np.arange(1, _PARTS)
-        above = theta_at(inside.ravel()).reshape(inside.shape) > levels[:, None]
-        beyond = above != began_above[:, None]
-        near += width * (beyond.cumsum(axis=1) == 0).sum(axis=1)
-    distances, kept = np.unique(near + width, return_index=True)
+        at = np.flatnonzero(np.abs(after - before) > smooth)
+        if not len(at):
+            break
+        width[at] /= _PARTS
+        inside = near[at, None] + width[at, None] * np.arange(1, _PARTS)
+        values = np.c_[before[at], theta_at(inside.ravel()).reshape(inside.shape), after[at]]
+        above = values > levels[at, None]
+        part, row = (above != above[:, :1]).argmax(axis=1) - 1, np.arange(len(at))
+        near[at] += width[at] * part
+        before[at], after[at] = values[row, part], values[row, part + 1]
+    share = np.where(np.abs(after - before) > smooth, 1, (levels - before) / (after - before))
+    distances, kept = np.unique(near + width * share, return_index=True)
     return distances, levels[kept]

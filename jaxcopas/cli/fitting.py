@@ -100,8 +100,7 @@ def fit(
         parts.append(text.ratio_text("no publication bias", outcome))
     if test:
         calibration = "bootstrap" if bootstrap else None
-        values: dict[str, Any] = test
-        outcome = result.lr_test(calibration=calibration, replicates=replicates, key=seed, **values)
+        outcome = result.lr_test(test, calibration=calibration, replicates=replicates, key=seed)
         record["test"] = {"values": test, **outcome._asdict()}
         parts.append(text.ratio_text(", ".join(f"{k} = {v:g}" for k, v in test.items()), outcome))
     if influence:

@@ -105,9 +105,7 @@ class Engine:
         by_row = [np.broadcast_to(a, (len(rows), len(options.names))) for a in asked[:2]]
         by_row += [np.broadcast_to(a, len(rows)) for a in asked[2:]]
         formula, model = options.penalty and options.penalty.formula, options.general_model
-        ours_alone = (
-            options.solver is None and not formula and type(options.model) in BUILT_IN.values()
-        )
+        built_in = not formula and type(options.model) in BUILT_IN.values()
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
             block = filled(self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width), size)
@@ -120,14 +118,15 @@ class Engine:
             block, lanes = layout(width, backend, len(places), devices, fixed_curve)
             lanes = max(lanes // model.work, 1) if model else lanes
             if function is search:
-                fused = fuses_loops()
+                fused = built_in and fuses_loops()
                 recipe = Recipe(fixed_curve, lanes, options.solver, formula, None, model, fused)
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.
                 block = min(block, lanes, 1024)
                 as_held = fixed_curve and function is kernels.influence
                 recipe = Recipe(as_held, 1, None, formula, detail, model)
-            traced = Traced(function, recipe, function is not search, keep=ours_alone)
+            keep = built_in and options.solver is None
+            traced = Traced(function, recipe, one_by_one=function is not search, keep=keep)
             yield from run_blocks(
                 traced, places, block, partial(problems, width), options.penalty, wanted
             )

@@ -21,7 +21,7 @@ from jaxcopas.search.problem import Region
 _DEFAULT = Region()
 
 
-def _refuse_tracers(name: str, *arguments: Any) -> None:
+def refuse_tracers(name: str, *arguments: Any) -> None:
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
         raise InputError(
             f"{name} checks its data and returns NumPy results, so it cannot run under jit, vmap "
@@ -134,7 +134,7 @@ def fit(
         Names for the studies, used in messages and reports.
     """
     region = Region(min_probability, max_slope, max_rho)
-    _refuse_tracers("fit", y, se, mask, selection, region, start)
+    refuse_tracers("fit", y, se, mask, selection, region, start)
     studies = as_studies(y, se, mask, labels, moderators, cluster)
     data = Listed([studies])
     options = checked_options(
@@ -191,7 +191,7 @@ def fit_batch(
     data set. An unusable data set gets NaN estimates and its own `status`.
     """
     region = Region(min_probability, max_slope, max_rho)
-    _refuse_tracers("fit_batch", y, se, mask, selection, region, start)
+    refuse_tracers("fit_batch", y, se, mask, selection, region, start)
     data = data_sets(y, se, mask, moderators, cluster)
     options = checked_options(
         len(data),

@@ -45,5 +45,6 @@ class Copas(Model):
             f"{100 * region.min_probability:g}% (min_probability)",
             "min_slope": "precision never lowers the chance of publication",
             "max_slope": "the chance of publication does not jump with precision (max_slope)",
-            "max_rho": f"the correlation rho is at most {region.max_rho:g} in size (max_rho)",
+            "max_rho": "the correlation between a study's chance error and its being published is "
+            f"at most {region.max_rho:g} in size (max_rho)",
         }

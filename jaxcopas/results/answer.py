@@ -140,17 +140,18 @@ def star_note(summary: Any, names: Sequence[str]) -> list[str]:
     """What the stars on these parameters mean, if they have any."""
     nouns = {"theta": f"the corrected {summary.scale.name}", "tau": "the heterogeneity"}
     nouns["N"] = "the number of studies in all"
-    leeway, marked, bounds = summary.leeway, [], set()
+    leeway, estimates, limits, bounds = summary.leeway, [], [], set()
     for name in filter(leeway.ends.__contains__, names):
         lower, upper = leeway.ends[name]
         bounds |= {*lower, *upper, *leeway.estimates[name]}
         noun = nouns.get(name, f"the slope of {printable(name)}")
         if leeway.estimates[name]:
-            marked.append(noun)
+            estimates.append(noun)
         elif lower or upper:
             which = "interval" if lower and upper else "lower limit" if lower else "upper limit"
-            marked.append(f"the {which} for {noun}")
-    if not marked:
+            limits.append(f"the {which} for {noun}")
+    # In this order, "the upper limit for" cannot be read as covering an estimate.
+    if not (marked := estimates + limits):
         return []
     assumed = [words for bound, words in assumptions(summary.fit).items() if bound in bounds]
     rests = "rests on it" if bounds & {*IMMOVABLE} else "moves materially when it is relaxed"

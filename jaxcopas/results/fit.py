@@ -10,9 +10,7 @@ from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display
 from jaxcopas.inference import profiles
-from jaxcopas.inference.answers import (
-    Real,
-)
+from jaxcopas.inference.answers import Real
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.results import export
 from jaxcopas.results.fields import Count, Flag
@@ -138,10 +136,8 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
         )
 
     def _display(self) -> Display:
-        columns = {name: self.parameters[name] for name in self._interval_names[:-1]} | {
-            "n": self.n
-        }
-        rows = column_rows(columns | {"Converged": self.converged}, "Data set")
+        columns = {name: self.parameters[name] for name in self._interval_names[:-1]}
+        rows = column_rows(columns | {"n": self.n, "Converged": self.converged}, "Data set")
         return Display(f"Fits by {METHODS[self.method]} of {self._counts()}", rows, (), self.notes)
 
     def __len__(self) -> int:

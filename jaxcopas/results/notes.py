@@ -20,13 +20,7 @@ def few_studies(n: int) -> str:
 def assumptions(fit: Any) -> dict[str, str]:
     """What each limit of the search assumes, in words that follow "assuming that"."""
     shift = f"the effect lies within {MAX_SHIFT:g} standard deviations of the studies' average"
-    words = fit.model.assumptions(fit.region) | {"max_shift": shift}
-    if "max_rho" in words:
-        words["max_rho"] = (
-            "the correlation between a study's chance error and its being published is at most "
-            f"{fit.region.max_rho:g} in size (max_rho)"
-        )
-    return words
+    return fit.model.assumptions(fit.region) | {"max_shift": shift}
 
 
 def method_notes(fit: Any) -> list[str]:

@@ -121,14 +121,16 @@ class Questions(Fields[Real, Flag, Count]):
 
     def lr_test(
         self,
+        values: Mapping[str, Any] | None = None,
+        /,
         *,
         calibration: str | None = None,
         replicates: int = 999,
         key: Any = 0,
         progress: bool = True,
-        **values: Any,
+        **named: Any,
     ) -> LikelihoodRatio[Real]:
-        """Test given values of any of the parameters, as in ``lr_test(theta=0.0)``.
+        """Test given values of any of the parameters, as in ``lr_test(theta=0.0)``, or in a dict.
 
         The others are profiled out. Values that the data rule out, such as N < n, give an
         infinite statistic; `set_by` names the bounds that the null fit rests on. `calibration`
@@ -137,6 +139,7 @@ class Questions(Fields[Real, Flag, Count]):
         """
         from scipy.special import chdtrc
 
+        values = {**(values or {}), **named}
         one_of(calibration or self.calibration, "calibration", (*CALIBRATIONS, "bootstrap"))
         if calibration == "bootstrap":
             return self._bootstrap(self._fitted, values, replicates, key, progress)

@@ -70,7 +70,7 @@ def summarise(
     intervals, missing = all_intervals(fit, level, wald, calibration, skip="alpha")
     calibration, studies = calibration_of(fit._fitted.engine.options, calibration), fit.studies
     effect = _effect(fit, intervals["theta"], level, calibration)
-    tests = {name: fit.lr_test(calibration=calibration, **{name: 0}).p_value for name in fit.slopes}
+    tests = {name: fit.lr_test({name: 0}, calibration=calibration).p_value for name in fit.slopes}
     averaged = comparison.averaged(fit) if average else None
     if averaged and averaged.doubtful:
         missing.append("The average over mechanisms could not be computed to its usual accuracy.")

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
-from jaxcopas.data.errors import printable
-from jaxcopas.display.layout import WIDTH, Display, Drawing, displayed, table, wrapped
+from jaxcopas.display.layout import WIDTH, Display, Drawing, displayed, printable, table, wrapped
 from jaxcopas.display.numbers import ANALYSIS_SCALES, p_value, percent, shown
 from jaxcopas.display.scales import Scale, sketch
 from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words

@@ -76,8 +76,7 @@ def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, problems: 
         enough = -problems.enough - settings.frame.n * jnp.log(settings.frame.unit)
         limits = problems.slack, steps.hopeless, -jnp.inf if recipe.fixed_curve else enough
         run = partial(run_starts, solver, task, plan.wanted, plan.leads, recipe.lanes, *limits)
-        ours_alone = not (recipe.model or recipe.penalty_formula)
-        return as_one_kernel(run) if recipe.fused and ours_alone else run()
+        return as_one_kernel(run) if recipe.fused else run()
     evaluate = jax.jit(steps.objective)
     # Climbs that run together all wait for the slowest line search, even once they have ended.
     lanes = 1 if jax.default_backend() == "cpu" else recipe.lanes

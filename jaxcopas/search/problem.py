@@ -70,7 +70,7 @@ class Recipe(NamedTuple):
     """What a compiled program depends on, besides shapes.
 
     No `solver` means our Newton method, and no `model` the Copas model's own search.
-    `fused` is `runtime.programs.fuses_loops`.
+    `fused` is `runtime.programs.fuses_loops`, for a search that holds no user's code.
     """
 
     fixed_curve: bool

@@ -99,7 +99,7 @@ class Selection:
             statistic = np.where(np.isnan(fits.loglik), np.nan, np.inf)
         else:
             values: dict[str, Any] = {name: truth}
-            statistic = fits.lr_test(**values).statistic
+            statistic = fits.lr_test(values).statistic
         root = np.copysign(np.sqrt(statistic), np.nan_to_num(fits.parameters[name]) - truth)
         covered = np.where(np.isnan(root), np.nan, np.abs(root) <= normal_quantile(ask.level))
         columns = {f"{name}_root": root, f"{name}_covered": covered}

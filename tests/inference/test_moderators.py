@@ -53,3 +53,10 @@ def test_copies_of_a_study_in_one_cluster_add_almost_nothing():
     assert "in 13 clusters" in " ".join(str(fit).split())
     with pytest.raises(jc.InputError, match="with clusters there are no standard errors"):
         fit.standard_errors()
+
+
+def test_a_moderator_may_share_its_name_with_an_option_of_the_test():
+    usual, clashing = (jc.fit(Y, SE, moderators={name: YEAR}) for name in ("year", "key"))
+    expected = usual.lr_test(year=0).p_value
+    assert clashing.lr_test({"key": 0}).p_value == expected
+    assert clashing.summary().slope_p_values == {"key": expected}

@@ -6,7 +6,7 @@ from scipy import special
 
 import jaxcopas as jc
 from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
-from jaxcopas.likelihood.normal import ndtr
+from jaxcopas.likelihood.normal import log_phi_over_sd, ndtr
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -23,6 +23,15 @@ def test_log_phi_and_two_derivatives_far_into_both_tails():
     for column in np.transpose(expected):
         np.testing.assert_allclose(jax.vmap(function)(x), column, rtol=3e-13)
         function = jax.grad(function)
+
+
+def test_one_logarithm_serves_log_phi_and_the_variance():
+    x, variance = np.linspace(-60, 60, 241), np.geomspace(1e-12, 1e12, 241)[::-1] ** [[1], [-1]]
+    expected = special.log_ndtr(x) - np.log(variance) / 2
+    np.testing.assert_allclose(log_phi_over_sd(x, variance), expected, rtol=1e-14, atol=1e-14)
+    slopes = jax.vmap(jax.grad(log_phi_over_sd, (0, 1)))(x, variance[0])
+    mills = np.exp(-x * x / 2 - special.log_ndtr(x)) / np.sqrt(2 * np.pi)
+    np.testing.assert_allclose(slopes, [mills, -0.5 / variance[0]], rtol=1e-11, atol=1e-300)
 
 
 def test_log_phi_at_the_extremes():

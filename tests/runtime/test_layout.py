@@ -1,12 +1,14 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 
+from jaxcopas.methods.copas_shi import climbs
 from jaxcopas.models import Custom, Probit, Step
 from jaxcopas.runtime.programs import Traced, layout, program
 from jaxcopas.search.climbs import search
@@ -66,6 +68,17 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(model, fixed_curve
     exported = jax.export.export(function, platforms=["cuda"])(problems, None)
     assert exported.platforms == ("cuda",)
     assert "custom_call" not in exported.mlir_module()
+
+
+def test_the_copas_shi_climbs_lower_for_cuda(x64):
+    number, warm = np.zeros(128), np.zeros((128, climbs.WARM_STARTS, 4))
+    curves = climbs.Curves(*[number] * 4, number > 0, warm, number.astype(int))
+    function = jax.jit(partial(climbs._climb, (layout(64, "gpu", 400).lanes, False)))
+    data = np.zeros(64), np.ones(64), np.ones(64, bool)
+    assert (
+        "custom_call"
+        not in jax.export.export(function, platforms=["cuda"])(curves, data).mlir_module()
+    )
 
 
 @pytest.mark.parametrize(

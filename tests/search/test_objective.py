@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from support import real_data
 
+from jaxcopas.search.coordinates import _median
 from jaxcopas.search.objective import objective, prepare
 from jaxcopas.search.problem import Effort, Problem, Region
 
@@ -28,3 +29,12 @@ def test_closed_form_derivatives_are_the_automatic_ones(N, alpha, conditional):
         for closed, automatic in zip(*both_ways(np.array(x), problem), strict=True):
             assert np.isfinite(closed).all()
             np.testing.assert_allclose(closed, automatic, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("width", [32, 384])
+def test_the_median_by_ranks_and_by_sorting_is_numpys(width):
+    rng = np.random.default_rng(0)
+    # Rounding makes ties.
+    values, mask = rng.uniform(0.1, 2, (40, width)).round(1), rng.random((40, width)) < 0.6
+    expected = [np.median(row[present]) for row, present in zip(values, mask, strict=True)]
+    np.testing.assert_array_equal(jax.jit(jax.vmap(_median))(values, mask), expected)

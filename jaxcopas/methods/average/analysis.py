@@ -12,7 +12,7 @@ from jaxcopas.methods.average.mechanisms import CopasPrior
 from jaxcopas.methods.average.priors import DRAWS, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.average.text import DOUBT
-from jaxcopas.methods.fitting import _refuse_tracers, as_studies
+from jaxcopas.methods.fitting import as_studies, refuse_tracers
 from jaxcopas.results.fit import Fit
 
 
@@ -68,7 +68,7 @@ def average(
     draws
         The effective number of draws that integration aims at. More are slower and more exact.
     """
-    _refuse_tracers("average", y, se, mask)
+    refuse_tracers("average", y, se, mask)
     studies = None
     if _is_one(y, se):
         studies = as_studies(y, se, mask, moderators=moderators, cluster=cluster)

@@ -19,9 +19,11 @@ from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peak
 _LOOK_BEYOND = 1e-4
 # This near the cut, in height and as such a share, the crossing is guessed without trying it. The
 # guess stands if the look beyond puts it within the second share; else the bracket is closed.
-_NEAR, _CONFIRMED = 3e-3, 3e-5
+_NEAR, _CONFIRMED = 1e-3, 3e-5
 _ROOT_TOLERANCE = 1e-7
 _CLEARLY = 1e-6
+# A step outward goes this many times as far as the last two points put the cut.
+_OVERSHOOT = 1.1
 _MAX_ROUNDS = 400
 
 
@@ -107,17 +109,21 @@ class _Walk:
         self.last_inside[at] = sign * closing
 
         moved = at[inside]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            to_cut = height * (position - self.inner[at]) / (self.inner_height[at] - height)
+        aimed = np.where(to_cut > 0, _OVERSHOOT * to_cut, np.inf)
         self.inner[moved], self.inner_height[moved] = position[inside], height[inside]
         put(self.inner_peak, moved, take(peak, inside))
         self.flags[moved] = peak.bounds[inside]
-        self.step[at[inside & ~closing & ~looking]] *= 2
         bracketed = ~inside & ~looking
         self.outer[at[bracketed]] = position[bracketed]
         self.outer_height[at[bracketed]] = height[bracketed]
 
         overturned = at[looking & inside]
         self.outer[overturned] = self.crossing[overturned] = np.nan
-        self.step[overturned] = 0.25 * (self.inner - self.origin)[overturned]
+        step = np.where(looking, 0.25 * (position - self.origin[at]), 2 * self.step[at])
+        onward = inside & ~closing
+        self.step[at[onward]] = np.clip(aimed, step / 100, step)[onward]
 
         on_cut = ~looking & (np.abs(height) < _ROOT_TOLERANCE)
         narrow = ~looking & (self.outer[at] - self.inner[at] < self.tolerance[at])

@@ -1,7 +1,9 @@
 """Warnings and refusals go to standard error as one plain message each."""
 
+import gc
 import logging
 import warnings
+from functools import partial
 from typing import Any
 
 import click
@@ -27,6 +29,9 @@ class Commands(click.Group):
         log.setLevel(logging.INFO)
         log.addHandler(notice)
         ctx.call_on_close(lambda: log.removeHandler(notice))
+        # Importing and tracing make millions of objects, which are slow to search for garbage.
+        ctx.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
+        gc.set_threshold(100_000)
         with warnings.catch_warnings():
             warnings.simplefilter("always", CopasWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")

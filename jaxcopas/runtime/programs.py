@@ -23,11 +23,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
 }
-# With the first two, a loop of elementwise arithmetic takes several times as long.
-_ELEMENTWISE_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    "xla_backend_optimization_level": 1,
-}
 
 
 class Layout(NamedTuple):
@@ -103,10 +98,9 @@ def as_one_kernel(work: Callable[[], Any]) -> Any:
         return unmarked_inside()
 
 
-def jitted(function: Callable[..., Any], elementwise: bool = False) -> Any:
-    wanted = _ELEMENTWISE_OPTIONS if elementwise else _CPU_OPTIONS
+def jitted(function: Callable[..., Any]) -> Any:
     # The pieces compile in parallel, but each has a cost of its own.
-    wanted = wanted | {"xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
+    wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
     wanted = wanted if jax.default_backend() == "cpu" else {}
     options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
     return jax.jit(function, compiler_options=options)
@@ -123,7 +117,6 @@ class Traced(NamedTuple):
     settings: Hashable
     one_by_one: bool = False
     keep: bool = True
-    elementwise: bool = False
 
 
 def _build(traced: Traced, devices: int) -> Any:
@@ -136,7 +129,7 @@ def _build(traced: Traced, devices: int) -> Any:
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
         )
-    return jitted(function, traced.elementwise)
+    return jitted(function)
 
 
 @lru_cache(maxsize=64)

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def map_first(function: Callable[..., Any], count: Array, tile: int, *arguments: Any) -> Any:
-    """``vmap(function)``, a `tile` at a time, over at least the first `count`. The rest are 0."""
-    size, mapped = len(jax.tree.leaves(arguments)[0]), jax.jit(jax.vmap(function))
+def by_tiles(function: Callable[..., Any], count: Array, tile: int, *arguments: Any) -> Any:
+    """A function of many rows, on a `tile` at a time, for at least `count`. The rest give 0."""
+    size, mapped = len(jax.tree.leaves(arguments)[0]), jax.jit(function)
     if tile >= size:
         return mapped(*arguments)
 
@@ -26,3 +26,8 @@ def map_first(function: Callable[..., Any], count: Array, tile: int, *arguments:
     shapes = jax.eval_shape(mapped, *part(0))
     blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
     return lax.fori_loop(0, -(-count // tile), fill, blank)
+
+
+def map_first(function: Callable[..., Any], count: Array, tile: int, *arguments: Any) -> Any:
+    """`by_tiles` for a function of one row."""
+    return by_tiles(jax.vmap(function), count, tile, *arguments)

@@ -20,6 +20,7 @@ from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, density, ndtr
 from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
 from jaxcopas.runtime.programs import Traced
+from jaxcopas.solve.tiles import by_tiles
 
 # In N, a published study stands for at most this many. Without a limit N has no posterior mean.
 MOST_PER_STUDY = 100
@@ -111,11 +112,12 @@ def _sums(terms: Any, columns: Any, first: Array, count: Array, totals: list[Arr
 
     # Entries are fetched a turn ahead: fetched amid the arithmetic, they keep it from vectorising.
     def add(index: Array, carry: Any) -> Any:
-        totals, found = carry[0], terms(*carry[1])
-        totals = [t + jnp.where(index < count, f, 0) for t, f in zip(totals, found, strict=True)]
-        return totals, entries(index + 1)
+        found = [jnp.where(index < count, term, 0) for term in terms(*carry[1])]
+        return [(t[0] + f)[None] for t, f in zip(carry[0], found, strict=True)], entries(index + 1)
 
-    return lax.fori_loop(0, count.max(), add, (totals, entries(0)))[0]
+    # So does adding in place, which the idle first axis prevents.
+    sums, _ = lax.fori_loop(0, count.max(), add, ([t[None] for t in totals], entries(0)))
+    return [t[0] for t in sums]
 
 
 def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
@@ -165,18 +167,11 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
 
 
 def posterior(settings: tuple[Mechanism, int, str], block: tuple[Jobs, Any], table: Table) -> Any:
-    """The values of a block of jobs, a tile at a time. Tiles that are not wanted are skipped."""
-    mechanism, tile, _ = settings
-    work = jax.jit(lambda jobs: _values(mechanism, jobs, table))
-
-    def skip(jobs: Jobs) -> Values:
-        return jax.tree.map(jnp.zeros_like, jax.eval_shape(work, jobs))
-
-    tiles = jax.tree.map(lambda a: a.reshape(-1, tile, *a.shape[1:]), block)
-    found = lax.map(lambda one: lax.cond(one[1][0], work, skip, one[0]), tiles)
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), found)
+    """The values of a block of jobs, whose filler is not wanted."""
+    (mechanism, tile, _), (jobs, wanted) = settings, block
+    return by_tiles(lambda some: _values(mechanism, some, table), wanted.sum(), tile, jobs)
 
 
 def traced(mechanism: Mechanism, tile: int) -> Traced:
     keep = not isinstance(mechanism, CustomPrior)
-    return Traced(posterior, (mechanism, tile, _MECHANISMS), keep=keep, elementwise=True)
+    return Traced(posterior, (mechanism, tile, _MECHANISMS), keep=keep)

@@ -13,7 +13,6 @@ from scipy.optimize import brentq, minimize
 from scipy.special import log_ndtr, ndtr, ndtri
 
 import jaxcopas as jc
-from jaxcopas.methods.copas_shi.analysis import copas_shi
 
 REFERENCE = Path(__file__).parent.parent / "tests/reference/r_packages.json"
 
@@ -82,7 +81,7 @@ def main() -> None:
             y, se = np.loadtxt(extra, delimiter=",", skiprows=1, usecols=(1, 2)).T
         else:
             continue
-        run, ours = reference["metasens"]["default_run"], copas_shi(y, se)
+        run, ours = reference["metasens"]["default_run"], jc.copas_shi(y, se)
         gamma1, gamma2 = recovered_curves(run, se)
         refit, path = jc.copas_shi_at(y, se, gamma1=gamma1, gamma2=gamma2), ours.path
         index = run["theta"].index(run["adjusted_theta"]) if run["adjusted_theta"] else None

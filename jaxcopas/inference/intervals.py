@@ -21,9 +21,12 @@ _LOOK_BEYOND = 1e-4
 # guess stands if the look beyond puts it within the second share; else the bracket is closed.
 _NEAR, _CONFIRMED = 1e-3, 3e-5
 _ROOT_TOLERANCE = 1e-7
+# A look ends early only at a peak this far above the cut, which rounding cannot undo.
 _CLEARLY = 1e-6
 # A step outward goes this many times as far as the last two points put the cut.
 _OVERSHOOT = 1.1
+# False position crawls at a jump, so after this many steps that do not halve a bracket, one does.
+_PATIENCE = 4
 _MAX_ROUNDS = 400
 
 
@@ -43,7 +46,8 @@ class _Walk:
         self.outer, self.outer_height, self.crossing = np.full((3, count), np.nan)
         self.last, self.last_height = np.full((2, count), np.nan)
         self.guessing, self.may_guess = np.zeros(count, bool), np.ones(count, bool)
-        self.last_inside = np.zeros(count, int)
+        self.last_inside, self.stalls = np.zeros((2, count), int)
+        self.width = np.full(count, np.nan)
         self.fresh = np.ones(count, bool)
         self.done = self.inner >= self.limit
         self.tolerance = 1e-9 * self.step
@@ -64,13 +68,16 @@ class _Walk:
         low, high = self.inner_height[at], self.outer_height[at]
         share = np.where(np.isfinite(high), low / (low - high), 0.5)
         guess = inner + share * (outer - inner)
-        near = np.abs(guess - self.last[at]) < _NEAR * self._distance(at, guess)
+        # In a narrow bracket the look beyond is no independent check, so the guess must be closer.
+        reach = np.minimum(_NEAR * self._distance(at, guess), (outer - inner) / 30)
+        near = np.abs(guess - self.last[at]) < reach
         near &= (np.abs(self.last_height[at]) < _NEAR) & np.isnan(self.crossing[at])
         self.guessing[at] = near & self.may_guess[at]
         crossing = self.crossing[at] = np.where(self.guessing[at], guess, self.crossing[at])
 
         closing = ~np.isnan(outer) & np.isnan(crossing)
-        between = inner + np.clip(share, 1e-4, 1 - 1e-4) * (outer - inner)
+        share = np.where(self.stalls[at] < _PATIENCE, np.clip(share, 1e-4, 1 - 1e-4), 0.5)
+        between = inner + share * (outer - inner)
         outward = np.where(self.fresh[at] & np.isfinite(limit), limit, inner + self.step[at])
         beyond = crossing + _LOOK_BEYOND * self._distance(at, crossing)
         position = np.select([closing, np.isnan(crossing)], [between, outward], beyond)
@@ -84,6 +91,7 @@ class _Walk:
             slope = (height - self.last_height[at]) / (position - self.last[at])
             refined = position - height / slope
         confirmed = np.abs(refined - self.crossing[at]) < _CONFIRMED * self._distance(at, position)
+        confirmed &= height < _NEAR
         outside = self.guessing[at] & (height > 0)
         right, wrong = outside & confirmed, outside & ~confirmed
         self.crossing[at[right]], self.flags[at[right]] = refined[right], peak.bounds[right]
@@ -91,15 +99,9 @@ class _Walk:
         self.last[at], self.last_height[at] = position, height
         return wrong
 
-    def record(self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peak) -> None:
-        tried = ~self._check_guesses(at, position, height, peak)
-        at, position, height, peak = at[tried], position[tried], height[tried], take(peak, tried)
-        looking, inside = ~np.isnan(self.crossing[at]), height <= 0
-        closing = ~np.isnan(self.outer[at]) & ~looking
-        self.fresh[at] = False
-
-        # Anderson and Björck: an end of the bracket that stays put twice counts for less.
-        sign = np.where(inside, 1, -1)
+    def _discount(self, at: np.ndarray, height: np.ndarray, closing: np.ndarray) -> None:
+        """Anderson and Björck: an end of the bracket that stays put twice counts for less."""
+        inside, sign = height <= 0, np.where(height <= 0, 1, -1)
         repeated = closing & (self.last_inside[at] == sign)
         with np.errstate(divide="ignore", invalid="ignore"):
             discount = 1 - height / np.where(inside, self.inner_height[at], self.outer_height[at])
@@ -108,25 +110,39 @@ class _Walk:
         self.inner_height[at[repeated & ~inside]] *= discount[repeated & ~inside]
         self.last_inside[at] = sign * closing
 
-        moved = at[inside]
+    def _aim(self, at: np.ndarray, position: np.ndarray, height: np.ndarray) -> None:
+        """Choose the next step outward, from these new points inside the interval."""
         with np.errstate(divide="ignore", invalid="ignore"):
             to_cut = height * (position - self.inner[at]) / (self.inner_height[at] - height)
         aimed = np.where(to_cut > 0, _OVERSHOOT * to_cut, np.inf)
+        anew = 0.25 * (position - self.origin[at])
+        longest = np.where(np.isnan(self.crossing[at]), 2 * self.step[at], anew)
+        self.step[at] = np.clip(aimed, longest / 100, longest)
+
+    def record(self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peak) -> None:
+        tried = ~self._check_guesses(at, position, height, peak)
+        at, position, height, peak = at[tried], position[tried], height[tried], take(peak, tried)
+        looking, inside = ~np.isnan(self.crossing[at]), height <= 0
+        closing = ~np.isnan(self.outer[at]) & ~looking
+        self.fresh[at] = False
+        self._discount(at, height, closing)
+        self._aim(*(values[inside & ~closing] for values in (at, position, height)))
+
+        moved, bracketed, overturned = at[inside], ~inside & ~looking, at[looking & inside]
         self.inner[moved], self.inner_height[moved] = position[inside], height[inside]
         put(self.inner_peak, moved, take(peak, inside))
         self.flags[moved] = peak.bounds[inside]
-        bracketed = ~inside & ~looking
         self.outer[at[bracketed]] = position[bracketed]
         self.outer_height[at[bracketed]] = height[bracketed]
-
-        overturned = at[looking & inside]
         self.outer[overturned] = self.crossing[overturned] = np.nan
-        step = np.where(looking, 0.25 * (position - self.origin[at]), 2 * self.step[at])
-        onward = inside & ~closing
-        self.step[at[onward]] = np.clip(aimed, step / 100, step)[onward]
+
+        width = self.outer[at] - self.inner[at]
+        stalled = closing & (width > self.width[at] / 2)
+        self.stalls[at] = (self.stalls[at] + 1) * stalled
+        self.width[at[~stalled]] = width[~stalled]
 
         on_cut = ~looking & (np.abs(height) < _ROOT_TOLERANCE)
-        narrow = ~looking & (self.outer[at] - self.inner[at] < self.tolerance[at])
+        narrow = ~looking & (width < self.tolerance[at])
         self.crossing[at[narrow]] = self.inner[at[narrow]]
         self.crossing[at[on_cut]] = position[on_cut]
         self.flags[at[on_cut]] = peak.bounds[on_cut]

@@ -1,7 +1,7 @@
 """log Φ and its derivatives, accurate far into both tails."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -95,7 +95,7 @@ def log_phi_over_sd(x: Array, variance: Array) -> Array:
 
 
 @log_phi_over_sd.defjvp
-def _log_phi_over_sd_jvp(primals: tuple[Array, ...], moves: tuple[Array, ...]) -> tuple[Array, ...]:
+def _log_phi_over_sd_jvp(primals: Any, moves: Any) -> tuple[Array, Array]:
     x, variance = primals
     return log_phi_over_sd(x, variance), log_phi(x).mills * moves[0] - 0.5 * moves[1] / variance
 

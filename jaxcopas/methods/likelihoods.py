@@ -75,7 +75,8 @@ def _loglik(
 
 
 # `marginal` gives two derivatives in closed form. They stay finite as the chances of going
-# unpublished vanish, where differentiating its steps would multiply 0 by ∞.
+# unpublished vanish, where differentiating its steps would multiply 0 by ∞. The search's cheaper
+# quadratic would not do here: its third derivative is 0.
 @jax.custom_jvp
 def _best_marginal(miss: Array, mask: Array) -> Array:
     return marginal(miss, mask, Held()).value

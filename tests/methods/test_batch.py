@@ -6,7 +6,6 @@ from support import GAMMA, STRONG, estimates, few_studies_allowed, real_data
 import jaxcopas as jc
 
 
-@pytest.mark.filterwarnings("ignore:The upper limit for N")
 @pytest.mark.parametrize("selection", [None, STRONG[:2]])
 def test_a_batch_gives_what_single_fits_give(selection):
     y, se, mask = jc.simulate(1, STRONG, 45, 6)

@@ -144,6 +144,8 @@ class Rule:
         allowance = reduce(np.maximum, each, np.full(len(share), least))
         if {"theta", *options.slopes}.intersection(self.names):
             allowance *= _imbalance(self.fitted)
+        elif "tau" in self.names:
+            allowance *= np.where(above_tau, _imbalance(self.fitted), 1)
         # Each slope takes a degree of freedom from the estimate of τ.
         spare = self._sizes() - 1
         return allowance * self._clusters[0] * spare / np.maximum(spare - len(options.slopes), 1)

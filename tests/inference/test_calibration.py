@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy import optimize, special, stats
-from support import HERE, printed_h2, real_data
+from support import HERE, few_studies_allowed, printed_h2, real_data
 
 import jaxcopas as jc
 from jaxcopas.cli import main
@@ -78,6 +78,13 @@ def test_a_mega_trial_does_not_make_the_interval_overconfident():
     fits = jc.fit_batch(*jc.simulate(3, (np.inf, 0, 0, 0.35, 0.2), 12, 300, se=se))
     assert (fits.lr_test(theta=0.2, calibration="chi2").p_value >= 0.05).mean() < 0.88
     assert (fits.lr_test(theta=0.2).p_value >= 0.05).mean() > 0.93
+
+
+def test_a_mega_trial_does_not_rule_out_the_true_heterogeneity():
+    se = np.random.default_rng(4).choice(SE, (600, 20))
+    with few_studies_allowed():
+        fits = jc.fit_batch(*jc.simulate(4, (-0.2, 0.09, 0.75, 0.3, 0.2), 20, 600, se=se))
+    assert (fits.lr_test(tau=0.3).p_value >= 0.05).mean() > 0.94
 
 
 def test_a_held_curve_is_never_adjusted():

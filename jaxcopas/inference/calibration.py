@@ -128,6 +128,10 @@ class Rule:
             ratio, df = np.maximum(ratio, found[0]), np.minimum(df, found[1])
         return ratio, df
 
+    @cached_property
+    def _bartlett(self) -> np.ndarray:
+        return _imbalance(self.fitted)
+
     def _allowance(self, own: bool, above_tau: np.ndarray | bool) -> np.ndarray:
         if self.calibration == "chi2":
             return self._clusters[0]
@@ -143,9 +147,9 @@ class Rule:
         least = float(own or options.general_model is not None)
         allowance = reduce(np.maximum, each, np.full(len(share), least))
         if {"theta", *options.slopes}.intersection(self.names):
-            allowance *= _imbalance(self.fitted)
+            allowance *= self._bartlett
         elif "tau" in self.names:
-            allowance *= np.where(above_tau, _imbalance(self.fitted), 1)
+            allowance *= np.where(above_tau, self._bartlett, 1)
         # Each slope takes a degree of freedom from the estimate of τ.
         spare = self._sizes() - 1
         return allowance * self._clusters[0] * spare / np.maximum(spare - len(options.slopes), 1)

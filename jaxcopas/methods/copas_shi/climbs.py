@@ -75,6 +75,7 @@ class Summit(NamedTuple):
 def apart(one: Any, other: Any) -> Any:
     """Whether points are on different peaks. Twin peaks often lie at τ = 0 and just above it."""
     found = abs(one[..., TAU] ** 0.5 - other[..., TAU] ** 0.5) >= _APART
+    # NumPy is slow to reduce over so short an axis.
     for variable in range(BETA + 1):
         found |= abs(one[..., variable] - other[..., variable]) >= _APART
     return found

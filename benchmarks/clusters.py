@@ -10,11 +10,11 @@ from itertools import product
 
 import numpy as np
 
-from jaxcopas.data.batch import data_sets
 from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.estimates import t_quantile
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress, whitened
+from jaxcopas.methods.arguments import data_sets
 
 # Clusters, the most effects in one, their share of τ², and the correlation of their errors.
 CHOOSING = list(product((6, 12, 30), (3, 12), (0.3, 0.9), (0.0, 0.6)))
@@ -47,7 +47,7 @@ def draw(rng, replicates, clusters, most, share, correlation):
 
 def coverages(y, se, mask, x, ids):
     """By method, for the last coefficient."""
-    data = data_sets(y, se, mask, x, ids)
+    data = data_sets(y, se, mask, x, ids).data
     rows, width = np.arange(len(data)), data.sizes.max()
     block, x = data.block(rows, width), data.moderator_block(rows, width)
     codes, size = data.cluster_block(rows, width), 1 + x.shape[2]

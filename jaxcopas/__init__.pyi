@@ -2,6 +2,11 @@
 # one line here.
 from . import models as models
 from . import plots as plots
+from .analysis.fitting import fit as fit
+from .analysis.fitting import fit_batch as fit_batch
+from .analysis.sensitivity import Sensitivity as Sensitivity
+from .analysis.sensitivity import curve_sensitivity as curve_sensitivity
+from .analysis.sensitivity import region_sensitivity as region_sensitivity
 from .data.errors import CopasWarning as CopasWarning
 from .data.errors import InputError as InputError
 from .data.errors import Status as Status
@@ -32,8 +37,6 @@ from .methods.copas_shi.curves import CurveFits as CurveFits
 from .methods.copas_shi.curves import copas_shi_at as copas_shi_at
 from .methods.expected import ExpectedInformation as ExpectedInformation
 from .methods.expected import expected_information as expected_information
-from .methods.fitting import fit as fit
-from .methods.fitting import fit_batch as fit_batch
 from .methods.likelihoods import conditional_loglik as conditional_loglik
 from .methods.likelihoods import profile_loglik as profile_loglik
 from .methods.pet_peese import PetPeese as PetPeese
@@ -42,9 +45,6 @@ from .methods.pure import Estimate as Estimate
 from .methods.pure import ModelEstimate as ModelEstimate
 from .methods.pure import estimate as estimate
 from .methods.random_effects import random_effects as random_effects
-from .methods.sensitivity import Sensitivity as Sensitivity
-from .methods.sensitivity import curve_sensitivity as curve_sensitivity
-from .methods.sensitivity import region_sensitivity as region_sensitivity
 from .methods.simulation import simulate as simulate
 from .read.bundled import load_example as load_example
 from .read.reader import read_studies as read_studies

@@ -7,8 +7,8 @@ from pathlib import Path
 import jaxcopas as jc
 
 ORDER = [
-    "cli", "report", "study", "methods", "results", "inference", "search", "runtime", "models",
-    "likelihood", "solve", "read", "data", "display",
+    "cli", "report", "study", "analysis", "results", "methods", "inference", "search", "runtime",
+    "models", "likelihood", "solve", "read", "data", "display",
 ]  # fmt: skip
 WITHOUT_JAX = ("display", "read", "data")
 PACKAGE = Path(jc.__file__).parent

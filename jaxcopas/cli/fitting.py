@@ -76,12 +76,13 @@ def fit(
         raise click.UsageError("--bootstrap calibrates --test; name the values to test")
     studies = read_with_flags(file, options)
 
+    from jaxcopas.analysis.fitting import fit as fit_studies
     from jaxcopas.data.checks import checked_level
+    from jaxcopas.data.records import as_json
     from jaxcopas.display.layout import table
-    from jaxcopas.methods.fitting import fit as fit_studies
     from jaxcopas.models import model_named
     from jaxcopas.results import text
-    from jaxcopas.results.export import as_json, fit_record
+    from jaxcopas.results.export import fit_record
     from jaxcopas.results.summary import study_columns, summarise
 
     checked_level(level)

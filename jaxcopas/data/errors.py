@@ -35,6 +35,7 @@ class Status(IntEnum):
     UNUSABLE_CURVE = 7
     UNUSABLE_MODERATORS = 8
     UNUSABLE_CLUSTERS = 9
+    OUTSIDE_REGION = 10
 
     @property
     def message(self) -> str:
@@ -51,7 +52,16 @@ class Status(IntEnum):
             "a moderator is missing, constant or collinear with others, or there are too few "
             "studies for the slopes",
             "a study's cluster is missing, or there are too few clusters",
+            "the model cannot reach the values held, or publish the share of studies that "
+            "min_probability asks for",
         )[self]
+
+
+def few_studies(n: int) -> str:
+    return (
+        f"There are only {n} studies. With fewer than {FEW_STUDIES}, the data say little about "
+        "selection and the intervals may not hold their level."
+    )
 
 
 def warn(message: str) -> None:

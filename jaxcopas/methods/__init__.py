@@ -1,1 +1,1 @@
-"""What a user calls: one module or folder a method."""
+"""Methods that need no fitted selection model: one module or folder each."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.batch import Block, each_data_set
+from jaxcopas.data.batch import Block
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.moderators import identifies_slopes
 from jaxcopas.display import classical
@@ -12,6 +12,7 @@ from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.pooling import Coefficient, pool, theta_interval
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.methods.arguments import each_data_set
 
 _MOST_TRIMS = 100
 

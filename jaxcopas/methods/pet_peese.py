@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.batch import Block, one_or_many, say_ignored
+from jaxcopas.data.batch import Block
 from jaxcopas.data.checks import each, require
 from jaxcopas.data.errors import Status
 from jaxcopas.data.moderators import fewest_clusters, identifies_slopes
@@ -13,6 +13,7 @@ from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.pooling import Coefficient, theta_interval
 from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.methods.arguments import data_sets, say_ignored
 
 _INTERCEPT = np.array([1.0, 0.0])
 
@@ -66,7 +67,7 @@ def pet_peese(
     """
     alpha = float(each(alpha, "alpha", 1)[0])
     require(0 <= alpha <= 1, alpha, "alpha", "from 0 to 1")
-    data, single = one_or_many(y, se, mask, cluster=cluster)
+    data, studies = data_sets(y, se, mask, cluster=cluster)
     say_ignored("PET-PEESE", data, clusters=False)
     results = np.full((len(PetPeese._fields), len(data)), np.nan)
     for rows, (_, errors, kept) in data.slabs(np.flatnonzero(data.status == Status.OK)):
@@ -76,4 +77,4 @@ def pet_peese(
         if len(rows := rows[usable]):
             codes = data.cluster_block(rows, width) if data.clustered else None
             results[:, rows] = _pet_peese(data.block(rows, width), codes, alpha)
-    return PetPeese(*(results[:, 0].tolist() if single else results))
+    return PetPeese(*(results if studies is None else results[:, 0].tolist()))

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxcopas.data.batch import one_or_many
 from jaxcopas.data.checks import one_of
 from jaxcopas.inference.pooling import METHODS, RandomEffects, pool_all
+from jaxcopas.methods.arguments import data_sets
 
 
 def random_effects(
@@ -36,5 +36,5 @@ def random_effects(
         already, so with clusters this changes nothing.
     """
     one_of(method, "method", METHODS)
-    data, single = one_or_many(y, se, mask, moderators, cluster)
-    return pool_all(data, method, knapp_hartung, single)
+    data, studies = data_sets(y, se, mask, moderators, cluster)
+    return pool_all(data, method, knapp_hartung, single=studies is not None)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from jaxcopas.analysis.review import Analysis
 from jaxcopas.display.numbers import p_value, percent, shown
-from jaxcopas.methods.review import Analysis
 from jaxcopas.results.comparison import uncorrected_estimate
 
 Rows = list[list[str]]

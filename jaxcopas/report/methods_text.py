@@ -1,9 +1,9 @@
 """The methods paragraph of a report, and the works that it cites."""
 
 from jaxcopas import __version__
+from jaxcopas.analysis.review import Analysis
 from jaxcopas.display.numbers import axis_name, listed, percent
 from jaxcopas.methods.average.text import WIDE_NORMAL
-from jaxcopas.methods.review import Analysis
 from jaxcopas.results.comparison import is_plain
 from jaxcopas.results.text import interval_name
 

@@ -10,16 +10,16 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
+from jaxcopas.analysis.sensitivity import Imposed, Sensitivity, region_sensitivity
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.drawing import chances
+from jaxcopas.methods.arguments import as_studies
 from jaxcopas.methods.copas_shi import analysis
 from jaxcopas.methods.copas_shi.analysis import CopasShi
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
-from jaxcopas.methods.fitting import as_studies
-from jaxcopas.methods.sensitivity import Imposed, Sensitivity, region_sensitivity
 from jaxcopas.report.style import (
     CORRECTED,
     SYMBOLS,

@@ -12,12 +12,13 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcopas import __version__
+from jaxcopas.analysis.fitting import inherited_options
+from jaxcopas.analysis.review import Analysis, analyse
 from jaxcopas.data.checks import checked_level, one_of, whole_number
 from jaxcopas.data.errors import InputError, printable, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.display import numbers
-from jaxcopas.methods.fitting import as_studies, inherited_options
-from jaxcopas.methods.review import Analysis, analyse
+from jaxcopas.methods.arguments import as_studies
 from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title

@@ -2,10 +2,10 @@
 
 import math
 
+from jaxcopas.analysis.review import Analysis, is_borderline
+from jaxcopas.analysis.sensitivity import Imposed, Sensitivity
 from jaxcopas.display.numbers import listed, p_value, percent
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
-from jaxcopas.methods.review import Analysis, is_borderline
-from jaxcopas.methods.sensitivity import Imposed, Sensitivity
 from jaxcopas.results.answer import asymmetry_test
 from jaxcopas.results.comparison import is_plain
 from jaxcopas.results.text import starred

@@ -10,10 +10,10 @@ import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
+from jaxcopas.analysis.review import Analysis
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.files import write_atomically
 from jaxcopas.data.labels import spreadsheet_safe
-from jaxcopas.methods.review import Analysis
 from jaxcopas.report.appendix import UNCORRECTED
 from jaxcopas.report.forest import pooling_weights, prediction
 from jaxcopas.results.comparison import uncorrected_estimate

@@ -1,17 +1,17 @@
-"""The effect by each method, on one footing.
-
-The other methods are built on this package, so they are reached by their lazy public names.
-"""
+"""The effect by each method, on one footing."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-import jaxcopas
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.inference.pooling import Coefficient, RandomEffects
+from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
+from jaxcopas.methods.average.analysis import average
+from jaxcopas.methods.pet_peese import pet_peese
+from jaxcopas.methods.random_effects import random_effects
 
 
 class Estimate(NamedTuple):
@@ -57,7 +57,7 @@ def uncorrected_estimate(
 def averaged(fit: Any) -> Any:
     """The average over mechanisms, within the limits of a Copas fit."""
     shared = ("min_probability", "max_rho") * ("max_rho" in fit.model.region)
-    return jaxcopas.average(fit.studies, **{name: getattr(fit.region, name) for name in shared})
+    return average(fit.studies, **{name: getattr(fit.region, name) for name in shared})
 
 
 def average_estimate(average: Any, level: float) -> Estimate:
@@ -73,12 +73,12 @@ def funnel_corrections(studies: Studies, level: float) -> list[Estimate]:
     """Trim and fill and PET-PEESE, where they are defined and can respect the design."""
     found = []
     if is_plain(studies):
-        filled = jaxcopas.trim_and_fill(studies)
+        filled = trim_and_fill(studies)
         p_value = float(Coefficient(filled.theta, filled.se, np.inf).p_value)
         ends = filled.confint(level=level)
         found.append(Estimate("Trim and fill", "trim and fill", filled.theta, *ends, p_value))
     if studies.moderators is None:
-        line = jaxcopas.pet_peese(studies)
+        line = pet_peese(studies)
         ends = line.confint(level=level)
         found.append(Estimate("PET-PEESE", "PET-PEESE", line.theta, *ends, line.p_value))
     return [estimate for estimate in found if math.isfinite(estimate.theta)]
@@ -87,11 +87,11 @@ def funnel_corrections(studies: Studies, level: float) -> list[Estimate]:
 def asymmetry_p_value(studies: Studies) -> float:
     """Egger's test; with moderators or clusters, that of se as one more moderator."""
     if is_plain(studies):
-        return jaxcopas.egger_test(studies).p_value
+        return egger_test(studies).p_value
     others = [] if studies.moderators is None else [studies.moderators.matrix]
     design = {"moderators": np.column_stack([*others, studies.se]), "cluster": studies.cluster}
     try:
-        regression = jaxcopas.random_effects(studies.y, studies.se, **design)  # type: ignore[arg-type]
+        regression = random_effects(studies.y, studies.se, **design)  # type: ignore[arg-type]
     except InputError:
         return math.nan
     return regression.coefficient(regression.moderator_names[-1]).p_value

@@ -4,12 +4,10 @@ import json
 import math
 from typing import Any
 
-from jaxcopas import __version__
 from jaxcopas.data.errors import Status
 from jaxcopas.models.base import GeneralModel
 from jaxcopas.results.summary import Summary
 
-FORMAT_VERSION = 1
 _FLAGS = ("n", "loglik", "converged", "no_selection", "active_bounds")
 
 
@@ -18,22 +16,6 @@ def estimates(fit: Any) -> dict[str, Any]:
     own = fit.model.names if isinstance(fit.model, GeneralModel) else fit.model.names[::-1]
     parameters = fit.parameters
     return {name: parameters[name] for name in ("theta", *fit.slopes, "tau", *own, "alpha", "N")}
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_strict(item) for item in value]
-    if hasattr(value, "tolist"):
-        return _strict(value.tolist())
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def as_json(record: dict[str, Any]) -> str:
-    """NaN and infinities, which JSON lacks, become null."""
-    header = {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}
-    return json.dumps(_strict(header | record), indent=2, allow_nan=False)
 
 
 def batch_record(fit: Any) -> dict[str, Any]:

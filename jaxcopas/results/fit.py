@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcopas.data.errors import Status
+from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display
@@ -92,7 +93,7 @@ class Fit(Result[float, bool, int]):
 
     def to_json(self, level: float = 0.95, *, calibration: str | None = None) -> str:
         """What ``jaxcopas fit --json`` prints: strict JSON with a format version."""
-        return export.as_json(export.fit_record(summarise(self, level, calibration=calibration)))
+        return as_json(export.fit_record(summarise(self, level, calibration=calibration)))
 
     def _display(self) -> Display:
         if self.converged:
@@ -127,7 +128,7 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
 
     def to_json(self) -> str:
         """Strict JSON with a format version, and one list for each field."""
-        return export.as_json(export.batch_record(self))
+        return as_json(export.batch_record(self))
 
     def _counts(self) -> str:
         return (

@@ -2,19 +2,12 @@
 
 from typing import Any
 
-from jaxcopas.data.errors import FEW_STUDIES, Status
+from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
 from jaxcopas.display.numbers import listed
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.pooling import uncorrected
 from jaxcopas.models import Step
 from jaxcopas.search.problem import MAX_SHIFT
-
-
-def few_studies(n: int) -> str:
-    return (
-        f"There are only {n} studies. With fewer than {FEW_STUDIES}, the data say little about "
-        "selection and the intervals may not hold their level."
-    )
 
 
 def assumptions(fit: Any) -> dict[str, str]:

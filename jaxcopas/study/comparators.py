@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.batch import Block, DataSets, each_data_set
+from jaxcopas.data.batch import Block, DataSets
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.pooling import theta_interval
+from jaxcopas.methods.arguments import each_data_set
 from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
 from jaxcopas.methods.pet_peese import pet_peese
 from jaxcopas.methods.random_effects import random_effects

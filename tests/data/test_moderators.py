@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.data.batch import LeftOut, Listed, data_sets
+from jaxcopas.data.batch import LeftOut, Listed
 from jaxcopas.data.studies import checked_studies
+from jaxcopas.methods.arguments import data_sets
 
 Y, SE = np.linspace(-1, 1, 8), np.linspace(0.1, 0.5, 8)
 YEAR = np.array([1990.0, 1985, 2001, 1999, 1970, 2010, 1995, 1988])
@@ -68,19 +69,19 @@ def test_every_form_of_batch_gives_the_same_blocks():
     ids = np.array([7, 3, 3, 9, 9, 5, 5, 1])
     tuples = [(Y[m], SE[m], x[m], ids[m]) for m in mask]
     for data in (
-        data_sets(y, se, mask, x, ids),
-        data_sets(y, se, mask, np.stack([x, x]), np.stack([ids, ids])),
-        data_sets(y, se, mask, {"x1": YEAR, "x2": se**2}, ids),
-        data_sets(tuples),
-        data_sets([t[:2] for t in tuples], None, None, [x, x[1:]], [ids, ids[1:]]),
-        data_sets([checked_studies(Y, SE, mask=m, moderators=x, cluster=ids) for m in mask]),
+        data_sets(y, se, mask, x, ids).data,
+        data_sets(y, se, mask, np.stack([x, x]), np.stack([ids, ids])).data,
+        data_sets(y, se, mask, {"x1": YEAR, "x2": se**2}, ids).data,
+        data_sets(tuples).data,
+        data_sets([t[:2] for t in tuples], None, None, [x, x[1:]], [ids, ids[1:]]).data,
+        data_sets([checked_studies(Y, SE, mask=m, moderators=x, cluster=ids) for m in mask]).data,
     ):
         assert data.moderator_names == ("x1", "x2") and data.clustered and not data.status.any()
         block = data.moderator_block(np.array([1, 0]), 9)
         assert (block[0, :7] == x[1:]).all() and (block[1, :8] == x).all()
         assert not block[0, 7:].any()
         assert data.cluster_block(np.array([1]), 9).tolist() == [[1, 1, 3, 3, 2, 2, 0, 0, 0]]
-    assert data_sets(y, se).moderator_block(np.arange(2), 9).shape == (2, 9, 0)
+    assert data_sets(y, se).data.moderator_block(np.arange(2), 9).shape == (2, 9, 0)
 
 
 def test_each_unusable_design_of_a_batch_has_a_status():

@@ -13,7 +13,7 @@ from scipy.stats import cauchy, halfcauchy, norm, qmc
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.data.batch import data_sets
+from jaxcopas.methods.arguments import data_sets
 from jaxcopas.methods.average import density, mixing, slab, sobol
 from jaxcopas.methods.average.mechanisms import Scale
 from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, NAMED, checked_priors
@@ -313,7 +313,7 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
 
 
 def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
-    table = next(slab.slabs(data_sets([(Y, SE)]), checked_priors(1))).table
+    table = next(slab.slabs(data_sets([(Y, SE)]).data, checked_priors(1))).table
     block, tile = slab.block_and_tile("gpu")
     for mechanism in NAMED.values():
         points, flags = np.zeros((block, 2 + mechanism.size, slab.JOB_POINTS)), np.ones(block, bool)

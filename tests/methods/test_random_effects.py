@@ -10,8 +10,8 @@ import pytest
 from scipy import linalg, stats
 
 import jaxcopas as jc
-from jaxcopas.data.batch import data_sets
 from jaxcopas.inference.pooling import cluster_allowance, uncorrected
+from jaxcopas.methods.arguments import data_sets
 
 METAFOR = json.loads((Path(__file__).parents[1] / "reference/metafor.json").read_text())
 EXAMPLES = METAFOR["examples"]
@@ -93,7 +93,7 @@ def test_cluster_robust_errors_match_dense_matrices():
     effect = fit.effect_at(x1=2, x2=-1)
     close([effect.se**2, effect.df], [variance, df])
     close(effect.confint(), stats.t.interval(0.95, df, effect.estimate, effect.se))
-    data = data_sets([clustered(1, 50), (y[:2], se[:2], x[:2], ids[:2]), (y, se, x, ids)])
+    data = data_sets([clustered(1, 50), (y[:2], se[:2], x[:2], ids[:2]), (y, se, x, ids)]).data
     ratio, dfs = cluster_allowance(data, np.array([2, 1]), [1, 2, -1])
     close([ratio, dfs], [[variance / plain.effect_at(x1=2, x2=-1).se ** 2, np.nan], [df, np.nan]])
     line = jc.pet_peese(y, se, cluster=ids, alpha=0)

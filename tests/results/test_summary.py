@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
+from jaxcopas.analysis.sensitivity import imposed_selection
 from jaxcopas.display.scales import Scale, sketch
-from jaxcopas.methods.sensitivity import imposed_selection
 from jaxcopas.results.comparison import Estimate
 from jaxcopas.results.leeway import MATERIAL, relaxed
 

@@ -1,19 +1,6 @@
 """Many data sets, handed out a block at a time so that no copy of the whole batch is made."""
 
-from jaxcopas.data.batch.arguments import data_sets, each_data_set, one_or_many, say_ignored
 from jaxcopas.data.batch.base import Block, DataSets, padded_width, pieces
 from jaxcopas.data.batch.kinds import LeftOut, Listed, Padded
 
-__all__ = [
-    "Block",
-    "DataSets",
-    "LeftOut",
-    "Listed",
-    "Padded",
-    "data_sets",
-    "each_data_set",
-    "one_or_many",
-    "padded_width",
-    "pieces",
-    "say_ignored",
-]
+__all__ = ["Block", "DataSets", "LeftOut", "Listed", "Padded", "padded_width", "pieces"]

@@ -1,29 +1,15 @@
 """`average`: the posterior over mechanisms of selection, for one data set or many."""
 
-from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from jaxcopas.data.batch import Listed, data_sets
 from jaxcopas.data.errors import InputError, Status, warn
-from jaxcopas.data.studies import Studies
+from jaxcopas.methods.arguments import data_sets, refuse_tracers
 from jaxcopas.methods.average.mechanisms import CopasPrior
 from jaxcopas.methods.average.priors import DRAWS, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.average.text import DOUBT
-from jaxcopas.methods.fitting import as_studies, refuse_tracers
-from jaxcopas.results.fit import Fit
-
-
-def _is_one(y: Any, se: Any) -> bool:
-    if se is None:
-        return isinstance(y, Studies | Fit) or hasattr(y, "columns")
-    return not (np.ndim(y) > 1 if hasattr(y, "ndim") else _is_nested(y))
-
-
-def _is_nested(values: Any) -> bool:
-    return np.iterable(values) and any(map(np.iterable, islice(values, 1)))
 
 
 def average(
@@ -69,10 +55,7 @@ def average(
         The effective number of draws that integration aims at. More are slower and more exact.
     """
     refuse_tracers("average", y, se, mask)
-    studies = None
-    if _is_one(y, se):
-        studies = as_studies(y, se, mask, moderators=moderators, cluster=cluster)
-    data = data_sets(y, se, mask, moderators, cluster) if studies is None else Listed([studies])
+    data, studies = data_sets(y, se, mask, moderators, cluster)
     priors = checked_priors(
         len(data), favours, null_weight, models, theta_scale, tau_scale, slope_scale,
         min_probability, max_rho, draws,

@@ -10,6 +10,7 @@ from scipy.special import logsumexp, ndtri, softmax
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.checks import checked_level, one_of, require
 from jaxcopas.data.errors import Status, warn
+from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.methods.average import text
@@ -26,7 +27,6 @@ from jaxcopas.methods.average.mixing import (
     integrate,
 )
 from jaxcopas.methods.average.priors import SCALES, Priors
-from jaxcopas.results.export import as_json
 
 
 def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxcopas.data.batch import padded_width, say_ignored
+from jaxcopas.data.batch import padded_width
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies, checked_studies, numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.likelihood.parameters import CERTAIN
+from jaxcopas.methods.arguments import as_studies, say_ignored
 from jaxcopas.methods.asymmetry import egger_test
 from jaxcopas.methods.copas_shi.climbs import BETA, MAX_RHO, WARM_STARTS, Curves, Summit, climbing
-from jaxcopas.methods.fitting import as_studies
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.search.coordinates import THETA
 from jaxcopas.search.problem import Effort

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY
+from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, few_studies
 from jaxcopas.data.studies import Studies
 from jaxcopas.methods.copas_shi.climbs import MAX_RHO
-from jaxcopas.results.notes import few_studies
 
 # Residual asymmetry with a p-value above this counts as explained.
 SIGNIFICANCE = 0.1

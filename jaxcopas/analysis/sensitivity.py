@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from jaxcopas.analysis.fitting import inherited_options
 from jaxcopas.data.batch import Listed
 from jaxcopas.data.checks import each, normal_quantile, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
@@ -19,7 +20,7 @@ from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.options import Options, checked_options
 from jaxcopas.inference.profiles import held_maxima
 from jaxcopas.likelihood.parameters import CERTAIN
-from jaxcopas.methods.fitting import as_studies, inherited_options
+from jaxcopas.methods.arguments import as_studies
 from jaxcopas.results.fit import BatchFit
 from jaxcopas.results.leeway import ALMOST_ONE
 from jaxcopas.search.problem import Region

@@ -4,62 +4,26 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 
-from jaxcopas.data.batch import Listed, data_sets
 from jaxcopas.data.checks import one_of
-from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, InputError, Status, warn
-from jaxcopas.data.studies import Studies, checked_studies
+from jaxcopas.data.errors import (
+    FEW_STUDIES,
+    LEAST_PROBABILITY,
+    InputError,
+    Status,
+    few_studies,
+    warn,
+)
+from jaxcopas.data.studies import Studies
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.options import CALIBRATIONS, Options, checked_options, checked_region
+from jaxcopas.methods.arguments import data_sets, refuse_tracers
 from jaxcopas.models import Model
 from jaxcopas.results.fit import BatchFit, Fit
-from jaxcopas.results.notes import few_studies
 from jaxcopas.search.problem import Region
 
 _DEFAULT = Region()
-
-
-def refuse_tracers(name: str, *arguments: Any) -> None:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-        raise InputError(
-            f"{name} checks its data and returns NumPy results, so it cannot run under jit, vmap "
-            "or grad; use jaxcopas.estimate, the same fit as a pure JAX function"
-        )
-
-
-def _names_columns(value: Any, frame: Any) -> bool:
-    names = value if isinstance(value, list | tuple) and len(value) != len(frame) else [value]
-    return all(isinstance(name, str) for name in names)
-
-
-def as_studies(
-    y: Any,
-    se: Any = None,
-    mask: Any = None,
-    labels: Any = None,
-    moderators: Any = None,
-    cluster: Any = None,
-) -> Studies:
-    """Checked studies from arrays, a data frame, a fit, or the studies themselves."""
-    is_frame = hasattr(y, "columns") and hasattr(y, "iloc")
-    if not (is_frame or isinstance(y, Studies | Fit)) and se is not None:
-        return checked_studies(y, se, labels, mask, moderators=moderators, cluster=cluster)
-    if se is None and mask is None and labels is None:
-        if isinstance(y, Studies | Fit):
-            return (y.studies if isinstance(y, Fit) else y).with_design(moderators, cluster)
-        if is_frame:
-            from jaxcopas.read.reader import read_studies
-
-            # Beside a data frame, these may be names of its columns.
-            given = {"moderators": moderators, "cluster": cluster}
-            named = {key: value for key, value in given.items() if _names_columns(value, y)}
-            return read_studies(y, **named).with_design(**given | dict.fromkeys(named))
-    raise InputError(
-        "give y and se, the effects and their standard errors, or else a data frame, one fit or "
-        "the studies alone; read_studies makes those from a file"
-    )
 
 
 def inherited_options(source: Any, **given: Any) -> Options:
@@ -135,8 +99,8 @@ def fit(
     """
     region = Region(min_probability, max_slope, max_rho)
     refuse_tracers("fit", y, se, mask, selection, region, start)
-    studies = as_studies(y, se, mask, labels, moderators, cluster)
-    data = Listed([studies])
+    data, studies = data_sets(y, se, mask, moderators, cluster, labels, expect="one")
+    assert studies is not None
     options = checked_options(
         1,
         method,
@@ -192,7 +156,7 @@ def fit_batch(
     """
     region = Region(min_probability, max_slope, max_rho)
     refuse_tracers("fit_batch", y, se, mask, selection, region, start)
-    data = data_sets(y, se, mask, moderators, cluster)
+    data = data_sets(y, se, mask, moderators, cluster, expect="many").data
     options = checked_options(
         len(data),
         method,

@@ -6,6 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxcopas.analysis.fitting import fit
+from jaxcopas.analysis.sensitivity import (
+    Imposed,
+    Sensitivity,
+    imposed_selection,
+    region_sensitivity,
+)
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
@@ -14,9 +21,7 @@ from jaxcopas.inference.answers import LikelihoodRatio
 from jaxcopas.inference.pooling import METHODS, Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import fail_safe_n
 from jaxcopas.methods.copas_shi.analysis import CopasShi, copas_shi
-from jaxcopas.methods.fitting import fit
 from jaxcopas.methods.random_effects import random_effects
-from jaxcopas.methods.sensitivity import Imposed, Sensitivity, imposed_selection, region_sensitivity
 from jaxcopas.results.comparison import Estimate, is_plain
 from jaxcopas.results.summary import MOST_REFITS, Summary, effects_without, summarise
 from jaxcopas.search.problem import Region

@@ -1,42 +1,45 @@
 """Checks of single arguments, with errors that name them."""
 
 from statistics import NormalDist
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
 
 
-def each(value: Any, name: str, count: int) -> np.ndarray:
+def each(value: ArrayLike, name: str, count: int) -> np.ndarray:
     """A number, or one for each data set, as an array of length `count`."""
     values = numbers(value, name)
     if values.shape not in ((), (count,)):
-        allowed = "one number" + (f", or one for each of the {count} data sets" * (count != 1))
+        allowed = "one number"
+        if count != 1:
+            allowed += f", or one for each of the {count} data sets"
         raise InputError(f"{name} must be {allowed}, but its shape is {values.shape}")
     return np.broadcast_to(values, (count,))
 
 
-def require(valid: Any, values: Any, name: str, rule: str) -> None:
+def require(valid: ArrayLike, values: ArrayLike, name: str, rule: str) -> None:
+    """Refuse the first of `values` that is not `valid`, saying that it must be `rule`."""
     if not np.all(valid):
         first = np.broadcast_to(values, np.shape(valid)).flat[np.argmin(valid)]
         raise InputError(f"{name} must be {rule}, not {first:g}")
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
+def whole_number(value: int | np.integer, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
 
 
-def checked_level(level: Any) -> float:
+def checked_level(level: float) -> float:
     value = float(each(level, "level", 1)[0])
     require(0 < value < 1, value, "level", "between 0 and 1, such as 0.95")
     return value
 
 
-def one_of(value: Any, name: str, choices: tuple[str, ...]) -> None:
+def one_of(value: str | None, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 

@@ -15,15 +15,53 @@ LEAST_PROBABILITY = 1e-6
 
 
 class InputError(ValueError):
-    """The data or an option cannot be used. The message names the cause."""
+    """The data or an option cannot be used. The message names the cause.
+
+    Examples
+    --------
+    >>> try:
+    ...     jc.random_effects([0.1, 0.2, 0.3], [0.1, 0.0, 0.1])
+    ... except jc.InputError as error:
+    ...     print(error)
+    the standard error of study 2 (index 1) is 0; it must be positive
+    """
 
 
 class CopasWarning(UserWarning):
-    """The result stands, but with a caveat."""
+    """The result stands, but with a caveat.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> studies = jc.load_example("egger2001").with_design(cluster=np.arange(16) // 2)
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     test = jc.egger_test(studies)
+    >>> print(caught[0].category.__name__, caught[0].message)
+    CopasWarning Egger's test ignores the clusters of these studies
+    """
 
 
 class Status(IntEnum):
-    """What became of one data set. Past NOT_CONVERGED, its estimates are NaN."""
+    """What became of one data set. With any code above NOT_CONVERGED, its estimates are NaN.
+
+    Attributes
+    ----------
+    OK, NOT_CONVERGED
+        It was fitted, and the search did or did not pass its optimality check.
+    TOO_FEW_STUDIES, TOO_MANY_STUDIES
+        It has fewer than 3 studies, or more than 100,000.
+    NOT_FINITE, SE_NOT_POSITIVE, MALFORMED
+        Its effects or standard errors cannot be used.
+    UNUSABLE_CURVE, UNUSABLE_MODERATORS, UNUSABLE_CLUSTERS
+        The selection curve, moderators or clusters given for it cannot be used.
+    OUTSIDE_REGION
+        No parameters satisfy both the values held and the region searched.
+
+    Examples
+    --------
+    >>> jc.Status(2).name, jc.Status(2).message
+    ('TOO_FEW_STUDIES', 'there are fewer than 3 studies')
+    """
 
     OK = 0
     NOT_CONVERGED = 1
@@ -39,6 +77,7 @@ class Status(IntEnum):
 
     @property
     def message(self) -> str:
+        """The status in words."""
         return (
             "the fit converged",
             "the search ended without passing its optimality check",

@@ -4,7 +4,8 @@ import re
 
 from jaxcopas.data.errors import printable
 
-# Apostrophes already there count too, so that `without_guard` undoes exactly one.
+# A label that already starts with apostrophes gets one more, so that `without_guard` can always
+# remove exactly one.
 _FORMULA = re.compile(r"['\s]*[=+\-@＝＋－＠]")
 # Where the list separator is a semicolon, a spreadsheet starts a new cell after each one.
 _FORMULA_AFTER_SEMICOLON = re.compile(r""";(?=['"\s]*[=+\-@＝＋－＠])""")

@@ -1,16 +1,29 @@
 """Moderators and cluster ids: columns of numbers or categories, and how they are coded."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from types import EllipsisType
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError
 
-# Smaller singular values, of centred columns of unit length, leave slopes to rounding.
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# One number or category for each study, with None or NaN where it is missing.
+ColumnLike: TypeAlias = "ArrayLike | Sequence[float | str | None] | Column"
+# One such column, or several.
+ColumnsLike: TypeAlias = "ColumnLike | Mapping[str, ColumnLike] | DataFrame | Moderators"
+# A number or a category for each moderator, by its name.
+ModeratorValues: TypeAlias = Mapping[str, float | str]
+
+# Moderators count as collinear if their matrix, with each column centred and scaled to length 1,
+# has a singular value below this. Rounding would then decide the slopes.
 _COLLINEAR = 1e-6
 
 
@@ -25,7 +38,7 @@ class Column(NamedTuple):
         places = np.array([*(place.get(level, np.nan) for level in self.levels or ()), np.nan])
         return Column(places[np.nan_to_num(self.values, nan=-1).astype(int)], levels)
 
-    def without_unused_levels(self, used: Any = ...) -> "Column":
+    def without_unused_levels(self, used: np.ndarray | np.bool_ | EllipsisType = ...) -> "Column":
         if self.levels is None:
             return self
         values = self.values[used]
@@ -33,7 +46,7 @@ class Column(NamedTuple):
         return self.with_levels(tuple(self.levels[index] for index in present))
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: Hashable) -> bool:
     if isinstance(value, str):
         return not value.strip()
     if isinstance(value, Real):
@@ -41,20 +54,26 @@ def _is_missing(value: Any) -> bool:
     return value is None or str(value) in ("<NA>", "NaT")
 
 
-def _alphabetical(levels: Any) -> tuple[str, ...]:
+def _alphabetical(levels: Iterable[str]) -> tuple[str, ...]:
     return tuple(sorted(set(levels), key=lambda level: (level.casefold(), level)))
 
 
-def column_of(values: Any, what: str) -> Column:
+def as_array(values: ColumnsLike) -> np.ndarray:
+    """Lists become arrays of objects, or NumPy would turn the numbers beside any text into text."""
+    return np.asanyarray(values, dtype=None if hasattr(values, "dtype") else object)
+
+
+def column_of(values: ColumnsLike, what: str) -> Column:
     """Text is categorical, its levels in alphabetical order; a pandas category keeps its own."""
     if isinstance(values, Column):
         return values
-    if hasattr(categorical := getattr(values, "cat", values), "categories"):
+    categorical = getattr(values, "cat", values)
+    if hasattr(categorical, "categories") and hasattr(categorical, "codes"):
         codes = np.asarray(categorical.codes)
         return Column(np.where(codes < 0, np.nan, codes), tuple(map(str, categorical.categories)))
+    array = np.asarray(as_array(values))
     if isinstance(values, np.ma.MaskedArray):
-        values = np.where(np.ma.getmaskarray(values), None, values.data)  # type: ignore[call-overload]
-    array = np.asarray(values, dtype=None if hasattr(values, "dtype") else object)
+        array = np.where(np.ma.getmaskarray(values), np.array(None), array)
     if array.dtype.kind in "biuf":
         return Column(array.astype(float))
     cells = [None if _is_missing(cell) else cell for cell in array.ravel()]
@@ -65,22 +84,24 @@ def column_of(values: Any, what: str) -> Column:
         raise InputError(f"{what} must hold numbers only or text only, but it has {odd[0]!r}")
     levels = _alphabetical(map(str, present))
     place = {level: index for index, level in enumerate(levels)}
-    places = [place.get(cell, np.nan) for cell in cells]  # type: ignore[arg-type]
+    places = [np.nan if cell is None else place[cell] for cell in cells]
     return Column(np.array(places, dtype=float).reshape(array.shape), levels)
 
 
-def columns_of(moderators: Any, dimensions: int = 1) -> dict[str, Column]:
+def columns_of(moderators: ColumnsLike, dimensions: int = 1) -> dict[str, Column]:
     """Named columns from a mapping, a data frame, or an array with one more axis than a column."""
     if isinstance(moderators, Moderators):
         return dict(moderators.columns)
-    if hasattr(moderators, "iloc") and moderators.ndim == 1:
-        named = [(moderators.name if isinstance(moderators.name, str) else "x1", moderators)]
-    elif hasattr(moderators, "items"):
-        named = [(str(name), values) for name, values in moderators.items()]
+    named: list[tuple[str, ColumnsLike]]
+    if hasattr(moderators, "iloc") and getattr(moderators, "ndim", None) == 1:
+        title = getattr(moderators, "name", None)
+        named = [(title if isinstance(title, str) else "x1", moderators)]
+    elif items := getattr(moderators, "items", None):
+        named = [(str(name), values) for name, values in items()]
     elif hasattr(moderators, "categories"):
         named = [("x1", moderators)]
     else:
-        array = np.asanyarray(moderators, dtype=None if hasattr(moderators, "dtype") else object)
+        array = as_array(moderators)
         if array.ndim not in (dimensions, dimensions + 1):
             raise InputError(
                 "moderators must be an array with one row a study, a dict of columns or a data "
@@ -123,7 +144,7 @@ class Coding:
             for slope in ([name] if levels is None else [f"{name}[{x}]" for x in levels[1:]])
         )
 
-    def row(self, values: Mapping[str, Any]) -> np.ndarray:
+    def row(self, values: ModeratorValues) -> np.ndarray:
         """The coded row of a study with these values, such as {"year": 1990, "design": "rct"}."""
         known = ", ".join(map(repr, self.levels)) or "none"
         if unknown := [name for name in values if name not in self.levels]:
@@ -147,20 +168,29 @@ class Coding:
 
 @dataclass(frozen=True, eq=False)
 class Moderators:
-    """`matrix` has one row a study and one column for each of `names`, with no intercept."""
+    """The checked moderators of a data set.
+
+    Attributes
+    ----------
+    columns
+        Each moderator by its name.
+    """
 
     columns: Mapping[str, Column]
 
     @property
     def coding(self) -> Coding:
+        """The levels of each moderator."""
         return Coding({name: column.levels for name, column in self.columns.items()})
 
     @property
     def names(self) -> tuple[str, ...]:
+        """One for each slope: `year`, `design[rct]`."""
         return self.coding.names
 
     @cached_property
     def matrix(self) -> np.ndarray:
+        """One row a study and one column for each of `names`, with no intercept."""
         parts = []
         for name, (values, levels) in self.columns.items():
             if levels is None:
@@ -174,7 +204,7 @@ class Moderators:
         matrix.flags.writeable = False
         return matrix
 
-    def values(self, name: str) -> list[Any]:
+    def values(self, name: str) -> list[float] | list[str]:
         """One moderator as it was given: a number or a level for each study."""
         values, levels = self.columns[name]
         return values.tolist() if levels is None else [levels[int(index)] for index in values]
@@ -217,9 +247,9 @@ def _one_a_study(column: Column, what: str, mask: np.ndarray, name: Callable[[in
 
 
 def checked_moderators(
-    moderators: Any, mask: np.ndarray, name: Callable[[int], str], fewest: int
+    moderators: ColumnsLike, mask: np.ndarray, name: Callable[[int], str], fewest: int
 ) -> Moderators | None:
-    """The moderators of the studies in `mask`; `name` gives each of those as messages call it."""
+    """The moderators of the studies in `mask`; `name(i)` names the ith of them in messages."""
     columns = {
         title: _one_a_study(column, f"the moderator {title!r}", mask, name)
         for title, column in columns_of(moderators).items()
@@ -247,13 +277,13 @@ def checked_moderators(
     return checked
 
 
-def cluster_ids(cluster: Any) -> np.ndarray:
+def cluster_ids(cluster: ColumnsLike) -> np.ndarray:
     """A number for each id, NaN where it is missing. Ids are only compared, never rounded."""
-    array = np.asanyarray(cluster, dtype=None if hasattr(cluster, "dtype") else object)
+    array = as_array(cluster)
     if array.dtype.kind in "biuf":
         codes = np.unique(np.asarray(array), return_inverse=True)[1].reshape(array.shape)
         return np.where(np.isnan(np.asarray(array)) | np.ma.getmaskarray(array), np.nan, codes)
-    seen: dict[Any, int] = {}
+    seen: dict[Hashable, int] = {}
     try:
         ids = [np.nan if _is_missing(x) else seen.setdefault(x, len(seen)) for x in array.ravel()]
     except TypeError:
@@ -262,12 +292,12 @@ def cluster_ids(cluster: Any) -> np.ndarray:
 
 
 def fewest_clusters(slopes: int) -> int:
-    """The variation between clusters must outlast the fitting of θ and the slopes."""
+    """One for θ, one for each slope, and one more to estimate the variation between clusters."""
     return slopes + 2
 
 
 def checked_cluster(
-    cluster: Any, mask: np.ndarray, name: Callable[[int], str], slopes: int
+    cluster: ColumnsLike, mask: np.ndarray, name: Callable[[int], str], slopes: int
 ) -> np.ndarray:
     """Codes from 0 for the clusters of the studies in `mask`."""
     ids = _one_a_study(Column(cluster_ids(cluster)), "the cluster", mask, name).values

@@ -1,14 +1,16 @@
 """One validated data set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import Any
+from operator import attrgetter
+from typing import overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, printable
-from jaxcopas.data.moderators import Moderators, checked_cluster, checked_moderators
+from jaxcopas.data.moderators import ColumnsLike, Moderators, checked_cluster, checked_moderators
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import axis_name
@@ -18,15 +20,37 @@ from jaxcopas.display.scales import Scale
 @displayed
 @dataclass(frozen=True, eq=False)
 class Studies:
-    """Published studies: an effect `y`, its standard error `se` and a label for each.
+    """Published studies, as `read_studies` and `load_example` return them.
 
-    `transform` is "exp" if `y` is a log ratio and "tanh" if it is Fisher's z. `reading` says how
-    the studies were read from their table, and `warnings` repeats the caveats given then.
+    Attributes
+    ----------
+    y, se
+        Each study's effect, on the scale of the analysis, and its standard error.
+    labels
+        Each study's name.
+    measure
+        The effect measure, such as "OR" or "SMD", or None if it is unknown.
+    transform
+        "exp" if `y` is a log ratio, "tanh" if it is Fisher's z, and otherwise None.
+    reading, warnings
+        Sentences on how the studies were read from their table, and the caveats given then.
+    moderators
+        None, or the moderators, with their `names` and their coded `matrix`.
+    cluster
+        None, or a code from 0 for each study, equal where effects are dependent.
+    summaries
+        The counts, means or correlations that the effects were computed from, before any
+        continuity correction, by the reader's roles ("events1", "n1", "mean2", ...).
+    correction, corrected
+        The continuity correction in words, and the indices of the studies that it was made to.
 
-    `cluster` holds a code from 0 for each study. `summaries` holds the counts, means or
-    correlations that the effects were computed from, by the reader's roles ("events1", "n1",
-    "mean2", ...). `correction` is the continuity correction, in words, that was made to the
-    studies at the indices `corrected`; `summaries` is without it.
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> len(studies), studies.measure, studies.transform
+    (16, 'OR', 'exp')
+    >>> studies.back_transform(studies.y[:3]).round(2)
+    array([0.44, 0.35, 0.28])
     """
 
     y: np.ndarray
@@ -46,7 +70,7 @@ class Studies:
         return len(self.y)
 
     def _display(self) -> Display:
-        columns: dict[str, Any] = {"Study": self.labels, "Effect": self.y, "SE": self.se}
+        columns: dict[str, ArrayLike] = {"Study": self.labels, "Effect": self.y, "SE": self.se}
         if self.moderators is not None:
             for name in self.moderators.columns:
                 columns[f"[{printable(name)}]"] = self.moderators.values(name)
@@ -57,17 +81,58 @@ class Studies:
             f"{len(self):,} studies: {axis_name(self)}", rows, self.reading, self.warnings
         )
 
-    def back_transform(self, values: Any) -> Any:
-        """Effects on the scale that is reported: ratios, correlations, or else unchanged."""
+    @overload
+    def back_transform(self, values: float) -> float: ...
+    @overload
+    def back_transform(self, values: Sequence[float] | np.ndarray) -> np.ndarray: ...
+    def back_transform(self, values: ArrayLike) -> float | np.ndarray:
+        """Put effects on the scale that is reported.
+
+        Parameters
+        ----------
+        values
+            Effects on the scale of `y`, such as an estimate or an interval.
+
+        Returns
+        -------
+        float or array
+            Ratios or correlations, or else the values unchanged.
+        """
         return Scale.of(self).natural(np.asarray(values, dtype=float))
 
     def name(self, index: int) -> str:
-        """A study as messages refer to it."""
+        """A study as messages refer to it.
+
+        Parameters
+        ----------
+        index
+            Its position, from 0.
+
+        Returns
+        -------
+        str
+            With its label or, if it has none, its position.
+        """
         label, position = self.labels[index], str(index + 1)
         return f"study {position} (index {index})" if label == position else f"study {label!r}"
 
-    def with_design(self, moderators: Any = None, cluster: Any = None) -> "Studies":
-        """These studies with moderators or clusters, which replace any that they carry."""
+    def with_design(
+        self, moderators: "ColumnsLike | None" = None, cluster: "ColumnsLike | None" = None
+    ) -> "Studies":
+        """These studies with moderators or clusters, which replace any that they carry.
+
+        Parameters
+        ----------
+        moderators
+            An array with one row a study, a dict of columns or a data frame; text is categorical.
+        cluster
+            An id for each effect, equal where effects are dependent.
+
+        Returns
+        -------
+        Studies
+            These studies themselves are not changed.
+        """
         if moderators is None and cluster is None:
             return self
         return _with_design(
@@ -79,17 +144,21 @@ class Studies:
 
 
 def _with_design(
-    studies: Studies, moderators: Any, cluster: Any, mask: np.ndarray, fewest: int = FEWEST_STUDIES
+    studies: Studies,
+    moderators: "ColumnsLike | None",
+    cluster: "ColumnsLike | None",
+    mask: np.ndarray,
+    fewest: int = FEWEST_STUDIES,
 ) -> Studies:
+    coded, codes = None, None
     if moderators is not None:
-        moderators = checked_moderators(moderators, mask, studies.name, fewest)
+        coded = checked_moderators(moderators, mask, studies.name, fewest)
     if cluster is not None:
-        slopes = 0 if moderators is None else len(moderators.names)
-        cluster = checked_cluster(cluster, mask, studies.name, slopes)
-    return replace(studies, moderators=moderators, cluster=cluster)
+        codes = checked_cluster(cluster, mask, studies.name, len(coded.names) if coded else 0)
+    return replace(studies, moderators=coded, cluster=codes)
 
 
-def numbers(values: Any, name: str) -> np.ndarray:
+def numbers(values: ArrayLike, name: str) -> np.ndarray:
     """A fresh float64 array, in which a NumPy masked array's hidden entries are NaN."""
     try:
         if np.iscomplexobj(values):
@@ -101,23 +170,25 @@ def numbers(values: Any, name: str) -> np.ndarray:
         raise InputError(f"{name} must be real numbers: {error}") from None
 
 
-def check_aligned(y: Any, other: Any, name: str) -> None:
-    """Refuse what pandas labels show to be out of step with the effects."""
+def check_aligned(y: ArrayLike, other: "ColumnsLike | None", name: str) -> None:
+    """Refuse a pandas object whose index is that of `y` in another order."""
     for part in other.values() if isinstance(other, Mapping) else [other]:
-        labelled = hasattr(y, "iloc") and hasattr(part, "iloc")
-        if labelled and set(y.index) == set(part.index) and not y.index.equals(part.index):
+        if not (hasattr(y, "iloc") and hasattr(part, "iloc")):
+            continue
+        ours, theirs = map(attrgetter("index"), (y, part))
+        if set(ours) == set(theirs) and not ours.equals(theirs):
             raise InputError(
                 f"y and {name} have the same labels in different orders; align them first"
             )
 
 
-def paired(y: Any, se: Any) -> tuple[np.ndarray, np.ndarray]:
+def paired(y: ArrayLike, se: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     """Effects and standard errors as arrays."""
     check_aligned(y, se, "se")
     return numbers(y, "the effects"), numbers(se, "the standard errors")
 
 
-def checked_mask(mask: Any) -> np.ndarray:
+def checked_mask(mask: ArrayLike) -> np.ndarray:
     mask = np.asarray(mask)
     if mask.dtype != bool and not np.isin(mask, (0, 1)).all():
         raise InputError("mask must be true for a study and false for padding")
@@ -125,13 +196,13 @@ def checked_mask(mask: Any) -> np.ndarray:
 
 
 def checked_studies(
-    y: Any,
-    se: Any,
-    labels: Sequence[Any] | None = None,
-    mask: Any = None,
+    y: ArrayLike,
+    se: ArrayLike,
+    labels: Iterable[Hashable] | None = None,
+    mask: ArrayLike | None = None,
     *,
-    moderators: Any = None,
-    cluster: Any = None,
+    moderators: "ColumnsLike | None" = None,
+    cluster: "ColumnsLike | None" = None,
     fewest: int = FEWEST_STUDIES,
 ) -> Studies:
     """Validate one data set, or raise an `InputError` that names the cause and the study."""

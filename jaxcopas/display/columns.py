@@ -1,9 +1,9 @@
 """Tables of arrays, cut short when they are long."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import shown
@@ -22,9 +22,12 @@ def _cells(values: np.ndarray) -> list[str]:
 
 
 def column_rows(
-    columns: Mapping[str, Any], index: str | None = None, most: int = MOST_ROWS
+    columns: Mapping[str, ArrayLike], index: str | None = None, most: int = MOST_ROWS
 ) -> list[list[str]]:
-    """A header, then a row for each entry, or the first and last few. `index` heads a count."""
+    """A header, then a row for each entry, or only the first and last few if there are over `most`.
+
+    `index`, if given, is the heading of a first column that numbers the entries from 0.
+    """
     arrays = {name: np.ravel(values) for name, values in columns.items()}
     count = len(next(iter(arrays.values())))
     kept = np.arange(count) if count <= most else np.r_[: most // 2, count - most // 2 : count]

@@ -3,11 +3,9 @@
 import textwrap
 from collections.abc import Sequence
 from html import escape
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 WIDTH = 88
-_Class = TypeVar("_Class", bound=type)
-_DRAWING = "; font-family: monospace; white-space: pre"
 
 
 class Drawing(str):
@@ -31,8 +29,14 @@ def table(rows: Sequence[Sequence[str]]) -> str:
 
 def wrapped(text: str, first: str = "", rest: str = "") -> str:
     """Lines that never break inside a flag or a number."""
-    options: Any = {"break_long_words": False, "break_on_hyphens": False}
-    return textwrap.fill(text, WIDTH, initial_indent=first, subsequent_indent=rest, **options)
+    return textwrap.fill(
+        text,
+        WIDTH,
+        initial_indent=first,
+        subsequent_indent=rest,
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def bullets(sentences: Sequence[str]) -> str:
@@ -40,30 +44,31 @@ def bullets(sentences: Sequence[str]) -> str:
 
 
 def _html_row(cells: Sequence[str], tag: str) -> str:
-    sides = ["left", *["right"] * (len(cells) - 1)]
-    inner = (
-        f'<{tag} style="text-align: {side}{_DRAWING * isinstance(cell, Drawing)}">'
-        f"{escape(cell)}</{tag}>"
-        for cell, side in zip(cells, sides, strict=True)
-    )
-    return f"<tr>{''.join(inner)}</tr>"
+    row = ""
+    for place, cell in enumerate(cells):
+        style = "text-align: right" if place else "text-align: left"
+        if isinstance(cell, Drawing):
+            style += "; font-family: monospace; white-space: pre"
+        row += f'<{tag} style="{style}">{escape(cell)}</{tag}>'
+    return f"<tr>{row}</tr>"
 
 
 class Display(NamedTuple):
     """The answer, a table whose first row is its header, the key to that table, and caveats.
 
-    `details` is a second display, for those who read on.
+    `details` is a second display, printed below the first.
     """
 
     headline: str
     rows: Sequence[Sequence[str]] = ()
     key: Sequence[str] = ()
     notes: Sequence[str] = ()
-    details: Any = None
+    details: "Display | None" = None
 
     def text(self) -> str:
         parts = [wrapped(self.headline), table(self.rows), "\n".join(self.key), bullets(self.notes)]
-        parts.append(self.details and self.details.text())
+        if self.details:
+            parts.append(self.details.text())
         return ("\n\n" if self.rows else "\n").join(filter(None, parts))
 
     def html(self) -> str:
@@ -79,9 +84,15 @@ class Display(NamedTuple):
         return "".join(parts) + (self.details.html() if self.details else "")
 
 
+class _Displayable(Protocol):
+    def _display(self) -> Display: ...
+
+
+_Class = TypeVar("_Class", bound=type[_Displayable])
+
+
 def displayed(kind: _Class) -> _Class:
     """Show a class by its `_display` method. A decorator, as a NamedTuple takes no base class."""
-    target: Any = kind
-    target.__repr__ = lambda self: self._display().text()
-    target._repr_html_ = lambda self: self._display().html()
+    for name, layout in (("__repr__", Display.text), ("_repr_html_", Display.html)):
+        setattr(kind, name, lambda self, layout=layout: layout(self._display()))
     return kind

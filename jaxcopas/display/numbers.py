@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 ANALYSIS_SCALES = {"exp": "log", "tanh": "z"}
 _MEASURES = {
@@ -17,6 +17,16 @@ _MEASURES = {
     "SMD": "standardised mean difference",
     "ZCOR": "correlation",
 }
+
+
+class Measured(Protocol):
+    """What says which measure the effects are in, as `Studies` does."""
+
+    @property
+    def measure(self) -> str | None: ...
+
+    @property
+    def transform(self) -> str | None: ...
 
 
 def shown(value: float | None, scale: float = 1.0) -> str:
@@ -46,9 +56,9 @@ def with_interval(estimate: float, ends: tuple[float, float], scale: float) -> s
 def p_value(value: float) -> str:
     if math.isnan(value):
         return "no p-value"
-    return (
-        "p < 0.001" if value < 0.001 else f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
-    )
+    if value < 0.001:
+        return "p < 0.001"
+    return f"p = {value:.3f}" if value < 0.1 else f"p = {value:.2f}"
 
 
 def percent(share: float) -> str:
@@ -60,15 +70,16 @@ def listed(items: Sequence[str], joint: str = " and ") -> str:
 
 
 def as_sentence(text: str) -> str:
-    return text[:1].upper() + text[1:] + "." * (not text.endswith((".", "?")))
+    text = text[:1].upper() + text[1:]
+    return text if text.endswith((".", "?")) else f"{text}."
 
 
-def measure_name(studies: Any) -> str:
+def measure_name(studies: Measured) -> str:
     """What the effect is called once it is transformed back."""
     return _MEASURES.get(studies.measure or "", "ratio" if studies.transform == "exp" else "effect")
 
 
-def axis_name(studies: Any) -> str:
+def axis_name(studies: Measured) -> str:
     """What the effect is called on the scale of the analysis."""
     name = measure_name(studies)
     return {"exp": f"log {name}", "tanh": "Fisher's z"}.get(studies.transform or "", name)

@@ -11,7 +11,7 @@ class Column(NamedTuple):
 
     @property
     def width(self) -> int:
-        """With the gap that follows it."""
+        """In characters, including the two spaces before the next column."""
         return max(map(len, [self.heading, *self.cells])) + 2
 
 
@@ -41,8 +41,9 @@ def folded(
 ) -> tuple[Settings, list[Panel]]:
     """What all rows share, and panels no wider than `width`.
 
-    The columns at `keys` name a row, and are in every panel. Those before them head groups of
-    rows. They, and `counts`, are said only once if they never change.
+    The columns at `keys` name a row, and are repeated in every panel. The columns before `keys`
+    become the headings of groups of rows. Any of those, or of the columns named in `counts`, that
+    is equal in all rows leaves the table and is returned as shared.
     """
     if sum(column.width for column in columns) - 2 <= width:
         return [], [_panel(columns, [])]

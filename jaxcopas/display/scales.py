@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, overload
 
 import numpy as np
 
-from jaxcopas.display.numbers import measure_name, shown
+from jaxcopas.display.numbers import Measured, measure_name, shown
 
-_UNDO: dict[str | None, Any] = {"exp": np.exp, "tanh": np.tanh, None: np.positive}
+_UNDO: dict[str | None, np.ufunc] = {"exp": np.exp, "tanh": np.tanh, None: np.positive}
+_REDO: dict[str | None, np.ufunc] = {"exp": np.log, "tanh": np.arctanh, None: np.positive}
 _CORRELATIONS = np.array([0.4, 0.8, 0.95, 0.999])
 
 
@@ -19,7 +20,7 @@ def _round_values(low: float, high: float, most: int) -> np.ndarray:
 
 
 def _round_ratios(low: float, high: float, most: int) -> np.ndarray:
-    """Between two logarithms."""
+    """At most `most` round ratios, such as 0.5, 1 and 2, between exp(low) and exp(high)."""
     first, last = (min(max(end / math.log(10), -300), 300) for end in (low, high))
     decades = np.arange(math.floor(first), math.ceil(last) + 1)
     ladders = [np.outer(10.0**decades, steps).ravel() for steps in ((1, 2, 5), (1, 3), (1,))]
@@ -36,14 +37,19 @@ class Scale(NamedTuple):
     se: float = 0.1
 
     @classmethod
-    def of(cls, studies: Any, se: float = 0.1) -> "Scale":
+    def of(cls, studies: Measured, se: float = 0.1) -> "Scale":
         return cls(measure_name(studies), studies.transform, se)
 
     @property
     def title(self) -> str:
         return self.name[0].upper() + self.name[1:]
 
-    def natural(self, values: Any) -> Any:
+    @overload
+    def natural(self, values: float) -> float: ...
+    @overload
+    def natural(self, values: Sequence[float] | np.ndarray) -> np.ndarray: ...
+    def natural(self, values: float | Sequence[float] | np.ndarray) -> float | np.ndarray:
+        """Log ratios as ratios, Fisher's z as correlations, and other effects unchanged."""
         with np.errstate(over="ignore"):
             return _UNDO[self.transform](values)
 
@@ -62,7 +68,7 @@ class Scale(NamedTuple):
     def estimate(self, theta: float, lower: float, upper: float) -> str:
         return f"{self.number(theta)} ({self.ends(lower, upper)})"
 
-    def ticks(self, limits: Any, most: int = 6) -> list[tuple[float, str]]:
+    def ticks(self, limits: Sequence[float] | np.ndarray, most: int = 6) -> list[tuple[float, str]]:
         """Round values as they are read, each with its place on the scale of the analysis."""
         low, high = sorted(limits)
         if not high - low > 1e-12 * abs(high):
@@ -76,12 +82,11 @@ class Scale(NamedTuple):
             values = _round_values(ends[0], ends[1], most)
         else:
             return []
-        redo: dict[str | None, Any] = {"exp": np.log, "tanh": np.arctanh, None: np.positive}
-        return [(float(redo[self.transform](value)), f"{value:z.10g}") for value in values]
+        return [(float(_REDO[self.transform](value)), f"{value:z.10g}") for value in values]
 
 
 def span(values: Sequence[float] | np.ndarray, margin: float = 0.04) -> tuple[float, float]:
-    """An axis that holds no effect and every finite value."""
+    """The limits of an axis that includes 0 and every finite value."""
     finite = np.append(0, np.extract(np.isfinite(values), values))
     room = margin * np.ptp(finite) if finite.any() else 1.0
     return float(finite.min() - room), float(finite.max() + room)

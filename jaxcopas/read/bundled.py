@@ -25,5 +25,23 @@ def example_path(name: str) -> Path:
 
 
 def load_example(name: str) -> Studies:
-    """A bundled data set, with `.y`, `.se`, `.labels` and `.measure`."""
+    """A bundled data set; docs/data.md gives its source.
+
+    Parameters
+    ----------
+    name
+        "egger2001" or "hackshaw1998" (odds ratios), "bcg" (risk ratios), or "bangertdrowns2004",
+        "normand1999" or "raudenbush1985" (standardised mean differences).
+
+    Returns
+    -------
+    Studies
+        With ratios on the log scale.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> len(studies), studies.y[:2].round(2), studies.se[:2].round(2)
+    (16, array([-0.83, -1.06]), array([1.25, 0.41]))
+    """
     return read_studies(example_path(name), measure=_MEASURES[name])

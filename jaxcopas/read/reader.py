@@ -70,6 +70,18 @@ def read_studies(
     -------
     Studies
         With ratios on the log scale. `.reading` says which columns were used, and how.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(
+    ...     {"Study": ["Ames", "Bell", "Cole"], "OR": [0.5, 0.8, 1.0],
+    ...      "Lower": [0.25, 0.5, 0.8], "Upper": [1.0, 1.28, 1.25]}
+    ... )
+    >>> table.to_csv("trials.csv", index=False)
+    >>> studies = jc.read_studies("trials.csv")
+    >>> studies.measure, studies.y.round(2), studies.se.round(2)
+    ('OR', array([-0.69, -0.22,  0.  ]), array([0.35, 0.24, 0.11]))
     """
     request = Request(
         measure,

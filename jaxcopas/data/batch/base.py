@@ -2,19 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, Status
-from jaxcopas.data.moderators import (
-    Coding,
-    fewest_clusters,
-    identifies_slopes,
-)
+from jaxcopas.data.moderators import Coding, fewest_clusters, identifies_slopes
 
+# (y, se, mask), each of shape (data sets, width). The mask is false in the padding.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
+_Sliceable = TypeVar("_Sliceable", np.ndarray, range, list, tuple)
 
+# NumPy code works on a slab of data sets at a time, with about this many studies in all.
 SLAB_STUDIES = 1 << 16
 
 
@@ -41,11 +40,11 @@ class DataSets(ABC):
 
     @abstractmethod
     def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        """Their coded moderators, one row a study. Only for data sets that have some."""
+        """The coded moderators of these data sets, one row a study. Only if there are some."""
 
     @abstractmethod
     def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        """Their cluster ids, NaN if missing. Only for data sets that are clustered."""
+        """The cluster ids of these data sets, NaN if missing. Only if they are clustered."""
 
     @property
     def moderator_names(self) -> tuple[str, ...]:
@@ -92,15 +91,19 @@ class DataSets(ABC):
             yield int(width), np.flatnonzero(widths == width)
 
     def slab_places(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """`groups` in pieces small enough for NumPy to work on whole."""
+        """Like `groups`, but with each group cut into slabs of about `SLAB_STUDIES` studies."""
         for width, places in self.groups(rows):
             for piece in pieces(places, max(SLAB_STUDIES // width, 1)):
                 yield width, piece
 
     def slabs(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Block]]:
-        """`rows` in such pieces, each with its block."""
+        """`rows` in slabs of one padded width, each with its block."""
         for width, places in self.slab_places(rows):
             yield rows[places], self.block(rows[places], width)
+
+    def usable_slabs(self) -> Iterator[tuple[np.ndarray, Block]]:
+        """The `slabs` of every data set whose status is OK."""
+        return self.slabs(np.flatnonzero(self.status == Status.OK))
 
     def _classify(self, y: np.ndarray, se: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The status of data sets that lie end to end."""
@@ -116,11 +119,11 @@ class DataSets(ABC):
         return status
 
     def _classify_designs(self) -> None:
-        """Mark the data sets, usable so far, whose moderators or clusters are not."""
+        """Set the status of data sets whose only fault lies in their moderators or clusters."""
         slopes = len(self.moderator_names)
         if not (slopes or self.clustered):
             return
-        for rows, (_, _, mask) in self.slabs(np.flatnonzero(self.status == Status.OK)):
+        for rows, (_, _, mask) in self.usable_slabs():
             width = mask.shape[1]
             if self.clustered:
                 bad = self.cluster_block(rows, width).max(axis=1) + 1 < fewest_clusters(slopes)
@@ -132,5 +135,6 @@ class DataSets(ABC):
                 self.status[rows[bad]] = Status.UNUSABLE_MODERATORS
 
 
-def pieces(values: Any, size: int) -> list[Any]:
+def pieces(values: _Sliceable, size: int) -> list[_Sliceable]:
+    """Consecutive slices of this size; the last may be shorter."""
     return [values[start : start + size] for start in range(0, len(values), size)]

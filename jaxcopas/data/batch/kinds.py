@@ -1,25 +1,27 @@
 """Data sets in a list, in padded arrays, or each with one study left out."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxcopas.data.batch.base import SLAB_STUDIES, Block, DataSets, pieces
+from jaxcopas.data.batch.base import SLAB_STUDIES, DataSets, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
 from jaxcopas.data.moderators import (
     Column,
+    ColumnsLike,
     Moderators,
+    as_array,
     cluster_ids,
     columns_of,
     joined,
 )
-from jaxcopas.data.studies import (
-    Studies,
-    check_aligned,
-    checked_mask,
-    numbers,
-    paired,
-)
+from jaxcopas.data.studies import Studies, check_aligned, checked_mask, numbers, paired
+
+# Studies, (y, se), (y, se, moderators) or (y, se, moderators, cluster). Anything else in a list of
+# data sets, such as None, gets the status MALFORMED.
+ListedDataSet: TypeAlias = "Studies | Iterable[ColumnsLike | None] | None"
 
 
 class _Entry(NamedTuple):
@@ -31,12 +33,17 @@ class _Entry(NamedTuple):
     cluster: np.ndarray | None
 
 
-def _entry(given: Any) -> _Entry | None:
-    """None unless it is Studies, (y, se), (y, se, moderators) or (y, se, moderators, cluster)."""
+def parts_of(given: ListedDataSet) -> list:
+    """y, se and any moderators and cluster, unchecked; nothing if `given` has no parts."""
     if isinstance(given, Studies):
-        given = given.y, given.se, given.moderators, given.cluster
+        return [given.y, given.se, given.moderators, given.cluster]
+    return list(given) if np.iterable(given) else []
+
+
+def _entry(given: ListedDataSet) -> _Entry | None:
+    """None if the data set is malformed."""
     try:
-        y, se, *design = given
+        y, se, *design = parts_of(given)
         moderators, cluster = design + [None] * (2 - len(design))
         check_aligned(y, moderators, "moderators")
         check_aligned(y, cluster, "cluster")
@@ -55,7 +62,7 @@ def _entry(given: Any) -> _Entry | None:
 class Listed(DataSets):
     """Data sets of any sizes, copied end to end."""
 
-    def __init__(self, pairs: Any) -> None:
+    def __init__(self, pairs: Iterable[ListedDataSet]) -> None:
         entries = [_entry(pair) for pair in pairs]
         usable = [entry for entry in entries if entry is not None]
         self.sizes = np.array([0 if entry is None else len(entry.y) for entry in entries], int)
@@ -109,7 +116,12 @@ class Padded(DataSets):
     """The caller's own two-dimensional arrays of effects and standard errors, not copied."""
 
     def __init__(
-        self, y: Any, se: Any, mask: Any, moderators: Any = None, cluster: Any = None
+        self,
+        y: ArrayLike,
+        se: ArrayLike,
+        mask: ArrayLike | None,
+        moderators: "ColumnsLike | None" = None,
+        cluster: "ColumnsLike | None" = None,
     ) -> None:
         self._y, self._se = (
             a if type(a) is np.ndarray and a.dtype.kind == "f" else numbers(a, name)
@@ -145,10 +157,11 @@ class Padded(DataSets):
             )
         return values
 
-    def _code(self, moderators: Any) -> None:
+    def _code(self, moderators: ColumnsLike) -> None:
         shape = self._y.shape
-        is_own = not hasattr(moderators, "items") and np.shape(moderators)[:2] == shape
-        # With as many data sets as studies, (n, p) and (sets, n) differ: p is less than n.
+        # An array of shape (data sets, studies, ...) gives each data set its own moderators. A
+        # shared one, (studies, slopes), never has that shape, as slopes are fewer than studies.
+        is_own = not hasattr(moderators, "items") and as_array(moderators).shape[:2] == shape
         columns = columns_of(moderators, 2 if is_own else 1)
         for name, column in columns.items():
             values = self._shared_or_own(column.values, f"the moderator {name!r}")
@@ -168,7 +181,8 @@ class Padded(DataSets):
     def slots(self, rows: np.ndarray) -> np.ndarray:
         return self._mask[rows]
 
-    def _read(self, rows: np.ndarray) -> Block:
+    def _read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """y and se end to end, and a checksum of each row to notice if the caller changes it."""
         mask = self._mask[rows]
         y, se = (array[rows][mask].astype(float, copy=False) for array in (self._y, self._se))
         running = np.zeros(len(y) + 1, np.uint64)

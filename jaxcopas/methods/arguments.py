@@ -1,15 +1,18 @@
 """From whatever a user passes to data sets. Every method takes its studies through `data_sets`."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import replace
 from itertools import islice, zip_longest
-from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import Block, DataSets, Listed, Padded
-from jaxcopas.data.errors import InputError, Status, warn
+from jaxcopas.data.batch.kinds import ListedDataSet, parts_of
+from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.moderators import ColumnsLike
 from jaxcopas.data.studies import Studies, checked_studies
 
 if TYPE_CHECKING:
@@ -31,9 +34,17 @@ class HasDataSets(Protocol):
 
 
 OneDataSet: TypeAlias = "ArrayLike | Studies | DataFrame | HasStudies"
-AnyDataSets: TypeAlias = "OneDataSet | Iterable[OneDataSet] | DataSets | HasDataSets"
-Columns: TypeAlias = "ArrayLike | Mapping[str, ArrayLike] | DataFrame | Sequence[object]"
-Result = TypeVar("Result")
+AnyDataSets: TypeAlias = (
+    "OneDataSet | Iterable[OneDataSet | ListedDataSet] | DataSets | HasDataSets"
+)
+# Moderators or clusters: of one data set, or listed with one entry for each of many.
+Columns: TypeAlias = "ColumnsLike | Sequence[ColumnsLike | None]"
+Result = TypeVar("Result", bound=NamedTuple)
+
+_WHAT_TO_GIVE = (
+    "give y and se, the effects and their standard errors, or else a data frame, one fit or the "
+    "studies alone; read_studies makes those from a file"
+)
 
 
 class Given(NamedTuple):
@@ -53,11 +64,11 @@ def refuse_tracers(name: str, *arguments: object) -> None:
             )
 
 
-def _is_frame(value: object) -> bool:
+def _is_frame(value: object) -> "TypeGuard[DataFrame]":
     return hasattr(value, "columns") and hasattr(value, "iloc")
 
 
-def _is_whole(value: object) -> bool:
+def _is_whole(value: object) -> "TypeGuard[Studies | DataFrame | HasStudies]":
     """Whether it holds one data set's effects and standard errors together."""
     if isinstance(value, Studies) or _is_frame(value):
         return True
@@ -70,50 +81,96 @@ def _is_nested(values: object) -> bool:
     return isinstance(values, Iterable) and any(map(np.iterable, islice(values, 1)))
 
 
-def _names_columns(value, frame) -> bool:
-    names = value if isinstance(value, list | tuple) and len(value) != len(frame) else [value]
-    return all(isinstance(name, str) for name in names)
+def _headings(value: "Columns | None", frame: "DataFrame") -> list[str] | None:
+    """The columns of `frame` that `value` names, or None if it holds the values themselves."""
+    if isinstance(value, str):
+        return [value]
+    if not isinstance(value, list | tuple) or len(value) == len(frame):
+        return None
+    names = [name for name in value if isinstance(name, str)]
+    return names if len(names) == len(value) else None
 
 
-def _whole_studies(source, moderators=None, cluster=None) -> Studies:
-    if not _is_frame(source):
-        studies = source if isinstance(source, Studies) else source.studies
-        return studies.with_design(moderators, cluster)
-    from jaxcopas.read.reader import read_studies
+def _whole_studies(
+    source: "Studies | DataFrame | HasStudies",
+    moderators: "Columns | None" = None,
+    cluster: "Columns | None" = None,
+) -> Studies:
+    if _is_frame(source):
+        from jaxcopas.read.reader import read_studies
 
-    # Beside a data frame, these may be names of its columns.
-    given = {"moderators": moderators, "cluster": cluster}
-    named = {key: value for key, value in given.items() if _names_columns(value, source)}
-    return read_studies(source, **named).with_design(**given | dict.fromkeys(named))
+        # Beside a data frame, the moderators and the cluster may be names of its columns.
+        named_moderators = _headings(moderators, source)
+        named_cluster = cluster if isinstance(cluster, str) else None
+        studies = read_studies(source, moderators=named_moderators, cluster=named_cluster)
+        return studies.with_design(
+            moderators if named_moderators is None else None,
+            cluster if named_cluster is None else None,
+        )
+    own = source if isinstance(source, Studies) else source.studies
+    assert own is not None
+    return own.with_design(moderators, cluster)
 
 
-def _one_a_data_set(values, name: str, count: int) -> Sequence[object]:
-    if values is None:
-        return [None] * count
-    if not isinstance(values, list | tuple | np.ndarray) or len(values) != count:
-        raise InputError(f"with a list of {count} data sets, {name} must list one entry for each")
+def _masked(studies: Studies, mask: ArrayLike) -> Studies:
+    y, se, moderators, cluster = parts_of(studies)
+    kept = checked_studies(y, se, studies.labels, mask, moderators=moderators, cluster=cluster)
+    return replace(kept, measure=studies.measure, transform=studies.transform)
+
+
+def _member(
+    index: int,
+    given: "OneDataSet | ListedDataSet",
+    moderators: "Columns | None",
+    cluster: "Columns | None",
+) -> ListedDataSet:
+    """One data set of a list, with any moderators or clusters given here in place of its own."""
+    try:
+        if _is_frame(given):
+            return _whole_studies(given, moderators, cluster)
+        if _is_whole(given):
+            given = _whole_studies(given)
+    except InputError as error:
+        warn(f"the data set at index {index} cannot be used: {error}")
+        return None
+    if not (isinstance(given, Studies) or np.iterable(given)):
+        return None
+    replacements = zip_longest(parts_of(given), (None, None, moderators, cluster))
+    return [own if new is None else new for own, new in replacements]
+
+
+def _for_each(values: "Columns | None", name: str, sets: Sequence) -> "list[Columns | None]":
+    """The moderators or the clusters of each data set. Data frames may share column names."""
+    are_names = sets and all(_is_frame(each) and _headings(values, each) for each in sets)
+    if values is None or are_names:
+        return [values] * len(sets)
+    if not isinstance(values, list | tuple | np.ndarray) or len(values) != len(sets):
+        raise InputError(
+            f"with a list of {len(sets)} data sets, {name} must list one entry for each"
+        )
     return list(values)
 
 
-def _listed(sets, moderators, cluster) -> Listed:
-    """Data sets, with moderators or clusters listed beside them in place of their own."""
-    sets = [_whole_studies(each) if _is_whole(each) else each for each in sets]
+def _listed(
+    sets: "Iterable[OneDataSet | ListedDataSet]",
+    moderators: "Columns | None",
+    cluster: "Columns | None",
+) -> Listed:
     if moderators is None and cluster is None:
-        return Listed(sets)
-
-    def extended(given, *design):
-        if isinstance(given, Studies):
-            given = given.y, given.se, given.moderators, given.cluster
-        if not np.iterable(given):
-            return None
-        parts = zip_longest(given, (None, None, *design))
-        return [own if new is None else new for own, new in parts]
-
-    moderators = _one_a_data_set(moderators, "moderators", len(sets))
-    return Listed(map(extended, sets, moderators, _one_a_data_set(cluster, "cluster", len(sets))))
+        # One at a time, because a generator may fill the same arrays again for its next data set.
+        return Listed(_member(index, given, None, None) for index, given in enumerate(sets))
+    sets = list(sets)
+    designs = _for_each(moderators, "moderators", sets), _for_each(cluster, "cluster", sets)
+    return Listed(map(_member, range(len(sets)), sets, *designs))
 
 
-def _many(y, se, mask, moderators, cluster) -> DataSets:
+def _many(
+    y: AnyDataSets,
+    se: ArrayLike | None,
+    mask: ArrayLike | None,
+    moderators: "Columns | None",
+    cluster: "Columns | None",
+) -> DataSets:
     y = getattr(y, "_data_sets", y)
     if isinstance(y, DataSets):
         if any(part is not None for part in (se, mask, moderators, cluster)):
@@ -123,12 +180,14 @@ def _many(y, se, mask, moderators, cluster) -> DataSets:
         if mask is not None or getattr(y, "ndim", 3) != 3 or not np.iterable(y):
             raise InputError("give y and se, or one list of (y, se) pairs")
         return _listed(y, moderators, cluster)
+    if isinstance(y, list | tuple) and any(map(_is_whole, y)):
+        raise InputError(_WHAT_TO_GIVE)
     if mask is None and isinstance(y, list | tuple) and isinstance(se, list | tuple):
         if len(y) != len(se):
             raise InputError(f"unequal lengths: y lists {len(y)} data sets and se {len(se)}")
         if not y or np.iterable(y[0]):
             return _listed(zip(y, se, strict=True), moderators, cluster)
-    return Padded(y, se, mask, moderators, cluster)
+    return Padded(cast(ArrayLike, y), se, mask, moderators, cluster)
 
 
 def data_sets(
@@ -137,25 +196,27 @@ def data_sets(
     mask: ArrayLike | None = None,
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
-    labels: Sequence[object] | None = None,
+    labels: Iterable[Hashable] | None = None,
     expect: Literal["one", "many", "either"] = "either",
 ) -> Given:
     """Arrays, a data frame, studies or a fit; or many of them, padded or in a list.
 
     One data set is refused if it is unusable. Each of many gets a status instead.
     """
-    # Two data frames of the same shape are the effects and standard errors of many data sets.
-    whole = _is_whole(y) and not (_is_frame(y) and _is_nested(se) and expect != "one")
-    if whole and se is None and mask is None and labels is None:
+    # A data frame beside a two-dimensional `se` holds the effects of many data sets, one a row.
+    frame_of_effects = _is_frame(y) and _is_nested(se) and expect != "one"
+    if _is_whole(y) and not frame_of_effects:
+        if se is not None or labels is not None or (mask is not None and expect != "either"):
+            raise InputError(_WHAT_TO_GIVE)
         studies = _whole_studies(y, moderators, cluster)
-    elif whole or (expect == "one" and se is None):
-        raise InputError(
-            "give y and se, the effects and their standard errors, or else a data frame, one fit "
-            "or the studies alone; read_studies makes those from a file"
-        )
+        if mask is not None:
+            studies = _masked(studies, mask)
     elif expect == "many" or (expect == "either" and (se is None or _is_nested(y))):
         return Given(_many(y, se, mask, moderators, cluster), None)
+    elif se is None:
+        raise InputError(_WHAT_TO_GIVE)
     else:
+        y = cast(ArrayLike, y)  # Whatever is not numbers is refused in the next line.
         studies = checked_studies(y, se, labels, mask, moderators=moderators, cluster=cluster)
     return Given(Listed([studies]), studies)
 
@@ -181,15 +242,21 @@ def say_ignored(method: str, data: DataSets | Studies, *, clusters: bool = True)
 
 
 def each_data_set(
-    name: str, kind, statistic: Callable[[Block], Sequence[np.ndarray]], *given
+    name: str,
+    kind: type[Result],
+    statistic: Callable[[Block], Sequence[np.ndarray]],
+    y: AnyDataSets,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
 ) -> Result:
-    """A NamedTuple `kind` of numbers for one data set, or of arrays for many, NaN if unusable.
+    """Run the method called `name`, which uses no moderators or clusters, on every data set.
 
-    For a method, `name`, that uses only the effects and standard errors of (y, se, mask).
+    `statistic` computes the fields of the NamedTuple `kind` for a block. They come back as numbers
+    for one data set, and for many as arrays that are NaN where a data set is unusable.
     """
-    data, studies = data_sets(*given)
+    data, studies = data_sets(y, se, mask)
     say_ignored(name, data)
     results = np.full((len(kind._fields), len(data)), np.nan)
-    for rows, block in data.slabs(np.flatnonzero(data.status == Status.OK)):
+    for rows, block in data.usable_slabs():
         results[:, rows] = statistic(block)
-    return kind(*(results if studies is None else results[:, 0].tolist()))
+    return kind._make(results if studies is None else results[:, 0].tolist())

@@ -1,16 +1,21 @@
 """What the methods of a fit return. For a batch, every number is an array, one entry a data set."""
 
-from typing import Any, Generic, NamedTuple, TypeVar
+from collections.abc import Mapping, Sequence
+from typing import Generic, NamedTuple, Protocol, TypeAlias, overload
 
 import numpy as np
 
+from jaxcopas.data.records import as_json
+from jaxcopas.data.types import Number, Record
+from jaxcopas.data.types import Real as Real
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import p_value, shown
 from jaxcopas.search.problem import Bound, bound_names
 
-# A float for one data set, and an array for many.
-Real = TypeVar("Real")
+# The bounds that something rests on: a sum of `Bound` flags, or their names; or an array of either.
+BoundFlags: TypeAlias = int | np.ndarray
+BoundNames: TypeAlias = tuple[str, ...] | np.ndarray
 
 _BOUNDS_IN_WORDS = {
     "min_probability": "the lowest chance of publication allowed",
@@ -24,80 +29,144 @@ _BOUNDS_IN_WORDS = {
     "bounds": "the bounds of the model's parameters",
     "max_shift": "the furthest effect from the studies' average that is searched",
 }
+# The names for every sum of flags, so that a whole batch is looked up at once.
 _NAMES = np.empty(2 * max(Bound), object)
 _NAMES[:] = [bound_names(flags) for flags in range(len(_NAMES))]
 
 
-def named_bounds(flags: Any) -> Any:
+@overload
+def named_bounds(flags: int) -> tuple[str, ...]: ...
+@overload
+def named_bounds(flags: np.ndarray) -> np.ndarray: ...
+def named_bounds(flags: BoundFlags) -> BoundNames:
     """A tuple of names, or an array of such tuples."""
     return _NAMES[flags]
 
 
-def bounds_in_words(names: tuple[str, ...]) -> str:
+def bounds_in_words(names: BoundNames) -> str:
     return " and ".join(_BOUNDS_IN_WORDS[name] for name in names)
 
 
 @displayed
-class Interval(tuple[Real, Real], Generic[Real]):
-    """(lower, upper), which also knows which bounds of the region set each end."""
+class Interval(tuple[Number, Number], Generic[Number]):
+    """The tuple (lower, upper), which also knows how it was made.
+
+    Parameters
+    ----------
+    lower, upper
+        The ends: numbers for one data set, and arrays for many.
+    level
+        The confidence level or posterior probability, such as 0.95.
+    flags
+        For each end, the sum of the codes of the region's bounds that it rests on; by default none.
+    method
+        "profile" (likelihood), "wald" (normal), "t", "posterior" (a credible interval),
+        "prediction" (for the true effect of a new study), or "held" (the parameter was held at
+        the value of both ends).
+    calibration
+        What a profile interval's drop in likelihood was judged by, and otherwise None.
+
+    Attributes
+    ----------
+    level, method, calibration
+        As given.
+
+    Examples
+    --------
+    >>> interval = jc.random_effects(jc.load_example("egger2001")).confint()
+    >>> interval
+    -1.1450 to -0.3477 (95% interval, Wald)
+    >>> lower, upper = interval
+    >>> round(lower, 2), interval.level, interval.method
+    (-1.14, 0.95, 'wald')
+    """
 
     level: float
     method: str
     calibration: str | None
-    _flags: Any
+    _flags: Sequence[BoundFlags]
+    # What the entries are called in the table of many intervals.
+    _entries = "Data set"
 
     def __new__(
         cls,
-        lower: Any,
-        upper: Any,
+        lower: Number,
+        upper: Number,
         level: float,
-        flags: Any,
-        method: str,
+        flags: Sequence[BoundFlags] | None = None,
+        method: str = "wald",
         calibration: str | None = None,
-    ) -> "Interval[Real]":
+    ) -> "Interval[Number]":
         interval = super().__new__(cls, (lower, upper))
+        if flags is None:
+            no_bounds = np.zeros(np.shape(lower), int) if np.ndim(lower) else 0
+            flags = no_bounds, no_bounds
         interval.level, interval._flags = level, flags
         interval.method, interval.calibration = method, calibration
         return interval
 
-    def __getnewargs__(self) -> tuple[Any, ...]:
-        return (*self, self.level, self._flags, self.method, self.calibration)
+    def __getnewargs__(self) -> tuple[Number, Number, float]:
+        # Pickle restores the other attributes from the instance's dict.
+        return self.lower, self.upper, self.level
 
     @property
-    def lower(self) -> Real:
+    def lower(self) -> Number:
+        """The lower end."""
         return self[0]
 
     @property
-    def upper(self) -> Real:
+    def upper(self) -> Number:
+        """The upper end."""
         return self[1]
 
     @property
-    def lower_set_by(self) -> Any:
+    def lower_set_by(self) -> BoundNames:
         """The names of the bounds that the lower end rests on; empty if the data alone set it."""
         return named_bounds(self._flags[0])
 
     @property
-    def upper_set_by(self) -> Any:
+    def upper_set_by(self) -> BoundNames:
         """The names of the bounds that the upper end rests on; empty if the data alone set it."""
         return named_bounds(self._flags[1])
 
     @property
-    def lower_at_bound(self) -> Any:
+    def lower_at_bound(self) -> bool | np.ndarray:
+        """Whether the lower end rests on any bound of the region."""
         return self._flags[0] != 0
 
     @property
-    def upper_at_bound(self) -> Any:
+    def upper_at_bound(self) -> bool | np.ndarray:
+        """Whether the upper end rests on any bound of the region."""
         return self._flags[1] != 0
 
+    def _description(self) -> tuple[str, str | None]:
+        """What the interval is called, and what it is based on unless its name says so."""
+        level = f"{100 * self.level:g}%"
+        if self.method == "posterior":
+            return f"{level} credible interval", None
+        if self.method == "prediction":
+            return f"{level} prediction interval", None
+        if self.method == "profile":
+            return f"{level} interval", f"profile likelihood, {_cut(self.calibration)}"
+        bases = {"wald": "Wald", "t": "Student's t"}
+        return f"{level} interval", bases.get(self.method, self.method)
+
     def _display(self) -> Display:
-        basis = "Wald" if self.method == "wald" else f"profile likelihood, {_cut(self.calibration)}"
-        name, ends = f"{100 * self.level:g}% interval", np.array(self, float)
+        ends = np.array(self, float)
+        if self.method == "held":
+            if ends.ndim > 1:
+                rows = column_rows({"Value": ends[0]}, self._entries)
+                return Display("Held at these values, not estimated", rows)
+            return Display(f"Held at {ends[0]:g}, not estimated")
+        name, basis = self._description()
+        aside = f" ({basis})" if basis else ""
         if ends.ndim > 1:
             columns = {"Lower": ends[0], "Upper": ends[1]}
-            columns["Rests on a bound"] = self.lower_at_bound | self.upper_at_bound
-            return Display(f"{name}s ({basis})", column_rows(columns, "Data set"))
+            if self.method == "profile":
+                columns["Rests on a bound"] = self.lower_at_bound | self.upper_at_bound
+            return Display(f"{name}s{aside}", column_rows(columns, self._entries))
         if np.isnan(ends).all():
-            return Display(f"No {name} ({basis})")
+            return Display(f"No {name}{aside}")
         width = np.ptp(ends) / 10 if np.isfinite(ends).all() else 0
         lower, upper = (shown(end, width or 1) for end in ends)
         notes = [
@@ -105,7 +174,33 @@ class Interval(tuple[Real, Real], Generic[Real]):
             for side, names in (("lower", self.lower_set_by), ("upper", self.upper_set_by))
             if names
         ]
-        return Display(f"{lower} to {upper} ({name}, {basis})", notes=notes)
+        label = f"{name}, {basis}" if basis else name
+        return Display(f"{lower} to {upper} ({label})", notes=notes)
+
+
+class _NamedResult(Protocol):
+    def _asdict(self) -> Mapping[str, object]: ...
+
+    def confint(self, name: str, level: float) -> Interval: ...
+
+
+def result_json(
+    result: _NamedResult, level: float, more: Record | None = None, slopes: Sequence[str] = ()
+) -> str:
+    """The `to_json` of a NamedTuple: its fields, `more`, and intervals for θ and any `slopes`.
+
+    The intervals have the same keys as in the record of a fit.
+    """
+    intervals = {name: result.confint(name, level) for name in ("theta", *slopes)}
+    return as_json(
+        {
+            **result._asdict(),
+            **(more or {}),
+            "level": intervals["theta"].level,
+            "intervals": intervals,
+            "interval_methods": {name: interval.method for name, interval in intervals.items()},
+        }
+    )
 
 
 def _cut(calibration: str | None) -> str:
@@ -113,51 +208,90 @@ def _cut(calibration: str | None) -> str:
 
 
 @displayed
-class LikelihoodRatio(NamedTuple, Generic[Real]):
-    """A likelihood-ratio test, with `statistic` on the scale of χ²(df).
+class LikelihoodRatio(NamedTuple, Generic[Number]):
+    """A likelihood-ratio test. For a batch, `statistic`, `p_value` and `set_by` are arrays.
 
-    `set_by` names the bounds that the fit under the null rests on.
+    Attributes
+    ----------
+    statistic
+        On the scale of χ² with `df` degrees of freedom.
+    p_value
+        The p-value.
+    df
+        The number of parameters that the hypothesis holds.
+    calibration
+        What the drop in likelihood was judged by, such as "adjusted", "chi2" or "bootstrap".
+    set_by
+        The names of the bounds that the fit under the hypothesis rests on.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> test = fit.lr_test(theta=0)
+    >>> test.df, test.calibration, round(test.p_value, 2)
+    (1, 'adjusted', 0.65)
     """
 
-    statistic: Real
-    p_value: Real
+    statistic: Number
+    p_value: Number
     df: int
     calibration: str
-    set_by: Any
+    set_by: BoundNames
 
     @property
     def basis(self) -> str:
         """What the statistic was compared with, in words."""
-        return _cut(self.calibration) + f", {self.df} df" * (self.calibration != "bootstrap")
+        if self.calibration == "bootstrap":
+            return "bootstrap"
+        return f"{_cut(self.calibration)}, {self.df} df"
 
     def _display(self) -> Display:
         statistic, p = np.array(self[:2], float)
         if p.ndim:
             rows = column_rows({"Statistic": statistic, "p": p}, "Data set")
             return Display(f"Likelihood-ratio tests ({self.basis})", rows)
-        rests = f"The fit under this hypothesis rests on {bounds_in_words(self.set_by)}."
+        notes = []
+        if self.set_by:
+            notes.append(f"The fit under this hypothesis rests on {bounds_in_words(self.set_by)}.")
         result = f"Likelihood-ratio test: {p_value(p)}, statistic {shown(statistic, 10)}"
-        return Display(f"{result} ({self.basis})", notes=[rests] * bool(self.set_by))
+        return Display(f"{result} ({self.basis})", notes=notes)
 
 
 @displayed
-class Effect(NamedTuple, Generic[Real]):
-    """The corrected effect at given values of the moderators, and the test that it is 0."""
+class Effect(NamedTuple, Generic[Number]):
+    """The corrected effect at given values of the moderators, and the test that it is 0.
 
-    theta: Real
-    interval: Interval[Real]
-    p_value: Real
+    Attributes
+    ----------
+    theta
+        The estimate.
+    interval
+        Its confidence interval.
+    p_value
+        Two-sided, against an effect of 0.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> theta, (lower, upper), p_value = fit.summary().effect
+    >>> lower < theta < upper
+    True
+    """
+
+    theta: Number
+    interval: Interval[Number]
+    p_value: Number
 
     def _display(self) -> Display:
-        columns = {"Effect": self.theta, "Lower": self.interval[0], "Upper": self.interval[1]}
-        rows = column_rows({k: np.atleast_1d(v) for k, v in (columns | {"p": self[2]}).items()})  # type: ignore[call-overload]
+        theta, (lower, upper), p = self
+        rows = column_rows({"Effect": theta, "Lower": lower, "Upper": upper, "p": p})
         return Display(f"Corrected effect, with its {100 * self.interval.level:g}% interval", rows)
 
 
-class ByName(dict[str, Any]):
+class ByName(dict[str, Real]):
     """Values by name, as a dict and as attributes."""
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> Real:
         if name not in self:
             raise AttributeError(f"there is no {name}, only {', '.join(self)}")
         return self[name]
@@ -172,7 +306,28 @@ class _Curve(NamedTuple):
 
 @displayed
 class Profile(_Curve):
-    """The profile log-likelihood of one parameter, and the test statistic on the χ²₁ scale."""
+    """The profile log-likelihood of one parameter. It unpacks as its first four attributes.
+
+    Attributes
+    ----------
+    name
+        The parameter.
+    values
+        The values at which it was held.
+    loglik
+        The highest log-likelihood at each value. For a batch it has one row a data set.
+    statistic
+        The test statistic of each value, on the scale of χ² with one degree of freedom.
+    calibration
+        What turned the drop in likelihood into `statistic`.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> profile = fit.profile("theta", values=[fit.theta, fit.theta + 1])
+    >>> profile.name, profile.statistic < 3.84
+    ('theta', array([ True, False]))
+    """
 
     calibration: str
 
@@ -186,14 +341,30 @@ class Profile(_Curve):
 
 @displayed
 class Influence(NamedTuple):
-    """The derivatives of an estimate with respect to each study's effect and standard error."""
+    """The derivatives of an estimate with respect to each study's effect and standard error.
+
+    Attributes
+    ----------
+    y, se
+        The derivative in each study's effect, and in its standard error. For a batch they have
+        one row a data set.
+
+    Examples
+    --------
+    Adding a constant to every effect adds it to θ, so these derivatives sum to 1.
+
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> print(fit.influence().y.sum().round(3))
+    1.0
+    """
 
     y: np.ndarray
     se: np.ndarray
 
     def _display(self) -> Display:
-        places = dict(
-            zip(("Data set", "Study")[-self.y.ndim :], np.indices(self.y.shape), strict=True)
-        )
-        rows = column_rows(places | {"Its effect": self.y, "Its standard error": self.se})
+        places = np.indices(self.y.shape)
+        columns = {"Study": places[-1], "Its effect": self.y, "Its standard error": self.se}
+        if self.y.ndim > 1:
+            columns = {"Data set": places[0]} | columns
+        rows = column_rows(columns)
         return Display("Influence: the derivative of the estimate in each study's data", rows)

@@ -1,62 +1,180 @@
 """The usual checks of a funnel plot, for one data set or many."""
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import Block
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.moderators import identifies_slopes
-from jaxcopas.display import classical
+from jaxcopas.data.types import Number
+from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
-from jaxcopas.inference.pooling import Coefficient, pool, theta_interval
+from jaxcopas.display.numbers import p_value
+from jaxcopas.inference.answers import Interval, result_json
+from jaxcopas.inference.pooling import Coefficient, pool, theta_in_words, theta_interval
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
-from jaxcopas.methods.arguments import each_data_set
+from jaxcopas.methods.arguments import AnyDataSets, each_data_set
 
 _MOST_TRIMS = 100
 
 
 @displayed
-class Egger(NamedTuple):
-    """The regression y = theta + bias · se, weighted by 1/se², and the t test of bias = 0."""
+class Egger(NamedTuple, Generic[Number]):
+    """The regression y = theta + bias · se, weighted by 1/se². For many data sets, of arrays.
 
-    bias: Any
-    t: Any
-    df: Any
-    p_value: Any
-    theta: Any
-    se: Any
+    Attributes
+    ----------
+    bias
+        The slope on the standard error.
+    t, df, p_value
+        The two-sided t test of bias = 0, with n − 2 degrees of freedom.
+    theta, se
+        The effect extrapolated to a standard error of 0, and its own standard error.
 
-    def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
-        """The t interval for the effect at se = 0."""
+    Examples
+    --------
+    >>> test = jc.egger_test(jc.load_example("egger2001"))
+    >>> round(test.bias, 2), round(test.t, 2), test.df
+    (-1.6, -5.78, 14.0)
+    >>> test.confint()
+    0.0273 to 0.1720 (95% interval, Student's t)
+    """
+
+    bias: Number
+    t: Number
+    df: Number
+    p_value: Number
+    theta: Number
+    se: Number
+
+    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
+        """The confidence interval for the effect at a standard error of 0.
+
+        Parameters
+        ----------
+        name
+            Only "theta".
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Interval
+            A t interval.
+        """
         return theta_interval(self, name, level, self.df)
 
+    def to_json(self, level: float = 0.95) -> str:
+        """The result as a record to store.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, in which NaN is null.
+        """
+        return result_json(self, level)
+
     def _display(self) -> Display:
-        return classical.egger(self)
+        title = "Egger's test of funnel asymmetry"
+        if np.ndim(self.theta):
+            return Display(title, column_rows(self._asdict(), "Data set"))
+        one = Egger(*map(float, self))
+        if np.isnan(one.p_value):
+            return Display(
+                f"{title}: undefined, as the standard errors are equal or the line is exact"
+            )
+        test = f"{p_value(one.p_value)} (t = {one.t:.2f} on {one.df:.0f} df)"
+        key = [
+            f"Slope on the standard error: {one.bias:.3g}",
+            f"Effect at se = 0: {theta_in_words(one, one.df)}",
+        ]
+        return Display(f"{title}: {test}", key=key)
 
 
 @displayed
-class TrimAndFill(NamedTuple):
-    """The DerSimonian–Laird fit with `missing` studies added; `side` is −1 (left) or 1 (right)."""
+class TrimAndFill(NamedTuple, Generic[Number]):
+    """The DerSimonian–Laird fit with mirror images of studies added. For many data sets, of arrays.
 
-    theta: Any
-    se: Any
-    tau: Any
-    N: Any
-    missing: Any
-    side: Any
+    Attributes
+    ----------
+    theta, se
+        The mean effect and its standard error.
+    tau
+        The standard deviation of the true effects.
+    N, missing
+        The number of studies in all, and of those added.
+    side
+        −1 if they were added on the left of the funnel plot, and 1 if on the right.
 
-    def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
-        """The Wald interval for θ, which takes the added studies as real."""
+    Examples
+    --------
+    >>> filled = jc.trim_and_fill(jc.load_example("egger2001"))
+    >>> round(filled.theta, 2), filled.missing, filled.side
+    (-0.37, 7.0, 1.0)
+    """
+
+    theta: Number
+    se: Number
+    tau: Number
+    N: Number
+    missing: Number
+    side: Number
+
+    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
+        """The confidence interval for θ, which takes the added studies as real.
+
+        Parameters
+        ----------
+        name
+            Only "theta".
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Interval
+            A Wald interval.
+        """
         return theta_interval(self, name, level)
 
+    def to_json(self, level: float = 0.95) -> str:
+        """The result as a record to store.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, in which NaN is null.
+        """
+        return result_json(self, level)
+
     def _display(self) -> Display:
-        return classical.trim_and_fill(self)
+        if np.ndim(self.theta):
+            return Display("Trim and fill", column_rows(self._asdict(), "Data set"))
+        one = TrimAndFill(*map(float, self))
+        if np.isnan(one.theta):
+            return Display("Trim and fill: no estimate, as its iteration cycles")
+        added = "Studies added"
+        if one.missing:
+            added += " on the left" if one.side < 0 else " on the right"
+        key = [f"{added}: {one.missing:.0f}, making {one.N:.0f}"]
+        return Display(f"Trim and fill: theta = {theta_in_words(one)}", key=key)
 
 
 class _FailSafe(NamedTuple):
-    N: Any
+    N: float | np.ndarray
 
 
 def _se_as_moderator(block: Block) -> np.ndarray:
@@ -66,7 +184,7 @@ def _se_as_moderator(block: Block) -> np.ndarray:
     return np.where(identifies_slopes(x, mask)[:, None, None], x, np.nan)
 
 
-def _egger(block: Block) -> Egger:
+def _egger(block: Block) -> Egger[np.ndarray]:
     y, se, mask = block
     fit, df = regress(block, _se_as_moderator(block), np.zeros(len(y))), mask.sum(axis=1) - 2
     dispersion = fit.squares / df
@@ -74,22 +192,45 @@ def _egger(block: Block) -> Egger:
     dispersion[dispersion <= 1e-26 * ((y / se) ** 2).sum(axis=1)] = np.nan
     theta, bias = fit.coefficients.T
     theta_se, bias_se = np.sqrt(dispersion) * np.linalg.norm(fit.root, axis=2).T
-    return Egger(bias, bias / bias_se, df, Coefficient(bias, bias_se, df).p_value, theta, theta_se)
+    p = Coefficient(bias, bias_se, df).p_value
+    return Egger(bias=bias, t=bias / bias_se, df=df, p_value=p, theta=theta, se=theta_se)
 
 
-def egger_test(y: Any, se: Any = None, mask: Any = None) -> Egger:
-    """Egger's regression test of funnel asymmetry. `theta` is the effect extrapolated to se = 0."""
+def egger_test(y: AnyDataSets, se: ArrayLike | None = None, mask: ArrayLike | None = None) -> Egger:
+    """Egger's regression test of funnel asymmetry.
+
+    Parameters
+    ----------
+    y, se
+        Effects and their standard errors. `y` alone may instead be `Studies`, a data frame or a
+        fit. For many data sets, give a list of those or of (y, se) pairs, or two arrays of shape
+        (data sets, studies).
+    mask
+        False where a study, or the padding of an array, is to be left out.
+
+    Returns
+    -------
+    Egger
+        With no test if the standard errors are all equal, or the line fits exactly.
+
+    Examples
+    --------
+    >>> jc.egger_test(jc.load_example("egger2001"))
+    Egger's test of funnel asymmetry: p < 0.001 (t = -5.78 on 14 df)
+    Slope on the standard error: -1.6
+    Effect at se = 0: 0.0996 (95% interval 0.0273 to 0.1720)
+    """
     return each_data_set("Egger's test", Egger, _egger, y, se, mask)
 
 
 def _missing_side(block: Block) -> np.ndarray:
-    """Opposite to the slope of a random-effects regression on se, with τ² by moments."""
+    """−1 (left) if effects rise with se in a DerSimonian–Laird regression, and else 1 (right)."""
     x = _se_as_moderator(block)
     slope = regress(block, x, heterogeneity(block, x, "DL").tau2).coefficients[:, 1]
     return np.where(slope < 0, 1, -1)
 
 
-def _trim_and_fill(block: Block) -> TrimAndFill:
+def _trim_and_fill(block: Block) -> TrimAndFill[np.ndarray]:
     side, mask = _missing_side(block), block[2]
     # Turn each funnel so that studies are missing on the left, and sort it.
     turned = -side[:, None] * block[0]
@@ -110,17 +251,64 @@ def _trim_and_fill(block: Block) -> TrimAndFill:
             break
     filled = np.hstack([y, 2 * centre - y]), np.hstack([se, se]), np.hstack([mask, mask & ~kept])
     fit = pool(filled, "DL")
-    values = np.array([-side * fit.theta, fit.se, fit.tau, n + missing, missing, side])
-    return TrimAndFill(*np.where(missing == previous, values, np.nan))
+    found = TrimAndFill(
+        theta=-side * fit.theta, se=fit.se, tau=fit.tau, N=n + missing, missing=missing, side=side
+    )
+    return TrimAndFill(*np.where(missing == previous, found, np.nan))
 
 
-def trim_and_fill(y: Any, se: Any = None, mask: Any = None) -> TrimAndFill:
-    """Duval and Tweedie's method, with the estimator L0. NaN where its iteration cycles."""
+def trim_and_fill(
+    y: AnyDataSets, se: ArrayLike | None = None, mask: ArrayLike | None = None
+) -> TrimAndFill:
+    """Duval and Tweedie's trim and fill, with the estimator L0 of the number of missing studies.
+
+    Parameters
+    ----------
+    y, se
+        Effects and their standard errors. `y` alone may instead be `Studies`, a data frame or a
+        fit. For many data sets, give a list of those or of (y, se) pairs, or two arrays of shape
+        (data sets, studies).
+    mask
+        False where a study, or the padding of an array, is to be left out.
+
+    Returns
+    -------
+    TrimAndFill
+        NaN where the iteration cycles.
+
+    Examples
+    --------
+    >>> jc.trim_and_fill(jc.load_example("egger2001"))
+    Trim and fill: theta = -0.365 (95% interval -0.711 to -0.020)
+    Studies added on the right: 7, making 23
+    """
     return each_data_set("trim and fill", TrimAndFill, _trim_and_fill, y, se, mask)
 
 
-def fail_safe_n(y: Any, se: Any = None, mask: Any = None) -> Any:
-    """Rosenthal's count of null studies that would lift the one-sided combined p to 0.05."""
+def fail_safe_n(
+    y: AnyDataSets, se: ArrayLike | None = None, mask: ArrayLike | None = None
+) -> float | np.ndarray:
+    """Rosenthal's count of null studies that would lift the one-sided combined p to 0.05.
+
+    Parameters
+    ----------
+    y, se
+        Effects and their standard errors. `y` alone may instead be `Studies`, a data frame or a
+        fit. For many data sets, give a list of those or of (y, se) pairs, or two arrays of shape
+        (data sets, studies).
+    mask
+        False where a study, or the padding of an array, is to be left out.
+
+    Returns
+    -------
+    float or array
+        The count, rounded up: one for each data set.
+
+    Examples
+    --------
+    >>> jc.fail_safe_n(jc.load_example("egger2001"))
+    131.0
+    """
 
     def count(block: Block) -> list[np.ndarray]:
         combined = (block[0] / block[1]).sum(axis=1) / normal_quantile(0.9)

@@ -4,9 +4,10 @@ The sandwich of a weighted regression, with each cluster's residuals enlarged fo
 (Bell and McCaffrey 2002), and Satterthwaite's degrees of freedom in the working model.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import Status
@@ -39,7 +40,8 @@ def sandwich(
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
     scores = _by_cluster(fit.basis * (np.sqrt(fit.weight) * fit.residual)[..., None], codes)
     shares = _by_cluster(fit.basis[..., :, None] * fit.basis[..., None, :], codes)
-    # On the axes of its share of the information, a cluster's leverage is diagonal.
+    # The eigenvalues of a cluster's share of the information are its leverages, so in the basis
+    # of the eigenvectors (I − leverage)^−power is a plain power of each.
     leverage, axes = np.linalg.eigh(shares)
     along = np.einsum("rgij,ri->rgj", axes, direction)
     alone = leverage > 1 - _FULL_LEVERAGE
@@ -55,7 +57,8 @@ def sandwich(
     )
     squares = (variances**2).sum(axis=1) + np.maximum(covariances, 0)
 
-    # What one cluster alone determines leaves no residual: take its effects as fully dependent.
+    # A direction with leverage 1 is fitted by one cluster alone, and leaves no residual to estimate
+    # its variance from. Assume the worst there: that the cluster's effects are fully dependent.
     sizes = _by_cluster(fit.weight > 0, codes)
     unseen = (sizes * (alone * along**2).sum(axis=2)).sum(axis=1)
     with np.errstate(divide="ignore"):
@@ -64,7 +67,7 @@ def sandwich(
 
 
 def cluster_allowance(
-    data: DataSets, rows: np.ndarray, contrast: Any, tau2: np.ndarray | None = None
+    data: DataSets, rows: np.ndarray, contrast: ArrayLike, tau2: np.ndarray | None = None
 ) -> Allowance:
     """The allowance for contrast·(θ, β) in the random-effects model, for each of `rows`.
 

@@ -1,55 +1,120 @@
 """What the uncorrected model returns. For many data sets, every number is an array."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import chdtrc, fdtrc, ndtr, stdtr, stdtrit
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.checks import checked_level, normal_quantile, one_of
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.moderators import Coding
-from jaxcopas.display import classical
-from jaxcopas.display.layout import Display, displayed
+from jaxcopas.data.moderators import Coding, ModeratorValues
+from jaxcopas.data.types import Number
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed, printable
+from jaxcopas.display.numbers import p_value, shown, with_interval
+from jaxcopas.inference.answers import Interval, result_json
 from jaxcopas.inference.pooling.clusters import cluster_allowance
 from jaxcopas.inference.pooling.regression import whitened
 
+_Field = TypeVar("_Field", bound=float | np.ndarray)
+_At: TypeAlias = ModeratorValues | Iterable[tuple[str, float | str]]
 
-def _plain(values: Any) -> Any:
-    return float(values) if np.ndim(values) == 0 else values
+_INTERVALS = {
+    "knapp-hartung": "Knapp-Hartung",
+    "cluster-robust": "cluster-robust (CR2, with Satterthwaite's degrees of freedom)",
+}
+_INTERCEPT = "theta is the effect with numeric moderators at 0 and the others at their first level"
+_TOO_ALIKE = (
+    "The studies agree more closely than their standard errors suggest, which makes "
+    "Knapp-Hartung intervals narrow; compare the Wald ones."
+)
 
 
-def t_quantile(df: Any, level: float) -> Any:
+def _like(field: _Field, values: ArrayLike) -> _Field:
+    """`values` in the form of a result's `field`: a float for one data set, an array for many."""
+    array = np.asarray(values)
+    return array.item() if np.ndim(field) == 0 and array.size == 1 else cast(_Field, array)
+
+
+def t_quantile(df: float | np.ndarray, level: float) -> np.ndarray:
     """The multiplier of a two-sided interval: the normal one where `df` is infinite."""
     t = -stdtrit(df, (1 - checked_level(level)) / 2)
-    return _plain(np.where(np.isinf(df), normal_quantile(level), t))
+    return np.where(np.isinf(df), normal_quantile(level), t)
 
 
-class Coefficient(NamedTuple):
-    """θ, a slope or an effect at given moderators. `df` is infinite for normal inference."""
+class Coefficient(NamedTuple, Generic[Number]):
+    """θ, a slope or an effect at given moderators, in the uncorrected model.
 
-    estimate: Any
-    se: Any
-    df: Any
+    Attributes
+    ----------
+    estimate, se
+        The estimate and its standard error.
+    df
+        The degrees of freedom of Student's t, or infinity for normal inference.
+
+    Examples
+    --------
+    >>> theta = jc.random_effects(jc.load_example("egger2001"), knapp_hartung=True).coefficient()
+    >>> round(theta.estimate, 2), round(theta.se, 2), theta.df
+    (-0.75, 0.19, 15.0)
+    >>> theta.confint(0.9)
+    -1.0742 to -0.4184 (90% interval, Student's t)
+    """
+
+    estimate: Number
+    se: Number
+    df: Number | float
 
     @property
-    def p_value(self) -> Any:
+    def p_value(self) -> Number:
         """Two-sided, against 0."""
         with np.errstate(divide="ignore", invalid="ignore"):
             t = -np.abs(np.divide(self.estimate, self.se))
-        return _plain(2 * np.where(np.isinf(self.df), ndtr(t), stdtr(self.df, t)))
+        return _like(self.estimate, 2 * np.where(np.isinf(self.df), ndtr(t), stdtr(self.df, t)))
 
-    def confint(self, level: float = 0.95) -> tuple[Any, Any]:
+    def confint(self, level: float = 0.95) -> Interval[Number]:
+        """The confidence interval.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Interval
+            A Wald interval if `df` is infinite, and otherwise a t interval.
+        """
         margin = t_quantile(self.df, level) * self.se
-        return self.estimate - margin, self.estimate + margin
+        lower, upper = (_like(self.estimate, self.estimate + shift) for shift in (-margin, margin))
+        method = "wald" if np.isinf(self.df).all() else "t"
+        return Interval(lower, upper, checked_level(level), method=method)
 
 
-def theta_interval(result: Any, name: str, level: float, df: Any = np.inf) -> tuple[Any, Any]:
+class _Estimated(Protocol[Number]):
+    @property
+    def theta(self) -> Number: ...
+
+    @property
+    def se(self) -> Number: ...
+
+
+def theta_interval(
+    result: _Estimated[Number], name: str, level: float, df: Number | float = np.inf
+) -> Interval[Number]:
     """The `confint` of a result that has a standard error for θ alone."""
     one_of(name, "the parameter", ("theta",))
     return Coefficient(result.theta, result.se, df).confint(level)
+
+
+def theta_in_words(result: _Estimated[float], df: float = np.inf) -> str:
+    """θ with its 95% interval."""
+    return with_interval(result.theta, theta_interval(result, "theta", 0.95, df), result.se)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +124,14 @@ class Coefficients:
     values: np.ndarray
     root: np.ndarray
     tau2: np.ndarray
-    dispersion: Any = 1.0
-    df: Any = np.inf
+    dispersion: float | np.ndarray = 1.0
+    df: float | np.ndarray = np.inf
     intervals: str = "wald"
     coding: Coding = field(default_factory=lambda: Coding({}))
     clustered: DataSets | None = None
 
-    def of(self, contrast: np.ndarray) -> Coefficient:
+    def of(self, contrast: np.ndarray) -> Coefficient[np.ndarray]:
+        """The estimate of contrast·(θ, β) in each data set."""
         ratio, df = self.dispersion, np.broadcast_to(self.df, self.tau2.shape)
         if self.clustered is not None:
             rows = np.arange(len(self.clustered))
@@ -74,53 +140,65 @@ class Coefficients:
         return Coefficient(self.values @ contrast, se, df)
 
 
-class _Fields(NamedTuple):
-    theta: Any
-    se: Any
-    tau: Any
-    Q: Any
-    I2: Any
+class _Fields(NamedTuple, Generic[Number]):
+    theta: Number
+    se: Number
+    tau: Number
+    Q: Number
+    I2: Number
 
 
 @displayed
-class RandomEffects(_Fields):
-    """θ with its standard error, τ, Cochran's Q, and I² as a fraction; it unpacks as these five.
+class RandomEffects(_Fields[Number]):
+    """The uncorrected meta-analysis or meta-regression. It unpacks as these five attributes.
 
-    With moderators θ is the intercept, and τ, Q and I² measure what they leave unexplained.
+    With moderators θ is the intercept, and τ, Q and I² measure what they leave unexplained. For
+    many data sets, every number is an array.
+
+    Attributes
+    ----------
+    theta, se
+        The mean effect and its standard error.
+    tau
+        The standard deviation of the true effects.
+    Q
+        Cochran's statistic of heterogeneity.
+    I2
+        The share of the variation between effects that is not due to chance, from 0 to 1.
+
+    Examples
+    --------
+    >>> result = jc.random_effects(jc.load_example("egger2001"))
+    >>> round(result.theta, 2), round(result.tau, 2), round(result.I2, 2)
+    (-0.75, 0.5, 0.71)
+    >>> result.prediction_interval()
+    -1.812 to 0.319 (95% prediction interval)
     """
-
-    @classmethod
-    def of(cls, model: Coefficients, q: Any, i2: Any, single: bool = False) -> "RandomEffects":
-        theta = model.of(np.eye(model.values.shape[1])[0])
-        fields = theta.estimate, theta.se, np.sqrt(model.tau2), q, i2
-        result = cls(*(values.item() if single else values for values in fields))
-        result._model = model
-        return result
 
     @cached_property
     def _model(self) -> Coefficients:
-        """That of a result built from its five fields."""
+        """`pool_all` sets this. A result built from its five fields alone gets Wald intervals."""
         theta, se, tau = map(np.atleast_1d, self[:3])
         return Coefficients(theta[:, None], se[:, None, None], tau**2)
 
-    def _out(self, values: np.ndarray) -> Any:
-        return values if np.ndim(self.theta) else _plain(values[0])
-
-    def _contrast(self, contrast: np.ndarray) -> Coefficient:
-        return Coefficient(*map(self._out, self._model.of(contrast)))
+    def _contrast(self, contrast: np.ndarray) -> Coefficient[Number]:
+        return Coefficient(*(_like(self.theta, values) for values in self._model.of(contrast)))
 
     @property
-    def tau2(self) -> Any:
-        return self.tau**2
+    def tau2(self) -> Number:
+        """τ², the variance of the true effects."""
+        return _like(self.tau, self.tau**2)
 
     @property
     def moderator_names(self) -> tuple[str, ...]:
+        """One name for each slope, such as `year` or `design[rct]`."""
         return self._model.coding.names
 
     @property
     def beta(self) -> np.ndarray:
         """The slopes, in the order of `moderator_names`."""
-        return self._out(self._model.values[:, 1:])
+        slopes = self._model.values[:, 1:]
+        return slopes if np.ndim(self.theta) else slopes[0]
 
     @property
     def intervals(self) -> str:
@@ -128,43 +206,149 @@ class RandomEffects(_Fields):
         return self._model.intervals
 
     @property
-    def p_value(self) -> Any:
+    def p_value(self) -> Number:
         """Two-sided, against θ = 0."""
         return self.coefficient().p_value
 
-    def coefficient(self, name: str = "theta") -> Coefficient:
-        """θ or a slope, with its `se`, `df`, `p_value` and `confint()`."""
+    def coefficient(self, name: str = "theta") -> Coefficient[Number]:
+        """θ or a slope.
+
+        Parameters
+        ----------
+        name
+            "theta", or one of `moderator_names`.
+
+        Returns
+        -------
+        Coefficient
+            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
+        """
         names = ("theta", *self.moderator_names)
         one_of(name, "the parameter", names)
         return self._contrast(np.eye(len(names))[names.index(name)])
 
-    def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
-        """The interval for θ or a slope."""
+    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
+        """The confidence interval for θ or a slope.
+
+        Parameters
+        ----------
+        name
+            "theta", or one of `moderator_names`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Interval
+            A Wald interval or, with Knapp and Hartung's variance or clusters, a t interval.
+        """
         return self.coefficient(name).confint(level)
 
-    def effect_at(self, values: Any = (), /, **named: Any) -> Coefficient:
-        """The mean effect where the moderators have these values: ``effect_at(year=1990)``."""
+    def effect_at(self, values: _At = (), /, **named: float | str) -> Coefficient[Number]:
+        """The mean effect where the moderators have these values: ``effect_at(year=1990)``.
+
+        Parameters
+        ----------
+        values, **named
+            A number or a level for every moderator, in a dict or as keywords.
+
+        Returns
+        -------
+        Coefficient
+            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
+        """
         return self._contrast(np.append(1, self._model.coding.row(dict(values, **named))))
 
-    def prediction_interval(self, level: float = 0.95, at: Any = ()) -> tuple[Any, Any]:
-        """For the true effect of a new study, whose moderators are `at`: ± t·√(τ² + se²)."""
-        effect = self.effect_at(at)
-        return effect._replace(se=_plain(np.hypot(effect.se, self.tau))).confint(level)
+    def prediction_interval(self, level: float = 0.95, at: _At = ()) -> Interval[Number]:
+        """Where the true effect of a new study is predicted to lie.
 
-    def moderators_p_value(self) -> Any:
-        """Of the Wald test that every slope is 0: χ², or F with Knapp and Hartung's variance."""
+        Parameters
+        ----------
+        level
+            The probability that it lies inside.
+        at
+            The new study's value of every moderator, in a dict.
+
+        Returns
+        -------
+        Interval
+            The mean effect ± q·√(τ² + se²), where q is the normal or t quantile of `confint`.
+        """
+        effect = self.effect_at(at)
+        spread = _like(self.theta, np.hypot(effect.se, self.tau))
+        interval = effect._replace(se=spread).confint(level)
+        interval.method = "prediction"
+        return interval
+
+    def moderators_p_value(self) -> Number:
+        """Test that every slope is 0. With clusters, only a single slope can be tested.
+
+        Returns
+        -------
+        float or array
+            The p-value of Wald's χ² test, or of the F test with Knapp and Hartung's variance.
+        """
         model, count = self._model, len(self.moderator_names)
-        if not count or (count > 1 and model.clustered is not None):
-            raise InputError(
-                "with clusters, slopes are tested one at a time" if count else "there are no slopes"
-            )
+        if not count:
+            raise InputError("there are no slopes")
+        if count > 1 and model.clustered is not None:
+            raise InputError("with clusters, slopes are tested one at a time")
         if count == 1:
             return self.coefficient(self.moderator_names[0]).p_value
-        # The root is triangular, so its lower corner is that of the slopes alone.
+        # `root` is upper triangular, so without θ's row and column it is a square root of the
+        # covariance of the slopes.
         standard = np.linalg.solve(model.root[:, 1:, 1:], model.values[:, 1:, None])
         wald = (standard**2).sum(axis=(1, 2)) / model.dispersion
-        is_wald = model.intervals == "wald"
-        return self._out(chdtrc(count, wald) if is_wald else fdtrc(count, model.df, wald / count))
+        if model.intervals == "wald":
+            return _like(self.theta, chdtrc(count, wald))
+        return _like(self.theta, fdtrc(count, model.df, wald / count))
+
+    def to_json(self, level: float = 0.95) -> str:
+        """The result as a record to store.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, in which NaN is null.
+        """
+        more = {
+            "tau2": self.tau2,
+            "p_value": self.p_value,
+            "slopes": dict(zip(self.moderator_names, self.beta.T, strict=True)),
+            "inference": self.intervals,
+        }
+        return result_json(self, level, more, self.moderator_names)
 
     def _display(self) -> Display:
-        return classical.random_effects(self, self._model.dispersion)
+        key = [] if self.intervals == "wald" else [f"Intervals: {_INTERVALS[self.intervals]}"]
+        if np.ndim(self.theta):
+            columns: dict[str, ArrayLike] = self._asdict()
+            for name, slope in zip(self.moderator_names, self.beta.T, strict=True):
+                columns[f"Slope of {printable(name)}"] = slope
+            return Display("Uncorrected estimates", column_rows(columns, "Data set"), key)
+        return _display_one(self, key)
+
+
+def _display_one(result: RandomEffects, key: list[str]) -> Display:
+    tau = shown(result.tau, result.tau or result.se)
+    spread = f"tau = {tau}, Q = {result.Q:.1f}, I2 = {result.I2:.0%}"
+    notes = [_TOO_ALIKE] if result._model.dispersion < 0.5 else []
+    if result.moderator_names:
+        rows = [["", "Estimate", "95% interval", "Test of 0"]]
+        for name in ("theta", *result.moderator_names):
+            term = result.coefficient(name)
+            ends = " to ".join(shown(end, term.se) for end in term.confint())
+            rows.append(
+                [printable(name), shown(term.estimate, term.se), ends, p_value(term.p_value)]
+            )
+        key = [_INTERCEPT, f"Heterogeneity left: {spread}", *key]
+        return Display("Uncorrected meta-regression", rows, key, notes)
+    ends = " to ".join(shown(end, result.se) for end in result.prediction_interval())
+    key = [f"Heterogeneity: {spread}", f"95% prediction interval: {ends}", *key]
+    theta = with_interval(result.theta, result.confint(), result.se)
+    return Display(f"Uncorrected: theta = {theta}, {p_value(result.p_value)}", key=key, notes=notes)

@@ -1,5 +1,7 @@
 """Fit the uncorrected model to a block, a batch or one data set."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from jaxcopas.data.batch import Block, DataSets, Listed
@@ -10,12 +12,14 @@ from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import no_moderators, regress
 
 
-def pool(block: Block, method: str) -> RandomEffects:
+def pool(block: Block, method: str) -> RandomEffects[np.ndarray]:
     """One estimate for each row of a block, without moderators or clusters."""
     x = no_moderators(block)
     tau2, q, i2 = heterogeneity(block, x, method)
     fit = regress(block, x, tau2)
-    return RandomEffects(fit.coefficients[:, 0], fit.root[:, 0, 0], np.sqrt(tau2), q, i2)
+    return RandomEffects(
+        theta=fit.coefficients[:, 0], se=fit.root[:, 0, 0], tau=np.sqrt(tau2), Q=q, I2=i2
+    )
 
 
 def pool_all(
@@ -25,23 +29,24 @@ def pool_all(
     count, size = len(data), 1 + len(data.moderator_names)
     values, root = np.full((count, size), np.nan), np.full((count, size, size), np.nan)
     tau2, q, i2, squares = np.full((4, count), np.nan)
-    for rows, block in data.slabs(np.flatnonzero(data.status == Status.OK)):
+    for rows, block in data.usable_slabs():
         x = data.moderator_block(rows, block[0].shape[1])
         tau2[rows], q[rows], i2[rows] = heterogeneity(block, x, method)
         fit = regress(block, x, tau2[rows])
         values[rows], root[rows], squares[rows] = fit.coefficients, fit.root, fit.squares
+    model = Coefficients(values, root, tau2, coding=data.coding)
     if data.clustered:
-        model = Coefficients(
-            values, root, tau2, intervals="cluster-robust", coding=data.coding, clustered=data
-        )
+        model = replace(model, intervals="cluster-robust", clustered=data)
     elif knapp_hartung:
         df = np.where(data.status == Status.OK, data.sizes - size, np.nan)
-        model = Coefficients(values, root, tau2, squares / df, df, "knapp-hartung", data.coding)
-    else:
-        model = Coefficients(values, root, tau2, coding=data.coding)
-    return RandomEffects.of(model, q, i2, single)
+        model = replace(model, intervals="knapp-hartung", dispersion=squares / df, df=df)
+    theta = model.of(np.eye(size)[0])
+    fields = theta.estimate, theta.se, np.sqrt(tau2), q, i2
+    result = RandomEffects(*(field.item() if single else field for field in fields))
+    result._model = model
+    return result
 
 
-def uncorrected(studies: Studies, method: str = "ML") -> RandomEffects:
+def uncorrected(studies: Studies, method: str = "ML") -> RandomEffects[float]:
     """One data set, with its moderators and clusters."""
     return pool_all(Listed([studies]), method, single=True)

@@ -61,7 +61,8 @@ def heterogeneity(block: Block, x: np.ndarray, method: str) -> Heterogeneity:
     if x.shape[2]:
         information = (weight * (1 - common.leverage)).sum(axis=1)
     else:
-        # The same, Σw − Σw²/Σw, as a sum over pairs, which one huge study does not cancel.
+        # Without slopes that is Σw − Σw²/Σw, which loses its digits if one weight is huge. The
+        # equal form 2·Σ_{i<j} wᵢwⱼ / Σw has no subtraction.
         information = 2 * (weight[:, 1:] * np.cumsum(weight, axis=1)[:, :-1]).sum(axis=1)
         information /= weight.sum(axis=1)
     tau2 = np.maximum(q - degrees, 0) / information

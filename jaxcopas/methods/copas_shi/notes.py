@@ -1,25 +1,24 @@
 """Plain sentences on a Copas–Shi analysis."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, few_studies
 from jaxcopas.data.studies import Studies
 from jaxcopas.methods.copas_shi.climbs import MAX_RHO
+from jaxcopas.methods.copas_shi.path import SelectionPath
 
 # Residual asymmetry with a p-value above this counts as explained.
 SIGNIFICANCE = 0.1
 
 
-def _estimate(path: Any, index: int) -> str:
+def _estimate(path: SelectionPath, index: int) -> str:
     if np.isnan(path.se[index]):
         return f"{path.theta[index]:.3g}, with no Wald interval"
     limits = f"{path.lower[index]:.3g} to {path.upper[index]:.3g}"
     return f"{path.theta[index]:.3g} (95% interval {limits})"
 
 
-def conclusion(path: Any, adjusted: int | None, p_at_edge: float) -> str:
+def conclusion(path: SelectionPath, adjusted: int | None, p_at_edge: float) -> str:
     """`p_at_edge` is the residual test where the path leaves the grid, past its last point."""
     if adjusted is None:
         sentence = (
@@ -73,15 +72,14 @@ def setting_notes(
     return notes
 
 
-def path_notes(path: Any, adjusted: int | None, jumped: np.ndarray) -> list[str]:
-    """What is missing, unconverged or set by a limit. `jumped` marks points of the path."""
+def path_notes(path: SelectionPath, adjusted: int | None, jumped: np.ndarray) -> list[str]:
+    """On points that are unconverged, lack an interval, rest on a limit or have `jumped` peaks."""
 
     def points(marked: np.ndarray) -> str:
-        return f"{marked.sum()} of the path's {len(marked)} points" + (
-            ", the adjusted estimate among them"
-            if adjusted is not None and marked[adjusted]
-            else ""
-        )
+        count = f"{marked.sum()} of the path's {len(marked)} points"
+        if adjusted is not None and marked[adjusted]:
+            return f"{count}, the adjusted estimate among them"
+        return count
 
     notes = []
     if len(path.theta) == 1:

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcopas.display.columns import column_rows
+from jaxcopas.display.layout import Display, displayed
+
 GRID_SIZE = 20
 # At the grid's steepest slope and lowest γ1, u is −0.25 for the least precise study and
 # −0.25 + 1.29 for the most precise: chances of publication of 0.40 and 0.85.
@@ -13,8 +16,10 @@ _LOWEST_U = -0.25
 _U_RANGE = 1.29
 _HIGHEST_GAMMA1 = 2.0
 _CONTOURS = 10
-# A contour interval, and the largest tenth of θ's range it serves; both per power of ten.
+# Pairs (step, limit), in units of a power of ten. Contours are drawn the first `step` apart whose
+# `limit` is at least a tenth of θ's range.
 _ROUND_STEPS = ((1, 1.4), (2, 2.8), (5, 7.0), (10, math.inf))
+# The path is first scanned for crossings of contours at so many points.
 _SCAN = 64
 # Each refinement cuts the stretch that holds a crossing into so many parts.
 _REFINEMENTS, _PARTS = 6, 8
@@ -27,6 +32,63 @@ class Grid(NamedTuple):
 
     gamma1: np.ndarray
     gamma2: np.ndarray
+
+
+@displayed
+class SelectionPath(NamedTuple):
+    """The points of a Copas–Shi path, from no selection to the strongest: one entry a point.
+
+    Attributes
+    ----------
+    gamma1, gamma2
+        The selection curve, Φ(gamma1 + gamma2 / se). NaN at the first point.
+    probability_least_precise
+        The least precise study's chance of publication.
+    theta, se
+        The mean effect and its standard error.
+    lower, upper
+        The ends of θ's 95% Wald interval.
+    tau
+        The standard deviation of the true effects.
+    rho
+        The correlation of a study's result with its propensity to be published. NaN at the first
+        point.
+    unpublished
+        The expected number of missing studies.
+    p_residual
+        The p-value of the funnel asymmetry that this much selection leaves.
+    converged
+        Whether both the fit and its test converged.
+
+    Examples
+    --------
+    >>> path = jc.copas_shi(jc.load_example("egger2001")).path
+    >>> path.theta[:3].round(2), path.unpublished[:3].round()
+    (array([-0.75, -0.7 , -0.6 ]), array([0., 1., 2.]))
+    """
+
+    gamma1: np.ndarray
+    gamma2: np.ndarray
+    probability_least_precise: np.ndarray
+    theta: np.ndarray
+    se: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    tau: np.ndarray
+    rho: np.ndarray
+    unpublished: np.ndarray
+    p_residual: np.ndarray
+    converged: np.ndarray
+
+    def _display(self) -> Display:
+        columns = {"Chance": self.probability_least_precise, "Theta": self.theta}
+        columns |= {"Lower": self.lower, "Upper": self.upper, "Unpublished": self.unpublished}
+        columns |= {"Asymmetry p": self.p_residual, "Converged": self.converged}
+        key = [
+            "Chance: of publication, for the least precise study. Lower, upper: 95% Wald interval.",
+            "Asymmetry p: tests the funnel asymmetry that this much selection leaves.",
+        ]
+        return Display("The Copas–Shi path", column_rows(columns, "Point", most=40), key)
 
 
 def curve_grid(se: np.ndarray) -> Grid:

@@ -12,8 +12,10 @@ from jaxcopas.methods.copas_shi.climbs import WARM_STARTS, Summit, apart
 from jaxcopas.methods.copas_shi.curves import maximise
 from jaxcopas.methods.copas_shi.path import GRID_SIZE, Grid, curves_at
 
+# The curves of a lattice with so many on each side are searched from every start.
 _SEARCHED = 6
 _NEIGHBOURS = WARM_STARTS // 2
+# A peak replaces another only if its log-likelihood is higher by this much.
 _HIGHER = 1e-6
 
 
@@ -23,7 +25,10 @@ def _lattice(size: int) -> np.ndarray:
 
 
 class Surface:
-    """Places lie in the unit square, with least selection at (0, 0). `fits` are the grid's."""
+    """θ as a function of a curve's place in the unit square, with least selection at (0, 0).
+
+    `fits` holds the fit at each curve of the grid.
+    """
 
     def __init__(self, studies: Studies, grid: Grid) -> None:
         self._studies, self._grid, self._places = studies, grid, _lattice(_SEARCHED)
@@ -37,7 +42,8 @@ class Surface:
         return KDTree(self._places).query(places, _NEIGHBOURS)[1]
 
     def _continue_to(self, places: np.ndarray) -> Summit:
-        # The nearest curve's highest peak comes first, and leads the other climbs.
+        """Fit these places from the peaks of their neighbours, leaving out repeated starts."""
+        # The starts are every neighbour's highest peak, nearest first, and then their second peaks.
         warm = self._peaks[self._nearest(places)].swapaxes(1, 2)
         warm = warm.reshape(len(places), WARM_STARTS, -1)
         alike = ~apart(warm[:, :, None], warm[:, None]) & ~np.isnan(warm[:, None, :, 0])
@@ -60,7 +66,7 @@ class Surface:
             changed = np.isin(np.arange(len(best)), at[higher])
 
     def theta_at(self, places: np.ndarray) -> np.ndarray:
-        """Later calls start from these fits too."""
+        """θ at these places. Their peaks are kept as starts for later calls."""
         found = self._continue_to(places)
         self._places = np.vstack([self._places, places])
         self._peaks = np.concatenate([self._peaks, found.peaks])

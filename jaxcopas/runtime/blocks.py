@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
-from typing import Any
+from typing import TypeVar
 
 import jax
 import numpy as np
@@ -12,8 +12,11 @@ import numpy as np
 from jaxcopas.data.batch import pieces
 from jaxcopas.runtime.programs import Traced, program, threads
 
+Tree = TypeVar("Tree")
+Results = TypeVar("Results")
 
-def _in_order(work: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
+
+def _in_order(work: Callable[[np.ndarray], Results], items: list[np.ndarray]) -> Iterator[Results]:
     """Map over threads, running only a little ahead of the caller."""
     count = min(threads(), len(items))
     if count == 1:
@@ -28,7 +31,7 @@ def _in_order(work: Callable[[Any], Any], items: list[Any]) -> Iterator[Any]:
             yield ahead.popleft().result()
 
 
-def filled(problems: Any, size: int) -> Any:
+def filled(problems: Tree, size: int) -> Tree:
     """Arrays whose first axis is filled to `size` with copies of the last entry."""
     return jax.tree.map(
         lambda a: a if len(a) == size else a[np.minimum(np.arange(size), len(a) - 1)], problems
@@ -36,24 +39,26 @@ def filled(problems: Any, size: int) -> Any:
 
 
 def run_blocks(
-    traced: Traced,
+    traced: Traced[Results],
     places: np.ndarray,
     block: int,
-    problems: Callable[[np.ndarray, int], Any],
-    shared: Any = None,
-    wanted: Callable[[Any], Any] = lambda results: results,
-) -> Iterator[tuple[np.ndarray, Any]]:
+    problems: Callable[[np.ndarray, int], object],
+    shared: object = None,
+    wanted: Callable[[Results], Tree] | None = None,
+) -> Iterator[tuple[np.ndarray, Results | Tree]]:
     """Yield each piece of `places` with its results, in order.
 
     ``problems(piece, size)`` gives arrays whose first axis has that size, which `filled` ensures.
-    Only the `wanted` part of the results leaves the device.
+    `shared` is any pytree that every problem needs. If `wanted` picks a part of the results, only
+    that part is copied from the device.
     """
     # A small batch stays on one device, where it needs no second program.
     devices = jax.local_device_count() if len(places) > block else 1
     compiled = program(traced, devices)
 
-    def call(piece: np.ndarray) -> tuple[np.ndarray, Any]:
-        results = jax.device_get(wanted(compiled(problems(piece, block * devices), shared)))
+    def call(piece: np.ndarray) -> tuple[np.ndarray, Results | Tree]:
+        on_device = compiled(problems(piece, block * devices), shared)
+        results = jax.device_get(wanted(on_device) if wanted else on_device)
         return piece, jax.tree.map(itemgetter(slice(len(piece))), results)
 
     return _in_order(call, pieces(places, block * devices))

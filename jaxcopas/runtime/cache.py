@@ -13,25 +13,30 @@ import platform
 import secrets
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jaxlib.version
 from jax.experimental import serialize_executable
+from jax.stages import Compiled, Lowered, Wrapped
 
 from jaxcopas.data.files import write_atomically
 from jaxcopas.runtime.guards import own_settings, uninterrupted
+
+Results = TypeVar("Results")
 
 _log = logging.getLogger("jaxcopas")
 _log_level_lock = threading.Lock()
 _MOST_ENTRIES = 200
 _DIGEST_BYTES = 32
-# All that a traced function may call. Its own file is part of its label.
-_TRACED_PARTS = ("solve", "likelihood", "models", "runtime", "search")
+_PACKAGE = Path(__file__).parents[1]
+# The folders whose code a traced function may call: an edit anywhere in them renames every entry.
+# The file that defines the function is covered too, by the program's label.
+_TRACED_PARTS = ("solve", "likelihood", "models", "effects", "runtime", "search")
 
 
 def _directory() -> Path | None:
@@ -55,9 +60,10 @@ def _directory() -> Path | None:
 
 @cache
 def _environment() -> bytes:
+    """A hash of what every program depends on: our source, the libraries and the processor."""
     digest = hashlib.sha256()
     for part in _TRACED_PARTS:
-        for path in sorted((Path(__file__).parents[1] / part).glob("*.py")):
+        for path in sorted((_PACKAGE / part).rglob("*.py")):
             digest.update(path.read_bytes())
     processor = [platform.machine()]
     try:
@@ -91,11 +97,15 @@ def _without_false_alarm() -> Iterator[None]:
                 jax.config.update("jax_logging_level", chosen)
 
 
-def _load(path: Path) -> Any:
+def _checksum(path: Path, body: bytes) -> bytes:
+    return hashlib.sha256(path.name.encode() + body).digest()
+
+
+def _load(path: Path) -> Compiled | None:
     try:
         contents = path.read_bytes()
         checksum, body = contents[:_DIGEST_BYTES], contents[_DIGEST_BYTES:]
-        if checksum != hashlib.sha256(path.name.encode() + body).digest():
+        if checksum != _checksum(path, body):
             return None
         devices, (code, inputs, outputs) = jax.local_devices()[:1], pickle.loads(body)
         with _without_false_alarm():
@@ -106,42 +116,43 @@ def _load(path: Path) -> Any:
         return None
 
 
-def _store(path: Path, compiled: Any) -> None:
+def _store(path: Path, compiled: Compiled) -> None:
     with suppress(Exception):
         body = pickle.dumps(serialize_executable.serialize(compiled))
-        write_atomically(path, hashlib.sha256(path.name.encode() + body).digest() + body)
+        write_atomically(path, _checksum(path, body) + body)
         entries = sorted(path.parent.glob("*.program"), key=os.path.getmtime)
         for oldest in entries[:-_MOST_ENTRIES]:
             oldest.unlink()
 
 
-def _compiled_whole(lowered: Any) -> Any:
-    """Compile past JAX's own cache: what comes out of that is saved without its machine code."""
+def _compiled_whole(lowered: Lowered) -> Compiled:
+    """Compile afresh: a program loaded from JAX's own cache serialises without its machine code."""
     if jax.config.values["jax_compilation_cache_dir"]:
-        # An option that a CPU ignores, with a value that no cache has seen.
-        unseen = {"xla_gpu_pgle_profile_file_or_directory_path": secrets.token_hex(8)}
+        # Compiler options are part of JAX's cache key, so a random value forces a miss. This option
+        # is for GPUs, and changes nothing on a CPU.
+        unseen = secrets.token_hex(8)
         with suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(unseen)
+            return lowered.compile({"xla_gpu_pgle_profile_file_or_directory_path": unseen})
     return lowered.compile()
 
 
 class _Executable(NamedTuple):
-    run: Callable[..., Any]
+    run: Compiled
     from_disk: bool
 
 
-class Program:
+class Program(Generic[Results]):
     """A jitted function, built only if some shape of its arguments has to be compiled.
 
     `label` tells it from every other program in the package; without one it is not kept on disk.
     """
 
-    def __init__(self, build: Callable[[], Any], label: str | None) -> None:
+    def __init__(self, build: Callable[[], Wrapped], label: str | None) -> None:
         self.jitted, self._label = cache(build), label
-        self._executables: dict[Any, _Executable] = {}
+        self._executables: dict[Hashable, _Executable] = {}
         self._lock = threading.Lock()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Results:
         with own_settings():
             executable = self._executable(arguments)
             try:
@@ -152,12 +163,13 @@ class Program:
             return self._executable(arguments, failed=executable).run(*arguments)
 
     def _executable(
-        self, arguments: tuple[Any, ...], failed: _Executable | None = None
+        self, arguments: tuple[object, ...], failed: _Executable | None = None
     ) -> _Executable:
         leaves, structure = jax.tree.flatten(arguments)
         signature = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         with self._lock:
-            # Either there is none yet, or no other thread has replaced the one that failed.
+            # True if there is no executable yet (both are None), or if the one that failed is still
+            # here because no other thread has replaced it.
             if self._executables.get(signature) is failed:
                 path = self._path(signature)
                 loaded = _load(path) if path and not failed else None
@@ -165,19 +177,20 @@ class Program:
                 self._executables[signature] = _Executable(run, from_disk=bool(loaded))
             return self._executables[signature]
 
-    def _path(self, signature: Any) -> Path | None:
+    def _path(self, signature: Hashable) -> Path | None:
         folder = _directory() if self._label and jax.default_backend() == "cpu" else None
         name = hashlib.sha256(_environment() + repr((self._label, signature)).encode()).hexdigest()
         return folder and folder / f"{name[:40]}.program"
 
-    def _compile(self, arguments: tuple[Any, ...], path: Path | None) -> Any:
+    def _compile(self, arguments: tuple[object, ...], path: Path | None) -> Compiled:
         path = path if path and os.access(path.parent, os.W_OK) else None
         _log.info(
-            "Compiling for data of this size" + ", which later runs will skip" * bool(path) + "..."
+            "Compiling for data of this size%s...", ", which later runs will skip" if path else ""
         )
         lowered = self.jitted().lower(*arguments)
         with uninterrupted():
-            # A library routine that the program calls might not be loaded in a later process.
+            # A custom call runs a library routine, such as LAPACK's, that a later process might not
+            # have loaded. So a program with one is not stored.
             if not path or "custom_call" in lowered.as_text():
                 return lowered.compile()
             compiled = _compiled_whole(lowered)

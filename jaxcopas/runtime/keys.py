@@ -1,6 +1,6 @@
 """Random keys from whatever a user gives."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -9,8 +9,11 @@ import numpy as np
 from jaxcopas.data.errors import InputError
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 
+# A seed, a key from `jax.random.key`, or the two words of one from `jax.random.PRNGKey`.
+Key: TypeAlias = int | np.integer | jax.Array | np.ndarray
 
-def as_key(key: Any) -> jax.Array:
+
+def as_key(key: Key) -> jax.Array:
     """A JAX key of either style, or a seed."""
     if isinstance(key, int | np.integer):
         if not -(2**63) <= key < 2**63:
@@ -21,5 +24,5 @@ def as_key(key: Any) -> jax.Array:
         if key.shape == ():
             return key
     elif getattr(key, "shape", None) == (2,) and key.dtype == np.uint32:
-        return jax.random.wrap_key_data(key)
+        return jax.random.wrap_key_data(jnp.asarray(key))
     raise InputError(f"key must be one JAX random key or a whole-number seed, not {key!r}")

@@ -5,19 +5,22 @@ from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.sharding import Mesh, PartitionSpec
+from jax.stages import Wrapped
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.runtime.cache import Program
 from jaxcopas.runtime.guards import uninterrupted
 
+Results = TypeVar("Results")
+
 # Measured on the search with JAX 0.10: these halve its compilation and speed it up by a third.
-_CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_disable_hlo_passes": "tree_reduction_rewriter",
     "xla_cpu_prefer_vector_width": 512,
@@ -26,7 +29,7 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 
 class Layout(NamedTuple):
-    """Problems in one call, and climbs advanced together."""
+    """`block` problems go into one call of a program, which advances `lanes` climbs together."""
 
     block: int
     lanes: int
@@ -42,8 +45,8 @@ def layout(
     if backend == "cpu":
         block = min(max(32768 // width, 1), 256)
         return Layout(2 * block if light else block, min(max(3072 // width, 1), 32))
-    # Each size is a program, so they go up in fours. None exceeds a device's share of the
-    # problems, which keeps the filler under half and leaves work for every device.
+    # Each block size is compiled separately, so there are few: 64, 256, 1024 and so on. The largest
+    # within a device's share of the problems keeps padding under half, and every device busy.
     widest, block = max(2**21 // width, 1), 64
     while 4 * block <= problems / devices:
         block *= 4
@@ -62,12 +65,12 @@ def threads() -> int:
         return int(setting)
     if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
         return 1
-    # Two a core: with one, the core idles while its thread waits for the interpreter.
+    # With one thread a core, the core would idle whenever that thread waits for Python's lock.
     return 2 * _cores() if _cores() > 1 else 1
 
 
 @cache
-def _compiler_has(option: str, value: Any) -> bool:
+def _compiler_has(option: str, value: bool | int | str) -> bool:
     """XLA's options come and go between releases, and it refuses one that it does not know."""
     try:
         with uninterrupted():
@@ -82,15 +85,19 @@ def fuses_loops() -> bool:
     return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
 
 
-def as_one_kernel(work: Callable[[], Any]) -> Any:
-    """`work()` as one piece of machine code, where XLA would dispatch each operation in its loops.
+def as_one_kernel(work: Callable[[], Results]) -> Results:
+    """Compile `work()` to one piece of machine code.
 
-    XLA does this by itself to tiny loops. It cannot to every operation, so not to a user's code.
+    On a CPU, XLA runs a loop by dispatching each operation of its body in turn, which costs more
+    than our small operations do. Only tiny loops does it compile whole, and `marks` asks it to
+    treat this call as one of those. Not every operation can be compiled so: never use this on a
+    user's code.
     """
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
     @jax.jit
-    def unmarked_inside() -> Any:
+    def unmarked_inside() -> Results:
+        # The marks are for this one call. Setting them to None keeps them off its operations.
         with set_xla_metadata(**dict.fromkeys(marks)):
             return work()
 
@@ -98,29 +105,31 @@ def as_one_kernel(work: Callable[[], Any]) -> Any:
         return unmarked_inside()
 
 
-def jitted(function: Callable[..., Any]) -> Any:
-    # The pieces compile in parallel, but each has a cost of its own.
+def jitted(function: Callable[..., Results]) -> Wrapped:
+    """`jax.jit`, with those of our compiler options that this release of XLA has."""
+    # XLA splits a program into pieces to compile in parallel. More than one a core only adds work.
     wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
     wanted = wanted if jax.default_backend() == "cpu" else {}
     options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
     return jax.jit(function, compiler_options=options)
 
 
-class Traced(NamedTuple):
+class Traced(NamedTuple, Generic[Results]):
     """``function(settings, problems, shared)``, where `settings` is hashable and not traced.
 
-    With `one_by_one` it takes a single problem, and is mapped over a block. A program that is
-    not `keep` stays off the disk: it holds a user's code, which `repr(settings)` cannot identify.
+    With `one_by_one` it takes a single problem, and is mapped over a block. `keep` says whether
+    the program may be cached on disk. It must be false if `settings` holds a user's code, since
+    the cache tells programs apart by `repr(settings)`.
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., Results]
     settings: Hashable
     one_by_one: bool = False
     keep: bool = True
 
 
-def _build(traced: Traced, devices: int) -> Any:
-    function: Callable[..., Any] = partial(traced.function, traced.settings)
+def _build(traced: Traced[Results], devices: int) -> Wrapped:
+    function: Callable[..., Results] = partial(traced.function, traced.settings)
     if traced.one_by_one:
         function = jax.vmap(function, in_axes=(0, None))
     if devices > 1:
@@ -133,7 +142,7 @@ def _build(traced: Traced, devices: int) -> Any:
 
 
 @lru_cache(maxsize=64)
-def program(traced: Traced, devices: int = 1) -> Program:
+def program(traced: Traced[Results], devices: int = 1) -> Program[Results]:
     """The compiled function of (problems, shared)."""
     function, label = traced.function, None
     if traced.keep and devices == 1:

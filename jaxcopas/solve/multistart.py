@@ -5,7 +5,7 @@ of those minima, or settling on a clearly worse one. No problem's result depends
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -13,45 +13,54 @@ from jax import Array, lax
 
 from jaxcopas.solve.queue import Minimum, Task, not_run, run_queue
 from jaxcopas.solve.step import CONVERGED
+from jaxcopas.solve.types import Argument, Aux
 
 if TYPE_CHECKING:
     from jaxcopas.solve.newton import BoundedNewton, NewtonState
 
 # A descent has met the leader if its next point is this close in every variable.
 _NEAR = 0.3
-# With an error below the first, it is taken to gain at most the second times that, and the third.
-_SETTLING, _GAIN, _MARGIN = 2.0, 3.0, 0.1
+# A descent is settling once its error is below this.
+_SETTLING = 2.0
+# A settling descent is taken to fall by at most _GAIN × its error + _MARGIN more.
+_GAIN, _MARGIN = 3.0, 0.1
 
 
 def run_starts(
     solver: "BoundedNewton",
-    task: Callable[[Array], Task],
+    task: Callable[[Array], Task[Argument]],
     wanted: Array,
     leads: Array,
     lanes: int,
     slack: Array | float = 0.0,
-    hopeless: Callable[[Array, Any, Any], Array] | None = None,
+    hopeless: Callable[[Array, Aux, Argument], Array] | None = None,
     enough: Array | float = -jnp.inf,
-) -> Minimum:
-    """`wanted`, `leads` and the results have shape (problems, starts); `task` takes a flat index.
+) -> Minimum[Aux]:
+    """Run the starts that are `wanted`, beginning with those marked in `leads`.
 
+    Those two and the results have shape (problems, starts); `task` takes a flat index into them.
     Minima within a problem's `slack` of its best are followed to the end. Any descent also ends
-    as soon as ``hopeless(x, aux, argument)`` is true. A leader below `enough` is the problem's end.
+    as soon as ``hopeless(x, aux, argument)`` is true. If a leading start ends below `enough`, that
+    problem's other starts are not run.
     """
     problems, count = wanted.shape
 
-    def by_problem(found: Minimum) -> Minimum:
+    def by_problem(found: Minimum[Aux]) -> Minimum[Aux]:
         return jax.tree.map(lambda a: a.reshape(problems, count, *a.shape[1:]), found)
 
-    def stage(number: Array, found: Minimum) -> Minimum:
+    def stage(number: Array, found: Minimum[Aux]) -> Minimum[Aux]:
+        """Stage 0 runs the leading starts, and stage 1 the others."""
         x, value, error, *_ = by_problem(found)
         solved = jnp.where(error <= CONVERGED, value, jnp.inf)
         leader, least = x[jnp.arange(problems), solved.argmin(axis=1)], solved.min(axis=1)
+        # A row a problem: its least value, the value above which a descent has lost, and its x.
         rivals = jnp.column_stack([least, least + slack + _MARGIN, leader])
 
-        def give_up(index: Array, x: Array, state: "NewtonState", own: Task) -> Array:
+        def give_up(
+            index: Array, x: Array, state: "NewtonState[Aux]", own: Task[Argument]
+        ) -> Array:
             rival, (_, bounds, argument) = rivals[index // count], own
-            # Close minima are often twins, one on a bound and one off it.
+            # Two minima may be close, one on a bound and one off it, so the bounds must match too.
             alike = [(state.trial == bound) == (rival[2:] == bound) for bound in bounds]
             near = (jnp.abs(state.trial - rival[2:]) < _NEAR) & alike[0] & alike[1]
             met = near.all() & (state.error < _SETTLING) & (state.value >= rival[0])

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,21 +10,39 @@ from jax import Array
 
 from jaxcopas.solve.backend import IterativeSolver, OptStep
 from jaxcopas.solve.step import Bounds, newton_step
+from jaxcopas.solve.types import Aux, Evaluation
 
 _FIRST_RADIUS = 1.0
 _LARGEST_RADIUS = 4.0
 _SMALLEST_RADIUS = 1e-10
 
 
-class NewtonState(NamedTuple):
-    """The objective at the accepted point, and the point to be tried next."""
+class NewtonState(NamedTuple, Generic[Aux]):
+    """The objective at the accepted point, and the point to be tried next.
+
+    Attributes
+    ----------
+    iter_num
+        The updates made so far.
+    error
+        The squared Newton decrement, about twice the fall still to be had, plus any negative
+        curvature. It is infinite until the objective has been finite somewhere.
+    value, grad, hessian
+        The objective and its derivatives at the accepted point.
+    aux
+        What `fun` returned after the Hessian there, or None without ``has_derivatives``.
+    trial
+        The point that the next update evaluates.
+    radius
+        The furthest that `trial` may be from the accepted point, in any variable.
+    """
 
     iter_num: Array
     error: Array
     value: Array
     grad: Array
     hessian: Array
-    aux: Any
+    aux: Aux
     trial: Array
     radius: Array
 
@@ -33,34 +51,51 @@ class NewtonState(NamedTuple):
 class BoundedNewton(IterativeSolver):
     """Minimise a smooth function of a few variables over a box.
 
-    Call ``run(start, (lower, upper), *args)``; a variable with lower = upper is held. Each
-    update evaluates the objective once, at a point inside the box, and a non-finite value
-    only shortens the step. The variables should be of order one.
+    ``run(start, (lower, upper), *args)`` returns `params`, the minimiser, and `state`, a
+    `NewtonState`. A variable with lower = upper is held. Each update evaluates the objective
+    once, at a point inside the box, and a non-finite value only shortens the step. The variables
+    should be of order one.
 
     Parameters
     ----------
     fun
         ``fun(x, *args)``: the value, whose derivatives JAX then takes. With
         ``has_derivatives``, the tuple (value, gradient, Hessian, aux).
+    has_derivatives
+        Whether `fun` returns that tuple.
+    maxiter
+        The most updates to make.
     tol
         Stop once ``state.error``, the squared Newton decrement, is this small.
+    jit, unroll, verbose
+        As for any jaxopt solver: whether `run` compiles its loop, unrolls it, and prints.
+    implicit_diff
+        Whether `run` is differentiated by jaxopt's implicit rule, which is reverse-mode only.
+
+    Examples
+    --------
+    The point of the unit square that is nearest to (0.25, 3):
+
+    >>> solver = jc.BoundedNewton(lambda x, target: ((x - target) ** 2).sum())
+    >>> x, state = solver.run(jnp.zeros(2), (jnp.zeros(2), jnp.ones(2)), jnp.array([0.25, 3.0]))
+    >>> [round(each, 3) for each in x.tolist()], round(float(state.value), 3)
+    ([0.25, 1.0], 4.0)
     """
 
-    fun: Callable[..., Any]
+    fun: Callable[..., Array | Evaluation[object]]
     has_derivatives: bool = False
     maxiter: int = 100
     tol: float = 1e-13
     jit: bool = True
     unroll: bool = False
     verbose: bool = False
-    # jaxopt's own rule is reverse-mode only; see `solve.implicit`.
     implicit_diff: bool = False
 
     def __post_init__(self) -> None:
         # The base class would jit `update` on its own, which only adds tracing time.
         self.evaluate = jax.jit(self.fun if self.has_derivatives else self._differentiate)
 
-    def _differentiate(self, x: Array, *args: Any) -> tuple[Array, Array, Array, None]:
+    def _differentiate(self, x: Array, *args: object) -> Evaluation[None]:
         def gradient(x: Array) -> tuple[Array, tuple[Array, Array]]:
             value, grad = jax.value_and_grad(self.fun)(x, *args)
             return grad, (value, grad)
@@ -68,53 +103,147 @@ class BoundedNewton(IterativeSolver):
         hessian, (value, grad) = jax.jacfwd(gradient, has_aux=True)(x)
         return value, grad, hessian, None
 
-    def init_state(self, init_params: Array, bounds: Bounds, *args: Any) -> NewtonState:
-        """A state that has evaluated nothing yet, so a program holds the objective once."""
+    def init_state(self, init_params: Array, bounds: Bounds, *args: object) -> NewtonState:
+        """The state before the first update.
+
+        It evaluates nothing, since XLA would then compile a second copy of the objective.
+
+        Parameters
+        ----------
+        init_params
+            The start, which is moved into the box if it is outside.
+        bounds
+            (lower, upper), each shaped like the start.
+        *args
+            Passed on to `fun`.
+
+        Returns
+        -------
+        NewtonState
+            With the start as its `trial`, and an infinite value and error.
+        """
         start = jnp.clip(init_params, *bounds)
         shapes = jax.eval_shape(self.evaluate, start, *args)
         value, grad, hessian, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
         unknown = value + jnp.inf
         radius = value + _FIRST_RADIUS
-        return NewtonState(jnp.zeros((), int), unknown, unknown, grad, hessian, aux, start, radius)
+        return NewtonState(
+            iter_num=jnp.zeros((), int),
+            error=unknown,
+            value=unknown,
+            grad=grad,
+            hessian=hessian,
+            aux=aux,
+            trial=start,
+            radius=radius,
+        )
 
-    def update(self, params: Array, state: NewtonState, bounds: Bounds, *args: Any) -> OptStep:
-        """Try the pending point, keep the better of the two, and choose the next."""
+    def update(
+        self, params: Array, state: NewtonState[Aux], bounds: Bounds, *args: object
+    ) -> OptStep:
+        """Evaluate ``state.trial``, accept it unless it is worse, and choose the next trial.
+
+        Parameters
+        ----------
+        params, state
+            The accepted point and its state, from the last update or from `init_state`.
+        bounds, *args
+            As for `init_state`.
+
+        Returns
+        -------
+        OptStep
+            The new `params` and `state`.
+        """
         return self.advance(params, state, bounds, self.evaluate(state.trial, *args))
 
-    def advance(self, params: Array, state: NewtonState, bounds: Bounds, tried: Any) -> OptStep:
-        """`update`, given the objective at the pending point. Further axes are as in `step`."""
+    def advance(
+        self, params: Array, state: NewtonState[Aux], bounds: Bounds, tried: Evaluation[Aux]
+    ) -> OptStep:
+        """`update`, for a caller that has evaluated the objective itself.
+
+        Parameters
+        ----------
+        params, state, bounds
+            As for `update`. Every array may have one more axis, last, of separate problems.
+        tried
+            The value, gradient, Hessian and aux at ``state.trial``.
+
+        Returns
+        -------
+        OptStep
+            The new `params` and `state`.
+        """
+        trial_value, _, trial_hessian, _ = tried
         first = state.iter_num == 0
         step = state.trial - params
         expected = -(step * (state.grad + 0.5 * (state.hessian * step).sum(axis=1))).sum(axis=0)
-        rounding = 64 * jnp.finfo(params.dtype).eps * (jnp.abs(tried[0]) + 100)
-        usable = jnp.isfinite(tried[0] + tried[2].sum(axis=(0, 1)))
-        # In units of rounding. XLA keeps a quotient, where it would repeat a sum for each use.
-        gain = jnp.where(usable, state.value - tried[0], -jnp.inf) / rounding
+        rounding = 64 * jnp.finfo(params.dtype).eps * (jnp.abs(trial_value) + 100)
+        usable = jnp.isfinite(trial_value + trial_hessian.sum(axis=(0, 1)))
+        # The fall in the objective, in units of its rounding error. XLA recomputes cheap arithmetic
+        # in every kernel that uses it, but stores the result of a division: so this runs once.
+        gain = jnp.where(usable, state.value - trial_value, -jnp.inf) / rounding
         accepted = gain >= -1
 
+        # Widen the radius if the fall was a quarter of that expected or more; else narrow it.
         length = jnp.abs(step).max(axis=0)
         grown = jnp.clip(2 * length, state.radius, _LARGEST_RADIUS)
         radius = jnp.where(gain >= 0.25 * expected / rounding - 1, grown, 0.5 * length)
         radius = jnp.where(accepted, radius, 0.25 * length)
         radius = jnp.where(first, state.radius * accepted, radius)
 
-        held = (params, state.value, state.grad, state.hessian, state.aux)
+        current = (params, state.value, state.grad, state.hessian, state.aux)
         params, value, grad, hessian, aux = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old), (state.trial, *tried), held
+            lambda new, old: jnp.where(accepted, new, old), (state.trial, *tried), current
         )
         trial, error = newton_step(params, grad, hessian, bounds, radius)
         error = jnp.where(jnp.isfinite(value + error), error, jnp.inf)
-        state = NewtonState(state.iter_num + 1, error, value, grad, hessian, aux, trial, radius)
+        state = NewtonState(
+            iter_num=state.iter_num + 1,
+            error=error,
+            value=value,
+            grad=grad,
+            hessian=hessian,
+            aux=aux,
+            trial=trial,
+            radius=radius,
+        )
         return OptStep(params=params, state=state)
 
-    def running(self, state: NewtonState) -> Array:
-        """Whether another update is due."""
+    def running(self, state: NewtonState[Aux]) -> Array:
+        """Whether another update is due.
+
+        Parameters
+        ----------
+        state
+            From the last update.
+
+        Returns
+        -------
+        jax.Array
+            False once `tol` or `maxiter` is reached, or the radius has shrunk to nothing.
+        """
         moving = (state.radius > _SMALLEST_RADIUS) & (state.iter_num < self.maxiter)
         return moving & (state.error > self.tol)
 
-    def _cond_fun(self, inputs: Any) -> Array:
-        return self.running(inputs[0][1])
+    def _cond_fun(self, inputs: tuple[tuple[Array, NewtonState[Aux]], object]) -> Array:
+        # jaxopt's loop calls this to ask whether to go on.
+        (_, state), _ = inputs
+        return self.running(state)
 
-    def optimality_fun(self, params: Array, bounds: Bounds, *args: Any) -> Array:
-        """The projected gradient, which is zero at a solution."""
+    def optimality_fun(self, params: Array, bounds: Bounds, *args: object) -> Array:
+        """The projected gradient, which is zero at a solution.
+
+        Parameters
+        ----------
+        params
+            A point in the box.
+        bounds, *args
+            As for `init_state`.
+
+        Returns
+        -------
+        jax.Array
+            Shaped like `params`.
+        """
         return params - jnp.clip(params - self.evaluate(params, *args)[1], *bounds)

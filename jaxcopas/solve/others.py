@@ -6,7 +6,7 @@ Whichever optimiser climbs, the Newton decrement at its last point decides wheth
 import dataclasses
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -16,8 +16,15 @@ from jaxcopas.solve.backend import IterativeSolver, jaxopt
 from jaxcopas.solve.newton import BoundedNewton
 from jaxcopas.solve.queue import Minimum, Task
 from jaxcopas.solve.step import Bounds, newton_step
+from jaxcopas.solve.types import Argument, Aux, Evaluation, Optimiser
 
-NAMED = {
+if TYPE_CHECKING:
+    from optax import GradientTransformation, OptState
+
+    # The point, the optimiser's state, the steps taken, and whether to take another.
+    _Descent = tuple[Array, OptState, Array | int, Array | bool]
+
+NAMED: dict[str, Optimiser] = {
     "newton": BoundedNewton,
     "lbfgsb": jaxopt.LBFGSB,
     "lbfgs": jaxopt.LBFGS,
@@ -25,13 +32,13 @@ NAMED = {
 }
 _DEFAULTS = {"tol": 1e-6, "maxiter": 200, "verbose": False}
 _OPTAX_STEPS = 2000
-# Schedules may begin at a rate of 0.
+# A schedule may begin at a rate of 0, so standing still in these first steps is not being stuck.
 _WARM_UP = 10
 # A variable this close to a bound is taken to be on it.
 _SNAP = 1e-6
 
 
-def is_solver(solver: Any) -> bool:
+def is_solver(solver: object) -> bool:
     """An optax transformation, or a jaxopt minimiser: its class, a partial of that, or one made."""
     import optax
 
@@ -60,12 +67,14 @@ def _folded(x: Array, bounds: Bounds) -> Array:
     return jnp.where(jnp.isfinite(upper - lower), jnp.arcsin(jnp.sqrt(share)), one_sided)
 
 
-def _with_optax(transformation: Any, loss: Callable[[Array], Array], start: Array) -> Array:
+def _with_optax(
+    transformation: "GradientTransformation", loss: Callable[[Array], Array], start: Array
+) -> Array:
     import optax
 
     optimiser = optax.with_extra_args_support(transformation)
 
-    def step(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def step(carry: "_Descent") -> "_Descent":
         z, state, count, _ = carry
         value, grad = jax.value_and_grad(loss)(z)
         updates, state = optimiser.update(grad, state, z, value=value, grad=grad, value_fn=loss)
@@ -74,27 +83,34 @@ def _with_optax(transformation: Any, loss: Callable[[Array], Array], start: Arra
         moving = (jnp.abs(grad).max() > _DEFAULTS["tol"]) & ~stuck
         return jnp.where(moving, z + updates, z), state, count + 1, moving
 
-    initial = (start, optimiser.init(start), 0, True)
-    return lax.while_loop(lambda c: c[3] & (c[2] < _OPTAX_STEPS), step, initial)[0]
+    def unfinished(carry: "_Descent") -> Array | bool:
+        _, _, count, moving = carry
+        return moving & (count < _OPTAX_STEPS)
+
+    initial: _Descent = (start, optimiser.init(start), 0, True)
+    return lax.while_loop(unfinished, step, initial)[0]
 
 
-def _descend(solver: Any, loss: Callable[[Array], Array], start: Array, bounds: Bounds) -> Array:
+def _descend(
+    solver: Optimiser, loss: Callable[[Array], Array], start: Array, bounds: Bounds
+) -> Array:
     def unbounded(z: Array) -> Array:
         return loss(_unfolded(z, bounds))
 
+    # An optax transformation is a named tuple of two functions.
     if isinstance(solver, tuple):
         return _unfolded(_with_optax(solver, unbounded, _folded(start, bounds)), bounds)
     settings = {"implicit_diff": False, "unroll": False}
-    kind: Any
+    kind: Callable[..., IterativeSolver]
     if isinstance(solver, IterativeSolver):
         kind, make = type(solver), partial(dataclasses.replace, solver, **settings)
     else:
-        given = partial(solver)
-        kind = given.func
-        patience = (
-            {"stop_if_linesearch_fails": True} if hasattr(kind, "stop_if_linesearch_fails") else {}
-        )
-        make = partial(kind, **_DEFAULTS | patience | given.keywords | settings)
+        assert callable(solver)
+        given: partial[IterativeSolver] = partial(solver)
+        kind, defaults = given.func, dict(_DEFAULTS)
+        if hasattr(kind, "stop_if_linesearch_fails"):
+            defaults["stop_if_linesearch_fails"] = True
+        make = partial(kind, **defaults | given.keywords | settings)
     if kind is jaxopt.LBFGSB:
         # It can step outside its bounds (google/jaxopt#590), where the loss may be undefined.
         inside = make(fun=lambda x: loss(x + lax.stop_gradient(jnp.clip(x, *bounds) - x)))
@@ -105,27 +121,30 @@ def _descend(solver: Any, loss: Callable[[Array], Array], start: Array, bounds: 
 
 
 def run_each(
-    solver: Any,
-    evaluate: Callable[..., Any],
-    task: Callable[[Array], Task],
+    solver: Optimiser,
+    evaluate: Callable[[Array, Argument], Evaluation[Aux]],
+    task: Callable[[Array], Task[Argument]],
     wanted: Array,
     lanes: int,
-) -> Minimum:
-    """As `run_queue`. ``evaluate(x, argument)`` gives (value, gradient, Hessian, aux)."""
+) -> Minimum[Aux]:
+    """Minimise task i wherever wanted[i], as `run_queue` does, but `lanes` tasks in lockstep."""
     size = wanted.shape[0]
     lanes = min(lanes, size)
     (order,) = jnp.nonzero(wanted, size=size + lanes, fill_value=size)
 
+    # The optimiser differentiates this, and so receives the gradient that `evaluate` gives.
     @jax.custom_jvp
-    def value(x: Array, argument: Any) -> Array:
+    def value(x: Array, argument: Argument) -> Array:
         return evaluate(x, argument)[0]
 
     @value.defjvp
-    def value_jvp(primals: tuple[Array, Any], tangents: tuple[Array, Any]) -> tuple[Array, Array]:
+    def value_jvp(
+        primals: tuple[Array, Argument], tangents: tuple[Array, Argument]
+    ) -> tuple[Array, Array]:
         result, gradient = evaluate(*primals)[:2]
         return result, gradient @ tangents[0]
 
-    def solve(index: Array) -> Minimum:
+    def solve(index: Array) -> Minimum[Aux]:
         start, (lower, upper), argument = task(jnp.where(index < size, index, order[0]))
 
         def loss(x: Array) -> Array:
@@ -137,9 +156,9 @@ def run_each(
         error = newton_step(x, gradient, hessian, (lower, upper), jnp.ones(()))[1]
         usable = jnp.isfinite(result + error)
         result, error = jnp.where(usable, result, jnp.inf), jnp.where(usable, error, jnp.inf)
-        return Minimum(x, result, error, jnp.zeros(()), aux)
+        return Minimum(x, result, error, steps=jnp.zeros(()), aux=aux)
 
-    def chunk(number: Array, results: Minimum) -> Minimum:
+    def chunk(number: Array, results: Minimum[Aux]) -> Minimum[Aux]:
         index = lax.dynamic_slice_in_dim(order, number * lanes, lanes)
         found = jax.vmap(solve)(index)
         return jax.tree.map(lambda all_, new: all_.at[index].set(new, mode="drop"), results, found)
@@ -148,10 +167,10 @@ def run_each(
     aux = jax.eval_shape(evaluate, start, argument)[3]
     never = jnp.full(size, jnp.inf)
     blank = Minimum(
-        jnp.zeros((size, *start.shape)),
-        never,
-        never,
-        jnp.zeros(size),
-        jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), aux),
+        x=jnp.zeros((size, *start.shape)),
+        value=never,
+        error=never,
+        steps=jnp.zeros(size),
+        aux=jax.tree.map(lambda a: jnp.zeros((size, *a.shape), a.dtype), aux),
     )
     return lax.fori_loop(0, -(-wanted.sum() // lanes), chunk, blank)

@@ -5,7 +5,7 @@ cost nothing, so one compiled program serves a single start and a thousand.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,43 +13,61 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxcopas.solve.step import Bounds
+from jaxcopas.solve.types import Argument, Aux
 
 if TYPE_CHECKING:
-    from jaxcopas.solve.newton import BoundedNewton
+    from jaxcopas.solve.newton import BoundedNewton, NewtonState
 
-Task = tuple[Array, Bounds, Any]
+# One minimisation: its start, its bounds, and what the objective takes after x.
+Task: TypeAlias = tuple[Array, Bounds, Argument]
 
 
-class Minimum(NamedTuple):
-    """Where a task ended. One that was switched off or infeasible has an infinite value."""
+class Minimum(NamedTuple, Generic[Aux]):
+    """Where a task ended. One that was switched off or infeasible has an infinite value.
+
+    `value`, `error` and `aux` are those of `NewtonState` at x, and `steps` counts the updates.
+    """
 
     x: Array
     value: Array
     error: Array
     steps: Array
-    aux: Any
+    aux: Aux
 
 
-def _summary(x: Array, state: Any) -> Minimum:
-    return Minimum(x, state.value, state.error, state.iter_num.astype(x.dtype), state.aux)
+class _Progress(NamedTuple, Generic[Aux]):
+    """The state of `run_queue` between one Newton step and the next."""
+
+    taken: Array | int  # How many tasks have left the queue.
+    tasks: Array  # Each lane's task, or one past the last task if the queue had run out.
+    idle: Array  # Whether each lane's task has ended.
+    x: Array
+    state: "NewtonState[Aux]"
+    results: Array  # Each task's `Minimum`, flattened to a row.
 
 
-def not_run(solver: "BoundedNewton", task: Callable[[Array], Task], size: int) -> Minimum:
-    """The results of so many tasks that were switched off."""
+def _minimum(x: Array, state: "NewtonState[Aux]") -> Minimum[Aux]:
+    return Minimum(x, state.value, state.error, steps=state.iter_num.astype(x.dtype), aux=state.aux)
+
+
+def not_run(
+    solver: "BoundedNewton", task: Callable[[Array], Task[Argument]], size: int
+) -> Minimum[Aux]:
+    """The results of `size` tasks that were switched off."""
     blank = solver.init_state(*task(jnp.zeros((), int)))
     return jax.tree.map(
-        lambda a: jnp.broadcast_to(a, (size, *a.shape)), _summary(blank.trial, blank)
+        lambda a: jnp.broadcast_to(a, (size, *a.shape)), _minimum(blank.trial, blank)
     )
 
 
 def run_queue(
     solver: "BoundedNewton",
-    task: Callable[[Array], Task],
+    task: Callable[[Array], Task[Argument]],
     wanted: Array,
     lanes: int,
-    give_up: Callable[[Array, Array, Any, Task], Array] | None = None,
-    earlier: Minimum | None = None,
-) -> Minimum:
+    give_up: Callable[[Array, Array, "NewtonState[Aux]", Task[Argument]], Array] | None = None,
+    earlier: Minimum[Aux] | None = None,
+) -> Minimum[Aux]:
     """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
 
     A task also ends as soon as ``give_up(i, x, state, task(i))`` is true. The tasks that are not
@@ -57,15 +75,18 @@ def run_queue(
     """
     size = wanted.shape[0]
     lanes = min(lanes, size)
-    # The wanted tasks first, as from `jnp.nonzero` in half its time.
+    # `order` lists the wanted tasks, padded with `size`. `jnp.nonzero` would take twice as long.
     turn, count = jnp.where(wanted, jnp.cumsum(wanted) - 1, size), wanted.sum()
     order = jnp.full(size, size).at[turn].set(jnp.arange(size), mode="drop")
 
     blank = solver.init_state(*task(jnp.zeros((), int)))
-    # The lanes are the last axis of the solver's state; see `step`.
+    # The lanes are the last axis of the state, where a CPU can do several in one instruction.
     unstarted = jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), blank)
 
-    def advance(index: Array, fresh: Array, x: Array, state: Any) -> tuple[Array, Any, Array]:
+    def advance(
+        index: Array, fresh: Array, x: Array, state: "NewtonState[Aux]"
+    ) -> tuple[Array, "NewtonState[Aux]", Array]:
+        """One update in every lane. The `fresh` lanes begin their tasks with it."""
         own = jax.vmap(task, out_axes=(-1, -1, 0))(jnp.minimum(index, size - 1))
         start, bounds, argument = own
         new = unstarted._replace(trial=jnp.clip(start, *bounds))
@@ -77,18 +98,21 @@ def run_queue(
             ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
         return x, state, ended
 
-    def rows(found: Minimum, axis: int) -> Array:
+    def rows(found: Minimum[Aux], axis: int) -> Array:
         return jax.vmap(lambda one: ravel_pytree(one)[0], axis)(found)
 
-    def round_of_steps(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        taken, index, idle, x, state, results = carry
+    def round_of_steps(progress: _Progress[Aux]) -> _Progress[Aux]:
+        taken, index, idle, x, state, results = progress
+        # Each idle lane takes the next task in the queue.
         place = taken + jnp.cumsum(idle) - 1
         index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
         x, state, idle = advance(index, idle, x, state)
-        results = results.at[index].set(rows(_summary(x, state), -1), mode="drop")
-        return place[-1] + 1, index, idle, x, state, results
+        results = results.at[index].set(rows(_minimum(x, state), -1), mode="drop")
+        return _Progress(place[-1] + 1, index, idle, x, state, results)
 
     results = rows(earlier or not_run(solver, task, size), 0)
-    initial = 0, jnp.zeros(lanes, int), jnp.ones(lanes, bool), unstarted.trial, unstarted, results
-    final = lax.while_loop(lambda c: (c[0] < count) | ~c[2].all(), round_of_steps, initial)
-    return jax.vmap(ravel_pytree(_summary(blank.trial, blank))[1])(final[-1])
+    index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, bool)
+    first = _Progress(0, index, idle, x=unstarted.trial, state=unstarted, results=results)
+    final = lax.while_loop(lambda now: (now.taken < count) | ~now.idle.all(), round_of_steps, first)
+    _, from_row = ravel_pytree(_minimum(blank.trial, blank))
+    return jax.vmap(from_row)(final.results)

@@ -18,6 +18,7 @@ _SADDLE = 1e-4
 
 
 def _positions(array: Array, axis: int) -> Array:
+    """Each element's index along `axis`."""
     return lax.broadcasted_iota(int, array.shape, axis)
 
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 
 def chi2_from_f(statistic: np.ndarray, df: int, denominator: np.ndarray) -> np.ndarray:
+    """The χ²(df) value whose upper tail is that of `statistic` under df · F."""
     from scipy.special import chdtri, fdtrc
 
     tail = fdtrc(df, denominator, statistic / df)
@@ -18,6 +19,7 @@ def chi2_from_f(statistic: np.ndarray, df: int, denominator: np.ndarray) -> np.n
 
 
 def f_from_chi2(statistic: ArrayLike, df: int, denominator: np.ndarray) -> np.ndarray:
+    """The inverse of `chi2_from_f`."""
     from scipy.special import betaincinv, chdtrc
 
     return denominator * (1 / betaincinv(denominator / 2, df / 2, chdtrc(df, statistic)) - 1)

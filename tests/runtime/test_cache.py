@@ -184,3 +184,15 @@ def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detai
     recipe = Recipe(False, 1, detail=detail)
     jitted = programs.program(programs.Traced(function, recipe, name != "search")).jitted()
     assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []
+
+
+@pytest.mark.parametrize("name", ["models/step.py", "models/copas/closed.py", "effects/normal.py"])
+def test_an_edit_at_any_depth_of_a_traced_folder_changes_the_key(name, tmp_path, monkeypatch):
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
+    key, source = cache._environment.__wrapped__, tmp_path / name
+    without_the_folder = key()
+    source.parent.mkdir(parents=True)
+    source.write_text("x = 1")
+    before = key()
+    source.write_text("x = 2")
+    assert len({without_the_folder, before, key()}) == 3

@@ -1,14 +1,15 @@
 """Collect each thread's own warnings.
 
 Python has one set of warning filters and hooks for all threads, so threads that each used
-`catch_warnings` would take and undo each other's. Here they share one, from first in to last out.
+`catch_warnings` would take and undo each other's. Here they share one, which the first
+thread to arrive opens and the last to leave closes.
 """
 
 import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import TextIO
 
 from jaxcopas.data.errors import CopasWarning, warn
 
@@ -19,15 +20,22 @@ _collectors: dict[int, list[dict[str, None]]] = {}
 def _route_by_thread() -> None:
     _shared.enter_context(warnings.catch_warnings())
     warnings.simplefilter("always", CopasWarning)
-    # Otherwise a line's warning would reach only the first thread to give it.
+    # By default Python shows a line's warning once, so only one thread would collect it.
     warnings.simplefilter("always", append=True)
     usual = warnings.showwarning
 
-    def route(message: Any, *details: Any, **more: Any) -> None:
+    def route(
+        message: Warning | str,
+        category: type[Warning],
+        filename: str,
+        lineno: int,
+        file: TextIO | None = None,
+        line: str | None = None,
+    ) -> None:
         if own := _collectors.get(threading.get_ident()):
             own[-1][str(message)] = None
         else:
-            usual(message, *details, **more)
+            usual(message, category, filename, lineno, file, line)
 
     warnings.showwarning = route
 
@@ -54,7 +62,7 @@ def own_warnings() -> Iterator[dict[str, None]]:
 
 @contextmanager
 def without_warnings(*beginnings: str) -> Iterator[None]:
-    """Drop this thread's warnings that begin so."""
+    """Drop this thread's warnings whose messages start with any of `beginnings`."""
     with own_warnings() as messages:
         yield
     for message in messages:

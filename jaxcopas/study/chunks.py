@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas import __version__
 from jaxcopas.data.batch import DataSets
@@ -26,6 +27,14 @@ class Chunk(NamedTuple):
     scenario: int
     start: int
     stop: int
+
+    @property
+    def size(self) -> int:
+        return self.stop - self.start
+
+
+# A chunk's rows, and the warnings given while they were computed.
+Outcome = tuple[Columns, list[str]]
 
 
 def default_chunk_size(scenario: Scenario, backend: str) -> int:
@@ -66,12 +75,13 @@ def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
         design.seed, scenario, indices, design.samplers, design.generator, design.model
     )
     answers = [
-        estimator(data, scenario, design.questions) | {"estimator": estimator.name}
+        estimator(data, scenario, design.scoring) | {"estimator": estimator.name}
         for estimator in design.estimators
     ]
-    statistics = (f"{name}_{end}" for name in design.questions.intervals for end in STATISTICS)
+    statistics = (f"{name}_{end}" for name in design.scoring.intervals for end in STATISTICS)
     own = (name for answer in answers for name in answer if name not in BOOKKEEPING)
-    blank: Columns = {
+    # Every column, with its type and the value that it has where an estimator gives none.
+    blank: dict[str, ArrayLike] = {
         "scenario": np.int32(chunk.scenario),
         "replicate": indices,
         "estimator": np.array("", object),
@@ -81,7 +91,8 @@ def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
         "error": np.array("", object),
         "boundary": False,
         "no_selection": False,
-    } | dict.fromkeys((*NUMBERS, *statistics, *own), np.nan)
+        **dict.fromkeys((*NUMBERS, *statistics, *own), np.nan),
+    }
     parts = [blank | answer for answer in answers]
     return {
         name: np.concatenate(
@@ -91,9 +102,7 @@ def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
     }
 
 
-def run_chunk(
-    design: Design, scenario: Scenario, chunk: Chunk, version: str
-) -> tuple[Columns, list[str]]:
+def run_chunk(design: Design, scenario: Scenario, chunk: Chunk, version: str) -> Outcome:
     """One row for each replicate and estimator, and any warnings, for the caller to pass on."""
     if version != __version__:
         raise InputError(f"a worker has jaxcopas {__version__}, but this study runs on {version}")

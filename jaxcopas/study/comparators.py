@@ -3,19 +3,28 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcopas.data.batch import Block, DataSets
 from jaxcopas.data.errors import InputError, Status
+from jaxcopas.data.types import Record
 from jaxcopas.inference.pooling import theta_interval
 from jaxcopas.methods.arguments import each_data_set
 from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
 from jaxcopas.methods.pet_peese import pet_peese
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.study.scenarios import Scenario
-from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, TARGETS, Columns, Questions, from_ends
+from jaxcopas.study.scoring import (
+    BOOKKEEPING,
+    NUMBERS,
+    TARGETS,
+    Columns,
+    Estimated,
+    Scoring,
+    from_ends,
+)
 
 
 class Offer(NamedTuple):
@@ -25,33 +34,35 @@ class Offer(NamedTuple):
     names its attribute that is the p-value of a test for publication bias.
     """
 
-    function: Callable[[DataSets], Any]
+    function: Callable[[DataSets], Estimated]
     intervals: tuple[str, ...] = ("theta",)
     bias_test: str | None = None
 
 
-class _Normal(NamedTuple):
-    theta: Any
-    se: Any
+class _WaldEstimates(NamedTuple):
+    """Estimates whose intervals are θ ± z × se."""
 
-    def confint(self, name: str, level: float) -> tuple[Any, Any]:
+    theta: np.ndarray
+    se: np.ndarray
+
+    def confint(self, name: str, level: float) -> tuple[np.ndarray, np.ndarray]:
         return theta_interval(self, name, level)
 
 
-def _plain_mean(data: DataSets) -> _Normal:
+def _plain_mean(data: DataSets) -> _WaldEstimates:
     """Unweighted, with the standard error that it has if there is no heterogeneity."""
 
     def mean(block: Block) -> list[np.ndarray]:
         y, se, mask = block
         return [total / mask.sum(axis=1) for total in (y.sum(1), np.linalg.norm(se * mask, axis=1))]
 
-    return each_data_set("the plain mean", _Normal, mean, data, None, None)
+    return each_data_set("the plain mean", _WaldEstimates, mean, data, None, None)
 
 
-def _published_pet_peese(data: DataSets) -> _Normal:
+def _published_pet_peese(data: DataSets) -> _WaldEstimates:
     """As the field's benchmark runs it: no clusters, and a normal interval."""
     found = pet_peese([data.flat(row) for row in np.arange(len(data))[:, None]])
-    return _Normal(found.theta, found.se)
+    return _WaldEstimates(found.theta, found.se)
 
 
 OFFERS = {
@@ -75,11 +86,13 @@ def require_free_names(names: Iterable[str]) -> None:
         )
 
 
-def slope_columns(found: Any) -> Columns:
+def slope_columns(found: Estimated) -> Columns:
     """A batch's slopes, each under its moderator's name."""
     names = getattr(found, "moderator_names", ())
     require_free_names(names)
-    return {name: found.beta[:, place] for place, name in enumerate(names)}
+    if names and hasattr(found, "beta"):
+        return dict(zip(names, found.beta.T, strict=True))
+    return {}
 
 
 @dataclass(frozen=True)
@@ -92,10 +105,10 @@ class Comparator:
     def offer(self) -> Offer:
         return OFFERS[self.name]
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return vars(self)
 
-    def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
+    def __call__(self, data: DataSets, scenario: Scenario, scoring: Scoring) -> Columns:
         offer = self.offer
         found = offer.function(data)
         slopes = slope_columns(found)
@@ -105,9 +118,9 @@ class Comparator:
         status = getattr(found, "status", data.status)
         failed = (status == Status.OK) & np.isnan(found.theta)
         columns["status"] = np.where(failed, Status.NOT_CONVERGED, status)
-        for name in (*(name for name in offer.intervals if name in ask.intervals), *slopes):
-            lower, upper = found.confint(name, ask.level)
+        for name in (*(name for name in offer.intervals if name in scoring.intervals), *slopes):
+            lower, upper = found.confint(name, scoring.level)
             columns |= from_ends(name, lower, upper, scenario.truth(name))
-        if "theta" in ask.intervals and hasattr(found, "se"):
+        if "theta" in scoring.intervals and hasattr(found, "se"):
             columns["theta_wald"] = (found.theta - scenario.truth("theta")) / found.se
         return columns

@@ -4,21 +4,26 @@ import inspect
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.checks import each
 from jaxcopas.data.errors import InputError, Status
+from jaxcopas.data.types import Record
 from jaxcopas.study.scenarios import Scenario
-from jaxcopas.study.scoring import BOOKKEEPING, TARGETS, Columns, Questions, from_ends
+from jaxcopas.study.scoring import BOOKKEEPING, TARGETS, Columns, Estimated, Scoring, from_ends
 from jaxcopas.study.settings import fingerprint
+
+# A user's function returns θ, or estimates and ends by name, or a result with `confint`.
+Returned: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | Estimated
 
 _ENDS = ("_lower", "_upper")
 
 
-def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
+def parameters_of(function: Callable[..., Returned]) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters
     except (TypeError, ValueError):
@@ -26,26 +31,31 @@ def parameters_of(function: Callable[..., Any]) -> Mapping[str, inspect.Paramete
 
 
 def _parameter(key: str) -> str:
+    """The parameter that a result is of: "tau", for both "tau" and "tau_lower"."""
     return key.rpartition("_")[0] if key.endswith(_ENDS) else key
 
 
 @dataclass(frozen=True)
-class Custom:
+class UserEstimator:
     """A user's ``function(y, se)``, or with `batched` ``function(y, se, mask)``.
 
     If it has arguments named `moderators` or `cluster`, it is given those too.
     """
 
     name: str
-    function: Callable[..., Any]
+    function: Callable[..., Returned]
     batched: bool
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         return vars(self) | {"function": fingerprint(self.function)}
 
-    def _wanted(self, data: DataSets) -> dict[str, bool]:
-        """The keywords to pass, and whether the data have each. One with a default may keep it."""
-        own = dict(list(parameters_of(self.function).items())[2 + self.batched :])
+    def _keywords(self, data: DataSets) -> dict[str, bool]:
+        """Which of `moderators` and `cluster` to pass, and whether the data have each.
+
+        One that the data lack is passed, as None, only if the function has no default for it.
+        """
+        positional = 3 if self.batched else 2
+        own = dict(list(parameters_of(self.function).items())[positional:])
         takes_any = any(each.kind is each.VAR_KEYWORD for each in own.values())
         present = {"moderators": bool(data.moderator_names), "cluster": data.clustered}
         return {
@@ -55,13 +65,18 @@ class Custom:
             or (name in own and own[name].default is inspect.Parameter.empty)
         }
 
-    def _arguments(self, data: DataSets, rows: np.ndarray, wanted: dict[str, bool]) -> Any:
-        width, part = data.sizes[rows].max(), ... if self.batched else 0
+    def _arguments(
+        self, data: DataSets, rows: np.ndarray, keywords: dict[str, bool]
+    ) -> tuple[tuple[np.ndarray, ...], dict[str, np.ndarray | None]]:
+        """Padded blocks for a batched function; otherwise the arrays of the one row in `rows`."""
+        width, part = data.sizes[rows].max(), slice(None) if self.batched else 0
         blocks = {"moderators": data.moderator_block, "cluster": data.cluster_block}
-        named = {key: blocks[key](rows, width)[part] if wanted[key] else None for key in wanted}
+        named = {key: blocks[key](rows, width)[part] if keywords[key] else None for key in keywords}
         return data.block(rows, width) if self.batched else data.flat(rows), named
 
-    def _as_mapping(self, answer: Any, scenario: Scenario, level: float) -> Mapping[str, Any]:
+    def _as_mapping(
+        self, answer: Returned, scenario: Scenario, level: float
+    ) -> Mapping[str, ArrayLike]:
         if hasattr(answer, "theta") and hasattr(answer, "confint"):
             lower, upper = answer.confint("theta", level)
             return {"theta": answer.theta, "theta_lower": lower, "theta_upper": upper}
@@ -77,24 +92,26 @@ class Custom:
             )
         return answer
 
-    def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
+    def __call__(self, data: DataSets, scenario: Scenario, scoring: Scoring) -> Columns:
         values: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(data), np.nan))
         status, errors = data.status.copy(), np.full(len(data), "", object)
-        usable, wanted = np.flatnonzero(status == Status.OK), self._wanted(data)
-        for rows in [usable] * bool(len(usable)) if self.batched else usable[:, None]:
-            block, named = self._arguments(data, rows, wanted)
+        usable, keywords = np.flatnonzero(status == Status.OK), self._keywords(data)
+        # The data sets of each call: all in one, or one in each.
+        calls = usable[None, :] if self.batched and len(usable) else usable[:, None]
+        for rows in calls:
+            block, named = self._arguments(data, rows, keywords)
             try:
                 answer = self.function(*block, **named)
             except Exception as error:
                 errors[rows] = f"{type(error).__name__}: {error}"
                 continue
-            for name, value in self._as_mapping(answer, scenario, ask.level).items():
+            for name, value in self._as_mapping(answer, scenario, scoring.level).items():
                 values[name][rows] = each(value, f"{name} from estimator {self.name!r}", len(rows))
         with_ends = {_parameter(key) for key in values if key.endswith(_ENDS)}
         columns = {name: values[name] for name in sorted({"theta", *map(_parameter, values)})}
         scored = [columns[name] for name in columns if name in (*TARGETS, *scenario._fields)]
         status[(status == Status.OK) & ~np.isfinite(scored).any(axis=0)] = Status.NOT_CONVERGED
-        for name in (*ask.intervals, *sorted(with_ends - set(TARGETS))):
+        for name in (*scoring.intervals, *sorted(with_ends - set(TARGETS))):
             lower, upper = (values[name + end] for end in _ENDS)
             columns |= from_ends(name, lower, upper, scenario.truth(name))
         return columns | {"status": status, "error": errors}

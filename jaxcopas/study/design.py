@@ -18,13 +18,13 @@ from jaxcopas.methods.simulation import Sampler
 from jaxcopas.models.base import GeneralModel, Model
 from jaxcopas.study.benchmark.families import FAMILIES
 from jaxcopas.study.drawing import Generator
-from jaxcopas.study.estimators import Estimator, Selection, parse_estimator
+from jaxcopas.study.estimators import Estimator, ModelFit, parse_estimator
 from jaxcopas.study.scenarios import MODEL_FIELDS, Distribution, Scenario, crossed
-from jaxcopas.study.scoring import TARGETS, Questions
+from jaxcopas.study.scoring import TARGETS, Scoring
 from jaxcopas.study.selection_models import model_record, parse_model
 from jaxcopas.study.settings import fingerprint, known_keys, listed, number, switch
 
-_KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", "model", *Questions._fields)
+_KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", "model", *Scoring._fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Design:
     samplers: dict[str, Sampler]
     generator: Generator | None
     estimators: list[Estimator]
-    questions: Questions
+    scoring: Scoring
     family: str | None = None
     model: Model | None = None
 
@@ -53,7 +53,7 @@ class Design:
             "generator": self.family or (self.generator and fingerprint(self.generator)),
             "estimators": [estimator.record() for estimator in self.estimators],
             "model": self.model and model_record(self.model),
-            **self.questions._asdict(),
+            **self.scoring._asdict(),
         }
         return json.loads(json.dumps(record), parse_constant=lambda _: "inf")
 
@@ -65,7 +65,7 @@ def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise InputError(f"cannot read the design {path}: {error}") from None
 
 
-def _questions(table: Mapping[str, Any], calibration: str, scenarios: list[Scenario]) -> Questions:
+def _scoring(table: Mapping[str, Any], calibration: str, scenarios: list[Scenario]) -> Scoring:
     calibration = table.get("calibration", calibration)
     one_of(calibration, "calibration", CALIBRATIONS)
     asked = table.get("intervals", TARGETS)
@@ -74,7 +74,7 @@ def _questions(table: Mapping[str, Any], calibration: str, scenarios: list[Scena
     known = (*TARGETS, *sorted(own - set(TARGETS)))
     for name in intervals:
         one_of(name, "each of intervals", known)
-    return Questions(
+    return Scoring(
         tuple(name for name in known if name in intervals),
         checked_level(number(table.get("level", 0.95), "level")),
         switch(table.get("widths", False), "widths"),
@@ -114,9 +114,9 @@ def parse_design(
     for estimator in estimators:
         if names[estimator.name] > 1:
             raise InputError(f"two estimators are named {estimator.name!r}; give one another name")
-        if isinstance(estimator, Selection):
+        if isinstance(estimator, ModelFit):
             estimator.check(scenarios)
-    questions = _questions(table, calibration, scenarios)
+    scoring = _scoring(table, calibration, scenarios)
     return Design(
-        seed, replicates, scenarios, samplers, generator, estimators, questions, family, model
+        seed, replicates, scenarios, samplers, generator, estimators, scoring, family, model
     )

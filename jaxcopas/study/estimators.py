@@ -20,15 +20,15 @@ from jaxcopas.search.problem import Region
 from jaxcopas.study import averaging
 from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.comparators import OFFERS, Comparator, require_free_names
-from jaxcopas.study.custom import Custom
+from jaxcopas.study.custom import UserEstimator
 from jaxcopas.study.scenarios import Scenario
-from jaxcopas.study.scoring import Columns, Questions, from_ends, from_wald
+from jaxcopas.study.scoring import Columns, Scoring, from_ends, from_wald
 from jaxcopas.study.selection_models import model_record, parse_model
 from jaxcopas.study.settings import known_keys, name_of, number, switch
 
 
 @dataclass(frozen=True)
-class Selection:
+class ModelFit:
     """A selection model's fit.
 
     `curve` is "free", "true", a plug-in method or a pair. For EM, "true" is its start.
@@ -92,7 +92,7 @@ class Selection:
         for scenario in {scenario._fields: scenario for scenario in by_slope}.values():
             self._options(1, scenario)
 
-    def _likelihood_ratio(self, fits: BatchFit, name: str, truth: float, ask: Questions) -> Columns:
+    def _likelihood_ratio(self, fits: BatchFit, name: str, truth: float, ask: Scoring) -> Columns:
         ranges = dict(zip(self.model.names, self.model.limits(self.region), strict=True))
         lowest, highest = ranges.get(name, (-np.inf, np.inf))
         if not lowest <= truth <= highest:
@@ -108,7 +108,7 @@ class Selection:
             columns |= from_ends(name, lower, upper, truth)
         return columns
 
-    def __call__(self, data: DataSets, scenario: Scenario, ask: Questions) -> Columns:
+    def __call__(self, data: DataSets, scenario: Scenario, ask: Scoring) -> Columns:
         options = self._options(len(data), scenario, ask.calibration, data.moderator_names)
         fits = BatchFit(fit_all(data, options))
         require_free_names({*options.slopes, *self.model.names} - set(Copas().names))
@@ -131,7 +131,7 @@ class Selection:
         return columns
 
 
-Estimator = Selection | Comparator | Custom
+Estimator = ModelFit | Comparator | UserEstimator
 
 
 _SHORT_FORMS: dict[str, dict[str, Any]] = {
@@ -145,7 +145,7 @@ _SHORT_FORMS: dict[str, dict[str, Any]] = {
 }
 
 
-def _selection(entry: Mapping[str, Any]) -> Selection:
+def _selection(entry: Mapping[str, Any]) -> ModelFit:
     known_keys(entry, ("name", "method", "curve", "wald", "model", *Region._fields), "an estimator")
     model = parse_model(entry.get("model", "copas"))
     method, curve = entry.get("method", "full"), entry.get("curve", "free")
@@ -160,7 +160,7 @@ def _selection(entry: Mapping[str, Any]) -> Selection:
     detail = curve if model == Copas() else model.record()["name"]
     name = str(entry.get("name", method if detail == "free" else f"{method}:{detail}"))
     wald = switch(entry.get("wald", False), "wald") or method == "em"
-    return Selection(name, method, curve, region, wald, model)
+    return ModelFit(name, method, curve, region, wald, model)
 
 
 def parse_estimator(entry: Any) -> Estimator:
@@ -186,4 +186,4 @@ def parse_estimator(entry: Any) -> Estimator:
     if not callable(entry["function"]):
         raise InputError("an estimator's function must be a Python function")
     name = str(entry.get("name", name_of(entry["function"])))
-    return Custom(name, entry["function"], switch(entry.get("batched", False), "batched"))
+    return UserEstimator(name, entry["function"], switch(entry.get("batched", False), "batched"))

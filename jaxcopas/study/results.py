@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,17 +9,52 @@ import pyarrow as pa
 from scipy.special import ndtri
 
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.types import Record
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display
 from jaxcopas.study.chunks import Chunk
 from jaxcopas.study.scenarios import stored_scenario
-from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, TARGETS
+from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, TARGETS, rows_where
 from jaxcopas.study.storage import Store
 from jaxcopas.study.summary import Tally
 
 
 class Study:
-    """The results in one directory. `design` is the design as stored, seed included."""
+    """The results of a simulation study, as `run_study` and `load_study` return them.
+
+    Results are read from the directory when they are asked for. An unfinished study gives those
+    that it has, with a warning.
+
+    Parameters
+    ----------
+    directory
+        Where the study is stored.
+
+    Attributes
+    ----------
+    directory : pathlib.Path
+        The same.
+    design : dict
+        The design as stored, with its seed and other defaults filled in.
+    scenarios : list
+        Each scenario's true values, as a named tuple. Results refer to it by its place here.
+    estimators : list of str
+        The estimators' names.
+    calibration : str
+        "adjusted" or "chi2": how intervals were calibrated where the curve was estimated.
+
+    Examples
+    --------
+    >>> scenario = {"curve": [-1, 0.6], "rho": 0.8, "tau": 0.5, "theta": 0.4, "N0": 30}
+    >>> design = {"replicates": 20, "estimators": ["random-effects"], "scenarios": scenario}
+    >>> study = jc.run_study(design, "results", progress=False)
+    >>> study.estimators, study.scenarios[0].theta
+    (['random-effects'], 0.4)
+    >>> study.replicates(columns=["n", "theta"]).head(2).round(2)
+       scenario  replicate       estimator   n  theta
+    0         0          0  random-effects  23   0.26
+    1         0          1  random-effects  14   0.34
+    """
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self._store = Store(directory)
@@ -42,7 +76,7 @@ class Study:
 
     def _display(self) -> Display:
         columns = {key: values.to_numpy() for key, values in self._keys().items()}
-        done = sum(chunk.stop - chunk.start for chunk in self._store.chunks())
+        done = sum(chunk.size for chunk in self._store.chunks())
         planned = self.design["replicates"] * len(self.scenarios)
         key = [f"Estimators: {', '.join(self.estimators)}", "summary() gives the results."]
         headline = f"Simulation study in {self.directory}: {done:,} of {planned:,} replicates done"
@@ -59,7 +93,7 @@ class Study:
         if not chunks:
             which = "" if scenario is None else f" of scenario {scenario}"
             raise InputError(f"{self.directory} holds no finished replicates{which}")
-        done = sum(chunk.stop - chunk.start for chunk in chunks)
+        done = sum(chunk.size for chunk in chunks)
         planned = self.design["replicates"] * (len(self.scenarios) if scenario is None else 1)
         if done < planned:
             warn(
@@ -70,7 +104,21 @@ class Study:
     def replicates(
         self, scenario: int | None = None, columns: list[str] | None = None
     ) -> pd.DataFrame:
-        """One row for each replicate and estimator, of one scenario or of all."""
+        """Every stored estimate, with its interval and status.
+
+        Parameters
+        ----------
+        scenario
+            A place in `scenarios`. By default, all of them.
+        columns
+            Those to keep beside `scenario`, `replicate` and `estimator`. By default, all that
+            docs/simulation.md lists.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each replicate and estimator.
+        """
         keys = ["scenario", "replicate", "estimator"]
         tables = (self._store.read(chunk) for chunk in self._chunks(scenario))
         if columns is not None:
@@ -81,8 +129,8 @@ class Study:
         frame = frame if columns is None else frame[wanted]
         return frame.sort_values(keys[:2], kind="stable", ignore_index=True)
 
-    def _parameters(self, estimator: dict[str, Any], columns: Iterable[str]) -> list[str]:
-        """What to score. A fit's nuisance parameters are not; all that a user returns is."""
+    def _parameters(self, estimator: Record, columns: Iterable[str]) -> list[str]:
+        """What to score: all that a user's function returns, but no nuisance parameter of ours."""
         unscored = BOOKKEEPING if "function" in estimator else (*BOOKKEEPING, *NUMBERS)
         return [*TARGETS, *(name for name in columns if name not in (*TARGETS, *unscored))]
 
@@ -94,8 +142,7 @@ class Study:
             columns = dict.fromkeys(scenario._fields, np.full(len(table), np.nan))
             columns |= {name: table[name].to_numpy() for name in table.column_names}
             for estimator in self.design["estimators"]:
-                own = columns["estimator"] == estimator["name"]
-                rows = {name: values[own] for name, values in columns.items()}
+                rows = rows_where(columns, columns["estimator"] == estimator["name"])
                 for name in self._parameters(estimator, scenario._fields):
                     key = chunk.scenario, estimator["name"], name
                     if key not in tallies:
@@ -104,24 +151,50 @@ class Study:
         return tallies
 
     def summary(self) -> pd.DataFrame:
-        """One row for each scenario, estimator and parameter; see docs/simulation.md."""
+        """How well each estimator did. `format_table` prints the result.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each scenario, estimator and parameter, with the scenario's values and:
+
+            - `bias`, `sd`, `rmse` and `coverage`; `width` if the design asks for it; and
+              `rejection` for a test of publication bias. Each has its Monte Carlo error in a
+              column such as `bias_mcse`.
+            - Counts of the `replicates`, and of those that `failed`, ended on a `boundary` or at
+              `no_selection`, or gave `no_estimate` or `no_interval`. The last count as misses.
+        """
         results = pd.DataFrame(
             {"scenario": index, "estimator": estimator, "parameter": name}
             | tally.result(self.design["widths"])
             for (index, estimator, name), tally in self._tallies().items()
             # θ always has a row, so that an estimator that only ever fails is still counted.
-            if name == "theta" or (tally.powers[0] and not np.isnan(tally.truth))
+            if name == "theta" or (tally.estimates and not np.isnan(tally.truth))
         )
         keys = self._keys().iloc[results["scenario"]].reset_index(drop=True)
         keys = keys.rename(columns={key: f"scenario_{key}" for key in keys if key in results})
         return pd.concat([results.iloc[:, :1], keys, results.iloc[:, 1:]], axis=1)
 
     def quantiles(self, scenario: int = 0, points: int = 200) -> pd.DataFrame:
-        """Signed-root likelihood-ratio and Wald statistics at the truth, against N(0, 1)."""
+        """Signed-root likelihood-ratio and Wald statistics at the truth, against N(0, 1).
+
+        Parameters
+        ----------
+        scenario
+            A place in `scenarios`.
+        points
+            The most quantiles to give of each statistic.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The points of a QQ plot, `normal` and `observed`, for each `estimator`, `parameter` and
+            `statistic`. `missing` counts the replicates that lack that statistic.
+        """
         kinds = {"root": "signed root", "wald": "Wald"}
         names = [(name, kind) for name in self.design["intervals"] for kind in kinds]
         frame = self.replicates(scenario, [f"{name}_{kind}" for name, kind in names])
-        rows: list[Any] = []
+        rows = []
         for estimator, own in frame.groupby("estimator", sort=False):
             for name, kind in names:
                 values = np.sort(own[f"{name}_{kind}"].dropna())
@@ -136,5 +209,24 @@ class Study:
 
 
 def load_study(directory: str | os.PathLike[str]) -> Study:
-    """Open the results of `run_study` or `jaxcopas simulate`, finished or not."""
+    """Open the results of `run_study` or `jaxcopas simulate`, finished or not.
+
+    Parameters
+    ----------
+    directory
+        Where the study is stored.
+
+    Returns
+    -------
+    Study
+        Its design and results.
+
+    Examples
+    --------
+    >>> scenario = {"curve": [-1, 0.6], "rho": 0.8, "tau": 0.5, "theta": 0.4, "N0": 30}
+    >>> design = {"replicates": 20, "estimators": ["random-effects"], "scenarios": scenario}
+    >>> _ = jc.run_study(design, "stored", progress=False)
+    >>> len(jc.load_study("stored").replicates())
+    20
+    """
     return Study(directory)

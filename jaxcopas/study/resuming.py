@@ -10,28 +10,33 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcopas.data.errors import InputError, warn
-from jaxcopas.study.chunks import Chunk
+from jaxcopas.study.chunks import Chunk, Outcome
 from jaxcopas.study.comparators import Comparator
-from jaxcopas.study.custom import Custom
+from jaxcopas.study.custom import UserEstimator
 from jaxcopas.study.design import Design
-from jaxcopas.study.estimators import Selection
+from jaxcopas.study.estimators import ModelFit
 from jaxcopas.study.scenarios import Distribution
-from jaxcopas.study.scoring import BOOKKEEPING, Columns
+from jaxcopas.study.scoring import BOOKKEEPING, Columns, rows_where
 from jaxcopas.study.storage import Store
 
-Compute = Callable[[Design, Iterator[Chunk]], Iterable[tuple[Chunk, tuple[Columns, list[str]]]]]
+Compute = Callable[[Design, Iterator[Chunk]], Iterable[tuple[Chunk, Outcome]]]
 
+# A sample has about _REPLICATES replicates, from at most _CHUNKS chunks.
 _CHUNKS, _REPLICATES = 6, 24
-# As shares of a column's largest value: what no replicate may move by, and what most may not.
-# Where its objective is flat, an optimiser magnifies rounding.
+# Tolerances, as shares of a column's largest value. No replicate may move by _GROSS, and at most
+# half by _SLIGHT: a few may, since an optimiser magnifies rounding where its objective is flat.
 _GROSS, _SLIGHT = 1e-3, 1e-5
 _LOGLIK_TOLERANCE = 1e-4
-# A function with its own randomness is run this often, and may stray this many times its range.
+# A function with its own randomness is run _REPEATS more times. Its stored results may differ from
+# the new by _RANGES times the largest difference among those runs.
 _REPEATS, _RANGES = 4, 10
 
 
 def _samples(design: Design, done: list[Chunk]) -> Iterator[dict[Chunk, Chunk]]:
-    """The beginnings of evenly spread chunks: one sample for each sampler that a user wrote."""
+    """Samples to recompute, each mapping the first few replicates of some chunks to those chunks.
+
+    Each sampler of standard errors that a user wrote has its own sample; the rest share one.
+    """
     groups: dict[str | None, list[Chunk]] = {}
     for chunk in done:
         name = "paper" if design.generator else design.scenarios[chunk.scenario].se
@@ -54,13 +59,13 @@ class _Sample:
 
     def _joined(self, results: Iterable[Columns]) -> Columns:
         kept = [
-            _rows(columns, columns["replicate"] < part.stop)
+            rows_where(columns, columns["replicate"] < part.stop)
             for part, columns in zip(self._parts, results, strict=True)
         ]
         names = dict.fromkeys(name for columns in kept for name in columns)
         return {name: np.concatenate([_column(part, name) for part in kept]) for name in names}
 
-    def again(self, only: Custom | None = None, whole_chunks: bool = False) -> Columns:
+    def again(self, only: UserEstimator | None = None, whole_chunks: bool = False) -> Columns:
         design = replace(self._design, estimators=[only]) if only else self._design
         chunks = list(self._parts.values() if whole_chunks else self._parts)
         found = dict(self._compute(design, iter(chunks)))
@@ -72,10 +77,6 @@ def _column(columns: Columns, name: str) -> np.ndarray:
     return columns.get(name, np.full(len(columns["replicate"]), np.nan))
 
 
-def _rows(columns: Columns, which: np.ndarray) -> Columns:
-    return {name: values[which] for name, values in columns.items()}
-
-
 def _gaps(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """|old − new|: zero if both are missing, and infinite if only one is."""
     with np.errstate(invalid="ignore"):
@@ -84,24 +85,25 @@ def _gaps(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _size(values: np.ndarray) -> np.ndarray:
-    """The largest finite value of each column. One of near-zeros is all rounding."""
+    """Each column's largest finite size, but at least 0.001: near 0, all is rounding."""
     return np.abs(values).max(axis=0, where=np.isfinite(values), initial=1e-3)
 
 
 def _most(differs: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """For each column, whether more than half of the rows in `among` differ."""
     return (differs & among).sum(axis=0) > among.sum(axis=0) / 2
 
 
-def _built_in_differs(estimator: Selection | Comparator, old: Columns, new: Columns) -> bool:
-    """Only most replicates count: on a flat likelihood, rounding can choose another peak."""
+def _built_in_differs(estimator: ModelFit | Comparator, old: Columns, new: Columns) -> bool:
+    """Whether most replicates differ. A few may, since rounding can choose between close peaks."""
     fitted, same_data = np.isfinite(old["theta"]), old["data_checksum"] == new["data_checksum"]
     moved = _gaps(old["theta"], new["theta"]) > _SLIGHT * _size(old["theta"])
     if _most(moved, fitted & ~same_data):
         return True
     if isinstance(estimator, Comparator):
         return bool(_most(moved, fitted & same_data))
-    # On the very same data, a search may tie elsewhere or climb higher than it once did.
-    # A higher conditional peak moves a curve plugged in from it, and so ℓ either way.
+    # On the same data only a lower ℓ counts: a search may find a tie, or a better peak than before.
+    # A curve plugged in from the conditional fit is exempt, as a better peak there can lower ℓ.
     lower = ~(new["loglik"] >= old["loglik"] - _LOGLIK_TOLERANCE)
     return estimator.curve != "conditional" and bool(_most(lower, fitted & same_data))
 
@@ -112,7 +114,9 @@ def _differing(old: np.ndarray, new: np.ndarray) -> np.ndarray:
     return (gaps > _GROSS * size).any(axis=0) | _most(gaps > _SLIGHT * size, np.isfinite(old))
 
 
-def _custom_differs(estimator: Custom, old: Columns, new: Columns, sample: _Sample) -> bool:
+def _user_estimator_differs(
+    estimator: UserEstimator, old: Columns, new: Columns, sample: _Sample
+) -> bool:
     names = [n for n in old | new if n not in BOOKKEEPING and not n.endswith("_covered")]
 
     def answers(columns: Columns) -> np.ndarray:
@@ -151,13 +155,16 @@ def _changes(design: Design, sample: _Sample) -> list[str]:
         return ["the data"]
     changed = []
     for estimator in design.estimators:
-        pair = [_rows(columns, columns["estimator"] == estimator.name) for columns in (old, new)]
-        if isinstance(estimator, Custom):
-            differs = _custom_differs(estimator, pair[0], pair[1], sample)
+        before, after = (
+            rows_where(each, each["estimator"] == estimator.name) for each in (old, new)
+        )
+        if isinstance(estimator, UserEstimator):
+            differs = _user_estimator_differs(estimator, before, after, sample)
         else:
-            differs = _built_in_differs(estimator, *pair)
-        changed += [f"estimator {estimator.name!r}"] * differs
-    return ["the data"] * bool(changed and other_data) + changed
+            differs = _built_in_differs(estimator, before, after)
+        if differs:
+            changed.append(f"estimator {estimator.name!r}")
+    return ["the data", *changed] if changed and other_data else changed
 
 
 def check_unchanged(design: Design, store: Store, done: list[Chunk], compute: Compute) -> None:

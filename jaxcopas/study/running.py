@@ -1,12 +1,12 @@
 """Run a design here or on a Dask cluster, resuming whatever is already done."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Generator, Iterator, Mapping
 from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 from tqdm import tqdm
@@ -14,16 +14,21 @@ from tqdm import tqdm
 from jaxcopas import __version__
 from jaxcopas.data.checks import whole_number
 from jaxcopas.data.errors import InputError, warn
-from jaxcopas.study.chunks import Chunk, default_chunk_size, missing_chunks, run_chunk
+from jaxcopas.study.chunks import Chunk, Outcome, default_chunk_size, missing_chunks, run_chunk
 from jaxcopas.study.design import Design, parse_design
 from jaxcopas.study.results import Study
 from jaxcopas.study.resuming import check_unchanged
 from jaxcopas.study.storage import Store
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
+_Finished = Generator[tuple[Chunk, Outcome], None, None]
+
 _MOST_WARNINGS = 5
 
 
-def _connect(address: str) -> Any:
+def _connect(address: str) -> "Client":
     try:
         from distributed import Client
     except ImportError:
@@ -34,17 +39,17 @@ def _connect(address: str) -> Any:
         raise InputError(f"cannot reach the Dask scheduler at {address}: {error}") from None
 
 
-def _on_cluster(client: Any, design: Design, chunks: Iterator[Chunk]) -> Any:
+def _on_cluster(client: "Client", design: Design, chunks: Iterator[Chunk]) -> _Finished:
     """Workers send their results back, so only this process needs the disk."""
     from distributed import as_completed
 
-    # With every scenario in each task, what is sent would grow as their square.
+    # Each task is sent only its own scenario. With all of them, the traffic would be quadratic.
     shared = replace(design, scenarios=[])
-    pending: dict[Any, Chunk] = {}
+    pending: dict[Future, Chunk] = {}
     arrivals = as_completed(loop=client.loop)
     try:
         while True:
-            # A few chunks ahead for each thread, as workers come and go.
+            # Keep three chunks queued for each thread. Workers come and go, so count them again.
             room = max(3 * sum(client.nthreads().values()), 16) - len(pending)
             for chunk in islice(chunks, max(room, 0)):
                 future = client.submit(
@@ -64,13 +69,13 @@ def _on_cluster(client: Any, design: Design, chunks: Iterator[Chunk]) -> Any:
             client.cancel(list(pending))
 
 
-def _here(design: Design, chunks: Iterator[Chunk]) -> Any:
+def _here(design: Design, chunks: Iterator[Chunk]) -> _Finished:
     for chunk in chunks:
         yield chunk, run_chunk(design, design.scenarios[chunk.scenario], chunk, __version__)
 
 
-def _backend(client: Any) -> str:
-    """Of whatever does the work. A CPU's small chunks suit a mixed cluster, or one yet to start."""
+def _backend(client: "Client | None") -> str:
+    """The JAX backend to size chunks for: "cpu" if the workers differ, or none has started."""
     if client is None:
         return jax.default_backend()
     backends = set(client.run(jax.default_backend, on_error="ignore").values())
@@ -78,10 +83,10 @@ def _backend(client: Any) -> str:
 
 
 def run_study(
-    design: Mapping[str, Any] | str | os.PathLike[str],
+    design: Mapping[str, object] | str | os.PathLike[str],
     directory: str | os.PathLike[str],
     *,
-    client: Any = None,
+    client: "Client | str | None" = None,
     chunk_size: int | None = None,
     progress: bool = True,
 ) -> Study:
@@ -98,6 +103,24 @@ def run_study(
         A Dask `Client`, or a scheduler's address. By default the work is done here.
     chunk_size
         Replicates in each stored file. It changes no result.
+    progress
+        Whether to show a progress bar, with the time left.
+
+    Returns
+    -------
+    Study
+        The stored results. Its `summary` gives bias, spread and coverage.
+
+    Examples
+    --------
+    Selection biases the uncorrected estimate upward:
+
+    >>> scenario = {"curve": [-1, 0.6], "rho": 0.8, "tau": 0.5, "theta": 0.4, "N0": 30}
+    >>> design = {"replicates": 20, "estimators": ["random-effects"], "scenarios": scenario}
+    >>> study = jc.run_study(design, "uncorrected", progress=False)
+    >>> study.summary()[["parameter", "bias", "coverage"]].head(1).round(2)
+      parameter  bias  coverage
+    0     theta  0.12       0.9
     """
     store = Store(directory)
     plan = parse_design(design, store.calibration())
@@ -115,7 +138,7 @@ def run_study(
         finished = stack.enter_context(closing(compute(plan, missing_chunks(plan, done, sizes))))
         bar = tqdm(
             total=plan.replicates * len(plan.scenarios),
-            initial=sum(chunk.stop - chunk.start for chunk in done),
+            initial=sum(chunk.size for chunk in done),
             unit=" data sets",
             disable=not progress,
         )
@@ -123,7 +146,7 @@ def run_study(
         with bar:
             for chunk, (columns, messages) in finished:
                 store.write(chunk, columns)
-                bar.update(chunk.stop - chunk.start)
+                bar.update(chunk.size)
                 caveats |= dict.fromkeys(messages, chunk)
     for message, chunk in islice(caveats.items(), _MOST_WARNINGS):
         warn(f"scenario {chunk.scenario}, replicates {chunk.start}–{chunk.stop - 1}: {message}")

@@ -1,12 +1,12 @@
 """What a design asks of its estimators, and the columns in which they answer."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from jaxcopas.likelihood.parameters import Parameters
 
-Columns = dict[str, Any]
+Columns = dict[str, np.ndarray]
 
 TARGETS = ("theta", "tau", "rho", "N")
 STATISTICS = ("covered", "lower", "upper", "root", "wald")
@@ -18,8 +18,22 @@ BOOKKEEPING = (
 NUMBERS = (*Parameters._fields, "loglik", "bias_p_value")
 
 
-class Questions(NamedTuple):
-    """What a design asks of every estimator."""
+class Scoring(NamedTuple):
+    """What a design asks of every estimator. The fields are keys of the design, and are stored.
+
+    Attributes
+    ----------
+    intervals
+        The parameters whose coverage is measured.
+    level
+        The confidence level of those intervals.
+    widths
+        Whether to find the ends of profile intervals, or only to test the true value.
+    wald
+        Whether to store Wald statistics beside the likelihood-ratio ones.
+    calibration
+        "adjusted" or "chi2": the distribution by which a likelihood ratio is judged.
+    """
 
     intervals: tuple[str, ...]
     level: float
@@ -28,7 +42,21 @@ class Questions(NamedTuple):
     calibration: str
 
 
-def from_ends(name: str, lower: Any, upper: Any, truth: float) -> Columns:
+class Estimated(Protocol):
+    """The least that a method's result must have to be scored."""
+
+    @property
+    def theta(self) -> float | np.ndarray: ...
+
+    def confint(self, name: str, level: float, /) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+def rows_where(columns: Columns, which: np.ndarray) -> Columns:
+    return {name: values[which] for name, values in columns.items()}
+
+
+def from_ends(name: str, lower: np.ndarray, upper: np.ndarray, truth: float) -> Columns:
+    """An interval's ends, and whether it covers the truth: NaN if any of the three is missing."""
     covered = np.where(
         np.isnan(lower) | np.isnan(upper) | np.isnan(truth),
         np.nan,
@@ -37,6 +65,9 @@ def from_ends(name: str, lower: Any, upper: Any, truth: float) -> Columns:
     return {f"{name}_lower": lower, f"{name}_upper": upper, f"{name}_covered": covered}
 
 
-def from_wald(name: str, estimate: Any, error: Any, truth: float, cut: Any) -> Columns:
+def from_wald(
+    name: str, estimate: np.ndarray, error: np.ndarray, truth: float, cut: float
+) -> Columns:
+    """The columns of the interval estimate ± cut × error, and the Wald statistic at the truth."""
     ends = from_ends(name, estimate - cut * error, estimate + cut * error, truth)
     return ends | {f"{name}_wald": (estimate - truth) / error}

@@ -5,17 +5,21 @@ import hashlib
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
-from typing import Any
+from types import FunctionType
+from typing import TypeVar
 
 import jax
 import numpy as np
 
 from jaxcopas.data.errors import InputError
 
+Item = TypeVar("Item")
+
 _LONGEST_RANGE = 1_000_000
 
 
-def known_keys(table: Any, allowed: Iterable[str], where: str) -> None:
+def known_keys(table: object, allowed: Iterable[str], where: str) -> None:
+    """Refuse anything but a table of `allowed` keys, suggesting the nearest to a wrong one."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where} must be a table of keys and values, not {table!r}")
     allowed = list(allowed)
@@ -27,34 +31,37 @@ def known_keys(table: Any, allowed: Iterable[str], where: str) -> None:
             raise InputError(f"unknown key {key!r} in {where}; {hint}")
 
 
-def listed(value: Any, name: str) -> list[Any]:
+def listed(value: Item | list[Item] | tuple[Item, ...], name: str) -> list[Item]:
     """One value or several, as a list."""
     if isinstance(value, range) and value[_LONGEST_RANGE:]:
         raise InputError(f"{name} lists more than {_LONGEST_RANGE:,} values")
-    values = list(value) if isinstance(value, list | tuple | range | np.ndarray) else [value]
+    if not isinstance(value, list | tuple | range | np.ndarray):
+        return [value]
+    values: list = list(value)
     if not values:
         raise InputError(f"{name} lists no values")
     return values
 
 
-def number(value: Any, name: str) -> float:
+def number(value: object, name: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float | np.number):
         raise InputError(f"{name} must be a number, not {value!r}")
+    # Adding 0 turns −0.0 into 0.0, so that both name the same scenario.
     return float(value) + 0.0
 
 
-def switch(value: Any, name: str) -> bool:
+def switch(value: object, name: str) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}")
     return value
 
 
-def name_of(function: Callable[..., Any]) -> str:
+def name_of(function: Callable[..., object]) -> str:
     inner = function.func if isinstance(function, partial) else function
     return getattr(inner, "__name__", type(inner).__name__)
 
 
-def _source(function: Any) -> str:
+def _source(function: FunctionType) -> str:
     try:
         return inspect.getsource(function)
     except (OSError, TypeError):
@@ -62,7 +69,7 @@ def _source(function: Any) -> str:
         return repr((code.co_code, code.co_names, _contents(code.co_consts, None, 2)))
 
 
-def _contents(value: Any, module: str | None, depth: int) -> Any:
+def _contents(value: object, module: str | None, depth: int) -> object:
     """The numbers and text in a value, and the source of the functions from `module` in it."""
     if isinstance(value, int | float | str | bytes | None) or not depth:
         return value if depth else None
@@ -79,8 +86,9 @@ def _contents(value: Any, module: str | None, depth: int) -> Any:
     elif inspect.ismodule(value) or inspect.isclass(value):
         return value.__name__
     elif hasattr(value, "__array__"):
-        is_key = str(getattr(value, "dtype", "")).startswith("key<")
-        return np.asarray(jax.random.key_data(value) if is_key else value).tolist()
+        if isinstance(value, jax.Array) and str(value.dtype).startswith("key<"):
+            value = jax.random.key_data(value)
+        return np.asarray(value).tolist()
     elif not isinstance(value, Mapping | list | tuple):
         # An object's own attributes count only if the user wrote its class.
         own = getattr(value, "__dict__", {}) if type(value).__module__ in (module, "types") else {}
@@ -89,7 +97,7 @@ def _contents(value: Any, module: str | None, depth: int) -> Any:
     return [_contents(item, module, depth - 1) for item in items]
 
 
-def fingerprint(function: Callable[..., Any]) -> str:
+def fingerprint(function: Callable[..., object]) -> str:
     """Changes when a user's function or its numbers are edited, as far as its source shows."""
     text = repr(_contents(function, getattr(partial(function).func, "__module__", None), 12))
     return f"{name_of(function)}:{hashlib.sha256(text.encode()).hexdigest()[:12]}"

@@ -14,8 +14,14 @@ class Tally:
     def __init__(self, name: str, truth: float, level: float) -> None:
         self.name, self.truth, self.level = name, truth, level
         self.counts: Counter[str] = Counter()
-        # Powers are taken about the first estimate, so that a large bias cancels no digits.
+        # `powers` sums (estimate − centre)⁰ to ⁴, and `widths` sums width⁰ to ². The centre is the
+        # first estimate and not the truth, so that a large bias cancels no digits of the variance.
         self.centre, self.powers, self.widths = np.nan, np.zeros(5), np.zeros(3)
+
+    @property
+    def estimates(self) -> int:
+        """How many replicates gave a finite estimate."""
+        return int(self.powers[0])
 
     def add(self, rows: Mapping[str, np.ndarray]) -> None:
         self.counts["replicates"] += len(rows["status"])
@@ -35,6 +41,7 @@ class Tally:
 
     def result(self, widths: bool) -> dict[str, float]:
         with np.errstate(invalid="ignore", divide="ignore"):
+            # a to d are the first four moments about the centre, and m2 to m4 those about the mean.
             k, (_, a, b, c, d) = self.powers[0], self.powers / self.powers[0]
             m2, m3 = max(b - a * a, 0 * a), c - 3 * a * b + 2 * a**3
             m4 = d - 4 * a * c + 6 * a * a * b - 3 * a**4
@@ -59,5 +66,5 @@ class Tally:
             if self.counts["tests"]:
                 rate = self.counts["rejected"] / total
                 row |= {"rejection": rate, "rejection_mcse": np.sqrt(rate * (1 - rate) / total)}
-        missing = {"no_estimate": total - int(k), "no_interval": total - intervals}
+        missing = {"no_estimate": total - self.estimates, "no_interval": total - intervals}
         return row | {name: self.counts[name] for name in _COUNTS} | missing

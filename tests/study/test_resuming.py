@@ -131,12 +131,12 @@ def test_a_batched_estimator_may_depend_on_its_batch(tmp_path):
 
 
 def test_a_better_search_is_accepted_and_a_worse_one_refused(tmp_path, monkeypatch):
-    def search(gain, fit=estimators.Selection.__call__):
+    def search(gain, fit=estimators.ModelFit.__call__):
         def changed(*arguments):
             columns = fit(*arguments)
             return columns | {"loglik": columns["loglik"] + gain, "theta": columns["theta"] + 0.1}
 
-        monkeypatch.setattr(estimators.Selection, "__call__", changed)
+        monkeypatch.setattr(estimators.ModelFit, "__call__", changed)
 
     run(tmp_path, "full:true")
     for gain in (-1e-7, 0.5):

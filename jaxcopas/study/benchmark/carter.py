@@ -5,24 +5,29 @@ each θ and τ are simulated once for each seed, and a data set samples the publ
 """
 
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import gammainc, gammaincinv, stdtr, stdtrit
 
 from jaxcopas.study.benchmark.economics import Pair, two_arms
+from jaxcopas.study.scenarios import Scenario
 
 # The shares of honest, moderate and aggressive researchers, and the studies simulated of each.
 PRACTICES = {"none": (1.0, 0.0, 0.0), "medium": (0.3, 0.5, 0.2), "high": (0.1, 0.4, 0.5)}
 _POOL = (200_000, 50_000, 50_000)
 # Chances of publication: positive with p ≥ 0.1, negative with p ≥ 0.01, negative with p < 0.001.
 SELECTION = {"none": (1.0, 1.0, 1.0), "medium": (0.2, 0.05, 0.5), "high": (0.05, 0.0, 0.2)}
+# The inverse gamma distribution of an arm's size, and where it is truncated.
 _SHAPE, _SCALE, _SMALLEST, _LARGEST = 1.15326986, 0.04622745, 5, 1905
+# The correlation of a hacker's two outcomes, and the subjects added to each cell after a failure.
 _CORRELATION, _ADDED = 0.2, 3
 _CRITICAL_T = stdtrit(np.arange(2 * _LARGEST + 100), 0.975)
 
 
 class Reported(NamedTuple):
+    """Each study's Cohen's d, its standard error and its two-sided p-value."""
+
     d: np.ndarray
     se: np.ndarray
     p: np.ndarray
@@ -119,6 +124,7 @@ def _pool(seed: int, theta: float, tau: float, researcher: int) -> Reported:
 
 
 def _eased(p: np.ndarray, low: float, high: float, before: float, after: float) -> np.ndarray:
+    """`before` up to p = low and `after` from p = high, with an exponential fade between."""
     fading = 2 ** (-10 * np.maximum(p - low, 0) / (high - low))
     return after + (before - after) * np.where(p < high, fading, 0)
 
@@ -141,7 +147,7 @@ def _literature(seed: int, theta: float, tau: float, practice: str, selection: s
     return np.stack([d, se, np.cumsum(weight)])
 
 
-def carter(rng: np.random.Generator, scenario: Any, seed: int) -> Pair:
+def carter(rng: np.random.Generator, scenario: Scenario, seed: int) -> Pair:
     d, se, running = _literature(
         seed, scenario.theta, scenario.tau, scenario.practice, scenario.selection
     )

@@ -1,13 +1,17 @@
 """The data of three families from economics. docs/benchmark.md describes each."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
-Pair = tuple[np.ndarray, np.ndarray]
+from jaxcopas.study.scenarios import Scenario
 
+# (y, se), and (y, se, no moderators, cluster).
+Pair = tuple[np.ndarray, np.ndarray]
+Clustered = tuple[np.ndarray, np.ndarray, None, np.ndarray]
+
+# Alinaghi and Reed's studies, and the estimates in each.
 _PANEL = 100, 10
 
 
@@ -35,7 +39,7 @@ def two_arms(rng: np.random.Generator, delta: np.ndarray, n: np.ndarray) -> Pair
     return d, np.sqrt(2 / n + d * d / (4 * n))
 
 
-def stanley(rng: np.random.Generator, scenario: Any) -> Pair:
+def stanley(rng: np.random.Generator, scenario: Scenario) -> Pair:
     """Stanley, Doucouliagos and Ioannidis (2017), standardised mean differences."""
     n = np.resize([32, 64, 125, 250, 500], scenario.k)
     others = 0 if scenario.selection == 0.75 else -np.inf
@@ -55,7 +59,7 @@ def uniform_squares(rng: np.random.Generator, n: np.ndarray) -> np.ndarray:
     return (n - 1) * 100**2 / 12 * rng.normal(1, np.sqrt(2 / (n - 1) - 1.2 / n))
 
 
-def bom(rng: np.random.Generator, scenario: Any) -> Pair:
+def bom(rng: np.random.Generator, scenario: Scenario) -> Pair:
     """Bom and Rachinger (2019): regression slopes with an omitted variable."""
     sizes = np.array([62, 125, 250, 500, 1000])
     n, cut = (np.resize(values, scenario.k) for values in (sizes, stdtrit(sizes - 2, 0.975)))
@@ -70,7 +74,7 @@ def bom(rng: np.random.Generator, scenario: Any) -> Pair:
     return _until(draw, lambda studies, y, se: y / se > least_t[studies], scenario.k)
 
 
-def alinaghi(rng: np.random.Generator, scenario: Any) -> tuple[Any, ...]:
+def alinaghi(rng: np.random.Generator, scenario: Scenario) -> Pair | Clustered:
     """Alinaghi and Reed (2018): 1,000 slopes before selection, in a panel ten to a study."""
     studies = _PANEL[0], 1
     if scenario.setting == "common":

@@ -1,9 +1,9 @@
 """Each family's conditions, and its two halves."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
@@ -18,14 +18,14 @@ _K = (5, 10, 20, 40, 80, 100, 200, 400, 800)
 class Family(NamedTuple):
     """Its conditions are every combination of the `factors`."""
 
-    draw: Any
-    factors: Mapping[str, tuple[Any, ...]]
+    draw: Callable[..., economics.Pair | economics.Clustered]
+    factors: Mapping[str, tuple[float | str, ...]]
     needs_seed: bool = False
 
     def generator(self, seed: int) -> Generator:
         return partial(self.draw, seed=seed) if self.needs_seed else self.draw
 
-    def conditions(self, which: Any) -> list[dict[str, Any]]:
+    def conditions(self, which: str | Mapping[str, object]) -> list[dict[str, float | str]]:
         """All, a half, or those with some levels, as in {"k": [10, 20]}.
 
         The halves alternate like the squares of a chessboard, so each has every level of every

@@ -1,21 +1,27 @@
 """`run_benchmark`: any estimator's averages over a family, beside the published ones."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from jaxcopas.data.checks import one_of, whole_number
 from jaxcopas.study.benchmark.families import FAMILIES, HALVES
+from jaxcopas.study.custom import Returned
 from jaxcopas.study.results import Study
 from jaxcopas.study.running import run_study
+from jaxcopas.study.scoring import rows_where
 from jaxcopas.study.settings import listed
 from jaxcopas.study.summary import Tally
 
-# Its estimate stands in wherever another estimator has none.
+if TYPE_CHECKING:
+    from distributed import Client
+
+# This estimator's θ stands in wherever another estimator has none.
 FALLBACK = "random-effects:dl"
 _PUBLISHED = Path(__file__).parents[1] / "designs" / "published_averages.csv"
 _MEASURES = ("rmse", "coverage", "width")
@@ -29,13 +35,12 @@ def _by_condition(study: Study) -> pd.DataFrame:
         columns = {name: frame[name].to_numpy() for name in frame}
         fallback = columns["theta"][columns["estimator"] == FALLBACK]
         for estimator in study.estimators:
-            own = columns["estimator"] == estimator
-            rows = {name: values[own] for name, values in columns.items()}
+            rows = rows_where(columns, columns["estimator"] == estimator)
             missing = ~np.isfinite(rows["theta"])
             tally = Tally("theta", scenario.theta, study.design["level"])
             tally.add(rows | {"theta": np.where(missing, fallback, rows["theta"])})
             found.append(
-                tally.result(True) | {"estimator": estimator, "no_estimate": missing.sum()}
+                tally.result(widths=True) | {"estimator": estimator, "no_estimate": missing.sum()}
             )
     return pd.DataFrame(found)
 
@@ -65,13 +70,15 @@ def published(family: str) -> pd.DataFrame:
 
 def run_benchmark(
     family: str,
-    estimators: Sequence[Any],
+    estimators: Sequence[str | Callable[..., Returned] | Mapping[str, object]],
     directory: str | os.PathLike[str],
     *,
     replicates: int = 50,
     conditions: str = "all",
     seed: int = 0,
-    **options: Any,
+    client: "Client | str | None" = None,
+    chunk_size: int | None = None,
+    progress: bool = True,
 ) -> pd.DataFrame:
     """Score estimators of θ on the field's benchmark, or resume doing so; see docs/benchmark.md.
 
@@ -81,33 +88,52 @@ def run_benchmark(
         "stanley", "bom", "alinaghi" or "carter"; or "all", each in its own subdirectory.
     estimators
         As in a design: names, or your own functions.
+    directory
+        Where the results go.
     replicates
         For each condition. A later call may ask for more.
     conditions
         "all", or one of the fixed halves, "tuning" and "held-out".
-    options
-        `client`, `chunk_size` and `progress`, as for `run_study`.
+    seed
+        Decides the simulated data.
+    client, chunk_size, progress
+        As for `run_study`.
 
     Returns
     -------
     pandas.DataFrame
         A row for each estimator and each published method, by family and then RMSE.
+        `source` tells this run's rows from the published. `rmse`, `coverage` and `width` are
+        averages over the conditions; this run's rows add Monte Carlo errors and counts of failures.
+
+    Examples
+    --------
+    >>> quick = {"replicates": 2, "conditions": "tuning", "progress": False}
+    >>> table = jc.run_benchmark("alinaghi", ["random-effects"], "scores", **quick)
+    >>> ours = table.set_index("estimator").loc["random-effects"]
+    >>> print(f"{ours.source}: RMSE {ours.rmse:.1f}")
+    this run, tuning half: RMSE 0.3
     """
     one_of(family, "family", (*FAMILIES, "all"))
     one_of(conditions, "conditions", HALVES)
     entries = listed(estimators, "estimators")
+    if FALLBACK not in entries:
+        entries.append(FALLBACK)
     design = {
         "seed": seed,
         "replicates": whole_number(replicates, "replicates", 2),
         "scenarios": conditions,
-        "estimators": entries + [FALLBACK] * (FALLBACK not in entries),
+        "estimators": entries,
         "intervals": ["theta"],
     }
+    run = partial(run_study, client=client, chunk_size=chunk_size, progress=progress)
     tables = []
     for name in FAMILIES if family == "all" else [family]:
         folder = Path(directory, name) if family == "all" else directory
-        ours = averages(run_study(design | {"generator": name}, folder, **options))
-        ours.insert(1, "source", "this run" + f", {conditions} half" * (conditions != "all"))
+        ours = averages(run(design | {"generator": name}, folder))
+        ours.insert(
+            1, "source", "this run" if conditions == "all" else f"this run, {conditions} half"
+        )
         table = pd.concat([ours, published(name).assign(source="published")])
         table.insert(0, "family", name)
         tables.append(table.sort_values("rmse", kind="stable"))

@@ -4,7 +4,6 @@ import gc
 import logging
 import warnings
 from functools import partial
-from typing import Any
 
 import click
 
@@ -24,12 +23,14 @@ class _FirstNotice(logging.Handler):
 
 
 class Commands(click.Group):
-    def invoke(self, ctx: click.Context) -> Any:
+    """Runs each command with its warnings and refusals as plain messages, not tracebacks."""
+
+    def invoke(self, ctx: click.Context) -> object:
         log, notice = logging.getLogger("jaxcopas"), _FirstNotice()
         log.setLevel(logging.INFO)
         log.addHandler(notice)
         ctx.call_on_close(lambda: log.removeHandler(notice))
-        # Importing and tracing make millions of objects, which are slow to search for garbage.
+        # Collect garbage less often: importing and tracing make millions of objects to search.
         ctx.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
         gc.set_threshold(100_000)
         with warnings.catch_warnings():

@@ -68,7 +68,7 @@ def read_with_flags(file: str, options: dict[str, Any], fewest: int = FEWEST_STU
 @click.command()
 @click.argument("file")
 @reading_flags
-def read(file: str, **options: Any) -> None:
+def read(file: str, **options: object) -> None:
     """Print the studies in FILE as they are understood, as CSV."""
     studies = read_with_flags(file, options, fewest=1)
     text = io.StringIO()

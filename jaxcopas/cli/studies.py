@@ -3,9 +3,10 @@
 import io
 import os
 import sys
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import click
 
@@ -13,6 +14,18 @@ from jaxcopas.cli.flags import together
 from jaxcopas.cli.messages import say
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.files import write_atomically
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+class _RunOptions(TypedDict):
+    """The flags that are passed on to `run_study`."""
+
+    client: str | None
+    chunk_size: int | None
+    progress: bool
+
 
 _run_flags = together(
     click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask scheduler."),
@@ -28,7 +41,15 @@ _run_flags = together(
 )
 
 
-def _run(design: Any, directory: str, qq: bool, **options: Any) -> Any:
+def _print(table: "DataFrame", style: str) -> None:
+    from jaxcopas.report.tables import format_table
+
+    click.echo(format_table(table, style), nl=False)
+
+
+def _run(
+    design: Mapping[str, object] | str, directory: str, qq: bool, options: _RunOptions
+) -> "DataFrame":
     """Run a design, write its tables beside the results, and return its summary."""
     from jaxcopas.report.tables import format_table
     from jaxcopas.study.running import run_study
@@ -40,12 +61,13 @@ def _run(design: Any, directory: str, qq: bool, **options: Any) -> Any:
         write_atomically(
             study.directory / f"summary.{suffix}", format_table(summary, style).encode()
         )
-    for scenario in range(len(study.scenarios) * qq):
+    if qq:
         from jaxcopas.report.qq import qq as plot
 
-        image = io.BytesIO()
-        plot(study, scenario).savefig(image, format="png", dpi=150)
-        write_atomically(study.directory / f"qq-{scenario}.png", image.getvalue())
+        for scenario in range(len(study.scenarios)):
+            image = io.BytesIO()
+            plot(study, scenario).savefig(image, format="png", dpi=150)
+            write_atomically(study.directory / f"qq-{scenario}.png", image.getvalue())
     return summary
 
 
@@ -57,14 +79,14 @@ _qq_flag = click.option("--qq", is_flag=True, help="Also draw each scenario's QQ
 @click.option("-o", "--output", required=True, metavar="DIR", help="Where the results go.")
 @_qq_flag
 @_run_flags
-def simulate(design: str, output: str, style: str, **options: Any) -> None:
+def simulate(
+    design: str, output: str, qq: bool, style: str, **options: Unpack[_RunOptions]
+) -> None:
     """Run the simulation study in DESIGN, a TOML file, or resume it."""
-    from jaxcopas.report.tables import format_table
-
-    click.echo(format_table(_run(design, output, **options), style), nl=False)
+    _print(_run(design, output, qq, options), style)
 
 
-def _estimator(text: str) -> Any:
+def _estimator(text: str) -> str | Mapping[str, object]:
     """A built-in estimator's name, or a user's module:function, sought here first."""
     from jaxcopas.inference.options import METHODS
     from jaxcopas.study.comparators import OFFERS
@@ -101,16 +123,32 @@ def _estimator(text: str) -> Any:
 @click.option("--seed", default=0, type=click.IntRange(0))
 @_run_flags
 def benchmark(
-    family: str, estimator: tuple[str, ...], output: str, style: str, **options: Any
+    family: str,
+    estimator: tuple[str, ...],
+    output: str,
+    replicates: int,
+    conditions: str,
+    seed: int,
+    style: str,
+    **options: Unpack[_RunOptions],
 ) -> None:
     """Score estimators on FAMILY (stanley, bom, alinaghi, carter or all) beside published ones."""
     from jaxcopas.report.tables import format_table
     from jaxcopas.study.benchmark.scores import run_benchmark
 
-    table = run_benchmark(family, list(map(_estimator, estimator)), output, **options)
+    estimators = list(map(_estimator, estimator))
+    table = run_benchmark(
+        family,
+        estimators,
+        output,
+        replicates=replicates,
+        conditions=conditions,
+        seed=seed,
+        **options,
+    )
     write_atomically(Path(output, "benchmark.csv"), format_table(table, "csv").encode())
     say("Published rows: Bartoš, Pawel and Siepe (arXiv:2510.19489), over all conditions.")
-    click.echo(format_table(table, style), nl=False)
+    _print(table, style)
 
 
 @click.command("paper-tables", context_settings={"show_default": True})
@@ -129,16 +167,17 @@ def paper_tables(
     replicates: int,
     estimator: tuple[str, ...],
     calibration: str | None,
+    qq: bool,
     style: str,
-    **options: Any,
+    **options: Unpack[_RunOptions],
 ) -> None:
     """Simulate the paper's Tables 1 and 2, and print ours beside the paper's, times 100."""
-    from jaxcopas.report.tables import format_table
     from jaxcopas.study.design import read_toml
     from jaxcopas.study.paper import DESIGN, beside_the_paper
 
     design = read_toml(DESIGN) | {"replicates": replicates}
-    design |= {"calibration": calibration} if calibration else {}
+    if calibration:
+        design["calibration"] = calibration
     design["estimators"] = estimator or design["estimators"]
-    table = beside_the_paper(_run(design, output, **options))
-    click.echo(format_table(table.sort_values("estimator", kind="stable"), style), nl=False)
+    table = beside_the_paper(_run(design, output, qq, options))
+    _print(table.sort_values("estimator", kind="stable"), style)

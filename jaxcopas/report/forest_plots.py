@@ -1,7 +1,5 @@
 """Forest plots as figures: of the studies, and of the methods."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -24,8 +22,9 @@ from jaxcopas.results.fit import Fit
 from jaxcopas.results.text import Summary, heterogeneity
 
 _COLOURS = {"uncorrected": UNCORRECTED, "prediction": UNCORRECTED, "corrected": CORRECTED}
-# In inches, but for the type, which is in points.
-_TYPE, _LINE, _GAP, _PLOT = 8, 0.19, 0.16, 2.5
+_FONT_SIZE = 8
+# In inches: the height of a row, the gap between columns, and the width of the intervals' panel.
+_LINE, _GAP, _PLOT = 0.19, 0.16, 2.5
 
 
 def _draw(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, float]) -> None:
@@ -48,10 +47,14 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
     is_study = np.array([row.kind == "study" for row in forest.rows])
     crowded = is_study.sum() > MOST_LABELS
     heights = np.where(is_study & crowded, 8 / max(is_study.sum(), 1), _LINE)
-    places = np.cumsum(heights) - heights / 2 + 0.5 * _LINE * (~is_study & is_study.any())
+    places = np.cumsum(heights) - heights / 2
+    if is_study.any():
+        places[~is_study] += 0.5 * _LINE
     depth, top, bottom = places[-1] + 0.7 * _LINE, 0.45, 0.55 + 0.16 * len(notes)
-    figure, axes = new_figure(_PLOT, top + depth + bottom)
+    height = top + depth + bottom
+    figure, (axes,) = new_figure(_PLOT, height)
     figure.set_layout_engine("none")
+    # Each line of text: its place, its cells and whether it is bold. The headings lie above 0.
     lines = [(-0.06, forest.headings, True)]
     for row, y in zip(forest.rows, places, strict=True):
         _draw(axes, row, y, heights[0], forest.limits)
@@ -62,7 +65,6 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
 
     fonts = families(literal(texts[0]) for _, texts, _ in lines)
     across = blended_transform_factory(figure.dpi_scale_trans, axes.transData)
-    style: Any = {"fontsize": _TYPE, "transform": across}
     left = start = _GAP / 2
     for column in range(len(forest.headings)):
         if column == len(forest.headings) - 2:
@@ -76,16 +78,17 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
                 family=None if bold else fonts,
                 ha="right" if column else "left",
                 va="bottom" if y < 0 else "center",
-                **style,
+                fontsize=_FONT_SIZE,
+                transform=across,
             )
             for y, texts, bold in lines
         ]
         width = max(text.get_window_extent().width for text in drawn) / figure.dpi
-        for text in drawn if column else ():
-            text.set_x(left + width)
+        if column > 0:
+            for text in drawn:
+                text.set_x(left + width)
         left += width + _GAP
 
-    height = top + depth + bottom
     figure.set_size_inches(left - _GAP / 2, height)
     width = figure.get_figwidth()
     axes.set_position((start / width, bottom / height, _PLOT / width, depth / height))
@@ -93,11 +96,11 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
     axes.spines["left"].set_visible(False)
     axes.axvline(0, color="0.5", linewidth=0.8, zorder=0)
     effect_axis(axes.xaxis, forest.scale)
-    axes.set_xlabel(axis_title(forest.scale), fontsize=_TYPE)
-    axes.tick_params(labelsize=_TYPE)
+    axes.set_xlabel(axis_title(forest.scale), fontsize=_FONT_SIZE)
+    axes.tick_params(labelsize=_FONT_SIZE)
     axes.plot([0, 1], [-0.02] * 2, "k", linewidth=0.8, clip_on=False,
               transform=blended_transform_factory(figure.transFigure, axes.transData))  # fmt: skip
-    figure.text(_GAP / 2 / width, 0.06 / height, "\n".join(notes), fontsize=_TYPE, va="bottom")
+    figure.text(_GAP / 2 / width, 0.06 / height, "\n".join(notes), fontsize=_FONT_SIZE, va="bottom")
     return figure
 
 
@@ -106,7 +109,25 @@ def _summary(result: Fit | Summary, level: float) -> Summary:
 
 
 def forest(fit: Fit | Summary, level: float = 0.95) -> Figure:
-    """Each study's data, interval and weight, above the pooled effects and prediction interval."""
+    """Each study's data, interval and weight, above the pooled effects and prediction interval.
+
+    Parameters
+    ----------
+    fit
+        A fit, or its summary.
+    level
+        The confidence level. A summary keeps its own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Sized to hold its rows and columns.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> jc.plots.forest(fit).savefig("forest.png")
+    """
     summary = _summary(fit, level)
     table = content.of_studies(summary)
     notes = [f"Heterogeneity: {heterogeneity(summary, '²')}.", *content.footnotes(summary, table)]
@@ -114,7 +135,25 @@ def forest(fit: Fit | Summary, level: float = 0.95) -> Figure:
 
 
 def methods(fit: Fit | Summary, level: float = 0.95) -> Figure:
-    """The effect and its interval by each method of a fit's summary."""
+    """The effect and its interval by each method of a fit's summary.
+
+    Parameters
+    ----------
+    fit
+        A fit, or its summary.
+    level
+        The confidence level. A summary keeps its own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A forest plot with a row for each method.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> jc.plots.methods(fit).savefig("methods.png")
+    """
     summary = _summary(fit, level)
     table = content.of_methods(summary)
     return draw(table, content.footnotes(summary, table))

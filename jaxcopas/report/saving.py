@@ -4,7 +4,6 @@ import csv
 import io
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import matplotlib
 import numpy as np
@@ -19,21 +18,26 @@ from jaxcopas.report.forest import pooling_weights, prediction
 from jaxcopas.results.comparison import uncorrected_estimate
 
 FIGURE_FORMATS: tuple[str, ...] = ("svg", "pdf", "png")
-_METADATA: dict[str, Any] = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
-Table = Iterable[Sequence[Any]]
+_METADATA = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+CsvRows = Iterable[Sequence[str | float]]
 
 
 def image(figure: Figure, kind: str, outlines: bool = True) -> bytes:
     """The same bytes every time. Without `outlines`, an SVG leaves its text to the viewer."""
     contents = io.BytesIO()
     # Journals refuse matplotlib's default Type 3 fonts.
-    settings: Any = {"svg.hashsalt": "jaxcopas", "pdf.fonttype": 42}
-    with matplotlib.rc_context(settings | {"svg.fonttype": "path" if outlines else "none"}):
+    with matplotlib.rc_context(
+        {
+            "pdf.fonttype": 42,
+            "svg.hashsalt": "jaxcopas",
+            "svg.fonttype": "path" if outlines else "none",
+        }
+    ):
         figure.savefig(contents, format=kind, dpi=300, metadata=_METADATA.get(kind))
     return contents.getvalue()
 
 
-def _methods(analysis: Analysis) -> Table:
+def _methods(analysis: Analysis) -> CsvRows:
     summary = analysis.summary
     natural, studies = summary.scale.natural, summary.fit.studies
     usual = (
@@ -47,7 +51,7 @@ def _methods(analysis: Analysis) -> Table:
     yield "Prediction interval, uncorrected", np.nan, *natural(prediction(summary)), np.nan
 
 
-def _studies(analysis: Analysis) -> Table:
+def _studies(analysis: Analysis) -> CsvRows:
     summary = analysis.summary
     studies, natural = summary.fit.studies, summary.scale.natural
     margin = normal_quantile(summary.level) * studies.se
@@ -59,21 +63,21 @@ def _studies(analysis: Analysis) -> Table:
     return [list(columns), *zip(*columns.values(), strict=True)]
 
 
-def _parameters(analysis: Analysis) -> Table:
+def _parameters(analysis: Analysis) -> CsvRows:
     summary = analysis.summary
     yield "parameter", "estimate", "lower", "upper", "p_value"
     for name, ends in summary.shown_intervals.items():
         yield name, summary.fit.parameters[name], *ends, summary.slope_p_values.get(name, np.nan)
 
 
-def _sensitivity(analysis: Analysis) -> Table:
+def _sensitivity(analysis: Analysis) -> CsvRows:
     found = analysis.by_region
     effects = map(found.scale.natural, (found.theta, found.lower, found.upper))
     yield "min_probability", "estimate", "lower", "upper", "converged"
     yield from zip(found.probability, *effects, found.converged, strict=True)
 
 
-def _copas_shi(analysis: Analysis) -> Table:
+def _copas_shi(analysis: Analysis) -> CsvRows:
     if not isinstance(analysis.copas_shi, str):
         path, natural = analysis.copas_shi.path, analysis.summary.scale.natural
         effects = map(natural, (path.theta, path.lower, path.upper))
@@ -83,8 +87,11 @@ def _copas_shi(analysis: Analysis) -> Table:
         )
 
 
-def _cell(value: Any) -> Any:
-    return spreadsheet_safe(value) if isinstance(value, str) else "" if value != value else value
+def _cell(value: str | float) -> str | float:
+    if isinstance(value, str):
+        return spreadsheet_safe(value)
+    is_nan = value != value
+    return "" if is_nan else value
 
 
 def save(

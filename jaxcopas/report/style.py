@@ -1,8 +1,9 @@
 """What the plots share."""
 
 import io
-from typing import Any
+from collections.abc import Sequence
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -50,43 +51,62 @@ def literal(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def new_figure(width: float, height: float, columns: int = 1, **grid: Any) -> tuple[Figure, Any]:
-    """A figure outside pyplot, so that nothing global is touched, and its axes."""
+def symbol(name: str) -> str:
+    """A parameter's symbol. A slope, or a parameter such as `weight2`, goes by its name."""
+    return literal(SYMBOLS.get(name, name))
+
+
+def new_figure(
+    width: float, height: float, columns: int = 1, *, sharey: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """A figure outside pyplot, so that nothing global is touched, and its row of axes."""
     figure = _Figure(figsize=(width, height), layout="constrained")
-    axes = figure.subplots(ncols=columns, **grid)
+    figure.subplots(ncols=columns, sharey=sharey)
     for each in figure.axes:
         each.spines[["top", "right"]].set_visible(False)
-    return figure, axes
+    return figure, figure.axes
 
 
 def one_panel(width: float, height: float, ax: Axes | None) -> tuple[Figure, Axes]:
     """The caller's axes and their whole figure, or new ones."""
     if ax is None:
-        return new_figure(width, height)
+        figure, (axes,) = new_figure(width, height)
+        return figure, axes
     if not isinstance(ax, Axes):
         raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}")
     return ax.figure.figure, ax
 
 
 def panels(
-    width: float, height: float, count: int, ax: Axes | None, **grid: Any
+    width: float, height: float, count: int, ax: Axes | None, *, sharey: bool = False
 ) -> tuple[Figure, list[Axes]]:
     """A row of panels, which can be the caller's axes only if there is one."""
     if ax is None:
-        figure, _ = new_figure(width, height, count, **grid)
-        return figure, figure.axes
+        return new_figure(width, height, count, sharey=sharey)
     if count != 1:
         raise InputError(f"ax holds one panel, but this plot has {count}, one a parameter")
     return one_panel(width, height, ax)[0], [ax]
 
 
-def legend(axes: Axes, *entries: Any, columns: int) -> None:
+def legend(
+    axes: Axes,
+    handles: Sequence[Artist] | None = None,
+    labels: Sequence[str] | None = None,
+    *,
+    columns: int,
+) -> None:
     """Below a figure of our own; within the panel if the figure is the caller's."""
     if isinstance(axes.figure, _Figure) and len(axes.figure.axes) == 1:
-        place: Any = "outside lower center"
-        axes.figure.legend(*entries, loc=place, ncols=columns, frameon=False, fontsize=9)
+        axes.figure.legend(
+            handles=handles,
+            labels=labels,
+            loc="outside lower center",
+            ncols=columns,
+            frameon=False,
+            fontsize=9,
+        )
     else:
-        axes.legend(*entries, fontsize=8)
+        axes.legend(handles=handles, labels=labels, fontsize=8)
 
 
 def effect_axis(axis: Axis, scale: Scale, label: str | None = None) -> None:
@@ -105,7 +125,7 @@ def shortened(label: str) -> str:
     return label if len(label) <= 40 else label[:39] + "…"
 
 
-def study_axis(axes: Any, studies: Studies) -> None:
+def study_axis(axes: Axes, studies: Studies) -> None:
     """Studies from the top down, by name unless there are too many."""
     if len(studies) <= MOST_LABELS:
         names = [literal(shortened(label)) for label in studies.labels]

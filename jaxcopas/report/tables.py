@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import printable
@@ -12,10 +12,14 @@ from jaxcopas.data.labels import spreadsheet_safe
 from jaxcopas.display.layout import table
 from jaxcopas.display.panels import Column, Panel, Settings, folded
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 FORMATS = ("text", "markdown", "latex", "csv")
-# In characters and rows. Those of a page are for the article class, at footnote size.
+# The width of a terminal in characters, and the width and rows of a page of LaTeX's article class
+# at footnote size.
 _TERMINAL, _PAGE_WIDTH, _PAGE_ROWS = 100, 88, 44
-# A table this small fits at any size of type.
+# A table of at most this width and these rows fits a page without a smaller size of type.
 _NARROW, _SHORT = 66, 40
 _KEYS = ("estimator", "parameter")
 _HEADINGS = {"sd": "SD", "rmse": "RMSE", "coverage": "coverage %", "rejection": "rejection %"}
@@ -38,7 +42,7 @@ def _with_error(value: float, error: float) -> str:
     return f"{value:z.{decimals}f} ({error:.{decimals}f})"
 
 
-def _column(frame: Any, name: str) -> list[str]:
+def _column(frame: "DataFrame", name: str) -> list[str]:
     values = frame[name]
     if f"{name}_mcse" in frame:
         scale = 100 if name in ("coverage", "rejection") else 1
@@ -48,16 +52,12 @@ def _column(frame: Any, name: str) -> list[str]:
     return list(map(_plain, values))
 
 
-def _plain(value: Any) -> str:
+def _plain(value: object) -> str:
     if not isinstance(value, float):
         return printable(str(value))
-    return (
-        "-"
-        if math.isnan(value)
-        else f"{value:.0f}"
-        if 1e5 < value < 1e15 and value.is_integer()
-        else f"{value:g}"
-    )
+    if math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 1e5 < value < 1e15 and value.is_integer() else f"{value:g}"
 
 
 def _latex(cell: str) -> str:
@@ -68,7 +68,8 @@ def _latex(cell: str) -> str:
 def _keys(names: list[str]) -> range:
     """The places of the columns that name a row within its scenario."""
     last = max((at for at, name in enumerate(names) if name in _KEYS), default=0)
-    return range(last - (last > 0 and names[last - 1] in _KEYS), last + 1)
+    first = last - 1 if last > 0 and names[last - 1] in _KEYS else last
+    return range(first, last + 1)
 
 
 def _said(settings: Settings, width: int, write: Callable[[str], str] = str) -> list[str]:
@@ -87,14 +88,15 @@ def _as_text(common: Settings, panels: list[Panel]) -> str:
         head, *body = table([headings, *(row for _, rows in groups for row in rows)]).split("\n")
         lines, aligned = [head], iter(body)
         for settings, rows in groups:
-            lines += [""] * bool(settings) + _said(settings, _TERMINAL)
+            if settings:
+                lines += ["", *_said(settings, _TERMINAL)]
             lines += islice(aligned, len(rows))
         parts.append("\n".join(lines))
     return "\n\n".join(parts) + "\n"
 
 
 def _tabulars(panel: Panel, common: Settings) -> Iterator[str]:
-    """One for each page, with no need of a package."""
+    """A `tabular` for each page, so that a long table needs no LaTeX package."""
     count = len(panel.headings)
 
     def across(settings: Settings) -> list[str]:
@@ -108,9 +110,12 @@ def _tabulars(panel: Panel, common: Settings) -> Iterator[str]:
     for settings, rows in panel.groups:
         for first in range(0, len(rows), _PAGE_ROWS):
             block = [*across(settings), *map(cells, rows[first : first + _PAGE_ROWS])]
-            if pages[-1] and len(pages[-1]) + len(block) > _PAGE_ROWS:
-                pages.append([])
-            pages[-1] += [r"\hline"] * bool(pages[-1]) + block
+            if not pages[-1]:
+                pages[-1] = block
+            elif len(pages[-1]) + len(block) > _PAGE_ROWS:
+                pages.append(block)
+            else:
+                pages[-1] += [r"\hline", *block]
     for body in pages:
         head = [rf"\begin{{tabular}}{{{'r' * count}}}", r"\hline", cells(panel.headings), r"\hline"]
         yield "\n".join([*head, *body, r"\hline", *across(common), r"\end{tabular}"])
@@ -122,11 +127,33 @@ def _as_latex(common: Settings, panels: list[Panel]) -> str:
     return f"{{\\footnotesize\\setlength{{\\tabcolsep}}{{3pt}}\\noindent\n{body}\\par}}\n"
 
 
-def format_table(summary: Any, style: str = "markdown") -> str:
-    """A summary, or any choice of its rows and columns, as "text", "markdown", "latex" or "csv".
+def format_table(summary: "DataFrame", style: str = "markdown") -> str:
+    """A simulation study's summary as a table to print or paste.
 
-    Monte Carlo errors go in brackets. CSV keeps them in their own columns, at full precision.
-    Text is folded to 100 columns and LaTeX to a page: settings then head groups of rows.
+    Parameters
+    ----------
+    summary
+        From `Study.summary` or `run_benchmark`, or any choice of its rows and columns.
+    style
+        "text", "markdown", "latex" or "csv". Text is folded to 100 columns and LaTeX to a page:
+        the scenarios' settings then head groups of rows.
+
+    Returns
+    -------
+    str
+        The table, with Monte Carlo errors in brackets. CSV keeps them in their own columns, at
+        full precision.
+
+    Examples
+    --------
+    >>> scenario = {"curve": [-1, 0.6], "rho": 0.8, "tau": 0.5, "theta": 0.4, "N0": 30}
+    >>> design = {"replicates": 20, "estimators": ["random-effects"], "scenarios": scenario}
+    >>> summary = jc.run_study(design, "tabled", progress=False).summary()
+    >>> print(jc.format_table(summary[["parameter", "bias", "bias_mcse"]]), end="")
+    | parameter | bias |
+    | --: | --: |
+    | theta | 0.122 (0.032) |
+    | tau | 0.005 (0.030) |
     """
     one_of(style, "style", FORMATS)
     if style == "csv":
@@ -136,14 +163,13 @@ def format_table(summary: Any, style: str = "markdown") -> str:
     headings = [_HEADINGS.get(name, name.replace("_", " ")) for name in names]
     if "coverage" in names and not {"coverage_mcse", "paper_coverage"} & set(summary.columns):
         headings[names.index("coverage")] = "coverage"
-    columns = [
-        Column(*each) for each in zip(headings, (_column(summary, n) for n in names), strict=True)
-    ]
+    columns = [Column(h, _column(summary, n)) for h, n in zip(headings, names, strict=True)]
     if style == "markdown":
         rows = [headings, ["--:"] * len(names), *zip(*(c.cells for c in columns), strict=True)]
         return "".join(f"| {' | '.join(c.replace('|', '&#124;') for c in r)} |\n" for r in rows)
     counts = [h for h, n in zip(headings, names, strict=True) if summary[n].dtype.kind in "iu"]
     if style == "latex" and sum(c.width for c in columns) <= _NARROW and len(summary) <= _SHORT:
-        return next(_tabulars(folded(columns, range(0), (), _NARROW)[1][0], [])) + "\n"
+        _, (whole,) = folded(columns, keys=range(0), counts=(), width=_NARROW)
+        return next(_tabulars(whole, common=[])) + "\n"
     width, write = (_TERMINAL, _as_text) if style == "text" else (_PAGE_WIDTH, _as_latex)
     return write(*folded(columns, _keys(names), counts, width))

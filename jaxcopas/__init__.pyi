@@ -1,5 +1,6 @@
 # The public names. Type checkers read this list, and so does __init__.py: to export a name, add
 # one line here.
+from . import effects as effects
 from . import models as models
 from . import plots as plots
 from .analysis.fitting import fit as fit
@@ -19,7 +20,6 @@ from .inference.answers import Profile as Profile
 from .inference.information import Information as Information
 from .inference.pooling import Coefficient as Coefficient
 from .inference.pooling import RandomEffects as RandomEffects
-from .likelihood.loglik import loglik as loglik
 from .likelihood.normal import log_ndtr as log_ndtr
 from .likelihood.parameters import Gamma as Gamma
 from .likelihood.parameters import Parameters as Parameters
@@ -38,6 +38,7 @@ from .methods.copas_shi.curves import copas_shi_at as copas_shi_at
 from .methods.expected import ExpectedInformation as ExpectedInformation
 from .methods.expected import expected_information as expected_information
 from .methods.likelihoods import conditional_loglik as conditional_loglik
+from .methods.likelihoods import loglik as loglik
 from .methods.likelihoods import profile_loglik as profile_loglik
 from .methods.pet_peese import PetPeese as PetPeese
 from .methods.pet_peese import pet_peese as pet_peese

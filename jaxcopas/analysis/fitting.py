@@ -1,10 +1,10 @@
 """`fit` and `fit_batch`: checked input, float64, and a result that can be questioned."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import (
@@ -16,52 +16,82 @@ from jaxcopas.data.errors import (
     warn,
 )
 from jaxcopas.data.studies import Studies
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.options import CALIBRATIONS, Options, checked_options, checked_region
-from jaxcopas.methods.arguments import data_sets, refuse_tracers
-from jaxcopas.models import Model
+from jaxcopas.inference.options import (
+    CALIBRATIONS,
+    Curve,
+    Options,
+    ValuesByName,
+    checked_options,
+    checked_region,
+    region_for,
+)
+from jaxcopas.methods.arguments import AnyDataSets, Columns, OneDataSet, data_sets, refuse_tracers
+from jaxcopas.models.base import Model
+from jaxcopas.models.copas.model import Copas
 from jaxcopas.results.fit import BatchFit, Fit
-from jaxcopas.search.problem import Region
+from jaxcopas.search.penalty import PenaltyFunction
+from jaxcopas.solve.types import Solver
 
-_DEFAULT = Region()
 
+def inherited_options(
+    source: OneDataSet,
+    studies: Studies,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    calibration: str | None = None,
+    **limits: float | None,
+) -> Options:
+    """The options for an analysis of selection: those of `source` if it is a fit, or the defaults.
 
-def inherited_options(source: Any, **given: Any) -> Options:
-    """The options of `source` if it is a fit, else the defaults, for one data set.
-
-    `given` holds bounds of the region or a calibration, which win unless they are None.
+    What is given wins.
     """
+    slopes = () if studies.moderators is None else studies.moderators.names
+    options = checked_options(1, slopes)
     if isinstance(source, Fit):
-        options = source._fitted.engine.options.for_refit(source._fitted.rows)
-    else:
-        moderators = getattr(source, "moderators", None) if isinstance(source, Studies) else None
-        slopes = () if moderators is None else moderators.names
-        options = checked_options(1, "full", None, _DEFAULT, slopes=slopes)
-    given = {name: value for name, value in given.items() if value is not None}
-    calibration = given.pop("calibration", options.calibration)
+        options = source._fitted.options.for_refit(source._fitted.rows)
+    model = joined(
+        options.model if model is None else options.model.with_selection(joined(model, None)),
+        effects,
+    )
+    if not model.selects:
+        warn("this model has no selection to analyse, so the Copas model's is added to it")
+        model = model.with_selection(Copas())
+    if model != options.model:
+        method = "full" if options.method == "em" else options.method
+        options = checked_options(
+            1, slopes, model=model, method=method, calibration=options.calibration
+        )
+    kept = {name: getattr(options.region, name) for name in model.region}
+    given = {name: value for name, value in limits.items() if value is not None}
+    calibration = options.calibration if calibration is None else calibration
     one_of(calibration, "calibration", CALIBRATIONS)
-    region = checked_region(options.region._replace(**given), 1)
+    region = checked_region(region_for(model, kept | given), 1)
     return replace(options, region=region, calibration=calibration)
 
 
 def fit(
-    y: Any,
-    se: Any = None,
-    mask: Any = None,
+    y: OneDataSet,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
-    moderators: Any = None,
-    cluster: Any = None,
+    effects: Effects | None = None,
+    moderators: "Columns | None" = None,
+    cluster: "Columns | None" = None,
     method: str = "full",
-    selection: Any = None,
+    selection: Curve | str | None = None,
+    hold: ValuesByName | None = None,
     min_probability: float | None = None,
     max_slope: float | None = None,
     max_rho: float | None = None,
-    start: Any = None,
-    solver: Any = "newton",
-    penalty: Callable[[Any], Any] | None = None,
+    start: Iterable[ArrayLike] | None = None,
+    solver: Solver = "newton",
+    penalty: PenaltyFunction | None = None,
     calibration: str = "adjusted",
-    labels: Sequence[Any] | None = None,
+    labels: Sequence[object] | None = None,
 ) -> Fit:
     """Fit a selection model to one meta-analysis.
 
@@ -73,6 +103,8 @@ def fit(
         `load_example` or another fit.
     model
         One of `jaxcopas.models`; by default ``Copas()``.
+    effects
+        How true effects vary: one of `jaxcopas.effects`, by default ``Normal()``.
     moderators
         An array (n, p), a dict of columns or a data frame. θ becomes θ + xᵀβ.
     cluster
@@ -82,6 +114,8 @@ def fit(
     selection
         (gamma1, gamma2) to hold the selection curve, or "em" or "conditional" to hold it at that
         method's estimate. By default it is estimated with the rest.
+    hold
+        Values at which to hold any of the parameters, such as ``{"weight2": 0.3}``.
     min_probability, max_slope, max_rho
         The region searched. For the Copas model, the least precise study had at least
         `min_probability` (0.1) of being published, 0 ≤ gamma2 ≤ `max_slope` (10) · median se,
@@ -96,26 +130,44 @@ def fit(
         What intervals and tests use with the curve free: "adjusted", or the paper's "chi2".
     labels
         Names for the studies, used in messages and reports.
+
+    Returns
+    -------
+    Fit
+        The estimates, with methods for intervals and tests. Printing it gives a summary.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> round(fit.theta, 2), fit.converged
+    (-0.0, True)
     """
-    region = Region(min_probability, max_slope, max_rho)
-    refuse_tracers("fit", y, se, mask, selection, region, start)
+    limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
+    refuse_tracers("fit", y, se, mask, selection, limits, start, hold)
     data, studies = data_sets(y, se, mask, moderators, cluster, labels, expect="one")
     assert studies is not None
     options = checked_options(
         1,
-        method,
-        selection,
-        region,
-        start,
-        solver,
-        penalty,
-        calibration,
-        model,
         data.moderator_names,
+        model=model,
+        effects=effects,
+        method=method,
+        selection=selection,
+        hold=hold,
+        start=start,
+        solver=solver,
+        penalty=penalty,
+        calibration=calibration,
+        **limits,
     )
-    result = Fit(fit_all(data, options), studies)
-    if result.status == Status.UNUSABLE_CURVE and options.curve is not None:
-        least = int(np.argmin(options.curve[0, 1] / studies.se))
+    return checked_fit(Fit(fit_all(data, options), studies))
+
+
+def checked_fit(result: Fit) -> Fit:
+    """Refuse a fit that has no estimates, and warn of what casts doubt on it."""
+    options, studies = result._fitted.options, result.studies
+    if result.status == Status.UNUSABLE_CURVE and options.fixed_curve:
+        least = int(np.argmin(options.hold["gamma2"] / studies.se))
         raise InputError(
             f"the selection curve gives {studies.name(least)} a chance of publication below "
             f"{LEAST_PROBABILITY:g}, yet it was published"
@@ -132,42 +184,64 @@ def fit(
 
 
 def fit_batch(
-    y: Any,
-    se: Any = None,
-    mask: Any = None,
+    y: AnyDataSets,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
-    moderators: Any = None,
-    cluster: Any = None,
+    effects: Effects | None = None,
+    moderators: "Columns | None" = None,
+    cluster: "Columns | None" = None,
     method: str = "full",
-    selection: Any = None,
-    min_probability: Any = None,
-    max_slope: Any = None,
-    max_rho: Any = None,
-    start: Any = None,
-    solver: Any = "newton",
-    penalty: Callable[[Any], Any] | None = None,
+    selection: Curve | str | None = None,
+    hold: ValuesByName | None = None,
+    min_probability: ArrayLike | None = None,
+    max_slope: ArrayLike | None = None,
+    max_rho: ArrayLike | None = None,
+    start: Iterable[ArrayLike] | None = None,
+    solver: Solver = "newton",
+    penalty: PenaltyFunction | None = None,
     calibration: str = "adjusted",
 ) -> BatchFit:
     """Fit many data sets: arrays of shape (data sets, studies), or a list of (y, se) pairs.
 
-    The options are those of `fit`, and each number among them may be an array with one entry a
-    data set. An unusable data set gets NaN estimates and its own `status`.
+    Parameters
+    ----------
+    y, se, mask
+        Padded arrays and which of their slots are studies; a list of (y, se) pairs, of studies, of
+        data frames or of fits; or a list of effects and a list of standard errors.
+    model, effects, moderators, cluster, method, selection, hold
+        As for `fit`. Each number among the options may be an array with one entry a data set.
+    min_probability, max_slope, max_rho, start, solver, penalty, calibration
+        Likewise.
+
+    Returns
+    -------
+    BatchFit
+        Each field is an array. An unusable data set gets NaN estimates and its own `status`.
+
+    Examples
+    --------
+    >>> y, se, mask = jc.simulate(0, (-0.6, 0.8, 0.2, 0.5, 0.4), N=30, replicates=200)
+    >>> round(float(jc.fit_batch(y, se, mask, selection=(-0.6, 0.8)).theta.mean()), 1)
+    0.4
     """
-    region = Region(min_probability, max_slope, max_rho)
-    refuse_tracers("fit_batch", y, se, mask, selection, region, start)
+    limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
+    refuse_tracers("fit_batch", y, se, mask, selection, limits, start, hold)
     data = data_sets(y, se, mask, moderators, cluster, expect="many").data
     options = checked_options(
         len(data),
-        method,
-        selection,
-        region,
-        start,
-        solver,
-        penalty,
-        calibration,
-        model,
         data.moderator_names,
+        model=model,
+        effects=effects,
+        method=method,
+        selection=selection,
+        hold=hold,
+        start=start,
+        solver=solver,
+        penalty=penalty,
+        calibration=calibration,
+        **limits,
     )
     fits = BatchFit(fit_all(data, options))
     for code in np.unique(fits.status[fits.status != Status.OK]):
@@ -178,7 +252,8 @@ def fit_batch(
         )
     if few := (fits.converged & (fits.n < FEW_STUDIES)).sum():
         warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")
-    if options.general_model:
+    # Reading each data set again is slow, and wasted on a model that never has a caveat.
+    if type(options.model.selection).caveats is not Model.caveats:
         usable = np.flatnonzero(fits.converged)
         caveats = [c for row in usable[:, None] for c in options.model.caveats(*data.flat(row))]
         if caveats:

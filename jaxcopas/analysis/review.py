@@ -2,29 +2,31 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from jaxcopas.analysis.fitting import fit
+from jaxcopas.analysis.fitting import checked_fit
 from jaxcopas.analysis.sensitivity import (
-    Imposed,
+    ImposedEffects,
     Sensitivity,
     imposed_selection,
     region_sensitivity,
 )
+from jaxcopas.data.batch import Listed
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import as_sentence
 from jaxcopas.inference.answers import LikelihoodRatio
+from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.options import Options
 from jaxcopas.inference.pooling import METHODS, Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import fail_safe_n
 from jaxcopas.methods.copas_shi.analysis import CopasShi, copas_shi
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.results.comparison import Estimate, is_plain
+from jaxcopas.results.fit import Fit
 from jaxcopas.results.summary import MOST_REFITS, Summary, effects_without, summarise
-from jaxcopas.search.problem import Region
 
 _CHANCES = np.arange(1, 10) / 10
 _FEW_REPLICATES, _MANY_REPLICATES = 199, 999
@@ -40,7 +42,7 @@ class Analysis:
     uncorrected: dict[str, RandomEffects]
     fail_safe_n: float | None
     by_region: Sensitivity
-    imposed: Imposed
+    imposed: ImposedEffects
     copas_shi: CopasShi | str
     effects_without: np.ndarray | None
 
@@ -51,10 +53,10 @@ def is_borderline(p: float, replicates: int, level: float, errors: float = 2) ->
 
 
 def _bias_test(
-    result: Any, level: float, replicates: int | None, seed: int, progress: bool
+    result: Fit, level: float, replicates: int | None, seed: int, progress: bool
 ) -> tuple[LikelihoodRatio | None, int]:
     """Unless told how many replicates to draw, it draws many only where they could matter."""
-    if result.clustered:
+    if result.clustered or not result.model.without_bias():
         return None, 0
     count = replicates or _FEW_REPLICATES
     test = result.bias_test(count, seed, progress)
@@ -89,22 +91,21 @@ def _fragility(summary: Summary, without: np.ndarray | None) -> list[str]:
         return []
     label, scale = summary.fit.studies.labels[most], summary.scale
     return [
-        f"The Copas estimate leans on single studies: without study {label!r}, the {scale.name} "
+        f"The {summary.fit.model.noun} estimate leans on single studies: without study {label!r}, the {scale.name} "
         f"would be {scale.number(without[most])}."
     ]
 
 
 def analyse(
     studies: Studies,
+    options: Options,
     level: float = 0.95,
-    region: Region = Region(),  # noqa: B008
     replicates: int | None = None,
     seed: int = 0,
     progress: bool = True,
-    calibration: str = "adjusted",
     average: bool = True,
 ) -> Analysis:
-    result = fit(studies, calibration=calibration, **region._asdict())
+    result = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
     summary = summarise(result, level, average=average)
     test, replicates = _bias_test(result, level, replicates, seed, progress)
     classic, adjusted = _copas_shi(studies, level)
@@ -119,7 +120,7 @@ def analyse(
         ],
         bias_test=test,
     )
-    chances = np.append(_CHANCES, [0.05, region.min_probability])
+    chances = np.append(_CHANCES, [0.05, result.region.min_probability])
     return Analysis(
         summary,
         replicates,

@@ -1,30 +1,36 @@
 """How θ and its interval move with what is assumed about selection."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from numpy.typing import ArrayLike
 
 from jaxcopas.analysis.fitting import inherited_options
 from jaxcopas.data.batch import Listed
 from jaxcopas.data.checks import each, normal_quantile, require
-from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
+from jaxcopas.data.errors import LEAST_PROBABILITY
+from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies, numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.scales import Scale
+from jaxcopas.effects.base import Effects
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.calibration import Rule
+from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.moderated import measured_from
-from jaxcopas.inference.options import Options, checked_options
+from jaxcopas.inference.options import ALMOST_ONE, Options
 from jaxcopas.inference.profiles import held_maxima
-from jaxcopas.likelihood.parameters import CERTAIN
-from jaxcopas.methods.arguments import as_studies
-from jaxcopas.results.fit import BatchFit
-from jaxcopas.results.leeway import ALMOST_ONE
-from jaxcopas.search.problem import Region
+from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.methods.arguments import OneDataSet, as_studies
+from jaxcopas.models.base import Model
+from jaxcopas.results.fit import BatchFit, Fit
+from jaxcopas.search.problem import Peaks
 from jaxcopas.solve.step import CONVERGED
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
 _COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "converged")
@@ -35,9 +41,27 @@ _COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "c
 class Sensitivity:
     """One entry an assumption, from no selection to the strongest.
 
-    `probability` is the least precise study's chance of publication, or the floor on it, and
-    `slope` is γ2/median se. `tipping_point` is the highest probability at which the conclusion
-    differs from that without selection, or None.
+    Attributes
+    ----------
+    probability
+        The chance of publication that is imposed, or the floor on it.
+    least_likely
+        Whose chance that is: for the Copas model, the least precise study's.
+    slope
+        γ2/median se, or NaN for a model without a curve.
+    theta, lower, upper, N, loglik, converged
+        The fit under each assumption, with θ's interval by this `calibration`.
+    null
+        The θ that means no effect.
+    tipping_point
+        The highest probability at which the conclusion differs from that without selection, or None.
+    sentence, scale
+        The outcome in words, and how effects are shown.
+
+    Examples
+    --------
+    >>> jc.region_sensitivity(jc.load_example("egger2001"), probabilities=[0.5]).probability
+    array([1. , 0.5])
     """
 
     probability: np.ndarray
@@ -53,8 +77,15 @@ class Sensitivity:
     sentence: str
     calibration: str
     scale: Scale = Scale()
+    least_likely: str = "the least precise study"
 
-    def to_frame(self) -> Any:
+    def to_json(self) -> str:
+        """Strict JSON with a format version, and one list for each column."""
+        fields = *_COLUMNS, "null", "tipping_point", "sentence", "calibration", "least_likely"
+        return as_json({"method": "sensitivity"} | {name: getattr(self, name) for name in fields})
+
+    def to_frame(self) -> "DataFrame":
+        """One row an assumption."""
         import pandas as pd
 
         return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
@@ -63,37 +94,44 @@ class Sensitivity:
         theta, lower, upper = map(self.scale.natural, (self.theta, self.lower, self.upper))
         columns = {"Chance": self.probability, "Slope": self.slope, self.scale.title: theta}
         columns |= {"Lower": lower, "Upper": upper, "N": self.N}
-        key = ["Chance: of publication, for the least precise study. to_frame() has every row."]
+        if np.isnan(self.slope).all():
+            del columns["Slope"]
+        key = [f"Chance: of publication, for {self.least_likely}. to_frame() has every row."]
         return Display(self.sentence, column_rows(columns | {"Converged": self.converged}), key)
 
 
-def _grid(probabilities: Any, default: np.ndarray) -> np.ndarray:
+def _grid(probabilities: ArrayLike | None, default: np.ndarray) -> np.ndarray:
     values = numbers(default if probabilities is None else probabilities, "probabilities").ravel()
     valid = (values >= LEAST_PROBABILITY) & (values <= 1)
     require(valid, values, "probabilities", f"from {LEAST_PROBABILITY:g} to 1")
     return np.unique(np.append(values, 1))[::-1]
 
 
-def _fits(studies: Studies, count: int, selection: Any, region: Region, own: Options) -> BatchFit:
+def _copies(own: Options, count: int) -> Options:
+    """The options for so many copies of the studies, with θ and the number of studies free."""
+    options = own.without(("theta", *COUNTS)).for_refit(np.zeros(count, int))
     # EM has no profile intervals, so the full likelihood stands in for it.
     method = "full" if own.method == "em" else own.method
-    if own.general_model:
-        raise InputError("this analysis varies the Copas model's curve; give it the fit's .studies")
-    data = Listed([studies] * count)
-    slopes = data.moderator_names
-    options = checked_options(
-        count, method, selection, region, calibration=own.calibration, slopes=slopes
-    )
-    options = replace(options, solver=own.solver, penalty=own.penalty)
-    fitted = fit_all(data, options)
-    if studies.moderators is not None:
-        fitted = measured_from(fitted, studies.moderators.matrix.mean(axis=0))
-    return BatchFit(fitted)
+    return replace(options, method=method, plug_in=None, start=None)
+
+
+def _fits(studies: Studies, options: Options) -> Fitted:
+    """With any moderators measured from their average."""
+    fitted = fit_all(Listed([studies] * np.size(options.region.min_probability)), options)
+    if studies.moderators is None:
+        return fitted
+    return measured_from(fitted, studies.moderators.matrix.mean(axis=0))
 
 
 def _result(
-    fits: BatchFit, probability: np.ndarray, studies: Studies, level: float, null: Any
+    fitted: Fitted,
+    probability: np.ndarray,
+    studies: Studies,
+    level: float,
+    null: float,
+    imposed: bool,
 ) -> Sensitivity:
+    fits, whose = BatchFit(fitted), fitted.options.model.least_likely
     null = float(each(null, "null", 1)[0])
     require(np.isfinite(null), null, "null", "finite")
     lower, upper = fits.confint("theta", level)
@@ -104,10 +142,11 @@ def _result(
     tipping = float(probability[changed[0]]) if len(changed) else None
     safe = probability[probability > (tipping or 0)].min()
     if fits.fixed_curve:
-        condition, past = "at every curve tried that gives the least precise study", "For some at"
+        condition, past = f"at every curve tried that gives {whose}", "For some at"
+    elif imposed:
+        condition, past = f"when {whose} is given", "At"
     else:
-        condition = "if the least precise study is assumed to have had"
-        past = "If that may be as low as"
+        condition, past = f"if {whose} is assumed to have had", "If that may be as low as"
     sentence = (
         f"Without selection the {100 * level:g}% interval {verdicts[side[0]]}. That still holds "
         f"{condition} a chance of publication of at least {100 * safe:.4g}%"
@@ -120,20 +159,32 @@ def _result(
         sentence += " The effect is that at the average of the moderators."
     if failed := (~fits.converged).sum():
         sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
-    slope = fits.gamma2 / np.median(studies.se)
-    columns = probability, slope, fits.theta, lower, upper, fits.N, fits.loglik, fits.converged
-    return Sensitivity(*columns, null, tipping, sentence, fits.calibration, Scale.of(studies))
+    return Sensitivity(
+        probability=probability,
+        slope=fits.parameters.get("gamma2", np.nan * probability) / np.median(studies.se),
+        theta=fits.theta,
+        lower=lower,
+        upper=upper,
+        N=fits.N,
+        loglik=fits.loglik,
+        converged=fits.converged,
+        null=null,
+        tipping_point=tipping,
+        sentence=sentence,
+        calibration=fits.calibration,
+        scale=Scale.of(studies),
+        least_likely=whose,
+    )
 
 
-def _curves(studies: Studies, probabilities: np.ndarray, slopes: Any) -> tuple[np.ndarray, ...]:
-    """The least precise study's chance, γ1 and γ2 of each pairing."""
-    grid = np.meshgrid(probabilities, slopes, indexing="ij")
-    probability, gamma2 = grid[0].ravel(), grid[1].ravel() * np.median(studies.se)
-    return probability, np.minimum(ndtri(probability), CERTAIN) - gamma2 / studies.se.max(), gamma2
+def _room_for(options: Options, chances: np.ndarray) -> Options:
+    """Lower `min_probability` until it keeps none of these chances from being imposed."""
+    least = np.minimum(options.region.min_probability, chances.min() / 2)
+    return replace(options, region=options.region._replace(min_probability=least))
 
 
-class Imposed(NamedTuple):
-    """θ at held curves, one row a `probability`, and the tipping point as in `Sensitivity`.
+class ImposedEffects(NamedTuple):
+    """θ under imposed selection, one row a `probability`, and the tipping point.
 
     `clear` says whether no effect is rejected without selection.
     """
@@ -145,77 +196,136 @@ class Imposed(NamedTuple):
     failed: int
 
 
-def imposed_selection(fit: Any, probabilities: Any, level: float) -> Imposed:
+def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> ImposedEffects:
     """The estimates and tipping point of `curve_sensitivity`, without its intervals.
 
-    A test of no effect stands in for each interval, and the search that estimates the curve is
+    A test of no effect stands in for each interval, and the search that estimates selection is
     told to hold it, so that no second program is compiled.
     """
     studies, chances = fit.studies, _grid(probabilities, np.ones(1))
-    probability, *curve = _curves(studies, np.minimum(chances, ALMOST_ONE), _SLOPES)
-    region = Region(chances.min() / 2, 2 * max(_SLOPES), fit.region.max_rho)
-    free = _fits(studies, 1, None, region, inherited_options(fit))._fitted
-    names, repeated = free.engine.options.names, free.subset(np.zeros(len(probability), int))
-    held = np.full((len(probability), len(names)), np.nan)
-    held[:, [names.index("gamma1"), names.index("gamma2")]] = np.transpose(curve)
-    best = held_maxima(repeated, held)
-    held[:, names.index("theta")] = 0
-    null = held_maxima(repeated, held)
-    drop = 2 * np.maximum(best.loglik - null.loglik, 0)[None]
-    statistic = Rule(free, ["theta"], "chi2").statistic(free, drop, np.nan * drop)[0]
+    own = inherited_options(fit, studies)
+    hold = own.model.imposed(np.minimum(chances, ALMOST_ONE), np.array(_SLOPES), studies.se)
+    free = _fits(studies, _room_for(_copies(own.without(hold), 1), chances))
+    count = len(next(iter(hold.values())))
+    names, repeated = free.options.names, free.subset(np.zeros(count, int))
+
+    def maxima(**more: float) -> Peaks:
+        values = [np.broadcast_to((hold | more).get(name, np.nan), count) for name in names]
+        return held_maxima(repeated, np.column_stack(values))
+
+    best, null = maxima(), maxima(theta=0)
     converged = (best.error <= CONVERGED) & (null.error <= CONVERGED)
+    drop = 2 * np.maximum(best.loglik - np.where(converged, null.loglik, 0), 0)[None]
+    rule = Rule(free, ["theta"], "chi2" if own.model.curve else own.calibration)
+    statistic = rule.statistic(free, drop, np.nan * drop)[0]
     theta = np.where(converged, best.parameters[:, names.index("theta")], np.nan)
     side = np.sign(theta) * (statistic > normal_quantile(level) ** 2)
     changed = np.flatnonzero((side != side[0]) & converged)
-    tipping = float(probability[changed[0]]) if len(changed) else None
-    failed = int((~converged).sum())
-    return Imposed(chances, theta.reshape(len(chances), -1), bool(side[0]), tipping, failed)
+    return ImposedEffects(
+        probability=chances,
+        theta=theta.reshape(len(chances), -1),
+        clear=bool(side[0]),
+        tipping_point=float(chances[changed[0] * len(chances) // count]) if len(changed) else None,
+        failed=int((~converged).sum()),
+    )
 
 
 def curve_sensitivity(
-    y: Any,
-    se: Any = None,
+    y: OneDataSet,
+    se: ArrayLike | None = None,
     *,
-    probabilities: Any = None,
-    slopes: Any = _SLOPES,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    probabilities: ArrayLike | None = None,
+    slopes: ArrayLike = _SLOPES,
     level: float = 0.95,
     null: float = 0.0,
     max_rho: float | None = None,
 ) -> Sensitivity:
-    """θ and its interval at each of a grid of fixed curves, as one batch.
+    """θ and its interval under selection that is imposed, whether or not the data favour it.
 
-    A curve is set by the least precise study's chance of publication (by default 1 down to 0.1
-    in steps of 0.05) and its slope γ2/median se. `null` is the θ that means no effect. Given a
-    fit, it keeps that fit's likelihood, penalty, solver and `max_rho`.
+    The Copas model's curve is held, and so are a step model's weights. Any other model is told the
+    number of studies in all.
+
+    Parameters
+    ----------
+    y, se
+        One data set, as for `fit`. A fit lends its model, likelihood, penalty, solver, `max_rho`
+        and any held values that this analysis does not vary.
+    model, effects, max_rho
+        As for `fit`.
+    probabilities
+        The chances of publication to impose on the least precise study, on a step model's results
+        beyond its first cut, or else on the average study. By default 1 to 0.1 in steps of 0.05.
+    slopes
+        The values of γ2/median se to pair with each, for the Copas model.
+    level, null
+        The level of the intervals, and the θ that means no effect.
+
+    Returns
+    -------
+    Sensitivity
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> jc.curve_sensitivity(studies, probabilities=[0.5], slopes=[0]).N.round()
+    array([16., 32.])
     """
     studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
     require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
     require(len(slopes) > 0, 0, "the number of slopes", "at least 1")
     chances = _grid(probabilities, np.arange(2, 20) / 20)
-    probability, gamma1, gamma2 = _curves(studies, chances, slopes)
-    own = inherited_options(y, max_rho=max_rho, calibration="chi2")
-    fits = _fits(studies, len(gamma1), (gamma1, gamma2), Region(max_rho=own.region.max_rho[0]), own)
-    return _result(fits, probability, studies, level, null)
+    own = inherited_options(y, studies, model, effects, max_rho=max_rho)
+    hold = own.model.imposed(chances, slopes, studies.se)
+    count = len(next(iter(hold.values())))
+    options = _room_for(_copies(own, count), chances)
+    fitted = _fits(studies, replace(options, hold={**options.hold, **hold}))
+    return _result(
+        fitted, chances.repeat(count // len(chances)), studies, level, null, imposed=True
+    )
 
 
 def region_sensitivity(
-    y: Any,
-    se: Any = None,
+    y: OneDataSet,
+    se: ArrayLike | None = None,
     *,
-    probabilities: Any = None,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    probabilities: ArrayLike | None = None,
     level: float = 0.95,
     null: float = 0.0,
     max_slope: float | None = None,
     max_rho: float | None = None,
     calibration: str | None = None,
 ) -> Sensitivity:
-    """θ and its interval with the curve estimated, at each `min_probability`, as one batch.
+    """θ and its interval with selection estimated, at each `min_probability`.
 
-    By default that runs from 1 down to 0.01 in steps of 0.01. Given a fit, it keeps that fit's
-    likelihood, penalty and solver, and its other options unless they are given here.
+    Parameters
+    ----------
+    y, se
+        One data set, as for `fit`. A fit lends its model, likelihood, penalty and solver, any held
+        τ or slopes, and the options below unless they are given.
+    model, effects, max_slope, max_rho, calibration
+        As for `fit`.
+    probabilities
+        The values of `min_probability`. By default 1 down to 0.01 in steps of 0.01.
+    level, null
+        The level of the intervals, and the θ that means no effect.
+
+    Returns
+    -------
+    Sensitivity
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> jc.region_sensitivity(studies, probabilities=[0.9, 0.1]).tipping_point
+    0.1
     """
     studies, probability = as_studies(y, se), _grid(probabilities, np.arange(1, 100) / 100)
-    own = inherited_options(y, max_slope=max_slope, max_rho=max_rho, calibration=calibration)
-    region = Region(np.minimum(probability, ALMOST_ONE), *(bound[0] for bound in own.region[1:]))
-    fits = _fits(studies, len(probability), None, region, own)
-    return _result(fits, probability, studies, level, null)
+    limits = {"max_slope": max_slope, "max_rho": max_rho}
+    own = inherited_options(y, studies, model, effects, calibration, **limits)
+    options = _copies(own.without(own.model.selection.names), len(probability))
+    options = options.within(options.region._replace(min_probability=probability), len(studies))
+    return _result(_fits(studies, options), probability, studies, level, null, imposed=False)

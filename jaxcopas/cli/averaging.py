@@ -6,6 +6,7 @@ import click
 
 from jaxcopas.cli.flags import level_flag, named_numbers
 from jaxcopas.cli.reading import read_with_flags, reading_flags
+from jaxcopas.models.registry import built_in
 
 
 def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
@@ -32,8 +33,8 @@ def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
     "--models",
     callback=_models,
     metavar="NAME[=WEIGHT],...",
-    help="Any of none, outliers, copas, step, steps, two-sided, p-hacking and probit. "
-    "[default: all but steps]",
+    help=f"Any of {', '.join(built_in('models'))}, outliers, steps and two-sided. "
+    "[default: none, outliers, copas, step, two-sided, p-hacking and probit]",
 )
 @click.option("--theta-scale", type=float, help="The scale of the effect's prior.")
 @click.option("--tau-scale", type=float, help="The scale of tau's half-Cauchy prior.")

@@ -12,17 +12,13 @@ from jaxcopas.cli.flags import (
     level_flag,
     method_flags,
     model_flags,
-    named_numbers,
+    model_with_flags,
     region_flags,
+    values_by_name,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
-from jaxcopas.search.problem import Region
-
-
-def _hypothesis(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
-    return named_numbers(text, "theta=0 or theta=0,tau=0.1") if text else {}
 
 
 def _check_hypothesis(test: dict[str, float], studies: Studies, options: dict[str, Any]) -> None:
@@ -30,11 +26,8 @@ def _check_hypothesis(test: dict[str, float], studies: Studies, options: dict[st
     from jaxcopas.inference.options import checked_options
     from jaxcopas.inference.profiles import held_values
 
-    region = Region(*(options[name] for name in Region._fields))
     slopes = () if studies.moderators is None else studies.moderators.names
-    checked = checked_options(
-        1, options["method"], options["selection"], region, model=options["model"], slopes=slopes
-    )
+    checked = checked_options(1, slopes, **options)
     try:
         held_values(test, checked, np.arange(1))
     except InputError as error:
@@ -53,7 +46,9 @@ def _check_hypothesis(test: dict[str, float], studies: Studies, options: dict[st
 @click.option("--average", is_flag=True, help="Add the average over mechanisms of selection.")
 @click.option("--wald", is_flag=True, help="Give Wald intervals instead of profile intervals.")
 @click.option("--bias-test", is_flag=True, help="Test for publication bias, by bootstrap.")
-@click.option("--test", callback=_hypothesis, metavar="NAME=VALUE,...", help="Test these values.")
+@click.option(
+    "--test", callback=values_by_name, metavar="NAME=VALUE,...", help="Test these values."
+)
 @click.option("--bootstrap", is_flag=True, help="Calibrate --test by bootstrap.")
 @bootstrap_flags
 @click.option("--influence", is_flag=True, help="List how much each study matters.")
@@ -80,15 +75,12 @@ def fit(
     from jaxcopas.data.checks import checked_level
     from jaxcopas.data.records import as_json
     from jaxcopas.display.layout import table
-    from jaxcopas.models import model_named
     from jaxcopas.results import text
     from jaxcopas.results.export import fit_record
     from jaxcopas.results.summary import study_columns, summarise
 
     checked_level(level)
-    settings = {key: options.pop(key) for key in ("cuts", "favours", "monotone")}
-    given = {key: value for key, value in settings.items() if value is not None}
-    options["model"] = model_named(options["model"], given)
+    options["model"] = model_with_flags(options)
     if test:
         _check_hypothesis(test, studies, options)
     result = fit_studies(studies, **options)

@@ -1,11 +1,15 @@
 """Flags that several commands share."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from jaxcopas.models.registry import built_in
 from jaxcopas.search.problem import Region
+
+if TYPE_CHECKING:
+    from jaxcopas.models.base import Model
 
 _DEFAULT = Region()
 
@@ -30,6 +34,22 @@ def named_numbers(text: str, example: str) -> dict[str, float]:
     if repeated := [name for name in names if names.count(name) > 1]:
         raise click.BadParameter(f"{repeated[0]!r} is named twice")
     return dict(pairs)
+
+
+def values_by_name(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
+    return named_numbers(text, "theta=0 or theta=0,tau=0.1") if text else {}
+
+
+def model_with_flags(options: dict[str, Any]) -> "Model":
+    """The model that `model_flags` describe, which are removed from `options`."""
+    from jaxcopas.effects.base import Effects
+    from jaxcopas.effects.mixture import joined
+    from jaxcopas.models.base import Model
+    from jaxcopas.models.registry import named
+
+    settings = {key: options.pop(key) for key in ("cuts", "favours", "monotone")}
+    given = {key: value for key, value in settings.items() if value is not None}
+    return joined(named(Model, options.pop("model"), given), named(Effects, options.pop("effects")))
 
 
 def _numbers(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
@@ -60,7 +80,7 @@ region_flags = together(
         "--min-probability",
         type=float,
         help="The least chance of publication that the least precise study may have had. "
-        f"[default: {_DEFAULT.min_probability}; the step and probit models have their own]",
+        f"[default: {_DEFAULT.min_probability}; other models have their own]",
     ),
     click.option(
         "--max-slope",
@@ -75,8 +95,14 @@ model_flags = together(
     click.option(
         "--model",
         default="copas",
-        type=click.Choice(["copas", "step", "probit"]),
+        type=click.Choice(built_in("models")),
         help="How studies were selected.",
+    ),
+    click.option(
+        "--effects",
+        default="normal",
+        type=click.Choice(built_in("effects")),
+        help="How true effects vary.",
     ),
     click.option(
         "--cuts",
@@ -87,7 +113,7 @@ model_flags = together(
     click.option(
         "--favours",
         type=click.Choice(["positive", "negative", "both", "either"]),
-        help="Which results selection favours. [default: positive for step, either for probit]",
+        help="Which results selection favours. [default: either for probit, else positive]",
     ),
     click.option(
         "--monotone/--no-monotone",
@@ -102,6 +128,9 @@ method_flags = together(
         callback=_numbers,
         metavar="G1,G2|em|conditional",
         help="Hold the curve at gamma1,gamma2, or at that method's estimate.",
+    ),
+    click.option(
+        "--hold", callback=values_by_name, metavar="NAME=VALUE,...", help="Hold these parameters."
     ),
     click.option("--start", callback=_numbers, metavar="G1,G2,RHO,TAU,THETA", help="EM's start."),
     click.option(

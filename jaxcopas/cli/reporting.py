@@ -7,7 +7,14 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from jaxcopas.cli.flags import calibration_flag, level_flag, region_flags, seed_flag
+from jaxcopas.cli.flags import (
+    calibration_flag,
+    level_flag,
+    model_flags,
+    model_with_flags,
+    region_flags,
+    seed_flag,
+)
 from jaxcopas.cli.messages import say
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.data.errors import InputError
@@ -29,7 +36,10 @@ def _command(ctx: click.Context) -> str:
             words.append((flag.opts if value else flag.secondary_opts)[0])
         else:
             for each in value if flag.multiple else [value]:
-                words += [flag.opts[0], str(each)]
+                words += [
+                    flag.opts[0],
+                    ",".join(map(str, each)) if isinstance(each, tuple) else str(each),
+                ]
     return shlex.join(words)
 
 
@@ -48,6 +58,7 @@ def _command(ctx: click.Context) -> str:
 @reading_flags
 @level_flag
 @calibration_flag
+@model_flags
 @region_flags
 @click.option("--average/--no-average", default=True, help="Include the average over mechanisms.")
 @click.option(
@@ -73,6 +84,6 @@ def report(
     for path in (Path(output), *tables):
         if path.exists() and path.samefile(file):
             raise InputError(f"{path} is the input file; the report would overwrite it")
-    formats = formats or FIGURE_FORMATS
+    formats, options["model"] = formats or FIGURE_FORMATS, model_with_flags(options)
     write_report(studies, output, formats=formats, command=_command(ctx), **options)
     say(f"Wrote {output}" + f", and its figures and tables in {folder}" * (folder is not None))

@@ -65,8 +65,8 @@ def percent(share: float) -> str:
     return f"{100 * share:.4g}%"
 
 
-def listed(items: Sequence[str], joint: str = " and ") -> str:
-    return items[0] if len(items) == 1 else ", ".join(items[:-1]) + joint + items[-1]
+def listed(items: Sequence[str], joint: str = " and ", comma: str = ", ") -> str:
+    return items[0] if len(items) == 1 else comma.join(items[:-1]) + joint + items[-1]
 
 
 def as_sentence(text: str) -> str:

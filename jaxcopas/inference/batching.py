@@ -8,62 +8,81 @@ import numpy as np
 from jaxcopas.data.batch import DataSets, pieces
 from jaxcopas.data.errors import LEAST_PROBABILITY, Status
 from jaxcopas.inference import kernels
-from jaxcopas.inference.custom_checks import check_at_estimates, check_model
-from jaxcopas.inference.engine import CURVE, Engine, Fitted, blank_peaks, put
+from jaxcopas.inference.engine import NOTHING, Engine, Fitted, blank_peaks, put
+from jaxcopas.inference.model_checks import check_at_estimates, check_model
 from jaxcopas.inference.options import Options
-from jaxcopas.likelihood.parameters import CERTAIN
-from jaxcopas.search.problem import Peak
+from jaxcopas.likelihood.parameters import split
+from jaxcopas.search.problem import Bound, Peaks
 from jaxcopas.solve.step import CONVERGED
 
 _LOWEST_U = NormalDist().inv_cdf(LEAST_PROBABILITY)
-_SLAB = 1 << 16
+_AT_ONCE = 1 << 16
+# A fit that publishes less than this times `min_probability` could not reach the region.
+SHORTFALL = 0.99
 
 
-def _curve_status(data: DataSets, curve: np.ndarray) -> np.ndarray:
+def _curve_status(data: DataSets, gamma1: np.ndarray, gamma2: np.ndarray) -> np.ndarray:
     status = data.status.copy()
-    status[(status == Status.OK) & ~np.isfinite(curve).all(axis=1)] = Status.UNUSABLE_CURVE
+    finite = np.isfinite(gamma1) & np.isfinite(gamma2)
+    status[(status == Status.OK) & ~finite] = Status.UNUSABLE_CURVE
     # A rising curve is nowhere below γ1, so most data sets need not be read.
-    doubtful = (status == Status.OK) & ((curve[:, 0] < _LOWEST_U) | (curve[:, 1] < 0))
+    doubtful = (status == Status.OK) & ((gamma1 < _LOWEST_U) | (gamma2 < 0))
     for rows, (_, se, mask) in data.slabs(np.flatnonzero(doubtful)):
-        too_low = mask & (curve[rows, :1] + curve[rows, 1:] / se < _LOWEST_U)
+        too_low = mask & (gamma1[rows, None] + gamma2[rows, None] / se < _LOWEST_U)
         status[rows[too_low.any(axis=1)]] = Status.UNUSABLE_CURVE
     return status
 
 
-def _by_em(engine: Engine, rows: np.ndarray) -> Peak:
-    found, start = blank_peaks(engine.options, len(rows)), np.full((len(rows), 7), np.nan)
-    if engine.options.start is not None:
-        start[:, 2:] = engine.options.start[rows]
-    for at, peak in engine.each(kernels.em, rows, start):
+def _by_em(engine: Engine, rows: np.ndarray) -> Peaks:
+    found, start = blank_peaks(engine.options, len(rows)), engine.options.start
+    for at, peak in engine.each(kernels.em, rows, NOTHING if start is None else start[rows]):
         put(found, at, peak)
     return found
 
 
-def _at_plugged_in_curve(data: DataSets, options: Options) -> Fitted:
+def _at_plugged_in_curve(data: DataSets, options: Options, method: str) -> Fitted:
     """Estimate the curve by another method, then treat it as known."""
-    first = fit_all(data, replace(options, method=options.plug_in, plug_in=None, penalty=None))
-    curve = np.where(
-        first.peak.no_selection[:, None], (CERTAIN, 0), first.peak.parameters[:, CURVE]
+    first, model = (
+        fit_all(data, replace(options, method=method, plug_in=None, penalty=None)),
+        options.model,
     )
-    fitted = fit_all(data, replace(options, curve=curve))
+    unselected, hold = first.peak.no_selection, dict(options.hold)
+    for name in model.curve:
+        hold[name] = np.where(
+            unselected, model.parameter(name).unselected or 0, first.estimate(name)
+        )
+    fitted = fit_all(data, replace(options, hold=hold))
     fitted.status[first.status == Status.NOT_CONVERGED] = Status.NOT_CONVERGED
-    fitted.peak.parameters[first.peak.no_selection, CURVE] = np.nan
+    for name in model.curve:
+        fitted.estimate(name)[unselected] = np.nan
     return fitted
 
 
+def _outside_region(options: Options, rows: np.ndarray, found: Peaks) -> np.ndarray:
+    """Where nothing in the region has the values held, or publishes enough of the studies."""
+    alpha = split(options.model.names, found.parameters.T).alpha
+    least = SHORTFALL * options.region_of(rows).min_probability
+    short = (found.bounds & Bound.min_probability != 0) & (alpha < least)
+    return short | (np.isneginf(found.loglik) & options.holds_more_than_a_curve)
+
+
 def fit_all(data: DataSets, options: Options) -> Fitted:
-    if options.plug_in and options.curve is None:
-        return _at_plugged_in_curve(data, options)
-    status = data.status.copy() if options.curve is None else _curve_status(data, options.curve)
+    if options.plug_in and not options.fixed_curve:
+        return _at_plugged_in_curve(data, options, options.plug_in)
+    status = data.status.copy()
+    if options.fixed_curve:
+        status = _curve_status(data, *(options.hold[name] for name in options.model.curve))
     engine, peak = Engine(data, options), blank_peaks(options, len(data))
     check_model(options.model, data, np.flatnonzero(status == Status.OK))
-    for rows in pieces(np.flatnonzero(status == Status.OK), _SLAB):
+    for rows in pieces(np.flatnonzero(status == Status.OK), _AT_ONCE):
         found = _by_em(engine, rows) if options.method == "em" else engine.maximise(rows)
-        failed = ~np.isfinite(found.loglik)
+        outside = _outside_region(options, rows, found)
+        failed = outside | ~np.isfinite(found.loglik)
         found.parameters[failed] = found.loglik[failed] = np.nan
         found.bounds[failed] = found.no_selection[failed] = 0
         put(peak, rows, found)
         status[rows[failed | ~(found.error <= CONVERGED)]] = Status.NOT_CONVERGED
+        status[rows[outside]] = Status.OUTSIDE_REGION
     fitted = Fitted(engine, np.arange(len(data)), peak, status)
     check_at_estimates(fitted)
     return fitted

@@ -1,5 +1,7 @@
 """Calibrate a likelihood-ratio test by refitting data sets drawn from its null fit."""
 
+from collections.abc import Iterator
+
 import jax
 import numpy as np
 from tqdm import tqdm
@@ -8,10 +10,11 @@ from jaxcopas.data.batch import Listed, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, warn
 from jaxcopas.inference import kernels
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.drawing import Population
-from jaxcopas.inference.engine import CURVE, Fitted
+from jaxcopas.inference.drawing import moderators_of, population_of
+from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.profiles import held_maxima, statistic
-from jaxcopas.search.problem import Peak
+from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.search.problem import Peaks
 
 Drawn = tuple[np.ndarray, ...]
 
@@ -20,42 +23,49 @@ _TIE = 1e-6
 _BATCH_STUDIES = 1 << 15
 
 
-def _draw(rng: np.random.Generator, null: Population, weights: np.ndarray | None) -> Drawn:
+def _draws(
+    rng: np.random.Generator, null: Fitted, index: int, weights: np.ndarray | None
+) -> Iterator[Drawn]:
     """Published studies. With `weights` for s, their number and their s are drawn as well."""
-    chosen = np.arange(len(null.se))
-    if weights is not None:
-        published, n = weights * null.chances(), 0
-        # Only data sets that can be fitted are ever tested.
-        while n < FEWEST_STUDIES:
-            n = rng.binomial(round(null.parameters[0]), min(published.sum(), 1))
-        chosen = rng.choice(chosen, n, p=published / published.sum())
-    moderators = () if null.moderators is None else (null.moderators[chosen],)
-    return null.effects(rng, chosen, published=True), null.se[chosen], *moderators
+    truth, moderators = population_of(null, index), moderators_of(null, index)
+    while True:
+        chosen = np.arange(len(truth.se))
+        if weights is not None:
+            published, n = weights[: len(chosen)] * truth.chances(), 0
+            # Only data sets that can be fitted are ever tested.
+            while n < FEWEST_STUDIES:
+                n = rng.binomial(round(null.estimate("N")[index]), min(published.sum(), 1))
+            chosen = rng.choice(chosen, n, p=published / published.sum())
+        y, se = truth.effects(rng, chosen, published=True), truth.se[chosen]
+        yield (y, se, moderators[chosen]) if null.options.slopes else (y, se)
 
 
 def _null_statistics(
     fitted: Fitted, owners: np.ndarray, drawn: list[Drawn], held: np.ndarray
 ) -> np.ndarray:
     """The statistic of each drawn data set, or NaN if a search failed."""
-    refit = fit_all(Listed(drawn), fitted.engine.options.for_refit(fitted.rows[owners]))
+    refit = fit_all(Listed(drawn), fitted.options.for_refit(fitted.rows[owners]))
     values = statistic(refit, held_maxima(refit, held[owners]).loglik)
     return np.where(refit.status == 0, values, np.nan)
 
 
 def bootstrap_p_values(
-    fitted: Fitted, held: np.ndarray, null: Peak, replicates: int, key: jax.Array, progress: bool
+    fitted: Fitted, held: np.ndarray, null: Peaks, replicates: int, key: jax.Array, progress: bool
 ) -> np.ndarray:
     """(1 + replicates at least as extreme) / (1 + replicates), for each data set."""
     observed = statistic(fitted, null.loglik)
     testable = np.flatnonzero(np.isfinite(observed))
     # N, α and the curve bear on which studies are seen, so a test of them draws that too.
-    options = fitted.engine.options
-    bearing = held[:, : 2 if options.general_model else CURVE.stop]
-    redraws = options.method == "full" and (~np.isnan(bearing)).any()
-    held = np.column_stack([held[:, 0].round(), held[:, 1:]])
+    options = fitted.options
+    tested = dict(zip(options.names, held.T, strict=True))
+    bearing = (~np.isnan(tested[name]) for name in (*COUNTS, *options.model.curve))
+    redraws = options.method == "full" and (
+        any(map(np.any, bearing)) or options.hold.keys() & COUNTS
+    )
+    held = np.where(np.array(options.names) == "N", held.round(), held)
     weights: dict[int, np.ndarray] = {}
     at_null = Fitted(fitted.engine, fitted.rows, null, fitted.status)
-    if fitted.engine.data.clustered:
+    if fitted.data.clustered:
         warn("the bootstrap draws independent effects, so with clusters its p-value is too small")
     if redraws:
         for at, (mass, _) in at_null.each(kernels.weights, detail=True):
@@ -63,7 +73,7 @@ def bootstrap_p_values(
 
     seed = np.asarray(jax.random.key_data(key)).tolist()
     extreme, failed, current = np.zeros(len(observed)), 0, -1
-    size = _BATCH_STUDIES // fitted.engine.data.sizes[fitted.rows[testable]].max(initial=1) + 1
+    size = _BATCH_STUDIES // fitted.data.sizes[fitted.rows[testable]].max(initial=1) + 1
     total = len(testable) * replicates
     with tqdm(total=total, desc="Bootstrap", unit=" fits", delay=1, disable=not progress) as bar:
         for numbers in pieces(range(total), min(size, 1024)):
@@ -71,9 +81,8 @@ def bootstrap_p_values(
             for owner in owners:
                 if owner != current:
                     current, rng = owner, np.random.default_rng([*seed, owner])
-                    truth = Population.of(at_null, owner)
-                    mass = weights[owner][: len(truth.se)] if redraws else None
-                drawn.append(_draw(rng, truth, mass))
+                    draws = _draws(rng, at_null, owner, weights.get(owner))
+                drawn.append(next(draws))
             values = _null_statistics(fitted, owners, drawn, held)
             np.add.at(extreme, owners, ~(values < observed[owners] - _TIE))
             failed += np.isnan(values).sum()

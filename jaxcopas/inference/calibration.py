@@ -8,7 +8,6 @@ F distribution. docs/method.md has the reasons and the measurements.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 
@@ -18,9 +17,9 @@ from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.options import CALIBRATIONS, Options
 from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.solve.tails import chi2_from_f, f_from_chi2
 
-COUNTS = ("N", "alpha")
 # The allowance when none, and when all, of the variance lies within studies. Near τ = 0 chance
 # under-dispersion passes for selection. Chosen on the tuning designs of benchmarks/coverage.py.
 _ALLOWANCE = {"theta": (0.7, 1.0), "tau": (1.0, 1.0), "rho": (0.7, 1.45)}
@@ -34,7 +33,7 @@ def calibration_of(options: Options, asked: str | None = None) -> str:
     """The calibration that is used. At a held curve χ² holds, and nothing is adjusted."""
     asked = options.calibration if asked is None else asked
     one_of(asked, "calibration", CALIBRATIONS)
-    return asked if options.curve is None and options.method != "em" else "chi2"
+    return "chi2" if options.fixed_curve or options.method == "em" else asked
 
 
 def has_profile(method: str, calibration: str, name: str) -> bool:
@@ -45,9 +44,9 @@ def has_profile(method: str, calibration: str, name: str) -> bool:
 
 def _share_within(fitted: Fitted) -> np.ndarray:
     """The mean of s²/(s² + τ²) at each fit."""
-    data, tau = fitted.engine.data, fitted.estimate("tau")
+    data, tau = fitted.data, fitted.estimate("tau")
     share = np.full(len(tau), np.nan)
-    for at in fitted.slabs():
+    for at in fitted.estimated():
         sizes = data.sizes[fitted.rows[at]]
         shares = 1 / (1 + (np.repeat(tau[at], sizes) / data.flat(fitted.rows[at])[1]) ** 2)
         share[at] = np.add.reduceat(shares, np.cumsum(sizes) - sizes) / sizes
@@ -59,10 +58,10 @@ def _imbalance(fitted: Fitted) -> np.ndarray:
 
     A few precise studies can be fitted exactly at τ = 0, which inflates the likelihood ratio.
     """
-    data, factor = fitted.engine.data, np.ones(len(fitted.rows))
-    for slab in fitted.slabs():
-        for width, places in data.groups(fitted.rows[slab]):
-            at, rows = slab[places], fitted.rows[slab[places]]
+    data, factor = fitted.data, np.ones(len(fitted.rows))
+    for piece in fitted.estimated():
+        for width, places in data.groups(fitted.rows[piece]):
+            at, rows = piece[places], fitted.rows[piece[places]]
             x = data.moderator_block(rows, width)
             line = regress(data.block(rows, width), x, fitted.estimate("tau")[at] ** 2)
             squares = line.weight**2
@@ -72,7 +71,7 @@ def _imbalance(fitted: Fitted) -> np.ndarray:
 
 
 def _require_varied_errors(fitted: Fitted) -> None:
-    for _, (_, se, mask) in fitted.engine.data.slabs(fitted.rows[fitted.status == Status.OK]):
+    for _, (_, se, mask) in fitted.data.slabs(fitted.rows[fitted.status == Status.OK]):
         if (np.where(mask, se, se[:, :1]) == se[:, :1]).all(axis=1).any():
             raise InputError(
                 "with all standard errors equal, this model's other parameters fix alpha; "
@@ -89,7 +88,7 @@ class Rule:
     calibration: str
 
     def __post_init__(self) -> None:
-        method = self.fitted.engine.options.method
+        method = self.fitted.options.method
         if method == "em":
             raise InputError(
                 "EM does not maximise a likelihood, so it has no likelihood-ratio tests or "
@@ -101,13 +100,21 @@ class Rule:
                     f'{name} is not a parameter of the conditional likelihood; use method="full"'
                 )
 
-        if "alpha" in self.names and self.fitted.engine.options.general_model:
+        if "alpha" in self.names and not self.fitted.options.offers("alpha at equal se"):
             _require_varied_errors(self.fitted)
+
+    @property
+    def df(self) -> int:
+        """How many restrictions it is to give values to `names`, beyond what the fit holds."""
+        model, held = self.fitted.options.model, set(self.fitted.options.hold)
+        before, after = (names & set(model.names) for names in (held, held.union(self.names)))
+        others = len(set(self.names) - set(model.names))
+        return others + model.degrees_of_freedom(after) - model.degrees_of_freedom(before)
 
     @property
     def uses_both(self) -> bool:
         """Whether the other likelihood may accept a value too."""
-        options = self.fitted.engine.options
+        options = self.fitted.options
         # Alone, the conditional likelihood rejects a true N = n a quarter of the time.
         both = options.method == "full" or any(name in COUNTS for name in self.names)
         # A penalty on N or α replaces the preference for N = n that ℓ* exists to undo.
@@ -119,9 +126,9 @@ class Rule:
         return [self.fitted, self.fitted.by_other_likelihood] if self.uses_both else [self.fitted]
 
     @cached_property
-    def _clusters(self) -> tuple[Any, Any]:
+    def _clusters(self) -> tuple[np.ndarray, np.ndarray]:
         """How many times clustering inflates the variance of θ or a slope, and its df."""
-        data, options = self.fitted.engine.data, self.fitted.engine.options
+        data, options = self.fitted.data, self.fitted.options
         means, ratio, df = ("theta", *options.slopes), np.ones(()), np.full((), np.inf)
         for name in set(means).intersection(self.names) if data.clustered else ():
             found = cluster_allowance(data, self.fitted.rows, 1.0 * (np.array(means) == name))
@@ -135,7 +142,7 @@ class Rule:
     def _allowance(self, own: bool, above_tau: np.ndarray | bool) -> np.ndarray:
         if self.calibration == "chi2":
             return self._clusters[0]
-        options, share = self.fitted.engine.options, _share_within(self.fitted)
+        options, share = self.fitted.options, _share_within(self.fitted)
         ends = _ALLOWANCE | dict.fromkeys(options.slopes, _ALLOWANCE_FOR_SLOPES)
         each = [
             np.interp(share, (0, 1), ends.get(name, _ALLOWANCE_FOR_SELECTION))
@@ -143,8 +150,9 @@ class Rule:
         ]
         if "tau" in self.names:
             each.append(np.where(above_tau, np.interp(share, (0, 1), _ALLOWANCE_ABOVE_TAU), 0))
-        # Only as a second opinion on the flat Copas likelihood is one judged more strictly than χ².
-        least = float(own or options.general_model is not None)
+        # Only as a second opinion, on the paper's flat likelihood, may one be judged more strictly
+        # than by χ². That was measured for no other model.
+        least = float(own or not options.offers("strict second opinion"))
         allowance = reduce(np.maximum, each, np.full(len(share), least))
         if {"theta", *options.slopes}.intersection(self.names):
             allowance *= self._bartlett
@@ -155,10 +163,10 @@ class Rule:
         return allowance * self._clusters[0] * spare / np.maximum(spare - len(options.slopes), 1)
 
     def _sizes(self) -> np.ndarray:
-        return self.fitted.engine.data.sizes[self.fitted.rows]
+        return self.fitted.data.sizes[self.fitted.rows]
 
     def _denominator_df(self) -> np.ndarray:
-        spare = np.maximum(self._sizes() - 2 - len(self.fitted.engine.options.slopes), 1)
+        spare = np.maximum(self._sizes() - 2 - len(self.fitted.options.slopes), 1)
         return np.minimum(np.inf if self.calibration == "chi2" else 2.0 * spare, self._clusters[1])
 
     @property
@@ -171,7 +179,7 @@ class Rule:
             return drop
         above = tau.T > self.fitted.estimate("tau")
         scaled = drop.T / self._allowance(likelihood is self.fitted, above)
-        return chi2_from_f(scaled, len(self.names), self._denominator_df()).T
+        return chi2_from_f(scaled, max(self.df, 1), self._denominator_df()).T
 
     def cuts(self, z: float, own: bool) -> np.ndarray:
         """√(twice the drop) at which the statistic is z², below and above each estimate.

@@ -1,43 +1,50 @@
 """Feed any number of maximisations to the compiled search, a block at a time."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import numpy as np
 
 from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.errors import InputError
 from jaxcopas.inference import kernels
 from jaxcopas.inference.options import Options
-from jaxcopas.models import BUILT_IN
+from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced, fuses_loops, layout
-from jaxcopas.search.climbs import search
-from jaxcopas.search.problem import Effort, Peak, Problem, Recipe, Region
+from jaxcopas.search.penalty import Penalty
+from jaxcopas.search.problem import Effort, Peak, Peaks, Problem
 
-Kernel = Callable[..., Any]
+Result = TypeVar("Result")
+Kernel: TypeAlias = Callable[[Recipe, Problem, Penalty | None], Result]
+Index: TypeAlias = np.ndarray | tuple[np.ndarray, ...]
 
 NOTHING = np.array(np.nan)
-CURVE = slice(2, 4)
 # Data sets whose profiles are in memory together.
-_SLAB = 4096
+_AT_ONCE = 4096
 
 
-def blank_peaks(options: Options, *shape: int) -> Peak:
+def blank_peaks(options: Options, *shape: int) -> Peaks:
     """Results for data sets that were never fitted."""
-    missing = [np.full(shape, np.nan) for _ in range(2)]
-    flags = [np.zeros(shape, kind) for kind in (np.int16, bool, np.int32)]
-    return Peak(np.full((*shape, len(options.names)), np.nan), *missing, *flags)
+    return Peak(
+        parameters=np.full((*shape, len(options.names)), np.nan),
+        loglik=np.full(shape, np.nan),
+        error=np.full(shape, np.nan),
+        bounds=np.zeros(shape, np.int16),
+        no_selection=np.zeros(shape, bool),
+        steps=np.zeros(shape, np.int32),
+    )
 
 
-def take(peaks: Peak, index: object) -> Peak:
+def take(peaks: Peaks, index: Index) -> Peaks:
     return Peak(*(field[index] for field in peaks))
 
 
-def put(peaks: Peak, index: object, values: Peak) -> None:
+def put(peaks: Peaks, index: Index, values: Peaks) -> None:
     for field, value in zip(peaks, values, strict=True):
         field[index] = value
 
@@ -45,11 +52,11 @@ def put(peaks: Peak, index: object, values: Peak) -> None:
 class _Asked(NamedTuple):
     """The fields of a `Problem` that a caller chooses, each for all rows or one a row."""
 
-    held: Any = NOTHING
-    warm: Any = NOTHING
-    effort: Any = Effort.WARM
-    slack: Any = 0.0
-    enough: Any = np.inf
+    held: np.ndarray = NOTHING
+    warm: np.ndarray = NOTHING
+    effort: np.ndarray | int = Effort.WARM
+    slack: np.ndarray | float = 0.0
+    enough: np.ndarray | float = np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +75,7 @@ class Engine:
         every_peak: bool = False,
         slack: np.ndarray | float = 0.0,
         enough: np.ndarray | float = np.inf,
-    ) -> Peak:
+    ) -> Peaks:
         """Maximise ℓ for each of `rows`, which may repeat, with the parameters `held`.
 
         With `every_peak` the results have a second axis, one entry a start. They include the
@@ -80,32 +87,63 @@ class Engine:
                 results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:])
             put(results, at, peaks)
         assert results is not None, "there must be rows to fit"
-        if not self.options.general_model:
-            # Solver variables round what they hold, and what they leave on a bound.
-            limit = self.options.region.max_rho[rows].reshape(-1, *[1] * every_peak)
-            rho = results.parameters[..., self.options.names.index("rho")]
-            np.copyto(rho, np.copysign(limit, rho), where=np.abs(rho) > limit - 1e-14)
+        self._refuse_undefined(results)
+        self._undo_rounding(results, rows)
         return results
 
+    def _refuse_undefined(self, peaks: Peaks) -> None:
+        if len(points := peaks.parameters[peaks.loglik == np.inf]):
+            named = dict(zip(self.options.names, points[0], strict=True))
+            at = (
+                f"{name} = {named[name]:.4g}"
+                for name in (*self.options.model.names, "tau", "theta")
+            )
+            raise InputError(
+                f"the model's function is not a probability, or has no derivative, at {', '.join(at)}"
+                ": it gave NaN for some study. It must lie from 0 to 1 for every y, anywhere within "
+                "the bounds"
+            )
+
+    def _undo_rounding(self, peaks: Peaks, rows: np.ndarray) -> None:
+        """Solver variables round what they hold, and what they leave on a bound."""
+        options, by_name = (
+            self.options,
+            dict(zip(self.options.names, peaks.parameters.T, strict=True)),
+        )
+        ranges = options.model.limits(options.region_of(rows))
+        for name, ends in zip(options.model.names, ranges, strict=True):
+            for end in ends:
+                on_it = np.abs(by_name[name] - end) < 2e-14 * np.abs(end)
+                np.copyto(by_name[name], end, where=on_it)
+        for name, values in options.hold.items():
+            np.copyto(by_name[name], values[rows], where=~np.isnan(values[rows]))
+
     def each(
-        self, kernel: Kernel, rows: np.ndarray, parameters: np.ndarray, detail: Any = None
-    ) -> Iterator[tuple[np.ndarray, Any]]:
+        self,
+        kernel: Kernel[Result],
+        rows: np.ndarray,
+        estimates: np.ndarray,
+        detail: Hashable = None,
+    ) -> Iterator[tuple[np.ndarray, Result]]:
         """Apply one of `kernels` to each of `rows`, yielding positions in `rows` and results."""
-        return self._run(kernel, rows, _Asked(warm=parameters), detail)
+        return self._run(kernel, rows, _Asked(warm=estimates), detail)
 
     def _run(
         self,
-        function: Kernel,
+        function: Kernel[object],
         rows: np.ndarray,
         asked: _Asked,
-        detail: Any = None,
-        wanted: Callable[[Any], Any] = lambda results: results,
-    ) -> Iterator[tuple[np.ndarray, Any]]:
-        options = self.options
-        by_row = [np.broadcast_to(a, (len(rows), len(options.names))) for a in asked[:2]]
-        by_row += [np.broadcast_to(a, len(rows)) for a in asked[2:]]
-        formula, model = options.penalty and options.penalty.formula, options.general_model
-        built_in = not formula and type(options.model) in BUILT_IN.values()
+        detail: Hashable = None,
+        wanted: Callable[..., Result] = lambda results: results,
+    ) -> Iterator[tuple[np.ndarray, Result]]:
+        options, model = self.options, self.options.model
+        vectors = (
+            np.broadcast_to(a, (len(rows), len(options.names))) for a in (asked.held, asked.warm)
+        )
+        numbers = (np.broadcast_to(a, len(rows)) for a in (asked.effort, asked.slack, asked.enough))
+        by_row = *vectors, *numbers
+        formula = options.penalty.formula if options.penalty else None
+        built_in = not (formula or model.has_user_code)
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
             block = filled(self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width), size)
@@ -113,18 +151,18 @@ class Engine:
             return block
 
         backend, devices = jax.default_backend(), jax.local_device_count()
-        fixed_curve = options.curve is not None
         for width, places in self.data.groups(rows):
-            block, lanes = layout(width, backend, len(places), devices, fixed_curve)
-            lanes = max(lanes // model.work, 1) if model else lanes
+            block, lanes = layout(width, backend, len(places), devices, options.fixed_curve)
+            lanes = max(lanes // model.work, 1)
+            recipe = Recipe(model, options.fixed_curve, penalty_formula=formula, detail=detail)
             if function is search:
                 fused = built_in and fuses_loops()
-                recipe = Recipe(fixed_curve, lanes, options.solver, formula, None, model, fused)
+                recipe = recipe._replace(lanes=lanes, fused=fused, solver=options.solver)
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.
                 block = min(block, lanes, 1024)
-                as_held = fixed_curve and function is kernels.influence
-                recipe = Recipe(as_held, 1, None, formula, detail, model)
+                as_held = options.fixed_curve and function is kernels.influence
+                recipe = recipe._replace(fixed_curve=as_held)
             keep = built_in and options.solver is None
             traced = Traced(function, recipe, one_by_one=function is not search, keep=keep)
             yield from run_blocks(
@@ -132,16 +170,20 @@ class Engine:
             )
 
     def _problems(self, rows: np.ndarray, asked: _Asked, width: int) -> Problem:
-        held, warm, effort, slack, enough = asked
-        if self.options.curve is not None:
-            held[:, CURVE] = self.options.curve[rows]
-        region = Region(*(bound[rows] for bound in self.options.region))
-        conditional = np.full(len(rows), self.options.method == "conditional")
-        moderators = self.data.moderator_block(rows, width) if self.options.slopes else None
-        return Problem(
-            *self.data.block(rows, width), held, warm, region, conditional,
-            effort.astype(np.int32), moderators, slack, enough,
-        )  # fmt: skip
+        options, (y, se, mask) = self.options, self.data.block(rows, width)
+        for name, values in options.hold.items():
+            column = asked.held[:, options.names.index(name)]
+            np.copyto(column, values[rows], where=~np.isnan(values[rows]))
+        fields = asked._asdict() | {
+            "y": y,
+            "se": se,
+            "mask": mask,
+            "moderators": self.data.moderator_block(rows, width) if options.slopes else None,
+            "region": options.region_of(rows),
+            "conditional": np.full(len(rows), options.method == "conditional"),
+            "effort": np.asarray(asked.effort, np.int32),
+        }
+        return Problem(**fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,11 +192,19 @@ class Fitted:
 
     engine: Engine
     rows: np.ndarray
-    peak: Peak
+    peak: Peaks
     status: np.ndarray
 
+    @property
+    def options(self) -> Options:
+        return self.engine.options
+
+    @property
+    def data(self) -> DataSets:
+        return self.engine.data
+
     def estimate(self, name: str) -> np.ndarray:
-        return self.peak.parameters[:, self.engine.options.names.index(name)]
+        return self.peak.parameters[:, self.options.names.index(name)]
 
     def subset(self, at: np.ndarray) -> "Fitted":
         return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
@@ -162,35 +212,36 @@ class Fitted:
     @property
     def other_engine(self) -> Engine:
         """For conditional fits, which maximise ℓ*, if these are full ones; and the reverse."""
-        method = "conditional" if self.engine.options.method == "full" else "full"
-        return Engine(self.engine.data, replace(self.engine.options, method=method))
+        method = "conditional" if self.options.method == "full" else "full"
+        return Engine(self.data, replace(self.options, method=method))
 
     @cached_property
     def by_other_likelihood(self) -> "Fitted":
         engine = self.other_engine
         peak = blank_peaks(engine.options, len(self.rows))
-        for at in self.slabs():
+        for at in self.estimated():
             put(peak, at, engine.maximise(self.rows[at], warm=self.peak.parameters[at]))
         return Fitted(engine, self.rows, peak, self.status)
 
-    def slabs(self) -> list[np.ndarray]:
+    def estimated(self) -> list[np.ndarray]:
         """The positions of the data sets that have estimates, in pieces."""
-        return pieces(np.flatnonzero(np.isfinite(self.peak.loglik)), _SLAB)
+        return pieces(np.flatnonzero(np.isfinite(self.peak.loglik)), _AT_ONCE)
 
-    def each(self, kernel: Kernel, detail: Any = None) -> Iterator[tuple[np.ndarray, Any]]:
+    def each(
+        self, kernel: Kernel[Result], detail: Hashable = None
+    ) -> Iterator[tuple[np.ndarray, Result]]:
         """Apply one of `kernels` at each estimate, yielding positions and results."""
-        for slab in self.slabs():
-            estimates = self.peak.parameters[slab]
-            for at, results in self.engine.each(kernel, self.rows[slab], estimates, detail):
-                yield slab[at], results
+        for piece in self.estimated():
+            estimates = self.peak.parameters[piece]
+            for at, results in self.engine.each(kernel, self.rows[piece], estimates, detail):
+                yield piece[at], results
 
     def by_study(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
         """Blocks with one value a study, laid out as the caller gave the studies; NaN between."""
-        data = self.engine.data
-        slots = data.slots(self.rows)
+        slots = self.data.slots(self.rows)
         values = np.full(slots.shape, np.nan)
         for at, block in blocks:
-            present = np.arange(block.shape[1]) < data.sizes[self.rows[at], None]
+            present = np.arange(block.shape[1]) < self.data.sizes[self.rows[at], None]
             row, column = np.nonzero(slots[at])
             values[at[row], column] = block[present]
         return values

@@ -12,7 +12,7 @@ from jaxcopas.inference.engine import Fitted
 
 def derivatives(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
     """∂estimate/∂y_i and ∂estimate/∂se_i, each in its study's own slot."""
-    options = fitted.engine.options
+    options = fitted.options
     one_of(name, "the parameter", options.names)
     column = options.names.index(name)
     if options.method == "em" or options.plug_in:
@@ -31,5 +31,5 @@ def derivatives(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def leave_one_out(fitted: Fitted) -> Fitted:
     """One full refit for each study of each data set."""
-    data = LeftOut(fitted.engine.data, fitted.rows)
-    return fit_all(data, fitted.engine.options.for_refit(data.owners))
+    data = LeftOut(fitted.data, fitted.rows)
+    return fit_all(data, fitted.options.for_refit(data.owners))

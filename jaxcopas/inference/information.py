@@ -1,6 +1,6 @@
 """Information at a fit, and the covariance that follows where it means something."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +9,7 @@ from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference import kernels
 from jaxcopas.inference.engine import Fitted
-from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.models import Step
+from jaxcopas.likelihood.parameters import COUNTS, Parameters, split
 from jaxcopas.search.problem import Bound, bound_names
 
 SINGULAR = "the information matrix is singular or not positive definite"
@@ -20,16 +19,30 @@ _CONDITION = 1e10
 
 @displayed
 class Information(NamedTuple):
-    """The information a study about `names`, where N counts as N/N̂.
+    """The information that a study carries at a fit, and the covariance that follows.
 
-    `covariance` has all the parameters, (N, α, γ1, γ2, ρ, τ, θ) for the paper's, in their units,
-    NaN for those that the fit gives no variance. If more is NaN, `problem` says why.
+    Attributes
+    ----------
+    names
+        The parameters that were estimated, in the order of `matrix`.
+    matrix
+        The information a study about them, where N counts as N/N̂.
+    covariance
+        Of all the parameters, in the order of the fit's `parameters` and in their units. It is NaN
+        for those that the fit gives no variance.
+    problem
+        Why more than that is NaN, or an empty string.
+
+    Examples
+    --------
+    >>> jc.fit(jc.load_example("egger2001"), selection=(-0.7, 0.2)).information().names
+    ('N', 'alpha', 'rho', 'tau', 'theta')
     """
 
     names: tuple[str, ...]
     matrix: np.ndarray
     covariance: np.ndarray
-    problem: Any
+    problem: str | np.ndarray
 
     def _display(self) -> Display:
         if self.matrix.ndim > 2:
@@ -67,7 +80,7 @@ def count_variance(phi1: np.ndarray, phi2: np.ndarray, curve: np.ndarray) -> np.
 def _obstacles(fitted: Fitted) -> np.ndarray:
     """Why asymptotic normality fails for each data set, or an empty string."""
     bounds = fitted.peak.bounds
-    if fitted.engine.options.method == "em":
+    if fitted.options.method == "em":
         bounds = bounds & Bound.min_tau
     problem = np.full(len(bounds), "", object)
     for flags in np.unique(bounds[bounds != 0]):
@@ -79,65 +92,80 @@ def _obstacles(fitted: Fitted) -> np.ndarray:
 
 
 def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
-    """For other models and for moderators: all but N and α, which have profile intervals."""
-    options, (count, size) = fitted.engine.options, fitted.peak.parameters.shape
+    """For any model: all but N and α, which have profile intervals."""
+    options, (count, size) = fitted.options, fitted.peak.parameters.shape
     if kind != "observed":
-        raise InputError("only the Copas model without moderators has an expected information")
+        raise InputError(
+            "only the Copas model has an expected information, and only without moderators and "
+            "with nothing but its curve held"
+        )
+    if options.penalty and options.penalty.uses_counts:
+        raise InputError("with a penalty on N or alpha and values held, use the profile intervals")
     whole = np.full((count, size, size), np.nan)
     for places, matrix in fitted.each(kernels.profile_information):
-        whole[places, 2:, 2:] = matrix
-    estimated = np.arange(size) >= (2 if options.curve is None else 4)
+        whole[places] = matrix
+    names, own = np.array(options.names), split(options.model.names, fitted.peak.parameters.T).own
+    estimated = ~np.isin(names, (*COUNTS, *options.hold))
     at = np.ix_(np.arange(count), estimated, estimated)
-    # A step's largest weight is 1 by definition.
-    names = np.array(options.names)
-    known = (fitted.peak.parameters == 1) & np.isin(names, options.model.names)
-    known &= isinstance(options.model, Step)
+    known = np.zeros((count, size), bool)
+    known[:, np.isin(names, options.model.names)] = options.model.is_fixed(own).T
     either = known[:, :, None] | known[:, None, :]
     covariance = np.full(whole.shape, np.nan)
     covariance[at] = np.where(either[at], 0, inverse(np.where(either, np.eye(size), whole)[at]))
     problem = _obstacles(fitted)
-    problem[(problem == "") & np.isnan(covariance[:, -1, -1])] = SINGULAR
+    problem[(problem == "") & np.isnan(covariance[at]).any(axis=(1, 2))] = SINGULAR
     covariance[problem != ""] = np.nan
     matrix = whole[at] / fitted.estimate("N")[:, None, None]
     return Information(tuple(names[estimated].tolist()), matrix, covariance, problem)
 
 
 def information(fitted: Fitted, kind: str) -> Information:
-    options, count = fitted.engine.options, len(fitted.rows)
-    if fitted.engine.data.clustered:
+    options, count = fitted.options, len(fitted.rows)
+    if fitted.data.clustered:
         raise InputError(
             "the information takes the effects as independent, so with clusters there are no "
             "standard errors or Wald intervals; use the profile intervals"
         )
-    if not options.is_the_papers:
+    if not options.has_papers_information:
         return _with_counts_profiled(fitted, kind)
-    estimated = np.full(7, options.method == "full")
-    estimated[2:4] = options.curve is None and options.method != "em"
-    estimated[4:] = options.method != "em", True, True
-    at = np.ix_(np.arange(count), estimated, estimated)
+    names, by_em = np.array(Parameters._fields), options.method == "em"
+    free_curve = options.free_curve and not by_em
+    estimated = np.array(
+        Parameters(
+            N=options.method == "full",
+            alpha=options.method == "full",
+            gamma1=free_curve,
+            gamma2=free_curve,
+            rho=not by_em,
+            tau=True,
+            theta=True,
+        )
+    )
+    at, size = np.ix_(np.arange(count), estimated, estimated), len(names)
+    N, curve = Parameters._fields.index("N"), np.isin(names, options.model.curve)
 
-    largest_rho = options.region.max_rho.max(initial=0)
-    nodes = quadrature_nodes(largest_rho) if kind == "expected" else 0
-    whole, phi1, phi2 = np.full((count, 7, 7), np.nan), np.ones(count), np.zeros((count, 2))
-    for places, (matrix, moments) in fitted.each(kernels.information, (options.method, nodes)):
+    largest_rho = np.max(options.region.max_rho, initial=0)
+    detail = options.method, quadrature_nodes(largest_rho) if kind == "expected" else 0
+    whole, phi1, phi2 = np.full((count, size, size), np.nan), np.ones(count), np.zeros((count, 2))
+    for places, (matrix, moments) in fitted.each(kernels.papers_information, detail):
         whole[places], phi1[places], phi2[places] = matrix, moments.phi1, moments.phi2
 
     covariance = np.full(whole.shape, np.nan)
     covariance[at] = inverse(whole[at])
     problem = _obstacles(fitted)
-    problem[(problem == "") & np.isnan(covariance[:, 6, 6])] = SINGULAR
+    problem[(problem == "") & np.isnan(covariance[at]).any(axis=(1, 2))] = SINGULAR
     if options.method != "full":
-        # Ñ = Σ 1/Φ(u) inherits the error of an estimated curve, with slope −φ2.
-        by_curve = covariance[:, 2:4] if estimated[2] else 0 * covariance[:, 6:].repeat(2, axis=1)
-        covariance[:, 0] = covariance[:, :, 0] = -np.einsum("ki,kij->kj", phi2, by_curve)
-        covariance[:, 0, 0] = count_variance(phi1, phi2, np.nan_to_num(by_curve[:, :, 2:4]))
-    N = fitted.peak.parameters[:, :1]
-    units = np.hstack([N, np.ones((count, 6))])
-    covariance *= units[:, :, None] * units[:, None, :] / N[:, None]
-    variance = covariance[:, 0, 0].copy()
+        # Ñ = Σ 1/Φ(u) inherits the error of an estimated curve, with slope −φ2. A known curve has
+        # no covariance with the parameters that have a variance.
+        by_curve = covariance[:, curve] if free_curve else 0 * covariance[:, [-1, -1]]
+        covariance[:, N] = covariance[:, :, N] = -np.einsum("ki,kij->kj", phi2, by_curve)
+        covariance[:, N, N] = count_variance(phi1, phi2, np.nan_to_num(by_curve[:, :, curve]))
+    total = fitted.estimate("N")[:, None]
+    units = np.where(names == "N", total, 1)
+    covariance *= units[:, :, None] * units[:, None, :] / total[:, None]
+    variance = covariance[:, N, N].copy()
     covariance[problem != ""] = np.nan
-    if options.method != "full" and not estimated[2]:
+    if options.method != "full" and not free_curve:
         # At a known curve Ñ and its variance involve none of ρ, τ and θ, nor their bounds.
-        covariance[:, 0, 0] = np.where(fitted.status == Status.OK, variance, np.nan)
-    names = tuple(np.array(Parameters._fields)[estimated].tolist())
-    return Information(names, whole[at], covariance, problem)
+        covariance[:, N, N] = np.where(fitted.status == Status.OK, variance, np.nan)
+    return Information(tuple(names[estimated].tolist()), whole[at], covariance, problem)

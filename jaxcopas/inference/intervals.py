@@ -13,7 +13,8 @@ import numpy as np
 
 from jaxcopas.inference.engine import Engine, put, take
 from jaxcopas.inference.ranges import first_step, limits, resting_value
-from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peak
+from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peaks
 
 # How far past a crossing the full search looks, as a share of its distance from the estimate.
 _LOOK_BEYOND = 1e-4
@@ -39,7 +40,7 @@ class _Walk:
     step: np.ndarray
     inner: np.ndarray
     inner_height: np.ndarray
-    inner_peak: Peak
+    inner_peak: Peaks
 
     def __post_init__(self) -> None:
         count = len(self.origin)
@@ -84,7 +85,7 @@ class _Walk:
         return np.minimum(position, limit), closing
 
     def _check_guesses(
-        self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peak
+        self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peaks
     ) -> np.ndarray:
         """Refine each guessed crossing by the look beyond it. Returns which were too far off."""
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -119,7 +120,7 @@ class _Walk:
         longest = np.where(np.isnan(self.crossing[at]), 2 * self.step[at], anew)
         self.step[at] = np.clip(aimed, longest / 100, longest)
 
-    def record(self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peak) -> None:
+    def record(self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peaks) -> None:
         tried = ~self._check_guesses(at, position, height, peak)
         at, position, height, peak = at[tried], position[tried], height[tried], take(peak, tried)
         looking, inside = ~np.isnan(self.crossing[at]), height <= 0
@@ -195,13 +196,13 @@ def interval_ends(
         held = np.full((len(at), len(options.names)), np.nan)
         held[:, column] = side[at] * position
         warm, follows = walk.inner_peak.parameters[at], np.isnan(walk.crossing[at])
-        if name in ("N", "alpha"):
+        if name in COUNTS:
             # A held curve separates these from the rest. A free one that is flat or missing
             # gives a warm start nothing to follow.
-            sloped = warm[:, 0] > engine.data.sizes[rows[owner[at]]]
-            if not options.general_model:
+            sloped = warm[:, options.names.index("N")] > engine.data.sizes[rows[owner[at]]]
+            if options.model.curve:
                 sloped = warm[:, options.names.index("gamma2")] > 0
-            follows = (closing & sloped) | (options.curve is not None and not options.penalty)
+            follows = (closing & sloped) | (options.fixed_curve and not options.penalty)
         effort = np.where(follows, Effort.WARM, Effort.ALL)
         # A look beyond a crossing asks only whether anything there is above the cut.
         at_cut = fit.loglik[owner[at]] - cut[at] ** 2 / 2

@@ -3,104 +3,108 @@
 Each takes (recipe, problem, penalty), as `Engine.each` calls it.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopas.likelihood import information as formulas
+from jaxcopas.likelihood import loglik
 from jaxcopas.likelihood.em import louis_information
-from jaxcopas.likelihood.general import effects_and_misses, split_parameters, study_means
-from jaxcopas.likelihood.information import (
-    conditional_information,
-    curve_moments,
-    marginal_information,
-    omega,
-)
-from jaxcopas.likelihood.loglik import conditional_loglik, loglik
-from jaxcopas.likelihood.marginal import Held, marginal
-from jaxcopas.likelihood.normal import ndtr
-from jaxcopas.likelihood.parameters import CERTAIN, Parameters
-from jaxcopas.models import Copas
-from jaxcopas.search.em import run_em
-from jaxcopas.search.objective import counts_held_in
+from jaxcopas.likelihood.marginal import Held, counts_given, held_counts, marginal
+from jaxcopas.likelihood.parameters import Parameters, Split, split
+from jaxcopas.likelihood.studies import Sample
+from jaxcopas.models.copas.em import run_em
+from jaxcopas.models.recipe import Recipe
 from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.problem import Peak, Problem, Recipe
-from jaxcopas.search.smooth import smooth_peak
+from jaxcopas.search.problem import Peak, Problem
 
 
-def _u(problem: Problem) -> Array:
-    fit = Parameters(*problem.warm[:7])
-    return jnp.nan_to_num(fit.gamma1 + fit.gamma2 / problem.se, nan=CERTAIN)
+def _sample(problem: Problem) -> Sample:
+    return Sample(problem.y, problem.se, problem.mask, problem.moderators)
 
 
-def _miss(recipe: Recipe, problem: Problem) -> Array:
-    """Each study's chance of going unpublished, given its standard error."""
-    if recipe.model is None:
-        return ndtr(-_u(problem))
-    own, tau, means = split_parameters(recipe.model, problem.warm)
-    miss = recipe.model.miss(own, problem.se, study_means(means, problem.moderators), tau**2)
-    return jnp.where(jnp.isnan(own).any(), 0, miss)
+def _estimates(recipe: Recipe, problem: Problem) -> Split[Array]:
+    at = split(recipe.model.names, problem.warm)
+    return at._replace(own=recipe.model.or_unselected(at.own))
 
 
-def em(recipe: Recipe, problem: Problem, penalty: None) -> Peak:
+def _counts_held(recipe: Recipe, problem: Problem) -> Held:
+    held = split(recipe.model.names, problem.held)
+    n = problem.mask.sum(dtype=float)
+    return held_counts(counts_given(held.N, held.alpha), n, problem.conditional)
+
+
+def em(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Peak[Array]:
     return run_em(problem)
 
 
 def weights(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
     """The p_i by empirical likelihood, and by inverse probability.
 
-    `recipe.detail` is true if N or α was held, so that the curve alone does not give them.
+    `recipe.detail` is true for the null fit of a test, which may have held N or α.
     """
-    miss, as_fitted = _miss(recipe, problem), recipe.detail or (penalty and penalty.uses_counts)
-    empirical = marginal(miss, problem.mask, counts_held_in(problem.warm) if as_fitted else Held())
-    return empirical.weights, marginal(miss, problem.mask, Held(), adjusted=True).weights
+    at, counts = _estimates(recipe, problem), _counts_held(recipe, problem)
+    if recipe.detail or (penalty and penalty.uses_counts):
+        counts = counts_given(at.N, at.alpha)
+    miss = loglik.misses(recipe.model, at, _sample(problem))
+    inverse = marginal(miss, problem.mask, Held(), adjusted=True)
+    return marginal(miss, problem.mask, counts).weights, inverse.weights
 
 
-def information(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Any]:
+def papers_information(
+    recipe: Recipe, problem: Problem, penalty: Penalty | None
+) -> tuple[Array, formulas.CurveMoments]:
     """Information a study as a 7 × 7 matrix in (N/N̂, α, γ), and the moments of the curve.
 
     `recipe.detail` is (method, quadrature nodes), with no nodes for the observed information.
     """
-    (method, nodes), fit = recipe.detail, Parameters(*problem.warm)
-    data = problem.y, problem.se, problem.mask
+    (method, nodes), fit = cast(tuple[str, int], recipe.detail), Parameters(*problem.warm)
+    model, sample = recipe.model, _sample(problem)
     mass = weights(recipe._replace(detail=None), problem, penalty)[method != "full"]
-    moments = curve_moments(fit.gamma, problem.se, mass)
-    scale = jnp.ones(7).at[0].set(fit.N)
+    moments = formulas.curve_moments(fit.gamma, problem.se, mass)
+    scale = jnp.ones(len(fit)).at[0].set(fit.N)
 
-    def curvature(function: Any) -> Array:
-        hessian = jax.hessian(lambda p: function(Parameters(*p)))(problem.warm)
-        return -hessian * jnp.outer(scale, scale) / fit.N
+    def curvature(function: Callable[[Array], Array]) -> Array:
+        return -jax.hessian(function)(problem.warm) * jnp.outer(scale, scale) / fit.N
 
     if method == "em":
-        louis = louis_information(problem.warm[5:], fit.rho, _u(problem), *data)
-        matrix = jnp.pad(louis / fit.N, (5, 0))
+        gamma1, gamma2, _ = _estimates(recipe, problem).own
+        at = jnp.stack([fit.tau, fit.theta]), fit.rho, gamma1 + gamma2 / problem.se
+        louis = louis_information(*at, problem.y, problem.se, problem.mask)
+        matrix = jnp.pad(louis / fit.N, (fit._fields.index("tau"), 0))
     elif nodes:
-        v_m = marginal_information(moments) if method == "full" else jnp.zeros((4, 4))
-        matrix = omega(conditional_information(fit.gamma, problem.se, mass, nodes), v_m)
-    elif method == "full":
-        matrix = curvature(lambda p: loglik(p.N, p.alpha, p.gamma, *data))
+        v_m = formulas.marginal_information(moments) if method == "full" else jnp.zeros((4, 4))
+        v_c = formulas.conditional_information(fit.gamma, problem.se, mass, nodes)
+        matrix = formulas.omega(v_c, v_m)
     else:
-        matrix = curvature(lambda p: conditional_loglik(p.gamma, *data))
-    return matrix + (curvature(penalty) if penalty else 0), moments
+        likelihood = loglik.full_loglik if method == "full" else loglik.conditional_loglik
+        matrix = curvature(lambda at: likelihood(model, split(model.names, at), sample))
+    if penalty is not None:
+        matrix += curvature(lambda at: penalty(Parameters(*at)))
+    return matrix, moments
 
 
-def profile_information(recipe: Recipe, problem: Problem, penalty: None) -> Array:
-    """−Hessian, in all parameters but N and α, of the likelihood with those two profiled out."""
-    model = recipe.model or Copas()
+def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Array:
+    """−Hessian of the likelihood with N and α profiled out, which has zeros in their places."""
+    model, sample, counts = recipe.model, _sample(problem), _counts_held(recipe, problem)
 
-    def profiled(gamma: Array) -> Array:
-        data = problem.y, problem.se, problem.mask, problem.moderators
-        h2, miss = effects_and_misses(model, gamma, *data)
-        return h2 + marginal(miss, problem.mask, Held(), problem.conditional).value
+    def profiled(values: Array) -> Array:
+        at = split(model.names, values)
+        miss = loglik.misses(model, at, sample)
+        value = loglik.h2(model, at, sample)
+        value += marginal(miss, problem.mask, counts, problem.conditional).value
+        return value + penalty(Parameters(*values)) if penalty else value
 
-    return -jax.hessian(profiled)(problem.warm[2:])
+    return -jax.hessian(profiled)(problem.warm)
 
 
 def influence(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
     """The derivatives of all the estimates with respect to each y and each se."""
 
     def estimates(y: Array, se: Array) -> Array:
-        return smooth_peak(recipe, problem._replace(y=y, se=se), penalty).parameters
+        return recipe.search(penalty).smooth_peak(problem._replace(y=y, se=se)).parameters
 
     return jax.jacrev(estimates, (0, 1))(problem.y, problem.se)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcopas.data.batch import DataSets
+from jaxcopas.data.errors import InputError
 from jaxcopas.inference.engine import Engine, Fitted
 
 
@@ -26,7 +27,9 @@ class _Shifted(DataSets):
 
 def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:
     """`origin` is one coded row of moderators."""
-    data, options, parameters = fitted.engine.data, fitted.engine.options, fitted.peak.parameters
+    data, options, parameters = fitted.data, fitted.options, fitted.peak.parameters
+    if "theta" in options.hold and origin.any():
+        raise InputError("this fit holds the intercept, so it has no interval for another effect")
     theta, parameters = options.names.index("theta"), parameters.copy()
     parameters[:, theta] += parameters[:, theta + 1 :] @ origin
     engine = Engine(_Shifted(data, origin), options)

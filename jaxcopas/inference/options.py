@@ -1,69 +1,122 @@
 """The options of a fit, checked once."""
 
-from collections.abc import Mapping, Set
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set, Sized
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import each, one_of, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
-from jaxcopas.likelihood.parameters import Gamma, as_gamma
-from jaxcopas.models import Copas
-from jaxcopas.models.base import GeneralModel, Model, checked_model
-from jaxcopas.search.penalty import Penalty, traced_penalty
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
+from jaxcopas.likelihood.parameters import Gamma, Parameters, as_gamma, parameter_names
+from jaxcopas.models.base import Model
+from jaxcopas.models.general import GeneralSearch
+from jaxcopas.search.penalty import Penalty, PenaltyFunction, traced_penalty
 from jaxcopas.search.problem import Region
+from jaxcopas.solve.types import Solver
 
 METHODS = ("full", "conditional", "em")
 PLUG_INS = ("em", "conditional")
 CALIBRATIONS = ("adjusted", "chi2")
+# So near to certain publication that the fit is the random-effects one.
+ALMOST_ONE = 1 - 1e-12
+
+# Values by name: each a number, or one for each data set.
+ValuesByName: TypeAlias = Mapping[str, ArrayLike]
+# Bounds of the region by name. None stands for the model's default.
+Limits: TypeAlias = Mapping[str, ArrayLike | None]
+Curve: TypeAlias = Sequence[ArrayLike] | np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """`curve`, `start` and each bound of `region` have one row a data set."""
+    """`start`, each bound of `region` and each value in `hold` have one row a data set."""
 
-    method: Any
-    curve: np.ndarray | None
-    region: Region
-    plug_in: str | None
-    start: np.ndarray | None
-    solver: Any
-    penalty: Penalty | None
-    calibration: str
     model: Model
-    slopes: tuple[str, ...]
+    region: Region
+    slopes: tuple[str, ...] = ()
+    method: str = "full"
+    hold: Mapping[str, np.ndarray] = field(default_factory=dict)
+    plug_in: str | None = None
+    start: np.ndarray | None = None
+    solver: Solver | None = None
+    penalty: Penalty | None = None
+    calibration: str = "adjusted"
 
     @property
     def names(self) -> tuple[str, ...]:
         """The parameters, in the order that the search has them."""
-        return "N", "alpha", *self.model.names, "tau", "theta", *self.slopes
+        return parameter_names(self.model.names, self.slopes)
 
     @property
-    def general_model(self) -> GeneralModel | None:
-        """The model, unless it is Copas's, which has a search of its own."""
-        return self.model if isinstance(self.model, GeneralModel) else None
+    def fixed_curve(self) -> bool:
+        return bool(self.model.curve) and self.hold.keys() >= set(self.model.curve)
+
+    @property
+    def holds_more_than_a_curve(self) -> bool:
+        return bool(self.without(self.model.curve).hold if self.fixed_curve else self.hold)
+
+    @property
+    def free_curve(self) -> bool:
+        """Whether the model has a curve, which is estimated above `min_probability`."""
+        return bool(self.model.curve) and not self.fixed_curve
+
+    @property
+    def max_shift(self) -> float:
+        return (self.model.fast_path or GeneralSearch).max_shift
+
+    def offers(self, feature: str) -> bool:
+        """Whether the model's search has one of the features that `PeakSearch.offers` lists."""
+        return feature in (self.model.fast_path or GeneralSearch).offers
 
     @property
     def is_the_papers(self) -> bool:
         """Whether the parameters are the seven of `Parameters`."""
-        return not (self.general_model or self.slopes)
+        return bool(self.model.curve) and self.names == Parameters._fields
+
+    @property
+    def has_papers_information(self) -> bool:
+        """Whether the paper's Ω applies, which covers N as well."""
+        plain = self.is_the_papers and not self.holds_more_than_a_curve
+        return plain and self.offers("expected information")
+
+    def region_of(self, rows: np.ndarray) -> Region:
+        return Region(*(np.asarray(bound)[rows] for bound in self.region))
 
     def limits(self, name: str, rows: np.ndarray) -> np.ndarray:
         """The range of one of the model's own parameters, shape (2, rows)."""
-        ends = self.model.limits(Region(*(bound[rows] for bound in self.region)))
-        return np.stack(
-            [np.full(len(rows), end, float) for end in ends[self.names.index(name) - 2]]
-        )
+        ends = self.model.limits(self.region_of(rows))[self.model.names.index(name)]
+        return np.stack([np.full(len(rows), end, float) for end in ends])
+
+    def without(self, names: Collection[str]) -> "Options":
+        """These options with the parameters `names` set free."""
+        return replace(self, hold={k: v for k, v in self.hold.items() if k not in names})
 
     def for_refit(self, rows: np.ndarray) -> "Options":
         """The options of these data sets for new data, where a plugged-in curve is found anew."""
+        hold = self.without(self.model.curve).hold if self.plug_in else self.hold
         return replace(
             self,
-            curve=None if self.curve is None or self.plug_in else self.curve[rows],
-            region=Region(*(bound[rows] for bound in self.region)),
+            hold={name: values[rows] for name, values in hold.items()},
+            region=self.region_of(rows),
             start=None if self.start is None else self.start[rows],
         )
+
+    def within(self, region: Region, n: int) -> "Options":
+        """For copies of one data set of n studies. A `min_probability` of 1 is no selection."""
+        least = np.asarray(region.min_probability)
+        if self.model.curve:
+            region = region._replace(min_probability=np.minimum(least, ALMOST_ONE))
+            return replace(self, region=region)
+        # Not every model can publish every study, but any can be told that none is missing.
+        if not (certain := least >= ALMOST_ONE).any():
+            return replace(self, region=region)
+        region = region._replace(min_probability=np.where(certain, LEAST_PROBABILITY, least))
+        count = np.where(certain, n, self.hold.get("N", np.nan))
+        return replace(self, region=region, hold={**self.hold, "N": count})
 
 
 def checked_region(region: Region, count: int) -> Region:
@@ -75,73 +128,102 @@ def checked_region(region: Region, count: int) -> Region:
     return Region(least, slope, rho)
 
 
-def region_for(model: Model, given: Region) -> Region:
-    """The model's defaults in place of None."""
-    values = {name: value for name, value in given._asdict().items() if value is not None}
-    if unused := values.keys() - model.region.keys():
-        raise InputError(f"{min(unused)} is no limit of the {type(model).__name__} model")
-    return Region(**model.region | values)
+def region_for(model: Model, limits: Limits) -> Region:
+    """The model's defaults in place of what is not given."""
+    given = {name: value for name, value in limits.items() if value is not None}
+    if unused := given.keys() - model.region.keys():
+        raise InputError(f"{min(unused)} is no limit of the {model.title} model")
+    return Region._make((Region()._asdict() | model.region | given).values())
 
 
-def check_extensions(model: Model, slopes: tuple[str, ...], **given: bool) -> None:
-    """Refuse what exists only for the paper's own model."""
-    name = type(model).__name__
-    if clashes := {"N", "alpha", "tau", "theta", *model.names}.intersection(slopes):
-        raise InputError(f"the moderator {min(clashes)!r} has the name of a parameter; rename it")
-    for option in (option for option, is_given in given.items() if is_given):
-        if isinstance(model, GeneralModel):
-            raise InputError(f"{option} is for the Copas model, not the {name} model")
-        if slopes and option != "selection":
-            raise InputError(f"{option} cannot be used with moderators")
+def checked_values(
+    values: ValuesByName, options: Options, rows: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Values to hold or to test, one for each of `rows`."""
+    checked = {}
+    for name, given in values.items():
+        one_of(name, "the parameter", options.names)
+        value = checked[name] = each(given, name, len(rows))
+        require(np.isfinite(value), value, name, "finite")
+        if name in options.model.names and name not in options.hold:
+            (lowest, highest), bound = (
+                options.limits(name, rows),
+                options.model.parameter(name).bound,
+            )
+            rule = "within the model's region" if bound == "bounds" else f"within {bound}"
+            if np.isinf(highest).all() and len(rows):
+                rule = f"at least {lowest[0]:g}"
+            require((lowest <= value) & (value <= highest), value, name, rule)
+        elif name in ("tau", "N"):
+            require(value >= 0, value, name, "at least 0")
+        elif name == "alpha":
+            require((value > 0) & (value <= 1), value, name, "above 0 and at most 1")
+    return checked
 
 
-def curve_pair(selection: Any) -> tuple[Any, Any]:
-    """(gamma1, gamma2), each a number or one a data set."""
+def to_hold(
+    model: Model, selection: Curve | None, hold: ValuesByName | None
+) -> dict[str, ArrayLike]:
+    """`selection=` and `hold=` as one dict."""
+    if hold is not None and not isinstance(hold, Mapping):
+        raise InputError(f'hold must be a dict by name, such as {{"tau": 0.1}}, not {hold!r}')
+    if selection is None:
+        return dict(hold or {})
+    if not model.curve:
+        raise InputError(
+            f"selection is for the Copas model, not the {model.title} model; use hold= instead"
+        )
     if (
         isinstance(selection, str | Mapping | Set)
-        or not hasattr(selection, "__len__")
+        or not isinstance(selection, Sized)
         or len(selection) != 2
     ):
         raise InputError(f"selection must be a pair (gamma1, gamma2), not {selection!r}")
-    gamma1, gamma2 = selection
+    gamma1, _ = selection
     # Two curves would look just like two lists of values.
     if np.ndim(gamma1) and (not isinstance(selection, tuple) or isinstance(gamma1, tuple)):
         raise InputError(
             "for a curve each, selection must be a tuple of two arrays or lists, "
             "(all gamma1, all gamma2), not a list of curves"
         )
-    return gamma1, gamma2
+    if twice := set(model.curve).intersection(hold or ()):
+        raise InputError(f"selection and hold both give {min(twice)}; keep one")
+    return dict(zip(model.curve, selection, strict=True)) | dict(hold or {})
 
 
-def checked_curve(selection: Any, count: int) -> np.ndarray:
-    gamma1, gamma2 = curve_pair(selection)
-    pair = [each(gamma1, "selection's gamma1", count), each(gamma2, "selection's gamma2", count)]
+def _checked_hold(given: ValuesByName, options: Options, count: int) -> dict[str, np.ndarray]:
+    """A whole curve may lie anywhere, even outside the region."""
+    names = options.model.curve if given.keys() >= set(options.model.curve) else ()
+    curve = {name: each(given[name], f"selection's {name}", count) for name in names}
     # In a list of curves, a missing one costs only its own data set.
-    if count == 1 or np.ndim(gamma1) == np.ndim(gamma2) == 0:
-        for value in pair:
+    if count == 1 or not any(np.ndim(given[name]) for name in curve):
+        for value in curve.values():
             require(np.isfinite(value), value, "selection", "finite")
-    return np.stack(pair, axis=1)
+    rest = {name: value for name, value in given.items() if name not in curve}
+    return curve | checked_values(rest, options, np.arange(count))
 
 
-def _five(gamma: Any) -> Gamma:
+def check_features(options: Options, features: Iterable[str]) -> None:
+    """Refuse a moderator that has a parameter's name, and what only the paper's model can do."""
+    if clashes := set(parameter_names(options.model.names)).intersection(options.slopes):
+        raise InputError(f"the moderator {min(clashes)!r} has the name of a parameter; rename it")
+    for feature in features:
+        if not options.offers(feature):
+            raise InputError(
+                f"{feature} is for the Copas model, not the {options.model.title} model"
+            )
+        if options.slopes:
+            raise InputError(f"{feature} cannot be used with moderators")
+
+
+def five_values(gamma: Iterable[ArrayLike]) -> Gamma[ArrayLike]:
     try:
         return as_gamma(gamma)
     except ValueError as error:
         raise InputError(str(error)) from None
 
 
-def checked_gamma(gamma: Any) -> Gamma:
-    """Five possible values. An infinite gamma1 publishes every study."""
-    named = _five(gamma)._asdict()
-    values = Gamma(*(float(each(value, name, 1)[0]) for name, value in named.items()))
-    for name, value in values._asdict().items():
-        require(np.isfinite(value) or (name, value) == ("gamma1", np.inf), value, name, "finite")
-    require(abs(values.rho) <= 1, values.rho, "rho", "between -1 and 1")
-    require(values.tau >= 0, values.tau, "tau", "at least 0")
-    return values
-
-
-def checked_solver(solver: Any) -> Any:
+def checked_solver(solver: Solver) -> Solver | None:
     """None for our Newton method, else what `solve.others` runs."""
     if isinstance(solver, str) and solver == "newton":
         return None
@@ -158,53 +240,62 @@ def checked_solver(solver: Any) -> Any:
     return found
 
 
-def checked_penalty(function: Any, method: str) -> Penalty | None:
+def checked_penalty(function: PenaltyFunction | None, method: str) -> Penalty | None:
     penalty = traced_penalty(function)
     if penalty and penalty.uses_counts and method == "conditional":
         raise InputError("N and alpha are not parameters of the conditional likelihood to penalise")
     return penalty
 
 
-def _checked_start(start: Any, region: Region, count: int) -> np.ndarray:
-    named = _five(start)._asdict()
+def _checked_start(start: Iterable[ArrayLike], region: Region, count: int) -> np.ndarray:
+    named = five_values(start)._asdict()
     gamma = Gamma(*(each(value, f"start's {name}", count) for name, value in named.items()))
     require(np.isfinite(gamma), gamma, "start", "finite")
     require(np.abs(gamma.rho) <= region.max_rho, gamma.rho, "start's rho", "within max_rho")
     for name in ("gamma2", "tau"):
         require(getattr(gamma, name) >= 0, getattr(gamma, name), f"start's {name}", "at least 0")
-    return np.stack(gamma, axis=1)
+    unknown = np.full(count, np.nan)
+    return np.stack(Parameters(unknown, unknown, *gamma), axis=1)
 
 
 def checked_options(
     count: int,
-    method: str,
-    selection: Any,
-    region: Region,
-    start: Any = None,
-    solver: Any = "newton",
-    penalty: Any = None,
-    calibration: str = "adjusted",
-    model: Any = None,
     slopes: tuple[str, ...] = (),
+    *,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    method: str = "full",
+    selection: Curve | str | None = None,
+    hold: ValuesByName | None = None,
+    start: Iterable[ArrayLike] | None = None,
+    solver: Solver = "newton",
+    penalty: PenaltyFunction | None = None,
+    calibration: str = "adjusted",
+    **limits: ArrayLike | None,
 ) -> Options:
-    model = Copas() if model is None else checked_model(model)
+    """The options of `fit`, for `count` data sets with these moderators."""
+    model = joined(model, effects)
     one_of(method, "method", METHODS)
     one_of(calibration, "calibration", CALIBRATIONS)
-    region, solver = checked_region(region_for(model, region), count), checked_solver(solver)
-    plug_in = selection if isinstance(selection, str) else None
-    if plug_in is not None:
-        one_of(plug_in, "a named selection", PLUG_INS)
-    by_em = "em" in (method, plug_in)
-    check_extensions(
-        model, slopes, EM=by_em, selection=selection is not None, penalty=bool(penalty)
-    )
-    if method == "em" and (plug_in is not None or solver is not None or penalty is not None):
+    region = checked_region(region_for(model, limits), count)
+    options = Options(model, region, slopes, method, solver=checked_solver(solver))
+    if isinstance(selection, str):
+        one_of(selection, "a named selection", PLUG_INS)
+        # A stand-in for the curve shows whether this model has one, and that nothing else holds it.
+        to_hold(model, (0, 0), hold)
+        options, selection = replace(options, plug_in=selection), None
+    by_em = "em" in (method, options.plug_in)
+    check_features(options, (name for name, on in (("EM", by_em), ("penalty", penalty)) if on))
+    options = replace(options, hold=_checked_hold(to_hold(model, selection, hold), options, count))
+    if method == "em" and (options.plug_in or options.solver is not None or penalty is not None):
         raise InputError('method="em" takes no solver, penalty or plugged-in curve')
+    if by_em and options.holds_more_than_a_curve:
+        raise InputError("EM can hold only the selection curve")
     if start is not None and not by_em:
         raise InputError('start is where EM begins; it needs method="em" or selection="em"')
-    curve = None if selection is None or plug_in else checked_curve(selection, count)
-    start = None if start is None else _checked_start(start, region, count)
-    penalty = checked_penalty(penalty, method)
-    return Options(
-        method, curve, region, plug_in, start, solver, penalty, calibration, model, slopes
+    return replace(
+        options,
+        start=None if start is None else _checked_start(start, region, count),
+        penalty=checked_penalty(penalty, method),
+        calibration=calibration,
     )

@@ -1,74 +1,52 @@
 """ℓ maximised with some parameters held: the ground of tests, intervals and profile curves."""
 
-from collections.abc import Mapping
 from itertools import compress
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxcopas.data.checks import each, one_of, require
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.studies import numbers
 from jaxcopas.inference.calibration import Rule
 from jaxcopas.inference.engine import Engine, Fitted, blank_peaks, put
 from jaxcopas.inference.intervals import interval_ends
-from jaxcopas.inference.options import Options
-from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.search.problem import Bound, Effort, Peak
+from jaxcopas.inference.options import Options, ValuesByName, checked_values
+from jaxcopas.search.problem import Bound, Peaks
 from jaxcopas.solve.step import CONVERGED
 
 _MISSED_PEAK = 1e-3
 _NEARLY_TIED = 0.1
 
 
-def held_values(values: Mapping[str, Any], options: Options, rows: np.ndarray) -> np.ndarray:
+def held_values(values: ValuesByName, options: Options, rows: np.ndarray) -> np.ndarray:
     """Named values as an array (rows, parameters), NaN where a parameter is free."""
     if not values:
         raise InputError("name at least one parameter to test, as in lr_test(theta=0.0)")
     held = np.full((len(rows), len(options.names)), np.nan)
-    for name, value in values.items():
-        one_of(name, "the parameter", options.names)
-        value = each(value, name, len(rows))
-        require(np.isfinite(value), value, name, "finite")
-        if name in ("gamma1", "gamma2") and options.curve is not None:
-            fixed = options.curve[rows, int(name == "gamma2")]
-            if not np.allclose(value, fixed, rtol=1e-12, atol=0):
-                raise InputError(f"this fit holds the curve; to test {name}, let it be estimated")
-            continue
-        if name in options.slopes:
-            pass
-        elif options.general_model and name in options.model.names:
-            lowest, highest = options.limits(name, rows)
-            require(
-                (lowest <= value) & (value <= highest), value, name, "within the model's region"
+    for name, value in checked_values(values, options, rows).items():
+        if name not in options.hold:
+            held[:, options.names.index(name)] = value
+        elif not np.allclose(value, options.hold[name][rows], rtol=1e-12, atol=0):
+            raise InputError(
+                f"this fit holds {_what(name, options)}; to test {name}, let it be estimated"
             )
-        elif name in ("tau", "N", "gamma2"):
-            require(value >= 0, value, name, "at least 0")
-        elif name == "alpha":
-            require((value > 0) & (value <= 1), value, name, "above 0 and at most 1")
-        elif name == "rho":
-            require(np.abs(value) <= options.region.max_rho[rows], value, name, "within max_rho")
-        held[:, options.names.index(name)] = value
     if np.isnan(held).all() and len(rows):
-        raise InputError("this fit holds the curve already; name another parameter to test")
+        what = _what(min(values), options)
+        raise InputError(f"this fit holds {what} already; name another parameter to test")
     return held
 
 
-def held_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
+def _what(name: str, options: Options) -> str:
+    return "the curve" if options.fixed_curve and name in options.model.curve else name
+
+
+def held_maxima(fitted: Fitted, held: np.ndarray) -> Peaks:
     """The maximum for each data set with its row of `held`."""
-    options, peaks = fitted.engine.options, blank_peaks(fitted.engine.options, len(held))
-    only_rho_is_zero = np.where(np.array(options.names) == "rho", 0, np.nan)
-    for at in fitted.slabs():
-        warm, effort = fitted.peak.parameters[at], Effort.ALL
-        uncorrelated = np.allclose(held[at], only_rho_is_zero, atol=0, equal_nan=True)
-        if (
-            uncorrelated
-            and options.curve is None
-            and not (options.penalty or options.general_model)
-        ):
-            # At ρ = 0 no curve beats no selection, which is searched at any effort.
-            warm, effort = np.nan * warm, Effort.WARM
-        put(peaks, at, fitted.engine.maximise(fitted.rows[at], held[at], warm, effort))
+    peaks = blank_peaks(fitted.options, len(held))
+    for at in fitted.estimated():
+        put(
+            peaks, at, fitted.engine.maximise(fitted.rows[at], held[at], fitted.peak.parameters[at])
+        )
     return peaks
 
 
@@ -85,14 +63,12 @@ def _warn_if_higher(rise: np.ndarray) -> None:
         )
 
 
-def _flag_excluded(fitted: Fitted, held: np.ndarray, peaks: Peak) -> None:
+def _flag_excluded(fitted: Fitted, held: np.ndarray, peaks: Peaks) -> None:
     """Mark the held values that lie outside the region, and warn of them."""
-    values, least = (
-        Parameters(*held.T[:7]),
-        fitted.engine.options.region.min_probability[fitted.rows],
-    )
-    only_gamma1 = ~np.isnan(values.gamma1) & ((~np.isnan(held)).sum(axis=1) == 1)
-    excluded = np.isneginf(peaks.loglik) & ((values.alpha < least) | only_gamma1)
+    values = dict(zip(fitted.options.names, held.T, strict=True))
+    least = fitted.options.region_of(fitted.rows).min_probability
+    only_gamma1 = ~np.isnan(values["gamma1"]) & ((~np.isnan(held)).sum(axis=1) == 1)
+    excluded = np.isneginf(peaks.loglik) & ((values["alpha"] < least) | only_gamma1)
     peaks.bounds[excluded] = Bound.min_probability
     if excluded.any():
         warn(
@@ -101,7 +77,7 @@ def _flag_excluded(fitted: Fitted, held: np.ndarray, peaks: Peak) -> None:
         )
 
 
-def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
+def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peaks:
     """`held_maxima`, with a warning for whatever casts doubt on a statistic."""
     peaks = held_maxima(fitted, held)
     if stalled := (np.isfinite(peaks.loglik) & ~(peaks.error <= CONVERGED)).sum():
@@ -111,16 +87,16 @@ def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peak:
 
 
 def rule_for(fitted: Fitted, held: np.ndarray, calibration: str) -> Rule:
-    names = list(compress(fitted.engine.options.names, (~np.isnan(held)).any(axis=0)))
+    names = list(compress(fitted.options.names, (~np.isnan(held)).any(axis=0)))
     return Rule(fitted, names, calibration)
 
 
-def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Peak]:
+def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Peaks]:
     """The statistic at `held`, (data sets, points, parameters), and the fit's own maxima there.
 
     Their `bounds` are those of whichever likelihood decided the statistic.
     """
-    options, (count, points, size) = rule.fitted.engine.options, held.shape
+    options, (count, points, size) = rule.fitted.options, held.shape
     owners, flat = np.repeat(np.arange(count), points), held.reshape(-1, size)
     statistics, nulls = [], []
     for likelihood in rule.likelihoods():
@@ -130,18 +106,18 @@ def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Peak]:
         statistics.append(rule.statistic(likelihood, drop, held[..., options.names.index("tau")]))
     by_last = (statistics[-1] < statistics[0]).ravel()
     nulls[0].bounds[by_last] = nulls[-1].bounds[by_last]
-    if options.curve is None and not options.general_model:
+    if options.free_curve:
         _flag_excluded(rule.fitted.subset(owners), flat, nulls[0])
     return np.min(statistics, axis=0), nulls[0]
 
 
 def rival_thetas(fitted: Fitted) -> np.ndarray:
     """For one fit, θ at each peak that is nearly as high as the best."""
-    if fitted.engine.options.method == "em" or fitted.status[0]:
+    if fitted.options.method == "em" or fitted.status[0]:
         return np.empty(0)
     peaks = fitted.engine.maximise(fitted.rows, every_peak=True, slack=_NEARLY_TIED)
     rivals = (peaks.error <= CONVERGED) & (peaks.loglik > fitted.peak.loglik - _NEARLY_TIED)
-    return peaks.parameters[rivals][:, fitted.engine.options.names.index("theta")]
+    return peaks.parameters[rivals][:, fitted.options.names.index("theta")]
 
 
 def _ends(
@@ -149,7 +125,7 @@ def _ends(
 ) -> tuple[np.ndarray, np.ndarray]:
     count = len(fitted.rows)
     ends, flags, rise = np.full((2, count), np.nan), np.zeros((2, count), int), np.zeros(count)
-    for at in fitted.slabs():
+    for at in fitted.estimated():
         ends[:, at], flags[:, at], rise[at] = interval_ends(
             engine, fitted.rows[at], fitted.peak.parameters[at], name, cuts[:, at], known[:, at]
         )
@@ -175,7 +151,7 @@ def profile_interval(
 
 
 def profile_curve(
-    fitted: Fitted, name: str, values: Any, calibration: str
+    fitted: Fitted, name: str, values: ArrayLike, calibration: str
 ) -> tuple[np.ndarray, ...]:
     """The values, the profile ℓ and the statistic, each of shape (data sets, points)."""
     grid, count = np.atleast_1d(numbers(values, "values")), len(fitted.rows)
@@ -183,10 +159,10 @@ def profile_curve(
         raise InputError("values must be a list of numbers, or one such list a data set")
     grid = np.broadcast_to(grid, (count, grid.shape[-1]))
     loglik, drop = np.full((2, *grid.shape), np.nan)
-    for at in fitted.slabs():
+    for at in fitted.estimated():
         part = fitted if len(at) == count else fitted.subset(at)
         rows = np.repeat(part.rows, grid.shape[1])
-        held = held_values({name: grid[at].ravel()}, fitted.engine.options, rows)
+        held = held_values({name: grid[at].ravel()}, fitted.options, rows)
         held = held.reshape(len(at), grid.shape[1], -1)
         drop[at], null = judge(Rule(part, [name], calibration), held)
         loglik[at] = null.loglik.reshape(len(at), -1)

@@ -1,13 +1,13 @@
 """The Copas–Shi model, in which s is a study's standard error given that it was published.
 
 With m = φ(u)/Φ(u), the variance before selection is σ² = s² / (1 − ρ² m (u + m)). It takes the
-place of s² in the density and in v of `effects`, while u = γ1 + γ2/s still uses s.
+place of s² in the density and in v of `copas`, while u = γ1 + γ2/s still uses s.
 """
 
 from jax import Array, lax
 
-from jaxcopas.likelihood import effects
-from jaxcopas.likelihood.effects import RHO, TAU2, THETA, StudyTerms
+from jaxcopas.likelihood import copas
+from jaxcopas.likelihood.copas import RHO, TAU2, THETA, StudyTerms
 from jaxcopas.likelihood.normal import log_phi
 
 
@@ -31,7 +31,7 @@ def study_terms(
     asymmetry.
     """
     sigma = unselected_se(rho, narrowed, se)
-    value, first, second = effects.study_terms(mean, tau2, rho, u, y, sigma)
+    value, first, second = copas.study_terms(mean, tau2, rho, u, y, sigma)
     # The density depends only on τ² + σ² and ρσ. So as ρ moves σ, it acts like a move of τ² and a
     # larger one of ρ at a fixed σ, with these first and second derivatives.
     by_rho = (sigma * (1 / se)) ** 2

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import log_density, propensity, total
+from jaxcopas.likelihood.copas import propensity
 from jaxcopas.likelihood.normal import log_ndtr
+from jaxcopas.likelihood.studies import log_density, total
 
 
 def outcomes(

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import RHO, TAU2, THETA, U, propensity, study_terms
+from jaxcopas.likelihood.copas import RHO, TAU2, THETA, U, propensity, study_terms
 from jaxcopas.likelihood.normal import density, log_phi, ndtr
 from jaxcopas.likelihood.parameters import Gamma
 
@@ -21,14 +21,14 @@ class CurveMoments(NamedTuple):
     phi2: Array
 
 
-def curve_moments(gamma: Gamma, se: Array, weights: Array) -> CurveMoments:
+def curve_moments(gamma: Gamma[Array], se: Array, weights: Array) -> CurveMoments:
     u = gamma.gamma1 + gamma.gamma2 / se
     mills = weights * log_phi(u).mills
     phi2 = jnp.stack([mills.sum(), (mills / se).sum()])
     return CurveMoments(weights @ ndtr(u), jnp.where(weights > 0, weights / ndtr(u), 0).sum(), phi2)
 
 
-def conditional_information(gamma: Gamma, se: Array, weights: Array, nodes: int) -> Array:
+def conditional_information(gamma: Gamma[Array], se: Array, weights: Array, nodes: int) -> Array:
     """V_c = E[f1 · S Sᵀ], with S the score of log(f1 f2 / f3).
 
     Multiplying out S gives the paper's four terms. The trapezoidal rule over the effect

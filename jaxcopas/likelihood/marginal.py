@@ -11,24 +11,24 @@ Its maximum over N and α is the conditional likelihood.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import total
 from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
+from jaxcopas.likelihood.studies import total
 from jaxcopas.solve.root import decreasing_root
 
 
 class Held(NamedTuple):
     """Which of N and α are held, and where. A held α needs a held N: see `held_counts`."""
 
-    holds_N: Any = False
-    N: Any = 0.0
-    holds_alpha: Any = False
-    alpha: Any = 1.0
+    holds_N: Array | bool = False
+    N: Array | float = 0.0
+    holds_alpha: Array | bool = False
+    alpha: Array | float = 1.0
 
 
 class Marginal(NamedTuple):
@@ -78,9 +78,14 @@ def _best_count(alpha: Array, n: Array) -> Array:
     return n + decreasing_root(score, most - 0.5, 0, most, 1 + most)
 
 
+def counts_given(N: Array, alpha: Array) -> Held:
+    """From values that are NaN where free."""
+    return Held(~jnp.isnan(N), N, ~jnp.isnan(alpha), alpha)
+
+
 def held_counts(held: Held, n: Array, adjusted: Array | bool) -> Held:
     """With α alone held, N's best value does not depend on γ, so it is held there."""
-    only_alpha = held.holds_alpha & ~held.holds_N
+    only_alpha = held.holds_alpha & jnp.logical_not(held.holds_N)
     alpha = jnp.where(only_alpha, held.alpha, 1)
     best = jnp.where(adjusted, n / alpha, _best_count(alpha, n))
     return held._replace(holds_N=held.holds_N | only_alpha, N=jnp.where(only_alpha, best, held.N))
@@ -100,10 +105,10 @@ class _Case(NamedTuple):
     """`equation(z, S)` falls through zero in [lower, upper], and is nearly linear over `scale`."""
 
     equation: Callable[[Array, Array], Array]
-    start: Any
-    lower: Any
-    upper: Any
-    scale: Any
+    start: Array | float
+    lower: Array | float
+    upper: Array | float
+    scale: Array | float
 
 
 def _alpha_held(d: _Offsets) -> _Case:

@@ -1,11 +1,12 @@
 """log Φ and its derivatives, accurate far into both tails."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxcopas.likelihood.elementary import horner, log
 
@@ -95,11 +96,29 @@ def log_phi_over_sd(x: Array, variance: Array) -> Array:
 
 
 @log_phi_over_sd.defjvp
-def _log_phi_over_sd_jvp(primals: Any, moves: Any) -> tuple[Array, Array]:
+def _log_phi_over_sd_jvp(
+    primals: tuple[Array, Array], moves: tuple[Array, Array]
+) -> tuple[Array, Array]:
     x, variance = primals
     return log_phi_over_sd(x, variance), log_phi(x).mills * moves[0] - 0.5 * moves[1] / variance
 
 
-def log_ndtr(x: Array) -> Array:
-    """log Φ(x)."""
+def log_ndtr(x: ArrayLike) -> Array:
+    """log Φ, whose first two derivatives keep their digits far into both tails.
+
+    Parameters
+    ----------
+    x
+        Any real numbers.
+
+    Returns
+    -------
+    Array
+        log Φ(x), in the shape of `x`.
+
+    Examples
+    --------
+    >>> round(float(jc.log_ndtr(-10.0)), 2)
+    -53.23
+    """
     return log_phi(jnp.asarray(x, float)).value

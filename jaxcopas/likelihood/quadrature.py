@@ -6,7 +6,6 @@ panels that end at the jumps, and only their weights move.
 """
 
 from itertools import pairwise
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,7 +19,7 @@ _TAIL_SDS = 5.0
 _TAIL_NODES = 12
 
 
-def _panel(low: Any, high: Any, count: int) -> tuple[Any, Any]:
+def _panel(low: Array | float, high: Array | float, count: int) -> tuple[Array, Array]:
     """Nodes and weights, along a new first axis."""
     nodes, weights = (a.reshape(-1, *[1] * np.ndim(low)) for a in leggauss(count))
     return (low + high) / 2 + (high - low) / 2 * nodes, (high - low) / 2 * weights
@@ -30,7 +29,8 @@ def normal_nodes(mean: Array, sd: Array, breaks: tuple[float, ...]) -> list[tupl
     """Groups of nodes, with weights in proportion to the density of N(mean, sd²)."""
     edges = sorted({-_MIDDLE, *breaks, _MIDDLE})
     panels = [_panel(a, b, 2 + int(2 * (b - a))) for a, b in pairwise(edges)]
-    middle: Any = [np.hstack(a).reshape(-1, *[1] * mean.ndim) for a in zip(*panels, strict=True)]
+    shape = -1, *[1] * mean.ndim
+    middle = [jnp.asarray(np.hstack(a).reshape(shape)) for a in zip(*panels, strict=True)]
     low, high = mean - _TAIL_SDS * sd, mean + _TAIL_SDS * sd
     below = _panel(jnp.minimum(low, edges[0]), jnp.minimum(high, edges[0]), _TAIL_NODES)
     above = _panel(jnp.maximum(low, edges[-1]), jnp.maximum(high, edges[-1]), _TAIL_NODES)

@@ -11,10 +11,11 @@ from jaxcopas.data.studies import numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.information import SINGULAR, count_variance, inverse, quadrature_nodes
-from jaxcopas.inference.options import checked_gamma
 from jaxcopas.likelihood import information as formulas
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.likelihood.sampling import PAPER_MEAN, PAPER_SD
+from jaxcopas.methods.simulation import checked_truth
+from jaxcopas.models.copas.model import Copas
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 
 
@@ -84,7 +85,7 @@ def expected_information(gamma: Any, se: Any = None, weights: Any = None) -> Exp
         The distribution of s among all studies: values with optional weights, or a frozen
         SciPy distribution. By default the paper's.
     """
-    gamma = checked_gamma(gamma)
+    gamma = Gamma(*checked_truth(Copas(), gamma))
     require(abs(gamma.rho) <= 0.9999, gamma.rho, "rho", "at most 0.9999 in size")
     require(np.isfinite(gamma.gamma1), gamma.gamma1, "gamma1", "finite")
     with own_settings(), uninterrupted():

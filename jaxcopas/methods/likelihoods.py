@@ -1,99 +1,169 @@
-"""The full and conditional log-likelihoods as pure functions of γ alone."""
+"""The full, profile and conditional log-likelihoods as pure functions."""
 
-from typing import Any
+import warnings
+from collections.abc import Callable, Sized
+from functools import partial
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
-from jaxcopas.likelihood import loglik
-from jaxcopas.likelihood.effects import total
-from jaxcopas.likelihood.general import effects_and_misses, gamma_vector, present_moderators
-from jaxcopas.likelihood.marginal import Held, marginal
-from jaxcopas.likelihood.normal import log_ndtr
-from jaxcopas.models import Copas
-from jaxcopas.models.base import Model, checked_model
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
+from jaxcopas.likelihood import loglik as formulas
+from jaxcopas.likelihood.parameters import COUNTS, Split, parameter_names, split
+from jaxcopas.likelihood.studies import Sample, present_studies
+from jaxcopas.models.base import Model
+
+Formula: TypeAlias = Callable[[Model, Split[Array], Sample], Array]
+
+ENABLE_FLOAT64 = (
+    'call jax.config.update("jax_enable_x64", True) first, or work inside '
+    "`with jax.enable_x64(True):`"
+)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _traced(formula: Formula, model: Model, values: Array, sample: Sample) -> Array:
+    value = formula(model, split(model.names, values), sample)
+    return jnp.where((sample.se <= 0).any(), jnp.nan, value)
+
+
+def _evaluate(
+    formula: Formula, model: Model, gamma: ArrayLike, sample: Sample, *counts: ArrayLike
+) -> Array:
+    if sample.y.dtype != jnp.float64:
+        warnings.warn(
+            "this is running in float32, which is too coarse for so flat a likelihood and its "
+            f"derivatives. For float64, {ENABLE_FLOAT64}.",
+            stacklevel=3,
+        )
+    slopes = ["a slope"] * (0 if sample.moderators is None else sample.moderators.shape[1])
+    names = [name for name in parameter_names(model.names, slopes) if name not in COUNTS]
+    if not isinstance(gamma, Sized) or len(gamma) != len(names):
+        raise ValueError(
+            f"gamma must hold the {len(names)} values ({', '.join(names)}), not {gamma!r}"
+        )
+    values = *(counts or (jnp.nan, jnp.nan)), *gamma
+    return _traced(formula, model, jnp.stack([jnp.asarray(v, float) for v in values]), sample)
+
+
+def loglik(
+    N: ArrayLike,
+    alpha: ArrayLike,
+    gamma: ArrayLike,
+    y: ArrayLike,
+    se: ArrayLike,
+    mask: ArrayLike | None = None,
+    *,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    moderators: ArrayLike | None = None,
+) -> Array:
+    """ℓ(N, α, γ) = h1(N, α) + h2(γ) + h3(α, γ), without the constant 2π.
+
+    A pure function: jit, vmap, grad, jacfwd and hessian are exact, since λ is differentiated
+    implicitly.
+
+    Parameters
+    ----------
+    N
+        The number of studies, published or not; a real number.
+    alpha
+        The overall probability of publication.
+    gamma
+        The model's own parameters, then tau, theta and the slopes. For the Copas model that is
+        (gamma1, gamma2, rho, tau, theta).
+    y, se, mask
+        Effects and standard errors, shape (n,). Slots where `mask` is false are ignored.
+    model, effects
+        As for `fit`.
+    moderators
+        An array of numbers with one row a study.
+
+    Returns
+    -------
+    Array
+        A scalar. It is −∞ for N < n and for α outside the range of the studies' chances of
+        publication, and NaN for a standard error that is not positive.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> with jax.enable_x64(True):
+    ...     float(jc.loglik(10, 0.5, (-0.7, 0.2, -0.5, 0.3, -0.4), studies.y, studies.se))
+    -inf
+    """
+    sample = present_studies(y, se, mask, moderators)
+    return _evaluate(formulas.full_loglik, joined(model, effects), gamma, sample, N, alpha)
 
 
 def profile_loglik(
-    gamma: Any,
-    y: Any,
-    se: Any,
-    mask: Any = None,
+    gamma: ArrayLike,
+    y: ArrayLike,
+    se: ArrayLike,
+    mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
-    moderators: Any = None,
+    effects: Effects | None = None,
+    moderators: ArrayLike | None = None,
 ) -> Array:
-    """The maximum of `loglik` over N ≥ n and α, at (gamma1, gamma2, rho, tau, theta).
+    """The maximum of `loglik` over N ≥ n and α.
 
     Unlike `loglik`, it is finite with exact derivatives throughout the region, also for a flat
-    curve and for no selection, so it suits samplers and optimisers. For another `model`, or with
-    `moderators`, gamma is the model's own parameters, then tau, theta and the slopes.
+    curve and for no selection, so it suits samplers and optimisers.
+
+    Parameters
+    ----------
+    gamma, y, se, mask, model, effects, moderators
+        As for `loglik`.
+
+    Returns
+    -------
+    Array
+        A scalar.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> fit = jc.fit(studies)
+    >>> with jax.enable_x64(True):
+    ...     abs(float(jc.profile_loglik(fit.gamma, studies.y, studies.se)) - fit.loglik) < 1e-8
+    True
     """
-    return _loglik(*_arguments(gamma, y, se, mask, model, moderators), full=True)
+    sample = present_studies(y, se, mask, moderators)
+    return _evaluate(formulas.profile_loglik, joined(model, effects), gamma, sample)
 
 
 def conditional_loglik(
-    gamma: Any,
-    y: Any,
-    se: Any,
-    mask: Any = None,
+    gamma: ArrayLike,
+    y: ArrayLike,
+    se: ArrayLike,
+    mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
-    moderators: Any = None,
+    effects: Effects | None = None,
+    moderators: ArrayLike | None = None,
 ) -> Array:
     """The log-likelihood of the effects given their standard errors and their publication.
 
-    It is what ``method="conditional"`` maximises. The arguments are those of `profile_loglik`.
+    Parameters
+    ----------
+    gamma, y, se, mask, model, effects, moderators
+        As for `loglik`.
+
+    Returns
+    -------
+    Array
+        A scalar: what ``method="conditional"`` maximises.
+
+    Examples
+    --------
+    >>> with jax.enable_x64(True):  # With rho = 0 these are two standard normal densities.
+    ...     round(float(jc.conditional_loglik((0, 1, 0, 0, 0), [1.0, -1.0], [1.0, 1.0])), 8)
+    -1.0
     """
-    return _loglik(*_arguments(gamma, y, se, mask, model, moderators), full=False)
-
-
-def _arguments(
-    gamma: Any, y: Any, se: Any, mask: Any, model: Model | None, moderators: Any
-) -> tuple[Any, ...]:
-    y, se, mask = loglik.present_studies(y, se, mask)
-    loglik.warn_if_coarse(y, stacklevel=4)
-    model = Copas() if model is None else checked_model(model)
-    moderators = present_moderators(moderators, mask)
-    return model, gamma_vector(model, gamma, moderators), y, se, mask, moderators
-
-
-@jax.jit(static_argnames=("model", "full"))
-def _loglik(
-    model: Model, gamma: Array, y: Array, se: Array, mask: Array, moderators: Any, full: bool
-) -> Array:
-    value, miss = effects_and_misses(model, gamma, y, se, mask, moderators)
-    if full:
-        value += _best_marginal(miss, mask)
-    elif isinstance(model, Copas):
-        # Exact however small the chance of publication, where a sampler may well go.
-        value -= total(log_ndtr(gamma[0] + gamma[1] / se), mask)
-    else:
-        value -= total(jnp.log1p(-miss), mask)
-    return jnp.where((se <= 0).any(), jnp.nan, value)
-
-
-# `marginal` gives two derivatives in closed form. They stay finite as the chances of going
-# unpublished vanish, where differentiating its steps would multiply 0 by ∞. The search's cheaper
-# quadratic would not do here: its third derivative is 0.
-@jax.custom_jvp
-def _best_marginal(miss: Array, mask: Array) -> Array:
-    return marginal(miss, mask, Held()).value
-
-
-@jax.custom_jvp
-def _slopes(miss: Array, mask: Array) -> Array:
-    return marginal(miss, mask, Held()).first
-
-
-@_best_marginal.defjvp
-def _best_marginal_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    return _best_marginal(*primals), _slopes(*primals) @ tangents[0]
-
-
-@_slopes.defjvp
-def _slopes_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (miss, mask), move = primals, tangents[0]
-    best = marginal(miss, mask, Held())
-    return best.first, best.first**2 * move + best.coupling * best.cross * (best.cross @ move)
+    sample = present_studies(y, se, mask, moderators)
+    return _evaluate(formulas.conditional_loglik, joined(model, effects), gamma, sample)

@@ -1,38 +1,46 @@
 """`estimate`: the fit as a pure, differentiable function."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError
-from jaxcopas.inference.options import (
-    check_extensions,
-    checked_penalty,
-    checked_region,
-    checked_solver,
-    curve_pair,
-    region_for,
-)
-from jaxcopas.likelihood.general import present_moderators, split_parameters
-from jaxcopas.likelihood.loglik import ENABLE_FLOAT64, present_studies
-from jaxcopas.likelihood.parameters import Gamma
-from jaxcopas.models import Copas
-from jaxcopas.models.base import GeneralModel, Model, checked_model
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
+from jaxcopas.inference.batching import SHORTFALL
+from jaxcopas.inference.options import Curve, ValuesByName, checked_options, region_for, to_hold
+from jaxcopas.likelihood.parameters import Gamma, split
+from jaxcopas.likelihood.studies import present_studies
+from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
+from jaxcopas.models.base import Model
+from jaxcopas.models.recipe import Recipe
 from jaxcopas.runtime.programs import layout
-from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.problem import Bound, Effort, Problem, Recipe, Region
-from jaxcopas.search.smooth import smooth_peak
+from jaxcopas.search.penalty import Penalty, PenaltyFunction
+from jaxcopas.search.problem import Bound, Effort, Problem, Region
 from jaxcopas.solve.step import CONVERGED
-
-_DEFAULT = Region()
+from jaxcopas.solve.types import Solver
 
 
 class Estimate(NamedTuple):
-    """The estimates, as JAX arrays. They are NaN if the data were unusable."""
+    """The estimates of the Copas model, as JAX arrays. They are NaN if the data were unusable.
+
+    Attributes
+    ----------
+    N, alpha, gamma1, gamma2, rho, tau, theta, loglik, converged, no_selection
+        As in a `Fit`.
+    active_bounds
+        For each bound of the region, whether the maximum lies on it.
+
+    Examples
+    --------
+    >>> jc.Estimate._fields[:3]
+    ('N', 'alpha', 'gamma1')
+    """
 
     N: Array
     alpha: Array
@@ -47,12 +55,28 @@ class Estimate(NamedTuple):
     active_bounds: dict[str, Array]
 
     @property
-    def gamma(self) -> Gamma:
-        return Gamma(*self[2:7])
+    def gamma(self) -> Gamma[Array]:
+        """The five of γ."""
+        return Gamma(self.gamma1, self.gamma2, self.rho, self.tau, self.theta)
 
 
 class ModelEstimate(NamedTuple):
-    """`Estimate` for any other model, or with moderators. `selection` has the model's own."""
+    """`Estimate` for any other model, or with moderators.
+
+    Attributes
+    ----------
+    N, alpha, tau, theta, loglik, converged, no_selection, active_bounds
+        As in an `Estimate`.
+    selection
+        The model's own parameters by name.
+    beta
+        The slopes.
+
+    Examples
+    --------
+    >>> jc.ModelEstimate._fields[:3]
+    ('N', 'alpha', 'selection')
+    """
 
     N: Array
     alpha: Array
@@ -73,81 +97,124 @@ def _constant(bound: Array) -> Array:
 
 
 @_constant.defjvp
-def _constant_jvp(primals: Any, tangents: Any) -> Any:
-    raise InputError("estimate has no derivative with respect to the bounds of its region")
+def _constant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
+    raise InputError(
+        "estimate has no derivative with respect to the bounds of its region, nor to held values "
+        "other than a whole curve"
+    )
+
+
+def _is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
 
 
 def estimate(
-    y: Any,
-    se: Any,
-    mask: Any = None,
+    y: ArrayLike,
+    se: ArrayLike,
+    mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
-    moderators: Any = None,
+    effects: Effects | None = None,
+    moderators: ArrayLike | None = None,
     method: str = "full",
-    selection: Any = None,
-    min_probability: Any = None,
-    max_slope: Any = None,
-    max_rho: Any = None,
-    solver: Any = "newton",
-    penalty: Any = None,
-) -> Any:
+    selection: Curve | None = None,
+    hold: ValuesByName | None = None,
+    min_probability: ArrayLike | None = None,
+    max_slope: ArrayLike | None = None,
+    max_rho: ArrayLike | None = None,
+    solver: Solver = "newton",
+    penalty: PenaltyFunction | None = None,
+) -> Estimate | ModelEstimate:
     """The maximum that `fit` finds, as a pure function for jit, vmap and differentiation.
 
     Derivatives with respect to `y`, `se`, `moderators`, `selection` and what `penalty` closes
-    over come from the implicit function theorem at the maximum; a parameter on a bound stays on
-    it. The arguments are those of `fit`, with `moderators` an array of numbers. Traced data cannot
-    be checked, so unusable data give NaN and ``converged=False``. The result is an `Estimate`, or
-    with another model or moderators a `ModelEstimate`.
+    over come from the implicit function theorem at the maximum; a parameter on a bound stays on it.
+
+    Parameters
+    ----------
+    y, se, mask
+        One data set, of shape (n,). Traced data cannot be checked, so unusable data give NaN and
+        ``converged=False``.
+    moderators
+        An array of numbers with one row a study. `hold` calls their slopes "x1", "x2", ...
+    model, effects, method, selection, hold, min_probability, max_slope, max_rho, solver, penalty
+        As for `fit`.
+
+    Returns
+    -------
+    Estimate or ModelEstimate
+        The first for the Copas model without moderators.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> with jax.enable_x64(True):
+    ...     found = jc.estimate(studies.y, studies.se, selection=(-0.7, 0.2))
+    >>> abs(float(found.theta) - jc.fit(studies, selection=(-0.7, 0.2)).theta) < 1e-8
+    True
     """
-    y, se, mask = present_studies(y, se, mask)
-    if y.dtype != jnp.float64:
+    sample = present_studies(y, se, mask, moderators)
+    if sample.y.dtype != jnp.float64:
         raise InputError(
             "estimate needs float64: float32 is too coarse to tell the peaks of this flat "
             f"likelihood apart. Use fit, which is always in float64, or {ENABLE_FLOAT64}."
         )
     one_of(method, "method", ("full", "conditional"))
-    model = Copas() if model is None else checked_model(model)
-    moderators = present_moderators(moderators, mask)
-    slopes = () if moderators is None else ("",) * moderators.shape[1]
-    check_extensions(model, slopes, selection=selection is not None, penalty=penalty is not None)
-    region = region_for(model, Region(min_probability, max_slope, max_rho))
-    known = (
-        d if isinstance(v, jax.core.Tracer) else v for v, d in zip(region, _DEFAULT, strict=True)
+    model = joined(model, effects)
+    limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
+    region, values = region_for(model, limits), to_hold(model, selection, hold)
+    curve = model.curve if values.keys() >= set(model.curve) else ()
+    known = {k: v for k, v in values.items() if k not in curve and not _is_traced(v)}
+    columns = 0 if sample.moderators is None else sample.moderators.shape[1]
+    options = checked_options(
+        1,
+        tuple(f"x{column + 1}" for column in range(columns)),
+        model=model,
+        method=method,
+        # What is traced cannot be checked, nor can a value against a bound that is.
+        hold=None if any(map(_is_traced, region)) else known,
+        solver=solver,
+        penalty=penalty,
+        **{name: value for name, value in limits.items() if not _is_traced(value)},
     )
-    checked_region(Region(*known), 1)
-    nothing = jnp.full(4 + len(model.names) + len(slopes), jnp.nan)
-    held = nothing
-    if selection is not None:
-        held = held.at[2:4].set(jnp.asarray(curve_pair(selection), float))
-    region = Region(*(_constant(jnp.asarray(bound, float)) for bound in region))
+    held = nothing = jnp.full(len(options.names), jnp.nan)
+    for name, given in values.items():
+        one_of(name, "the parameter", options.names)
+        value = jnp.asarray(given, float)
+        held = held.at[options.names.index(name)].set(value if name in curve else _constant(value))
     problem = Problem(
-        y, se, mask, held, nothing, region, method == "conditional", Effort.ALL, moderators
+        *sample,
+        held=held,
+        warm=nothing,
+        region=Region(*(_constant(jnp.asarray(bound, float)) for bound in region)),
+        conditional=jnp.array(method == "conditional"),
+        effort=jnp.array(Effort.ALL),
     )
-    lanes = layout(len(y), jax.default_backend()).lanes
-    recipe = Recipe(
-        selection is not None,
-        lanes,
-        checked_solver(solver),
-        model=model if isinstance(model, GeneralModel) else None,
-    )
-    return _estimate(recipe, problem, checked_penalty(penalty, method))
+    lanes = layout(len(sample.y), jax.default_backend()).lanes
+    recipe = Recipe(model, bool(curve), lanes, solver=options.solver, detail=options.is_the_papers)
+    return _estimate(recipe, problem, options.penalty)
 
 
 @partial(jax.jit, static_argnums=0)
 def _estimate(
     recipe: Recipe, problem: Problem, penalty: Penalty | None
 ) -> Estimate | ModelEstimate:
-    peak = smooth_peak(recipe, problem, penalty)
+    """`recipe.detail` says whether the parameters are the paper's."""
+    peak, names = recipe.search(penalty).smooth_peak(problem), recipe.model.names
+    on = {str(bound.name): peak.bounds & int(bound) != 0 for bound in Bound}
+    short = split(names, peak.parameters).alpha < SHORTFALL * problem.region.min_probability
     usable = jnp.isfinite(peak.loglik) & (problem.mask.sum() >= FEWEST_STUDIES)
-    numbers = jnp.where(usable, 1, jnp.nan) * jnp.append(peak.parameters, peak.loglik)
-    bounds = {str(bound.name): usable & (peak.bounds & int(bound) != 0) for bound in Bound}
-    converged = usable & (peak.error <= CONVERGED)
-    verdicts = converged, usable & peak.no_selection, bounds
-    if recipe.model is None and problem.moderators is None:
-        return Estimate._make([*numbers, *verdicts])
-    model = recipe.model or Copas()
-    own, tau, means = split_parameters(model, numbers[:-1])
-    selection = dict(zip(model.names, own, strict=True))
-    N, alpha, loglik = numbers[0], numbers[1], numbers[-1]
-    return ModelEstimate(N, alpha, selection, tau, means[0], means[1:], loglik, *verdicts)
+    usable &= ~(on["min_probability"] & short)
+    missing = jnp.where(usable, 1, jnp.nan)
+    values = missing * jnp.where(jnp.isnan(problem.held), peak.parameters, problem.held)
+    verdicts = (
+        missing * peak.loglik,
+        usable & (peak.error <= CONVERGED),
+        usable & peak.no_selection,
+        {name: usable & reached for name, reached in on.items()},
+    )
+    if recipe.detail:
+        return Estimate._make([*values, *verdicts])
+    at = split(names, values)
+    selection = dict(zip(names, at.own, strict=True))
+    return ModelEstimate(at.N, at.alpha, selection, at.tau, at.theta, at.slopes, *verdicts)

@@ -2,26 +2,27 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import Block, pieces
 from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
-from jaxcopas.inference.options import checked_gamma
-from jaxcopas.likelihood.general import split_parameters
-from jaxcopas.likelihood.normal import log_ndtr
-from jaxcopas.likelihood.sampling import draw_studies, paper_standard_errors
-from jaxcopas.models import Copas, Step
-from jaxcopas.models.base import GeneralModel, Model, checked_model
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
+from jaxcopas.likelihood.parameters import CERTAIN
+from jaxcopas.likelihood.sampling import paper_standard_errors
+from jaxcopas.models.base import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
 
-Sampler = Callable[[Array, tuple[int, ...]], Any]
+Sampler: TypeAlias = Callable[[Array, tuple[int, ...]], ArrayLike]
+Truth: TypeAlias = ArrayLike | Mapping[str, float]
 
 _BLOCK_STUDIES = 1 << 16
 
@@ -33,50 +34,39 @@ def _keys(key: Array, indices: Array) -> tuple[Array, Array]:
     return pairs[:, 0], pairs[:, 1]
 
 
-_draw = uninterrupted()(jax.jit(jax.vmap(draw_studies, in_axes=(0, None, 0))))
 _paper = jax.jit(jax.vmap(paper_standard_errors, in_axes=(0, None)), static_argnums=1)
 
 
+@uninterrupted()
 @partial(jax.jit, static_argnums=0)
-def _draw_selected(model: Model, keys: Array, gamma: Array, se: Array) -> tuple[Array, Array]:
-    own, tau, (theta,) = split_parameters(model, gamma, first=0)
-
-    def one(key: Array, se: Array) -> tuple[Array, Array]:
-        between, within, lottery = jax.random.normal(key, (3, *se.shape))
-        y = theta + tau * between + se * within
-        return y, model.log_probability(own, y, se, theta, tau**2) - log_ndtr(lottery)
-
-    return jax.vmap(one)(keys, se)
+def _draw(model: Model, keys: Array, gamma: tuple[Array, ...], se: Array) -> tuple[Array, Array]:
+    *own, tau, theta = gamma
+    return jax.vmap(lambda key, se: model.draw(key, jax.numpy.array(own), se, theta, tau))(keys, se)
 
 
-def _draw_for(model: Model | None, keys: Array, gamma: Any, se: np.ndarray) -> tuple[Any, Any]:
-    if not isinstance(model, GeneralModel):
-        return _draw(keys, gamma, se)
-    with uninterrupted():
-        y, margin = _draw_selected(model, keys, np.array(gamma), se)
-    if np.isnan(margin).any():
-        raise InputError("the model's function is not a probability for some of the studies drawn")
-    return y, margin > 0
-
-
-def checked_truth(model: Model | None, gamma: Any) -> tuple[float, ...]:
+def checked_truth(model: Model, gamma: Truth) -> tuple[float, ...]:
     """The model's own parameters, then tau and theta, from a sequence or a dict by name."""
-    names = *(Copas() if model is None else checked_model(model)).names, "tau", "theta"
+    names = *model.names, "tau", "theta"
     if isinstance(gamma, Mapping):
         if set(gamma) != set(names):
             raise InputError(
                 f"gamma must name {', '.join(names)}, not {', '.join(map(str, gamma))}"
             )
         gamma = [gamma[name] for name in names]
-    if not isinstance(model, GeneralModel):
-        return checked_gamma(gamma)
     values = numbers(gamma, "gamma")
     if values.shape != (len(names),):
-        raise InputError(f"gamma must hold the values ({', '.join(names)}), not {gamma!r}")
-    require(np.isfinite(values), values, "gamma", "finite")
-    require(values[-2] >= 0, values[-2], "tau", "at least 0")
-    if isinstance(model, Step):
-        require((values[:-2] >= 0) & (values[:-2] <= 1), values[:-2], "a weight", "from 0 to 1")
+        raise InputError(
+            f"gamma must hold the {len(names)} values ({', '.join(names)}), not {gamma!r}"
+        )
+    for name, value in zip(names, values, strict=True):
+        declared = model.parameter(name)
+        lowest, highest = (0, np.inf) if name == "tau" else declared.possible
+        publishes_all = value == np.inf and declared.unselected == CERTAIN
+        require(np.isfinite(value) or publishes_all, value, name, "finite")
+        rule = (
+            f"at least {lowest:g}" if highest == np.inf else f"between {lowest:g} and {highest:g}"
+        )
+        require(lowest <= value <= highest, value, name, rule)
     return tuple(values.tolist())
 
 
@@ -85,7 +75,7 @@ def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
         with uninterrupted():
             return np.asarray(_paper(keys, (N,)))
 
-    def traced(key: Array) -> Array:
+    def traced(key: Array) -> ArrayLike:
         values = sampler(key, (N,))
         # Under vmap, a sampler with its own randomness would be called once for all.
         if not isinstance(values, jax.core.Tracer):
@@ -104,11 +94,11 @@ def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
 
 def simulate_rows(
     key: Array,
-    gamma: Any,
+    gamma: tuple[float, ...],
     N: int,
     indices: np.ndarray,
     se: Sampler | np.ndarray,
-    model: Model | None = None,
+    model: Model,
 ) -> Block:
     """The replicates with these indices. An array `se` has one row for each."""
     shape, size = (len(indices), N), min(max(_BLOCK_STUDIES // N, 1), 256)
@@ -120,20 +110,25 @@ def simulate_rows(
             se_keys, study_keys = _keys(key, indices[filled].astype(np.uint32))
             drawn = _sampled(se, se_keys, len(at), N) if callable(se) else se[filled]
             require(np.isfinite(drawn) & (drawn > 0), drawn, "se", "positive and finite")
-            effects, published = _draw_for(model, study_keys, gamma, drawn)
-            for output, values in ((y, effects), (errors, drawn), (mask, published)):
-                output[at] = np.asarray(values)[: len(at)]
+            effects, margin = map(np.asarray, _draw(model, study_keys, tuple(gamma), drawn))
+            if np.isnan(margin).any():
+                raise InputError(
+                    "the model's function is not a probability for some of the studies drawn"
+                )
+            for output, values in ((y, effects), (errors, drawn), (mask, margin > 0)):
+                output[at] = values[: len(at)]
     return y, errors, mask
 
 
 def simulate(
-    key: Any,
-    gamma: Any,
+    key: Array | int,
+    gamma: Truth,
     N: int,
     replicates: int | None = None,
     *,
-    se: Any = None,
+    se: Sampler | ArrayLike | None = None,
     model: Model | None = None,
+    effects: Effects | None = None,
 ) -> Block:
     """Draw meta-analyses of N studies each, and which of the studies are published.
 
@@ -144,18 +139,29 @@ def simulate(
     gamma
         (gamma1, gamma2, rho, tau, theta). ``gamma1=math.inf`` publishes every study. For another
         `model`, its own parameters and then tau and theta. A dict by name does as well.
+    N
+        The number of studies in each, published or not.
     replicates
         The number of data sets. Asking for more leaves the first ones unchanged.
     se
         A sampler ``se(key, shape)``, or standard errors of shape (N,) or (replicates, N). By
         default s = |0.25 + √0.5 · z|, as in the paper.
+    model, effects
+        As for `fit`.
 
     Returns
     -------
     y, se, mask
         NumPy arrays of shape (replicates, N), or (N,) without `replicates`. `mask` is true for
         published studies; the other slots hold the studies that nobody saw.
+
+    Examples
+    --------
+    >>> y, se, mask = jc.simulate(0, (-0.6, 0.8, 0.2, 0.5, 0.4), N=30, replicates=200)
+    >>> y.shape, round(float(mask.mean()), 1)
+    ((200, 30), 0.8)
     """
+    model = joined(model, effects)
     N = whole_number(N, "N")
     count = 1 if replicates is None else whole_number(replicates, "replicates")
     if se is None:

@@ -1,109 +1,249 @@
-"""What every selection model provides."""
+"""What every selection model provides, with a default for all but its chance of publication."""
 
-from abc import ABC, abstractmethod
-from typing import Any
+from collections.abc import Callable, Hashable
+from copy import copy
+from functools import partial
+from typing import TYPE_CHECKING, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopas.data.errors import InputError
+from jaxcopas.display.numbers import listed
+from jaxcopas.likelihood.normal import log_ndtr
+from jaxcopas.likelihood.parameters import Own, Values, parameter_names
+from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_nodes
+from jaxcopas.models.part import ROUNDING, Part
+from jaxcopas.models.population import Population
+from jaxcopas.search.problem import Bound, Region
+
+if TYPE_CHECKING:
+    from jaxcopas.search.peaks import Framed, PeakSearch
+
+_CHANCE = ("log_probability", "probability")
+# Each of these is derived from the methods listed beside it.
+_DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHANCE) | {
+    "log_q": (*_CHANCE, "miss"),
+    "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "boxes", "starts"),
+}
 
 
-class Model(ABC):
-    """π(y, s), a study's chance of publication, and q(s) = E[π | s] under y ~ N(mean, τ² + s²).
+class Model(Part):
+    """A selection model: π(y, s), the chance that a study with effect y is published.
 
-    `own` holds the model's parameters in the order of `names`. The other arguments broadcast.
-    A model is immutable and hashable, since programs are compiled for it.
+    A subclass declares its `parameters` and gives `probability` or `log_probability` in JAX. It
+    can then be fitted, simulated, averaged, plotted and reported. Every other method has a default,
+    which a model may replace with something quicker or more exact. When a subclass changes π, what
+    its parent derived from the old π goes back to those defaults.
+
+    In each formula, `own` holds the model's parameters in their order. The other arguments
+    broadcast: y ~ N(`mean`, `tau2` + `se`²).
+
+    Attributes
+    ----------
+    favours
+        "positive", "negative" or "either" if π has a direction, which the average may turn over.
+    breaks
+        The values of y/se at which π may jump, for the quadrature behind `miss`.
+    curve
+        The names of γ1 and γ2, if a study's chance of publication is q(s) = Φ(γ1 + γ2/s).
+    least_likely
+        Whose chance of publication `min_probability` bounds.
+    selects
+        False if every study is published.
+    reworks_results
+        True if results are changed before they appear. π is then the published density over the
+        normal one, and may exceed 1.
+    count_note
+        A caveat on the number of studies, if the model has one.
+    fast_path
+        A search of its own, to be used in place of the general one.
+
+    Examples
+    --------
+    >>> class Fading(jc.models.Model):
+    ...     parameters = [jc.models.Parameter("rate", 0, 3, without_bias=0, unselected=0)]
+    ...
+    ...     def probability(self, own, y, se, mean, tau2):
+    ...         return 1 / (1 + own[0] * jax.nn.sigmoid(2 + y / se))
+    >>> fit = jc.fit(jc.load_example("egger2001"), model=Fading())
+    >>> fit.converged, list(fit.parameters)
+    (True, ['N', 'alpha', 'rate', 'tau', 'theta'])
     """
 
-    @property
-    @abstractmethod
-    def names(self) -> tuple[str, ...]:
-        """The model's own parameters."""
+    favours = "any"
+    breaks: tuple[float, ...] = USUAL_BREAKS
+    curve: tuple[str, ...] = ()
+    least_likely = "the average study"
+    selects = True
+    reworks_results = False
+    count_note = ""
+    fast_path: ClassVar["type[PeakSearch[Framed]] | None"] = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+
+        def depth(name: str) -> int:
+            return next(index for index, base in enumerate(cls.__mro__) if name in vars(base))
+
+        stale = [name for name in _DERIVED if depth(name) > min(map(depth, _DERIVED[name]))]
+        for name in stale:
+            setattr(cls, name, vars(Model)[name])
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+
+    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        """π."""
+        return jnp.exp(self.log_probability(own, y, se, mean, tau2))
+
+    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        """log π, which is NaN where π is no probability."""
+        chance = self.probability(own, y, se, mean, tau2)
+        return jnp.where((chance <= 1 + ROUNDING) | self.reworks_results, jnp.log(chance), jnp.nan)
+
+    def given(self, own: Own) -> Callable[[Array, Array, Array, Array], Array]:
+        """`log_probability` for many studies in turn, after any work that they all share."""
+        return partial(self.log_probability, own)
+
+    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+        """1 − q, where q(s) is the mean of π over y. By default it is found by quadrature."""
+        se, mean, tau2 = jnp.broadcast_arrays(se, mean, tau2)
+        panels = normal_nodes(mean / se, jnp.sqrt(1 + tau2 / se**2), self.breaks)
+        missed = sum(
+            (w * (1 - self.probability(own, z * se, se, mean, tau2))).sum(0) for z, w in panels
+        )
+        return jnp.divide(missed, sum(w.sum(0) for _, w in panels))
+
+    def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+        """log q."""
+        return jnp.log1p(-self.miss(own, se, mean, tau2))
 
     @property
-    @abstractmethod
+    def work(self) -> int:
+        """Roughly how many values `miss` handles for each study."""
+        return 16 if type(self).miss is Model.miss else 1
+
+    def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
+        """Each study's effect, and a margin that is positive if the study is published."""
+        between, within, lottery = jax.random.normal(key, (3, *se.shape))
+        y = mean + tau * between + se * within
+        return y, self.log_probability(own, y, se, mean, tau**2) - log_ndtr(lottery)
+
+    def population(
+        self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
+    ) -> Population:
+        """Studies to draw from, given whether they were published."""
+        return Population(self, own, se, mean, tau)
+
+    def components(self, own: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """The true effects as normals: each one's share, its mean and its variance, in units of τ."""
+        return [(np.ones(()), np.zeros(()), np.ones(()))]
+
+    @property
+    def selection(self) -> "Model":
+        """The model without any distribution of effects that was joined to it."""
+        return self
+
+    def with_selection(self, selection: "Model") -> "Model":
+        """Another selection model with this one's distribution of effects."""
+        return selection
+
+    @property
     def region(self) -> dict[str, float]:
         """Which of `min_probability`, `max_slope` and `max_rho` limit it, and their defaults."""
+        return {"min_probability": 0.001}
 
-    @abstractmethod
-    def log_probability(self, own: Array, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        """log π."""
+    def assumptions(self, region: Region) -> dict[str, str]:
+        """What each bound of the region assumes, in words that follow "assuming that"."""
+        share = f"at least {100 * region.min_probability:g}% of studies were published"
+        return {"min_probability": f"{share} (min_probability)"} | super().assumptions(region)
 
-    @abstractmethod
-    def miss(self, own: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        """1 − q, computed so that it keeps its digits when nearly every study is published."""
+    @property
+    def unselected(self) -> np.ndarray | None:
+        """The parameters at which every study is published, with NaN where any value will do."""
+        values = np.array([self.parameter(name).unselected for name in self.names], float)
+        return None if self.selects and np.isnan(values).all() else values
 
-    @abstractmethod
-    def limits(self, region: Any) -> list[tuple[Any, Any]]:
-        """The lowest and highest value of each parameter, in NumPy."""
-
-    @abstractmethod
-    def assumptions(self, region: Any) -> dict[str, str]:
-        """What each edge of the region assumes, in words that follow "the assumption that"."""
+    def or_unselected(self, own: Values) -> Values:
+        """Estimates, with values in place of those that have none under no selection."""
+        if self.unselected is None:
+            return own
+        where = np.where if isinstance(own, np.ndarray) else jnp.where
+        return where(own == own, own, np.nan_to_num(self.unselected))
 
     def without_bias(self) -> dict[str, float]:
         """Values at which a study's result has no bearing on its publication, if it has any."""
-        return {}
+        return {p.name: p.without_bias for p in self.parameters if p.without_bias is not None}
 
-    def record(self) -> dict[str, Any]:
-        """The model as JSON."""
-        return {"name": type(self).__name__.lower(), **vars(self)}
+    def imposed(
+        self, chances: np.ndarray, slopes: np.ndarray, se: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Values to hold that give `least_likely` each of these chances, whatever the data say.
+
+        Each chance has equally many entries, together. By default the number of studies is held,
+        and the data decide which of them are missing.
+        """
+        return {"N": len(se) / chances}
 
     def caveats(self, y: np.ndarray, se: np.ndarray) -> list[str]:
         """What these studies cannot tell about the model."""
         return []
 
-
-class GeneralModel(Model):
-    """A model that the general search fits. It moves one variable for each of `names`.
-
-    `held` has the parameters that are held, and NaN for the others.
-    """
-
-    @abstractmethod
-    def boxes(self, region: Any) -> tuple[Array, Array]:
-        """The region as a union of boxes: their lower and upper corners, one row a box."""
-
-    @abstractmethod
-    def starts(self) -> np.ndarray:
-        """One row a climb in each box.
-
-        Columns: θ's shift in standard deviations of the effects, τ² as a multiple of its moment
-        estimate, and each variable as a share of the way across its box.
-        """
-
-    @abstractmethod
-    def edges(self, own: Array, region: Any) -> dict[str, Array]:
-        """Whether the parameters lie on each edge that `assumptions` names."""
+    def turned_positive(self) -> Self:
+        """The same model in favour of positive results."""
+        if self.favours not in ("negative", "either"):
+            return self
+        turned = copy(self)
+        object.__setattr__(turned, "favours", "positive")
+        return turned
 
     @property
-    def work(self) -> int:
-        """Roughly how many values `miss` handles for each study."""
-        return 1
+    def averaged(self) -> "Model":
+        """The model whose parameters `prior` gives."""
+        return self
 
-    def unselected(self) -> np.ndarray | None:
-        """The variables at which every study is published, if the region includes that."""
-        return None
+    @property
+    def mechanism(self) -> str:
+        """Its name among the mechanisms of the average."""
+        return self.noun
 
-    def parameters(self, x: Array, held: Array, region: Any) -> Array:
-        """The solver's variables, which should be of order one, as parameters."""
-        return x
+    @property
+    def title(self) -> str:
+        """Its name at the head of a row or a sentence."""
+        return self.noun[0].upper() + self.noun[1:]
 
-    def variables(self, own: Array, held: Array, region: Any) -> Array:
-        """The inverse of `parameters`."""
-        return own
+    @property
+    def principle(self) -> str:
+        """What it says of publication, in words that follow "in which"."""
+        return f"a study's chance of publication is a function with parameters {listed(self.names)}"
+
+    @property
+    def explanation(self) -> str:
+        """Sentences on its parameters, for a report."""
+        return ""
+
+    def assumed(self, region: Region) -> list[str]:
+        """What a paper should say was assumed, each in words that follow "that"."""
+        return [words.partition(" (")[0] for words in self.assumptions(region).values()]
 
 
-def share_assumed(region: Any) -> str:
-    """What the general search assumes of every model."""
-    return f"at least {100 * region.min_probability:g}% of studies were published (min_probability)"
-
-
-def checked_model(model: Any) -> Model:
+def checked_model(model: object) -> Model:
     if not isinstance(model, Model):
         raise InputError(
             "model must be one such as jc.models.Copas(), Step(), Probit() or Custom(...), with "
             f"its brackets, not {model!r}"
         )
+    kind, names = type(model.selection), model.names
+    if not isinstance(model, Hashable):
+        raise InputError(f"{kind.__name__} must be hashable: make it a dataclass with frozen=True")
+    if all(getattr(kind, name) is getattr(Model, name) for name in _CHANCE):
+        raise InputError(f"{kind.__name__} must define probability or log_probability")
+    for name in names:
+        if not isinstance(name, str) or (*parameter_names(names), "tau2").count(name) > 1:
+            raise InputError(f"a parameter cannot be named {name!r}; choose another name")
+        if (bound := model.parameter(name).bound) not in Bound.__members__:
+            raise InputError(f"{name} has no bound named {bound!r}; leave that as 'bounds'")
     return model

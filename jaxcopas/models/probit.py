@@ -1,20 +1,26 @@
 """The probit model of Copas (2013): π = Φ(a + b·y/s)."""
 
 from dataclasses import dataclass
-from typing import Any
+from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.special import ndtri
+from scipy import special
 
 from jaxcopas.data.checks import one_of
+from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import log_ndtr, ndtr
-from jaxcopas.likelihood.parameters import CERTAIN
-from jaxcopas.models.base import GeneralModel, share_assumed
+from jaxcopas.likelihood.parameters import CERTAIN, Own
+from jaxcopas.models.base import Model
+from jaxcopas.models.part import Parameter, Scope
+from jaxcopas.models.prior import Backdrop, Prior, Share, between
+from jaxcopas.search.problem import Region
 
 _LOWEST_A, _HIGHEST_A = -10.0, 20.0
 _SIGNS = {"positive": (1,), "negative": (-1,), "either": (-1, 1)}
-# As `starts` describes, for b > 0, but with a as itself.
+# The columns are θ's shift, τ²'s multiple, a itself, and b as a share of its highest value.
 # A steep curve has a peak wherever its edge can lie just past the most extreme studies.
 _STARTS = np.array(
     [(*effects, a, 1) for effects in ((0, 1), (0, 0), (-1, 2)) for a in (-3, 0, 3, 6, 11)]
@@ -23,59 +29,97 @@ _STARTS = np.array(
 )
 
 
-@dataclass(frozen=True)
-class Probit(GeneralModel):
-    """Publication rises, or falls, smoothly with a study's z = y/s.
+@dataclass(frozen=True, eq=False)
+class Probit(Model):
+    """Publication rises, or falls, smoothly with a study's z = y/s: π = Φ(a + b·z).
 
-    `favours` is "positive" (b ≥ 0), "negative" (b ≤ 0) or "either". In the region, at least
-    `min_probability` of all studies were published, |b| ≤ `max_slope`, and −10 ≤ a ≤ 20.
+    In the region, at least `min_probability` of all studies were published, |b| ≤ `max_slope`,
+    and −10 ≤ a ≤ 20.
+
+    Parameters
+    ----------
+    favours
+        "positive" (b ≥ 0), "negative" (b ≤ 0) or "either".
+
+    Examples
+    --------
+    >>> jc.models.Probit(favours="positive").names
+    ('a', 'b')
     """
 
     favours: str = "either"
+
+    noun = "probit"
+    principle = "the probit of a study's chance of publication is linear in its z-statistic"
+    explanation = "A study with z = y/se appears with chance Φ(a + b·z): b = 0 means no bias."
 
     def __post_init__(self) -> None:
         one_of(self.favours, "favours", tuple(_SIGNS))
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return "a", "b"
+    def parameters(self) -> tuple[Parameter, ...]:
+        """a and b."""
+        lowest, highest = min(*_SIGNS[self.favours], 0), max(*_SIGNS[self.favours], 0)
+        return (
+            Parameter("a", _LOWEST_A, _HIGHEST_A, start=0.0, unselected=CERTAIN),
+            Parameter(
+                "b",
+                lambda region: lowest * region.max_slope,
+                lambda region: highest * region.max_slope,
+                start=0.5 * (highest or lowest),
+                without_bias=0.0,
+                unselected=0.0,
+            ),
+        )
 
     @property
     def region(self) -> dict[str, float]:
+        """At least 5% of studies were published, and |b| ≤ 5."""
         return {"min_probability": 0.05, "max_slope": 5.0}
 
-    def log_probability(self, own: Array, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        a, b = own
-        return log_ndtr(a + b * (y / se))
+    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        """π."""
+        return ndtr(own[0] + own[1] * (y / se))
 
-    def miss(self, own: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        a, b = own
-        precision = 1 / se
+    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        """log π."""
+        return log_ndtr(own[0] + own[1] * (y / se))
+
+    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+        """1 − q."""
+        (a, b), precision = own, 1 / se
         return ndtr(-(a + b * mean * precision) * lax.rsqrt(1 + b * b * (1 + tau2 * precision**2)))
 
-    def _slopes(self, region: Any) -> tuple[Any, Any]:
-        signs = _SIGNS[self.favours]
-        return min(*signs, 0) * region.max_slope, max(*signs, 0) * region.max_slope
-
-    def limits(self, region: Any) -> list[tuple[Any, Any]]:
-        return [(_LOWEST_A, _HIGHEST_A), self._slopes(region)]
-
-    def without_bias(self) -> dict[str, float]:
-        return {"b": 0.0}
-
-    def assumptions(self, region: Any) -> dict[str, str]:
+    def assumptions(self, region: Region) -> dict[str, str]:
+        """What each bound assumes."""
+        direction = "either sign" if self.favours == "either" else f"{self.favours} results"
         return {
-            "min_probability": share_assumed(region),
-            "min_slope": f"selection favours {self.favours} results",
+            "min_probability": super().assumptions(region)["min_probability"],
+            "min_slope": f"selection favours {direction}",
             "max_slope": "the chance of publication does not jump with a study's z (max_slope)",
         }
 
-    def boxes(self, region: Any) -> tuple[Array, Array]:
-        lowest, highest = self._slopes(region)
-        lower = jnp.stack([_LOWEST_A, lowest])
-        return lower[None], jnp.stack([_HIGHEST_A, highest])[None]
+    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
+        """An extreme a, like an extreme b, stands for a jump."""
+        (a, b), steepest = x, scope.region.max_slope
+        return {
+            "min_slope": (b == 0) & (self.favours != "either"),
+            "max_slope": (jnp.abs(b) >= steepest) | (a <= _LOWEST_A) | (a >= _HIGHEST_A),
+        }
+
+    def boxes(self, scope: Scope) -> tuple[Array, Array]:
+        """The solver moves a and b themselves."""
+        lower, upper = self._ends(scope)
+        return lower[None], upper[None]
+
+    def from_variables(self, x: Array, scope: Scope) -> Array:
+        """The variables are the parameters."""
+        return x
+
+    to_variables = from_variables
 
     def starts(self) -> np.ndarray:
+        """The same starts for each sign of b."""
         signs, tables = _SIGNS[self.favours], []
         for sign in signs:
             theta, tau2, a, b = _STARTS.T
@@ -84,12 +128,66 @@ class Probit(GeneralModel):
             tables.append(np.column_stack([sign * theta, tau2, across, slope]))
         return np.vstack(tables)
 
-    def edges(self, own: Array, region: Any) -> dict[str, Array]:
-        a, b = own
-        return {
-            "min_slope": (b == 0) & (self.favours != "either"),
-            "max_slope": (jnp.abs(b) >= region.max_slope) | (a <= _LOWEST_A) | (a >= _HIGHEST_A),
-        }
+    @property
+    def averaged(self) -> Model:
+        """In the average, every study keeps some chance of publication."""
+        return _WithFloor(self)
 
-    def unselected(self) -> np.ndarray:
-        return np.array([CERTAIN, 0.0])
+    def prior(self, region: Region) -> Prior:
+        """See `ProbitPrior`."""
+        return ProbitPrior()
+
+
+@dataclass(frozen=True, eq=False)
+class _WithFloor(Model):
+    """π = floor + (1 − floor) · the model's own π. The floor is the last parameter."""
+
+    model: Model
+
+    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        return log(between(own[-1], 1, self.model.probability(own[:-1], y, se, mean, tau2)))
+
+    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+        return (1 - own[-1]) * self.model.miss(own[:-1], se, mean, tau2)
+
+
+@dataclass(frozen=True)
+class ProbitPrior(Prior):
+    """Φ(a), b and the floor are uniform, but a typical study has a chance of `least_share`.
+
+    Without the floor and the least share, studies that all lie in the tail of a distant
+    distribution would fit well. Slopes near 0 are left to "no selection": with a large τ they
+    would mimic any shift of θ.
+    """
+
+    chances: tuple[float, float] = (0.1, 0.45)
+    slopes: tuple[float, float] = (0.5, 1.3)
+    highest_floor: float = 0.1
+    least_share: float = 0.15
+
+    size = 3
+    far_peaks = ((-1.3, 0.7, 0, 0, -1.5),)
+
+    @property
+    def words(self) -> str:
+        return (
+            "the chance is f + (1 - f) Phi(a + b z), with Phi(a) from {:g} to {:g}, b from {:g} "
+            "to {:g} and f from 0 to {:g}, each uniform; values at which Phi(a + b z) would "
+            "average under {:g} for a typical study are cut out, with their weight"
+        ).format(*self.chances, *self.slopes, self.highest_floor, self.least_share)
+
+    def parameters(self, uniform: Array, backdrop: Backdrop) -> list[Array]:
+        a, b = ndtri(between(*self.chances, uniform[0])), between(*self.slopes, uniform[1])
+        return [a, b, self.highest_floor * uniform[2]]
+
+    def _margin(self, a: Share, b: Share, effect: Share | float, tau2: Share) -> Share:
+        """The plausibility is Φ of this: a sharp edge would mislead Laplace's method."""
+        typical = (a + b * effect) / (1 + b * b * (1 + tau2)) ** 0.5
+        return (typical - NormalDist().inv_cdf(self.least_share)) / 0.1
+
+    def log_plausibility(self, own: Own, backdrop: Backdrop) -> Array:
+        return log_ndtr(self._margin(own[0], own[1], backdrop.effect, backdrop.tau2))
+
+    def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:
+        a = special.ndtri(between(*self.chances, uniform[0]))
+        return special.ndtr(self._margin(a, between(*self.slopes, uniform[1]), effect, tau2)).mean()

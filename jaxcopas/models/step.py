@@ -1,9 +1,11 @@
 """The step model of Hedges, and of Vevea and Hedges: a weight for each band of the p-value."""
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import partial
+from itertools import accumulate, pairwise
+from operator import attrgetter, mul
 from statistics import NormalDist
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,25 +14,45 @@ from jax import Array, lax
 from jaxcopas.data.checks import one_of, require
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
+from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import ndtr
-from jaxcopas.models.base import GeneralModel
+from jaxcopas.likelihood.parameters import Own, Values
+from jaxcopas.models.base import Model
+from jaxcopas.models.part import ROUNDING, Parameter, Scope
+from jaxcopas.models.prior import Backdrop, Prior
+from jaxcopas.search.problem import Region
 
-_ROUNDING = 1e-12
 
-
-@dataclass(frozen=True)
-class Step(GeneralModel):
+@dataclass(frozen=True, eq=False)
+class Step(Model):
     """A study's chance of publication is the weight of the band that its p-value falls in.
 
-    `cuts` are one-sided p-values in the direction that `favours` names: "positive", "negative",
-    or "both", which is that of the study's own effect. So 0.025 is always the usual two-sided 5%.
-    `weight1` belongs to the smallest p-values. The largest weight is 1, none is below
-    `min_probability`, and with `monotone` they never rise with the p-value.
+    `weight1` belongs to the smallest p-values. The largest weight is 1, and none is below
+    `min_probability`.
+
+    Parameters
+    ----------
+    cuts
+        Rising one-sided p-values, so that 0.025 is always the usual two-sided 5%.
+    favours
+        Their direction: "positive", "negative", or "both", which is that of each study's effect.
+    monotone
+        Whether the weights may never rise with the p-value.
+
+    Examples
+    --------
+    >>> jc.models.Step(cuts=(0.025, 0.5)).bands()
+    {'weight1': 'p ≤ 0.025', 'weight2': '0.025 < p ≤ 0.5', 'weight3': 'p > 0.5'}
     """
 
     cuts: tuple[float, ...] = (0.025,)
     favours: str = "positive"
     monotone: bool = True
+
+    noun = "step"
+    least_likely = "the least favoured result"
+    explanation = "Each weight is the chance of publication in one band of one-sided p-values."
+    count_note = "The largest chance of publication is taken as 1, so N is a lower bound."
 
     def __post_init__(self) -> None:
         one_of(self.favours, "favours", ("positive", "negative", "both"))
@@ -42,27 +64,55 @@ class Step(GeneralModel):
             raise InputError(f"monotone must be True or False, not {self.monotone!r}")
         object.__setattr__(self, "cuts", tuple(cuts.tolist()))
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        return tuple(f"weight{band + 1}" for band in range(len(self.cuts) + 1))
+    def bands(self) -> dict[str, str]:
+        """The one-sided p-values that each weight belongs to."""
+        middle = [f"{low:g} < p ≤ {high:g}" for low, high in pairwise(self.cuts)]
+        bands = f"p ≤ {self.cuts[0]:g}", *middle, f"p > {self.cuts[-1]:g}"
+        return {f"weight{number}": band for number, band in enumerate(bands, 1)}
 
     @property
-    def region(self) -> dict[str, float]:
-        return {"min_probability": 0.001}
+    def parameters(self) -> list[Parameter]:
+        """A weight for each band."""
+        return [
+            Parameter(
+                name,
+                1.0 if self.monotone and name == "weight1" else attrgetter("min_probability"),
+                1.0,
+                label=f"Chance if {band}",
+                possible=(0, 1),
+                without_bias=1.0,
+                unselected=1.0,
+            )
+            for name, band in self.bands().items()
+        ]
 
     @property
     def _thresholds(self) -> list[float]:
         return [-NormalDist().inv_cdf(cut) for cut in self.cuts]
 
-    def _band(self, y: Any, se: Any) -> Any:
+    @property
+    def breaks(self) -> tuple[float, ...]:  # type: ignore[override]
+        """The cuts as values of z, in both directions."""
+        return tuple(sign * z for z in (0, *self._thresholds) for sign in (-1, 1))
+
+    def _band(self, y: Values, se: Values) -> Values | int:
         z = {"positive": y, "negative": -y, "both": abs(y)}[self.favours] / se
         return sum(z < threshold for threshold in self._thresholds)
 
-    def log_probability(self, own: Array, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def _of_its_band(self, values: Own, y: Array, se: Array, *_: Array) -> Array:
         band = self._band(y, se)
-        return sum(jnp.where(band == index, w, 0) for index, w in enumerate(jnp.log(own)))  # type: ignore[return-value]
+        return jnp.asarray(sum(jnp.where(band == i, value, 0) for i, value in enumerate(values)))
 
-    def miss(self, own: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        """log π."""
+        return self._of_its_band(jnp.log(jnp.asarray(own)), y, se)
+
+    def given(self, own: Own) -> Callable[[Array, Array, Array, Array], Array]:
+        """The weights' logarithms are taken once for all studies."""
+        return partial(self._of_its_band, [log(weight) for weight in own])
+
+    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+        """1 − q."""
         scale, miss = lax.rsqrt(tau2 + se * se), 1 - own[0]
         centre = -mean if self.favours == "negative" else mean
         for band, threshold in enumerate(self._thresholds):
@@ -72,35 +122,59 @@ class Step(GeneralModel):
             miss += (own[band] - own[band + 1]) * beyond_cut
         return miss
 
-    def limits(self, region: Any) -> list[tuple[Any, Any]]:
-        rest = [(region.min_probability, 1)] * len(self.cuts)
-        return [(1, 1) if self.monotone else rest[0], *rest]
+    def degrees_of_freedom(self, names: Collection[str]) -> int:
+        """One weight is 1 by definition: the first if they are monotone, and else the largest."""
+        return len(set(names) - {"weight1"}) if self.monotone else min(len(names), len(self.cuts))
 
-    def without_bias(self) -> dict[str, float]:
-        return dict.fromkeys(self.names, 1.0)
+    def is_fixed(self, own: np.ndarray) -> np.ndarray:
+        """The largest weight is 1 by definition."""
+        return own == 1
 
-    def assumptions(self, region: Any) -> dict[str, str]:
-        return {
+    def imposed(
+        self, chances: np.ndarray, slopes: np.ndarray, se: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        """Every result beyond the first cut has that chance."""
+        return dict.fromkeys(self.names, chances) | {"weight1": np.ones(len(chances))}
+
+    def assumptions(self, region: Region) -> dict[str, str]:
+        """What each bound assumes."""
+        words = {
             "min_probability": "every study had a chance of publication of at least "
-            f"{100 * region.min_probability:g}% (min_probability)",
-            "monotone": "a larger p-value never raises the chance of publication (monotone)",
+            f"{100 * region.min_probability:g}% (min_probability)"
         }
+        if self.monotone:
+            words["monotone"] = "a larger p-value never raises the chance of publication (monotone)"
+        return words
 
-    def bands(self) -> dict[str, str]:
-        """The one-sided p-values that each weight belongs to."""
-        middle = [f"{low:g} < p ≤ {high:g}" for low, high in pairwise(self.cuts)]
-        bands = f"p ≤ {self.cuts[0]:g}", *middle, f"p > {self.cuts[-1]:g}"
-        return dict(zip(self.names, bands, strict=True))
+    @property
+    def principle(self) -> str:
+        """What it says of publication."""
+        side = "its own effect" if self.favours == "both" else f"{self.favours} results"
+        return (
+            "a study's chance of publication depends on the band of its one-sided p-value, in the "
+            f"direction of {side} ({'; '.join(self.bands().values())})"
+        )
+
+    @property
+    def mechanism(self) -> str:
+        """Such as "two-sided step at 0.025"."""
+        name = f"{self.noun}s" if len(self.cuts) > 1 else self.noun
+        if not self.monotone:
+            name = f"free {name}"
+        if self.favours == "both":
+            name = f"two-sided {name}"
+        return f"{name} at {', '.join(f'{cut:g}' for cut in self.cuts)}"
+
+    def prior(self, region: Region) -> Prior:
+        """See `StepPrior`."""
+        return StepPrior(len(self.names), self.monotone)
 
     def caveats(self, y: np.ndarray, se: np.ndarray) -> list[str]:
-        counts = np.bincount(self._band(y, se), minlength=len(self.names))
-        empty = {
-            name: band
-            for (name, band), n in zip(self.bands().items(), counts, strict=True)
-            if not n
-        }
-        if not empty:
+        """A band with no study leaves its weight to the region."""
+        counts = np.bincount(self._band(y, se), minlength=len(self.cuts) + 1)
+        if counts.all():
             return []
+        empty = dict(pair for pair, n in zip(self.bands().items(), counts, strict=True) if not n)
         wrong_way = not counts[0] and self.favours != "both"
         return [
             f"No study falls in the band {' or '.join(empty.values())} of one-sided p-values, so "
@@ -109,54 +183,78 @@ class Step(GeneralModel):
             + (f"Does selection favour {self.favours} results?" if wrong_way else "Try other cuts.")
         ]
 
-    def boxes(self, region: Any) -> tuple[Array, Array]:
+    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
+        """The least weight may be on its floor, and monotone weights may be equal."""
+        own = self.from_variables(x, scope)
+        return {
+            "min_probability": own.min() <= scope.region.min_probability * (1 + ROUNDING),
+            "monotone": (own[1:] >= own[:-1] * (1 - ROUNDING)).any() & self.monotone,
+        }
+
+    def boxes(self, scope: Scope) -> tuple[Array, Array]:
         """The variables are logarithms. There is a box for each band that may have weight 1."""
         is_largest = np.eye(len(self.names), dtype=bool)[: 1 if self.monotone else None]
-        return jnp.where(is_largest, 0, jnp.log(region.min_probability)), jnp.zeros(
-            is_largest.shape
-        )
+        lower = jnp.where(is_largest, 0, jnp.log(scope.region.min_probability))
+        return lower, jnp.zeros(is_largest.shape)
 
     def starts(self) -> np.ndarray:
+        """Mild and strong selection, and with several cuts, selection at each one alone."""
         sign = {"positive": 1, "negative": -1, "both": 0}[self.favours]
-        rows: list[Any] = [(0, 1, 0.8), (0, 0, 0.7), (-sign, 1, 0.3)]
-        rows += [(0, 1, 0.9), (-1.5 * sign, 0, 0.9)] * (len(self.cuts) > 1)
-        rows += [(1.5, 1, 0.4), (-1.5, 1, 0.4)] * (self.favours == "both")
+        rows: list[tuple[float, float, float]] = [(0, 1, 0.8), (0, 0, 0.7), (-sign, 1, 0.3)]
+        if len(self.cuts) > 1:
+            rows += [(0, 1, 0.9), (-1.5 * sign, 0, 0.9)]
+        if self.favours == "both":
+            rows += [(1.5, 1, 0.4), (-1.5, 1, 0.4)]
         table = [(theta, tau2, *[share] * len(self.names)) for theta, tau2, share in rows]
         if len(self.cuts) > 1:
-            # Selection that acts at one cut alone.
             table += [(0, 1, *(1 - 0.1 * lowered)) for lowered in np.eye(len(self.names))[1:]]
         return np.array(table)
 
-    def edges(self, own: Array, region: Any) -> dict[str, Array]:
-        return {
-            "min_probability": own.min() <= region.min_probability * (1 + _ROUNDING),
-            "monotone": (own[1:] >= own[:-1] * (1 - _ROUNDING)).any() & self.monotone,
-        }
-
-    def unselected(self) -> np.ndarray:
-        return np.zeros(len(self.names))
-
-    def _floors(self, held: Array, region: Any) -> Array:
+    def _floors(self, scope: Scope) -> Array:
         """The least log weight of each band: a later band that is held raises it."""
-        return jnp.log(lax.cummax(jnp.fmax(held, region.min_probability), reverse=True))
+        return jnp.log(lax.cummax(jnp.fmax(scope.held, scope.region.min_probability), reverse=True))
 
-    def parameters(self, x: Array, held: Array, region: Any) -> Array:
+    def from_variables(self, x: Array, scope: Scope) -> Array:
         """Monotone weights each lie some way from the one before to their floor."""
         if not self.monotone:
             return jnp.exp(x)
-        floors, shares = self._floors(held, region), x / jnp.log(region.min_probability)
+        floors, shares = self._floors(scope), x / jnp.log(scope.region.min_probability)
         logs = [x[0]]
         for band in range(1, len(x)):
             free = logs[-1] + shares[band] * (floors[band] - logs[-1])
-            logs.append(jnp.where(jnp.isnan(held[band]), free, x[band]))
-        out_of_order = (held < jnp.exp(floors) * (1 - _ROUNDING)).any()
+            logs.append(jnp.where(jnp.isnan(scope.held[band]), free, x[band]))
+        out_of_order = (scope.held < jnp.exp(floors) * (1 - ROUNDING)).any()
         return jnp.where(out_of_order, jnp.nan, jnp.exp(jnp.stack(logs)))
 
-    def variables(self, own: Array, held: Array, region: Any) -> Array:
+    def to_variables(self, own: Array, scope: Scope) -> Array:
+        """The inverse of `from_variables`."""
         logs = jnp.log(own)
         if not self.monotone:
             return logs
         before = jnp.append(0, logs[:-1])
-        room = jnp.minimum(self._floors(held, region) - before, -_ROUNDING)
-        free = (logs - before) / room * jnp.log(region.min_probability)
-        return jnp.where(jnp.isnan(held), free, logs)
+        room = jnp.minimum(self._floors(scope) - before, -ROUNDING)
+        free = (logs - before) / room * jnp.log(scope.region.min_probability)
+        return jnp.where(jnp.isnan(scope.held), free, logs)
+
+
+@dataclass(frozen=True)
+class StepPrior(Prior):
+    """Uniform shares of the weight before, or of the largest weight."""
+
+    bands: int
+    monotone: bool
+
+    @property
+    def size(self) -> int:
+        return self.bands - 1 if self.monotone else self.bands
+
+    @property
+    def words(self) -> str:
+        if self.monotone:
+            return "each weight is U times the one before"
+        return "each weight is U, divided by the largest"
+
+    def parameters(self, uniform: Array, backdrop: Backdrop) -> list[Array]:
+        if self.monotone:
+            return list(accumulate(uniform, mul, initial=jnp.ones_like(uniform[0])))
+        return list(uniform / uniform.max(axis=0))

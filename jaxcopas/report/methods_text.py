@@ -69,15 +69,12 @@ def _data(analysis: Analysis, cite: _Citations) -> list[str]:
 
 def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
     summary = analysis.summary
-    region = summary.fit.region
+    model = summary.fit.model
+    assumed = listed(model.assumed(summary.fit.region), ", and that ", ", that ")
     sentences = [
-        "To allow for publication bias we fitted the Copas selection model by full empirical "
-        f"likelihood {cite('li')}, in which a study's chance of publication depends on its "
-        "standard error and is correlated with its sampling error. We assumed that the least "
-        f"precise study had a chance of publication of at least {percent(region.min_probability)}, "
-        f"that the probit of this chance had a slope on 1/SE between 0 and {region.max_slope:g} "
-        "times the median standard error, and that the correlation was at most "
-        f"{region.max_rho:g} in size. This model's {percent(summary.level)} intervals are by "
+        f"To allow for publication bias we fitted the {model.noun} selection model by full "
+        f"empirical likelihood {cite('li')}, in which {model.principle}. We assumed that "
+        f"{assumed}. This model's {percent(summary.level)} intervals are by "
         f"{interval_name(summary)}."
     ]
     if summary.average:

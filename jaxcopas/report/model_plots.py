@@ -10,19 +10,18 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from jaxcopas.analysis.sensitivity import Imposed, Sensitivity, region_sensitivity
+from jaxcopas.analysis.sensitivity import ImposedEffects, Sensitivity, region_sensitivity
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.scales import Scale
-from jaxcopas.inference.drawing import chances
+from jaxcopas.inference.drawing import population_of
 from jaxcopas.methods.arguments import as_studies
 from jaxcopas.methods.copas_shi import analysis
 from jaxcopas.methods.copas_shi.analysis import CopasShi
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
 from jaxcopas.report.style import (
     CORRECTED,
-    SYMBOLS,
     THIRD,
     UNCORRECTED,
     effect_axis,
@@ -31,13 +30,14 @@ from jaxcopas.report.style import (
     new_figure,
     one_panel,
     panels,
+    symbol,
 )
 from jaxcopas.results.fit import Fit
 
 
 def profiles(
     fit: Fit,
-    names: Sequence[str] = ("theta", "tau", "rho", "N"),
+    names: Sequence[str] | None = None,
     level: float = 0.95,
     *,
     values: Any = None,
@@ -47,14 +47,22 @@ def profiles(
 
     For one parameter, `values` may say where to evaluate it.
     """
+    if names is None:
+        model = fit.model
+        own = (
+            name
+            for name in model.names
+            if model.degrees_of_freedom([name]) and name not in model.curve
+        )
+        names = [name for name in ("theta", "tau", *own, "N") if name not in fit.hold]
     names, cut = [names] if isinstance(names, str) else names, normal_quantile(level) ** 2
     figure, row = panels(max(2.2 * len(names), 4.8), 2.8, len(names), ax, sharey=True)
     for axes, name in zip(row, names, strict=True):
         profile = fit.profile(name, values, points=121)
         axes.plot(profile.values, profile.statistic, color=CORRECTED)
-        axes.plot(getattr(fit, name), 0, "o", color=CORRECTED, markersize=4)
+        axes.plot(fit.parameters[name], 0, "o", color=CORRECTED, markersize=4)
         axes.axhline(cut, color="0.4", linestyle="--", linewidth=1)
-        axes.set(xlabel=literal(SYMBOLS.get(name, name)), ylim=(-0.3, max(7, 1.2 * cut)))
+        axes.set(xlabel=literal(symbol(name)), ylim=(-0.3, max(7, 1.2 * cut)))
         if name == "theta":
             effect_axis(axes.xaxis, Scale.of(fit.studies), "Intercept" if fit.slopes else None)
     row[0].set_ylabel("Likelihood-ratio statistic")
@@ -66,8 +74,8 @@ def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
     figure, axes = one_panel(4.8, 2.8, ax)
     se = fit.studies.se
     grid = np.linspace(se.min(), se.max(), 300)
-    axes.plot(grid, chances(fit, grid), color=CORRECTED)
-    axes.plot(se, chances(fit, se), "ko", markersize=3)
+    axes.plot(grid, population_of(fit._fitted, se=grid).chances(), color=CORRECTED)
+    axes.plot(se, population_of(fit._fitted, se=se).chances(), "ko", markersize=3)
     axes.set(xlabel="Standard error", ylabel="Chance of publication", ylim=(0, 1.05))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
@@ -104,7 +112,7 @@ def _contours(axes: Axes, x: Any, y: Any, theta: np.ndarray, scale: Scale) -> No
         axes.clabel(lines, fontsize=8, fmt=lambda value: f"{scale.natural(value):z.4g}")
 
 
-def _against_chance(axes: Axes, result: Sensitivity, imposed: Imposed | None) -> None:
+def _against_chance(axes: Axes, result: Sensitivity, imposed: ImposedEffects | None) -> None:
     chances = result.probability
     band = {"color": CORRECTED, "alpha": 0.2, "linewidth": 0, "label": "Its interval"}
     axes.plot(chances, result.theta, color=CORRECTED, label="Selection estimated")
@@ -124,7 +132,10 @@ def _against_chance(axes: Axes, result: Sensitivity, imposed: Imposed | None) ->
 
 
 def sensitivity(
-    result: Sensitivity | Fit | Studies, *, imposed: Imposed | None = None, ax: Axes | None = None
+    result: Sensitivity | Fit | Studies,
+    *,
+    imposed: ImposedEffects | None = None,
+    ax: Axes | None = None,
 ) -> Figure:
     """θ and its interval against the chance of publication; over many curves, contours of θ.
 
@@ -152,7 +163,7 @@ def sensitivity(
             f"The interval includes {result.scale.natural(result.null):g}",
         ]
         legend(axes, keys, labels, columns=2)
-    axes.set(xlabel="Chance of publication of the least precise study", xlim=(1, probabilities[-1]))
+    axes.set(xlabel=f"Chance of publication of {result.least_likely}", xlim=(1, probabilities[-1]))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
 

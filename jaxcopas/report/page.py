@@ -18,12 +18,15 @@ from jaxcopas.data.checks import checked_level, one_of, whole_number
 from jaxcopas.data.errors import InputError, printable, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.display import numbers
+from jaxcopas.effects.base import Effects
+from jaxcopas.inference.options import Options
 from jaxcopas.methods.arguments import as_studies
+from jaxcopas.models.base import Model
+from jaxcopas.models.copas.model import Copas
 from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title
 from jaxcopas.results import answer, text
-from jaxcopas.search.problem import Region
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50
@@ -80,27 +83,22 @@ def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: 
     )
 
 
-def _settings(studies: Any, **given: Any) -> tuple[Region, str]:
-    """The region and calibration, and a warning if the report will not be of this fit."""
-    own = inherited_options(studies, **given)
-    if own.general_model:
+def _plain_options(own: Options) -> Options:
+    """Only the model, region and calibration, with a warning if the fit had more."""
+    if own.method != "full" or own.hold or own.plug_in or own.penalty:
         warn(
-            f"the report is of the Copas model, not of this fit's {type(own.model).__name__} "
-            "model, whose estimates and limits it does not use; print the fit for those"
+            "the report is of the full likelihood with the curve estimated, nothing held and no "
+            "penalty, so its estimates are not those of this fit"
         )
-        own = inherited_options(as_studies(studies), **given)
-    elif own.method != "full" or own.curve is not None or own.plug_in or own.penalty:
-        warn(
-            "the report is of the full likelihood with the curve estimated and no penalty, so its "
-            "estimates are not those of this fit"
-        )
-    return Region(*(bound.item() for bound in own.region)), own.calibration
+    return Options(own.model, own.region, own.slopes, calibration=own.calibration)
 
 
 def write_report(
     studies: Any,
     path: str | os.PathLike[str],
     *,
+    model: Model | None = None,
+    effects: Effects | None = None,
     title: str = "Publication-bias analysis",
     level: float = 0.95,
     min_probability: float | None = None,
@@ -119,7 +117,7 @@ def write_report(
 
     Parameters
     ----------
-    min_probability, max_slope, max_rho, calibration
+    model, effects, min_probability, max_slope, max_rho, calibration
         By default those of the fit, or else those of `jaxcopas.fit`.
     average
         Whether to include the average over mechanisms.
@@ -131,8 +129,11 @@ def write_report(
         What the report says will repeat it. By default, this call.
     """
     bounds = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
-    region, calibration = _settings(studies, calibration=calibration, **bounds)
-    path, studies, level = Path(path), as_studies(studies), checked_level(level)
+    source, studies = studies, as_studies(studies)
+    options = _plain_options(
+        inherited_options(source, studies, model, effects, calibration, **bounds)
+    )
+    path, level = Path(path), checked_level(level)
     if path.is_dir() or not path.parent.is_dir():
         raise InputError(f"cannot write {path}: it must be a file in a folder that exists")
     formats = [formats] if isinstance(formats, str) else formats
@@ -143,12 +144,16 @@ def write_report(
     if save is not None:
         Path(save).mkdir(parents=True, exist_ok=True)
     if command is None:
-        used = {"level": level, **region._asdict(), "calibration": calibration}
+        used = {} if options.model == Copas() else {"model": options.model}
+        used |= {"level": level} | {
+            name: getattr(options.region, name).item() for name in options.model.region
+        }
+        used |= {"calibration": options.calibration}
         used |= {"average": average, "replicates": replicates, "seed": seed}
-        options = ", ".join(f"{name}={value!r}" for name, value in used.items())
-        command = f"jaxcopas.write_report(studies, {path.name!r}, {options})"
+        arguments = ", ".join(f"{name}={value!r}" for name, value in used.items())
+        command = f"jaxcopas.write_report(studies, {path.name!r}, {arguments})"
 
-    analysis = analyse(studies, level, region, replicates, seed, progress, calibration, average)
+    analysis = analyse(studies, options, level, replicates, seed, progress, average)
     figures = page_figures(analysis)
     write_atomically(path, render(analysis, figures, title, command).encode())
     if save is not None:

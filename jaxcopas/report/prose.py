@@ -3,7 +3,7 @@
 import math
 
 from jaxcopas.analysis.review import Analysis, is_borderline
-from jaxcopas.analysis.sensitivity import Imposed, Sensitivity
+from jaxcopas.analysis.sensitivity import ImposedEffects, Sensitivity
 from jaxcopas.display.numbers import listed, p_value, percent
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
 from jaxcopas.results.answer import asymmetry_test
@@ -11,7 +11,7 @@ from jaxcopas.results.comparison import is_plain
 from jaxcopas.results.text import starred
 
 
-def _outcome(result: Imposed | Sensitivity) -> str:
+def _outcome(result: ImposedEffects | Sensitivity) -> str:
     chances, tipping = result.probability, result.tipping_point
     if tipping is None:
         return f"holds down to {percent(chances.min())}, the lowest tried"
@@ -28,8 +28,9 @@ def tipping_points(analysis: Analysis) -> str:
         subject = f"the intervals are of another kind and begin with {found} clear effect, which"
     failed = imposed.failed + int((~by_region.converged).sum())
     return (
-        f"If every study was published, there is {'a' if clear else 'no'} clear effect. As the "
-        "least precise study's chance of publication is allowed to fall, with selection estimated "
+        f"If every study was published, there is {'a' if clear else 'no'} clear effect. As "
+        f"{by_region.least_likely}'s chance of publication is allowed to fall, with selection "
+        "estimated "
         f"from the data, that conclusion {_outcome(by_region)}. With selection imposed, whether "
         f"or not the data favour it, {subject} {_outcome(imposed)}."
     ) + f" {failed} of these fits did not converge and are not counted." * bool(failed)
@@ -43,6 +44,8 @@ def evidence(analysis: Analysis) -> str:
         funnel = "The funnel's asymmetry cannot be tested with these standard errors and effects."
     else:
         funnel = f"Funnel asymmetry: {name}, {p_value(p)}."
+    if not summary.fit.model.without_bias():
+        return f"{funnel} The model has no test of its own: it names no values that mean no bias."
     if test is None:
         return f"{funnel} The bootstrap test of publication bias cannot allow for clusters."
     if is_borderline(test.p_value, analysis.replicates, summary.level):
@@ -51,9 +54,8 @@ def evidence(analysis: Analysis) -> str:
         outcome = "finds evidence of it"
     else:
         outcome = "neither shows it nor rules it out"
-    return (
-        f"{funnel} The Copas model's test for publication bias {outcome} ({p_value(test.p_value)})."
-    )
+    model = summary.fit.model.noun
+    return f"{funnel} The {model} model's test for publication bias {outcome} ({p_value(test.p_value)})."
 
 
 def missing_studies(analysis: Analysis) -> str:
@@ -61,7 +63,7 @@ def missing_studies(analysis: Analysis) -> str:
     fit, leeway, ends = summary.fit, summary.leeway, summary.shown_intervals["N"]
     count = round(fit.N - fit.n)
     studies = "one unpublished study" if count == 1 else f"{count or 'no'} unpublished studies"
-    best = f"The Copas model's best fit has {studies}"
+    best = f"The {fit.model.noun} model's best fit has {studies}"
     if "min_probability" in leeway.estimates["N"] + leeway.ends["N"][1]:
         what = "that figure" if leeway.estimates["N"] else "the upper limit"
         return (

@@ -36,7 +36,7 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     Open circles are one draw of the studies that the fit takes as missing.
     """
     figure, axes = one_panel(4.8, 4.3, ax)
-    studies, (y, se) = fit.studies, missing_studies(fit)
+    studies, (y, se) = fit.studies, missing_studies(fit._fitted, fit.weights())
     deepest = np.array([0, 1.05 * studies.se.max()])
     reach = normal_quantile(0.99) * deepest[1] * np.array([-0.5, 0.5])
     limits = span(np.r_[studies.y, y, reach])

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import as_sentence, listed, p_value, percent
-from jaxcopas.models import Copas
 from jaxcopas.results.comparison import Estimate, is_plain
 from jaxcopas.results.leeway import IMMOVABLE, MATERIAL, Variant
 from jaxcopas.results.notes import assumptions, method_notes
@@ -20,6 +19,10 @@ LOPSIDED = 0.1
 def _verdict(summary: Any) -> str:
     """Whether the effect survives, by the fit and by any average."""
     plain, corrected, unselected = summary.plain, summary.corrected, summary.leeway.unselected
+    if "theta" in summary.fit.hold:
+        return "The effect was held rather than estimated, so this fit cannot say if it survives."
+    if not summary.fit.model.selects:
+        return "This model takes every study as published, so it corrects no publication bias."
     if corrected.side is None:
         return "The corrected effect has no interval, so whether it survives is not known."
     if (other := summary.averaged) and other.side != corrected.side:
@@ -105,7 +108,7 @@ def _movement(summary: Any) -> str:
 
 def _agreement(summary: Any) -> list[str]:
     corrections: list[Estimate] = summary.estimates[1:]
-    if len(corrections) < 2:
+    if len(corrections) < 2 or "theta" in summary.fit.hold or not summary.fit.model.selects:
         return []
     scale, plain = summary.scale, summary.plain
     low, *_, high = sorted(corrections, key=lambda each: each.theta)
@@ -179,6 +182,8 @@ def _evidence_notes(summary: Any) -> list[str]:
     shift = abs(summary.corrected.theta - summary.plain.theta)
     unmoved = shift < MATERIAL * (summary.plain.upper - summary.plain.lower)
     notes = []
+    if not fit.model.selects:
+        return notes
     if p < LOPSIDED and unmoved:
         notes.append(
             f"Small studies report different effects from large ones ({test}), yet the best fit "
@@ -198,7 +203,7 @@ def _evidence_notes(summary: Any) -> list[str]:
             "The best fit has no selection, which does not show that there is no publication bias"
             + ("." if fit.fixed_curve else "; the interval allows for it.")
         )
-    rho = summary.shown_intervals.get("rho") if isinstance(fit.model, Copas) else None
+    rho = summary.shown_intervals.get("rho") if fit.model.curve and "rho" not in fit.hold else None
     if rho and not fit.fixed_curve and not summary.bias_test and (rho.lower > 0 or rho.upper < 0):
         instead = ": quote the bootstrap test instead (--bias-test, or bias_test() in Python)"
         notes.append(

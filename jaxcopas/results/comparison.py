@@ -10,6 +10,7 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.inference.pooling import Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
 from jaxcopas.methods.average.analysis import average
+from jaxcopas.methods.average.mixing import EFFECT
 from jaxcopas.methods.pet_peese import pet_peese
 from jaxcopas.methods.random_effects import random_effects
 
@@ -62,7 +63,7 @@ def averaged(fit: Any) -> Any:
 
 def average_estimate(average: Any, level: float) -> Estimate:
     names = "Average over mechanisms", "the average over mechanisms"
-    return Estimate(*names, average.effect, *average.confint("effect", level))
+    return Estimate(*names, average.effect, *average._interval(EFFECT, level))
 
 
 def is_plain(studies: Studies) -> bool:

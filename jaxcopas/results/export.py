@@ -5,7 +5,6 @@ import math
 from typing import Any
 
 from jaxcopas.data.errors import Status
-from jaxcopas.models.base import GeneralModel
 from jaxcopas.results.summary import Summary
 
 _FLAGS = ("n", "loglik", "converged", "no_selection", "active_bounds")
@@ -13,7 +12,8 @@ _FLAGS = ("n", "loglik", "converged", "no_selection", "active_bounds")
 
 def estimates(fit: Any) -> dict[str, Any]:
     """In the order that they are shown: θ and the slopes, τ, the model's own, α and N."""
-    own = fit.model.names if isinstance(fit.model, GeneralModel) else fit.model.names[::-1]
+    curve = fit.model.curve
+    own = *(name for name in fit.model.names if name not in curve), *reversed(curve)
     parameters = fit.parameters
     return {name: parameters[name] for name in ("theta", *fit.slopes, "tau", *own, "alpha", "N")}
 
@@ -23,6 +23,7 @@ def batch_record(fit: Any) -> dict[str, Any]:
         **{name: getattr(fit, name) for name in ("method", "fixed_curve", "plug_in", "penalised")},
         "calibration": fit.calibration,
         "model": fit.model.record(),
+        "hold": fit.hold,
         "slopes": list(fit.slopes),
         "clustered": fit.clustered,
         "region": {name: getattr(fit.region, name) for name in fit.model.region},

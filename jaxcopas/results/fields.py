@@ -10,7 +10,7 @@ from jaxcopas.inference.answers import ByName, Real, named_bounds
 from jaxcopas.inference.calibration import calibration_of
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import Gamma
-from jaxcopas.models import Model
+from jaxcopas.models.base import Model
 from jaxcopas.search.problem import Bound, Region
 
 Flag = TypeVar("Flag")
@@ -72,7 +72,7 @@ class Fields(Generic[Real, Flag, Count]):
     def parameters(self) -> ByName:
         """Every estimate by name: N, alpha, the model's own parameters, tau, theta, the slopes."""
         columns = map(self._out, self._fitted.peak.parameters.T)
-        return ByName(zip(self._fitted.engine.options.names, columns, strict=True))
+        return ByName(zip(self._fitted.options.names, columns, strict=True))
 
     @property
     def tau2(self) -> Real:
@@ -81,52 +81,55 @@ class Fields(Generic[Real, Flag, Count]):
     @property
     def slopes(self) -> ByName:
         """The moderators' slopes by name. With any, `theta` is the intercept."""
-        return ByName((name, self._estimate(name)) for name in self._fitted.engine.options.slopes)
+        return ByName((name, self._estimate(name)) for name in self._fitted.options.slopes)
 
     @property
     def beta(self) -> np.ndarray:
         """The slopes as an array, in the order of `slopes`."""
-        first = self._fitted.engine.options.names.index("theta") + 1
+        first = self._fitted.options.names.index("theta") + 1
         return self._out(self._fitted.peak.parameters[:, first:])
 
     @property
     def model(self) -> Model:
-        return self._fitted.engine.options.model
+        return self._fitted.options.model
 
     @property
     def clustered(self) -> bool:
         """Whether intervals and tests of θ and the slopes allow for clusters."""
-        return self._fitted.engine.data.clustered
+        return self._fitted.data.clustered
 
     @property
     def method(self) -> str:
-        return self._fitted.engine.options.method
+        return self._fitted.options.method
 
     @property
     def calibration(self) -> str:
         """What intervals and tests use unless told otherwise: "adjusted" or "chi2"."""
-        return calibration_of(self._fitted.engine.options)
+        return calibration_of(self._fitted.options)
 
     @property
     def fixed_curve(self) -> bool:
         """Whether the selection curve was held rather than estimated."""
-        return self._fitted.engine.options.curve is not None
+        return self._fitted.options.fixed_curve
+
+    @property
+    def hold(self) -> ByName:
+        """The values that were held rather than estimated, by name."""
+        return ByName((name, self._estimate(name)) for name in self._fitted.options.hold)
 
     @property
     def plug_in(self) -> str | None:
         """The method whose estimate of the curve was held, if any."""
-        return self._fitted.engine.options.plug_in
+        return self._fitted.options.plug_in
 
     @property
     def penalised(self) -> bool:
         """Whether `loglik` includes a penalty."""
-        return self._fitted.engine.options.penalty is not None
+        return self._fitted.options.penalty is not None
 
     @property
     def region(self) -> Region:
-        return Region(
-            *(self._out(bound[self._fitted.rows]) for bound in self._fitted.engine.options.region)
-        )
+        return Region(*map(self._out, self._fitted.options.region_of(self._fitted.rows)))
 
     @property
     def gamma(self) -> Gamma:
@@ -135,7 +138,7 @@ class Fields(Generic[Real, Flag, Count]):
     @property
     def n(self) -> Count:
         """The number of published studies."""
-        return self._out(self._fitted.engine.data.sizes[self._fitted.rows])
+        return self._out(self._fitted.data.sizes[self._fitted.rows])
 
     @property
     def loglik(self) -> Real:

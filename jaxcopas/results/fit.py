@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import Status
 from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies, checked_studies
@@ -51,12 +52,12 @@ class Fit(Result[float, bool, int]):
         return values.item(0) if values.ndim == 1 else values[0]
 
     def _by_study(self, values: np.ndarray) -> np.ndarray:
-        return values[self._fitted.engine.data.slots(self._fitted.rows)]
+        return values[self._fitted.data.slots(self._fitted.rows)]
 
     @property
     def studies(self) -> Studies:
         if self._studies is None:
-            data, rows, n = self._fitted.engine.data, self._fitted.rows, self.n
+            data, rows, n = self._fitted.data, self._fitted.rows, self.n
             # Coded columns, since a batch may have levels that this data set lacks.
             moderators = dict(
                 zip(data.moderator_names, data.moderator_block(rows, n)[0].T, strict=True)
@@ -129,6 +130,10 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
     def to_json(self) -> str:
         """Strict JSON with a format version, and one list for each field."""
         return as_json(export.batch_record(self))
+
+    @property
+    def _data_sets(self) -> DataSets:
+        return self._fitted.data
 
     def _counts(self) -> str:
         return (

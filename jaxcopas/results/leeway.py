@@ -4,7 +4,6 @@ The region is data to the compiled search, so nothing here compiles.
 """
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,8 +22,6 @@ from jaxcopas.search.problem import Region
 
 # A number moves materially if it moves by this share of its interval's width.
 MATERIAL = 0.1
-# So near to certain publication that the fit is the random-effects one.
-ALMOST_ONE = 1 - 1e-12
 # Unless a peak rises by this much, which moves the cut, only an end on the limit can move.
 _RISEN = 0.02
 # These are part of a compiled program, so an end that rests on one is always marked.
@@ -59,15 +56,15 @@ def relaxed(region: Region) -> Region:
 
 def _refits(fit: Any, regions: list[Region]) -> Fitted:
     """With any moderators measured from their average."""
-    options = fit._fitted.engine.options.for_refit(np.repeat(fit._fitted.rows, len(regions)))
-    options = replace(options, region=Region(*np.array(regions, float).T))
+    options = fit._fitted.options.for_refit(np.repeat(fit._fitted.rows, len(regions)))
+    options = options.within(Region(*np.array(regions, float).T), fit.n)
     fitted = fit_all(Listed([fit.studies] * len(regions)), options)
     return measured_from(fitted, centre(fit.studies)) if fit.slopes else fitted
 
 
 def _rejected(rule: Rule, values: np.ndarray, z: float) -> np.ndarray:
     """Whether each of `values`, one row a data set, lies outside the interval."""
-    names, (count, points) = rule.fitted.engine.options.names, values.shape
+    names, (count, points) = rule.fitted.options.names, values.shape
     held = np.full((count, points, len(names)), np.nan)
     held[..., names.index(rule.names[0])] = values
     rejected = np.ones(values.shape, bool)
@@ -98,14 +95,16 @@ def _moved_ends(
     return [bool(end.any()) for end in moved.T]
 
 
-def _variants(refits: Fitted, interval: Interval, z: float) -> list[Variant]:
+def _variants(refits: Fitted, chances: list[float], interval: Interval, z: float) -> list[Variant]:
+    found = np.flatnonzero(refits.status == 0)
+    clear: dict[int, bool] = {}
+    if interval.method == "profile" and len(found):
+        rule = Rule(refits.subset(found), ["theta"], str(interval.calibration))
+        clear = dict(
+            zip(found, _rejected(rule, np.zeros((len(found), 1)), z)[:, 0].tolist(), strict=True)
+        )
     thetas = np.where(refits.status == 0, refits.estimate("theta"), np.nan).tolist()
-    clear: list[Any] = [None] * len(thetas)
-    if interval.method == "profile" and (refits.status == 0).all():
-        rule = Rule(refits, ["theta"], str(interval.calibration))
-        clear = _rejected(rule, np.zeros((len(thetas), 1)), z)[:, 0].tolist()
-    chances = refits.engine.options.region.min_probability[refits.rows].tolist()
-    return list(map(Variant, chances, thetas, clear))
+    return [Variant(chance, thetas[row], clear.get(row)) for row, chance in enumerate(chances)]
 
 
 def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) -> Leeway:
@@ -124,12 +123,12 @@ def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) 
     touched = {bound for sides in set_by.values() for side in sides for bound in side}
     touched |= {*fit.active_bounds, *["min_probability"] * floored}
     bounds = [bound for bound in fit.model.region if bound in touched]
-    if fit.method == "em" or not bounds:
+    if fit.method == "em" or "theta" in fit.hold or not bounds:
         return Leeway(ends, moved)
 
     region, wider, least = fit.region, relaxed(fit.region), fit.region.min_probability
     regions = [region._replace(**{bound: getattr(wider, bound)}) for bound in bounds]
-    floors = (min(round(3 * least, 15), (1 + least) / 2), ALMOST_ONE) * floored
+    floors = (min(round(3 * least, 15), (1 + least) / 2), 1.0) if floored else ()
     refits = _refits(fit, regions + [region._replace(min_probability=floor) for floor in floors])
     estimates = fit.parameters | {"theta": theta}
     for row, bound in enumerate(bounds):
@@ -137,6 +136,8 @@ def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) 
         if not np.isfinite(refit.peak.loglik[0]):
             continue
         for name, interval in judged.items():
+            if name in fit.hold:
+                continue
             shift = abs(refit.estimate(name)[0] - estimates[name])
             moved[name] += (bound,) * bool(shift > MATERIAL * np.ptp(interval))
             if interval.method == "profile" and np.isfinite(interval).all():
@@ -146,4 +147,5 @@ def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) 
     if not floored:
         return Leeway(ends, moved)
     rows = np.array([len(bounds), bounds.index("min_probability"), len(bounds) + 1])
-    return Leeway(ends, moved, *_variants(refits.subset(rows), intervals["theta"], z))
+    chances = [floors[0], wider.min_probability, floors[1]]
+    return Leeway(ends, moved, *_variants(refits.subset(rows), chances, intervals["theta"], z))

@@ -6,13 +6,11 @@ from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
 from jaxcopas.display.numbers import listed
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.pooling import uncorrected
-from jaxcopas.models import Step
-from jaxcopas.search.problem import MAX_SHIFT
 
 
 def assumptions(fit: Any) -> dict[str, str]:
     """What each limit of the search assumes, in words that follow "assuming that"."""
-    shift = f"the effect lies within {MAX_SHIFT:g} standard deviations of the studies' average"
+    shift = f"the effect lies within {fit._fitted.options.max_shift:g} standard deviations of the studies' average"
     return fit.model.assumptions(fit.region) | {"max_shift": shift}
 
 
@@ -40,6 +38,12 @@ def method_notes(fit: Any) -> list[str]:
             "it is right. If it was estimated from these same studies, the intervals are too "
             "narrow."
         )
+    if held := [name for name in fit.hold if not (fit.fixed_curve and name in fit.model.curve)]:
+        notes.append(
+            f"Every number assumes the value at which {listed(held)} was held."
+            if len(held) == 1
+            else f"Every number assumes the values at which {listed(held)} were held."
+        )
     if fit.penalised:
         notes.append("The likelihood, intervals and tests all include the penalty.")
     return notes
@@ -47,8 +51,7 @@ def method_notes(fit: Any) -> list[str]:
 
 def count_notes(fit: Any) -> list[str]:
     """What bears only on the number of studies."""
-    note = "The largest chance of publication is taken as 1, so N is a lower bound."
-    return [note] * isinstance(fit.model, Step)
+    return [fit.model.count_note] if fit.model.count_note else []
 
 
 def _cause_notes(fit: Any, rivals: Any) -> list[str]:
@@ -87,7 +90,11 @@ def fit_notes(fit: Any, rivals: Any) -> list[str]:
     if fit.status > Status.NOT_CONVERGED:
         return [f"There is no estimate: {fit.status.message}."]
     notes = doubts(fit, rivals) + method_notes(fit) + count_notes(fit)
-    if fit.no_selection:
+    if not fit.model.selects:
+        notes.append(
+            "This model takes every study as published, so it corrects no publication bias."
+        )
+    elif fit.no_selection:
         notes.append(
             "The best fit has no selection: every study was published, so the estimate is the "
             "uncorrected one. This does not show that there is no "

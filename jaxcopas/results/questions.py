@@ -27,7 +27,7 @@ from jaxcopas.inference.ranges import interval_names
 from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.results.fields import Count, Fields, Flag
 from jaxcopas.runtime.keys import as_key
-from jaxcopas.search.problem import ASSUMPTIONS, Peak
+from jaxcopas.search.problem import ASSUMPTIONS, Peaks
 
 # The modules behind some methods load SciPy or trace new programs, so those import them on use.
 
@@ -47,14 +47,14 @@ class Questions(Fields[Real, Flag, Count]):
 
     @property
     def _names(self) -> tuple[str, ...]:
-        return self._fitted.engine.options.names
+        return self._fitted.options.names
 
     @property
     def _interval_names(self) -> tuple[str, ...]:
-        return interval_names(self._fitted.engine.options)
+        return interval_names(self._fitted.options)
 
     def _calibration(self, asked: str | None) -> str:
-        return calibration_of(self._fitted.engine.options, asked)
+        return calibration_of(self._fitted.options, asked)
 
     def confint(
         self,
@@ -84,11 +84,14 @@ class Questions(Fields[Real, Flag, Count]):
         if method is None:
             method = "profile" if has_profile(self.method, used, name) else "wald"
         one_of(method, "method", ("profile", "wald"))
+        if name in self._fitted.options.hold and name in self._interval_names:
+            value = self._estimate(name)
+            return Interval(value, value, level, method="held")
         one_of(name, "the parameter", self._interval_names if method == "profile" else self._names)
         if method == "profile":
             ends, flags = self._remembered(profiles.profile_interval, name, cut, used)
         else:
-            counts = ("N",) * self._fitted.engine.options.is_the_papers
+            counts = ["N"] if self._fitted.options.has_papers_information else []
             if name not in (*counts, *self.information(kind).names):
                 raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
             column = self._names.index(name)
@@ -143,12 +146,13 @@ class Questions(Fields[Real, Flag, Count]):
         one_of(calibration or self.calibration, "calibration", (*CALIBRATIONS, "bootstrap"))
         if calibration == "bootstrap":
             return self._bootstrap(self._fitted, values, replicates, key, progress)
-        held = profiles.held_values(values, self._fitted.engine.options, self._fitted.rows)
+        held = profiles.held_values(values, self._fitted.options, self._fitted.rows)
         rule = profiles.rule_for(self._fitted, held, self._calibration(calibration))
         statistic, null = profiles.judge(rule, held[:, None])
         for name, value in self.model.without_bias().items():
             if (
                 value == 0
+                and len(self.model.selection.names) > 1
                 and not self.fixed_curve
                 and (held[:, self._names.index(name)] == 0).any()
             ):
@@ -156,11 +160,11 @@ class Questions(Fields[Real, Flag, Count]):
                     f"{name} = 0 leaves the curve unidentified, so this test is not χ²: "
                     "use bias_test(), or --bias-test on the command line"
                 )
-        p_value = chdtrc(len(rule.names), statistic[:, 0])
-        return self._ratio(statistic, p_value, len(rule.names), rule.calibration, null)
+        p_value = chdtrc(max(rule.df, 1), statistic[:, 0])
+        return self._ratio(statistic, p_value, rule.df, rule.calibration, null)
 
     def _ratio(
-        self, statistic: np.ndarray, p_value: np.ndarray, df: int, calibration: str, null: Peak
+        self, statistic: np.ndarray, p_value: np.ndarray, df: int, calibration: str, null: Peaks
     ) -> LikelihoodRatio:
         set_by = named_bounds(self._out(null.bounds & ASSUMPTIONS))
         numbers = self._out(statistic[:, 0]), self._out(p_value)
@@ -172,11 +176,11 @@ class Questions(Fields[Real, Flag, Count]):
         from jaxcopas.inference.bootstrap import bootstrap_p_values
 
         replicates = whole_number(replicates, "replicates")
-        held = profiles.held_values(values, fitted.engine.options, fitted.rows)
+        held = profiles.held_values(values, fitted.options, fitted.rows)
         rule = profiles.rule_for(fitted, held, "chi2")
         statistic, null = profiles.judge(rule, held[:, None])
         p_value = bootstrap_p_values(fitted, held, null, replicates, as_key(key), progress)
-        return self._ratio(statistic, p_value, len(rule.names), "bootstrap", null)
+        return self._ratio(statistic, p_value, rule.df, "bootstrap", null)
 
     def bias_test(
         self,
@@ -190,6 +194,8 @@ class Questions(Fields[Real, Flag, Count]):
 
         The statistic is that of ℓ*, which has more power, or with "chi2" the fit's own.
         """
+        if not self.model.selects:
+            raise InputError("this model has no selection, so it cannot test for publication bias")
         if not (values := self.model.without_bias()):
             raise InputError(
                 "only you know which values of your model's parameters mean no bias; test them "
@@ -202,9 +208,7 @@ class Questions(Fields[Real, Flag, Count]):
         self, values: Mapping[str, Any] | None = None, /, *, level: float = 0.95, **named: Any
     ) -> Effect[Real]:
         """The corrected effect at given moderators, as in ``effect_at(year=1990)``."""
-        return self._effect_at(
-            self._fitted.engine.data.coding.row({**(values or {}), **named}), level
-        )
+        return self._effect_at(self._fitted.data.coding.row({**(values or {}), **named}), level)
 
     def _effect_at(
         self, origin: np.ndarray, level: float, calibration: str | None = None
@@ -244,7 +248,7 @@ class Questions(Fields[Real, Flag, Count]):
         self._warn_of_missing_variance(kind)
         variances = np.diagonal(self._information(kind).covariance, axis1=1, axis2=2)
         errors = ByName(zip(self._names, map(self._out, np.sqrt(variances).T), strict=True))
-        return Parameters(**errors) if self._fitted.engine.options.is_the_papers else errors
+        return Parameters(**errors) if self._fitted.options.is_the_papers else errors
 
     def _by_study(self, values: np.ndarray) -> np.ndarray:
         return values

@@ -8,10 +8,11 @@ import numpy as np
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.answers import Effect, Interval
-from jaxcopas.inference.calibration import COUNTS, calibration_of
+from jaxcopas.inference.calibration import calibration_of
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.pooling import Coefficient, uncorrected
 from jaxcopas.inference.profiles import rival_thetas
+from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.results import comparison
 from jaxcopas.results.leeway import leeway
 from jaxcopas.results.notes import doubts
@@ -27,15 +28,15 @@ def all_intervals(
     """Each interval that the method has, and why any of them is missing."""
     if fit.status > Status.NOT_CONVERGED:
         raise InputError(f"there is no estimate to summarise: {fit.status.message}")
-    calibration = calibration_of(fit._fitted.engine.options, calibration)
+    calibration = calibration_of(fit._fitted.options, calibration)
     profiled = fit.method == "full" or calibration == "adjusted"
     wanted = [name for name in fit._interval_names if name != skip]
     if fit.clustered and not (profiled or wald):
         names = [name for name in wanted if name not in COUNTS]
         return {name: fit.confint(name, level, calibration=calibration) for name in names}, []
     found = None if profiled and not wald else fit.information()
-    counts = ("N",) * fit._fitted.engine.options.is_the_papers
-    names = [n for n in wanted if found is None or n in (*counts, *found.names)]
+    counts = ["N"] if fit._fitted.options.has_papers_information else []
+    names = [n for n in wanted if found is None or n in (*counts, *found.names, *fit.hold)]
     # The notes say why an interval is missing, so there is no warning as well.
     method = "wald" if wald else None
     intervals = {
@@ -51,6 +52,9 @@ def all_intervals(
 
 def _effect(fit: Any, interval: Interval, level: float, calibration: str) -> Effect:
     """At the average of any moderators, tested in the way that its interval was made."""
+    if interval.method == "held":
+        theta = fit.theta + float(fit.beta @ comparison.centre(fit.studies))
+        return Effect(theta, Interval(np.nan, np.nan, level, method="held"), np.nan)
     if fit.slopes:
         fit = type(fit)(measured_from(fit._fitted, comparison.centre(fit.studies)))
         interval = fit._interval("theta", level, interval.method, "observed", calibration)
@@ -68,9 +72,13 @@ def summarise(
     average: bool = False,
 ) -> Summary:
     intervals, missing = all_intervals(fit, level, wald, calibration, skip="alpha")
-    calibration, studies = calibration_of(fit._fitted.engine.options, calibration), fit.studies
+    calibration, studies = calibration_of(fit._fitted.options, calibration), fit.studies
     effect = _effect(fit, intervals["theta"], level, calibration)
-    tests = {name: fit.lr_test({name: 0}, calibration=calibration).p_value for name in fit.slopes}
+    tests = {
+        name: fit.lr_test({name: 0}, calibration=calibration).p_value
+        for name in fit.slopes
+        if name not in fit.hold
+    }
     averaged = comparison.averaged(fit) if average else None
     if averaged and averaged.doubtful:
         missing.append("The average over mechanisms could not be computed to its usual accuracy.")

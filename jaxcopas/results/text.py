@@ -11,7 +11,6 @@ from jaxcopas.display.numbers import ANALYSIS_SCALES, p_value, percent, shown
 from jaxcopas.display.scales import Scale, sketch
 from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words
 from jaxcopas.inference.pooling import RandomEffects
-from jaxcopas.models import Copas, Step
 from jaxcopas.results import answer, comparison
 from jaxcopas.results.comparison import Estimate
 from jaxcopas.results.leeway import Leeway
@@ -77,9 +76,9 @@ class Summary:
 
     @property
     def corrected(self) -> Estimate:
-        model, (theta, interval, p) = type(self.fit.model).__name__, self.effect
-        phrase = f"the {model if model == 'Copas' else model.lower()} model"
-        return Estimate(f"{model}, {METHODS[self.fit.method]}", phrase, theta, *interval, p)
+        model, (theta, interval, p) = self.fit.model, self.effect
+        method = f"{model.title}, {METHODS[self.fit.method]}"
+        return Estimate(method, f"the {model.noun} model", theta, *interval, p)
 
     @cached_property
     def averaged(self) -> Estimate | None:
@@ -162,11 +161,8 @@ def method_rows(summary: Summary) -> list[list[str]]:
 
 
 def _selection_labels(fit: Any) -> dict[str, str]:
-    if isinstance(fit.model, Copas):
-        return {"rho": "Link of result and publication (rho)"}
-    if isinstance(fit.model, Step):
-        return {name: f"Chance if {band} ({name})" for name, band in fit.model.bands().items()}
-    return {name: f"Selection ({name})" for name in fit.model.names}
+    shown = (name for name in fit.model.names if name not in fit.model.curve)
+    return {name: f"{fit.model.parameter(name).label} ({name})" for name in shown}
 
 
 def _heading(summary: Summary) -> list[str]:
@@ -178,6 +174,8 @@ def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) 
     # The marks of "theta" belong to the effect at the average moderators, not to the intercept.
     leeway = Leeway({}, {}) if name == "theta" else summary.leeway
     estimate = show(summary.fit.parameters[name]) + "*" * bool(leeway.estimates.get(name))
+    if name in summary.fit.hold:
+        return [label, estimate, "held"]
     ends = summary.shown_intervals.get(name, ())
     return [label, estimate, starred(ends, leeway.ends.get(name, ((), ())), show)]
 
@@ -227,7 +225,16 @@ def interval_name(summary: Summary) -> str:
         "adjusted": "profile likelihood, adjusted for the estimated selection and the sample size",
         "chi2": "profile likelihood, with the chi-squared cut",
         None: "Wald",
-    }[summary.shown_intervals["theta"].calibration]
+    }[
+        next(
+            (
+                each.calibration
+                for each in summary.shown_intervals.values()
+                if each.method != "held"
+            ),
+            None,
+        )
+    ]
 
 
 def study_count(fit: Any) -> str:
@@ -237,7 +244,8 @@ def study_count(fit: Any) -> str:
 
 
 def description(fit: Any) -> str:
-    return f"{type(fit.model).__name__} selection model, {method_name(fit)}: {study_count(fit)}"
+    kind = "selection model" if fit.model.selects else "model"
+    return f"{fit.model.title} {kind}, {method_name(fit)}: {study_count(fit)}"
 
 
 def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:

@@ -1,1 +1,1 @@
-"""The traced global maximisation."""
+"""Climbs from many starts, for any likelihood: the one driver, and its problems and answers."""

@@ -1,15 +1,15 @@
 """From each study's derivatives to those of their sum, in the solver's variables."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import StudyTerms, totals
+from jaxcopas.likelihood.copas import StudyTerms
+from jaxcopas.likelihood.studies import totals
 
 # Which of a study's variables a parameter moves, and by what factor, which may depend on the study.
-Move = tuple[int, Any]
+Move = tuple[int, Array | int]
 
 
 def summed(
@@ -25,7 +25,7 @@ def summed(
 
 
 def as_loss(
-    sums: StudyTerms, rates: Sequence[Any], bends: Sequence[Any]
+    sums: StudyTerms, rates: Sequence[Array | int], bends: Sequence[Array | int]
 ) -> tuple[Array, Array, Array]:
     """Minus the value, gradient and Hessian, given each parameter's derivatives in its variable."""
     size = len(rates)

@@ -1,119 +1,113 @@
-"""The global search: the one traced program behind fits, batches, profiles and tests."""
+"""The one driver of climbs: it runs every start of a block of problems through a few lanes."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.runtime.programs import as_one_kernel
-from jaxcopas.search import general, summit
-from jaxcopas.search.objective import objective, prepare
-from jaxcopas.search.penalised import penalised_objective, with_count_variables
-from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.problem import Effort, Peak, Problem, Recipe
-from jaxcopas.search.starts import Starts, starts
+from jaxcopas.search.problem import Effort
 from jaxcopas.solve.multistart import run_starts
-from jaxcopas.solve.queue import Minimum, Task
-from jaxcopas.solve.step import CONVERGED
+from jaxcopas.solve.queue import Minimum
 from jaxcopas.solve.tiles import map_first
+from jaxcopas.solve.types import Solver
 
-# Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
-_TIE = 1e-7
-
-
-class Steps(NamedTuple):
-    """The parts of a search that depend on the model. Each takes one problem or one climb."""
-
-    prepare: Callable[[Problem], Any]
-    starts: Callable[[Problem, Any], Starts]
-    objective: Callable[..., tuple[Array, Array, Array, Array]]
-    describe: Callable[..., Peak]
-    hopeless: Callable[..., Array] | None
+Posed = TypeVar("Posed")
+Setting = TypeVar("Setting")
+Found = TypeVar("Found")
+# The loss, its gradient and Hessian, and whatever should be kept from the last point.
+Evaluation: TypeAlias = tuple[Array, Array, Array, Array]
 
 
-def steps_for(recipe: Recipe, penalty: Penalty | None, exact: bool = False) -> Steps:
-    """With `exact`, the objective can be differentiated again."""
-    if model := recipe.model:
-        loss = partial(general.objective, exact=exact)
-        parts = general.prepare, general.starts, loss, general.describe, general.on_plateau
-        return Steps._make(partial(part, model) for part in parts)  # type: ignore[arg-type]
-    with_counts = bool(penalty and penalty.uses_counts)
+class Starts(NamedTuple):
+    """One row a start, with its box. One that `leads` is climbed first, and the rest compared."""
 
-    def plan(problem: Problem, setting: Any) -> Starts:
-        # The shortcuts were measured on ℓ alone, without moderators.
-        plain = starts(problem, setting, every=bool(penalty or setting.frame.slopes))
-        return with_count_variables(plain, setting) if with_counts else plain
-
-    plain_loss = partial(objective, one_pass=recipe.fused and not exact)
-    return Steps(
-        partial(prepare, fixed_curve=recipe.fixed_curve, profile_counts=not with_counts),
-        plan,
-        partial(penalised_objective, penalty) if penalty else plain_loss,
-        summit.describe,
-        None if recipe.fixed_curve or penalty else summit.on_plateau,
-    )
+    x: Array
+    lower: Array
+    upper: Array
+    wanted: Array
+    leads: Array
 
 
-def _climb(steps: Steps, settings: Any, plan: Starts, recipe: Recipe, problems: Problem) -> Minimum:
-    """Run every wanted start of a block of problems. Results have shape (problems, starts)."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Climber(ABC, Generic[Posed, Setting, Found]):
+    """What the driver asks of a likelihood. Each method but `margins` takes one problem.
+
+    `lanes` climbs advance together. With `fused` they compile as one kernel, which a user's code
+    cannot. No `solver` means our Newton method.
+    """
+
+    lanes: int
+    fused: bool = False
+    solver: "Solver | None" = None
+    most_steps: ClassVar[int] = 100
+
+    @abstractmethod
+    def prepare(self, problem: Posed) -> Setting:
+        """All that stays the same while the problem is solved."""
+
+    @abstractmethod
+    def starts(self, problem: Posed, setting: Setting) -> Starts:
+        """Where each climb begins, and the box that it stays in."""
+
+    @abstractmethod
+    def objective(self, x: Array, setting: Setting) -> Evaluation:
+        """The loss to be minimised, in variables of order one."""
+
+    @abstractmethod
+    def summit(self, found: Minimum, plan: Starts, setting: Setting) -> Found:
+        """The answer, from the ends of all the climbs."""
+
+    @abstractmethod
+    def margins(self, problems: Posed, settings: Setting) -> tuple[Array | float, Array | float]:
+        """How far above the least loss a minimum still matters, and a loss that is low enough."""
+
+    def hopeless(self, x: Array, kept: Array, setting: Setting) -> Array | bool:
+        """Whether a climb should be given up."""
+        return False
+
+
+def _run(
+    climber: Climber[Posed, Setting, Found], problems: Posed, settings: Setting, plan: Starts
+) -> Minimum:
+    """The end of every wanted start. Results have the shape (problems, starts)."""
     # These load jaxopt, which a run from the cache of programs never needs.
     from jaxcopas.solve.newton import BoundedNewton
     from jaxcopas.solve.others import run_each
 
-    count = plan.wanted.shape[1]
+    count, lanes = plan.wanted.shape[1], climber.lanes
     rows = jnp.stack([plan.x, plan.lower, plan.upper], axis=2).reshape(-1, 3, plan.x.shape[-1])
 
-    def task(index: Array) -> Task:
+    def task(index: Array) -> tuple[Array, tuple[Array, Array], Setting]:
         start, lower, upper = rows[index]
         return start, (lower, upper), jax.tree.map(lambda a: a[index // count], settings)
 
-    if recipe.solver is None:
-        solver = BoundedNewton(steps.objective, has_derivatives=True)
-        # The objective is −ℓ in standard units, but for a held curve it lacks a constant.
-        enough = -problems.enough - settings.frame.n * jnp.log(settings.frame.unit)
-        limits = problems.slack, steps.hopeless, -jnp.inf if recipe.fixed_curve else enough
-        run = partial(run_starts, solver, task, plan.wanted, plan.leads, recipe.lanes, *limits)
-        return as_one_kernel(run) if recipe.fused else run()
-    evaluate = jax.jit(steps.objective)
+    if climber.solver is None:
+        solver = BoundedNewton(climber.objective, has_derivatives=True, maxiter=climber.most_steps)
+        slack, enough = climber.margins(problems, settings)
+        limits = slack, climber.hopeless, enough
+        run = partial(run_starts, solver, task, plan.wanted, plan.leads, lanes, *limits)
+        return as_one_kernel(run) if climber.fused else run()
     # Climbs that run together all wait for the slowest line search, even once they have ended.
-    lanes = 1 if jax.default_backend() == "cpu" else recipe.lanes
-    found = run_each(recipe.solver, evaluate, task, plan.wanted.ravel(), lanes)
+    lanes = 1 if jax.default_backend() == "cpu" else lanes
+    found = run_each(climber.solver, jax.jit(climber.objective), task, plan.wanted.ravel(), lanes)
     return jax.tree.map(lambda a: a.reshape(-1, count, *a.shape[1:]), found)
 
 
-def _best_start(peaks: Peak) -> Array:
-    """The index of the highest peak along the last axis."""
-    bonus = _TIE * (peaks.no_selection + 0.5 * (peaks.error <= CONVERGED))
-    # Of the climbs that met on one peak, take the one that came closest to its top.
-    bonus -= 1e-5 * _TIE * jnp.log(jnp.clip(peaks.error, 1e-30, 1))
-    return jnp.argmax(peaks.loglik + bonus, axis=-1)
+def climb(
+    climber: Climber[Posed, Setting, Found], problems: Posed, effort: Array
+) -> tuple[Found, Minimum, Starts]:
+    """Each problem's answer, with the ends of its climbs and their starts."""
+    used = jnp.where(effort == Effort.SKIP, 0, jnp.arange(len(effort)) + 1).max()
 
+    def ready(problem: Posed) -> tuple[Setting, Starts]:
+        setting = climber.prepare(problem)
+        return setting, climber.starts(problem, setting)
 
-def explore(
-    recipe: Recipe, problems: Problem, penalty: Penalty | None
-) -> tuple[Peak, Array, Minimum, Starts]:
-    """Every peak of a block of problems, the index of each one's best, the climbs and starts."""
-    steps, places = steps_for(recipe, penalty), jnp.arange(len(problems.effort))
-    used = jnp.where(problems.effort == Effort.SKIP, 0, places + 1).max()
-
-    def ready(problem: Problem) -> tuple[Any, Starts]:
-        setting = steps.prepare(problem)
-        return setting, steps.starts(problem, setting)
-
-    def described(found: Minimum, plan: Starts, setting: Any) -> tuple[Peak, Array]:
-        peaks = jax.vmap(steps.describe, (0, 0, 0, None))(found, plan.lower, plan.upper, setting)
-        return peaks, _best_start(peaks)
-
-    settings, plan = map_first(ready, used, recipe.lanes, problems)
-    found = _climb(steps, settings, plan, recipe, problems)
-    peaks, best = map_first(described, used, recipe.lanes, found, plan, settings)
-    return peaks, best, found, plan
-
-
-def search(recipe: Recipe, problems: Problem, penalty: Penalty | None) -> tuple[Peak, Peak]:
-    """Every peak found for a block of problems, and each problem's best."""
-    peaks, best, *_ = explore(recipe, problems, penalty)
-    return peaks, jax.tree.map(lambda field: field[jnp.arange(len(best)), best], peaks)
+    settings, plan = map_first(ready, used, climber.lanes, problems)
+    found = _run(climber, problems, settings, plan)
+    return map_first(climber.summit, used, climber.lanes, found, plan, settings), found, plan

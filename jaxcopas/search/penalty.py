@@ -2,24 +2,28 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Jaxpr
+from jax.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.runtime.guards import own_settings
 
+PenaltyFunction: TypeAlias = Callable[[Parameters[Array]], ArrayLike]
+
 
 @dataclass(frozen=True)
-class _Formula:
+class _PenaltyFormula:
     """Compared by its lowered text, so an equal penalty reuses the compiled search."""
 
     text: str
     uses_counts: bool
-    jaxpr: Any = field(compare=False)
+    jaxpr: Jaxpr = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -27,19 +31,19 @@ class _Formula:
 class Penalty:
     """Arrays that the function closed over are data: they can change, or be differentiated."""
 
-    constants: list[Any]
-    formula: _Formula = field(metadata={"static": True})
+    constants: list[Array]
+    formula: _PenaltyFormula = field(metadata={"static": True})
 
     @property
     def uses_counts(self) -> bool:
         """Whether it reads N or α, which then cannot be profiled out."""
         return self.formula.uses_counts
 
-    def __call__(self, parameters: Parameters) -> Array:
+    def __call__(self, parameters: Parameters[Array]) -> Array:
         return jax.core.eval_jaxpr(self.formula.jaxpr, self.constants, *parameters)[0]
 
 
-def traced_penalty(function: Callable[[Parameters], Any] | None) -> Penalty | None:
+def traced_penalty(function: PenaltyFunction | None) -> Penalty | None:
     if function is None:
         return None
     if not callable(function):
@@ -66,4 +70,4 @@ def traced_penalty(function: Callable[[Parameters], Any] | None) -> Penalty | No
         constants = [jnp.array(constant) for constant in closed.consts]
     read = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
     uses_counts = any(v is count for v in read for count in jaxpr.invars[:2])
-    return Penalty(constants, _Formula(text, uses_counts, jaxpr))
+    return Penalty(constants, _PenaltyFormula(text, uses_counts, jaxpr))

@@ -1,19 +1,40 @@
-"""What the search is asked and what it answers. These types are shared by traced and host code."""
+"""What the search is asked and what it answers. The command line reads this without JAX."""
 
 import math
 from enum import IntFlag
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
 
-# Outside the Copas model, how many SDs of the effects their mean may lie from their average.
-MAX_SHIFT = 10.0
+import numpy as np
+
+if TYPE_CHECKING:
+    from jax import Array
+
+# One number, or one for each data set.
+Numbers: TypeAlias = "float | np.ndarray | Array"
+Values = TypeVar("Values", "Array", np.ndarray)
 
 
 class Region(NamedTuple):
-    """The part of the parameter space that is searched; see docs/method.md."""
+    """The part of the parameter space that is searched. Each model says what it means for it.
 
-    min_probability: Any = 0.1
-    max_slope: Any = 10.0
-    max_rho: Any = 0.99
+    Attributes
+    ----------
+    min_probability
+        The least chance of publication: for the Copas model, that of the least precise study.
+    max_slope
+        The steepest selection: for the Copas model, the most for γ2/median se.
+    max_rho
+        The most for |ρ|.
+
+    Examples
+    --------
+    >>> jc.Region(min_probability=0.3)
+    Region(min_probability=0.3, max_slope=10.0, max_rho=0.99)
+    """
+
+    min_probability: Numbers = 0.1
+    max_slope: Numbers = 10.0
+    max_rho: Numbers = 0.99
 
 
 class Bound(IntFlag):
@@ -48,46 +69,37 @@ class Effort:
 class Problem(NamedTuple):
     """One maximisation of ℓ, or a block of them along a leading axis.
 
-    `held` and `warm` are (N, α, the model's own parameters, τ, θ, the slopes), with NaN for
-    "free" and "none". For the Copas model that begins with `Parameters`. Peaks more than `slack`
-    below the highest may be left half climbed. Any peak above `enough` may end the search.
+    `held` and `warm` are in the order of `parameter_names`, with NaN for "free" and for "no warm
+    start". Peaks more than `slack` below the highest may be left half climbed. Any peak above
+    `enough` may end the search.
     """
 
-    y: Any
-    se: Any
-    mask: Any
-    held: Any
-    warm: Any
+    y: "Array"
+    se: "Array"
+    mask: "Array"
+    moderators: "Array | None"
+    held: "Array"
+    warm: "Array"
     region: Region
-    conditional: Any
-    effort: Any
-    moderators: Any = None
-    slack: Any = 0.0
-    enough: Any = math.inf
+    conditional: "Array"
+    effort: "Array"
+    slack: "Array | float" = 0.0
+    enough: "Array | float" = math.inf
 
 
-class Recipe(NamedTuple):
-    """What a compiled program depends on, besides shapes.
+class Peak(NamedTuple, Generic[Values]):
+    """A local maximum. Parameters that have no value under no selection are NaN there.
 
-    No `solver` means our Newton method, and no `model` the Copas model's own search.
-    `fused` is `runtime.programs.fuses_loops`, for a search that holds no user's code.
+    `error` measures how far it is from optimal, and `bounds` holds the `Bound`s that it lies on.
+    A `loglik` of +∞ marks a point at which a user's model is not defined.
     """
 
-    fixed_curve: bool
-    lanes: int
-    solver: Any = None
-    penalty_formula: Any = None
-    detail: Any = None
-    model: Any = None
-    fused: bool = False
+    parameters: Values
+    loglik: Values
+    error: Values
+    bounds: Values
+    no_selection: Values
+    steps: Values
 
 
-class Peak(NamedTuple):
-    """A local maximum. Under no selection, rho and the curve are NaN."""
-
-    parameters: Any
-    loglik: Any
-    error: Any
-    bounds: Any
-    no_selection: Any
-    steps: Any
+Peaks: TypeAlias = Peak[np.ndarray]

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 
-class Regression(NamedTuple):
+class MeanBasis(NamedTuple):
     """Variables x stand for the coefficients origin + mixing @ x and the means fitted + basis @ x.
 
     A held coefficient has a zero column in `basis` and `mixing`. `projection` takes a change in
@@ -28,7 +28,7 @@ def times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(axis=-1)
 
 
-def regress(y: Array, moderators: Array | None, weight: Array, held: Array) -> Regression:
+def regress(y: Array, moderators: Array | None, weight: Array, held: Array) -> MeanBasis:
     """Weighted least squares by Gram–Schmidt. The weights sum to 1; `held` is NaN where free."""
     columns = jnp.ones((len(y), 1))
     if moderators is not None:
@@ -48,4 +48,4 @@ def regress(y: Array, moderators: Array | None, weight: Array, held: Array) -> R
     known = jnp.where(free, 0, held)
     origin = known + times(mixing, times(basis.T, weight * (y - times(columns, known))))
     projection = (basis.T[:, None] * (weight * columns.T)).sum(axis=-1)
-    return Regression(origin, mixing, times(columns, origin), basis, projection)
+    return MeanBasis(origin, mixing, times(columns, origin), basis, projection)

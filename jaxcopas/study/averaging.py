@@ -34,8 +34,8 @@ class Averaging(Comparator):
         """With every default spelled out, so that a study cannot resume under other priors."""
         priors = checked_priors(1, **self.options)
         models = [
-            (model_record(part.mechanism.model) if hasattr(part.mechanism, "model") else {})
-            | {"name": part.name, "weight": part.weight, "prior": part.mechanism.prior}
+            model_record(part.mechanism.model)
+            | {"name": part.name, "weight": part.weight, "prior": part.mechanism.prior.record()}
             for part in priors.components
         ]
         given = {name: getattr(priors, name) for name in _OPTIONS if hasattr(priors, name)}

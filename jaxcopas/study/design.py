@@ -15,7 +15,8 @@ from jaxcopas.data.checks import checked_level, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.inference.options import CALIBRATIONS
 from jaxcopas.methods.simulation import Sampler
-from jaxcopas.models.base import GeneralModel, Model
+from jaxcopas.models.base import Model
+from jaxcopas.models.copas.model import Copas
 from jaxcopas.study.benchmark.families import FAMILIES
 from jaxcopas.study.drawing import Generator
 from jaxcopas.study.estimators import Estimator, ModelFit, parse_estimator
@@ -107,7 +108,7 @@ def parse_design(
     if generator is not None and "model" in table:
         raise InputError("the data come from a model or from a generator; keep one")
     named = parse_model(table.get("model", "copas"))
-    model = named if isinstance(named, GeneralModel) else None
+    model = None if named == Copas() else named
     scenarios, samplers = crossed(blocks, generator is not None, model)
     estimators = [parse_estimator(entry) for entry in listed(table["estimators"], "estimators")]
     names = Counter(estimator.name for estimator in estimators)

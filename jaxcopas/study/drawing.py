@@ -10,7 +10,7 @@ import numpy as np
 from jaxcopas.data.batch import DataSets, Listed, Padded
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.methods.simulation import Sampler, simulate_rows
-from jaxcopas.models import Model
+from jaxcopas.models import Copas, Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
 from jaxcopas.study.scenarios import Scenario
@@ -53,4 +53,6 @@ def replicate_data(
         for word in words:
             key = jax.random.fold_in(key, np.uint32(word))
     gamma = scenario[:-2] if model else scenario.gamma
-    return Padded(*simulate_rows(key, gamma, scenario.N0, indices, samplers[scenario.se], model))
+    return Padded(
+        *simulate_rows(key, gamma, scenario.N0, indices, samplers[scenario.se], model or Copas())
+    )

@@ -70,20 +70,16 @@ class ModelFit:
                 rho = np.clip(rho, -self.region.max_rho, self.region.max_rho)
                 selection = None if self.method == "em" else "em"
                 start = (*true_curve, rho, tau, theta)
-        region = Region(
-            *(getattr(self.region, k) if k in self.model.region else None for k in Region._fields)
-        )
+        limits = {name: getattr(self.region, name) for name in self.model.region}
         return checked_options(
             count,
-            self.method,
-            selection,
-            region,
-            start,
-            "newton",
-            None,
-            calibration,
-            self.model,
             slopes,
+            model=self.model,
+            method=self.method,
+            selection=selection,
+            start=start,
+            calibration=calibration,
+            **limits,
         )
 
     def check(self, scenarios: list[Scenario]) -> None:
@@ -155,8 +151,9 @@ def _selection(entry: Mapping[str, Any]) -> ModelFit:
     else:
         plug_ins = () if method == "em" else (*PLUG_INS, "em-true")
         one_of(curve, f"the curve of {method}", ("free", "true", *plug_ins))
-    given = (number(entry[key], key) if key in entry else None for key in Region._fields)
-    region = region_for(model, Region(*given))
+    region = region_for(
+        model, {key: number(entry[key], key) for key in Region._fields if key in entry}
+    )
     detail = curve if model == Copas() else model.record()["name"]
     name = str(entry.get("name", method if detail == "free" else f"{method}:{detail}"))
     wald = switch(entry.get("wald", False), "wald") or method == "em"

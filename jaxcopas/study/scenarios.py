@@ -16,7 +16,7 @@ from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.likelihood.sampling import paper_standard_errors
 from jaxcopas.methods.simulation import Sampler, checked_truth
-from jaxcopas.models import Model
+from jaxcopas.models import Copas, Model
 from jaxcopas.read.bundled import EXAMPLES, load_example
 from jaxcopas.study.settings import known_keys, listed, name_of, number
 
@@ -180,7 +180,7 @@ def _of_the_model(
         gamma = list(map(number, (*curve, *rest), fields))
         # Checks are slow, and a crossed value comes round many times.
         if not checked.issuperset(enumerate(gamma)):
-            checked.update(enumerate(checked_truth(model, gamma)))
+            checked.update(enumerate(checked_truth(model or Copas(), gamma)))
         require(whole_number(N0, "N0", 3) <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
         yield Scenario(dict(zip(fields, [*gamma, int(N0), name], strict=True)))
 

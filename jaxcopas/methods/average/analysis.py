@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.methods.arguments import data_sets, refuse_tracers
-from jaxcopas.methods.average.mechanisms import CopasPrior
-from jaxcopas.methods.average.priors import DRAWS, checked_priors
+from jaxcopas.methods.average.priors import DEFAULT_REGION, DRAWS, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.average.text import DOUBT
 
@@ -25,8 +24,8 @@ def average(
     theta_scale: Any = None,
     tau_scale: Any = None,
     slope_scale: Any = None,
-    min_probability: float = CopasPrior.min_probability,
-    max_rho: float = CopasPrior.max_rho,
+    min_probability: float = DEFAULT_REGION.min_probability,
+    max_rho: float = DEFAULT_REGION.max_rho,
     draws: int = DRAWS,
 ) -> Average:
     """Average the corrected effect over mechanisms of selection, by their posterior probability.
@@ -41,8 +40,8 @@ def average(
         The prior weight, from 0 to below 1, of an effect of exactly 0.
     models
         A list of models from `jc.models`, or a dict of their prior weights. Mechanisms also go
-        by name: "none", "outliers", "copas", "step", "steps", "two-sided", "p-hacking" and
-        "probit". A `Step` or `Probit` that names a direction keeps it.
+        by name: that of a built-in model, "outliers", "steps" or "two-sided". A model that
+        names a direction keeps it.
     moderators, cluster
         As for `fit`. By default, those that the studies carry.
     theta_scale, tau_scale, slope_scale

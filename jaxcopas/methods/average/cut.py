@@ -26,10 +26,10 @@ def _draws(size: int) -> tuple[np.ndarray, ...]:
 
 
 def _kept(mechanism: Mechanism, theta_scale: float, tau_scale: float) -> tuple[float, float]:
-    normal, cauchy, half_cauchy, uniform = _draws(mechanism.size)
+    normal, cauchy, half_cauchy, uniform = _draws(mechanism.prior.size)
     tau2 = (tau_scale * half_cauchy) ** 2
     usual, wide, null = (
-        mechanism.kept(uniform, theta_scale * x, tau2) for x in (normal, cauchy, 0)
+        mechanism.prior.kept(uniform, theta_scale * x, tau2) for x in (normal, cauchy, 0)
     )
     return usual + CAUCHY_SHARE * (wide - usual), null
 

@@ -8,8 +8,8 @@ come first, measured from the uncorrected estimates in units that grow with τ. 
 that turns from linear to logarithmic. The mechanism's own are standard normal under its prior.
 """
 
-import hashlib
-from pkgutil import get_data
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,9 @@ from jax import Array, lax
 
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, density, ndtr
-from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
+from jaxcopas.likelihood.parameters import Own
+from jaxcopas.methods.average.mechanisms import Mechanism
+from jaxcopas.models.prior import Backdrop
 from jaxcopas.runtime.programs import Traced
 from jaxcopas.solve.tiles import by_tiles
 
@@ -28,8 +30,6 @@ MOST_PER_STUDY = 100
 _LEAST_CHANCE = 1e-12
 _FARTHEST = 8.0
 CAUCHY_SHARE = 0.2
-# The cache of programs watches this file, and must watch the mechanisms too.
-_MECHANISMS = hashlib.sha256(get_data(__package__, "mechanisms.py") or b"").hexdigest()
 
 
 class Sets(NamedTuple):
@@ -38,7 +38,9 @@ class Sets(NamedTuple):
     first: Any
     studies: Any
     nodes: Any
-    scale: Scale
+    unit: Any
+    least_se: Any
+    most_se: Any
     typical_se: Any
     knee: Any
     centre: Any
@@ -110,14 +112,26 @@ def _sums(terms: Any, columns: Any, first: Array, count: Array, totals: list[Arr
     def entries(index: Any) -> list[Array]:
         return [column[first + jnp.minimum(index, count - 1)] for column in columns]
 
-    # Entries are fetched a turn ahead: fetched amid the arithmetic, they keep it from vectorising.
+    # XLA does not vectorise arithmetic that is fused with a gather, so each turn of the loop is
+    # handed its entries by the turn before.
     def add(index: Array, carry: Any) -> Any:
         found = [jnp.where(index < count, term, 0) for term in terms(*carry[1])]
         return [(t[0] + f)[None] for t, f in zip(carry[0], found, strict=True)], entries(index + 1)
 
-    # So does adding in place, which the idle first axis prevents.
+    # Nor does it vectorise a sum that it updates in place. Each total gets a first axis of length
+    # 1, and removing and restoring that axis makes XLA write a new array.
     sums, _ = lax.fori_loop(0, count.max(), add, ([t[None] for t in totals], entries(0)))
     return [t[0] for t in sums]
+
+
+def _in_users_units(
+    method: Callable[..., Array], own: Own, unit: Array, *arguments: Array
+) -> Array:
+    """A user's formula sees one set of parameters at a time, and studies in their own unit."""
+    *lengths, tau2 = arguments
+    given = jnp.broadcast_arrays(*(length * unit for length in lengths), tau2 * unit**2)
+    values = jnp.moveaxis(jnp.reshape(jnp.array(own), (-1, *tau2.shape)), 0, -1)
+    return jax.vmap(jax.vmap(method))(values, *given)
 
 
 def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
@@ -138,40 +152,51 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
     # Where the effect is 0, its coordinate is idle.
     idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
     coefficients = jnp.where(idle, 0, coefficients)
-    scale = jax.tree.map(of_job, sets.scale)._replace(effect=coefficients[0], tau2=tau2)
-    own = mechanism.parameters(uniform, scale)
+    model, prior, has_user_code = (
+        mechanism.model.averaged,
+        mechanism.prior,
+        mechanism.model.has_user_code,
+    )
+    unit = of_job(sets.unit) if has_user_code else 1
+    extremes = of_job(sets.least_se) * unit, of_job(sets.most_se) * unit
+    backdrop = Backdrop(*extremes, effect=coefficients[0], tau2=tau2)
+    own = prior.parameters(uniform, backdrop)
+    if has_user_code:
+        log_probability = partial(_in_users_units, model.log_probability, own, unit)
+        miss = partial(_in_users_units, model.miss, own, unit)
+    else:
+        log_probability, miss = model.given(own), partial(model.miss, own)
     log_prior = _log_cauchy(tau, of_job(sets.tau_scale), 2 * jacobian)
-    log_prior += mechanism.log_plausibility(own, scale)
+    log_prior += prior.log_plausibility(own, backdrop)
     log_prior += sum(jnp.where(idle, _log_normal(shifts), log_priors)) + sum(_log_normal(normals))
 
     def mean(x: tuple[Array, ...]) -> Array:
         return sum((column * coefficients[1 + j] for j, column in enumerate(x)), coefficients[0])
 
     def of_study(y: Array, se: Array, *x: Array) -> list[Array]:
-        return [mechanism.log_probability(own, sign * y, se, mean(x), tau2)]
+        return [log_probability(sign * y, se, mean(x), tau2)]
 
     def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
         variance, shift = tau2 + se * se, sign * mean(x) - centre[0]
         squares = second - shift * (2 * first - weight * shift)
-        chance = jnp.maximum(1 - mechanism.miss(own, se, mean(x), tau2), _LEAST_CHANCE)
+        chance = jnp.maximum(1 - miss(se, mean(x), tau2), _LEAST_CHANCE)
         each = jnp.minimum(1 / chance, MOST_PER_STUDY)
         log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
         return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
 
     start, zero, x = of_job(sets.first), jnp.zeros_like(tau), table.moderators
     loglik, *missing = _sums(of_node, [*table.nodes, *x], start, of_job(sets.nodes), [zero] * 3)
-    if mechanism.size:
+    if prior.size or has_user_code:
         (loglik,) = _sums(of_study, [table.y, table.se, *x], start, of_job(sets.studies), [loglik])
     found = log_prior + of_job(sets.power) * loglik, coefficients, tau, *missing
     return Values(*(jnp.moveaxis(values, -1, 0) for values in found))
 
 
-def posterior(settings: tuple[Mechanism, int, str], block: tuple[Jobs, Any], table: Table) -> Any:
+def posterior(settings: tuple[Mechanism, int], block: tuple[Jobs, Any], table: Table) -> Any:
     """The values of a block of jobs, whose filler is not wanted."""
-    (mechanism, tile, _), (jobs, wanted) = settings, block
+    (mechanism, tile), (jobs, wanted) = settings, block
     return by_tiles(lambda some: _values(mechanism, some, table), wanted.sum(), tile, jobs)
 
 
 def traced(mechanism: Mechanism, tile: int) -> Traced:
-    keep = not isinstance(mechanism, CustomPrior)
-    return Traced(posterior, (mechanism, tile, _MECHANISMS), keep=keep)
+    return Traced(posterior, (mechanism, tile), keep=not mechanism.model.has_user_code)

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxcopas.data.batch import DataSets
+from jaxcopas.methods.average.pack import Pack, packs
 from jaxcopas.methods.average.priors import DRAWS, Priors
 from jaxcopas.methods.average.sampling import IMPOSSIBLE, Sampler
-from jaxcopas.methods.average.slab import Slab, slabs
 
 _TAILS = np.array([0.5, 1, 2.5, 5, 10, 15, 20, 25, 35, 50, 75, 100, 150, 200, 250, 300, 400]) / 1000
 PROBABILITIES = np.r_[_TAILS, 0.5, 1 - _TAILS[::-1]]
@@ -101,13 +101,13 @@ def _summary(draws: np.ndarray, counts: np.ndarray, group: slice, tolerance: flo
     return _Summary(mean, sd, table, errors.max(axis=(1, 2)), wanted.max(axis=1))
 
 
-class Mixture:
-    """The samplers of a slab. Arrays over their tasks have shape (data sets, tasks of each)."""
+class Blend:
+    """The samplers of a pack. Arrays over their tasks have shape (data sets, tasks of each)."""
 
-    def __init__(self, slab: Slab, priors: Priors) -> None:
-        self.slab, self.priors = slab, priors
-        self.samplers = [Sampler(slab, part, priors.nulls) for part in priors.components]
-        self._tasks = [len(s.row) // len(slab.rows) for s in self.samplers]
+    def __init__(self, pack: Pack, priors: Priors) -> None:
+        self.pack, self.priors = pack, priors
+        self.samplers = [Sampler(pack, part, priors.nulls) for part in priors.components]
+        self._tasks = [len(s.row) // len(pack.rows) for s in self.samplers]
         self.null = self.each("null")[0]
         shares = [part.weight / len(part.signs) for part in priors.components]
         effects = np.where(self.null, priors.null_weight, 1 - priors.null_weight)
@@ -115,7 +115,7 @@ class Mixture:
             self._log_prior = np.log(np.repeat(shares, self._tasks) * effects)
 
     def each(self, name: str) -> np.ndarray:
-        return np.hstack([getattr(s, name).reshape(len(self.slab.rows), -1) for s in self.samplers])
+        return np.hstack([getattr(s, name).reshape(len(self.pack.rows), -1) for s in self.samplers])
 
     def _by_sampler(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum(self._tasks)[:-1], axis=1)
@@ -165,7 +165,7 @@ class Mixture:
         draws = np.concatenate([every[task] for task in kept], axis=1)
         counts = np.array([len(every[task][0]) for task in kept])
         draws[0] *= np.repeat(weights[kept] / weights[kept].sum(), counts)
-        contrasts, widen, first = self.slab.contrasts[row], self.slab.widen[row], 2 + EFFECT
+        contrasts, widen, first = self.pack.contrasts[row], self.pack.widen[row], 2 + EFFECT
         if len(contrasts) > 1:
             draws = np.vstack([draws[:first], contrasts @ draws[first:]])
         if (widen != 1).any():
@@ -182,7 +182,7 @@ class Mixture:
 
     def log_evidence(self) -> np.ndarray:
         """Of each component, averaged over its directions."""
-        found = np.full((len(self.slab.rows), len(self.samplers), 2), np.nan)
+        found = np.full((len(self.pack.rows), len(self.samplers), 2), np.nan)
         nulls = [int(null) for null in self.priors.nulls]
         for index, own in enumerate(self._by_sampler(self.each("log_evidence"))):
             own = own.reshape(len(own), -1, len(nulls))
@@ -190,40 +190,40 @@ class Mixture:
         return found
 
 
-def _integrate(slab: Slab, priors: Priors, group: slice, into: Posterior) -> None:
-    mixture, rows, sets = Mixture(slab, priors), slab.rows, slab.sets
+def _integrate(pack: Pack, priors: Priors, group: slice, into: Posterior) -> None:
+    blend, rows, sets = Blend(pack, priors), pack.rows, pack.sets
     tolerance = _AIM * np.sqrt(DRAWS / priors.draws)
     # The long upper tails of τ and N make the estimates of their errors less sure.
     aim = tolerance * (0.75 if group == SPREADS else 1)
-    unsettled, wanted = np.ones(len(rows), bool), np.zeros(mixture.weights().shape)
+    unsettled, wanted = np.ones(len(rows), bool), np.zeros(blend.weights().shape)
     # The intercept is checked but asks for no draws, or a moderator's origin would move the rest.
     steering = np.arange(into.mean.shape[1])[group] != EFFECT + 1
-    mixture.repair()
-    mixture.draw_by_weight()
+    blend.repair()
+    blend.draw_by_weight()
     for _ in range(_MOST_ROUNDS):
-        mixture.draw(wanted)
-        weights = mixture.weights()
+        blend.draw(wanted)
+        weights = blend.weights()
         weights[weights < _NEGLIGIBLE] = wanted[:] = 0
         for place in np.flatnonzero(unsettled).tolist():
-            found = _summary(*mixture.draws(place, weights[place]), group, aim)
+            found = _summary(*blend.draws(place, weights[place]), group, aim)
             row = rows[place]
             into.mean[row], into.sd[row] = found.mean, found.sd
             into.quantiles[row, group], into.error[row, group] = found.quantiles, found.error
             wanted[place, weights[place] > 0] = found.wanted[steering].max(axis=0)
         unsettled = into.error[rows, group][:, steering].max(axis=1) > _ENOUGH * aim
-        again = mixture.poorly_fitted(_TAIL) * 2 * mixture.each("count")
+        again = blend.poorly_fitted(_TAIL) * 2 * blend.each("count")
         wanted = np.maximum(wanted * unsettled[:, None], again)
         unsettled |= again.any(axis=1)
-    impossible = rows[mixture.log_joint().max(axis=1) <= IMPOSSIBLE]
+    impossible = rows[blend.log_joint().max(axis=1) <= IMPOSSIBLE]
     for values in (into.mean, into.sd, into.quantiles, into.error):
         values[impossible] = np.nan
     into.doubtful[rows, group] = ~(into.error[rows, group] <= _DOUBTFUL * max(tolerance, _AIM))
-    unit = sets.scale.unit[:, None]
+    unit = sets.unit[:, None]
     into.mean[rows, PREDICTION:] *= unit
     into.sd[rows, PREDICTION:] *= unit
     into.quantiles[rows, PREDICTION:] *= unit[..., None]
-    into.log_evidence[rows], into.design_effect[rows] = mixture.log_evidence(), 1 / sets.power
-    into.unit[rows] = sets.scale.unit
+    into.log_evidence[rows], into.design_effect[rows] = blend.log_evidence(), 1 / sets.power
+    into.unit[rows] = sets.unit
 
 
 def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
@@ -234,6 +234,6 @@ def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Po
     shapes = each, each, (size, len(PROBABILITIES)), evidence, each, (), ()
     blanks = [np.full((len(data), *shape), np.nan) for shape in shapes]
     found = Posterior._make([*blanks, np.zeros((len(data), size), bool)])
-    for slab in slabs(data, priors):
-        _integrate(slab, priors, group, found)
+    for pack in packs(data, priors):
+        _integrate(pack, priors, group, found)
     return found

@@ -1,39 +1,22 @@
 """What is averaged, and with what weights: the user's arguments, checked."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcopas.data.checks import each, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
-from jaxcopas.methods.average.mechanisms import (
-    CopasPrior,
-    CustomPrior,
-    Hacking,
-    Mechanism,
-    Outliers,
-    ProbitPrior,
-    StepPrior,
-)
-from jaxcopas.models import Copas, Custom, Probit, Step
+from jaxcopas.methods.average.mechanisms import Mechanism, mechanism_of
+from jaxcopas.search.problem import Region
 
 # The default scales of the priors, in units of the geometric mean of s. A slope's is per SD
 # of its moderator.
 SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 2.0}
 DRAWS = 200
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
-NAMED = {
-    "none": Mechanism(),
-    "outliers": Outliers(),
-    "copas": CopasPrior(),
-    "step": StepPrior(Step()),
-    "steps": StepPrior(Step((0.025, 0.5))),
-    "two-sided": StepPrior(Step(favours="both")),
-    "p-hacking": Hacking(),
-    "probit": ProbitPrior(),
-}
+DEFAULT_REGION = Region()
 DEFAULT_WEIGHTS = {
     "none": 10, "outliers": 18, "copas": 14, "step": 14, "two-sided": 23, "p-hacking": 10,
     "probit": 11,
@@ -75,27 +58,6 @@ class Priors:
         return [SCALES[name] if x is None else x[rows] / unit for name, x in given.items()]
 
 
-def _mechanism(model: Any) -> tuple[Mechanism, str]:
-    """A model with its prior, and the direction that it names itself."""
-    if model is None or isinstance(model, str):
-        one_of("none" if model is None else model, "a mechanism's name", tuple(NAMED))
-        return NAMED[model or "none"], "either"
-    if isinstance(model, Copas):
-        return CopasPrior(), "either"
-    if isinstance(model, Probit):
-        return ProbitPrior(), model.favours
-    if isinstance(model, Step):
-        if model.favours == "both":
-            return StepPrior(model), "either"
-        return StepPrior(replace(model, favours="positive")), model.favours
-    if isinstance(model, Custom):
-        return CustomPrior(model), "either"
-    raise InputError(
-        "each of models must be one such as jc.models.Copas(), Step(), Probit() or Custom(...), "
-        f"with its brackets, or one of {', '.join(map(repr, NAMED))}; not {model!r}"
-    )
-
-
 def _weighted(models: Any) -> list[tuple[Any, float]]:
     if models is None:
         return list(DEFAULT_WEIGHTS.items())
@@ -109,24 +71,25 @@ def _weighted(models: Any) -> list[tuple[Any, float]]:
     return list(zip(models, weights.tolist(), strict=True))
 
 
-def _components(models: Any, favours: str, copas: CopasPrior) -> tuple[Component, ...]:
+def _components(models: Any, favours: str, region: Region) -> tuple[Component, ...]:
     weighted = _weighted(models)
     found: dict[Any, Component] = {}
     total = sum(weight for _, weight in weighted)
     for model, weight in weighted:
-        mechanism, own = _mechanism(model)
-        mechanism = copas if isinstance(mechanism, CopasPrior) else mechanism
+        mechanism, own = mechanism_of(model, region)
         if "either" not in (own, favours) and own != favours:
             raise InputError(f"{model!r} favours {own} results, but favours is {favours!r}")
         signs = _SIGNS[favours if own == "either" else own] if mechanism.directed else (1.0,)
         if (mechanism, signs) in found:
-            raise InputError(f"models lists {mechanism.name} twice; give a dict of prior weights")
-        name = mechanism.name + f" ({own})" * (own not in ("either", favours))
+            raise InputError(
+                f"models lists {mechanism.model.mechanism} twice; give a dict of prior weights"
+            )
+        name = mechanism.model.mechanism + f" ({own})" * (own not in ("either", favours))
         if any(part.name == name for part in found.values()):
             name += f" {len(found) + 1}"
         found[mechanism, signs] = Component(name, mechanism, weight / total, signs)
-    none = Mechanism()
-    first = found.pop((none, (1.0,)), Component(none.name, none, 0.0, (1.0,)))
+    none, _ = mechanism_of(None, region)
+    first = found.pop((none, (1.0,)), Component(none.model.mechanism, none, 0.0, (1.0,)))
     return first, *found.values()
 
 
@@ -153,18 +116,18 @@ def checked_priors(
     theta_scale: Any = None,
     tau_scale: Any = None,
     slope_scale: Any = None,
-    min_probability: float = CopasPrior.min_probability,
-    max_rho: float = CopasPrior.max_rho,
+    min_probability: float = DEFAULT_REGION.min_probability,
+    max_rho: float = DEFAULT_REGION.max_rho,
     draws: int = DRAWS,
 ) -> Priors:
     """The arguments of `average`, for `count` data sets."""
     one_of(favours, "favours", tuple(_SIGNS))
-    copas = CopasPrior(
+    region = Region(
         min_probability=_fraction(min_probability, "min_probability", zero=False),
         max_rho=_fraction(max_rho, "max_rho", zero=False),
     )
     return Priors(
-        _components(models, favours, copas),
+        _components(models, favours, region),
         favours,
         _fraction(null_weight, "null_weight", zero=True),
         _scale(theta_scale, "theta_scale", count),

@@ -13,6 +13,7 @@ from jaxcopas.data.errors import Status, warn
 from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import Display, displayed
+from jaxcopas.inference.answers import Interval
 from jaxcopas.methods.average import text
 from jaxcopas.methods.average.cut import kept_mass
 from jaxcopas.methods.average.mixing import (
@@ -47,8 +48,9 @@ class Average:
         self.studies, self.moderator_names = studies, data.moderator_names
         self._data, self._priors, self._found = data, priors, integrate(data, priors)
         slopes = {name: EFFECT + 2 + j for j, name in enumerate(data.moderator_names)}
-        self._places = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
-        self._places = {"theta": EFFECT + bool(slopes), **slopes, **self._places}
+        spreads = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
+        # A moderator keeps its name even if a parameter has it too.
+        self._places = {"theta": EFFECT + bool(slopes), **spreads, **slopes}
         self._slopes = slice(EFFECT + 2, None)
         self._given_weights = np.array([part.weight for part in priors.components])
 
@@ -68,8 +70,8 @@ class Average:
     def _spreads(self) -> Posterior:
         """The intervals of τ, N and a new study take many more draws, so they wait until asked."""
         found = integrate(self._data, self._priors, SPREADS)
-        for name in ("tau", "N", "prediction"):
-            if count := found.doubtful[:, self._places[name]].sum():
+        for name, place in text.SPREAD_PLACES.items():
+            if count := found.doubtful[:, place].sum():
                 where = f" in {count:,} of {len(self._data):,} data sets" * (self.studies is None)
                 warn(f"for {name}{where}, {text.DOUBT}")
         return found
@@ -77,7 +79,7 @@ class Average:
     def _posterior(self, place: int) -> Posterior:
         return self._spreads if place < EFFECT else self._found
 
-    def _interval(self, place: int, level: float) -> tuple[Any, Any]:
+    def _interval(self, place: int, level: float) -> Interval:
         tail = (1 - checked_level(level)) / 2
         require(tail >= PROBABILITIES[0] * (1 - 1e-9), level, "level", "at most 0.999")
         at = np.interp(ndtri([tail, 1 - tail]), ndtri(PROBABILITIES), range(len(PROBABILITIES)))
@@ -87,7 +89,7 @@ class Average:
             table[:, int(x)] + x % 1 * (table[:, int(np.ceil(x))] - table[:, int(x)])
             for x in at.round(9)
         )
-        return self._out(lower), self._out(upper)
+        return Interval(self._out(lower), self._out(upper), level, method="posterior")
 
     @property
     def n(self) -> Any:
@@ -119,11 +121,14 @@ class Average:
         """The posterior standard deviation."""
         return self._out(self._found.sd[:, self._place(name)])
 
-    def confint(self, name: str = "theta", level: float = 0.95) -> tuple[Any, Any]:
-        """The equal-tailed posterior interval of "theta", "tau", "N", "effect" or a slope."""
+    def confint(self, name: str = "theta", level: float = 0.95) -> Interval:
+        """The equal-tailed posterior interval of "theta", "tau", "N", "effect" or a slope.
+
+        If a moderator has one of those names, the interval is its slope's; `to_frame` has both.
+        """
         return self._interval(self._place(name), level)
 
-    def prediction_interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def prediction_interval(self, level: float = 0.95) -> Interval:
         """For the true effect in a new study, whether or not that is published."""
         return self._interval(PREDICTION, level)
 
@@ -174,7 +179,7 @@ class Average:
     @property
     def bf_selection(self) -> Any:
         """The Bayes factor for the mechanisms of selection together, against those without."""
-        selects = np.array([part.mechanism.selects for part in self._priors.components])
+        selects = np.array([part.mechanism.model.selects for part in self._priors.components])
         weights, evidence = self._given_weights.copy(), self._log_evidence
         if not selects.any():
             return self._out(np.full(len(evidence), np.nan))
@@ -216,7 +221,9 @@ class Average:
 
     def interval_is_doubtful(self, name: str) -> Any:
         """The same for any one interval, such as that of "tau", "N" or "prediction"."""
-        place = self._place(name)
+        return self._is_doubtful(self._place(name))
+
+    def _is_doubtful(self, place: int) -> Any:
         return self._out(self._posterior(place).doubtful[:, place])
 
     @property
@@ -235,7 +242,11 @@ class Average:
             "null_weight": priors.null_weight,
             **dict(zip(SCALES, map(self._out, scales), strict=False)),
             "mechanisms": {
-                part.name: {"weight": part.weight, "prior": part.mechanism.prior}
+                part.name: {
+                    "weight": part.weight,
+                    "prior": part.mechanism.prior.words,
+                    "values": part.mechanism.prior.record(),
+                }
                 for part in priors.components
                 if part.weight
             },

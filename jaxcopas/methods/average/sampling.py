@@ -8,10 +8,9 @@ from scipy.special import chdtri, gammaln, ndtri
 
 from jaxcopas.data.batch import pieces
 from jaxcopas.methods.average.density import Jobs, Values
-from jaxcopas.methods.average.mechanisms import CustomPrior
+from jaxcopas.methods.average.pack import Pack
 from jaxcopas.methods.average.peaks import laplace, spanning
 from jaxcopas.methods.average.priors import Component
-from jaxcopas.methods.average.slab import Slab
 from jaxcopas.methods.average.sobol import uniform_points
 
 # The log evidence of a mechanism that cannot have produced the studies.
@@ -49,12 +48,12 @@ class Sampler:
     true effect, τ, the mean effect and the slopes. `effective` is their effective number.
     """
 
-    def __init__(self, slab: Slab, component: Component, nulls: tuple[bool, ...]) -> None:
-        self.slab, self.mechanism = slab, component.mechanism
-        grid = np.meshgrid(np.arange(len(slab.rows)), component.signs, nulls, indexing="ij")
+    def __init__(self, pack: Pack, component: Component, nulls: tuple[bool, ...]) -> None:
+        self.pack, self.mechanism = pack, component.mechanism
+        grid = np.meshgrid(np.arange(len(pack.rows)), component.signs, nulls, indexing="ij")
         self.row, self.sign, self.null = (axis.ravel() for axis in grid)
-        if not (self.mechanism.directed or isinstance(self.mechanism, CustomPrior)):
-            self.sign = slab.lean[self.row]
+        if not (self.mechanism.directed or self.mechanism.model.has_user_code):
+            self.sign = pack.lean[self.row]
         start, sd = self._start()
         climbs = [
             laplace(lambda *at: self._evaluate(*at).log_density, each, sd)
@@ -68,10 +67,10 @@ class Sampler:
 
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
         """The uncorrected fit with the prior's median selection, and rough posterior SDs."""
-        sets, row = self.slab.sets, self.row
+        sets, row = self.pack.sets, self.row
         columns, information = sets.centre.shape[1], (sets.studies * sets.power)[row]
-        tau2 = self.slab.tau2[row] + self.null * sets.centre[row, 0] ** 2
-        start = np.zeros((len(row), columns + 1 + self.mechanism.size))
+        tau2 = self.pack.tau2[row] + self.null * sets.centre[row, 0] ** 2
+        start = np.zeros((len(row), columns + 1 + self.mechanism.prior.size))
         start[:, columns] = np.hypot(np.arcsinh(tau2**0.5 / sets.typical_se[row]), sets.knee[row])
         sd = np.full(start.shape, 0.5)
         sd[:, : columns + 1] = np.minimum(information**-0.5, 1)[:, None]
@@ -79,12 +78,14 @@ class Sampler:
         return start, sd
 
     def _far_starts(self, start: np.ndarray) -> list[np.ndarray]:
-        slopes = [0.0] * (self.slab.sets.centre.shape[1] - 1)
-        return [start + (effect, *slopes, *rest) for effect, *rest in self.mechanism.far_peaks]
+        slopes = [0.0] * (self.pack.sets.centre.shape[1] - 1)
+        return [
+            start + (effect, *slopes, *rest) for effect, *rest in self.mechanism.prior.far_peaks
+        ]
 
     def _evaluate(self, tasks: np.ndarray, points: np.ndarray) -> Values:
         jobs = Jobs(points, self.row[tasks], self.sign[tasks], self.null[tasks])
-        return self.slab.evaluate(self.mechanism, jobs)
+        return self.pack.evaluate(self.mechanism, jobs)
 
     def draw(self, counts: np.ndarray) -> None:
         """Replace each task's draws by this many, a power of 2. Tasks with 0 keep theirs."""
@@ -105,7 +106,7 @@ class Sampler:
         self.log_evidence[tasks] = top + np.log(total / count) + np.linalg.slogdet(root)[1]
         self.count[tasks], self.effective[tasks] = count, 1 / (weights**2).sum(axis=1)
         own = points.swapaxes(0, 1)[values.coefficients.shape[1] + 1 :]
-        true_effects = self.mechanism.true_effects(own, standard.noise)
+        true_effects = self.mechanism.prior.true_effects(own, standard.noise)
         self._keep(tasks, weights, values, standard.noise, true_effects)
         self._adapt(tasks, weights, standard.points)
 

@@ -11,6 +11,7 @@ from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import WIDTH, Display, displayed, printable
 from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
 from jaxcopas.methods.average.density import CAUCHY_SHARE
+from jaxcopas.methods.average.mixing import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.average.priors import SCALES
 from jaxcopas.methods.random_effects import random_effects
 
@@ -20,6 +21,7 @@ RECORDED = (
     "weights", "prior_weights", "bf_selection", "bf_effect", "priors", "design_effect",
     "integration_error", "doubtful", "status",
 )  # fmt: skip
+SPREAD_PLACES = {"tau": TAU, "N": MISSING, "prediction": PREDICTION}
 _LABELS = {
     "theta": "Effect (theta)",
     "tau": "Heterogeneity (tau)",
@@ -32,7 +34,7 @@ _DIRECTIONS = {"either": "results of either sign"}
 
 def notes(result: Any) -> list[str]:
     """The caveats of one data set."""
-    names = [name for name in ("tau", "N", "prediction") if result.interval_is_doubtful(name)]
+    names = [name for name, place in SPREAD_PLACES.items() if result._is_doubtful(place)]
     names[:0] = ["the effect"] * result.doubtful
     found = [f"For {' and '.join(names)}, {DOUBT}."] * bool(names)
     if result.n < FEW_STUDIES:
@@ -106,7 +108,7 @@ def _estimate_rows(result: Any, level: float) -> list[list[str]]:
         rows.append([label, *(cell for values in both for cell in cells(values, significant))])
         labels["theta"] = f"{labels['theta'][:-1]}, {ANALYSIS_SCALES[studies.transform]})"
     for name, values in estimates.items():
-        width = values[2] - values[1] if "slope:" in name else 4 * result.sd("effect")
+        width = values[2] - values[1] if "slope:" in name else 4 * result._found.sd[0, EFFECT]
         scale = 1000 if name == "N" else width
 
         def show(value: float, scale: float = scale) -> str:

@@ -1,13 +1,13 @@
 """The one compiled program of the Copas–Shi analysis: every start at a block of curves.
 
-The solver moves the first three variables of `coordinates`, and then β, the slope of the mean in
+The solver moves the first three variables of the Copas model, and then β, the slope of the mean in
 s. Whether β is free and which signs ρ may take are data, so the grid, the path and the test of
 residual asymmetry share the program.
 """
 
 import math
-from functools import partial
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,16 @@ import numpy as np
 from jax import Array
 
 from jaxcopas.likelihood.copas_shi import narrowing, study_terms, unselected_se
-from jaxcopas.runtime.programs import Traced, as_one_kernel, fuses_loops, layout
+from jaxcopas.likelihood.parameters import Values
+from jaxcopas.likelihood.studies import Sample
+from jaxcopas.models.copas.coordinates import RHO, TAU, THETA, natural
+from jaxcopas.runtime.programs import Traced, fuses_loops, layout
 from jaxcopas.search.chain import as_loss, summed
-from jaxcopas.search.coordinates import RHO, TAU, THETA, Frame, natural, standardise
+from jaxcopas.search.climbs import Climber, Evaluation, Starts, climb
+from jaxcopas.search.frame import Frame, standardise, tau_variable
 from jaxcopas.search.problem import Effort
-from jaxcopas.solve.multistart import run_starts
-from jaxcopas.solve.queue import Minimum, Task
+from jaxcopas.solve.queue import Minimum
 from jaxcopas.solve.step import CONVERGED
-from jaxcopas.solve.tiles import map_first
 
 MAX_RHO = 0.9999
 BETA = RHO + 1
@@ -34,26 +36,24 @@ _RIVALRY = 2.0
 _STARTS = ((1.0, 0.4), (1.0, 0.95), (0.0, 0.6), (0.0, 0.97), (0.1, MAX_RHO), (0.0, MAX_RHO))
 # Twice the width of the wall described in `_starts`, in units of σ.
 _WALL_MARGIN = 2 * math.sqrt(1 - MAX_RHO**2)
-# Near τ = 0 and |ρ| = 1 the likelihood has a sharp bend, which takes many short steps.
-_MOST_STEPS = 300
 # Differences in ℓ below this are ties. A converged climb wins them, and then a positive ρ, so
 # that rounding does not choose between the mirrored peaks of a symmetric funnel.
 _TIE = 1e-7
 
 
-class Curves(NamedTuple):
+class Curves(NamedTuple, Generic[Values]):
     """A block of fits. `warm` holds starts in the solver's variables, and NaN for none."""
 
-    gamma1: Any
-    gamma2: Any
-    lowest_rho: Any
-    highest_rho: Any
-    free_beta: Any
-    warm: Any
-    effort: Any
+    gamma1: Values
+    gamma2: Values
+    lowest_rho: Values
+    highest_rho: Values
+    free_beta: Values
+    warm: Values
+    effort: Values
 
 
-class Summit(NamedTuple):
+class Summit(NamedTuple, Generic[Values]):
     """The best climb at each curve, in the user's units.
 
     `information` is −Hessian in the solver's variables, of which θ's has the unit `theta_unit`.
@@ -61,18 +61,18 @@ class Summit(NamedTuple):
     this peak and at the next highest, or NaN.
     """
 
-    theta: Any
-    tau: Any
-    rho: Any
-    loglik: Any
-    converged: Any
-    information: Any
-    theta_unit: Any
-    on_bound: Any
-    peaks: Any
+    theta: Values
+    tau: Values
+    rho: Values
+    loglik: Values
+    converged: Values
+    information: Values
+    theta_unit: Values
+    on_bound: Values
+    peaks: Values
 
 
-def apart(one: Any, other: Any) -> Any:
+def apart(one: Values, other: Values) -> Values:
     """Whether points are on different peaks. Twin peaks often lie at τ = 0 and just above it."""
     found = abs(one[..., TAU] ** 0.5 - other[..., TAU] ** 0.5) >= _APART
     # NumPy is slow to reduce over so short an axis.
@@ -88,24 +88,10 @@ def _offset(frame: Frame) -> Array:
     return offset * frame.theta_step / jnp.sqrt(jnp.average(offset**2, weights=weight))
 
 
-def _objective(
-    frame: Frame, offset: Array, one_pass: bool, x: Array, curve: tuple[Array, Array]
-) -> tuple[Array, Array, Array, Array]:
-    """−ℓ in standard units with its gradient and Hessian, and the Hessian again to keep."""
-    (theta, tau2, rho), rates, bends = natural(x[:BETA], frame)
-    mean = theta + x[BETA] * offset
-    study = study_terms(mean, tau2, rho, *curve, frame.y, frame.se)
-    # β moves the mean as θ does, by a study's offset.
-    moves = (THETA, 1), (TAU, 1), (RHO, 1), (THETA, offset)
-    sums, _ = summed(study, moves, frame.mask, one_pass, [])
-    value, gradient, hessian = as_loss(sums, [*rates, 1], [*bends, 0])
-    return value, gradient, hessian, hessian
-
-
-def _starts(frame: Frame, u: Array, narrowed: Array, curve: Curves) -> Array:
+def _starts(frame: Frame, u: Array, narrowed: Array, curve: Curves[Array]) -> Array:
     share, size = jnp.array(_STARTS).T
     # The floor keeps the starts apart when the moment estimate is zero.
-    tau = jnp.log1p(share * jnp.maximum(frame.tau2_guess, 0.25) / frame.tau2_knee)
+    tau = tau_variable(share * jnp.maximum(frame.tau2_guess, 0.25), frame)
     rho = jnp.arctanh(jnp.concatenate([size, -size]))
     plain = jnp.stack([0 * rho, jnp.tile(tau, 2), rho, 0 * rho], axis=1)
 
@@ -126,60 +112,82 @@ def _starts(frame: Frame, u: Array, narrowed: Array, curve: Curves) -> Array:
     return jnp.concatenate([warm.at[:, THETA].set(theta), plain, inside])
 
 
-def _bounds(curve: Curves) -> tuple[Array, Array]:
-    beta = jnp.where(curve.free_beta, math.inf, 0)
-    lower = [-math.inf, 0, jnp.arctanh(curve.lowest_rho), -beta]
-    return jnp.array(lower), jnp.array([math.inf, math.inf, jnp.arctanh(curve.highest_rho), beta])
+class _AtCurve(NamedTuple):
+    """Each study's u, and the share of its variance that selection takes from its propensity."""
+
+    u: Array
+    narrowed: Array
 
 
-def _summit(frame: Frame, found: Minimum, bounds: tuple[Array, Array]) -> Summit:
-    score = _TIE * ((found.error <= CONVERGED) + 0.01 * (found.x[:, RHO] > 0)) - found.value
-    best = jax.tree.map(lambda field: field[score.argmax()], found)
-    rivals = apart(found.x, best.x) & (found.error <= CONVERGED)
-    rivals &= found.value < best.value + _RIVALRY
-    rival = jnp.where(rivals.any(), found.x[jnp.where(rivals, score, -jnp.inf).argmax()], jnp.nan)
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _CopasShiSearch(Climber[Curves[Array], _AtCurve, Summit[Array]]):
+    """Every problem of a block has the same studies, in `frame`."""
 
-    theta, tau2, rho = natural(best.x[:BETA], frame)[0]
-    return Summit(
-        theta=frame.centre + frame.unit * theta,
-        tau=frame.unit * jnp.sqrt(tau2),
-        # artanh and back rounds a ρ that rests on its bound.
-        rho=jnp.where(jnp.abs(rho) > MAX_RHO - 1e-14, jnp.sign(rho) * MAX_RHO, rho),
-        loglik=-best.value - frame.n * jnp.log(frame.unit),
-        converged=best.error <= CONVERGED,
-        information=best.aux,
-        theta_unit=frame.unit * frame.theta_step,
-        on_bound=(best.x <= bounds[0]) | (best.x >= bounds[1]),
-        peaks=jnp.stack([best.x, rival]),
-    )
+    frame: Frame
+    offset: Array
+
+    # Near τ = 0 and |ρ| = 1 the likelihood has a sharp bend, which takes many short steps.
+    most_steps = 300
+
+    def prepare(self, curve: Curves[Array]) -> _AtCurve:
+        u = curve.gamma1 + curve.gamma2 / (self.frame.unit * self.frame.se)
+        return _AtCurve(u, narrowing(u))
+
+    def starts(self, curve: Curves[Array], setting: _AtCurve) -> Starts:
+        x, beta = _starts(self.frame, *setting, curve), jnp.where(curve.free_beta, math.inf, 0)
+        lower = jnp.array([-math.inf, 0, jnp.arctanh(curve.lowest_rho), -beta])
+        upper = jnp.array([math.inf, math.inf, jnp.arctanh(curve.highest_rho), beta])
+        index = np.arange(len(x))
+        effort = np.where(index < WARM_STARTS, Effort.WARM, Effort.ALL)
+        return Starts(
+            x=x,
+            lower=jnp.broadcast_to(lower, x.shape),
+            upper=jnp.broadcast_to(upper, x.shape),
+            wanted=(curve.effort == effort) & ~jnp.isnan(x[:, RHO]),
+            leads=jnp.array(np.isin(index, [0, WARM_STARTS, WARM_STARTS + len(_STARTS)])),
+        )
+
+    def objective(self, x: Array, setting: _AtCurve) -> Evaluation:
+        """−ℓ in standard units with its gradient and Hessian, and the Hessian again to keep."""
+        frame = self.frame
+        (theta, tau2, rho), rates, bends = natural(x[:BETA], frame)
+        study = study_terms(theta + x[BETA] * self.offset, tau2, rho, *setting, frame.y, frame.se)
+        # β moves the mean as θ does, by a study's offset.
+        moves = (THETA, 1), (TAU, 1), (RHO, 1), (THETA, self.offset)
+        sums, _ = summed(study, moves, frame.mask, self.fused, [])
+        value, gradient, hessian = as_loss(sums, [*rates, 1], [*bends, 0])
+        return value, gradient, hessian, hessian
+
+    def margins(self, curves: Curves[Array], settings: _AtCurve) -> tuple[float, float]:
+        return _RIVALRY, -math.inf
+
+    def summit(self, found: Minimum, plan: Starts, setting: _AtCurve) -> Summit[Array]:
+        frame, converged = self.frame, found.error <= CONVERGED
+        score = _TIE * (converged + 0.01 * (found.x[:, RHO] > 0)) - found.value
+        best = jax.tree.map(lambda field: field[score.argmax()], found)
+        rivals = apart(found.x, best.x) & converged & (found.value < best.value + _RIVALRY)
+        rival = found.x[jnp.where(rivals, score, -jnp.inf).argmax()]
+        theta, tau2, rho = natural(best.x[:BETA], frame)[0]
+        return Summit(
+            theta=frame.centre + frame.unit * theta,
+            tau=frame.unit * jnp.sqrt(tau2),
+            # artanh and back rounds a ρ that rests on its bound.
+            rho=jnp.where(jnp.abs(rho) > MAX_RHO - 1e-14, jnp.sign(rho) * MAX_RHO, rho),
+            loglik=-best.value - frame.n * jnp.log(frame.unit),
+            converged=best.error <= CONVERGED,
+            information=best.aux,
+            theta_unit=frame.unit * frame.theta_step,
+            on_bound=(best.x <= plan.lower[0]) | (best.x >= plan.upper[0]),
+            peaks=jnp.stack([best.x, jnp.where(rivals.any(), rival, jnp.nan)]),
+        )
 
 
-def _climb(settings: tuple[int, bool], curves: Curves, data: tuple[Array, Array, Array]) -> Summit:
-    # This loads jaxopt, which a run from the cache of programs never needs.
-    from jaxcopas.solve.newton import BoundedNewton
-
-    (lanes, fused), frame = settings, standardise(*data)
-    used = (curves.effort != Effort.SKIP).sum()
-
-    def ready(curve: Curves) -> Task:
-        u = curve.gamma1 + curve.gamma2 / (frame.unit * frame.se)
-        return _starts(frame, u, narrowing(u), curve), _bounds(curve), (u, narrowing(u))
-
-    starts, *shared = map_first(ready, used, lanes, curves)
-    count = starts.shape[1]
-
-    def task(index: Array) -> Task:
-        bounds, curve = jax.tree.map(lambda a: a[index // count], shared)
-        return starts[index // count, index % count], bounds, curve
-
-    is_warm, effort = np.arange(count) < WARM_STARTS, curves.effort[:, None]
-    wanted = (effort == np.where(is_warm, Effort.WARM, Effort.ALL)) & ~jnp.isnan(starts[..., RHO])
-    leads = jnp.isin(jnp.arange(count), jnp.array([0, WARM_STARTS, WARM_STARTS + len(_STARTS)]))
-    objective = partial(_objective, frame, _offset(frame), fused)
-    solver = BoundedNewton(objective, has_derivatives=True, maxiter=_MOST_STEPS)
-    run = partial(run_starts, solver, task, wanted, leads, lanes, _RIVALRY)
-    found = as_one_kernel(run) if fused else run()
-    return map_first(partial(_summit, frame), used, lanes, found, shared[0])
+def _climb(
+    settings: tuple[int, bool], curves: Curves[Array], data: tuple[Array, Array, Array]
+) -> Summit[Array]:
+    (lanes, fused), frame = settings, standardise(Sample(*data))
+    search = _CopasShiSearch(lanes=lanes, fused=fused, frame=frame, offset=_offset(frame))
+    return climb(search, curves, curves.effort)[0]
 
 
 def climbing(width: int) -> tuple[int, Traced]:

@@ -17,8 +17,8 @@ from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.methods.arguments import OneDataSet, as_studies, say_ignored
 from jaxcopas.methods.asymmetry import egger_test
 from jaxcopas.methods.copas_shi.climbs import BETA, MAX_RHO, WARM_STARTS, Curves, Summit, climbing
+from jaxcopas.models.copas.coordinates import THETA
 from jaxcopas.runtime.blocks import filled, run_blocks
-from jaxcopas.search.coordinates import THETA
 from jaxcopas.search.problem import Effort
 
 # Standard errors that differ by less than this share are equal but for rounding.

@@ -1,17 +1,14 @@
-"""h2: what each study's effect adds to ℓ, with its derivatives in closed form.
+"""What each study's effect adds to ℓ under the Copas model, with its derivatives in closed form.
 
 With V = τ² + s², e = y − θ and u = γ1 + γ2/s, a study adds log Φ(v) − ½ log V − e²/(2V), where
 v = (u + ρ s e / V) / √(1 − ρ² s² / V).
 """
 
-from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import log_phi, log_phi_over_sd
 
 # The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
@@ -24,12 +21,6 @@ class StudyTerms(NamedTuple):
     value: Array
     first: list[Array]
     second: list[list[Array]]
-
-
-def log_density(theta: Array, tau2: Array, y: Array, se: Array) -> Array:
-    """log f2, the random-effects density of y, without its 2π."""
-    variance = tau2 + se * se
-    return -0.5 * (log(variance) + (y - theta) ** 2 * (1 / variance))
 
 
 def _shrinkage(tau2: Array, rho: Array, se: Array) -> tuple[Array, Array]:
@@ -90,17 +81,3 @@ def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: A
         [selection.mills * dv[i] + normal.get(i, 0) for i in range(4)],
         [[second(i, j) for j in range(i + 1)] for i in range(4)],
     )
-
-
-def total(values: Array, mask: Array) -> Array:
-    """The sum over the studies that are present."""
-    return jnp.where(mask, values, 0).sum(axis=-1)
-
-
-def totals(values: Any, mask: Array, one_pass: bool) -> Any:
-    """A tree of such sums. In `one_pass` they share their work, if the compiler vectorises that."""
-    if not one_pass:
-        return jax.tree.map(lambda each: total(each, mask), values)
-    present = jax.tree.map(lambda each: jnp.where(mask, each, 0), values)
-    zeros = jax.tree.map(lambda _: 0.0, values)
-    return lax.reduce(present, zeros, partial(jax.tree.map, jnp.add), (0,))

@@ -4,29 +4,29 @@ A problem has a warm start, a fixed set of cold starts, and, with the curve free
 two limits that a climb only approaches: no selection, and a flat curve when α is held.
 """
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcopas.likelihood.parameters import CERTAIN, Parameters
-from jaxcopas.search.coordinates import (
+from jaxcopas.likelihood.parameters import CERTAIN, split
+from jaxcopas.models.copas.coordinates import (
+    HIGHEST_INTERCEPT,
     INTERCEPT,
+    NAMES,
     RHO,
     SLOPE,
     THETA,
-    Frame,
-    mean_variables,
+    CopasSetting,
+    papers_parameters,
     slope_at,
     slope_coordinate,
     to_coordinates,
 )
-from jaxcopas.search.objective import Setting
+from jaxcopas.search.climbs import Starts
+from jaxcopas.search.frame import Frame, mean_variables, tau_variable
 from jaxcopas.search.problem import Effort, Problem
 
-_HIGHEST_INTERCEPT = 8.0
 _LEADERS = 4
 
 
@@ -79,37 +79,27 @@ CONDITIONAL_STARTS = _mirrored(
     (0, 1, 0.5, 1.15, 1),
 )
 _LIMIT_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
-# Under no selection ρ plays no part, and only τ can have two peaks.
-_WITHOUT_SELECTION = np.array([True, False, False, True])
 
 
-class Starts(NamedTuple):
-    """One row a start. One that `leads` is climbed first, and the others compared with it."""
-
-    x: Array
-    lower: Array
-    upper: Array
-    wanted: Array
-    leads: Array
-
-
-def _box(problem: Problem, setting: Setting) -> tuple[Array, Array]:
+def _box(problem: Problem, setting: CopasSetting) -> tuple[Array, Array]:
     frame, held, region = setting.frame, setting.held, problem.region
     least, rho = ndtri(region.min_probability), jnp.arctanh(region.max_rho)
     # With γ1 held, min_probability bounds the slope instead.
-    shortest = jnp.where(frame.mask, frame.reach, jnp.inf).min()
-    flattest = jnp.where(frame.anchor == 0, jnp.maximum((least - held.gamma1) / shortest, 0), 0)
+    shortest = jnp.where(frame.mask, setting.axis.reach, jnp.inf).min()
+    flattest = jnp.where(
+        setting.axis.anchor == 0, jnp.maximum((least - held.gamma1) / shortest, 0), 0
+    )
     lower = jnp.stack([-jnp.inf, 0, -rho, least, slope_coordinate(flattest)])
     # With all standard errors equal, a slope could only stand in for the intercept.
-    steepest = slope_coordinate(jnp.where(frame.reach.max() > 1e-12, region.max_slope, 0))
-    upper = jnp.stack([jnp.inf, jnp.inf, rho, _HIGHEST_INTERCEPT, steepest])
-    pinned = to_coordinates(held.gamma, frame)
+    steepest = slope_coordinate(jnp.where(setting.axis.reach.max() > 1e-12, region.max_slope, 0))
+    upper = jnp.stack([jnp.inf, jnp.inf, rho, HIGHEST_INTERCEPT, steepest])
+    pinned = to_coordinates(held.gamma, setting)
     if frame.regression is not None:
         pinned = pinned.at[THETA].set(0 * held.theta)
     return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
 
 
-def _placed(table: np.ndarray, setting: Setting, lower: Array, upper: Array) -> Array:
+def _placed(table: np.ndarray, setting: CopasSetting, lower: Array, upper: Array) -> Array:
     frame = setting.frame
     theta, tau2, rho, intercept, slope = table.T
     # A held θ away from the data needs more heterogeneity to explain them.
@@ -117,7 +107,7 @@ def _placed(table: np.ndarray, setting: Setting, lower: Array, upper: Array) -> 
     spread = tau2 * (frame.tau2_guess + 0.05 + off_centre**2)
     columns = [
         theta,
-        jnp.log1p(spread / frame.tau2_knee),
+        tau_variable(spread, frame),
         np.arctanh(rho),
         lower[INTERCEPT] + intercept * jnp.maximum(1 - lower[INTERCEPT], 0.5),
         slope_coordinate(slope * slope_at(upper[SLOPE])),
@@ -125,12 +115,14 @@ def _placed(table: np.ndarray, setting: Setting, lower: Array, upper: Array) -> 
     return jnp.stack(columns, axis=1)
 
 
-def _through_alpha(x: Array, cold: Array, setting: Setting, lower: Array, upper: Array) -> Array:
+def _through_alpha(
+    x: Array, cold: Array, setting: CopasSetting, lower: Array, upper: Array
+) -> Array:
     """Move each curve until it passes through a held α; elsewhere ℓ is −∞."""
     frame, level = setting.frame, ndtri(setting.held.alpha)
-    slope, typical = slope_at(x[:, SLOPE]), frame.reach.sum() / frame.n
+    slope, typical = slope_at(x[:, SLOPE]), setting.axis.reach.sum() / frame.n
     drop = level - x[:, INTERCEPT]
-    usable = ~cold & (drop > 0) & (drop < slope * frame.reach.max())
+    usable = ~cold & (drop > 0) & (drop < slope * setting.axis.reach.max())
     movable = lower[INTERCEPT] < upper[INTERCEPT]
     moved = jnp.stack(
         [
@@ -144,33 +136,36 @@ def _through_alpha(x: Array, cold: Array, setting: Setting, lower: Array, upper:
 
 
 def _limits(
-    problem: Problem, setting: Setting, lower: Array, upper: Array, far_from_zero: Array
+    problem: Problem, setting: CopasSetting, lower: Array, upper: Array, far_from_zero: Array
 ) -> Starts:
     held = setting.held
     flat = held.alpha < 1
     # Every u equals Φ⁻¹(α) if the curve is flat, or at any slope if all standard errors are equal.
-    reach = setting.frame.reach.max()
-    equal = jnp.where(setting.frame.mask, reach - setting.frame.reach, 0).max() < 1e-12
-    by_slope = equal & (setting.frame.anchor == 0)
+    reach = setting.axis.reach.max()
+    equal = jnp.where(setting.frame.mask, reach - setting.axis.reach, 0).max() < 1e-12
+    by_slope = equal & (setting.axis.anchor == 0)
     slope = jnp.where(by_slope, (ndtri(held.alpha) - held.gamma1) / reach, slope_at(lower[SLOPE]))
     slope = jnp.where(equal, slope, 0)
     curve = jnp.stack([ndtri(held.alpha) - slope * reach, slope_coordinate(slope)])
     flat_allowed = (
         (curve >= lower[INTERCEPT:] - 1e-12) & (curve <= upper[INTERCEPT:] + 1e-12)
     ).all()
-    certain_allowed = jnp.isnan(held.gamma1) & ~(held.N > setting.frame.n) & _WITHOUT_SELECTION
+    # Under no selection ρ plays no part, so one start for each guess of τ will do.
+    _, tau2, rho, *_ = _LIMIT_STARTS.T
+    one_each = (rho > 0) == (tau2 > 0)
+    certain_allowed = jnp.isnan(held.gamma1) & ~(held.N > setting.frame.n) & one_each
     x = _placed(_LIMIT_STARTS, setting, lower, upper)
     lower, upper = (
         bound.at[INTERCEPT:].set(jnp.where(flat, curve, jnp.stack([CERTAIN, bound[SLOPE]])))
         for bound in (lower, upper)
     )
     wanted = jnp.where(flat, flat_allowed, certain_allowed) & (problem.effort != Effort.SKIP)
-    wanted &= flat | (_LIMIT_STARTS[:, 1] > 0) | ~far_from_zero
+    wanted &= flat | (tau2 > 0) | ~far_from_zero
     box = jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape)
     return Starts(x, *box, wanted, jnp.ones(len(x), bool))
 
 
-def _plainly_heterogeneous(setting: Setting) -> Array:
+def _plainly_heterogeneous(setting: CopasSetting) -> Array:
     """Whether τ is so far from 0 that no peak lies there."""
     frame = setting.frame
     return (frame.n > 24) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
@@ -178,23 +173,31 @@ def _plainly_heterogeneous(setting: Setting) -> Array:
 
 def _with_slopes(plan: Starts, problem: Problem, frame: Frame) -> Starts:
     """Put the slopes' variables first. Cold starts leave them at least squares."""
-    warm = jnp.roll(jnp.nan_to_num(mean_variables(problem.warm[6:], frame)), -1)
-    reach = jnp.tile(jnp.where(jnp.isnan(problem.held[7:]), jnp.inf, 0), (len(plan.x), 1))
+    warm = jnp.roll(jnp.nan_to_num(mean_variables(split(NAMES, problem.warm).means, frame)), -1)
+    free = jnp.isnan(split(NAMES, problem.held).slopes)
+    reach = jnp.tile(jnp.where(free, jnp.inf, 0), (len(plan.x), 1))
     lower, upper = jnp.hstack([-reach, plan.lower]), jnp.hstack([reach, plan.upper])
     x = jnp.hstack([jnp.zeros_like(reach), plan.x]).at[0, : len(warm)].set(warm)
     return Starts(jnp.clip(x, lower, upper), lower, upper, plan.wanted, plan.leads)
 
 
-def starts(problem: Problem, setting: Setting, every: bool) -> Starts:
-    """The starts of one problem. With `every`, none is skipped or given up early."""
-    plan = _without_slopes(problem, setting, every)
+def starts(problem: Problem, setting: CopasSetting, penalised: bool) -> Starts:
+    """The starts of one problem."""
+    # The shortcuts were measured on ℓ alone, without moderators.
+    plan = _without_slopes(problem, setting, every=penalised or bool(setting.frame.slopes))
+    if setting.u is None and not penalised:
+        # If only ρ = 0 is held, no curve beats no selection.
+        uncorrelated = (setting.held.rho == 0) & ((~jnp.isnan(problem.held)).sum() == 1)
+        unselected = plan.lower[:, INTERCEPT] >= CERTAIN
+        plan = plan._replace(wanted=plan.wanted & (unselected | ~uncorrelated))
     return _with_slopes(plan, problem, setting.frame) if setting.frame.slopes else plan
 
 
-def _without_slopes(problem: Problem, setting: Setting, every: bool) -> Starts:
+def _without_slopes(problem: Problem, setting: CopasSetting, every: bool) -> Starts:
+    """With `every`, no start is skipped or given up early."""
     fixed_curve = setting.u is not None
     lower, upper = _box(problem, setting)
-    warm = to_coordinates(Parameters(*problem.warm[:7]).gamma, setting.frame)
+    warm = to_coordinates(papers_parameters(problem.warm).gamma, setting)
     if fixed_curve:
         # A curve that selects nothing leaves ρ missing.
         warm = warm.at[RHO].set(jnp.nan_to_num(warm[RHO]))
@@ -212,7 +215,7 @@ def _without_slopes(problem: Problem, setting: Setting, every: bool) -> Starts:
         x, lower, upper = (each[:, :INTERCEPT] for each in (x, *box))
         return Starts(x, lower, upper, wanted, (index <= 1) | every)
     # With τ, N or α held, the starts at τ = 0 are still needed for their curves.
-    far_from_zero &= jnp.isnan(setting.held.tau) & ~setting.held_counts.holds_N
+    far_from_zero &= jnp.isnan(setting.held.tau) & jnp.isnan(setting.held.N)
     wanted &= np.append(True, table[:, 1] > 0) | ~far_from_zero
     wanted &= (index <= len(FREE_CURVE_STARTS)) | problem.conditional
     wanted &= (lower <= upper).all() & (setting.held.alpha != 1)

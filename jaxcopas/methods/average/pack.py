@@ -14,7 +14,7 @@ from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.methods.average.density import Jobs, Sets, Table, Values, traced
-from jaxcopas.methods.average.mechanisms import CustomPrior, Mechanism, Scale
+from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.priors import Priors
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.guards import own_settings
@@ -31,7 +31,7 @@ def block_and_tile(backend: str) -> tuple[int, int]:
 
 
 @dataclass(frozen=True)
-class Slab:
+class Pack:
     """The data sets `rows`, which fit in one table.
 
     `lean` is the sign that a mechanism without a direction sees them with, so that turning the
@@ -69,9 +69,9 @@ class Slab:
         blocks = run_blocks(traced(mechanism, tile), places, block, some, self.table)
         values = jax.tree.map(joined, *(found for _, found in blocks))
         undefined = np.isnan(values.log_density)
-        if isinstance(mechanism, CustomPrior) and undefined.any():
+        if mechanism.model.has_user_code and undefined.any():
             raise InputError(
-                f"{mechanism.name} must give a chance from 0 to 1 for every study and all "
+                f"{mechanism.model.mechanism} must give a chance from 0 to 1 for every study and all "
                 "parameters within its bounds, over which the average integrates"
             )
         return values._replace(log_density=np.where(undefined, -np.inf, values.log_density))
@@ -132,7 +132,7 @@ def _end_to_end(values: np.ndarray) -> np.ndarray:
     return np.pad(values.ravel(), (0, TABLE_STUDIES - values.size))
 
 
-def _slab(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Slab:
+def _pack(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Pack:
     (y, se, mask), sizes = data.block(rows, width), data.sizes[rows]
     unit = np.exp(np.log(se).mean(axis=1, where=mask))
     y, se = y / unit[:, None], np.where(mask, se / unit[:, None], 1)
@@ -140,14 +140,16 @@ def _slab(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Slab:
     power, widen = _for_clusters(data, rows, width, given)
     tau2 = heterogeneity((y, se, mask), x, "DL").tau2
     centre = regress((y, se, mask), x, tau2).coefficients
-    custom = any(isinstance(part.mechanism, CustomPrior) for part in priors.components)
+    custom = any(part.mechanism.model.has_user_code for part in priors.components)
     grouped, counts = nodes(y - centre[:, :1], se, mask, smooth=not (custom or x.shape[2]))
     theta_scale, tau_scale, slope_scale = (np.full(len(rows), s) for s in priors.scales(unit, rows))
     sets = Sets(
         first=np.arange(len(rows)) * width,
         studies=sizes,
         nodes=counts,
-        scale=Scale(unit, se.min(axis=1, where=mask, initial=1), se.max(axis=1)),
+        unit=unit,
+        least_se=se.min(axis=1, where=mask, initial=1),
+        most_se=se.max(axis=1),
         typical_se=(se**-2).mean(axis=1, where=mask) ** -0.5,
         # A fraction of the least τ that the studies can tell from 0.
         knee=0.3 * (sizes * power) ** -0.25,
@@ -161,13 +163,13 @@ def _slab(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Slab:
     with own_settings():
         shared = jax.device_put(table)
     lean = np.where(centre[:, 0] < 0, -1.0, 1.0)
-    return Slab(rows, sets, shared, lean, tau2, contrasts, widen)
+    return Pack(rows, sets, shared, lean, tau2, contrasts, widen)
 
 
-def slabs(data: DataSets, priors: Priors) -> Iterator[Slab]:
+def packs(data: DataSets, priors: Priors) -> Iterator[Pack]:
     """The usable data sets, those of like size together."""
     usable = np.flatnonzero(data.status == Status.OK)
     usable = usable[np.argsort(data.sizes[usable], kind="stable")]
     for width, places in data.groups(usable):
         for rows in pieces(usable[places], min(TABLE_STUDIES // width, TABLE_SETS)):
-            yield _slab(data, rows, width, priors)
+            yield _pack(data, rows, width, priors)

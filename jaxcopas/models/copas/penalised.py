@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.effects import study_terms, total
+from jaxcopas.likelihood.copas import study_terms
 from jaxcopas.likelihood.marginal import marginal, tilted
 from jaxcopas.likelihood.normal import ndtr
 from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.search.coordinates import natural, to_gamma
-from jaxcopas.search.objective import Setting, curve_values, objective
+from jaxcopas.likelihood.studies import total
+from jaxcopas.models.copas.coordinates import CopasSetting, curve_values, natural, to_gamma
+from jaxcopas.models.copas.objective import objective
+from jaxcopas.search.climbs import Evaluation, Starts
 from jaxcopas.search.penalty import Penalty
-from jaxcopas.search.starts import Starts
 
 # Keeps τ = √τ² differentiable at 0; in units of a typical variance.
 _TAU2_FLOOR = 1e-12
 
 
-def _with_counts(x: Array, setting: Setting) -> tuple[Array, Array]:
+def _with_counts(x: Array, setting: CopasSetting) -> tuple[Array, Array]:
     """ℓ, and (0, N, α)."""
     frame, held = setting.frame, setting.held
     theta, tau2, rho, *curve = natural(x[:-2], frame)[0]
@@ -36,15 +37,13 @@ def _with_counts(x: Array, setting: Setting) -> tuple[Array, Array]:
     return h2 + jnp.where(free, counts, at_held_alpha), aux
 
 
-def penalised_objective(
-    penalty: Penalty, x: Array, setting: Setting
-) -> tuple[Array, Array, Array, Array]:
+def penalised_objective(penalty: Penalty, x: Array, setting: CopasSetting) -> Evaluation:
     """As `objective`, less the penalty."""
 
     def added(x: Array) -> tuple[Array, Array]:
         value, aux = _with_counts(x, setting) if penalty.uses_counts else (0, jnp.zeros(3))
         core = x[:-2] if penalty.uses_counts else x
-        gamma = to_gamma(core, setting.frame, setting.held, _TAU2_FLOOR)
+        gamma = to_gamma(core, setting, _TAU2_FLOOR)
         return -value - penalty(Parameters(aux[1], aux[2], *gamma)), aux
 
     def gradient(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
@@ -58,7 +57,7 @@ def penalised_objective(
     return plain[0] + value, plain[1] + first, plain[2] + second, plain[3]
 
 
-def with_count_variables(plan: Starts, setting: Setting) -> Starts:
+def with_count_variables(plan: Starts, setting: CopasSetting) -> Starts:
     """Give each start its two further variables, near where ℓ alone would put them."""
     frame, held = setting.frame, setting.held
 

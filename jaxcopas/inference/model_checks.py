@@ -1,17 +1,18 @@
 """Is a user's function a probability, and is its q right? Checked on the first few data sets."""
 
 from functools import partial
-from typing import Any
+from itertools import islice, product
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.inference.drawing import population_of
 from jaxcopas.inference.engine import Fitted
-from jaxcopas.likelihood.general import split_parameters, study_means
-from jaxcopas.models import Custom, Model
+from jaxcopas.models.base import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 
 _DATA_SETS, _STUDIES = 5, 32
@@ -20,7 +21,9 @@ _Q_TOLERANCE = 0.01
 
 
 @partial(jax.jit, static_argnums=0)
-def _examine(model: Custom, own: Any, y: Any, se: Any, mean: Any, tau2: Any) -> tuple[Any, ...]:
+def _examine(
+    model: Model, own: Array, y: Array, se: Array, mean: Array, tau2: Array
+) -> tuple[Array, ...]:
     """Effects to try, the observed one first; π at each; and q by the model and by brute force."""
     tried = jnp.vstack([y, mean + jnp.sqrt(tau2 + se**2) * _NORMAL[:, None]])
     chance, mass = model.probability(own, tried, se, mean, tau2), np.exp(-0.5 * _NORMAL**2)
@@ -28,14 +31,21 @@ def _examine(model: Custom, own: Any, y: Any, se: Any, mean: Any, tau2: Any) -> 
 
 
 def _check(
-    model: Custom, own: np.ndarray, y: Any, se: Any, mean: Any, tau2: float, of_q: bool
+    model: Model,
+    own: np.ndarray,
+    y: np.ndarray,
+    se: np.ndarray,
+    mean: np.ndarray,
+    tau2: float,
+    of_q: bool,
 ) -> None:
     some = np.argsort(se)[np.linspace(0, len(se) - 1, _STUDIES).astype(int)]
     y, se, mean = y[some], se[some], np.broadcast_to(mean, len(y))[some]
     with own_settings(), uninterrupted():
         tried, chance, q, integral = jax.device_get(_examine(model, own, y, se, mean, tau2))
     at = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.names, own, strict=True))
-    if (wrong := np.argwhere(~((chance >= 0) & (chance <= 1 + 1e-12)))).size:
+    most = np.inf if model.reworks_results else 1 + 1e-12
+    if (wrong := np.argwhere(~((chance >= 0) & (chance <= most)))).size:
         row, study = wrong[0]
         raise InputError(
             f"the model's function is not a probability: it gives {chance[row, study]:.4g} at "
@@ -53,7 +63,7 @@ def _check(
     study = np.abs(q / integral - 1).argmax()
     if not abs(q[study] - integral[study]) <= 2e-4 + _Q_TOLERANCE * integral[study]:
         found = f"{q[study]:.4g} at se = {se[study]:.4g} with {at}, not {integral[study]:.4g}"
-        if model.has_q:
+        if model.work == 1:
             raise InputError(f"q must be the mean of the probability over y, but it is {found}")
         warn(
             f"quadrature is too coarse for this model, so results are unreliable: q is {found}. "
@@ -62,18 +72,18 @@ def _check(
 
 
 def check_model(model: Model, data: DataSets, rows: np.ndarray) -> None:
-    """Before a fit: at the start, and at the corners of the region."""
-    if isinstance(model, Custom) and len(rows):
-        y, se = data.flat(rows[:1])
-        for index, own in enumerate((model.start, *model.corners())):
-            _check(model, own, y, se, y.mean(), y.var(), of_q=index == 0)
+    """Before a fit: at the first guess, and at up to 64 corners of the region."""
+    model = model.selection
+    if model.has_user_code and len(rows):
+        (y, se), guess, ends = data.flat(rows[:1]), model.first_guess(), model.usual_limits()
+        corners = islice(product(*np.where(np.isinf(ends), guess, ends).T), 64)
+        for index, own in enumerate((guess, *corners)):
+            _check(model, np.array(own), y, se, y.mean(), y.var(), of_q=index == 0)
 
 
 def check_at_estimates(fitted: Fitted) -> None:
-    data, options = fitted.engine.data, fitted.engine.options
-    if isinstance(options.model, Custom):
-        for at in np.flatnonzero(np.isfinite(fitted.peak.loglik))[:_DATA_SETS]:
-            y, se = data.flat(fitted.rows[[at]])
-            own, tau, means = split_parameters(options.model, fitted.peak.parameters[at])
-            mean = study_means(means, data.moderator_block(fitted.rows[[at]], len(y))[0])
-            _check(options.model, own, y, se, mean, tau**2, of_q=True)
+    model = fitted.options.model.selection
+    if model.has_user_code:
+        for index in np.flatnonzero(np.isfinite(fitted.peak.loglik))[:_DATA_SETS]:
+            (y, se), at = fitted.data.flat(fitted.rows[[index]]), population_of(fitted, index)
+            _check(model, at.own[: len(model.names)], y, se, at.mean, at.tau**2, of_q=True)

@@ -1,0 +1,34 @@
+"""What every distribution of true effects provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from jaxcopas.likelihood.parameters import Values
+from jaxcopas.models.part import Part
+
+# A normal's share, and its mean and variance in units of τ.
+Component: TypeAlias = tuple[Values | float, Values | float, Values | float]
+
+
+class Effects(Part, ABC):
+    """The true effects as a mixture of normals, with mean θ and standard deviation τ in all.
+
+    A subclass declares any `parameters`, as a selection model does, and gives `components`.
+
+    Examples
+    --------
+    >>> class Wide(jc.effects.Effects):
+    ...     def components(self, own):
+    ...         return [(0.9, 0, 0.5), (0.1, 0, 5.5)]
+    >>> model = jc.models.NoSelection()
+    >>> jc.simulate(0, {"tau": 0.2, "theta": 0}, 30, model=model, effects=Wide())[0].shape
+    (30,)
+    """
+
+    @abstractmethod
+    def components(self, own: Values | Sequence[Values]) -> Sequence[Component[Values]]:
+        """Each normal's share, and its mean and variance in units of τ, in plain arithmetic."""
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"

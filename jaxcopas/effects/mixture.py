@@ -1,0 +1,282 @@
+"""A selection model joined to a distribution of effects, which is again a model.
+
+Selection acts within each normal of the mixture. The joint model's π is the density of what is
+published over that of one normal with the same mean and variance, so every formula for normal
+effects holds for it too.
+"""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from itertools import product
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.types import Record
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.normal import Normal
+from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.parameters import Own, Values
+from jaxcopas.models.base import Model, checked_model
+from jaxcopas.models.copas.model import Copas
+from jaxcopas.models.part import Parameter, Scope
+from jaxcopas.models.population import Population, choose
+from jaxcopas.models.prior import Backdrop, Prior, Uniform
+from jaxcopas.search.problem import Numbers, Region
+
+# Keeps τ = √τ² differentiable at 0; as a share of a study's variance.
+_TAU2_FLOOR = 1e-8
+# What the joint model takes unchanged from its selection.
+_SHARED = (
+    "favours", "curve", "least_likely", "selects", "count_note", "region", "explanation",
+    "caveats", "imposed",
+)  # fmt: skip
+
+
+def joined(model: Model | None, effects: Effects | None) -> Model:
+    """The user's `model=` and `effects=`, checked. By default Copas's, with normal effects."""
+    model = Copas() if model is None else checked_model(model)
+    if effects is None:
+        return model
+    if not isinstance(effects, Effects):
+        raise InputError(
+            "effects must be one such as jc.effects.Normal() or Outliers(), with its brackets, "
+            f"not {effects!r}"
+        )
+    if effects == Normal():
+        return model.selection
+    share, shift, part = np.array(effects.components(effects.first_guess()), float).T
+    moments = share.sum(), share @ shift, share @ (part + shift**2)
+    if not (np.allclose(moments, (1, 0, 1), atol=1e-6) and min(*share, *part) >= 0):
+        raise InputError(
+            f"the components of {effects.noun} must have shares that sum to 1, and in all a mean "
+            "of 0 and a variance of 1, but those are {:.4g}, {:.4g} and {:.4g}".format(*moments)
+        )
+    return checked_model(Mixture(model.selection, effects))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(Model):
+    """Its parameters are those of `base`, the selection, followed by those of `effects`."""
+
+    base: Model
+    effects: Effects
+
+    def _parts(self, own: Values) -> tuple[Values, Values]:
+        first = len(own) - len(self.effects.names)
+        return own[:first], own[first:]
+
+    def _normals(self, own: Own, se: Array, mean: Array, tau2: Array) -> list[tuple[Array, ...]]:
+        """Each normal's share, mean and variance."""
+        tau = jnp.sqrt(tau2 + _TAU2_FLOOR * se * se)
+        parts = self.effects.components(self._parts(own)[1])
+        return [(share, mean + shift * tau, part * tau2) for share, shift, part in parts]
+
+    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        log_chance, heights, exponents = self.base.given(self._parts(own)[0]), [], []
+        for share, centre, spread in self._normals(own, se, mean, tau2):
+            scale = lax.rsqrt(spread + se * se)
+            heights.append(share * scale)
+            exponents.append(log_chance(y, se, centre, spread) - 0.5 * ((y - centre) * scale) ** 2)
+        top, variance = lax.stop_gradient(reduce(jnp.maximum, exponents)), tau2 + se * se
+        mixed = sum(h * jnp.exp(e - top) for h, e in zip(heights, exponents, strict=True))
+        value = top + 0.5 * ((y - mean) ** 2 / variance + log(mixed * mixed * variance))
+        return jnp.where(jnp.isneginf(top), top, value)
+
+    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+        selection, normals = self._parts(own)[0], self._normals(own, se, mean, tau2)
+        each = [share * self.base.miss(selection, se, *normal) for share, *normal in normals]
+        return reduce(jnp.add, each)
+
+    def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
+        (selection, effects), (first, second) = self._parts(own), jax.random.split(key)
+        shares, shifts, parts = jnp.array(self.effects.components(effects), float).T
+        drawn = jax.random.choice(first, len(shares), se.shape, p=shares)
+        centre, spread = mean + tau * shifts[drawn], tau * jnp.sqrt(parts[drawn])
+        return self.base.draw(second, selection, se, centre, spread)
+
+    def population(
+        self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
+    ) -> Population:
+        selection, normals = self._parts(own)[0], self.components(own)
+        groups = [
+            self.base.population(selection, se, mean + tau * shift, tau * part**0.5)
+            for _, shift, part in normals
+        ]
+        return _Groups(self, own, se, mean, tau, np.array(normals)[:, 0], groups)
+
+    def components(self, own: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        return list(self.effects.components(self._parts(own)[1]))
+
+    @property
+    def selection(self) -> Model:
+        return self.base
+
+    def with_selection(self, selection: Model) -> Model:
+        return replace(self, base=selection)
+
+    def turned_positive(self) -> Self:
+        return replace(self, base=self.base.turned_positive())
+
+    @property
+    def averaged(self) -> Model:
+        return replace(self, base=self.base.averaged)
+
+    @property
+    def parameters(self) -> list[Parameter]:
+        return [part.parameter(name) for part in (self.base, self.effects) for name in part.names]
+
+    @property
+    def work(self) -> int:
+        return 2 * self.base.work
+
+    @property
+    def has_user_code(self) -> bool:
+        return self.base.has_user_code or self.effects.has_user_code
+
+    @property
+    def functions(self) -> Sequence[Callable[..., object]]:
+        return *self.base.functions, *self.effects.functions
+
+    @property
+    def noun(self) -> str:  # type: ignore[override]
+        return f"{self.base.noun}-with-{self.effects.noun}"
+
+    @property
+    def mechanism(self) -> str:
+        return f"{self.base.mechanism}, with {self.effects.noun}"
+
+    @property
+    def principle(self) -> str:
+        return f"{self.base.principle}, and true effects are a mixture of normals"
+
+    def record(self) -> Record:
+        return self.base.record() | {"effects": self.effects.record()}
+
+    def limits(self, region: Region) -> list[tuple[Numbers, Numbers]]:
+        return self.base.limits(region) + self.effects.limits(region)
+
+    def assumptions(self, region: Region) -> dict[str, str]:
+        words = self.base.assumptions(region)
+        for bound, more in self.effects.assumptions(region).items():
+            words[bound] = f"{words[bound]} and {more}" if bound in words else more
+        return words
+
+    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
+        (selection, effects), (first, second) = self._parts(x), self._scopes(scope)
+        found = self.base.edges(selection, first)
+        for bound, reached in self.effects.edges(effects, second).items():
+            found[bound] = reached | found.get(bound, False)
+        return found
+
+    def degrees_of_freedom(self, names: Collection[str]) -> int:
+        parts = self.base, self.effects
+        return sum(part.degrees_of_freedom(set(names) & set(part.names)) for part in parts)
+
+    def is_fixed(self, own: np.ndarray) -> np.ndarray:
+        selection, effects = self._parts(own)
+        return np.concatenate([self.base.is_fixed(selection), self.effects.is_fixed(effects)])
+
+    def prior(self, region: Region) -> Prior:
+        of_effects = self.effects.prior(region)
+        assert isinstance(of_effects, Uniform)
+        return _Independent(self.base.prior(region), of_effects, self.effects)
+
+    def _scopes(self, scope: Scope) -> list[Scope]:
+        return [scope._replace(held=held) for held in self._parts(scope.held)]
+
+    def boxes(self, scope: Scope) -> tuple[Array, Array]:
+        first, second = self._scopes(scope)
+        corners = zip(self.base.boxes(first), self.effects.boxes(second), strict=True)
+        lower, upper = (jnp.hstack([a, jnp.tile(b, (len(a), 1))]) for a, b in corners)
+        return lower, upper
+
+    def from_variables(self, x: Array, scope: Scope) -> Array:
+        each = zip((self.base, self.effects), self._parts(x), self._scopes(scope), strict=True)
+        return jnp.concatenate([part.from_variables(*given) for part, *given in each])
+
+    def to_variables(self, own: Array, scope: Scope) -> Array:
+        each = zip((self.base, self.effects), self._parts(own), self._scopes(scope), strict=True)
+        return jnp.concatenate([part.to_variables(*given) for part, *given in each])
+
+    def starts(self) -> np.ndarray:
+        """Every start of the selection with every start of the effects' own parameters."""
+        shapes = dict.fromkeys(tuple(shares) for _, _, *shares in self.effects.starts())
+        return np.array([(*row, *shape) for row, shape in product(self.base.starts(), shapes)])
+
+
+for _name in _SHARED:
+    setattr(Mixture, _name, property(lambda self, name=_name: getattr(self.base, name)))
+
+
+@dataclass(frozen=True, eq=False)
+class _Groups(Population):
+    """One population for each normal of the mixture."""
+
+    shares: np.ndarray
+    groups: list[Population]
+
+    @cached_property
+    def _published(self) -> np.ndarray:
+        return self.shares * np.column_stack([group.chances() for group in self.groups])
+
+    def chances(self) -> np.ndarray:
+        return self._published.sum(axis=1)
+
+    def effects(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> np.ndarray:
+        mass = self._published[chosen]
+        drawn = choose(rng, mass if published else np.maximum(self.shares - mass, 0))
+        y = np.empty(len(chosen))
+        for index, group in enumerate(self.groups):
+            y[drawn == index] = group.effects(rng, chosen[drawn == index], published)
+        return y
+
+
+@dataclass(frozen=True)
+class _Independent(Prior):
+    """The selection's prior and, independent of it, that of the effects."""
+
+    first: Prior
+    second: Uniform
+    effects: Effects
+
+    @property
+    def size(self) -> int:
+        return self.first.size + self.second.size
+
+    @property
+    def words(self) -> str:
+        return f"{self.first.words}; {self.second.words}"
+
+    @property
+    def far_peaks(self) -> tuple[tuple[float, ...], ...]:
+        return tuple((*move, *[0.0] * self.second.size) for move in self.first.far_peaks)
+
+    def parameters(self, uniform: Array, backdrop: Backdrop) -> Sequence[Array]:
+        selection = self.first.parameters(uniform[: self.first.size], backdrop)
+        return [*selection, *self.second.parameters(uniform[self.first.size :])]
+
+    def log_plausibility(self, own: Own, backdrop: Backdrop) -> Array | float:
+        return self.first.log_plausibility(own, backdrop)
+
+    def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:
+        return self.first.kept(uniform, effect, tau2)
+
+    def true_effects(self, normals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+        """The noise chooses a normal, and where it falls within that normal's share, a value."""
+        own = self.second.parameters(special.ndtr(normals[self.first.size :]))
+        place, found = special.ndtr(noise), np.zeros(())
+        for share, shift, part in self.effects.components(own):
+            within = special.ndtri((place / share).clip(1e-12, 1 - 1e-12))
+            found = np.where(place >= 0, shift + np.sqrt(part) * within, found)
+            place = place - share
+        return found
+
+    def record(self) -> Record:
+        return self.first.record() | self.second.record()

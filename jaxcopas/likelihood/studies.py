@@ -1,0 +1,73 @@
+"""One padded data set in JAX, and sums over its studies."""
+
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.parameters import Values
+
+Tree = TypeVar("Tree")
+
+
+class Sample(NamedTuple):
+    """Effects, standard errors and moderators, of which only the rows in `mask` count."""
+
+    y: Array
+    se: Array
+    mask: Array
+    moderators: Array | None = None
+
+
+def present_studies(
+    y: ArrayLike, se: ArrayLike, mask: ArrayLike | None = None, moderators: ArrayLike | None = None
+) -> Sample:
+    """One data set as float arrays, with y = 0, se = 1 and moderators of 0 in the masked slots."""
+    y, se = jnp.asarray(y, float), jnp.asarray(se, float)
+    mask = jnp.ones(y.shape, bool) if mask is None else jnp.asarray(mask, bool)
+    if y.ndim != 1 or not y.shape == se.shape == mask.shape:
+        raise ValueError(
+            "y, se and mask must be one-dimensional and of equal length, but their shapes are "
+            f"{y.shape}, {se.shape} and {mask.shape}; use jax.vmap for many data sets"
+        )
+    sample = Sample(jnp.where(mask, y, 0), jnp.where(mask, se, 1), mask)
+    if moderators is None:
+        return sample
+    matrix = jnp.asarray(moderators, float)
+    if matrix.ndim not in (1, 2) or len(matrix) != len(mask):
+        raise ValueError(f"moderators must have one row a study, not the shape {matrix.shape}")
+    return sample._replace(moderators=jnp.where(mask[:, None], matrix.reshape(len(mask), -1), 0))
+
+
+def real_padding(values: Array, mask: Array) -> Array:
+    """A user's function need only make sense for real studies, so one of those fills the rest."""
+    return jnp.where(mask, values, values[mask.argmax()])
+
+
+def study_means(means: Values, moderators: Values | None) -> Values:
+    """θ + xᵀβ, from θ and the slopes."""
+    return means[0] if moderators is None else means[0] + (moderators * means[1:]).sum(axis=-1)
+
+
+def log_density(mean: Array, tau2: Array, y: Array, se: Array) -> Array:
+    """log f2, the random-effects density of y, without its 2π."""
+    variance = tau2 + se * se
+    return -0.5 * (log(variance) + (y - mean) ** 2 * (1 / variance))
+
+
+def total(values: Array, mask: Array) -> Array:
+    """The sum over the studies that are present."""
+    return jnp.where(mask, values, 0).sum(axis=-1)
+
+
+def totals(values: Tree, mask: Array, one_pass: bool) -> Tree:
+    """A tree of such sums. In `one_pass` they share their work, if the compiler vectorises that."""
+    if not one_pass:
+        return jax.tree.map(lambda each: total(each, mask), values)
+    present = jax.tree.map(lambda each: jnp.where(mask, each, 0), values)
+    zeros = jax.tree.map(lambda _: 0.0, values)
+    return lax.reduce(present, zeros, partial(jax.tree.map, jnp.add), (0,))

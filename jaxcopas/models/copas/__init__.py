@@ -1,0 +1,1 @@
+"""The Copas model, and its fast path: a search with derivatives in closed form."""

@@ -1,0 +1,89 @@
+"""The logistic selection function of Preston, Ashby and Smyth (2004), as metafor has it."""
+
+from dataclasses import dataclass
+from math import inf
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopas.data.checks import one_of
+from jaxcopas.likelihood.normal import ndtr
+from jaxcopas.likelihood.parameters import Own
+from jaxcopas.models.base import Model
+from jaxcopas.models.part import Parameter, Scope
+
+_STEEPEST = 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class Logistic(Model):
+    """The chance of publication falls smoothly with the p-value: π = 2 / (1 + exp(δ·p)).
+
+    With ``method="conditional"`` it is metafor's ``selmodel(type="logistic")``. 0 ≤ δ ≤ 100.
+
+    Parameters
+    ----------
+    favours
+        "positive" or "negative" for a one-sided p-value, or "both" for the two-sided one.
+
+    Examples
+    --------
+    >>> model = jc.models.Logistic(favours="negative")
+    >>> fit = jc.fit(jc.load_example("egger2001"), model=model, method="conditional")
+    >>> round(fit.delta, 1)
+    0.0
+    """
+
+    favours: str = "positive"
+
+    noun = "logistic"
+    principle = "a study's chance of publication falls with its p-value as a logistic function"
+    explanation = "delta is how fast that chance falls with the p-value: 0 means no selection."
+    count_note = "A p-value of 0 is taken as certain of publication, so N is a lower bound."
+    # A steep curve turns between z = 2 and 3, which needs more nodes.
+    breaks = (-3.0, -2.4, -1.8, -1.2, 0.0, 1.2, 1.8, 2.4, 3.0)
+    parameters = (
+        Parameter(
+            "delta",
+            0.0,
+            _STEEPEST,
+            label="Fall with the p-value",
+            start=1.0,
+            assumes=f"selection is no steeper than delta = {_STEEPEST:g}, and never reversed",
+            possible=(0, inf),
+            without_bias=0.0,
+            unselected=0.0,
+            prior=(0.0, 10.0),
+            rough_error=1.0,
+        ),
+    )
+
+    def __post_init__(self) -> None:
+        one_of(self.favours, "favours", ("positive", "negative", "both"))
+
+    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        """π."""
+        if self.favours == "both":
+            p_value = 2 * ndtr(-jnp.abs(y / se))
+        else:
+            p_value = ndtr(y / se if self.favours == "negative" else -y / se)
+        fade = jnp.exp(-own[0] * p_value)
+        return 2 * fade / (1 + fade)
+
+    def boxes(self, scope: Scope) -> tuple[Array, Array]:
+        """The solver moves log(1 + δ)."""
+        return jnp.zeros((1, 1)), jnp.full((1, 1), np.log1p(_STEEPEST))
+
+    def from_variables(self, x: Array, scope: Scope) -> Array:
+        """δ from log(1 + δ)."""
+        return jnp.expm1(x)
+
+    def to_variables(self, own: Array, scope: Scope) -> Array:
+        """log(1 + δ)."""
+        return jnp.log1p(own)
+
+    def starts(self) -> np.ndarray:
+        """Mild and strong selection, with θ where the studies are and on either side."""
+        mild = [(0, 1, 0.15), (0, 0, 0.15), (0, 1, 0.4), (0, 0, 0.5)]
+        return np.array(mild + [(side, 2, share) for side in (-1, 1) for share in (0.5, 0.8)])

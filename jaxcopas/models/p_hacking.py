@@ -1,0 +1,169 @@
+"""p-hacking: results that fall short of significance are reworked until they just pass it."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import special
+
+from jaxcopas.data.checks import one_of
+from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
+from jaxcopas.likelihood.parameters import Own
+from jaxcopas.models.base import Model
+from jaxcopas.models.part import Parameter
+from jaxcopas.models.population import Population, choose
+from jaxcopas.models.prior import Prior, Uniform
+from jaxcopas.search.problem import Region
+
+_SIGNIFICANT = NormalDist().inv_cdf(0.975)
+_OVERSHOOTS = 0.2, 1.0
+
+
+def _share(name: str, lower: float, upper: float, label: str, honest: float) -> Parameter:
+    return Parameter(
+        name,
+        lower,
+        upper,
+        label,
+        assumes="some results that are not significant can appear",
+        possible=(0, 1),
+        without_bias=honest,
+        unselected=honest,
+        prior=(0.0, 1.0),
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class PHacking(Model):
+    """A share `pushed` of the results short of z = 1.96 are reworked until they just pass it.
+
+    They land beyond 1.96 by an exponential amount with mean `overshoot`. Each of the other results
+    short of it appears with chance `kept`, times `contrary` if it has the other sign.
+
+    Parameters
+    ----------
+    favours
+        The results that are sought: "positive" or "negative".
+
+    Examples
+    --------
+    >>> truth = {"pushed": 1, "kept": 1, "contrary": 1, "overshoot": 0.5, "tau": 0, "theta": 0}
+    >>> y, se, published = jc.simulate(0, truth, 30, model=jc.models.PHacking())
+    >>> (y / se > 1.95).all()
+    np.True_
+    """
+
+    favours: str = "positive"
+
+    noun = "p-hacking"
+    principle = (
+        "some results that are not significant are reworked until they are, and others go "
+        "unpublished"
+    )
+    explanation = "pushed = 0 with kept = contrary = 1 means no bias."
+    count_note = "Every significant result is taken as published, so N is a lower bound."
+    reworks_results = True
+    parameters = (
+        _share("pushed", 0.0, 0.99, "Share reworked to significance", honest=0.0),
+        _share("kept", 0.001, 1.0, "Chance if left not significant", honest=1.0),
+        _share("contrary", 0.001, 1.0, "Factor if of the other sign", honest=1.0),
+        Parameter(
+            "overshoot",
+            *_OVERSHOOTS,
+            label="Mean z beyond 1.96 if reworked",
+            assumes="reworked results pass z = 1.96 by {:g} to {:g} on average".format(
+                *_OVERSHOOTS
+            ),
+            possible=(0, inf),
+        ),
+    )
+
+    def __post_init__(self) -> None:
+        one_of(self.favours, "favours", ("positive", "negative"))
+
+    def _turned(self, effect: Array) -> Array:
+        return -effect if self.favours == "negative" else effect
+
+    @property
+    def region(self) -> dict[str, float]:
+        """At least 5% of studies were published."""
+        return {"min_probability": 0.05}
+
+    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+        """The logarithm of the published density over the normal one."""
+        pushed, kept, contrary, overshoot = own
+        y, mean, rate = self._turned(y), self._turned(mean), 1 / overshoot
+        past, scale = y / se - _SIGNIFICANT, lax.rsqrt(tau2 + se * se)
+        exponent = 0.5 * ((y - mean) * scale) ** 2 + LOG_SQRT_2PI - jnp.maximum(past, 0) * rate
+        landing = jnp.exp(jnp.clip(exponent, -600, 600)) * rate / (se * scale)
+        short = ndtr((_SIGNIFICANT * se - mean) * scale)
+        left = (1 - pushed) * kept * jnp.where(y >= 0, 1, contrary)
+        return log(jnp.where(past >= 0, 1 + pushed * short * landing, left))
+
+    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+        """1 − q."""
+        pushed, kept, contrary, _ = own
+        mean, scale = self._turned(mean), lax.rsqrt(tau2 + se * se)
+        short, opposed = ndtr((_SIGNIFICANT * se - mean) * scale), ndtr(-mean * scale)
+        return (1 - pushed) * (short * (1 - kept) + opposed * kept * (1 - contrary))
+
+    def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
+        """Each study's effect as it is reported, and a margin that is positive if it appears."""
+        pushed, kept, contrary, overshoot = own
+        between, within, *lotteries = jax.random.normal(key, (5, *se.shape))
+        reworking, landing, appearing = map(ndtr, lotteries)
+        z = self._turned(mean + tau * between + se * within) / se
+        is_pushed = (z < _SIGNIFICANT) & (reworking < pushed)
+        z = jnp.where(is_pushed, _SIGNIFICANT - overshoot * jnp.log(landing), z)
+        chance = jnp.where(z >= _SIGNIFICANT, 1, kept * jnp.where(z >= 0, 1, contrary))
+        return self._turned(z * se), chance - appearing
+
+    def population(
+        self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
+    ) -> Population:
+        """Reworked results may lie far from the others, so they are drawn by band."""
+        return _Reworked(self, own, se, mean, tau, -1 if self.favours == "negative" else 1)
+
+    def prior(self, region: Region) -> Prior:
+        """Every parameter is uniform."""
+        uniform = super().prior(region)
+        assert isinstance(uniform, Uniform)
+        wording = (
+            "a share U of the results short of significance are pushed past it, by a mean in z "
+            "that is uniform from {:g} to {:g}; the rest meet the steps at 0.025, 0.5"
+        )
+        return replace(uniform, wording=wording.format(*_OVERSHOOTS))
+
+
+@dataclass(frozen=True, eq=False)
+class _Reworked(Population):
+    sign: int
+
+    def _bands(self, published: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The cumulative chances at z = −∞, 0, 1.96 and ∞, and the mass of each outcome.
+
+        The outcomes are the three bands between those values, and then being reworked.
+        """
+        pushed, kept, contrary, _ = self.own
+        cuts = np.outer(self.se, [-inf, 0, _SIGNIFICANT, inf]) - self.sign * self.mean[:, None]
+        below = special.ndtr(cuts / np.hypot(self.tau, self.se)[:, None])
+        appears = np.array([kept * contrary, kept, 1, 1])
+        mass = np.column_stack([np.diff(below) * [1 - pushed, 1 - pushed, 1], pushed * below[:, 2]])
+        return below, mass * (appears if published else 1 - appears)
+
+    def chances(self) -> np.ndarray:
+        return self._bands(published=True)[1].sum(axis=1)
+
+    def effects(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> np.ndarray:
+        below, mass = (each[chosen] for each in self._bands(published))
+        outcome, se, rows = choose(rng, mass), self.se[chosen], np.arange(len(chosen))
+        band = np.minimum(outcome, 2)
+        place = rng.uniform(below[rows, band], below[rows, band + 1]).clip(1e-300, 1 - 1e-16)
+        honest = self.sign * self.mean[chosen] + np.hypot(self.tau, se) * special.ndtri(place)
+        reworked = se * (_SIGNIFICANT + rng.exponential(self.own[-1], len(se)))
+        return self.sign * np.where(outcome == 3, reworked, honest)

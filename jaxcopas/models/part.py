@@ -1,0 +1,238 @@
+"""What selection models and distributions of effects share: parameters, declared by name."""
+
+import itertools
+from collections.abc import Callable, Collection, Hashable, Sequence
+from dataclasses import dataclass
+from inspect import isfunction
+from math import inf
+from typing import ClassVar, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.types import Record
+from jaxcopas.models.prior import Prior, Uniform
+from jaxcopas.search.problem import Numbers, Region
+
+Limit: TypeAlias = float | Callable[[Region], Numbers]
+
+# By default the solver's variables run from 0 to this between a parameter's bounds.
+_SPAN = 4.0
+ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a model, declared by name.
+
+    Attributes
+    ----------
+    name
+        What results, `hold` and `confint` call it.
+    lower, upper
+        The bounds of the search: finite numbers, or functions of the fit's `Region`.
+    label
+        What it means, for tables.
+    start
+        A first guess. By default the middle of the bounds.
+    bound, assumes
+        The name that results give these bounds, and what they assume, in words that follow
+        "assuming that".
+    possible
+        The values that have a meaning, which `simulate` accepts even outside the bounds.
+    without_bias
+        Its value when a study's result has no bearing on publication, for `bias_test`.
+    unselected
+        Its value when every study is published, if the model can say that.
+    prior
+        The range of its uniform prior in the average. By default the bounds.
+    rough_error
+        The first step toward an interval's end. By default a twentieth of the bounds' range.
+
+    Examples
+    --------
+    >>> jc.models.Parameter("weight", 0.01, 1, label="Chance if not significant").upper
+    1
+    """
+
+    name: str
+    lower: Limit
+    upper: Limit
+    label: str = "Selection"
+    start: float | None = None
+    bound: str = "bounds"
+    assumes: str = "the model's parameters lie within the bounds given"
+    possible: tuple[float, float] = (-inf, inf)
+    without_bias: float | None = None
+    unselected: float | None = None
+    prior: tuple[float, float] | None = None
+    rough_error: float | None = None
+
+
+class Scope(NamedTuple):
+    """What the solver's variables may depend on. `held` is NaN for the parameters that are free."""
+
+    region: Region
+    held: Array
+    median_se: Array
+    most_se: Array
+
+
+def _comparable(value: object) -> Hashable:
+    if hasattr(value, "__array__"):
+        return np.shape(value), np.asarray(value).tobytes()
+    return value if isinstance(value, Hashable) else repr(value)
+
+
+class Part:
+    """Parameters, and the variables of order one that the solver moves in their place.
+
+    Only `parameters` has to be given. Programs are compiled for a part, and shared by parts of one
+    class whose attributes are equal.
+    """
+
+    # What sentences call it. Unless a class gives its own, that is the class's name.
+    noun: ClassVar[str]
+
+    def __init_subclass__(cls) -> None:
+        cls.noun = vars(cls).get("noun", cls.__name__)
+
+    def _identity(self) -> Hashable:
+        return type(self), *((name, _comparable(value)) for name, value in vars(self).items())
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Part) and self._identity() == other._identity()
+
+    def __hash__(self) -> int:
+        return hash(self._identity())
+
+    @property
+    def parameters(self) -> Sequence[Parameter]:
+        """Its own parameters, in the order in which its formulas receive them."""
+        return ()
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of `parameters`."""
+        return tuple(parameter.name for parameter in self.parameters)
+
+    def parameter(self, name: str) -> Parameter:
+        """The declaration of one of `names`."""
+        declared = {parameter.name: parameter for parameter in self.parameters}
+        return declared.get(name, Parameter(name, -inf, inf))
+
+    @property
+    def region(self) -> dict[str, float]:
+        """Which of `min_probability`, `max_slope` and `max_rho` limit it, and their defaults."""
+        return {}
+
+    @property
+    def has_user_code(self) -> bool:
+        """Whether its formulas come from outside the package, and so have to be checked."""
+        return not type(self).__module__.startswith("jaxcopas.")
+
+    @property
+    def functions(self) -> Sequence[Callable[..., object]]:
+        """The user's own code in it, which a simulation study watches for edits."""
+        classes = [
+            kind for kind in type(self).__mro__ if not kind.__module__.startswith("jaxcopas.")
+        ]
+        return [each for kind in classes for each in vars(kind).values() if isfunction(each)]
+
+    def record(self) -> Record:
+        """Its name and settings, for JSON."""
+        plain = str | int | float | tuple | list | np.ndarray
+        settings = {name: value for name, value in vars(self).items() if isinstance(value, plain)}
+        return {"name": self.noun.lower(), **settings}
+
+    def limits(self, region: Region) -> list[tuple[Numbers, Numbers]]:
+        """The lowest and highest value of each parameter."""
+
+        def value(limit: Limit) -> Numbers:
+            return limit(region) if callable(limit) else limit
+
+        return [(value(each.lower), value(each.upper)) for each in self.parameters]
+
+    def usual_limits(self) -> np.ndarray:
+        """`limits` in the default region, as a row of lowest and a row of highest values."""
+        return np.array(self.limits(Region(**self.region)), float).reshape(-1, 2).T
+
+    def assumptions(self, region: Region) -> dict[str, str]:
+        """What each bound of the region assumes, in words that follow "assuming that"."""
+        words: dict[str, dict[str, None]] = {}
+        for each in map(self.parameter, self.names):
+            words.setdefault(each.bound, {})[each.assumes] = None
+        return {bound: " and ".join(clauses) for bound, clauses in words.items()}
+
+    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
+        """Whether the free parameters, at these variables, lie on each bound of `assumptions`."""
+        own, (low, high) = self.from_variables(x, scope), self._ends(scope)
+        margin = ROUNDING * (high - low)
+        reached = ((own <= low + margin) | (own >= high - margin)) & jnp.isnan(scope.held)
+        bounds = [self.parameter(name).bound for name in self.names]
+        return {bound: (reached & (np.array(bounds) == bound)).any() for bound in bounds}
+
+    def degrees_of_freedom(self, names: Collection[str]) -> int:
+        """How many restrictions it is to give values to these of its parameters."""
+        return len(names)
+
+    def is_fixed(self, own: np.ndarray) -> np.ndarray:
+        """Which of these estimates, one row a parameter, are fixed by definition."""
+        return np.zeros(own.shape, bool)
+
+    def prior(self, region: Region) -> Prior:
+        """Its prior in the average, given the average's `min_probability` and `max_rho`."""
+        ranges = []
+        for name, ends in zip(self.names, self.usual_limits().T.tolist(), strict=True):
+            low, high = self.parameter(name).prior or ends
+            ranges.append((name, low, high))
+        return Uniform(tuple(ranges))
+
+    def boxes(self, scope: Scope) -> tuple[Array, Array]:
+        """The region, in the solver's variables, as the lower and upper corners of some boxes."""
+        return jnp.zeros((1, len(self.names))), jnp.full((1, len(self.names)), _SPAN)
+
+    def _ends(self, scope: Scope) -> Array:
+        if not np.isfinite(self.usual_limits()).all():
+            raise InputError(f"the bounds of the {self.noun} model's parameters must be finite")
+        return jnp.array(self.limits(scope.region), float).reshape(-1, 2).T
+
+    def from_variables(self, x: Array, scope: Scope) -> Array:
+        """The parameters that the solver's variables stand for."""
+        low, high = self._ends(scope)
+        return low + x * ((high - low) / _SPAN)
+
+    def to_variables(self, own: Array, scope: Scope) -> Array:
+        """The inverse of `from_variables`."""
+        low, high = self._ends(scope)
+        return (own - low) * (_SPAN / jnp.where(high > low, high - low, 1))
+
+    def first_guess(self) -> np.ndarray:
+        """Each parameter's `start`."""
+        starts = np.array([self.parameter(name).start for name in self.names], float)
+        return np.where(np.isnan(starts), self.usual_limits().mean(axis=0), starts)
+
+    def starts(self) -> np.ndarray:
+        """One row a climb in each box: the first guess, evenly spread points and the corners.
+
+        The columns are θ's shift in standard deviations of the effects, τ² as a multiple of its
+        moment estimate, and each variable as a share of the way across its box.
+        """
+        size, (low, high) = len(self.names), self.usual_limits()
+        given = (self.first_guess() - low) / np.where(high > low, high - low, 1)
+        effects = itertools.cycle([(0, 1), (0, 0), (-1, 2), (1, 2)])
+        shares = given, given, *spread_evenly(size, 4 * size + 2)
+        rows = [(*next(effects), *each) for each in shares]
+        # Strong selection, which often has a peak of its own, lies near a corner.
+        corners = itertools.islice(itertools.product((0.02, 0.98), repeat=size), 8)
+        return np.array(rows + [(0, tau2, *corner) for corner in corners for tau2 in (0, 1)])
+
+
+def spread_evenly(size: int, count: int) -> np.ndarray:
+    """Points in the unit cube of this size, one a row, by Roberts's sequence."""
+    root = 2.0
+    for _ in range(30):
+        root = (1 + root) ** (1 / (size + 1))
+    return (0.5 + np.arange(1, count + 1)[:, None] / root ** np.arange(1, size + 1)) % 1

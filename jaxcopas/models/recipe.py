@@ -1,0 +1,44 @@
+"""What a compiled program for a model depends on, and the search that it stands for."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import NamedTuple
+
+from jax import Array
+
+from jaxcopas.models.base import Model
+from jaxcopas.models.general import GeneralSearch
+from jaxcopas.search.peaks import Framed, PeakSearch
+from jaxcopas.search.penalty import Penalty
+from jaxcopas.search.problem import Peak, Problem
+from jaxcopas.solve.types import Solver
+
+
+class Recipe(NamedTuple):
+    """All but the shapes. `detail` is for a kernel's own use; `Climber` explains the rest."""
+
+    model: Model
+    fixed_curve: bool = False
+    lanes: int = 1
+    fused: bool = False
+    solver: "Solver | None" = None
+    penalty_formula: Hashable = None
+    detail: Hashable = None
+
+    def search(self, penalty: Penalty | None) -> PeakSearch[Framed]:
+        """The model's fast path if it has one, and else the general search."""
+        kind = self.model.fast_path or partial(GeneralSearch, model=self.model)
+        return kind(
+            lanes=self.lanes,
+            fused=self.fused,
+            solver=self.solver,
+            fixed_curve=self.fixed_curve,
+            penalty=penalty,
+        )
+
+
+def search(
+    recipe: Recipe, problems: Problem, penalty: Penalty | None
+) -> tuple[Peak[Array], Peak[Array]]:
+    """The one traced program behind fits, batches, profiles and tests."""
+    return recipe.search(penalty).peaks(problems)

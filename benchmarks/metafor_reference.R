@@ -41,11 +41,11 @@ regression <- function(data, x, method, test) {
   )
 }
 
-attempt <- function(fit, steps, alternative, control) {
+attempt <- function(fit, control, ...) {
   warned <- character()
   found <- tryCatch(
     withCallingHandlers(
-      selmodel(fit, type = "stepfun", steps = steps, alternative = alternative, control = control),
+      selmodel(fit, control = control, ...),
       warning = function(w) {warned <<- c(warned, conditionMessage(w)); invokeRestart("muffleWarning")}
     ),
     error = conditionMessage
@@ -57,17 +57,21 @@ attempt <- function(fit, steps, alternative, control) {
   )
 }
 
-# The higher maximum of two optimisers. `counts` runs from the band of the smallest p-values.
+# The higher maximum of two optimisers.
+highest <- function(fit, ...) {
+  tries <- lapply(OPTIMISERS, function(control) attempt(fit, control, ...))
+  tries[[which.max(sapply(tries, function(found) if (is.null(found$loglik)) -Inf else found$loglik))]]
+}
+
+# `counts` runs from the band of the smallest p-values.
 selection <- function(data, x, steps, alternative) {
   fit <- fitted(data, x, "ML")
   z <- data$yi / data$sei
   p <- switch(alternative, greater = pnorm(-z), less = pnorm(z), two.sided = 2 * pnorm(-abs(z)))
-  tries <- lapply(OPTIMISERS, function(control) attempt(fit, steps, alternative, control))
-  heights <- sapply(tries, function(found) if (is.null(found$loglik)) -Inf else found$loglik)
   c(
     list(moderated = !is.null(x), steps = I(steps), alternative = alternative,
          counts = c(table(cut(p, c(-1, steps, 1)))) |> unname(), loglik_without_selection = c(logLik(fit))),
-    tries[[which.max(heights)]]
+    highest(fit, type = "stepfun", steps = steps, alternative = alternative)
   )
 }
 
@@ -85,6 +89,12 @@ example <- function(name) {
        pet = line(1), peese = line(2))
 }
 
+logistic <- function(name) {
+  fit <- fitted(read.csv(file.path("jaxcopas/read/examples", paste0(name, ".csv"))), NULL, "ML")
+  sides <- c("greater", "less", "two.sided")
+  sapply(sides, function(side) highest(fit, type = "logistic", alternative = side), simplify = FALSE)
+}
+
 effects <- function(measure, table) {
   found <- do.call(escalc, c(list(measure, drop00 = TRUE), table))
   list(table = table, answer = list(yi = c(found$yi), vi = found$vi))
@@ -93,6 +103,7 @@ effects <- function(measure, table) {
 answers <- list(
   metafor = as.character(packageVersion("metafor")),
   examples = sapply(names(moderators), example, simplify = FALSE),
+  logistic = sapply(names(moderators), logistic, simplify = FALSE),
   escalc = list(
     IRR = effects("IRR", list(x1i = c(3, 0, 12, 0, 250), t1i = c(120.5, 88, 410, 35, 9100),
                               x2i = c(9, 4, 0, 0, 301), t2i = c(118, 91.25, 395, 36, 9050))),
@@ -101,4 +112,4 @@ answers <- list(
   )
 )
 text <- toJSON(answers, auto_unbox = TRUE, digits = I(10), na = "null")
-writeLines(gsub('(\\{"moderated"|"[a-zA-Z0-9]+":\\{"(moderators|table)")', "\n\\1", text), "tests/reference/metafor.json")
+writeLines(gsub('(\\{"moderated"|"[a-zA-Z0-9]+":\\{"(moderators|table|greater)")', "\n\\1", text), "tests/reference/metafor.json")

@@ -1,17 +1,13 @@
 """What every distribution of true effects provides."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TypeAlias
 
-from jaxcopas.likelihood.parameters import Values
+from jaxcopas.data.errors import InputError
+from jaxcopas.likelihood.parameters import Component, Values
 from jaxcopas.models.part import Part
 
-# A normal's share, and its mean and variance in units of τ.
-Component: TypeAlias = tuple[Values | float, Values | float, Values | float]
 
-
-class Effects(Part, ABC):
+class Effects(Part):
     """The true effects as a mixture of normals, with mean θ and standard deviation τ in all.
 
     A subclass declares any `parameters`, as a selection model does, and gives `components`.
@@ -26,9 +22,9 @@ class Effects(Part, ABC):
     (30,)
     """
 
-    @abstractmethod
     def components(self, own: Values | Sequence[Values]) -> Sequence[Component[Values]]:
         """Each normal's share, and its mean and variance in units of τ, in plain arithmetic."""
+        raise InputError(f"{self.noun} must define components")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"

@@ -9,6 +9,7 @@ from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 from itertools import product
+from operator import attrgetter
 from typing import Self
 
 import jax
@@ -22,7 +23,7 @@ from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.normal import Normal
 from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.parameters import Own, Values
+from jaxcopas.likelihood.parameters import Component, Own, Values
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.models.part import Parameter, Scope
@@ -72,14 +73,21 @@ class Mixture(Model):
         first = len(own) - len(self.effects.names)
         return own[:first], own[first:]
 
-    def _normals(self, own: Own, se: Array, mean: Array, tau2: Array) -> list[tuple[Array, ...]]:
+    def _apart(self, own: Own) -> tuple[Own, Sequence[Component[Array]]]:
+        """The selection's parameters, and the normals of the effects."""
+        first = len(own) - len(self.effects.names)
+        return own[:first], self.effects.components(list(own[first:]))
+
+    def _normals(
+        self, own: Own, se: Array, mean: Array, tau2: Array
+    ) -> list[tuple[Array | float, Array, Array]]:
         """Each normal's share, mean and variance."""
         tau = jnp.sqrt(tau2 + _TAU2_FLOOR * se * se)
-        parts = self.effects.components(self._parts(own)[1])
+        parts = self._apart(own)[1]
         return [(share, mean + shift * tau, part * tau2) for share, shift, part in parts]
 
     def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        log_chance, heights, exponents = self.base.given(self._parts(own)[0]), [], []
+        log_chance, heights, exponents = self.base.given(self._apart(own)[0]), [], []
         for share, centre, spread in self._normals(own, se, mean, tau2):
             scale = lax.rsqrt(spread + se * se)
             heights.append(share * scale)
@@ -90,13 +98,13 @@ class Mixture(Model):
         return jnp.where(jnp.isneginf(top), top, value)
 
     def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
-        selection, normals = self._parts(own)[0], self._normals(own, se, mean, tau2)
+        selection, normals = self._apart(own)[0], self._normals(own, se, mean, tau2)
         each = [share * self.base.miss(selection, se, *normal) for share, *normal in normals]
         return reduce(jnp.add, each)
 
     def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
-        (selection, effects), (first, second) = self._parts(own), jax.random.split(key)
-        shares, shifts, parts = jnp.array(self.effects.components(effects), float).T
+        (selection, normals), (first, second) = self._apart(own), jax.random.split(key)
+        shares, shifts, parts = jnp.array(normals, float).T
         drawn = jax.random.choice(first, len(shares), se.shape, p=shares)
         centre, spread = mean + tau * shifts[drawn], tau * jnp.sqrt(parts[drawn])
         return self.base.draw(second, selection, se, centre, spread)
@@ -106,13 +114,13 @@ class Mixture(Model):
     ) -> Population:
         selection, normals = self._parts(own)[0], self.components(own)
         groups = [
-            self.base.population(selection, se, mean + tau * shift, tau * part**0.5)
+            self.base.population(selection, se, mean + tau * shift, float(tau * part**0.5))
             for _, shift, part in normals
         ]
         return _Groups(self, own, se, mean, tau, np.array(normals)[:, 0], groups)
 
-    def components(self, own: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        return list(self.effects.components(self._parts(own)[1]))
+    def components(self, own: np.ndarray) -> Sequence[Component[np.ndarray]]:
+        return self.effects.components(self._parts(own)[1])
 
     @property
     def selection(self) -> Model:
@@ -199,11 +207,11 @@ class Mixture(Model):
 
     def from_variables(self, x: Array, scope: Scope) -> Array:
         each = zip((self.base, self.effects), self._parts(x), self._scopes(scope), strict=True)
-        return jnp.concatenate([part.from_variables(*given) for part, *given in each])
+        return jnp.concatenate([part.from_variables(x, scope) for part, x, scope in each])
 
     def to_variables(self, own: Array, scope: Scope) -> Array:
         each = zip((self.base, self.effects), self._parts(own), self._scopes(scope), strict=True)
-        return jnp.concatenate([part.to_variables(*given) for part, *given in each])
+        return jnp.concatenate([part.to_variables(own, scope) for part, own, scope in each])
 
     def starts(self) -> np.ndarray:
         """Every start of the selection with every start of the effects' own parameters."""
@@ -212,7 +220,7 @@ class Mixture(Model):
 
 
 for _name in _SHARED:
-    setattr(Mixture, _name, property(lambda self, name=_name: getattr(self.base, name)))
+    setattr(Mixture, _name, property(attrgetter(f"base.{_name}")))
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,7 +278,7 @@ class _Independent(Prior):
 
     def true_effects(self, normals: np.ndarray, noise: np.ndarray) -> np.ndarray:
         """The noise chooses a normal, and where it falls within that normal's share, a value."""
-        own = self.second.parameters(special.ndtr(normals[self.first.size :]))
+        own = np.array(self.second.parameters(special.ndtr(normals[self.first.size :])))
         place, found = special.ndtr(noise), np.zeros(())
         for share, shift, part in self.effects.components(own):
             within = special.ndtri((place / share).clip(1e-12, 1 - 1e-12))

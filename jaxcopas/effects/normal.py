@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from jaxcopas.effects.base import Component, Effects
-from jaxcopas.likelihood.parameters import Values
+from jaxcopas.effects.base import Effects
+from jaxcopas.likelihood.parameters import Component, Values
 
 
 class Normal(Effects):

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcopas.effects.base import Component, Effects
-from jaxcopas.likelihood.parameters import Values
+from jaxcopas.effects.base import Effects
+from jaxcopas.likelihood.parameters import Component, Values
 from jaxcopas.models.part import Parameter
 from jaxcopas.models.prior import Prior, Uniform
 from jaxcopas.search.problem import Region

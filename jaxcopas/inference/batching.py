@@ -17,8 +17,8 @@ from jaxcopas.solve.step import CONVERGED
 
 _LOWEST_U = NormalDist().inv_cdf(LEAST_PROBABILITY)
 _AT_ONCE = 1 << 16
-# A fit that publishes less than this times `min_probability` could not reach the region.
-SHORTFALL = 0.99
+# A fit whose α is further than this below `min_probability` could not reach the region.
+SHORTFALL = 0.01
 
 
 def _curve_status(data: DataSets, gamma1: np.ndarray, gamma2: np.ndarray) -> np.ndarray:
@@ -61,7 +61,7 @@ def _at_plugged_in_curve(data: DataSets, options: Options, method: str) -> Fitte
 def _outside_region(options: Options, rows: np.ndarray, found: Peaks) -> np.ndarray:
     """Where nothing in the region has the values held, or publishes enough of the studies."""
     alpha = split(options.model.names, found.parameters.T).alpha
-    least = SHORTFALL * options.region_of(rows).min_probability
+    least = options.region_of(rows).min_probability - SHORTFALL
     short = (found.bounds & Bound.min_probability != 0) & (alpha < least)
     return short | (np.isneginf(found.loglik) & options.holds_more_than_a_curve)
 

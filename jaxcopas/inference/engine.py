@@ -44,7 +44,7 @@ def take(peaks: Peaks, index: Index) -> Peaks:
     return Peak(*(field[index] for field in peaks))
 
 
-def put(peaks: Peaks, index: Index, values: Peaks) -> None:
+def put(peaks: Peaks, index: Index, values: Peaks | Peak[jax.Array]) -> None:
     for field, value in zip(peaks, values, strict=True):
         field[index] = value
 
@@ -82,7 +82,8 @@ class Engine:
         peaks within `slack` of the highest. A result above `enough` need not be the highest.
         """
         results, asked = None, _Asked(held, warm, effort, slack, enough)
-        for at, peaks in self._run(search, rows, asked, wanted=itemgetter(0 if every_peak else 1)):
+        wanted: Callable[..., Peaks] = itemgetter(0 if every_peak else 1)
+        for at, peaks in self._run(search, rows, asked, wanted=wanted):
             if results is None:
                 results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:])
             put(results, at, peaks)
@@ -99,17 +100,15 @@ class Engine:
                 for name in (*self.options.model.names, "tau", "theta")
             )
             raise InputError(
-                f"the model's function is not a probability, or has no derivative, at {', '.join(at)}"
-                ": it gave NaN for some study. It must lie from 0 to 1 for every y, anywhere within "
-                "the bounds"
+                f"the model's function is not a probability, or has no derivative, at "
+                f"{', '.join(at)}: it gave NaN for some study. It must lie from 0 to 1 for every "
+                "y, anywhere within the bounds"
             )
 
     def _undo_rounding(self, peaks: Peaks, rows: np.ndarray) -> None:
         """Solver variables round what they hold, and what they leave on a bound."""
-        options, by_name = (
-            self.options,
-            dict(zip(self.options.names, peaks.parameters.T, strict=True)),
-        )
+        options = self.options
+        by_name = dict(zip(options.names, peaks.parameters.T, strict=True))
         ranges = options.model.limits(options.region_of(rows))
         for name, ends in zip(options.model.names, ranges, strict=True):
             for end in ends:
@@ -174,16 +173,18 @@ class Engine:
         for name, values in options.hold.items():
             column = asked.held[:, options.names.index(name)]
             np.copyto(column, values[rows], where=~np.isnan(values[rows]))
+        moderators = self.data.moderator_block(rows, width) if options.slopes else None
         fields = asked._asdict() | {
             "y": y,
             "se": se,
             "mask": mask,
-            "moderators": self.data.moderator_block(rows, width) if options.slopes else None,
+            "moderators": moderators,
             "region": options.region_of(rows),
             "conditional": np.full(len(rows), options.method == "conditional"),
             "effort": np.asarray(asked.effort, np.int32),
         }
-        return Problem(**fields)
+        # These are NumPy arrays until the program receives them.
+        return Problem._make(fields[name] for name in Problem._fields)
 
 
 @dataclass(frozen=True, eq=False)
@@ -236,7 +237,7 @@ class Fitted:
             for at, results in self.engine.each(kernel, self.rows[piece], estimates, detail):
                 yield piece[at], results
 
-    def by_study(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    def by_study(self, blocks: Iterable[tuple[np.ndarray, np.ndarray | jax.Array]]) -> np.ndarray:
         """Blocks with one value a study, laid out as the caller gave the studies; NaN between."""
         slots = self.data.slots(self.rows)
         values = np.full(slots.shape, np.nan)

@@ -106,7 +106,7 @@ def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
         whole[places] = matrix
     names, own = np.array(options.names), split(options.model.names, fitted.peak.parameters.T).own
     estimated = ~np.isin(names, (*COUNTS, *options.hold))
-    at = np.ix_(np.arange(count), estimated, estimated)
+    at = np.ix_(np.arange(count), *[np.flatnonzero(estimated)] * 2)
     known = np.zeros((count, size), bool)
     known[:, np.isin(names, options.model.names)] = options.model.is_fixed(own).T
     either = known[:, :, None] | known[:, None, :]
@@ -141,7 +141,7 @@ def information(fitted: Fitted, kind: str) -> Information:
             theta=True,
         )
     )
-    at, size = np.ix_(np.arange(count), estimated, estimated), len(names)
+    at, size = np.ix_(np.arange(count), *[np.flatnonzero(estimated)] * 2), len(names)
     N, curve = Parameters._fields.index("N"), np.isin(names, options.model.curve)
 
     largest_rho = np.max(options.region.max_rho, initial=0)

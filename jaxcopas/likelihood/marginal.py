@@ -145,7 +145,7 @@ def _known(root: Array) -> _Case:
     return _Case(lambda z, S: root - z, root, root, root, 1)
 
 
-def _either(condition: Array, first: _Case, second: _Case) -> _Case:
+def _either(condition: Array | bool, first: _Case, second: _Case) -> _Case:
     """Choose while running, so that one compiled program serves every case."""
     return _Case(
         lambda z, S: jnp.where(condition, first.equation(z, S), second.equation(z, S)),

@@ -108,6 +108,10 @@ def _is_traced(value: object) -> bool:
     return isinstance(value, jax.core.Tracer)
 
 
+def _if_known(value: ArrayLike | None) -> ArrayLike | None:
+    return None if _is_traced(value) else value
+
+
 def estimate(
     y: ArrayLike,
     se: ArrayLike,
@@ -175,7 +179,9 @@ def estimate(
         hold=None if any(map(_is_traced, region)) else known,
         solver=solver,
         penalty=penalty,
-        **{name: value for name, value in limits.items() if not _is_traced(value)},
+        min_probability=_if_known(min_probability),
+        max_slope=_if_known(max_slope),
+        max_rho=_if_known(max_rho),
     )
     held = nothing = jnp.full(len(options.names), jnp.nan)
     for name, given in values.items():
@@ -202,7 +208,7 @@ def _estimate(
     """`recipe.detail` says whether the parameters are the paper's."""
     peak, names = recipe.search(penalty).smooth_peak(problem), recipe.model.names
     on = {str(bound.name): peak.bounds & int(bound) != 0 for bound in Bound}
-    short = split(names, peak.parameters).alpha < SHORTFALL * problem.region.min_probability
+    short = split(names, peak.parameters).alpha < problem.region.min_probability - SHORTFALL
     usable = jnp.isfinite(peak.loglik) & (problem.mask.sum() >= FEWEST_STUDIES)
     usable &= ~(on["min_probability"] & short)
     missing = jnp.where(usable, 1, jnp.nan)

@@ -85,7 +85,7 @@ def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
     try:
         values = numbers(jax.vmap(traced)(keys), "the sampled se")
     except TypeError:
-        drawn = numbers([sampler(key, (N,)) for key in keys[:used]], "the sampled se")
+        drawn = np.array([numbers(sampler(key, (N,)), "the sampled se") for key in keys[:used]])
         values = drawn[np.minimum(np.arange(len(keys)), used - 1)]
     if values.shape != (len(keys), N):
         raise InputError(f"se(key, shape) must return the shape {(N,)}, not {values.shape[1:]}")

@@ -1,6 +1,6 @@
 """What every selection model provides, with a default for all but its chance of publication."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from copy import copy
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -13,14 +13,14 @@ from jax import Array
 from jaxcopas.data.errors import InputError
 from jaxcopas.display.numbers import listed
 from jaxcopas.likelihood.normal import log_ndtr
-from jaxcopas.likelihood.parameters import Own, Values, parameter_names
+from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_names
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_nodes
 from jaxcopas.models.part import ROUNDING, Part
 from jaxcopas.models.population import Population
 from jaxcopas.search.problem import Bound, Region
 
 if TYPE_CHECKING:
-    from jaxcopas.search.peaks import Framed, PeakSearch
+    from jaxcopas.search.peaks import Search
 
 _CHANCE = ("log_probability", "probability")
 # Each of these is derived from the methods listed beside it.
@@ -67,10 +67,11 @@ class Model(Part):
     ...     parameters = [jc.models.Parameter("rate", 0, 3, without_bias=0, unselected=0)]
     ...
     ...     def probability(self, own, y, se, mean, tau2):
-    ...         return 1 / (1 + own[0] * jax.nn.sigmoid(2 + y / se))
-    >>> fit = jc.fit(jc.load_example("egger2001"), model=Fading())
-    >>> fit.converged, list(fit.parameters)
-    (True, ['N', 'alpha', 'rate', 'tau', 'theta'])
+    ...         return 1 / (1 + own[0] * jax.nn.sigmoid(2 - y / se))
+    >>> truth = {"rate": 3, "tau": 0, "theta": 0}
+    >>> y, se, published = jc.simulate(0, truth, 1000, model=Fading())
+    >>> bool(y[published].mean() > 0)
+    True
     """
 
     favours = "any"
@@ -80,7 +81,7 @@ class Model(Part):
     selects = True
     reworks_results = False
     count_note = ""
-    fast_path: ClassVar["type[PeakSearch[Framed]] | None"] = None
+    fast_path: ClassVar["type[Search] | None"] = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -138,9 +139,9 @@ class Model(Part):
         """Studies to draw from, given whether they were published."""
         return Population(self, own, se, mean, tau)
 
-    def components(self, own: np.ndarray) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """The true effects as normals: each one's share, its mean and its variance, in units of τ."""
-        return [(np.ones(()), np.zeros(()), np.ones(()))]
+    def components(self, own: np.ndarray) -> Sequence[Component[np.ndarray]]:
+        """The true effects as a mixture of normals."""
+        return [(1.0, 0.0, 1.0)]
 
     @property
     def selection(self) -> "Model":

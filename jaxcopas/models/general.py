@@ -30,9 +30,9 @@ _INFEASIBLE = 1e9
 # The loss where a user's model is NaN. It ends the climb and wins, so that it cannot go unseen.
 _UNDEFINED = -1e12
 # Too small a share published is no edge of a box, so it is a wall: past Σ 1/q = n/min_probability,
-# ℓ loses this times n times the squared logarithm of the excess. Selection gains at most n times
-# that logarithm, so a maximum lies at most 0.5/_STIFFNESS past the wall.
-_STIFFNESS = 250.0
+# ℓ loses this times the squared logarithm of the excess, times n·min_probability if that is over 1.
+# Selection gains at most n times that logarithm, so α falls short by at most 0.5/_STIFFNESS.
+_STIFFNESS = 100.0
 # Below this q, 1 − q has too few digits.
 _LEAST_CHANCE = 1e-9
 
@@ -54,6 +54,8 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
     model: Model
 
     max_shift = 10.0
+    # A climb along the wall, which is curved, takes short steps.
+    most_steps = 200
     exact_has_hessian = False
 
     def prepare(self, problem: Problem) -> GeneralSetting:
@@ -103,7 +105,7 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             value += 0.5 * part.coupling * (part.cross * (miss - centre)).sum() ** 2
         stands_for = total(1 / (1 - miss), frame.mask) / frame.n
         excess = jnp.fmax(log(stands_for * setting.least_share), 0)
-        value -= _STIFFNESS * frame.n * excess**2
+        value -= _STIFFNESS * jnp.maximum(frame.n * setting.least_share, 1) * excess**2
         value = jnp.where(miss.max() < 1 - _LEAST_CHANCE, value, -jnp.inf)
 
         held = setting.held_counts

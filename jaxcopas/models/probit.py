@@ -116,7 +116,9 @@ class Probit(Model):
         """The variables are the parameters."""
         return x
 
-    to_variables = from_variables
+    def to_variables(self, own: Array, scope: Scope) -> Array:
+        """The parameters are the variables."""
+        return own
 
     def starts(self) -> np.ndarray:
         """The same starts for each sign of b."""

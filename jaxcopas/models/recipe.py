@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcopas.models.base import Model
 from jaxcopas.models.general import GeneralSearch
-from jaxcopas.search.peaks import Framed, PeakSearch
+from jaxcopas.search.peaks import Search
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
 from jaxcopas.solve.types import Solver
@@ -25,7 +25,7 @@ class Recipe(NamedTuple):
     penalty_formula: Hashable = None
     detail: Hashable = None
 
-    def search(self, penalty: Penalty | None) -> PeakSearch[Framed]:
+    def search(self, penalty: Penalty | None) -> Search:
         """The model's fast path if it has one, and else the general search."""
         kind = self.model.fast_path or partial(GeneralSearch, model=self.model)
         return kind(

@@ -44,8 +44,8 @@ def run_blocks(
     block: int,
     problems: Callable[[np.ndarray, int], object],
     shared: object = None,
-    wanted: Callable[[Results], Tree] | None = None,
-) -> Iterator[tuple[np.ndarray, Results | Tree]]:
+    wanted: Callable[..., Tree] = lambda results: results,
+) -> Iterator[tuple[np.ndarray, Tree]]:
     """Yield each piece of `places` with its results, in order.
 
     ``problems(piece, size)`` gives arrays whose first axis has that size, which `filled` ensures.
@@ -56,9 +56,9 @@ def run_blocks(
     devices = jax.local_device_count() if len(places) > block else 1
     compiled = program(traced, devices)
 
-    def call(piece: np.ndarray) -> tuple[np.ndarray, Results | Tree]:
+    def call(piece: np.ndarray) -> tuple[np.ndarray, Tree]:
         on_device = compiled(problems(piece, block * devices), shared)
-        results = jax.device_get(wanted(on_device) if wanted else on_device)
+        results = jax.device_get(wanted(on_device))
         return piece, jax.tree.map(itemgetter(slice(len(piece))), results)
 
     return _in_order(call, pieces(places, block * devices))

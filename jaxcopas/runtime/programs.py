@@ -1,7 +1,7 @@
 """Compiled programs, and the shapes they are compiled for."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
 from pathlib import Path
@@ -123,7 +123,7 @@ class Traced(NamedTuple, Generic[Results]):
     """
 
     function: Callable[..., Results]
-    settings: Hashable
+    settings: object
     one_by_one: bool = False
     keep: bool = True
 

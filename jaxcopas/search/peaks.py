@@ -95,3 +95,16 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         return self.describe(
             found._replace(x=x, value=value, aux=kept), plan.lower, plan.upper, setting
         )
+
+
+class Search(Protocol):
+    """A `PeakSearch` as its callers see it, whatever its setting."""
+
+    max_shift: ClassVar[float]
+    offers: ClassVar[frozenset[str]]
+
+    def __init__(self, **options: object) -> None: ...
+
+    def peaks(self, problems: Problem) -> tuple[Peak[Array], Peak[Array]]: ...
+
+    def smooth_peak(self, problem: Problem) -> Peak[Array]: ...

@@ -33,7 +33,7 @@ def run_starts(
     leads: Array,
     lanes: int,
     slack: Array | float = 0.0,
-    hopeless: Callable[[Array, Aux, Argument], Array] | None = None,
+    hopeless: Callable[[Array, Aux, Argument], Array | bool] | None = None,
     enough: Array | float = -jnp.inf,
 ) -> Minimum[Aux]:
     """Run the starts that are `wanted`, beginning with those marked in `leads`.

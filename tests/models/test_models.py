@@ -11,10 +11,11 @@ from support import HERE, central_difference, real_data
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.models import Copas, Custom, Probit, Step
+from jaxcopas.models import Copas, Custom, Logistic, Probit, Step
 from jaxcopas.read.bundled import example_path
 
-METAFOR = json.loads((HERE / "reference/metafor.json").read_text())["examples"]
+REFERENCE = json.loads((HERE / "reference/metafor.json").read_text())
+METAFOR = REFERENCE["examples"]
 Y, SE = real_data("raudenbush1985")
 THREE = Step(monotone=False)
 
@@ -38,6 +39,8 @@ JUMP = Custom(
         (Step((0.025, 0.5)), (1, 0.5, 0.1)),
         (Step((0.025, 0.2), "negative", False), (0.3, 1, 0.6)),
         (Step((0.025,), "both"), (1, 0.2)),
+        (Logistic(), (100,)),
+        (Logistic("both"), (5,)),
         (LOGISTIC, (-2, 2.5)),
         (JUMP, (0.1,)),
     ],

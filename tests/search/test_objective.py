@@ -1,10 +1,10 @@
 import jax
 import numpy as np
 import pytest
-from support import real_data
-
 from jaxcopas.search.coordinates import _median
 from jaxcopas.search.objective import objective, prepare
+from support import real_data
+
 from jaxcopas.search.problem import Effort, Problem, Region
 
 pytestmark = pytest.mark.usefixtures("x64")

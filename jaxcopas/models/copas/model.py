@@ -135,7 +135,7 @@ class Copas(Model):
     # The rest serves the general search, which fits subclasses and other distributions of effects.
 
     def boxes(self, scope: Scope) -> tuple[Array, Array]:
-        """For u at the least precise study, the slope and artanh ρ. A held curve may lie anywhere."""
+        """For the least precise study's u, the slope and artanh ρ. A held curve has no bounds."""
         least, steepest, rho = scope.region
         lower = jnp.array([ndtri(least), 0, -jnp.arctanh(rho)])
         upper = jnp.array([HIGHEST_INTERCEPT, jnp.arcsinh(steepest / SLOPE_KNEE), jnp.arctanh(rho)])

@@ -1,18 +1,19 @@
 """`jaxcopas.average` as an estimator of a design."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from inspect import signature
-from typing import Any
 
 from jaxcopas.data.batch import DataSets
-from jaxcopas.methods.average.priors import checked_priors
+from jaxcopas.data.types import Record
+from jaxcopas.methods.average.priors import SCALES, Priors, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.study.comparators import Comparator, Offer
 from jaxcopas.study.selection_models import model_record, parse_model
 from jaxcopas.study.settings import known_keys, listed
 
-SHORT_FORMS: dict[str, dict[str, Any]] = {
+SHORT_FORMS: dict[str, Record] = {
     "average": {},
     "average:positive-null": {"favours": "positive", "null_weight": 0.5},
 }
@@ -21,18 +22,20 @@ _OPTIONS = tuple(signature(checked_priors).parameters)[1:]
 
 @dataclass(frozen=True)
 class Averaging(Comparator):
-    options: Mapping[str, Any]
+    """`priors(count)` gives the priors for that many data sets."""
+
+    priors: Callable[[int], Priors]
 
     @property
     def offer(self) -> Offer:
         def average(data: DataSets) -> Average:
-            return Average(data, checked_priors(len(data), **self.options))
+            return Average(data, self.priors(len(data)))
 
         return Offer(average, ("theta", "tau", "N"))
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> Record:
         """With every default spelled out, so that a study cannot resume under other priors."""
-        priors = checked_priors(1, **self.options)
+        priors = self.priors(1)
         models = [
             model_record(part.mechanism.model)
             | {"name": part.name, "weight": part.weight, "prior": part.mechanism.prior.record()}
@@ -40,14 +43,16 @@ class Averaging(Comparator):
         ]
         given = {name: getattr(priors, name) for name in _OPTIONS if hasattr(priors, name)}
         given = {name: x.item() if hasattr(x, "item") else x for name, x in given.items()}
-        return {"name": self.name, "method": "average", **given, "models": models}
+        given |= {"default_scales": SCALES, "models": models}
+        return {"name": self.name, "method": "average", **given}
 
 
-def parse_average(entry: Mapping[str, Any]) -> Averaging:
+def parse_average(entry: Mapping[str, object]) -> Averaging:
     known_keys(entry, ("name", "method", *_OPTIONS), "an average")
     options = {name: entry[name] for name in _OPTIONS if name in entry}
     if not isinstance(options.get("models", {}), Mapping):
         models = listed(options["models"], "models")
         options["models"] = [parse_model(x) if isinstance(x, Mapping) else x for x in models]
-    checked_priors(1, **options)
-    return Averaging(str(entry.get("name", "average")), options)
+    check: Callable[..., Priors] = checked_priors
+    check(1, **options)
+    return Averaging(str(entry.get("name", "average")), partial(check, **options))

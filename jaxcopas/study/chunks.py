@@ -71,9 +71,8 @@ def _data_checksums(data: DataSets) -> np.ndarray:
 
 def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
     indices = np.arange(chunk.start, chunk.stop)
-    data = replicate_data(
-        design.seed, scenario, indices, design.samplers, design.generator, design.model
-    )
+    source = design.generator or design.model
+    data = replicate_data(design.seed, scenario, indices, design.samplers, source)
     answers = [
         estimator(data, scenario, design.scoring) | {"estimator": estimator.name}
         for estimator in design.estimators

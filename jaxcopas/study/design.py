@@ -7,29 +7,32 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
 
-from jaxcopas.data.checks import checked_level, one_of, require, whole_number
+from jaxcopas.data.checks import checked_level, require
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.types import Record
 from jaxcopas.inference.options import CALIBRATIONS
 from jaxcopas.methods.simulation import Sampler
 from jaxcopas.models.base import Model
-from jaxcopas.models.copas.model import Copas
 from jaxcopas.study.benchmark.families import FAMILIES
 from jaxcopas.study.drawing import Generator
 from jaxcopas.study.estimators import Estimator, ModelFit, parse_estimator
+from jaxcopas.study.formats import StoredDesign
 from jaxcopas.study.scenarios import MODEL_FIELDS, Distribution, Scenario, crossed
 from jaxcopas.study.scoring import TARGETS, Scoring
-from jaxcopas.study.selection_models import model_record, parse_model
-from jaxcopas.study.settings import fingerprint, known_keys, listed, number, switch
+from jaxcopas.study.selection_models import DEFAULT_MODEL, parse_model, record_unless_default
+from jaxcopas.study.settings import choice, fingerprint, known_keys, listed, number, switch, whole
 
 _KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", "model", *Scoring._fields)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
+    """The data come from `model` unless there is a `generator`, which may be a `family`'s."""
+
     seed: int
     replicates: int
     scenarios: list[Scenario]
@@ -37,10 +40,10 @@ class Design:
     generator: Generator | None
     estimators: list[Estimator]
     scoring: Scoring
-    family: str | None = None
-    model: Model | None = None
+    family: str | None
+    model: Model
 
-    def record(self) -> dict[str, Any]:
+    def record(self) -> StoredDesign:
         """Everything that decides the results, as strict JSON. An infinite γ1 is "inf"."""
         record = {
             "seed": self.seed,
@@ -53,71 +56,76 @@ class Design:
             },
             "generator": self.family or (self.generator and fingerprint(self.generator)),
             "estimators": [estimator.record() for estimator in self.estimators],
-            "model": self.model and model_record(self.model),
+            "model": record_unless_default(self.model),
             **self.scoring._asdict(),
         }
-        return json.loads(json.dumps(record), parse_constant=lambda _: "inf")
+        text = json.dumps(record, default=lambda array: array.tolist())
+        return json.loads(text, parse_constant=lambda _: "inf")
 
 
-def read_toml(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_toml(path: str | os.PathLike[str]) -> Record:
     try:
         return tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
     except (OSError, UnicodeError, tomllib.TOMLDecodeError) as error:
         raise InputError(f"cannot read the design {path}: {error}") from None
 
 
-def _scoring(table: Mapping[str, Any], calibration: str, scenarios: list[Scenario]) -> Scoring:
-    calibration = table.get("calibration", calibration)
-    one_of(calibration, "calibration", CALIBRATIONS)
+def _scoring(table: Mapping[str, object], calibration: str, scenarios: list[Scenario]) -> Scoring:
     asked = table.get("intervals", TARGETS)
-    intervals = listed(asked, "intervals") if np.size(asked) else []
+    intervals = listed(asked, "intervals") if np.size(np.array(asked, object)) else []
     own = {key for scenario in scenarios for key in scenario._fields} - set(MODEL_FIELDS)
     known = (*TARGETS, *sorted(own - set(TARGETS)))
     for name in intervals:
-        one_of(name, "each of intervals", known)
+        choice(name, "each of intervals", known)
     return Scoring(
-        tuple(name for name in known if name in intervals),
-        checked_level(number(table.get("level", 0.95), "level")),
-        switch(table.get("widths", False), "widths"),
-        switch(table.get("wald", False), "wald"),
-        calibration,
+        intervals=tuple(name for name in known if name in intervals),
+        level=checked_level(number(table.get("level", 0.95), "level")),
+        widths=switch(table.get("widths", False), "widths"),
+        wald=switch(table.get("wald", False), "wald"),
+        calibration=choice(table.get("calibration", calibration), "calibration", CALIBRATIONS),
     )
 
 
 def parse_design(
-    source: Mapping[str, Any] | str | os.PathLike[str], calibration: str = "adjusted"
+    source: Mapping[str, object] | str | os.PathLike[str], calibration: str = "adjusted"
 ) -> Design:
     """A design from a TOML file or a dictionary. `calibration` serves if it names none."""
     table = read_toml(source) if isinstance(source, str | os.PathLike) else source
     known_keys(table, _KEYS, "the design")
-    family = table["generator"] if isinstance(table.get("generator"), str) else None
-    if family is not None:
-        one_of(family, "a generator's name", tuple(FAMILIES))
+    generator, blocks = table.get("generator"), table.get("scenarios", "all")
+    family = (
+        choice(generator, "a generator's name", FAMILIES) if isinstance(generator, str) else None
+    )
     needed = ("replicates", "estimators") if family else ("replicates", "scenarios", "estimators")
     if missing := [key for key in needed if key not in table]:
         raise InputError(f"the design needs {' and '.join(missing)}, above any [table] in TOML")
-    seed = whole_number(table.get("seed", 0), "seed", 0)
-    replicates = whole_number(table["replicates"], "replicates")
+    seed = whole(table.get("seed", 0), "seed", 0)
+    replicates = whole(table["replicates"], "replicates")
     require(seed < 2**63, seed, "seed", "below 2**63")
     require(replicates < 2**32, replicates, "replicates", "below 2**32")
-    generator, blocks = table.get("generator"), table.get("scenarios", "all")
     if family:
         generator, blocks = FAMILIES[family].generator(seed), FAMILIES[family].conditions(blocks)
     elif generator is not None and not callable(generator):
         raise InputError("generator must be a Python function of (rng, scenario), or a family")
     if generator is not None and "model" in table:
         raise InputError("the data come from a model or from a generator; keep one")
-    named = parse_model(table.get("model", "copas"))
-    model = None if named == Copas() else named
-    scenarios, samplers = crossed(blocks, generator is not None, model)
+    model = parse_model(table.get("model", DEFAULT_MODEL))
+    scenarios, samplers = crossed(blocks, model, generated=generator is not None)
     estimators = [parse_estimator(entry) for entry in listed(table["estimators"], "estimators")]
     names = Counter(estimator.name for estimator in estimators)
     for estimator in estimators:
         if names[estimator.name] > 1:
             raise InputError(f"two estimators are named {estimator.name!r}; give one another name")
         if isinstance(estimator, ModelFit):
-            estimator.check(scenarios)
-    scoring = _scoring(table, calibration, scenarios)
+            estimator.check(scenarios, generated=generator is not None)
     return Design(
-        seed, replicates, scenarios, samplers, generator, estimators, scoring, family, model
+        seed=seed,
+        replicates=replicates,
+        scenarios=scenarios,
+        samplers=samplers,
+        generator=cast(Generator | None, generator),
+        estimators=estimators,
+        scoring=_scoring(table, calibration, scenarios),
+        family=family,
+        model=model,
     )

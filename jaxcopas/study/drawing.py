@@ -2,26 +2,30 @@
 
 import hashlib
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import DataSets, Listed, Padded
+from jaxcopas.data.batch.kinds import ListedDataSet
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.methods.simulation import Sampler, simulate_rows
-from jaxcopas.models import Copas, Model
+from jaxcopas.models import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
 from jaxcopas.study.scenarios import Scenario
-from jaxcopas.study.settings import known_keys
+from jaxcopas.study.settings import known_keys, number
 
-Generator = Callable[[np.random.Generator, Scenario], Any]
+# One data set: its parts in order, or by name.
+Drawn: TypeAlias = "ListedDataSet | Mapping[str, ArrayLike]"
+Generator: TypeAlias = Callable[[np.random.Generator, Scenario], Drawn]
 
 _PARTS = ("y", "se", "moderators", "cluster")
 
 
-def _parts(drawn: Any) -> Any:
+def _parts(drawn: Drawn) -> ListedDataSet:
     if not isinstance(drawn, Mapping):
         return drawn
     known_keys(drawn, _PARTS, "the result of the generator")
@@ -33,15 +37,14 @@ def replicate_data(
     scenario: Scenario,
     indices: np.ndarray,
     samplers: Mapping[str, Sampler],
-    generator: Generator | None,
-    model: Model | None = None,
+    source: Generator | Model,
 ) -> DataSets:
     """The data depend on the seed, the scenario's own values and the index, and on nothing else."""
     digest = hashlib.sha256(scenario._identity().encode()).digest()
     words = np.frombuffer(digest[:8], "<u4").tolist()
-    if generator is not None:
+    if not isinstance(source, Model):
         streams = (np.random.default_rng([seed, *words, index]) for index in indices)
-        data = Listed(_parts(generator(rng, scenario)) for rng in streams)
+        data = Listed(_parts(source(rng, scenario)) for rng in streams)
         if (data.status == Status.MALFORMED).any():
             raise InputError(
                 "generator(rng, scenario) must return (y, se), (y, se, moderators) or "
@@ -52,7 +55,5 @@ def replicate_data(
         key = as_key(seed)
         for word in words:
             key = jax.random.fold_in(key, np.uint32(word))
-    gamma = scenario[:-2] if model else scenario.gamma
-    return Padded(
-        *simulate_rows(key, gamma, scenario.N0, indices, samplers[scenario.se], model or Copas())
-    )
+    truth = tuple(number(scenario[name], name) for name in (*source.names, "tau", "theta"))
+    return Padded(*simulate_rows(key, truth, scenario.N0, indices, samplers[scenario.se], source))

@@ -2,19 +2,20 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from jaxcopas.data.batch import DataSets
-from jaxcopas.data.checks import normal_quantile, one_of
+from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.types import Record
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.calibration import has_profile
 from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options, region_for
 from jaxcopas.inference.ranges import interval_names
-from jaxcopas.likelihood.parameters import CERTAIN
-from jaxcopas.models import Copas, Model
+from jaxcopas.likelihood.parameters import CERTAIN, Parameters, parameter_names
+from jaxcopas.models import Model
+from jaxcopas.models.registry import built_in
 from jaxcopas.results.fit import BatchFit
 from jaxcopas.search.problem import Region
 from jaxcopas.study import averaging
@@ -23,11 +24,11 @@ from jaxcopas.study.comparators import OFFERS, Comparator, require_free_names
 from jaxcopas.study.custom import UserEstimator
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.scoring import Columns, Scoring, from_ends, from_wald
-from jaxcopas.study.selection_models import model_record, parse_model
-from jaxcopas.study.settings import known_keys, name_of, number, switch
+from jaxcopas.study.selection_models import DEFAULT_MODEL, parse_model, record_unless_default
+from jaxcopas.study.settings import choice, known_keys, name_of, number, switch
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class ModelFit:
     """A selection model's fit.
 
@@ -36,15 +37,17 @@ class ModelFit:
 
     name: str
     method: str
-    curve: Any
+    curve: str | tuple[float, ...]
     region: Region
     wald: bool
     model: Model
+    hold: Mapping[str, float]
 
-    def record(self) -> dict[str, Any]:
-        record = vars(self) | {"region": self.region._asdict(), "model": model_record(self.model)}
-        # Stored designs name no model for the Copas one.
-        return {k: v for k, v in record.items() if k != "model" or self.model != Copas()}
+    def record(self) -> Record:
+        """The default model, and an empty `hold`, are left out."""
+        model = record_unless_default(self.model)
+        record = vars(self) | {"region": self.region._asdict(), "model": model}
+        return {key: value for key, value in record.items() if value not in (None, {})}
 
     def _truths(self, scenario: Scenario, *names: str) -> list[float]:
         if missing := [name for name in names if name not in scenario._fields]:
@@ -63,7 +66,7 @@ class ModelFit:
     ) -> Options:
         selection, start = None if self.curve == "free" else self.curve, None
         if self.curve in ("true", "em-true"):
-            gamma1, gamma2 = self._truths(scenario, "gamma1", "gamma2")
+            gamma1, gamma2 = self._truths(scenario, *self.model.curve)
             selection = true_curve = min(gamma1, CERTAIN), gamma2
             if self.curve == "em-true" or self.method == "em":
                 rho, tau, theta = self._truths(scenario, "rho", "tau", "theta")
@@ -77,16 +80,20 @@ class ModelFit:
             model=self.model,
             method=self.method,
             selection=selection,
+            hold=self.hold,
             start=start,
             calibration=calibration,
             **limits,
         )
 
-    def check(self, scenarios: list[Scenario]) -> None:
+    def check(self, scenarios: list[Scenario], generated: bool) -> None:
         """A missing key or a falling curve is all that can make a scenario unusable."""
         by_slope = sorted(scenarios, key=lambda scenario: -np.nan_to_num(scenario.truth("gamma2")))
         for scenario in {scenario._fields: scenario for scenario in by_slope}.values():
-            self._options(1, scenario)
+            # A generator's moderators are not known yet, so any other key may name a slope.
+            others = set(scenario._fields) - set(parameter_names(self.model.names))
+            slopes = tuple(others & self.hold.keys()) if generated else ()
+            self._options(1, scenario, slopes=slopes)
 
     def _likelihood_ratio(self, fits: BatchFit, name: str, truth: float, ask: Scoring) -> Columns:
         ranges = dict(zip(self.model.names, self.model.limits(self.region), strict=True))
@@ -94,8 +101,7 @@ class ModelFit:
         if not lowest <= truth <= highest:
             statistic = np.where(np.isnan(fits.loglik), np.nan, np.inf)
         else:
-            values: dict[str, Any] = {name: truth}
-            statistic = fits.lr_test(values).statistic
+            statistic = fits.lr_test({name: truth}).statistic
         root = np.copysign(np.sqrt(statistic), np.nan_to_num(fits.parameters[name]) - truth)
         covered = np.where(np.isnan(root), np.nan, np.abs(root) <= normal_quantile(ask.level))
         columns = {f"{name}_root": root, f"{name}_covered": covered}
@@ -107,12 +113,15 @@ class ModelFit:
     def __call__(self, data: DataSets, scenario: Scenario, ask: Scoring) -> Columns:
         options = self._options(len(data), scenario, ask.calibration, data.moderator_names)
         fits = BatchFit(fit_all(data, options))
-        require_free_names({*options.slopes, *self.model.names} - set(Copas().names))
+        require_free_names({*options.slopes, *self.model.names} - set(Parameters._fields))
         columns = fits.parameters | {"loglik": fits.loglik, "status": fits.status}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
-        has = set(interval_names(options)) - ({"rho"} if self.method == "em" else set())
+        has = set(interval_names(options)) - self.hold.keys()
+        if self.method == "em":
+            has.discard("rho")
+        unidentified = (f"{name} = 0 leaves" for name in self.model.without_bias())
         # What these would say is counted in the summary.
-        with without_warnings("there are no standard", "rho = 0 leaves", "b = 0 leaves"):
+        with without_warnings("there are no standard", *unidentified):
             for name in (name for name in ask.intervals if name in has):
                 truth = scenario.truth(name)
                 if np.isnan(truth):
@@ -120,7 +129,7 @@ class ModelFit:
                 by_wald = self.wald or not has_profile(self.method, fits.calibration, name)
                 if by_wald or ask.wald:
                     error, cut = getattr(fits.standard_errors(), name), normal_quantile(ask.level)
-                    wald = from_wald(name, getattr(fits, name), error, truth, cut)
+                    wald = from_wald(name, fits.parameters[name], error, truth, cut)
                     columns |= wald if by_wald else {f"{name}_wald": wald[f"{name}_wald"]}
                 if not by_wald:
                     columns |= self._likelihood_ratio(fits, name, truth, ask)
@@ -130,9 +139,8 @@ class ModelFit:
 Estimator = ModelFit | Comparator | UserEstimator
 
 
-_SHORT_FORMS: dict[str, dict[str, Any]] = {
-    "step": {"model": "step"},
-    "probit": {"model": "probit"},
+_SHORT_FORMS: dict[str, Record] = {
+    **{name: {"model": name} for name in built_in("models")},
     "3psm": {"method": "conditional", "model": {"name": "step", "monotone": False}},
     "4psm": {
         "method": "conditional",
@@ -141,26 +149,41 @@ _SHORT_FORMS: dict[str, dict[str, Any]] = {
 }
 
 
-def _selection(entry: Mapping[str, Any]) -> ModelFit:
-    known_keys(entry, ("name", "method", "curve", "wald", "model", *Region._fields), "an estimator")
-    model = parse_model(entry.get("model", "copas"))
-    method, curve = entry.get("method", "full"), entry.get("curve", "free")
-    one_of(method, "an estimator's method", METHODS)
-    if isinstance(curve, list | tuple):
-        curve = tuple(number(value, "an estimator's curve") for value in curve)
-    else:
-        plug_ins = () if method == "em" else (*PLUG_INS, "em-true")
-        one_of(curve, f"the curve of {method}", ("free", "true", *plug_ins))
-    region = region_for(
-        model, {key: number(entry[key], key) for key in Region._fields if key in entry}
+def _curve(given: object, method: str, model: Model) -> str | tuple[float, ...]:
+    if given != "free" and not model.curve:
+        raise InputError(f"the {model.title} model has no curve; use hold instead")
+    if isinstance(given, list | tuple):
+        return tuple(number(value, "an estimator's curve") for value in given)
+    plug_ins = () if method == "em" else (*PLUG_INS, "em-true")
+    return choice(given, f"the curve of {method}", ("free", "true", *plug_ins))
+
+
+def _model_fit(given: object) -> ModelFit:
+    keys = "name", "method", "curve", "wald", "model", "hold", *Region._fields
+    entry = known_keys(given, keys, "an estimator")
+    model = parse_model(entry.get("model", DEFAULT_MODEL))
+    method = choice(entry.get("method", "full"), "an estimator's method", METHODS)
+    curve = _curve(entry.get("curve", "free"), method, model)
+    if not isinstance(held := entry.get("hold", {}), Mapping):
+        raise InputError(f"hold must be a table by name, such as {{tau = 0.1}}, not {held!r}")
+    hold = {name: number(value, f"hold's {name}") for name, value in held.items()}
+    limits = {key: number(entry[key], key) for key in Region._fields if key in entry}
+    words = [method, model.noun.lower()] if record_unless_default(model) else [method]
+    if curve != "free":
+        words.append(str(curve))
+    words += [f"{name}={value:g}" for name, value in sorted(hold.items())]
+    return ModelFit(
+        name=str(entry.get("name", ":".join(words))),
+        method=method,
+        curve=curve,
+        region=region_for(model, limits),
+        wald=switch(entry.get("wald", False), "wald") or method == "em",
+        model=model,
+        hold=hold,
     )
-    detail = curve if model == Copas() else model.record()["name"]
-    name = str(entry.get("name", method if detail == "free" else f"{method}:{detail}"))
-    wald = switch(entry.get("wald", False), "wald") or method == "em"
-    return ModelFit(name, method, curve, region, wald, model)
 
 
-def parse_estimator(entry: Any) -> Estimator:
+def parse_estimator(entry: object) -> Estimator:
     if callable(entry):
         entry = {"function": entry}
     if isinstance(entry, str):
@@ -169,7 +192,7 @@ def parse_estimator(entry: Any) -> Estimator:
         if entry in averaging.SHORT_FORMS:
             return averaging.parse_average(averaging.SHORT_FORMS[entry] | {"name": entry})
         if entry in _SHORT_FORMS:
-            return _selection(_SHORT_FORMS[entry] | {"name": entry})
+            return _model_fit(_SHORT_FORMS[entry] | {"name": entry})
         method, _, curve = entry.partition(":")
         if method not in METHODS:
             choices = ", ".join((*METHODS, *averaging.SHORT_FORMS, *_SHORT_FORMS, *OFFERS))
@@ -178,7 +201,7 @@ def parse_estimator(entry: Any) -> Estimator:
     if isinstance(entry, Mapping) and entry.get("method") == "average":
         return averaging.parse_average(entry)
     if not (isinstance(entry, Mapping) and "function" in entry):
-        return _selection(entry)
+        return _model_fit(entry)
     known_keys(entry, ("name", "function", "batched"), "an estimator")
     if not callable(entry["function"]):
         raise InputError("an estimator's function must be a Python function")

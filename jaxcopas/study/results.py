@@ -61,7 +61,7 @@ class Study:
         self._store.open()
         self.directory, self.design = self._store.directory, self._store.design
         self.scenarios = list(map(stored_scenario, self.design["scenarios"]))
-        self.estimators = [estimator["name"] for estimator in self.design["estimators"]]
+        self.estimators = [str(estimator["name"]) for estimator in self.design["estimators"]]
         self.calibration = self.design["calibration"]
 
     def __repr__(self) -> str:
@@ -144,7 +144,7 @@ class Study:
             for estimator in self.design["estimators"]:
                 rows = rows_where(columns, columns["estimator"] == estimator["name"])
                 for name in self._parameters(estimator, scenario._fields):
-                    key = chunk.scenario, estimator["name"], name
+                    key = chunk.scenario, str(estimator["name"]), name
                     if key not in tallies:
                         tallies[key] = Tally(name, scenario.truth(name), self.design["level"])
                     tallies[key].add(rows)

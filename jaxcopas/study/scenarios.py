@@ -3,25 +3,26 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcopas.data.checks import require, whole_number
+from jaxcopas.data.checks import require
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.likelihood.sampling import paper_standard_errors
 from jaxcopas.methods.simulation import Sampler, checked_truth
-from jaxcopas.models import Copas, Model
+from jaxcopas.models import Model
 from jaxcopas.read.bundled import EXAMPLES, load_example
-from jaxcopas.study.settings import known_keys, listed, name_of, number
+from jaxcopas.study.settings import Item, known_keys, listed, name_of, number, whole
 
-_KEYS = ("curve", "gamma1", "gamma2", "rho", "tau", "theta", "N0", "se")
-_NEEDED = ("rho", "tau", "theta", "N0")
+ScenarioValue: TypeAlias = "float | str | tuple[ScenarioValue, ...]"
+
+# The keys of the paper's scenarios.
 MODEL_FIELDS = (*Gamma._fields, "N0", "se")
 GENERATED = "generator"
 MOST_SCENARIOS = 20_000
@@ -29,30 +30,37 @@ MOST_SCENARIOS = 20_000
 _NUMBER = r"\d*\.?\d+(?:[eE]-?\d{1,2})?"
 
 
-class Scenario(tuple[Any, ...]):
+class Scenario(tuple[ScenarioValue, ...]):
     """The truth behind a set of replicates: a named tuple whose fields are the design's keys.
 
     Those of the Copas model are `MODEL_FIELDS`, where `se` names the distribution of s. A key that
     is no Python name is read as ``scenario["design[rct]"]``.
     """
 
-    def __new__(cls, values: Mapping[str, Any]) -> "Scenario":
+    # The keys that the package itself reads, in the scenarios that have them.
+    theta: float
+    tau: float
+    N0: int
+    k: int
+    se: str
+
+    def __new__(cls, values: Mapping[str, ScenarioValue]) -> "Scenario":
         scenario = super().__new__(cls, values.values())
         vars(scenario).update(values)
         return scenario
 
-    def __getnewargs__(self) -> tuple[Any, ...]:
+    def __getnewargs__(self) -> tuple[dict[str, ScenarioValue]]:
         return (self._asdict(),)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> ScenarioValue:
         if name == "gamma":
             return Gamma(*(getattr(self, key) for key in Gamma._fields))
         raise AttributeError(f"the scenario has no key {name!r}; it has {', '.join(self._fields)}")
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a scenario cannot be changed")
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: str | int | slice) -> ScenarioValue:  # type: ignore[override]
         return vars(self)[key] if isinstance(key, str) else super().__getitem__(key)
 
     def __repr__(self) -> str:
@@ -62,17 +70,17 @@ class Scenario(tuple[Any, ...]):
     def _fields(self) -> tuple[str, ...]:
         return tuple(vars(self))
 
-    def _asdict(self) -> dict[str, Any]:
+    def _asdict(self) -> dict[str, ScenarioValue]:
         return dict(vars(self))
 
-    def _replace(self, **changes: Any) -> "Scenario":
+    def _replace(self, **changes: ScenarioValue) -> "Scenario":
         return Scenario(vars(self) | changes)
 
     def _identity(self) -> str:
         """What seeds its data. The order of keys is no part of it, nor whether 1 is written 1.0."""
         if self._fields == MODEL_FIELDS:
-            return repr((*self[:-1], "paper" if self.se == GENERATED else self.se))
-        return repr(sorted((key, _whole(value)) for key, value in vars(self).items()))
+            return repr((*tuple(self)[:-1], "paper" if self.se == GENERATED else self.se))
+        return repr(sorted((key, _simplest(value)) for key, value in vars(self).items()))
 
     def truth(self, name: str) -> float:
         """A parameter's true value, or NaN if it has none, like ρ without selection."""
@@ -83,11 +91,11 @@ class Scenario(tuple[Any, ...]):
         return value if isinstance(value, int | float) else math.nan
 
 
-def _whole(value: Any) -> Any:
+def _simplest(value: ScenarioValue) -> ScenarioValue:
     return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
-def stored_scenario(values: Mapping[str, Any]) -> Scenario:
+def stored_scenario(values: Mapping[str, ScenarioValue]) -> Scenario:
     """From JSON, which has lists for tuples and "inf" for infinity."""
     return Scenario({k: math.inf if v == "inf" else _plain(v, k) for k, v in values.items()})
 
@@ -107,7 +115,7 @@ class Distribution:
         return jax.random.choice(key, jnp.array(self.values), shape)
 
 
-def _sampler(entry: Any) -> tuple[str, Sampler]:
+def _sampler(entry: object) -> tuple[str, Sampler]:
     if callable(entry):
         return name_of(entry), entry
     if isinstance(entry, Mapping):
@@ -130,7 +138,7 @@ def _sampler(entry: Any) -> tuple[str, Sampler]:
     )
 
 
-def _product(*lists: list[Any], so_far: int = 0) -> Iterator[tuple[Any, ...]]:
+def _product(*lists: Sequence[Item], so_far: int = 0) -> Iterator[tuple[Item, ...]]:
     """Every combination, counted before any is made."""
     if (count := so_far + math.prod(map(len, lists))) > MOST_SCENARIOS:
         raise InputError(
@@ -140,33 +148,53 @@ def _product(*lists: list[Any], so_far: int = 0) -> Iterator[tuple[Any, ...]]:
     return itertools.product(*lists)
 
 
-def _curves(block: Mapping[str, Any]) -> list[Any]:
+def _curves(block: Mapping[str, object], names: Sequence[str]) -> list[tuple[float, ...]]:
+    """From the key `curve`, or from a key for each of the curve's two `names`."""
+    curves: Sequence[object]
     if "curve" not in block:
-        if not {"gamma1", "gamma2"} <= block.keys():
-            raise InputError("scenarios needs curve, or gamma1 and gamma2")
-        return list(_product(*(listed(block[key], key) for key in ("gamma1", "gamma2"))))
-    if block.keys() & {"gamma1", "gamma2"}:
-        raise InputError("scenarios has both curve and gamma1 or gamma2; keep one")
-    entries = listed(block["curve"], "curve")
-    entries = [entries] if isinstance(entries[0], int | float | np.number) else entries
-    curves = [(math.inf, 0) if isinstance(c, str) and c == "none" else c for c in entries]
+        if not block.keys() >= set(names):
+            raise InputError(f"scenarios needs curve, or {' and '.join(names)}")
+        curves = list(_product(*(listed(block[key], key) for key in names)))
+    elif block.keys() & set(names):
+        raise InputError(f"scenarios has both curve and {' or '.join(names)}; keep one")
+    else:
+        entries = listed(block["curve"], "curve")
+        entries = [entries] if isinstance(entries[0], int | float | np.number) else entries
+        curves = [(math.inf, 0) if isinstance(c, str) and c == "none" else c for c in entries]
     for curve in curves:
         if isinstance(curve, str) or len(listed(curve, "curve")) != 2:
-            raise InputError(f'a curve must be [gamma1, gamma2] or "none", not {curve!r}')
-    return curves
+            raise InputError(f'a curve must be [{", ".join(names)}] or "none", not {curve!r}')
+    return [tuple(map(number, listed(curve, "curve"), names)) for curve in curves]
+
+
+def _needed_keys(model: Model) -> list[str]:
+    """All but those of a curve, which may be given in two ways."""
+    return [*(name for name in model.names if name not in model.curve), "tau", "theta", "N0"]
+
+
+def _allowed_keys(model: Model) -> list[str]:
+    keys = [*model.curve, *_needed_keys(model), "se"]
+    return ["curve", *keys] if model.curve else keys
+
+
+def _check_key(key: object) -> None:
+    if not isinstance(key, str) or key.startswith("_") or key == "truth":
+        raise InputError(f"a scenario cannot have a key named {key!r}")
 
 
 def _of_the_model(
-    block: Any,
-    model: Model | None,
+    entry: object,
+    model: Model,
     samplers: dict[str, Sampler],
     checked: set[tuple[int, float]],
     so_far: int,
 ) -> Iterator[Scenario]:
-    """No `model` means Copas's, whose curve has a key of its own."""
-    needed = (*model.names, *_NEEDED[1:]) if model else _NEEDED
-    fields = (*needed, "se") if model else MODEL_FIELDS
-    known_keys(block, fields if model else _KEYS, "scenarios")
+    allowed, needed = _allowed_keys(model), _needed_keys(model)
+    for key in model.names:
+        _check_key(key)
+        if allowed.count(key) > 1:
+            raise InputError(f"{key!r} is a key of every scenario; rename the model's parameter")
+    block = known_keys(entry, allowed, "scenarios")
     if missing := [key for key in needed if key not in block]:
         raise InputError(f"scenarios needs {' and '.join(missing)}")
     named = [_sampler(entry) for entry in listed(block.get("se", "paper"), "se")]
@@ -174,18 +202,21 @@ def _of_the_model(
         if samplers.setdefault(name, sampler) != sampler:
             raise InputError(f"two distributions of se are both named {name!r}")
     lists = [listed(block[key], key) for key in needed]
-    curves = [()] if model else _curves(block)
-    names: list[Any] = [name for name, _ in named]
-    for curve, *rest, N0, name in _product(curves, *lists, names, so_far=so_far):
-        gamma = list(map(number, (*curve, *rest), fields))
+    curves = _curves(block, model.curve) if model.curve else [()]
+    pairs = [dict(zip(model.curve, curve, strict=True)) for curve in curves]
+    names = [name for name, _ in named]
+    for pair, *rest, se in _product(pairs, *lists, names, so_far=so_far):
+        given = cast(dict[str, object], pair) | dict(zip(needed, rest, strict=True))
+        truth = {key: number(given[key], key) for key in (*model.names, "tau", "theta")}
         # Checks are slow, and a crossed value comes round many times.
-        if not checked.issuperset(enumerate(gamma)):
-            checked.update(enumerate(checked_truth(model or Copas(), gamma)))
-        require(whole_number(N0, "N0", 3) <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
-        yield Scenario(dict(zip(fields, [*gamma, int(N0), name], strict=True)))
+        if not checked.issuperset(enumerate(truth.values())):
+            checked.update(enumerate(checked_truth(model, truth)))
+        N0 = whole(given["N0"], "N0", 3)
+        require(N0 <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
+        yield Scenario({**truth, "N0": N0, "se": str(se)})
 
 
-def _plain(value: Any, key: str) -> Any:
+def _plain(value: object, key: str) -> ScenarioValue:
     """A value that JSON can hold: text, true or false, a number, or a tuple of those."""
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
     if isinstance(value, list | tuple):
@@ -195,26 +226,24 @@ def _plain(value: Any, key: str) -> Any:
     raise InputError(f"{key} must be text, numbers or lists of them, not {value!r}")
 
 
-def _of_a_generator(block: Mapping[str, Any], so_far: int) -> Iterator[Scenario]:
+def _of_a_generator(block: Mapping[str, object], model: Model, so_far: int) -> Iterator[Scenario]:
     """Any keys, of which only `curve` has a meaning here."""
     for key in block:
-        if not isinstance(key, str) or key.startswith("_") or key == "truth":
-            raise InputError(f"a scenario cannot have a key named {key!r}")
+        _check_key(key)
     keys = [key for key in block if key != "curve"]
     lists = [[_plain(value, key) for value in listed(block[key], key)] for key in keys]
-    for curve, *values in _product(
-        _curves(block) if "curve" in block else [()], *lists, so_far=so_far
-    ):
-        pair = {key: number(value, key) for key, value in zip(Gamma._fields, curve, strict=False)}
-        yield Scenario(pair | dict(zip(keys, values, strict=True)))
+    curves = _curves(block, model.curve) if "curve" in block else [()]
+    for curve, *values in _product(curves, *lists, so_far=so_far):
+        pair = dict(zip(model.curve, cast(tuple[float, ...], curve), strict=False))
+        yield Scenario({**pair, **dict(zip(keys, values, strict=True))})
 
 
-def _has_the_models_keys(block: Mapping[str, Any]) -> bool:
-    has_curve = "curve" in block or {"gamma1", "gamma2"} <= block.keys()
-    return has_curve and set(_NEEDED) <= block.keys() <= set(_KEYS)
+def _has_the_keys_of(model: Model, block: Mapping[str, object]) -> bool:
+    has_curve = "curve" in block or block.keys() >= set(model.curve)
+    return has_curve and set(_needed_keys(model)) <= block.keys() <= set(_allowed_keys(model))
 
 
-def without_paper(scenarios: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def without_paper(scenarios: list[dict[str, ScenarioValue]]) -> list[dict[str, ScenarioValue]]:
     """A generator draws its own standard errors, so its scenarios are not labelled the paper's."""
     if any(values.get("se", "paper") != "paper" for values in scenarios):
         return scenarios
@@ -222,15 +251,15 @@ def without_paper(scenarios: list[dict[str, Any]]) -> list[dict[str, Any]]:
 
 
 def crossed(
-    blocks: Any, generated: bool = False, model: Model | None = None
+    blocks: object, model: Model, generated: bool
 ) -> tuple[list[Scenario], dict[str, Sampler]]:
     """Every combination within each block, and the sampler behind each name of `se`."""
     found: dict[str, Scenario] = {}
     samplers: dict[str, Sampler] = {}
     checked: set[tuple[int, float]] = set()
     for block in listed(blocks, "scenarios"):
-        if generated and isinstance(block, Mapping) and not _has_the_models_keys(block):
-            more = _of_a_generator(block, len(found))
+        if generated and isinstance(block, Mapping) and not _has_the_keys_of(model, block):
+            more = _of_a_generator(block, model, len(found))
         else:
             more = _of_the_model(block, model, samplers, checked, len(found))
         for scenario in more:

@@ -1,18 +1,20 @@
 """Selection models in a design: how they are named and stored."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.models.base import Model
 from jaxcopas.models.registry import named
 from jaxcopas.study.settings import fingerprint
 
+DEFAULT_MODEL = "copas"
 
-def parse_model(entry: Any) -> Model:
-    """A model, its name, or a table of its name and settings."""
+
+def parse_model(entry: object) -> Model:
+    """A model, its name, or a table of its `name`, its `effects` and its settings."""
     if isinstance(entry, Model):
         return joined(entry, None)
     if isinstance(entry, str):
@@ -20,12 +22,21 @@ def parse_model(entry: Any) -> Model:
     if not isinstance(entry, Mapping):
         raise InputError(f'model must be a name, {{name = "step", ...}} or a model, not {entry!r}')
     settings = {key: value for key, value in entry.items() if key not in ("name", "effects")}
-    effects = entry.get("effects", "normal")
-    effects = effects if isinstance(effects, Effects) else named(Effects, effects)
-    return joined(named(Model, entry.get("name", ""), settings), effects)
+    model, effects = entry.get("name", ""), entry.get("effects", "normal")
+    if not isinstance(model, Model) or settings:
+        model = named(Model, model, settings)
+    if not isinstance(effects, Effects):
+        effects = named(Effects, effects)  # type: ignore[type-abstract]
+    return joined(model, effects)
 
 
-def model_record(model: Model) -> dict[str, Any]:
+def model_record(model: Model) -> Record:
     if model.functions:
         return model.record() | {"functions": list(map(fingerprint, model.functions))}
     return model.record()
+
+
+def record_unless_default(model: Model) -> Record | None:
+    """Stored designs, and the names of estimators, leave the default model out."""
+    record = model_record(model)
+    return None if record == {"name": DEFAULT_MODEL} else record

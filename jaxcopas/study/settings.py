@@ -6,11 +6,12 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from functools import partial
 from types import FunctionType
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
 
+from jaxcopas.data.checks import one_of, whole_number
 from jaxcopas.data.errors import InputError
 
 Item = TypeVar("Item")
@@ -18,8 +19,8 @@ Item = TypeVar("Item")
 _LONGEST_RANGE = 1_000_000
 
 
-def known_keys(table: object, allowed: Iterable[str], where: str) -> None:
-    """Refuse anything but a table of `allowed` keys, suggesting the nearest to a wrong one."""
+def known_keys(table: object, allowed: Iterable[str], where: str) -> Mapping[str, object]:
+    """The table, if it has only `allowed` keys. The nearest is suggested for a wrong one."""
     if not isinstance(table, Mapping):
         raise InputError(f"{where} must be a table of keys and values, not {table!r}")
     allowed = list(allowed)
@@ -29,6 +30,7 @@ def known_keys(table: object, allowed: Iterable[str], where: str) -> None:
             meant = [name for name in allowed if name.lower() in close]
             hint = f"did you mean {meant[0]!r}?" if meant else f"it may have {', '.join(allowed)}"
             raise InputError(f"unknown key {key!r} in {where}; {hint}")
+    return table
 
 
 def listed(value: Item | list[Item] | tuple[Item, ...], name: str) -> list[Item]:
@@ -48,6 +50,15 @@ def number(value: object, name: str) -> float:
         raise InputError(f"{name} must be a number, not {value!r}")
     # Adding 0 turns −0.0 into 0.0, so that both name the same scenario.
     return float(value) + 0.0
+
+
+def whole(value: object, name: str, least: int = 1) -> int:
+    return whole_number(cast(int, value), name, least)
+
+
+def choice(value: object, name: str, choices: Iterable[str]) -> str:
+    one_of(cast(str, value), name, tuple(choices))
+    return str(value)
 
 
 def switch(value: object, name: str) -> bool:

@@ -10,7 +10,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -18,11 +17,12 @@ import pyarrow.parquet as pq
 from jaxcopas import __version__
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.files import write_atomically
+from jaxcopas.data.types import Record
 from jaxcopas.study.chunks import Chunk
+from jaxcopas.study.formats import FORMAT_VERSION, StoredDesign, differences, upgraded
 from jaxcopas.study.locking import only_run_in
-from jaxcopas.study.scenarios import without_paper
+from jaxcopas.study.scoring import Columns
 
-FORMAT_VERSION = 2
 # No file system's clock is coarser, so an older folder cannot change and keep its time.
 _CLOCK_TICK_NS = 2 * 10**9
 _NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
@@ -42,29 +42,22 @@ def _digest(table: pa.Table) -> str:
     return digest.hexdigest()
 
 
-def _upgraded(design: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 had no key for its intervals, the paper's, and called a generator's se "paper"."""
-    if "calibration" in design:
-        return design
-    relabel = without_paper if design["generator"] else list
-    return design | {"calibration": "chi2", "scenarios": relabel(design["scenarios"])}
-
-
-def _abridged(design: dict[str, Any]) -> dict[str, Any]:
+def _abridged(design: StoredDesign) -> Record:
     """For a chunk's header. With every scenario in each, the files would grow as their square."""
     digest = hashlib.sha256(json.dumps(design["scenarios"], sort_keys=True).encode()).hexdigest()
-    return design | {"scenarios": digest}
+    return {**design, "scenarios": digest}
 
 
 class Store:
-    """The chunks of one design."""
+    """The chunks of one design. `design` is there once the store is open or running."""
+
+    design: StoredDesign
 
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         self.directory = Path(directory)
         self._manifest, self._folder = self.directory / "design.json", self.directory / "chunks"
-        self.design: dict[str, Any] = {}
-        self._abridged: dict[str, Any] = {}
-        self._version = __version__
+        self._abridged: Record = {}
+        self._version, self._format = __version__, FORMAT_VERSION
         self._listing: dict[int, list[Chunk]] = {}
         self._listed_at, self._changed_at = 0, -1
 
@@ -72,9 +65,10 @@ class Store:
         """Read the design, and return the version of jaxcopas that began the study."""
         try:
             manifest = json.loads(self._manifest.read_text(encoding="utf-8"))
-            if manifest["format_version"] > FORMAT_VERSION:
+            self._format = manifest["format_version"]
+            if self._format > FORMAT_VERSION:
                 raise InputError(f"{self.directory} was written by a newer jaxcopas; upgrade")
-            self.design = _upgraded(manifest["design"])
+            self.design = upgraded(manifest["design"], self._format)
             self._abridged = _abridged(self.design)
             return manifest["jaxcopas_version"]
         except FileNotFoundError:
@@ -84,36 +78,37 @@ class Store:
 
     def calibration(self) -> str:
         """That of the study begun here, which a resumed run must keep, or else the default."""
-        if self._manifest.exists():
-            self.open()
-        return self.design.get("calibration", "adjusted")
+        if not self._manifest.exists():
+            return "adjusted"
+        self.open()
+        return self.design["calibration"]
 
-    def _header(self) -> dict[str, Any]:
-        header = {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}
-        return header | {"design": self.design}
+    def _header(self) -> Record:
+        return {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}
 
     def _write_manifest(self) -> None:
-        manifest = self._header() | {"jaxcopas_version": self._version}
+        manifest = self._header() | {"jaxcopas_version": self._version, "design": self.design}
         write_atomically(self._manifest, json.dumps(manifest, indent=1).encode())
+        self._format, self._abridged = FORMAT_VERSION, _abridged(self.design)
 
     def extend(self, replicates: int) -> None:
         """Plan for more replicates. The chunks that are there stay as they are."""
         if replicates > self.design["replicates"]:
-            self.design = self.design | {"replicates": replicates}
-            self._abridged = _abridged(self.design)
+            self.design["replicates"] = replicates
             self._write_manifest()
 
-    def _begin(self, design: dict[str, Any]) -> None:
+    def _begin(self, design: StoredDesign) -> None:
         if not self._manifest.exists():
             self.design = design
             self._write_manifest()
         version = self._version = self.open()
-        others = (key for key in design if key != "replicates")
-        if differences := [key for key in others if design[key] != self.design.get(key)]:
+        if keys := differences(design, self.design, self._format):
             raise InputError(
                 f"{self.directory} holds another design, which differs in "
-                f"{', '.join(differences)}; choose a new directory"
+                f"{', '.join(keys)}; choose a new directory"
             )
+        # An older format stored less of these, and the design that resumes it supplies the rest.
+        self.design["estimators"], self.design["model"] = design["estimators"], design["model"]
         if design["replicates"] < self.design["replicates"]:
             raise InputError(
                 f"{self.directory} holds this design with {self.design['replicates']:,} "
@@ -126,7 +121,7 @@ class Store:
             leftover.unlink()
 
     @contextmanager
-    def running(self, design: dict[str, Any]) -> Iterator[None]:
+    def running(self, design: StoredDesign) -> Iterator[None]:
         """Begin or resume `design` here, as the only run in this directory."""
         self.directory.mkdir(parents=True, exist_ok=True)
         if not self._manifest.exists():
@@ -162,7 +157,10 @@ class Store:
                 self._listing[chunk.scenario].append(chunk)
         return self._listing.get(scenario, [])
 
-    def write(self, chunk: Chunk, columns: dict[str, Any]) -> None:
+    def write(self, chunk: Chunk, columns: Columns) -> None:
+        # An older release would take a new chunk for a damaged one, unless design.json stops it.
+        if self._format < FORMAT_VERSION:
+            self._write_manifest()
         table = pa.table(columns)
         header = self._header() | {"design": self._abridged, "chunk": chunk}
         header |= {"scenario": self.design["scenarios"][chunk.scenario], "sha256": _digest(table)}
@@ -184,9 +182,11 @@ class Store:
         try:
             table = pq.ParquetFile(pa.BufferReader(contents)).read(use_threads=False)
             header = json.loads(table.schema.metadata[b"jaxcopas"])
-            design = _upgraded(header["design"]) | {"replicates": self.design["replicates"]}
-            ours = design in (self._abridged, self.design)
-            if not ours or header["chunk"] != list(chunk):
+            design = upgraded(header["design"], header["format_version"])
+            # Format 1 listed every scenario in each chunk.
+            ours = self.design if isinstance(design["scenarios"], list) else self._abridged
+            oldest = min(header["format_version"], self._format)
+            if differences(design, ours, oldest) or header["chunk"] != list(chunk):
                 raise ValueError("it belongs to another design or chunk")
             if header["sha256"] != _digest(table):
                 raise ValueError("its checksum does not match")

@@ -43,7 +43,7 @@ def stanley(rng: np.random.Generator, scenario: Scenario) -> Pair:
     """Stanley, Doucouliagos and Ioannidis (2017), standardised mean differences."""
     n = np.resize([32, 64, 125, 250, 500], scenario.k)
     others = 0 if scenario.selection == 0.75 else -np.inf
-    least_z = np.where(rng.random(scenario.k) < scenario.selection, 1.96, others)
+    least_z = np.where(rng.random(scenario.k) < scenario.truth("selection"), 1.96, others)
 
     def draw(studies: np.ndarray) -> Pair:
         return two_arms(rng, rng.normal(scenario.theta, scenario.tau, studies.shape), n[studies])
@@ -63,7 +63,8 @@ def bom(rng: np.random.Generator, scenario: Scenario) -> Pair:
     """Bom and Rachinger (2019): regression slopes with an omitted variable."""
     sizes = np.array([62, 125, 250, 500, 1000])
     n, cut = (np.resize(values, scenario.k) for values in (sizes, stdtrit(sizes - 2, 0.975)))
-    least_t = np.where(np.arange(scenario.k) < int(scenario.k * scenario.selection), cut, -np.inf)
+    selected = int(scenario.k * scenario.truth("selection"))
+    least_t = np.where(np.arange(scenario.k) < selected, cut, -np.inf)
 
     def draw(studies: np.ndarray) -> Pair:
         omitted, df = rng.normal(0, scenario.tau, studies.shape), n[studies] - 2
@@ -87,7 +88,7 @@ def alinaghi(rng: np.random.Generator, scenario: Scenario) -> Pair | Clustered:
     error = sigma / np.sqrt(rng.chisquare(99, _PANEL))
     y, se = rng.normal(slope, error), error * np.sqrt(rng.chisquare(98, _PANEL) / 98)
     rules = {"none": np.ones(_PANEL, bool), "positive": y > 0, "significant": np.abs(y / se) >= 2}
-    passes = rules[scenario.selection]
+    passes = rules[str(scenario.selection)]
     if scenario.setting != "panel":
         kept = passes | (rng.random(_PANEL) < 0.1)
         return y[kept], se[kept]

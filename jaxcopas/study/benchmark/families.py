@@ -5,11 +5,10 @@ from functools import partial
 from itertools import product
 from typing import NamedTuple
 
-from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
 from jaxcopas.study.benchmark import carter, economics
 from jaxcopas.study.drawing import Generator
-from jaxcopas.study.settings import known_keys, listed
+from jaxcopas.study.settings import choice, known_keys, listed
 
 HALVES = ("all", "tuning", "held-out")
 _K = (5, 10, 20, 40, 80, 100, 200, 400, 800)
@@ -25,14 +24,14 @@ class Family(NamedTuple):
     def generator(self, seed: int) -> Generator:
         return partial(self.draw, seed=seed) if self.needs_seed else self.draw
 
-    def conditions(self, which: str | Mapping[str, object]) -> list[dict[str, float | str]]:
+    def conditions(self, which: object) -> list[dict[str, float | str]]:
         """All, a half, or those with some levels, as in {"k": [10, 20]}.
 
         The halves alternate like the squares of a chessboard, so each has every level of every
         factor, and every pair of levels, about equally often.
         """
         half, chosen = ("all", which) if isinstance(which, Mapping) else (which, {})
-        one_of(half, "the conditions of a family", HALVES)
+        choice(half, "the conditions of a family", HALVES)
         known_keys(chosen, self.factors, "the scenarios of this family")
         wanted = {name: listed(levels, name) for name, levels in chosen.items()}
         for name, levels in wanted.items():

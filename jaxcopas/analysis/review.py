@@ -24,7 +24,7 @@ from jaxcopas.inference.pooling import METHODS, Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import fail_safe_n
 from jaxcopas.methods.copas_shi.analysis import CopasShi, copas_shi
 from jaxcopas.methods.random_effects import random_effects
-from jaxcopas.results.comparison import Estimate, is_plain
+from jaxcopas.results.comparison import MethodEffect, is_plain
 from jaxcopas.results.fit import Fit
 from jaxcopas.results.summary import MOST_REFITS, Summary, effects_without, summarise
 
@@ -34,7 +34,7 @@ _FEW_REPLICATES, _MANY_REPLICATES = 199, 999
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """`copas_shi` is a sentence where that analysis is undefined, and what else is, None."""
+    """A part that these studies do not allow is None; `copas_shi` is then a sentence on why."""
 
     summary: Summary
     replicates: int
@@ -65,7 +65,7 @@ def _bias_test(
     return test, count
 
 
-def _copas_shi(studies: Studies, level: float) -> tuple[CopasShi | str, list[Estimate]]:
+def _copas_shi(studies: Studies, level: float) -> tuple[CopasShi | str, list[MethodEffect]]:
     if not is_plain(studies):
         return "There is no Copas–Shi analysis: it cannot allow for moderators or clusters.", []
     try:
@@ -77,7 +77,7 @@ def _copas_shi(studies: Studies, level: float) -> tuple[CopasShi | str, list[Est
     theta, se = classic.path.theta[classic.adjusted], classic.path.se[classic.adjusted]
     margin, p_value = normal_quantile(level) * se, Coefficient(theta, se, np.inf).p_value
     return classic, [
-        Estimate("Copas–Shi", "Copas–Shi", theta, theta - margin, theta + margin, p_value)
+        MethodEffect("Copas–Shi", "Copas–Shi", theta, theta - margin, theta + margin, p_value)
     ]
 
 
@@ -91,8 +91,8 @@ def _fragility(summary: Summary, without: np.ndarray | None) -> list[str]:
         return []
     label, scale = summary.fit.studies.labels[most], summary.scale
     return [
-        f"The {summary.fit.model.noun} estimate leans on single studies: without study {label!r}, the {scale.name} "
-        f"would be {scale.number(without[most])}."
+        f"The {summary.fit.model.noun} estimate leans on single studies: without study {label!r}, "
+        f"the {scale.name} would be {scale.number(without[most])}."
     ]
 
 
@@ -122,13 +122,13 @@ def analyse(
     )
     chances = np.append(_CHANCES, [0.05, result.region.min_probability])
     return Analysis(
-        summary,
-        replicates,
-        seed,
-        {method: random_effects(studies, method=method) for method in METHODS},
-        fail_safe_n(studies) if is_plain(studies) else None,
-        region_sensitivity(result, probabilities=chances, level=level),
-        imposed_selection(result, _CHANCES, level),
-        classic,
-        without,
+        summary=summary,
+        replicates=replicates,
+        seed=seed,
+        uncorrected={method: random_effects(studies, method=method) for method in METHODS},
+        fail_safe_n=float(fail_safe_n(studies)) if is_plain(studies) else None,
+        by_region=region_sensitivity(result, probabilities=chances, level=level),
+        imposed=imposed_selection(result, _CHANCES, level),
+        copas_shi=classic,
+        effects_without=without,
     )

@@ -54,7 +54,7 @@ class Sensitivity:
     null
         The θ that means no effect.
     tipping_point
-        The highest probability at which the conclusion differs from that without selection, or None.
+        The highest probability at which the conclusion is not that without selection, or None.
     sentence, scale
         The outcome in words, and how effects are shown.
 
@@ -116,7 +116,7 @@ def _copies(own: Options, count: int) -> Options:
 
 
 def _fits(studies: Studies, options: Options) -> Fitted:
-    """With any moderators measured from their average."""
+    """One fit for each row of the options, with any moderators measured from their average."""
     fitted = fit_all(Listed([studies] * np.size(options.region.min_probability)), options)
     if studies.moderators is None:
         return fitted

@@ -1,6 +1,6 @@
 """`jaxcopas average`."""
 
-from typing import Any
+from typing import TypedDict, cast
 
 import click
 
@@ -9,7 +9,21 @@ from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.models.registry import built_in
 
 
-def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
+class _Priors(TypedDict, total=False):
+    favours: str
+    null_weight: float
+    models: list[str] | dict[str, float]
+    theta_scale: float
+    tau_scale: float
+    slope_scale: float
+    min_probability: float
+    max_rho: float
+    draws: int
+
+
+def _models(
+    ctx: click.Context, flag: click.Parameter, text: str | None
+) -> list[str] | dict[str, float] | None:
     if text is None:
         return None
     if "=" not in text:
@@ -42,7 +56,7 @@ def _models(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
 @click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
 @click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
 @click.option("--draws", type=int, help="The effective number of draws to integrate with.")
-def average(file: str, wants_json: bool, level: float, **options: Any) -> None:
+def average(file: str, wants_json: bool, level: float, **options: object) -> None:
     """Estimate the effect in FILE, averaged over mechanisms of publication bias."""
     studies = read_with_flags(file, options)
 
@@ -51,5 +65,5 @@ def average(file: str, wants_json: bool, level: float, **options: Any) -> None:
 
     checked_level(level)
     given = {name: value for name, value in options.items() if value is not None}
-    result = average_studies(studies, **given)
+    result = average_studies(studies, **cast(_Priors, given))
     click.echo(result.to_json(level) if wants_json else str(result.summary(level)))

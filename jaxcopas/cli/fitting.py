@@ -1,12 +1,13 @@
 """`jaxcopas fit`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, cast
 
 import click
 import numpy as np
 
 from jaxcopas.cli.flags import (
+    RegionFlags,
     bootstrap_flags,
     calibration_flag,
     level_flag,
@@ -20,14 +21,27 @@ from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 
+if TYPE_CHECKING:
+    from jaxcopas.models.base import Model
 
-def _check_hypothesis(test: dict[str, float], studies: Studies, options: dict[str, Any]) -> None:
+
+class _Settings(RegionFlags):
+    model: "Model"
+    calibration: str
+    method: str
+    selection: tuple[float, ...] | str | None
+    hold: dict[str, float]
+    start: tuple[float, ...] | None
+    solver: str
+
+
+def _check_hypothesis(test: dict[str, float], studies: Studies, settings: _Settings) -> None:
     """Refuse an unknown name or an impossible value before the wait for a fit."""
     from jaxcopas.inference.options import checked_options
     from jaxcopas.inference.profiles import held_values
 
     slopes = () if studies.moderators is None else studies.moderators.names
-    checked = checked_options(1, slopes, **options)
+    checked = checked_options(1, slopes, **settings)
     try:
         held_values(test, checked, np.arange(1))
     except InputError as error:
@@ -64,7 +78,7 @@ def fit(
     replicates: int,
     seed: int,
     influence: bool,
-    **options: Any,
+    **options: object,
 ) -> None:
     """Estimate the effect in FILE, corrected for publication bias."""
     if bootstrap and not test:
@@ -81,9 +95,10 @@ def fit(
 
     checked_level(level)
     options["model"] = model_with_flags(options)
+    settings = cast(_Settings, options)
     if test:
-        _check_hypothesis(test, studies, options)
-    result = fit_studies(studies, **options)
+        _check_hypothesis(test, studies, settings)
+    result = fit_studies(studies, **settings)
     summary = summarise(result, level, wald, average=average)
     if bias_test:
         summary = replace(summary, bias_test=result.bias_test(replicates, seed))
@@ -100,5 +115,6 @@ def fit(
         columns = study_columns(result)
         record["studies"] = {"label": studies.labels, **columns}
         parts.append(table(text.study_rows(summary, columns)))
-        parts += [text.influence_key(result)] * ("influence" in columns)
+        if "influence" in columns:
+            parts.append(text.influence_key(result))
     click.echo(as_json(record) if wants_json else "\n\n".join(parts))

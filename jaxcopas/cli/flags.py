@@ -1,7 +1,7 @@
 """Flags that several commands share."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypedDict, TypeVar
 
 import click
 
@@ -12,10 +12,17 @@ if TYPE_CHECKING:
     from jaxcopas.models.base import Model
 
 _DEFAULT = Region()
+Command = TypeVar("Command", bound=Callable[..., None])
 
 
-def together(*flags: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    def decorate(command: Any) -> Any:
+class RegionFlags(TypedDict):
+    min_probability: float | None
+    max_slope: float | None
+    max_rho: float | None
+
+
+def together(*flags: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
         for flag in reversed(flags):
             command = flag(command)
         return command
@@ -40,7 +47,7 @@ def values_by_name(ctx: click.Context, flag: click.Parameter, text: str | None) 
     return named_numbers(text, "theta=0 or theta=0,tau=0.1") if text else {}
 
 
-def model_with_flags(options: dict[str, Any]) -> "Model":
+def model_with_flags(options: dict[str, object]) -> "Model":
     """The model that `model_flags` describe, which are removed from `options`."""
     from jaxcopas.effects.base import Effects
     from jaxcopas.effects.mixture import joined
@@ -49,10 +56,13 @@ def model_with_flags(options: dict[str, Any]) -> "Model":
 
     settings = {key: options.pop(key) for key in ("cuts", "favours", "monotone")}
     given = {key: value for key, value in settings.items() if value is not None}
-    return joined(named(Model, options.pop("model"), given), named(Effects, options.pop("effects")))
+    effects = named(Effects, str(options.pop("effects")))  # type: ignore[type-abstract]
+    return joined(named(Model, str(options.pop("model")), given), effects)
 
 
-def _numbers(ctx: click.Context, flag: click.Parameter, text: str | None) -> Any:
+def _numbers(
+    ctx: click.Context, flag: click.Parameter, text: str | None
+) -> tuple[float, ...] | str | None:
     if text is None or text.isalpha():
         return text
     try:
@@ -66,7 +76,7 @@ calibration_flag = click.option(
     "--calibration",
     default="adjusted",
     type=click.Choice(["adjusted", "chi2"]),
-    help="For intervals and tests with the curve estimated; chi2 is the paper's, often too short.",
+    help="For intervals and tests with selection estimated; chi2 is the paper's, often too short.",
 )
 seed_flag = click.option(
     "--seed", default=0, type=click.IntRange(0), help="The seed of the bootstrap."
@@ -79,8 +89,8 @@ region_flags = together(
     click.option(
         "--min-probability",
         type=float,
-        help="The least chance of publication that the least precise study may have had. "
-        f"[default: {_DEFAULT.min_probability}; other models have their own]",
+        help="The least chance of publication allowed: for the Copas model, that of the least "
+        f"precise study. [default: {_DEFAULT.min_probability}; other models have their own]",
     ),
     click.option(
         "--max-slope",

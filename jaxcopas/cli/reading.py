@@ -2,7 +2,6 @@
 
 import csv
 import io
-from typing import Any
 
 import click
 
@@ -16,7 +15,18 @@ from jaxcopas.read.measures import MEASURES
 from jaxcopas.read.reader import read_requested
 from jaxcopas.read.request import DECIMAL_MARKS, ROLES, SCALES, Request
 
-_SETTINGS = ("measure", "outcome", "subgroup", "sheet", "scale", "ci_level", "decimal", "encoding")
+_SETTINGS = (
+    "measure",
+    "outcome",
+    "subgroup",
+    "sheet",
+    "scale",
+    "ci_level",
+    "decimal",
+    "encoding",
+    "moderators",
+    "cluster",
+)
 
 reading_flags = together(
     click.option(
@@ -50,15 +60,13 @@ reading_flags = together(
 )
 
 
-def read_with_flags(file: str, options: dict[str, Any], fewest: int = FEWEST_STUDIES) -> Studies:
+def read_with_flags(file: str, options: dict[str, object], fewest: int = FEWEST_STUDIES) -> Studies:
     """Read FILE as `reading_flags` say, removing them from `options`, and tell how it was read."""
     named = {role: options.pop(f"{role}_column", None) for role in ROLES}
-    request = Request(
-        columns={role: name for role, name in named.items() if name is not None},
-        moderators=options.pop("moderators", ()),
-        cluster=options.pop("cluster", None),
-        **{name: options.pop(name, None) for name in _SETTINGS},
-    )
+    columns = {role: name for role, name in named.items() if name is not None}
+    given = {name: options.pop(name) for name in _SETTINGS if name in options}
+    # click has given each flag the type of its field.
+    request = Request(columns=columns, **given)  # type: ignore[arg-type]
     studies = read_requested(file, request, fewest)
     for sentence in studies.reading:
         say(sentence)

@@ -2,12 +2,13 @@
 
 import shlex
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import click
 from click.core import ParameterSource
 
 from jaxcopas.cli.flags import (
+    RegionFlags,
     calibration_flag,
     level_flag,
     model_flags,
@@ -20,6 +21,15 @@ from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.data.errors import InputError
 
 _PATHS = ("file", "output", "save")
+
+
+class _Settings(RegionFlags):
+    title: str
+    level: float
+    calibration: str
+    average: bool
+    replicates: int | None
+    seed: int
 
 
 def _command(ctx: click.Context) -> str:
@@ -69,21 +79,32 @@ def _command(ctx: click.Context) -> str:
 @seed_flag
 @click.pass_context
 def report(
-    ctx: click.Context, file: str, output: str, formats: tuple[str, ...], **options: Any
+    ctx: click.Context,
+    file: str,
+    output: str,
+    formats: tuple[str, ...],
+    save: str | None,
+    **options: object,
 ) -> None:
     """Write a complete publication-bias analysis of FILE as one HTML page."""
-    folder = options["save"]
-    if formats and folder is None:
+    if formats and save is None:
         raise click.UsageError("--format is for saved figures; name their folder with --save")
     studies = read_with_flags(file, options)
 
     from jaxcopas.report.page import write_report
     from jaxcopas.report.saving import FIGURE_FORMATS, TABLES
 
-    tables = [] if folder is None else [Path(folder, name) for name in TABLES]
+    tables = [] if save is None else [Path(save, name) for name in TABLES]
     for path in (Path(output), *tables):
         if path.exists() and path.samefile(file):
             raise InputError(f"{path} is the input file; the report would overwrite it")
-    formats, options["model"] = formats or FIGURE_FORMATS, model_with_flags(options)
-    write_report(studies, output, formats=formats, command=_command(ctx), **options)
-    say(f"Wrote {output}" + f", and its figures and tables in {folder}" * (folder is not None))
+    write_report(
+        studies,
+        output,
+        model=model_with_flags(options),
+        save=save,
+        formats=formats or FIGURE_FORMATS,
+        command=_command(ctx),
+        **cast(_Settings, options),
+    )
+    say(f"Wrote {output}" + ("" if save is None else f", and its figures and tables in {save}"))

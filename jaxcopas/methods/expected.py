@@ -1,9 +1,10 @@
 """`expected_information`: the paper's Ω at any γ and distribution of s."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import require
 from jaxcopas.data.errors import InputError, warn
@@ -14,7 +15,7 @@ from jaxcopas.inference.information import SINGULAR, count_variance, inverse, qu
 from jaxcopas.likelihood import information as formulas
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.likelihood.sampling import PAPER_MEAN, PAPER_SD
-from jaxcopas.methods.simulation import checked_truth
+from jaxcopas.methods.simulation import Truth, checked_truth
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 
@@ -42,12 +43,21 @@ class ExpectedInformation(NamedTuple):
         return Display(f"Expected information, with {self.alpha:.1%} published", rows, key)
 
 
-def _distribution(se: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
+@runtime_checkable
+class Distribution(Protocol):
+    """A frozen SciPy distribution, or anything else with a quantile function."""
+
+    def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
+
+
+def _distribution(
+    se: ArrayLike | Distribution | None, weights: ArrayLike | None
+) -> tuple[np.ndarray, np.ndarray]:
     if se is None:
         from scipy.stats import foldnorm
 
         se = foldnorm(PAPER_MEAN / PAPER_SD, scale=PAPER_SD)
-    if hasattr(se, "ppf"):
+    if isinstance(se, Distribution):
         if weights is not None:
             raise InputError("weights go with an array of standard errors, not a distribution")
         # Gauss–Legendre over quantiles, on panels that halve toward both tails.
@@ -66,14 +76,16 @@ def _distribution(se: Any, weights: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 @jax.jit(static_argnums=3)
-def _parts(gamma: Gamma, se: jax.Array, weights: jax.Array, nodes: int) -> tuple[Any, ...]:
+def _parts(gamma: Gamma, se: jax.Array, weights: jax.Array, nodes: int) -> tuple[jax.Array, ...]:
     moments = formulas.curve_moments(gamma, se, weights)
     v_c = formulas.conditional_information(gamma, se, weights, nodes)
     v_m = formulas.marginal_information(moments)
     return formulas.omega(v_c, v_m), v_c, v_m, *moments
 
 
-def expected_information(gamma: Any, se: Any = None, weights: Any = None) -> ExpectedInformation:
+def expected_information(
+    gamma: Truth, se: ArrayLike | Distribution | None = None, weights: ArrayLike | None = None
+) -> ExpectedInformation:
     """The asymptotic information of Theorems 1 and 2, by quadrature.
 
     `covariance` is Ω⁻¹, the limit of N0 times the covariance of (N̂/N0, α̂, γ̂). `sigma2` is its
@@ -97,6 +109,14 @@ def expected_information(gamma: Any, se: Any = None, weights: Any = None) -> Exp
         warn(f"there are no asymptotic variances at this gamma: {SINGULAR}")
     sigma2_c = count_variance(phi1, phi2, inverse(v_c[None])[0, :2, :2])
     return ExpectedInformation(
-        omega, v_c, v_m, float(alpha), float(phi1), phi2, covariance, float(covariance[0, 0]),
-        float(sigma2_c), singular,
-    )  # fmt: skip
+        omega=omega,
+        V_c=v_c,
+        V_m=v_m,
+        alpha=float(alpha),
+        phi1=float(phi1),
+        phi2=phi2,
+        covariance=covariance,
+        sigma2=float(covariance[0, 0]),
+        sigma2_c=float(sigma2_c),
+        singular=singular,
+    )

@@ -46,7 +46,7 @@ def copas_shi(analysis: Analysis) -> Rows:
     heading = "Least precise study's chance", _effect_heading(analysis, 0.95), "Unpublished"
     return [[*heading, "Asymmetry left"]] + [
         [
-            f"{path.probability_least_precise[i]:.0%}" + " ←" * (i == classic.adjusted),
+            f"{path.probability_least_precise[i]:.0%}" + (" ←" if i == classic.adjusted else ""),
             scale.estimate(path.theta[i], path.lower[i], path.upper[i]),
             shown(path.unpublished[i], 100),
             p_value(path.p_residual[i]),

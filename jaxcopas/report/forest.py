@@ -1,7 +1,7 @@
 """What a forest plot holds. The page draws it as a table, and `forest_plots` as a figure."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,9 @@ def _heading(summary: Summary) -> str:
 
 
 def _method_rows(summary: Summary) -> list[Row]:
-    kinds = ["uncorrected", *["corrected"] * (1 + bool(summary.averaged))]
+    kinds = ["uncorrected", "corrected"]
+    if summary.averaged:
+        kinds.append("corrected")
     kinds += ["other"] * len(summary.others)
     return [
         Row(kind, name, each.numbers, f"{theta} ({'no interval' if ends == '-' else ends})", p)
@@ -91,7 +93,7 @@ def of_methods(summary: Summary) -> Forest:
     rows = _method_rows(summary)
     # One very wide interval must not squeeze the others.
     reach = 3 * np.ptp(span(np.ravel([row.numbers for row in rows if row.kind != "other"])))
-    ends: Any = np.ravel([row.numbers for row in rows])
+    ends: np.ndarray = np.ravel([row.numbers for row in rows])
     limits = span(np.clip(ends, summary.plain.theta - reach, summary.plain.theta + reach))
     return Forest(("Method", _heading(summary), "p"), rows, summary.scale, limits)
 
@@ -103,13 +105,13 @@ def of_studies(summary: Summary) -> Forest:
     own = scale._replace(se=max(scale.se, float(np.median(studies.se))))
     rows = [
         Row(
-            "study",
-            studies.labels[i] + " †" * (i in studies.corrected),
-            numbers,
-            own.estimate(*numbers),
-            f"{weights[i]:.1%}",
-            tuple(column[i] for column in raw.values()),
-            math.sqrt(weights[i] / weights.max()),
+            kind="study",
+            label=f"{studies.labels[i]} †" if i in studies.corrected else studies.labels[i],
+            numbers=numbers,
+            text=own.estimate(*numbers),
+            last=f"{weights[i]:.1%}",
+            cells=tuple(column[i] for column in raw.values()),
+            size=math.sqrt(weights[i] / weights.max()),
         )
         for i, numbers in enumerate(zip(studies.y, lower, upper, strict=True))
     ]

@@ -39,12 +39,14 @@ class _Citations(list[str]):
 def _data(analysis: Analysis, cite: _Citations) -> list[str]:
     fit = analysis.summary.fit
     studies, count = fit.studies, f"{fit.n} studies"
-    if fit.clustered:
+    if studies.cluster is not None:
         count = f"{fit.n} effects in {studies.cluster.max() + 1} clusters"
-    scale = f" on the scale of the {axis_name(studies)}".replace("the Fisher", "Fisher")
-    scale *= bool(studies.measure or studies.transform)
-    source = ", computed from each study's summary data" * bool(studies.summaries)
-    sentences = [f"We analysed {count}{scale}{source}."]
+    analysed = f"We analysed {count}"
+    if studies.measure or studies.transform:
+        analysed += f" on the scale of the {axis_name(studies)}".replace("the Fisher", "Fisher")
+    if studies.summaries:
+        analysed += ", computed from each study's summary data"
+    sentences = [f"{analysed}."]
     sentences += [f"We {text}." for text in studies.warnings if text.startswith("left out")]
     if studies.corrected:
         which = "one study" if len(studies.corrected) == 1 else f"{len(studies.corrected)} studies"
@@ -78,7 +80,7 @@ def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
         f"{interval_name(summary)}."
     ]
     if summary.average:
-        priors, scale = summary.average.priors, axis_name(summary.fit.studies)
+        priors, scale = summary.average._scales, axis_name(summary.fit.studies)
         sentences.append(
             "We also took a Bayesian average over no selection and several mechanisms of selection "
             f"in either direction (listed in the appendix), with a prior for the {scale} that is "

@@ -1,7 +1,6 @@
 """Plots of the fitted model and of what it assumes."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
+from numpy.typing import ArrayLike
 
 from jaxcopas.analysis.sensitivity import ImposedEffects, Sensitivity, region_sensitivity
 from jaxcopas.data.checks import normal_quantile
@@ -26,7 +26,6 @@ from jaxcopas.report.style import (
     UNCORRECTED,
     effect_axis,
     legend,
-    literal,
     new_figure,
     one_panel,
     panels,
@@ -40,7 +39,7 @@ def profiles(
     names: Sequence[str] | None = None,
     level: float = 0.95,
     *,
-    values: Any = None,
+    values: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """Twice the drop of each profile log-likelihood. The interval lies below the dashed line.
@@ -62,7 +61,7 @@ def profiles(
         axes.plot(profile.values, profile.statistic, color=CORRECTED)
         axes.plot(fit.parameters[name], 0, "o", color=CORRECTED, markersize=4)
         axes.axhline(cut, color="0.4", linestyle="--", linewidth=1)
-        axes.set(xlabel=literal(symbol(name)), ylim=(-0.3, max(7, 1.2 * cut)))
+        axes.set(xlabel=symbol(name), ylim=(-0.3, max(7, 1.2 * cut)))
         if name == "theta":
             effect_axis(axes.xaxis, Scale.of(fit.studies), "Intercept" if fit.slopes else None)
     row[0].set_ylabel("Likelihood-ratio statistic")
@@ -90,12 +89,14 @@ def distributions(fit: Fit) -> Figure:
     effects = np.linspace(studies.y.min() - margin, studies.y.max() + margin, 200)
     left.ecdf(studies.se, color="k", linewidth=1)
     right.ecdf(studies.y, color="k", linewidth=1, label="Published studies")
-    for kind, label, style in (
-        ("empirical", "All, by empirical likelihood", {"color": CORRECTED}),
-        ("ipw", "All, by inverse probability", {"color": THIRD, "linestyle": ":"}),
+    for kind, label, colour, line in (
+        ("empirical", "All, by empirical likelihood", CORRECTED, "-"),
+        ("ipw", "All, by inverse probability", THIRD, ":"),
     ):
-        left.step(steps, fit.se_cdf(steps, kind), where="post", **style)
-        right.plot(effects, fit.effect_cdf(effects, kind), label=label, **style)
+        left.step(steps, fit.se_cdf(steps, kind), where="post", color=colour, linestyle=line)
+        right.plot(
+            effects, fit.effect_cdf(effects, kind), label=label, color=colour, linestyle=line
+        )
     left.set(xlabel="Standard error", ylabel="Share of studies at or below", title="F")
     right.set_title("G")
     effect_axis(right.xaxis, Scale.of(studies))
@@ -103,7 +104,7 @@ def distributions(fit: Fit) -> Figure:
     return figure
 
 
-def _contours(axes: Axes, x: Any, y: Any, theta: np.ndarray, scale: Scale) -> None:
+def _contours(axes: Axes, x: np.ndarray, y: np.ndarray, theta: np.ndarray, scale: Scale) -> None:
     levels = [place for place, _ in scale.ticks(np.nanpercentile(theta, [0, 100]), 10)]
     if levels:
         lines = axes.contour(
@@ -114,9 +115,10 @@ def _contours(axes: Axes, x: Any, y: Any, theta: np.ndarray, scale: Scale) -> No
 
 def _against_chance(axes: Axes, result: Sensitivity, imposed: ImposedEffects | None) -> None:
     chances = result.probability
-    band = {"color": CORRECTED, "alpha": 0.2, "linewidth": 0, "label": "Its interval"}
     axes.plot(chances, result.theta, color=CORRECTED, label="Selection estimated")
-    axes.fill_between(chances, result.lower, result.upper, **band)  # type: ignore[arg-type]
+    axes.fill_between(
+        chances, result.lower, result.upper, color=CORRECTED, alpha=0.2, lw=0, label="Its interval"
+    )
     axes.axhline(result.null, color="0.4", linewidth=1)
     if result.tipping_point is not None:
         axes.axvline(result.tipping_point, color=CORRECTED, linestyle=":")

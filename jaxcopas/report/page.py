@@ -5,7 +5,6 @@ import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -17,10 +16,11 @@ from jaxcopas.analysis.review import Analysis, analyse
 from jaxcopas.data.checks import checked_level, one_of, whole_number
 from jaxcopas.data.errors import InputError, printable, warn
 from jaxcopas.data.files import write_atomically
+from jaxcopas.data.types import Record
 from jaxcopas.display import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.inference.options import Options
-from jaxcopas.methods.arguments import as_studies
+from jaxcopas.methods.arguments import OneDataSet, as_studies
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
@@ -86,15 +86,16 @@ def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: 
 def _plain_options(own: Options) -> Options:
     """Only the model, region and calibration, with a warning if the fit had more."""
     if own.method != "full" or own.hold or own.plug_in or own.penalty:
+        what = "the curve" if own.model.curve else "selection"
         warn(
-            "the report is of the full likelihood with the curve estimated, nothing held and no "
+            f"the report is of the full likelihood with {what} estimated, nothing held and no "
             "penalty, so its estimates are not those of this fit"
         )
     return Options(own.model, own.region, own.slopes, calibration=own.calibration)
 
 
 def write_report(
-    studies: Any,
+    studies: OneDataSet,
     path: str | os.PathLike[str],
     *,
     model: Model | None = None,
@@ -144,7 +145,7 @@ def write_report(
     if save is not None:
         Path(save).mkdir(parents=True, exist_ok=True)
     if command is None:
-        used = {} if options.model == Copas() else {"model": options.model}
+        used: Record = {} if options.model == Copas() else {"model": options.model}
         used |= {"level": level} | {
             name: getattr(options.region, name).item() for name in options.model.region
         }

@@ -27,13 +27,15 @@ def tipping_points(analysis: Analysis) -> str:
         found = "a" if imposed.clear else "no"
         subject = f"the intervals are of another kind and begin with {found} clear effect, which"
     failed = imposed.failed + int((~by_region.converged).sum())
-    return (
+    sentences = (
         f"If every study was published, there is {'a' if clear else 'no'} clear effect. As "
         f"{by_region.least_likely}'s chance of publication is allowed to fall, with selection "
-        "estimated "
-        f"from the data, that conclusion {_outcome(by_region)}. With selection imposed, whether "
-        f"or not the data favour it, {subject} {_outcome(imposed)}."
-    ) + f" {failed} of these fits did not converge and are not counted." * bool(failed)
+        f"estimated from the data, that conclusion {_outcome(by_region)}. With selection imposed, "
+        f"whether or not the data favour it, {subject} {_outcome(imposed)}."
+    )
+    if failed:
+        sentences += f" {failed} of these fits did not converge and are not counted."
+    return sentences
 
 
 def evidence(analysis: Analysis) -> str:
@@ -54,8 +56,8 @@ def evidence(analysis: Analysis) -> str:
         outcome = "finds evidence of it"
     else:
         outcome = "neither shows it nor rules it out"
-    model = summary.fit.model.noun
-    return f"{funnel} The {model} model's test for publication bias {outcome} ({p_value(test.p_value)})."
+    outcome += f" ({p_value(test.p_value)})"
+    return f"{funnel} The {summary.fit.model.noun} model's test for publication bias {outcome}."
 
 
 def missing_studies(analysis: Analysis) -> str:

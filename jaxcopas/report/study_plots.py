@@ -46,7 +46,9 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     axes.plot(studies.y, studies.se, "ko", markersize=3.5, label=f"Published: {fit.n:,}", zorder=3)
     if len(y):
         missing = round(fit.N - fit.n)
-        label = f"Missing, simulated: {len(y):,}" + f" of {missing:,}" * (missing > len(y))
+        label = f"Missing, simulated: {len(y):,}"
+        if missing > len(y):
+            label += f" of {missing:,}"
         axes.plot(y, se, "o", color=CORRECTED, fillstyle="none", markersize=3.5, label=label)
     corrected = fit.theta + fit.beta @ centre(studies)
     plain = central_effect(random_effects(studies), studies).estimate

@@ -2,27 +2,31 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import as_sentence, listed, p_value, percent
-from jaxcopas.results.comparison import Estimate, is_plain
+from jaxcopas.results.comparison import MethodEffect, is_plain
 from jaxcopas.results.leeway import IMMOVABLE, MATERIAL, Variant
-from jaxcopas.results.notes import assumptions, method_notes
+from jaxcopas.results.notes import NO_CORRECTION, assumptions, method_notes
+
+if TYPE_CHECKING:
+    from jaxcopas.results.text import Summary
 
 # Egger's test has little power, so by custom it is read at 10%.
 LOPSIDED = 0.1
 
 
-def _verdict(summary: Any) -> str:
+def _verdict(summary: "Summary") -> str:
     """Whether the effect survives, by the fit and by any average."""
     plain, corrected, unselected = summary.plain, summary.corrected, summary.leeway.unselected
     if "theta" in summary.fit.hold:
         return "The effect was held rather than estimated, so this fit cannot say if it survives."
     if not summary.fit.model.selects:
-        return "This model takes every study as published, so it corrects no publication bias."
+        return NO_CORRECTION
     if corrected.side is None:
         return "The corrected effect has no interval, so whether it survives is not known."
     if (other := summary.averaged) and other.side != corrected.side:
@@ -52,25 +56,25 @@ def _verdict(summary: Any) -> str:
     )
 
 
-def _by(summary: Any) -> str:
+def _by(summary: "Summary") -> str:
     """Which methods the verdict is that of, if others reach another."""
     if {each.side for each in summary.others} <= {summary.corrected.side, None}:
         return ""
     return " by " + listed([each.phrase for each in (summary.corrected, summary.averaged) if each])
 
 
-def _is_material(summary: Any, theta: float) -> bool:
-    """Against the narrower interval, so that a wide one does not hide a moving estimate."""
+def _is_material(summary: "Summary", theta: float) -> bool:
+    """Whether `theta` is far from the estimate, judged by the narrower of the two intervals."""
     both = summary.plain, summary.corrected
     width = np.nanmin([each.upper - each.lower for each in both])
     return abs(theta - summary.corrected.theta) > MATERIAL * width
 
 
-def _flips(summary: Any, variant: Variant) -> bool:
+def _flips(summary: "Summary", variant: Variant) -> bool:
     return variant.clear is not None and variant.clear != bool(summary.corrected.side)
 
 
-def _dependence(summary: Any) -> str:
+def _dependence(summary: "Summary") -> str:
     """A clause on `min_probability`, if the estimate or the conclusion turns on it."""
     variants = [v for v in (summary.leeway.stricter, summary.leeway.looser) if v]
     variants = [v for v in variants if math.isfinite(v.theta)]
@@ -89,9 +93,9 @@ def _dependence(summary: Any) -> str:
     return f", assuming that {assumed}; {', and '.join(parts)}"
 
 
-def _movement(summary: Any) -> str:
+def _movement(summary: "Summary") -> str:
     scale, plain, corrected = summary.scale, summary.plain, summary.corrected
-    name = scale.name + " at the average of the moderators" * bool(summary.fit.slopes)
+    name = f"{scale.name} at the average of the moderators" if summary.fit.slopes else scale.name
     before, after = scale.number(plain.theta), scale.number(corrected.theta)
     ends = scale.ends(corrected.lower, corrected.upper)
     interval = f"{percent(summary.level)} interval"
@@ -106,8 +110,8 @@ def _movement(summary: Any) -> str:
     return as_sentence(f"{corrected.phrase} {change}{_dependence(summary)}")
 
 
-def _agreement(summary: Any) -> list[str]:
-    corrections: list[Estimate] = summary.estimates[1:]
+def _agreement(summary: "Summary") -> list[str]:
+    corrections: list[MethodEffect] = summary.estimates[1:]
     if len(corrections) < 2 or "theta" in summary.fit.hold or not summary.fit.model.selects:
         return []
     scale, plain = summary.scale, summary.plain
@@ -127,19 +131,19 @@ def _agreement(summary: Any) -> list[str]:
         return [f"The corrections agree on an effect but not on its size, which runs {spread}."]
     if 0 in sides and len(sides) == 2:
         unclear = [each.phrase for each in corrections if each.side == 0]
-        split = f"{listed(unclear)} find{'s' * (len(unclear) == 1)} no clear effect"
+        split = f"{listed(unclear)} {'finds' if len(unclear) == 1 else 'find'} no clear effect"
     else:
         split = "they differ even on the effect's direction"
     return [f"The corrections disagree: {split}, and the estimates run {spread}."]
 
 
-def answer(summary: Any) -> list[str]:
+def answer(summary: "Summary") -> list[str]:
     if not summary.fit.converged:
         return ["The fit did not converge, so no conclusion can be drawn from it."]
     return [_verdict(summary), _movement(summary), *_agreement(summary)]
 
 
-def star_note(summary: Any, names: Sequence[str]) -> list[str]:
+def star_note(summary: "Summary", names: Sequence[str]) -> list[str]:
     """What the stars on these parameters mean, if they have any."""
     nouns = {"theta": f"the corrected {summary.scale.name}", "tau": "the heterogeneity"}
     nouns["N"] = "the number of studies in all"
@@ -153,7 +157,7 @@ def star_note(summary: Any, names: Sequence[str]) -> list[str]:
         elif lower or upper:
             which = "interval" if lower and upper else "lower limit" if lower else "upper limit"
             limits.append(f"the {which} for {noun}")
-    # In this order, "the upper limit for" cannot be read as covering an estimate.
+    # Estimates come first, or "the upper limit for A and B" would seem to cover B too.
     if not (marked := estimates + limits):
         return []
     assumed = [words for bound, words in assumptions(summary.fit).items() if bound in bounds]
@@ -164,7 +168,7 @@ def star_note(summary: Any, names: Sequence[str]) -> list[str]:
     ]
 
 
-def _assumption_notes(summary: Any) -> list[str]:
+def _assumption_notes(summary: "Summary") -> list[str]:
     fit = summary.fit
     notes = star_note(summary, ("theta", *fit.slopes))
     if summary.effect.interval.calibration == "chi2" and not fit.fixed_curve:
@@ -175,15 +179,15 @@ def _assumption_notes(summary: Any) -> list[str]:
     return notes + method_notes(fit)
 
 
-def _evidence_notes(summary: Any) -> list[str]:
+def _evidence_notes(summary: "Summary") -> list[str]:
     """Reconcile the funnel's shape with what the model made of it."""
     fit, p = summary.fit, summary.asymmetry_p_value
+    if not fit.model.selects:
+        return []
     test = f"{asymmetry_test(fit.studies)}, {p_value(p)}"
     shift = abs(summary.corrected.theta - summary.plain.theta)
     unmoved = shift < MATERIAL * (summary.plain.upper - summary.plain.lower)
     notes = []
-    if not fit.model.selects:
-        return notes
     if p < LOPSIDED and unmoved:
         notes.append(
             f"Small studies report different effects from large ones ({test}), yet the best fit "
@@ -208,16 +212,16 @@ def _evidence_notes(summary: Any) -> list[str]:
         instead = ": quote the bootstrap test instead (--bias-test, or bias_test() in Python)"
         notes.append(
             "The interval for the link between result and publication leaves out 0, which "
-            f"overstates the evidence of bias{instead * (not fit.clustered)}."
+            f"overstates the evidence of bias{'' if fit.clustered else instead}."
         )
     return notes
 
 
-def asymmetry_test(studies: Any) -> str:
+def asymmetry_test(studies: Studies) -> str:
     return "Egger's test" if is_plain(studies) else "regression on the standard error"
 
 
-def caveats(summary: Any) -> list[str]:
+def caveats(summary: "Summary") -> list[str]:
     """One on these data and this fit, one on what was assumed, and one on the evidence of bias."""
     groups = summary.doubts, _assumption_notes(summary), _evidence_notes(summary)
     return [" ".join(group) for group in groups if group]

@@ -1,7 +1,7 @@
 """The effect by each method, on one footing."""
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,11 +11,15 @@ from jaxcopas.inference.pooling import Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
 from jaxcopas.methods.average.analysis import average
 from jaxcopas.methods.average.mixing import EFFECT
+from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.pet_peese import pet_peese
 from jaxcopas.methods.random_effects import random_effects
 
+if TYPE_CHECKING:
+    from jaxcopas.results.fit import Fit
 
-class Estimate(NamedTuple):
+
+class MethodEffect(NamedTuple):
     """One method's effect, at the average of any moderators. `phrase` names it in a sentence."""
 
     method: str
@@ -48,40 +52,42 @@ def central_effect(plain: RandomEffects, studies: Studies) -> Coefficient:
 
 def uncorrected_estimate(
     plain: RandomEffects, studies: Studies, level: float, method: str = "Uncorrected"
-) -> Estimate:
+) -> MethodEffect:
     effect = central_effect(plain, studies)
-    return Estimate(
+    return MethodEffect(
         method, "no correction", effect.estimate, *effect.confint(level), effect.p_value
     )
 
 
-def averaged(fit: Any) -> Any:
-    """The average over mechanisms, within the limits of a Copas fit."""
-    shared = ("min_probability", "max_rho") * ("max_rho" in fit.model.region)
-    return average(fit.studies, **{name: getattr(fit.region, name) for name in shared})
+def averaged(fit: "Fit") -> Average:
+    """The average over mechanisms, with the fit's limits on its Copas prior if the fit has them."""
+    if "max_rho" not in fit.model.region:
+        return average(fit.studies)
+    least, _, most = map(float, fit.region)
+    return average(fit.studies, min_probability=least, max_rho=most)
 
 
-def average_estimate(average: Any, level: float) -> Estimate:
+def average_estimate(average: Average, level: float) -> MethodEffect:
     names = "Average over mechanisms", "the average over mechanisms"
-    return Estimate(*names, average.effect, *average._interval(EFFECT, level))
+    return MethodEffect(*names, average.effect, *average._interval(EFFECT, level))
 
 
 def is_plain(studies: Studies) -> bool:
     return studies.moderators is None and studies.cluster is None
 
 
-def funnel_corrections(studies: Studies, level: float) -> list[Estimate]:
+def funnel_corrections(studies: Studies, level: float) -> list[MethodEffect]:
     """Trim and fill and PET-PEESE, where they are defined and can respect the design."""
     found = []
     if is_plain(studies):
         filled = trim_and_fill(studies)
         p_value = float(Coefficient(filled.theta, filled.se, np.inf).p_value)
         ends = filled.confint(level=level)
-        found.append(Estimate("Trim and fill", "trim and fill", filled.theta, *ends, p_value))
+        found.append(MethodEffect("Trim and fill", "trim and fill", filled.theta, *ends, p_value))
     if studies.moderators is None:
         line = pet_peese(studies)
         ends = line.confint(level=level)
-        found.append(Estimate("PET-PEESE", "PET-PEESE", line.theta, *ends, line.p_value))
+        found.append(MethodEffect("PET-PEESE", "PET-PEESE", line.theta, *ends, line.p_value))
     return [estimate for estimate in found if math.isfinite(estimate.theta)]
 
 
@@ -90,9 +96,11 @@ def asymmetry_p_value(studies: Studies) -> float:
     if is_plain(studies):
         return egger_test(studies).p_value
     others = [] if studies.moderators is None else [studies.moderators.matrix]
-    design = {"moderators": np.column_stack([*others, studies.se]), "cluster": studies.cluster}
+    design = np.column_stack([*others, studies.se])
     try:
-        regression = random_effects(studies.y, studies.se, **design)  # type: ignore[arg-type]
+        regression = random_effects(
+            studies.y, studies.se, moderators=design, cluster=studies.cluster
+        )
     except InputError:
         return math.nan
     return regression.coefficient(regression.moderator_names[-1]).p_value

@@ -2,15 +2,25 @@
 
 import json
 import math
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxcopas.data.errors import Status
-from jaxcopas.results.summary import Summary
+from jaxcopas.data.types import Record
+from jaxcopas.inference.answers import Interval
+from jaxcopas.results.text import Summary
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+    from jaxcopas.results.fit import BatchFit, Fit, Result
 
 _FLAGS = ("n", "loglik", "converged", "no_selection", "active_bounds")
 
 
-def estimates(fit: Any) -> dict[str, Any]:
+def estimates(fit: "Result") -> dict[str, float | np.ndarray]:
     """In the order that they are shown: θ and the slopes, τ, the model's own, α and N."""
     curve = fit.model.curve
     own = *(name for name in fit.model.names if name not in curve), *reversed(curve)
@@ -18,7 +28,7 @@ def estimates(fit: Any) -> dict[str, Any]:
     return {name: parameters[name] for name in ("theta", *fit.slopes, "tau", *own, "alpha", "N")}
 
 
-def batch_record(fit: Any) -> dict[str, Any]:
+def batch_record(fit: "Result") -> Record:
     return {
         **{name: getattr(fit, name) for name in ("method", "fixed_curve", "plug_in", "penalised")},
         "calibration": fit.calibration,
@@ -32,7 +42,7 @@ def batch_record(fit: Any) -> dict[str, Any]:
     }
 
 
-def fit_record(summary: Summary) -> dict[str, Any]:
+def fit_record(summary: Summary) -> Record:
     studies, intervals = summary.fit.studies, summary.intervals
     natural = studies.back_transform
     return batch_record(summary.fit) | {
@@ -83,24 +93,21 @@ def fit_record(summary: Summary) -> dict[str, Any]:
     }
 
 
-def fit_frame(fit: Any, intervals: dict[str, Any]) -> Any:
+def fit_frame(fit: "Fit", intervals: Mapping[str, Interval]) -> "DataFrame":
     import pandas as pd
 
     rows = {}
     for name, value in estimates(fit).items():
-        row = [value, math.nan, math.nan, "", ""]
-        if interval := intervals.get(name):
-            row[1:] = *interval, ", ".join(interval.lower_set_by), ", ".join(interval.upper_set_by)
-        rows[name] = row
-    studies = fit.studies
-    if studies.transform:
-        values = studies.back_transform(rows["theta"][:3])
-        rows[f"{studies.transform}(theta)"] = [*values, *rows["theta"][3:]]
+        found = intervals.get(name, Interval(math.nan, math.nan, math.nan))
+        rows[name] = value, *found, ", ".join(found.lower_set_by), ", ".join(found.upper_set_by)
+    if transform := fit.studies.transform:
+        natural = fit.studies.back_transform([fit.theta, *intervals["theta"]])
+        rows[f"{transform}(theta)"] = *natural, *rows["theta"][3:]
     columns = ["estimate", "lower", "upper", "lower_set_by", "upper_set_by"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
 
 
-def batch_frame(fits: Any) -> Any:
+def batch_frame(fits: "BatchFit") -> "DataFrame":
     import pandas as pd
 
     frame = pd.DataFrame(estimates(fits) | {name: getattr(fits, name) for name in _FLAGS})

@@ -1,12 +1,12 @@
 """The fields of a fit."""
 
-from typing import TYPE_CHECKING, Any, Generic, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import numpy as np
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import Status
-from jaxcopas.inference.answers import ByName, Real, named_bounds
+from jaxcopas.inference.answers import BoundNames, ByName, Real, named_bounds
 from jaxcopas.inference.calibration import calibration_of
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import Gamma
@@ -54,22 +54,31 @@ class Fields(Generic[Real, Flag, Count]):
         for array in (*fitted.peak, fitted.status):
             array.flags.writeable = False
 
-    def _out(self, values: np.ndarray) -> Any:
-        """Values with one entry a data set, in the form this kind of result gives them."""
+    # These four turn values with one entry a data set into what this kind of result gives.
+    def _array(self, values: np.ndarray) -> np.ndarray:
         return values
+
+    def _out(self, values: np.ndarray) -> Real:
+        return cast(Real, values)
+
+    def _flag(self, values: np.ndarray) -> Flag:
+        return cast(Flag, self._out(values))
+
+    def _count(self, values: np.ndarray) -> Count:
+        return cast(Count, self._out(values))
 
     def _estimate(self, name: str) -> Real:
         return getattr(self.parameters, name)
 
     if not TYPE_CHECKING:
         # A model's own parameters are attributes too. Type checkers should still catch a typo.
-        def __getattr__(self, name: str) -> Any:
+        def __getattr__(self, name: str) -> Real:
             if name.startswith("_"):
                 raise AttributeError(name)
             return self._estimate(name)
 
     @property
-    def parameters(self) -> ByName:
+    def parameters(self) -> ByName[Real]:
         """Every estimate by name: N, alpha, the model's own parameters, tau, theta, the slopes."""
         columns = map(self._out, self._fitted.peak.parameters.T)
         return ByName(zip(self._fitted.options.names, columns, strict=True))
@@ -79,7 +88,7 @@ class Fields(Generic[Real, Flag, Count]):
         return self._out(self._fitted.estimate("tau") ** 2)
 
     @property
-    def slopes(self) -> ByName:
+    def slopes(self) -> ByName[Real]:
         """The moderators' slopes by name. With any, `theta` is the intercept."""
         return ByName((name, self._estimate(name)) for name in self._fitted.options.slopes)
 
@@ -87,7 +96,7 @@ class Fields(Generic[Real, Flag, Count]):
     def beta(self) -> np.ndarray:
         """The slopes as an array, in the order of `slopes`."""
         first = self._fitted.options.names.index("theta") + 1
-        return self._out(self._fitted.peak.parameters[:, first:])
+        return self._array(self._fitted.peak.parameters[:, first:])
 
     @property
     def model(self) -> Model:
@@ -113,7 +122,7 @@ class Fields(Generic[Real, Flag, Count]):
         return self._fitted.options.fixed_curve
 
     @property
-    def hold(self) -> ByName:
+    def hold(self) -> ByName[Real]:
         """The values that were held rather than estimated, by name."""
         return ByName((name, self._estimate(name)) for name in self._fitted.options.hold)
 
@@ -129,7 +138,7 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def region(self) -> Region:
-        return Region(*map(self._out, self._fitted.options.region_of(self._fitted.rows)))
+        return Region(*map(self._out, np.array(self._fitted.options.region_of(self._fitted.rows))))
 
     @property
     def gamma(self) -> Gamma:
@@ -138,7 +147,7 @@ class Fields(Generic[Real, Flag, Count]):
     @property
     def n(self) -> Count:
         """The number of published studies."""
-        return self._out(self._fitted.data.sizes[self._fitted.rows])
+        return self._count(self._fitted.data.sizes[self._fitted.rows])
 
     @property
     def loglik(self) -> Real:
@@ -147,21 +156,21 @@ class Fields(Generic[Real, Flag, Count]):
     @property
     def converged(self) -> Flag:
         """Whether the gradient vanishes and the curvature is that of a maximum."""
-        return self._out(self._fitted.status == Status.OK)
+        return self._flag(self._fitted.status == Status.OK)
 
     @property
     def no_selection(self) -> Flag:
         """Whether the best fit has every study published. Then rho and the curve are NaN."""
-        return self._out(self._fitted.peak.no_selection)
+        return self._flag(self._fitted.peak.no_selection)
 
     @property
-    def active_bounds(self) -> Any:
+    def active_bounds(self) -> BoundNames:
         """The names of the bounds that the maximum lies on."""
-        return named_bounds(self._out(self._fitted.peak.bounds))
+        return named_bounds(self._array(self._fitted.peak.bounds))
 
     def at_bound(self, name: str | None = None) -> Flag:
         """Whether the maximum lies on the named bound, or on any."""
         if name is None:
-            return self._out(self._fitted.peak.bounds != 0)
+            return self._flag(self._fitted.peak.bounds != 0)
         one_of(name, "the bound", tuple(Bound.__members__))
-        return self._out(self._fitted.peak.bounds & Bound[name] != 0)
+        return self._flag(self._fitted.peak.bounds & Bound[name] != 0)

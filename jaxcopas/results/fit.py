@@ -1,7 +1,7 @@
 """A fit of one data set, and of many. They share every field and method."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from jaxcopas.results.notes import count_notes, fit_notes, method_notes
 from jaxcopas.results.questions import Questions
 from jaxcopas.results.summary import all_intervals, summarise
 from jaxcopas.results.text import METHODS, Summary
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 class Result(Questions[Real, Flag, Count]):
@@ -48,7 +51,10 @@ class Fit(Result[float, bool, int]):
         super().__init__(fitted)
         self._studies = studies
 
-    def _out(self, values: np.ndarray) -> Any:
+    def _array(self, values: np.ndarray) -> np.ndarray:
+        return values[0]
+
+    def _out(self, values: np.ndarray) -> float:
         return values.item(0) if values.ndim == 1 else values[0]
 
     def _by_study(self, values: np.ndarray) -> np.ndarray:
@@ -58,7 +64,7 @@ class Fit(Result[float, bool, int]):
     def studies(self) -> Studies:
         if self._studies is None:
             data, rows, n = self._fitted.data, self._fitted.rows, self.n
-            # Coded columns, since a batch may have levels that this data set lacks.
+            # The moderators stay coded as in the batch, which may have levels that these lack.
             moderators = dict(
                 zip(data.moderator_names, data.moderator_block(rows, n)[0].T, strict=True)
             )
@@ -88,7 +94,7 @@ class Fit(Result[float, bool, int]):
         """What ``jaxcopas fit`` prints. `average` adds the average over mechanisms."""
         return summarise(self, level, wald, calibration, average)
 
-    def to_frame(self, level: float = 0.95, *, calibration: str | None = None) -> Any:
+    def to_frame(self, level: float = 0.95, *, calibration: str | None = None) -> "DataFrame":
         """A pandas data frame with one row a parameter: the estimate and its interval."""
         return export.fit_frame(self, all_intervals(self, level, calibration=calibration)[0])
 
@@ -123,7 +129,7 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
         """What the method rests on. Each ``fits[i].notes`` adds what holds for that data set."""
         return method_notes(self) + count_notes(self)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas data frame with one row a data set."""
         return export.batch_frame(self)
 

@@ -4,7 +4,7 @@ The region is data to the compiled search, so nothing here compiles.
 """
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,15 @@ from jaxcopas.inference.ranges import limits
 from jaxcopas.results.comparison import centre
 from jaxcopas.search.problem import Region
 
+if TYPE_CHECKING:
+    from jaxcopas.results.fit import Fit
+
 # A number moves materially if it moves by this share of its interval's width.
 MATERIAL = 0.1
-# Unless a peak rises by this much, which moves the cut, only an end on the limit can move.
+# A rise of this much in the highest log-likelihood can move any end of an interval. Without one,
+# only an end that rests on the relaxed limit can move.
 _RISEN = 0.02
-# These are part of a compiled program, so an end that rests on one is always marked.
+# These limits cannot be relaxed without compiling again, so an end on one is always marked.
 IMMOVABLE = ("bounds", "max_shift")
 
 
@@ -54,8 +58,8 @@ def relaxed(region: Region) -> Region:
     return Region(least, max(2 * region.max_slope, 1.0), (1 + region.max_rho) / 2)
 
 
-def _refits(fit: Any, regions: list[Region]) -> Fitted:
-    """With any moderators measured from their average."""
+def _refits(fit: "Fit", regions: list[Region]) -> Fitted:
+    """The fit within each of these regions, with any moderators measured from their average."""
     options = fit._fitted.options.for_refit(np.repeat(fit._fitted.rows, len(regions)))
     options = options.within(Region(*np.array(regions, float).T), fit.n)
     fitted = fit_all(Listed([fit.studies] * len(regions)), options)
@@ -107,7 +111,7 @@ def _variants(refits: Fitted, chances: list[float], interval: Interval, z: float
     return [Variant(chance, thetas[row], clear.get(row)) for row, chance in enumerate(chances)]
 
 
-def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) -> Leeway:
+def leeway(fit: "Fit", theta: float, intervals: Mapping[str, Interval], z: float) -> Leeway:
     """`theta` and `intervals["theta"]` are the effect at the average of any moderators.
 
     The model's own parameters are left alone, since their limits are their range.
@@ -121,14 +125,16 @@ def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) 
     moved: dict[str, tuple[str, ...]] = dict.fromkeys(judged, ())
     floored = not fit.fixed_curve or fit.plug_in == "conditional"
     touched = {bound for sides in set_by.values() for side in sides for bound in side}
-    touched |= {*fit.active_bounds, *["min_probability"] * floored}
+    touched.update(fit.active_bounds)
+    if floored:
+        touched.add("min_probability")
     bounds = [bound for bound in fit.model.region if bound in touched]
     if fit.method == "em" or "theta" in fit.hold or not bounds:
         return Leeway(ends, moved)
 
-    region, wider, least = fit.region, relaxed(fit.region), fit.region.min_probability
+    region, wider, least = fit.region, relaxed(fit.region), float(fit.region.min_probability)
     regions = [region._replace(**{bound: getattr(wider, bound)}) for bound in bounds]
-    floors = (min(round(3 * least, 15), (1 + least) / 2), 1.0) if floored else ()
+    floors = [min(round(3 * least, 15), (1 + least) / 2), 1.0] if floored else []
     refits = _refits(fit, regions + [region._replace(min_probability=floor) for floor in floors])
     estimates = fit.parameters | {"theta": theta}
     for row, bound in enumerate(bounds):
@@ -139,13 +145,14 @@ def leeway(fit: Any, theta: float, intervals: Mapping[str, Interval], z: float) 
             if name in fit.hold:
                 continue
             shift = abs(refit.estimate(name)[0] - estimates[name])
-            moved[name] += (bound,) * bool(shift > MATERIAL * np.ptp(interval))
+            if shift > MATERIAL * np.ptp(interval):
+                moved[name] += (bound,)
             if interval.method == "profile" and np.isfinite(interval).all():
                 found = _moved_ends(fit._fitted, refit, name, interval, bound, z)
                 sides = zip(ends[name], found, strict=True)
-                ends[name] = tuple(marks + (bound,) * has_moved for marks, has_moved in sides)
+                ends[name] = tuple((*marks, bound) if moves else marks for marks, moves in sides)
     if not floored:
         return Leeway(ends, moved)
     rows = np.array([len(bounds), bounds.index("min_probability"), len(bounds) + 1])
-    chances = [floors[0], wider.min_probability, floors[1]]
+    chances = [floors[0], float(wider.min_probability), floors[1]]
     return Leeway(ends, moved, *_variants(refits.subset(rows), chances, intervals["theta"], z))

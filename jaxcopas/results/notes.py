@@ -1,20 +1,28 @@
 """Plain sentences on what a result rests on."""
 
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
 from jaxcopas.display.numbers import listed
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.pooling import uncorrected
 
+if TYPE_CHECKING:
+    from jaxcopas.results.fit import Fit, Result
 
-def assumptions(fit: Any) -> dict[str, str]:
+NO_CORRECTION = "This model takes every study as published, so it corrects no publication bias."
+
+
+def assumptions(fit: "Fit") -> dict[str, str]:
     """What each limit of the search assumes, in words that follow "assuming that"."""
-    shift = f"the effect lies within {fit._fitted.options.max_shift:g} standard deviations of the studies' average"
+    most = fit._fitted.options.max_shift
+    shift = f"the effect lies within {most:g} standard deviations of the studies' average"
     return fit.model.assumptions(fit.region) | {"max_shift": shift}
 
 
-def method_notes(fit: Any) -> list[str]:
+def method_notes(fit: "Result") -> list[str]:
     """What holds for every fit made this way."""
     notes = []
     if "em" in (fit.method, fit.plug_in):
@@ -49,12 +57,12 @@ def method_notes(fit: Any) -> list[str]:
     return notes
 
 
-def count_notes(fit: Any) -> list[str]:
+def count_notes(fit: "Result") -> list[str]:
     """What bears only on the number of studies."""
     return [fit.model.count_note] if fit.model.count_note else []
 
 
-def _cause_notes(fit: Any, rivals: Any) -> list[str]:
+def _cause_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
     """Signs that the direction or the cause of a correction is not what it seems."""
     notes, plain, df = [], uncorrected(fit.studies, "DL"), fit.n - 1 - len(fit.slopes)
     rival = max(rivals, key=lambda theta: abs(theta - fit.theta), default=fit.theta)
@@ -78,22 +86,21 @@ def _cause_notes(fit: Any, rivals: Any) -> list[str]:
     return notes
 
 
-def doubts(fit: Any, rivals: Any) -> list[str]:
+def doubts(fit: "Fit", rivals: np.ndarray) -> list[str]:
     """Reasons to distrust a fit. `rivals` are θ at its nearly tied peaks."""
-    notes = ["The fit did not converge. Do not rely on these numbers."] * (not fit.converged)
-    notes += [few_studies(fit.n)] * (fit.n < FEW_STUDIES)
+    notes = [] if fit.converged else ["The fit did not converge. Do not rely on these numbers."]
+    if fit.n < FEW_STUDIES:
+        notes.append(few_studies(fit.n))
     return notes + fit.model.caveats(fit.studies.y, fit.studies.se) + _cause_notes(fit, rivals)
 
 
-def fit_notes(fit: Any, rivals: Any) -> list[str]:
+def fit_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
     """What to know about one fit's estimates, without searching again as a summary does."""
     if fit.status > Status.NOT_CONVERGED:
         return [f"There is no estimate: {fit.status.message}."]
     notes = doubts(fit, rivals) + method_notes(fit) + count_notes(fit)
     if not fit.model.selects:
-        notes.append(
-            "This model takes every study as published, so it corrects no publication bias."
-        )
+        notes.append(NO_CORRECTION)
     elif fit.no_selection:
         notes.append(
             "The best fit has no selection: every study was published, so the estimate is the "

@@ -1,14 +1,17 @@
 """The questions that one can ask of a fit: intervals, tests, information and weights."""
 
-from collections.abc import Mapping
-from typing import Any
+from copy import deepcopy
+from typing import cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import normal_quantile, one_of, whole_number
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.moderators import ModeratorValues
 from jaxcopas.inference import profiles
 from jaxcopas.inference.answers import (
+    BoundFlags,
     ByName,
     Effect,
     Influence,
@@ -22,11 +25,11 @@ from jaxcopas.inference.calibration import Rule, calibration_of, has_profile
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.information import Information, information
 from jaxcopas.inference.moderated import measured_from
-from jaxcopas.inference.options import CALIBRATIONS
+from jaxcopas.inference.options import CALIBRATIONS, ValuesByName
 from jaxcopas.inference.ranges import interval_names
 from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.results.fields import Count, Fields, Flag
-from jaxcopas.runtime.keys import as_key
+from jaxcopas.runtime.keys import Key, as_key
 from jaxcopas.search.problem import ASSUMPTIONS, Peaks
 
 # The modules behind some methods load SciPy or trace new programs, so those import them on use.
@@ -37,13 +40,14 @@ class Questions(Fields[Real, Flag, Count]):
 
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted)
-        self._answers: dict[Any, Any] = {}
+        # Slow answers are kept, by their arguments. Each caller gets a copy.
+        self._intervals: dict[tuple[str, float, str], tuple[np.ndarray, np.ndarray]] = {}
+        self._informations: dict[str, Information] = {}
 
-    def _remembered(self, function: Any, *arguments: Any) -> list[Any]:
-        """A slow answer, computed once and copied for each caller."""
-        if arguments not in self._answers:
-            self._answers[arguments] = function(self._fitted, *arguments)
-        return [a.copy() if isinstance(a, np.ndarray) else a for a in self._answers[arguments]]
+    def _profile_interval(self, name: str, cut: float, used: str) -> tuple[np.ndarray, np.ndarray]:
+        if (key := (name, cut, used)) not in self._intervals:
+            self._intervals[key] = profiles.profile_interval(self._fitted, *key)
+        return deepcopy(self._intervals[key])
 
     @property
     def _names(self) -> tuple[str, ...]:
@@ -89,9 +93,9 @@ class Questions(Fields[Real, Flag, Count]):
             return Interval(value, value, level, method="held")
         one_of(name, "the parameter", self._interval_names if method == "profile" else self._names)
         if method == "profile":
-            ends, flags = self._remembered(profiles.profile_interval, name, cut, used)
+            ends, flags = self._profile_interval(name, cut, used)
         else:
-            counts = ["N"] if self._fitted.options.has_papers_information else []
+            counts: list[str] = ["N"] if self._fitted.options.has_papers_information else []
             if name not in (*counts, *self.information(kind).names):
                 raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
             column = self._names.index(name)
@@ -100,12 +104,19 @@ class Questions(Fields[Real, Flag, Count]):
             flags = np.zeros(ends.shape, int)
         lower, upper = map(self._out, ends)
         basis = used if method == "profile" else None
-        return Interval(lower, upper, level, tuple(map(self._out, flags)), method, basis)
+        return Interval(
+            lower,
+            upper,
+            level,
+            cast("list[BoundFlags]", list(map(self._out, flags))),
+            method,
+            basis,
+        )
 
     def profile(
         self,
         name: str = "theta",
-        values: Any = None,
+        values: ArrayLike | None = None,
         points: int = 41,
         *,
         calibration: str | None = None,
@@ -115,23 +126,23 @@ class Questions(Fields[Real, Flag, Count]):
         if values is None:
             one_of(name, "the parameter", self._interval_names)
             cut = normal_quantile(0.99)
-            (lower, upper), _ = self._remembered(profiles.profile_interval, name, cut, used)
+            (lower, upper), _ = self._profile_interval(name, cut, used)
             values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
         curve = profiles.profile_curve(self._fitted, name, values, used)
-        profile = Profile(name, *map(self._out, curve))
+        profile = Profile(name, *map(self._array, curve))
         profile.calibration = used
         return profile
 
     def lr_test(
         self,
-        values: Mapping[str, Any] | None = None,
+        values: ValuesByName | None = None,
         /,
         *,
         calibration: str | None = None,
         replicates: int = 999,
-        key: Any = 0,
+        key: Key = 0,
         progress: bool = True,
-        **named: Any,
+        **named: ArrayLike,
     ) -> LikelihoodRatio[Real]:
         """Test given values of any of the parameters, as in ``lr_test(theta=0.0)``, or in a dict.
 
@@ -166,12 +177,12 @@ class Questions(Fields[Real, Flag, Count]):
     def _ratio(
         self, statistic: np.ndarray, p_value: np.ndarray, df: int, calibration: str, null: Peaks
     ) -> LikelihoodRatio:
-        set_by = named_bounds(self._out(null.bounds & ASSUMPTIONS))
+        set_by = named_bounds(self._array(null.bounds & ASSUMPTIONS))
         numbers = self._out(statistic[:, 0]), self._out(p_value)
         return LikelihoodRatio(*numbers, df, calibration, set_by)
 
     def _bootstrap(
-        self, fitted: Fitted, values: dict[str, Any], replicates: int, key: Any, progress: bool
+        self, fitted: Fitted, values: ValuesByName, replicates: int, key: Key, progress: bool
     ) -> LikelihoodRatio:
         from jaxcopas.inference.bootstrap import bootstrap_p_values
 
@@ -185,7 +196,7 @@ class Questions(Fields[Real, Flag, Count]):
     def bias_test(
         self,
         replicates: int = 999,
-        key: Any = 0,
+        key: Key = 0,
         progress: bool = True,
         *,
         calibration: str | None = None,
@@ -205,7 +216,7 @@ class Questions(Fields[Real, Flag, Count]):
         return self._bootstrap(fitted, values, replicates, key, progress)
 
     def effect_at(
-        self, values: Mapping[str, Any] | None = None, /, *, level: float = 0.95, **named: Any
+        self, values: ModeratorValues | None = None, /, *, level: float = 0.95, **named: float | str
     ) -> Effect[Real]:
         """The corrected effect at given moderators, as in ``effect_at(year=1990)``."""
         return self._effect_at(self._fitted.data.coding.row({**(values or {}), **named}), level)
@@ -221,29 +232,32 @@ class Questions(Fields[Real, Flag, Count]):
 
     def _information(self, kind: str) -> Information:
         one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))
-        return Information(*self._remembered(information, kind))
+        if kind not in self._informations:
+            self._informations[kind] = information(self._fitted, kind)
+        return deepcopy(self._informations[kind])
 
     def information(self, kind: str = "observed") -> Information:
         """Ω at the fit: "observed", from the Hessian, or "expected", from the paper's formula.
 
         For the conditional likelihood it is V_c, and for EM Louis's information.
         """
-        names, *arrays = self._information(kind)
-        return Information(names, *map(self._out, arrays))
+        names, matrix, covariance, problem = self._information(kind)
+        arrays = map(self._array, (matrix, covariance, np.asarray(problem)))
+        return Information(names, *arrays)
 
     def _warn_of_missing_variance(self, kind: str, name: str = "theta") -> None:
         found, column = self._information(kind), self._names.index(name)
         if problems := list(found.problem[np.isnan(found.covariance[:, column, column])]):
             count = len(found.problem)
-            which = f" for {len(problems):,} of {count:,} data sets; in the first" * (count > 1)
-            warn(f"there are no standard errors{which}: {problems[0]}")
+            which = f" for {len(problems):,} of {count:,} data sets; in the first"
+            warn(f"there are no standard errors{which if count > 1 else ''}: {problems[0]}")
 
     def covariance(self, kind: str = "observed") -> np.ndarray:
         """The asymptotic covariance in the order of `parameters`; see `information`."""
         self._warn_of_missing_variance(kind)
-        return self._out(self._information(kind).covariance)
+        return self._array(self._information(kind).covariance)
 
-    def standard_errors(self, kind: str = "observed") -> Any:
+    def standard_errors(self, kind: str = "observed") -> Parameters | ByName[Real]:
         """Asymptotic standard errors. On a bound, or if Ω is singular, NaN and a warning."""
         self._warn_of_missing_variance(kind)
         variances = np.diagonal(self._information(kind).covariance, axis1=1, axis2=2)
@@ -259,13 +273,13 @@ class Questions(Fields[Real, Flag, Count]):
 
         return self._by_study(weights(self._fitted, kind))
 
-    def se_cdf(self, s: Any, kind: str | None = None) -> Any:
+    def se_cdf(self, s: ArrayLike, kind: str | None = None) -> Real | np.ndarray:
         """F̂(s), the distribution of standard errors among all studies; `kind` as for `weights`."""
         from jaxcopas.inference.distributions import cdf
 
         return self._out(cdf(self._fitted, s, kind, of_effects=False))
 
-    def effect_cdf(self, t: Any, kind: str | None = None) -> Any:
+    def effect_cdf(self, t: ArrayLike, kind: str | None = None) -> Real | np.ndarray:
         """Ĝ(t), the distribution of effects among all studies; `kind` as for `weights`."""
         from jaxcopas.inference.distributions import cdf
 

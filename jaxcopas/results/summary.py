@@ -1,7 +1,7 @@
 """One fit with everything that a reader needs beside it."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,12 +18,15 @@ from jaxcopas.results.leeway import leeway
 from jaxcopas.results.notes import doubts
 from jaxcopas.results.text import Summary
 
+if TYPE_CHECKING:
+    from jaxcopas.results.fit import Fit
+
 # Leaving out each of n studies costs n², and past this no one study matters.
 MOST_REFITS = 1000
 
 
 def all_intervals(
-    fit: Any, level: float, wald: bool = False, calibration: str | None = None, skip: str = ""
+    fit: "Fit", level: float, wald: bool = False, calibration: str | None = None, skip: str = ""
 ) -> tuple[dict[str, Interval], list[str]]:
     """Each interval that the method has, and why any of them is missing."""
     if fit.status > Status.NOT_CONVERGED:
@@ -50,7 +53,7 @@ def all_intervals(
     return intervals, [f"Wald intervals ({', '.join(which)}) can reach impossible values."]
 
 
-def _effect(fit: Any, interval: Interval, level: float, calibration: str) -> Effect:
+def _effect(fit: "Fit", interval: Interval, level: float, calibration: str) -> Effect:
     """At the average of any moderators, tested in the way that its interval was made."""
     if interval.method == "held":
         theta = fit.theta + float(fit.beta @ comparison.centre(fit.studies))
@@ -65,7 +68,7 @@ def _effect(fit: Any, interval: Interval, level: float, calibration: str) -> Eff
 
 
 def summarise(
-    fit: Any,
+    fit: "Fit",
     level: float = 0.95,
     wald: bool = False,
     calibration: str | None = None,
@@ -82,30 +85,31 @@ def summarise(
     averaged = comparison.averaged(fit) if average else None
     if averaged and averaged.doubtful:
         missing.append("The average over mechanisms could not be computed to its usual accuracy.")
+    judged = intervals | {"theta": effect.interval}
     return Summary(
-        fit,
-        level,
-        intervals,
-        partial(all_intervals, fit, level, wald, calibration),
-        uncorrected(studies),
-        effect,
-        tests,
-        leeway(fit, effect.theta, intervals | {"theta": effect.interval}, normal_quantile(level)),
-        doubts(fit, rival_thetas(fit._fitted)) + missing,
-        comparison.funnel_corrections(studies, level),
-        comparison.asymmetry_p_value(studies),
-        averaged,
+        fit=fit,
+        level=level,
+        shown_intervals=intervals,
+        _all_intervals=partial(all_intervals, fit, level, wald, calibration),
+        uncorrected=uncorrected(studies),
+        effect=effect,
+        slope_p_values=tests,
+        leeway=leeway(fit, effect.theta, judged, normal_quantile(level)),
+        doubts=doubts(fit, rival_thetas(fit._fitted)) + missing,
+        others=comparison.funnel_corrections(studies, level),
+        asymmetry_p_value=comparison.asymmetry_p_value(studies),
+        average=averaged,
     )
 
 
-def effects_without(fit: Any) -> np.ndarray:
+def effects_without(fit: "Fit") -> np.ndarray:
     """The corrected effect, at the average of any moderators, with each study left out."""
     without = fit.leave_one_out()
     effects = without.theta + without.beta @ comparison.centre(fit.studies)
     return np.where(without.converged, effects, np.nan)
 
 
-def study_columns(fit: Any) -> dict[str, Any]:
+def study_columns(fit: "Fit") -> dict[str, np.ndarray]:
     """For each study: its data, its weight p_i, ∂θ/∂y where that exists, and θ without it."""
     columns = {"effect": fit.studies.y, "se": fit.studies.se, "weight": fit.weights()}
     if fit.method != "em" and not fit.plug_in:

@@ -4,19 +4,30 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import TYPE_CHECKING
+
+import numpy as np
 
 from jaxcopas.display.layout import WIDTH, Display, Drawing, displayed, printable, table, wrapped
 from jaxcopas.display.numbers import ANALYSIS_SCALES, p_value, percent, shown
 from jaxcopas.display.scales import Scale, sketch
 from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words
 from jaxcopas.inference.pooling import RandomEffects
+from jaxcopas.methods.average.result import Average
 from jaxcopas.results import answer, comparison
-from jaxcopas.results.comparison import Estimate
+from jaxcopas.results.comparison import MethodEffect
 from jaxcopas.results.leeway import Leeway
 from jaxcopas.results.notes import count_notes
 
+if TYPE_CHECKING:
+    from jaxcopas.results.fit import Fit
+
 METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
+_INTERVALS = {
+    "adjusted": "profile likelihood, adjusted for the estimated selection and the sample size",
+    "chi2": "profile likelihood, with the chi-squared cut",
+    None: "Wald",
+}
 
 
 @displayed
@@ -28,7 +39,7 @@ class Summary:
     corrections that the fit is compared with.
     """
 
-    fit: Any
+    fit: "Fit"
     level: float
     shown_intervals: dict[str, Interval[float]]
     _all_intervals: Callable[[], tuple[dict[str, Interval[float]], list[str]]]
@@ -37,9 +48,9 @@ class Summary:
     slope_p_values: dict[str, float]
     leeway: Leeway
     doubts: list[str]
-    others: list[Estimate]
+    others: list[MethodEffect]
     asymmetry_p_value: float
-    average: Any = None
+    average: Average | None = None
     bias_test: LikelihoodRatio | None = None
 
     @property
@@ -71,21 +82,21 @@ class Summary:
         return Scale.of(studies, comparison.central_effect(self.uncorrected, studies).se)
 
     @cached_property
-    def plain(self) -> Estimate:
+    def plain(self) -> MethodEffect:
         return comparison.uncorrected_estimate(self.uncorrected, self.fit.studies, self.level)
 
     @property
-    def corrected(self) -> Estimate:
+    def corrected(self) -> MethodEffect:
         model, (theta, interval, p) = self.fit.model, self.effect
         method = f"{model.title}, {METHODS[self.fit.method]}"
-        return Estimate(method, f"the {model.noun} model", theta, *interval, p)
+        return MethodEffect(method, f"the {model.noun} model", theta, *interval, p)
 
     @cached_property
-    def averaged(self) -> Estimate | None:
-        return self.average and comparison.average_estimate(self.average, self.level)
+    def averaged(self) -> MethodEffect | None:
+        return comparison.average_estimate(self.average, self.level) if self.average else None
 
     @property
-    def estimates(self) -> list[Estimate]:
+    def estimates(self) -> list[MethodEffect]:
         """The uncorrected effect, then each correction."""
         return [self.plain, self.corrected, *filter(None, [self.averaged]), *self.others]
 
@@ -128,7 +139,7 @@ def heterogeneity(summary: Summary, square: str = "2") -> str:
     )
 
 
-def mechanisms(average: Any) -> str:
+def mechanisms(average: Average) -> str:
     factor = average.bf_selection
     times = max(factor, 1 / factor) if factor else math.inf
     amount = "over 1,000" if times > 1000 else shown(times, 1000 if times >= 10 else 100)
@@ -140,11 +151,17 @@ def mechanisms(average: Any) -> str:
     )
 
 
-def starred(ends: Sequence[float], marks: Sequence[Any], show: Callable[[float], str]) -> str:
+def _star(text: str, bounds: tuple[str, ...] | None) -> str:
+    return f"{text}*" if bounds else text
+
+
+def starred(
+    ends: Sequence[float], marks: Sequence[tuple[str, ...]], show: Callable[[float], str]
+) -> str:
     """An interval, with a star on each end that an assumption moves."""
     if all(map(math.isnan, ends)):
         return "-"
-    return " to ".join(show(end) + "*" * bool(by) for end, by in zip(ends, marks, strict=True))
+    return " to ".join(_star(show(end), by) for end, by in zip(ends, marks, strict=True))
 
 
 def method_rows(summary: Summary) -> list[list[str]]:
@@ -153,14 +170,14 @@ def method_rows(summary: Summary) -> list[list[str]]:
     rows = [["", "Estimate", f"{percent(summary.level)} interval", "p"]]
     for index, each in enumerate(summary.estimates):
         ours = index == 1
-        theta = show(each.theta) + "*" * (ours and bool(leeway.estimates["theta"]))
+        theta = _star(show(each.theta), leeway.estimates["theta"] if ours else ())
         ends = starred(each.numbers[1:], leeway.ends["theta"] if ours else ((), ()), show)
         p = "-" if math.isnan(each.p_value) else p_value(each.p_value)[2:].lstrip("= ")
         rows.append([each.method, theta, ends, p])
     return rows
 
 
-def _selection_labels(fit: Any) -> dict[str, str]:
+def _selection_labels(fit: "Fit") -> dict[str, str]:
     shown = (name for name in fit.model.names if name not in fit.model.curve)
     return {name: f"{fit.model.parameter(name).label} ({name})" for name in shown}
 
@@ -173,7 +190,7 @@ def _heading(summary: Summary) -> list[str]:
 def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) -> list[str]:
     # The marks of "theta" belong to the effect at the average moderators, not to the intercept.
     leeway = Leeway({}, {}) if name == "theta" else summary.leeway
-    estimate = show(summary.fit.parameters[name]) + "*" * bool(leeway.estimates.get(name))
+    estimate = _star(show(summary.fit.parameters[name]), leeway.estimates.get(name))
     if name in summary.fit.hold:
         return [label, estimate, "held"]
     ends = summary.shown_intervals.get(name, ())
@@ -184,7 +201,7 @@ def slope_rows(summary: Summary) -> list[list[str]]:
     """A header, the intercept and the slopes. A slope on a log ratio is read as a factor."""
     fit, plain, rows = summary.fit, summary.uncorrected, [_heading(summary)]
     transform = fit.studies.transform
-    if not fit.slopes:
+    if fit.studies.moderators is None:
         return rows
     # Far from the data, as in the year 0, the intercept is no effect that a reader could use.
     values = fit.studies.moderators.matrix
@@ -193,7 +210,10 @@ def slope_rows(summary: Summary) -> list[list[str]]:
         found = plain.coefficient(name)
         scale = Scale(transform=transform if transform == "exp" else None, se=found.se)
         label = f"{'Factor for' if transform == 'exp' else 'Slope of'} {printable(name)}"
-        label = ("Intercept" if name == "theta" else label) + " (z)" * (transform == "tanh")
+        if name == "theta":
+            label = "Intercept"
+        if transform == "tanh":
+            label += " (z)"
         beside = [scale.number(found.estimate), scale.ends(*found.confint(summary.level))]
         rows.append(_row(summary, label, name, scale.number) + beside)
     return rows
@@ -214,47 +234,36 @@ def parameter_rows(summary: Summary, slopes: bool = True) -> list[list[str]]:
     return rows if fit.slopes and slopes else [row[:-1] for row in rows]
 
 
-def method_name(fit: Any) -> str:
+def method_name(fit: "Fit") -> str:
     if fit.fixed_curve and not math.isnan(fit.gamma1):
         return f"{METHODS[fit.method]}, curve held at ({fit.gamma1:.4g}, {fit.gamma2:.4g})"
     return METHODS[fit.method]
 
 
 def interval_name(summary: Summary) -> str:
-    return {
-        "adjusted": "profile likelihood, adjusted for the estimated selection and the sample size",
-        "chi2": "profile likelihood, with the chi-squared cut",
-        None: "Wald",
-    }[
-        next(
-            (
-                each.calibration
-                for each in summary.shown_intervals.values()
-                if each.method != "held"
-            ),
-            None,
-        )
-    ]
+    used = (each.calibration for each in summary.shown_intervals.values() if each.method != "held")
+    return _INTERVALS[next(used, None)]
 
 
-def study_count(fit: Any) -> str:
-    if fit.clustered:
+def study_count(fit: "Fit") -> str:
+    if fit.studies.cluster is not None:
         return f"{fit.n} published effects in {fit.studies.cluster.max() + 1} clusters"
     return f"{fit.n} published studies"
 
 
-def description(fit: Any) -> str:
+def description(fit: "Fit") -> str:
     kind = "selection model" if fit.model.selects else "model"
     return f"{fit.model.title} {kind}, {method_name(fit)}: {study_count(fit)}"
 
 
 def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
     result = f"likelihood ratio {test.statistic:.2f}, p = {test.p_value:.3g} ({test.basis})"
-    rests = f"\n  The fit under this hypothesis rests on {bounds_in_words(test.set_by)}."
-    return f"Test of {hypothesis}: {result}" + rests * bool(test.set_by)
+    if test.set_by:
+        result += f"\n  The fit under this hypothesis rests on {bounds_in_words(test.set_by)}."
+    return f"Test of {hypothesis}: {result}"
 
 
-def study_rows(summary: Summary, columns: Mapping[str, Any]) -> list[Sequence[str]]:
+def study_rows(summary: Summary, columns: Mapping[str, np.ndarray]) -> list[Sequence[str]]:
     """A header, then one row a study, from `study_columns`."""
     studies, show = summary.fit.studies, summary.scale.number
     scale = f" ({ANALYSIS_SCALES[studies.transform]})" if studies.transform else ""
@@ -270,6 +279,6 @@ def study_rows(summary: Summary, columns: Mapping[str, Any]) -> list[Sequence[st
     return [heading, *zip(map(printable, studies.labels), *cells, strict=True)]
 
 
-def influence_key(fit: Any) -> str:
+def influence_key(fit: "Fit") -> str:
     what = "intercept" if fit.slopes else "corrected effect"
     return f"Influence: how far the {what} follows a small change in the study's effect."

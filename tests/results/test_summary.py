@@ -6,7 +6,7 @@ import pytest
 import jaxcopas as jc
 from jaxcopas.analysis.sensitivity import imposed_selection
 from jaxcopas.display.scales import Scale, sketch
-from jaxcopas.results.comparison import Estimate
+from jaxcopas.results.comparison import MethodEffect
 from jaxcopas.results.leeway import MATERIAL, relaxed
 
 EGGER = jc.load_example("egger2001")
@@ -49,7 +49,7 @@ def test_a_lopsided_funnel_is_reconciled_with_a_fit_that_has_no_selection():
 def test_the_sentences_follow_the_intervals(egger, corrected, other, verdict, agreement):
     interval = jc.Interval(*corrected[1:], 0.95, (0, 0), "profile", "adjusted")
     effect = egger.effect._replace(theta=corrected[0], interval=interval)
-    first, _, last = replace(egger, effect=effect, others=[Estimate("X", "X", *other)]).answer
+    first, _, last = replace(egger, effect=effect, others=[MethodEffect("X", "X", *other)]).answer
     assert verdict in first and agreement in last
 
 

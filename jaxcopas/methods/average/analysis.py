@@ -1,31 +1,30 @@
 """`average`: the posterior over mechanisms of selection, for one data set or many."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError, Status, warn
-from jaxcopas.methods.arguments import data_sets, refuse_tracers
-from jaxcopas.methods.average.priors import DEFAULT_REGION, DRAWS, checked_priors
+from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets, refuse_tracers
+from jaxcopas.methods.average.priors import DRAWS, MAX_RHO, MIN_PROBABILITY, Models, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.average.text import DOUBT
 
 
 def average(
-    y: Any,
-    se: Any = None,
-    mask: Any = None,
+    y: AnyDataSets,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
     *,
     favours: str = "either",
     null_weight: float = 0.0,
-    models: Any = None,
-    moderators: Any = None,
-    cluster: Any = None,
-    theta_scale: Any = None,
-    tau_scale: Any = None,
-    slope_scale: Any = None,
-    min_probability: float = DEFAULT_REGION.min_probability,
-    max_rho: float = DEFAULT_REGION.max_rho,
+    models: Models | None = None,
+    moderators: "Columns | None" = None,
+    cluster: "Columns | None" = None,
+    theta_scale: ArrayLike | None = None,
+    tau_scale: ArrayLike | None = None,
+    slope_scale: ArrayLike | None = None,
+    min_probability: float = MIN_PROBABILITY,
+    max_rho: float = MAX_RHO,
     draws: int = DRAWS,
 ) -> Average:
     """Average the corrected effect over mechanisms of selection, by their posterior probability.
@@ -56,9 +55,17 @@ def average(
     refuse_tracers("average", y, se, mask)
     data, studies = data_sets(y, se, mask, moderators, cluster)
     priors = checked_priors(
-        len(data), favours, null_weight, models, theta_scale, tau_scale, slope_scale,
-        min_probability, max_rho, draws,
-    )  # fmt: skip
+        len(data),
+        favours=favours,
+        null_weight=null_weight,
+        models=models,
+        theta_scale=theta_scale,
+        tau_scale=tau_scale,
+        slope_scale=slope_scale,
+        min_probability=min_probability,
+        max_rho=max_rho,
+        draws=draws,
+    )
     result = Average(data, priors, studies)
     if studies is not None:
         if np.isnan(result.theta):

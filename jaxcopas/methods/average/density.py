@@ -8,12 +8,13 @@ come first, measured from the uncorrected estimates in units that grow with τ. 
 that turns from linear to logarithmic. The mechanism's own are standard normal under its prior.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcopas.likelihood.elementary import log
@@ -26,27 +27,32 @@ from jaxcopas.solve.tiles import by_tiles
 
 # In N, a published study stands for at most this many. Without a limit N has no posterior mean.
 MOST_PER_STUDY = 100
-# 1 − miss has no digits below this.
+# Below this, rounding leaves 1 − miss with too few correct digits.
 _LEAST_CHANCE = 1e-12
 _FARTHEST = 8.0
 CAUCHY_SHARE = 0.2
 
+# JAX arrays while traced, and NumPy arrays outside.
+Column = TypeVar("Column", bound=Array | np.ndarray)
+# The sums so far, and the entries to add next.
+_Carry: TypeAlias = tuple[list[Array], list[Array]]
 
-class Sets(NamedTuple):
+
+class Sets(NamedTuple, Generic[Column]):
     """One entry a data set. `centre` and `prior_scale` are for the effect and each slope."""
 
-    first: Any
-    studies: Any
-    nodes: Any
-    unit: Any
-    least_se: Any
-    most_se: Any
-    typical_se: Any
-    knee: Any
-    centre: Any
-    prior_scale: Any
-    tau_scale: Any
-    power: Any
+    first: Column
+    studies: Column
+    nodes: Column
+    unit: Column
+    least_se: Column
+    most_se: Column
+    typical_se: Column
+    knee: Column
+    centre: Column
+    prior_scale: Column
+    tau_scale: Column
+    power: Column
 
 
 class Table(NamedTuple):
@@ -56,30 +62,30 @@ class Table(NamedTuple):
     uncorrected effect. With moderators, each study is its own node.
     """
 
-    y: Any
-    se: Any
-    moderators: Any
-    nodes: Any
-    sets: Any
+    y: Array
+    se: Array
+    moderators: list[Array]
+    nodes: list[Array]
+    sets: Sets[Array]
 
 
-class Jobs(NamedTuple):
+class Jobs(NamedTuple, Generic[Column]):
     """Points (jobs, coordinates, points) for the data set `row`, with its effects times `sign`."""
 
-    points: Any
-    row: Any
-    sign: Any
-    null: Any
+    points: Column
+    row: Column
+    sign: Column
+    null: Column
 
 
-class Values(NamedTuple):
+class Values(NamedTuple, Generic[Column]):
     """Prior times likelihood, the parameters, and the moments of the number of missing studies."""
 
-    log_density: Any
-    coefficients: Any
-    tau: Any
-    missing: Any
-    missing_variance: Any
+    log_density: Column
+    coefficients: Column
+    tau: Column
+    missing: Column
+    missing_variance: Column
 
 
 def _log_cauchy(x: Array, scale: Array, jacobian: Array) -> Array:
@@ -106,15 +112,21 @@ def _log_normal(x: Array) -> Array:
     return -0.5 * x * x - LOG_SQRT_2PI
 
 
-def _sums(terms: Any, columns: Any, first: Array, count: Array, totals: list[Array]) -> list[Array]:
+def _sums(
+    terms: Callable[..., list[Array]],
+    columns: Sequence[Array],
+    first: Array,
+    count: Array,
+    totals: list[Array],
+) -> list[Array]:
     """`totals`, plus the sums of `terms` over each job's own entries of the columns."""
 
-    def entries(index: Any) -> list[Array]:
+    def entries(index: Array | int) -> list[Array]:
         return [column[first + jnp.minimum(index, count - 1)] for column in columns]
 
     # XLA does not vectorise arithmetic that is fused with a gather, so each turn of the loop is
     # handed its entries by the turn before.
-    def add(index: Array, carry: Any) -> Any:
+    def add(index: Array, carry: _Carry) -> _Carry:
         found = [jnp.where(index < count, term, 0) for term in terms(*carry[1])]
         return [(t[0] + f)[None] for t, f in zip(carry[0], found, strict=True)], entries(index + 1)
 
@@ -125,7 +137,7 @@ def _sums(terms: Any, columns: Any, first: Array, count: Array, totals: list[Arr
 
 
 def _in_users_units(
-    method: Callable[..., Array], own: Own, unit: Array, *arguments: Array
+    method: Callable[..., Array], own: Own, unit: Array | int, *arguments: Array
 ) -> Array:
     """A user's formula sees one set of parameters at a time, and studies in their own unit."""
     *lengths, tau2 = arguments
@@ -134,7 +146,7 @@ def _in_users_units(
     return jax.vmap(jax.vmap(method))(values, *given)
 
 
-def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
+def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Array]:
     sets, slopes = table.sets, len(table.moderators)
 
     def of_job(values: Array) -> Array:
@@ -149,18 +161,16 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
     stride = jnp.sqrt(typical_se**2 + tau2)
     coefficients = sign * centre + stride * shifts
     log_priors = _log_wide_normal(coefficients, of_job(sets.prior_scale), stride)
-    # Where the effect is 0, its coordinate is idle.
+    # A job that holds the effect at 0 does not use its coordinate, which is left standard normal.
     idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
     coefficients = jnp.where(idle, 0, coefficients)
-    model, prior, has_user_code = (
-        mechanism.model.averaged,
-        mechanism.prior,
-        mechanism.model.has_user_code,
-    )
+    model, prior = mechanism.model.averaged, mechanism.prior
+    has_user_code = mechanism.model.has_user_code
     unit = of_job(sets.unit) if has_user_code else 1
     extremes = of_job(sets.least_se) * unit, of_job(sets.most_se) * unit
     backdrop = Backdrop(*extremes, effect=coefficients[0], tau2=tau2)
     own = prior.parameters(uniform, backdrop)
+    log_probability: Callable[..., Array]
     if has_user_code:
         log_probability = partial(_in_users_units, model.log_probability, own, unit)
         miss = partial(_in_users_units, model.miss, own, unit)
@@ -192,8 +202,10 @@ def _values(mechanism: Mechanism, jobs: Jobs, table: Table) -> Values:
     return Values(*(jnp.moveaxis(values, -1, 0) for values in found))
 
 
-def posterior(settings: tuple[Mechanism, int], block: tuple[Jobs, Any], table: Table) -> Any:
-    """The values of a block of jobs, whose filler is not wanted."""
+def posterior(
+    settings: tuple[Mechanism, int], block: tuple[Jobs[Array], Array], table: Table
+) -> Values[Array]:
+    """The values of a block: its jobs, and which of them are real and not padding."""
     (mechanism, tile), (jobs, wanted) = settings, block
     return by_tiles(lambda some: _values(mechanism, some, table), wanted.sum(), tile, jobs)
 

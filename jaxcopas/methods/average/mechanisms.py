@@ -41,7 +41,7 @@ class Mechanism:
 
 
 def mechanism_of(given: ModelOrName, region: Region) -> tuple[Mechanism, str]:
-    """With the direction that the model names itself, or "either"."""
+    """The mechanism, and the direction that its model names itself, or "either"."""
     names = (*built_in("models"), *_VARIANTS)
     if given is None or isinstance(given, str):
         name = "none" if given is None else given
@@ -53,6 +53,7 @@ def mechanism_of(given: ModelOrName, region: Region) -> tuple[Mechanism, str]:
     else:
         raise InputError(
             "each of models must be one such as jc.models.Copas(), Step(), Probit() or "
-            f"Custom(...), with its brackets, or one of {', '.join(map(repr, names))}; not {given!r}"
+            f"Custom(...), with its brackets, or one of {', '.join(map(repr, names))}; "
+            f"not {given!r}"
         )
     return Mechanism(model.turned_positive(), model.prior(region)), direction

@@ -1,6 +1,7 @@
 """The average of the mechanisms' posteriors, with more draws wherever they would change it."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
@@ -13,7 +14,7 @@ from jaxcopas.methods.average.sampling import IMPOSSIBLE, Sampler
 _TAILS = np.array([0.5, 1, 2.5, 5, 10, 15, 20, 25, 35, 50, 75, 100, 150, 200, 250, 300, 400]) / 1000
 PROBABILITIES = np.r_[_TAILS, 0.5, 1 - _TAILS[::-1]]
 # The rows of a summary. With moderators, θ and the slopes follow.
-MISSING, PREDICTION, TAU, EFFECT = range(4)
+MISSING, PREDICTION, TAU, EFFECT = 0, 1, 2, 3
 # One integration gives every mean, but the intervals of only one of these groups.
 COEFFICIENTS, SPREADS = slice(EFFECT, None), slice(EFFECT)
 _TAIL = 0.025
@@ -78,7 +79,7 @@ def _summary(draws: np.ndarray, counts: np.ndarray, group: slice, tolerance: flo
     order = _order(values)
     below = weights[order].cumsum(axis=1)[:, :-1]
 
-    def places(probabilities: Any) -> np.ndarray:
+    def places(probabilities: Iterable[np.ndarray]) -> np.ndarray:
         return np.array([order[k, below[k].searchsorted(p)] for k, p in enumerate(probabilities)])
 
     at = places([PROBABILITIES] * len(values))
@@ -133,7 +134,7 @@ class Blend:
         count = self.each("count")
         doublings = np.log2(np.clip(wanted / count, 1, _MOST_GROWTH)) + 0.75
         counts = count << doublings.astype(int)
-        counts *= (counts > count) & (count < _MOST_DRAWS * max(self.priors.draws, DRAWS))
+        counts[(counts <= count) | (count >= _MOST_DRAWS * max(self.priors.draws, DRAWS))] = 0
         for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
             sampler.draw(own.ravel())
 
@@ -145,7 +146,7 @@ class Blend:
     def repair(self) -> None:
         """Draw again where a proposal fits badly: its task may weigh far more than it seems to."""
         for _ in range(_MOST_ROUNDS):
-            counts = _REPAIR_DRAWS * self.poorly_fitted(_NEGLIGIBLE)
+            counts = np.where(self.poorly_fitted(_NEGLIGIBLE), _REPAIR_DRAWS, 0)
             for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
                 sampler.draw(own.ravel())
 
@@ -177,7 +178,8 @@ class Blend:
                     centre = np.average(draws[index, moved], weights=draws[0, moved])
                     shift = (factor - 1) * (draws[index] - centre) * moved
                     draws[index] += shift
-                    draws[2 + PREDICTION] += shift * (index == first)
+                    if index == first:
+                        draws[2 + PREDICTION] += shift
         return draws, counts
 
     def log_evidence(self) -> np.ndarray:
@@ -211,7 +213,7 @@ def _integrate(pack: Pack, priors: Priors, group: slice, into: Posterior) -> Non
             into.quantiles[row, group], into.error[row, group] = found.quantiles, found.error
             wanted[place, weights[place] > 0] = found.wanted[steering].max(axis=0)
         unsettled = into.error[rows, group][:, steering].max(axis=1) > _ENOUGH * aim
-        again = blend.poorly_fitted(_TAIL) * 2 * blend.each("count")
+        again = np.where(blend.poorly_fitted(_TAIL), 2 * blend.each("count"), 0)
         wanted = np.maximum(wanted * unsettled[:, None], again)
         unsettled |= again.any(axis=1)
     impossible = rows[blend.log_joint().max(axis=1) <= IMPOSSIBLE]
@@ -229,7 +231,7 @@ def _integrate(pack: Pack, priors: Priors, group: slice, into: Posterior) -> Non
 def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
     """NaN for the data sets that are unusable."""
     slopes = len(data.moderator_names)
-    size = EFFECT + 1 + (slopes and slopes + 1)
+    size = EFFECT + 1 + (1 + slopes if slopes else 0)
     each, evidence = (size,), (len(priors.components), 2)
     shapes = each, each, (size, len(PROBABILITIES)), evidence, each, (), ()
     blanks = [np.full((len(data), *shape), np.nan) for shape in shapes]

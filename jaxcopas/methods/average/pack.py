@@ -40,14 +40,14 @@ class Pack:
     """
 
     rows: np.ndarray
-    sets: Sets
+    sets: Sets[np.ndarray]
     table: Table
     lean: np.ndarray
     tau2: np.ndarray
     contrasts: np.ndarray
     widen: np.ndarray
 
-    def evaluate(self, mechanism: Mechanism, jobs: Jobs) -> Values:
+    def evaluate(self, mechanism: Mechanism, jobs: Jobs[np.ndarray]) -> Values[np.ndarray]:
         """At points (tasks, coordinates, any number), which are cut into jobs of equal length."""
         tasks, size, count = jobs.points.shape
         cuts = -(-count // JOB_POINTS)
@@ -57,7 +57,7 @@ class Pack:
         points = points.reshape(tasks, size, cuts, JOB_POINTS).swapaxes(1, 2)
         flat = Jobs(points.reshape(-1, size, JOB_POINTS), *(a.repeat(cuts) for a in jobs[1:]))
 
-        def some(piece: np.ndarray, block: int) -> tuple[Jobs, np.ndarray]:
+        def some(piece: np.ndarray, block: int) -> tuple[Jobs[np.ndarray], np.ndarray]:
             wanted = Jobs(*(a[piece[0] : piece[-1] + 1] for a in flat))
             return filled(wanted, block), np.arange(block) < len(piece)
 
@@ -71,8 +71,8 @@ class Pack:
         undefined = np.isnan(values.log_density)
         if mechanism.model.has_user_code and undefined.any():
             raise InputError(
-                f"{mechanism.model.mechanism} must give a chance from 0 to 1 for every study and all "
-                "parameters within its bounds, over which the average integrates"
+                f"{mechanism.model.mechanism} must give a chance from 0 to 1 for every study and "
+                "all parameters within its bounds, over which the average integrates"
             )
         return values._replace(log_density=np.where(undefined, -np.inf, values.log_density))
 
@@ -158,12 +158,14 @@ def _pack(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Pack:
         tau_scale=tau_scale,
         power=power,
     )
-    table = Table(y, se, list(np.moveaxis(x, 2, 0)), grouped, None)
-    table = jax.tree.map(_end_to_end, table)._replace(sets=filled(sets, TABLE_SETS))
+    columns = jax.tree.map(_end_to_end, (y, se, list(np.moveaxis(x, 2, 0)), grouped))
+    table = Table._make([*columns, filled(sets, TABLE_SETS)])
     with own_settings():
         shared = jax.device_put(table)
     lean = np.where(centre[:, 0] < 0, -1.0, 1.0)
-    return Pack(rows, sets, shared, lean, tau2, contrasts, widen)
+    return Pack(
+        rows=rows, sets=sets, table=shared, lean=lean, tau2=tau2, contrasts=contrasts, widen=widen
+    )
 
 
 def packs(data: DataSets, priors: Priors) -> Iterator[Pack]:

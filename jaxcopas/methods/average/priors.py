@@ -1,14 +1,16 @@
 """What is averaged, and with what weights: the user's arguments, checked."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import each, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
-from jaxcopas.methods.average.mechanisms import Mechanism, mechanism_of
+from jaxcopas.methods.average.mechanisms import Mechanism, ModelOrName, mechanism_of
+from jaxcopas.models.base import Model
 from jaxcopas.search.problem import Region
 
 # The default scales of the priors, in units of the geometric mean of s. A slope's is per SD
@@ -16,11 +18,20 @@ from jaxcopas.search.problem import Region
 SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 2.0}
 DRAWS = 200
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
-DEFAULT_REGION = Region()
+MIN_PROBABILITY: float = Region._field_defaults["min_probability"]
+MAX_RHO: float = Region._field_defaults["max_rho"]
 DEFAULT_WEIGHTS = {
     "none": 10, "outliers": 18, "copas": 14, "step": 14, "two-sided": 23, "p-hacking": 10,
     "probit": 11,
 }  # fmt: skip
+
+# Models with equal prior weights, or each with its own.
+Models: TypeAlias = (
+    Sequence[ModelOrName]
+    | Mapping[str, float]
+    | Mapping[Model, float]
+    | Mapping[ModelOrName, float]
+)
 
 
 class Component(NamedTuple):
@@ -50,15 +61,18 @@ class Priors:
     @property
     def nulls(self) -> tuple[bool, ...]:
         """Whether θ = 0, in each half of the average that has any weight."""
-        return (False,) * (self.null_weight < 1) + (True,) * (self.null_weight > 0)
+        weights = {False: 1 - self.null_weight, True: self.null_weight}
+        return tuple(null for null, weight in weights.items() if weight > 0)
 
-    def scales(self, unit: np.ndarray, rows: Any = ...) -> list[Any]:
+    def scales(
+        self, unit: np.ndarray, rows: np.ndarray | slice = slice(None)
+    ) -> list[float | np.ndarray]:
         """Those of θ, τ and a slope, in the `unit` of each of `rows`. A default is one number."""
         given = {name: getattr(self, name) for name in SCALES}
         return [SCALES[name] if x is None else x[rows] / unit for name, x in given.items()]
 
 
-def _weighted(models: Any) -> list[tuple[Any, float]]:
+def _weighted(models: Models | None) -> list[tuple[ModelOrName, float]]:
     if models is None:
         return list(DEFAULT_WEIGHTS.items())
     if not isinstance(models, Mapping | list | tuple) or not models:
@@ -71,9 +85,9 @@ def _weighted(models: Any) -> list[tuple[Any, float]]:
     return list(zip(models, weights.tolist(), strict=True))
 
 
-def _components(models: Any, favours: str, region: Region) -> tuple[Component, ...]:
+def _components(models: Models | None, favours: str, region: Region) -> tuple[Component, ...]:
     weighted = _weighted(models)
-    found: dict[Any, Component] = {}
+    found: dict[tuple[Mechanism, tuple[float, ...]], Component] = {}
     total = sum(weight for _, weight in weighted)
     for model, weight in weighted:
         mechanism, own = mechanism_of(model, region)
@@ -84,7 +98,9 @@ def _components(models: Any, favours: str, region: Region) -> tuple[Component, .
             raise InputError(
                 f"models lists {mechanism.model.mechanism} twice; give a dict of prior weights"
             )
-        name = mechanism.model.mechanism + f" ({own})" * (own not in ("either", favours))
+        name = mechanism.model.mechanism
+        if own not in ("either", favours):
+            name += f" ({own})"
         if any(part.name == name for part in found.values()):
             name += f" {len(found) + 1}"
         found[mechanism, signs] = Component(name, mechanism, weight / total, signs)
@@ -93,7 +109,7 @@ def _components(models: Any, favours: str, region: Region) -> tuple[Component, .
     return first, *found.values()
 
 
-def _scale(value: Any, name: str, count: int) -> np.ndarray | None:
+def _scale(value: ArrayLike | None, name: str, count: int) -> np.ndarray | None:
     if value is None:
         return None
     values = each(value, name, count)
@@ -101,7 +117,7 @@ def _scale(value: Any, name: str, count: int) -> np.ndarray | None:
     return values
 
 
-def _fraction(value: Any, name: str, zero: bool) -> float:
+def _fraction(value: float, name: str, zero: bool) -> float:
     number = float(each(value, name, 1)[0])
     rule = "at least 0" if zero else "above 0"
     require(0 < number < 1 or (zero and number == 0), number, name, f"{rule} and below 1")
@@ -110,14 +126,15 @@ def _fraction(value: Any, name: str, zero: bool) -> float:
 
 def checked_priors(
     count: int,
+    *,
     favours: str = "either",
     null_weight: float = 0.0,
-    models: Any = None,
-    theta_scale: Any = None,
-    tau_scale: Any = None,
-    slope_scale: Any = None,
-    min_probability: float = DEFAULT_REGION.min_probability,
-    max_rho: float = DEFAULT_REGION.max_rho,
+    models: Models | None = None,
+    theta_scale: ArrayLike | None = None,
+    tau_scale: ArrayLike | None = None,
+    slope_scale: ArrayLike | None = None,
+    min_probability: float = MIN_PROBABILITY,
+    max_rho: float = MAX_RHO,
     draws: int = DRAWS,
 ) -> Priors:
     """The arguments of `average`, for `count` data sets."""
@@ -127,11 +144,11 @@ def checked_priors(
         max_rho=_fraction(max_rho, "max_rho", zero=False),
     )
     return Priors(
-        _components(models, favours, region),
-        favours,
-        _fraction(null_weight, "null_weight", zero=True),
-        _scale(theta_scale, "theta_scale", count),
-        _scale(tau_scale, "tau_scale", count),
-        _scale(slope_scale, "slope_scale", count),
-        whole_number(draws, "draws", 10),
+        components=_components(models, favours, region),
+        favours=favours,
+        null_weight=_fraction(null_weight, "null_weight", zero=True),
+        theta_scale=_scale(theta_scale, "theta_scale", count),
+        tau_scale=_scale(tau_scale, "tau_scale", count),
+        slope_scale=_scale(slope_scale, "slope_scale", count),
+        draws=whole_number(draws, "draws", 10),
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Generic, cast
 
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
@@ -12,6 +12,7 @@ from jaxcopas.data.checks import checked_level, one_of, require
 from jaxcopas.data.errors import Status, warn
 from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies
+from jaxcopas.data.types import Number, Record
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.answers import Interval
 from jaxcopas.methods.average import text
@@ -29,6 +30,9 @@ from jaxcopas.methods.average.mixing import (
 )
 from jaxcopas.methods.average.priors import SCALES, Priors
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 
 def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The log marginal likelihood of the weighted components, whose priors have mass `kept`."""
@@ -37,7 +41,7 @@ def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarra
 
 
 @displayed
-class Average:
+class Average(Generic[Number]):
     """Posterior means, intervals, the mechanisms' weights and Bayes factors.
 
     With moderators, `theta` is the intercept and `beta` holds the slopes. `effect` is the mean at
@@ -51,20 +55,21 @@ class Average:
         spreads = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
         # A moderator keeps its name even if a parameter has it too.
         self._places = {"theta": EFFECT + bool(slopes), **spreads, **slopes}
-        self._slopes = slice(EFFECT + 2, None)
         self._given_weights = np.array([part.weight for part in priors.components])
 
-    def _out(self, values: np.ndarray) -> Any:
-        if self.studies is None:
-            return values.copy()
-        return values[0].item() if values.ndim == 1 else values[0].copy()
+    def _out(self, values: np.ndarray) -> Number:
+        return cast(Number, values.copy() if self.studies is None else values.item(0))
+
+    def _flag(self, values: np.ndarray) -> bool | np.ndarray:
+        return values.copy() if self.studies is None else values.item(0)
 
     def _place(self, name: str) -> int:
         one_of(name, "the parameter", tuple(self._places))
         return self._places[name]
 
-    def _mean(self, place: int) -> Any:
-        return self._out(self._found.mean[:, place] + (place == MISSING) * self._data.sizes)
+    def _mean(self, place: int) -> Number:
+        mean = self._found.mean[:, place]
+        return self._out(mean + self._data.sizes if place == MISSING else mean)
 
     @cached_property
     def _spreads(self) -> Posterior:
@@ -72,19 +77,20 @@ class Average:
         found = integrate(self._data, self._priors, SPREADS)
         for name, place in text.SPREAD_PLACES.items():
             if count := found.doubtful[:, place].sum():
-                where = f" in {count:,} of {len(self._data):,} data sets" * (self.studies is None)
-                warn(f"for {name}{where}, {text.DOUBT}")
+                where = f" in {count:,} of {len(self._data):,} data sets"
+                warn(f"for {name}{where if self.studies is None else ''}, {text.DOUBT}")
         return found
 
     def _posterior(self, place: int) -> Posterior:
         return self._spreads if place < EFFECT else self._found
 
-    def _interval(self, place: int, level: float) -> Interval:
+    def _interval(self, place: int, level: float) -> Interval[Number]:
         tail = (1 - checked_level(level)) / 2
         require(tail >= PROBABILITIES[0] * (1 - 1e-9), level, "level", "at most 0.999")
         at = np.interp(ndtri([tail, 1 - tail]), ndtri(PROBABILITIES), range(len(PROBABILITIES)))
         table = self._posterior(place).quantiles[:, place]
-        table = table + (place == MISSING) * self._data.sizes[:, None]
+        if place == MISSING:
+            table = table + self._data.sizes[:, None]
         lower, upper = (
             table[:, int(x)] + x % 1 * (table[:, int(np.ceil(x))] - table[:, int(x)])
             for x in at.round(9)
@@ -92,43 +98,44 @@ class Average:
         return Interval(self._out(lower), self._out(upper), level, method="posterior")
 
     @property
-    def n(self) -> Any:
-        return self._out(self._data.sizes)
+    def n(self) -> int | np.ndarray:
+        return self._data.sizes.copy() if self.studies is None else len(self.studies)
 
     @property
-    def theta(self) -> Any:
+    def theta(self) -> Number:
         return self._mean(self._places["theta"])
 
     @property
-    def effect(self) -> Any:
+    def effect(self) -> Number:
         return self._mean(EFFECT)
 
     @property
     def beta(self) -> np.ndarray:
         """The slopes, in the order of `moderator_names`."""
-        return self._out(self._found.mean[:, self._slopes])
+        slopes = self._found.mean[:, EFFECT + 2 :].copy()
+        return slopes if self.studies is None else slopes[0]
 
     @property
-    def tau(self) -> Any:
+    def tau(self) -> Number:
         return self._mean(TAU)
 
     @property
-    def N(self) -> Any:
+    def N(self) -> Number:
         """The number of studies, published or not."""
         return self._mean(MISSING)
 
-    def sd(self, name: str = "theta") -> Any:
+    def sd(self, name: str = "theta") -> Number:
         """The posterior standard deviation."""
         return self._out(self._found.sd[:, self._place(name)])
 
-    def confint(self, name: str = "theta", level: float = 0.95) -> Interval:
+    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
         """The equal-tailed posterior interval of "theta", "tau", "N", "effect" or a slope.
 
         If a moderator has one of those names, the interval is its slope's; `to_frame` has both.
         """
         return self._interval(self._place(name), level)
 
-    def prediction_interval(self, level: float = 0.95) -> Interval:
+    def prediction_interval(self, level: float = 0.95) -> Interval[Number]:
         """For the true effect in a new study, whether or not that is published."""
         return self._interval(PREDICTION, level)
 
@@ -156,7 +163,7 @@ class Average:
         return mass / mass.sum(axis=(1, 2), keepdims=True)
 
     @property
-    def weights(self) -> dict[str, Any]:
+    def weights(self) -> dict[str, Number]:
         """Each mechanism's posterior probability."""
         used = self._given_weights > 0
         joint = self._log_evidence[:, used] + np.log(self._given_weights[used])
@@ -164,7 +171,7 @@ class Average:
         return dict(zip(names, map(self._out, softmax(joint, axis=1).T), strict=True))
 
     @property
-    def prior_weights(self) -> dict[str, Any]:
+    def prior_weights(self) -> dict[str, float | np.ndarray]:
         """Each mechanism's prior probability, once the probit's implausible values are cut out.
 
         It differs between data sets only if `theta_scale` or `tau_scale` is given.
@@ -172,18 +179,20 @@ class Average:
         parts = zip(self._priors.components, self._prior.sum(axis=2).T, strict=True)
         return {part.name: x.item() if len(x) == 1 else x for part, x in parts if part.weight}
 
-    def _factor(self, top: np.ndarray, bottom: np.ndarray) -> Any:
+    def _factor(self, top: np.ndarray, bottom: np.ndarray) -> Number:
         with np.errstate(over="ignore"):
             return self._out(np.exp(top - bottom))
 
     @property
-    def bf_selection(self) -> Any:
+    def bf_selection(self) -> Number:
         """The Bayes factor for the mechanisms of selection together, against those without."""
         selects = np.array([part.mechanism.model.selects for part in self._priors.components])
         weights, evidence = self._given_weights.copy(), self._log_evidence
         if not selects.any():
             return self._out(np.full(len(evidence), np.nan))
-        weights[0] += not weights[~selects].any()
+        if not weights[~selects].any():
+            # The first component is no selection, which is there to compare with.
+            weights[0] = 1
         kept = self._kept @ self._hypotheses
         return self._factor(
             _log_marginal(evidence, kept, weights * selects),
@@ -191,7 +200,7 @@ class Average:
         )
 
     @cached_property
-    def bf_effect(self) -> Any:
+    def bf_effect(self) -> Number:
         """The Bayes factor for an effect against none.
 
         With a `null_weight` of 0, the models without an effect are integrated on first use.
@@ -205,42 +214,50 @@ class Average:
         )
 
     @property
-    def design_effect(self) -> Any:
+    def design_effect(self) -> Number:
         """How many times less the studies tell than if they were independent."""
         return self._out(self._found.design_effect)
 
     @property
-    def integration_error(self) -> Any:
+    def integration_error(self) -> Number:
         """The largest standard error of an end of θ's or a slope's interval, in posterior SDs."""
         return self._out(self._found.error[:, COEFFICIENTS].max(axis=1))
 
     @property
-    def doubtful(self) -> Any:
+    def doubtful(self) -> bool | np.ndarray:
         """Whether the integration fell short of its accuracy for θ or a slope."""
-        return self._out(self._found.doubtful.max(axis=1))
+        return self._flag(self._found.doubtful.max(axis=1))
 
-    def interval_is_doubtful(self, name: str) -> Any:
+    def interval_is_doubtful(self, name: str) -> bool | np.ndarray:
         """The same for any one interval, such as that of "tau", "N" or "prediction"."""
         return self._is_doubtful(self._place(name))
 
-    def _is_doubtful(self, place: int) -> Any:
-        return self._out(self._posterior(place).doubtful[:, place])
+    def _is_doubtful(self, place: int) -> bool | np.ndarray:
+        return self._flag(self._posterior(place).doubtful[:, place])
 
     @property
-    def status(self) -> Any:
+    def status(self) -> Status | np.ndarray:
         """As for `fit_batch`; NOT_CONVERGED where the integration is doubtful."""
         codes = np.where(self.doubtful, Status.NOT_CONVERGED, self._data.status)
         return codes if self.studies is None else Status(codes[0])
 
     @property
-    def priors(self) -> dict[str, Any]:
+    def _scales(self) -> dict[str, Number]:
+        """The scales of the priors, in the unit of y."""
+        unit = self._found.unit
+        scales = dict(zip(SCALES, self._priors.scales(unit), strict=True))
+        if not self.moderator_names:
+            del scales["slope_scale"]
+        return {name: self._out(unit * scale) for name, scale in scales.items()}
+
+    @property
+    def priors(self) -> Record:
         """The priors' settings: scales in the unit of y, and weights before the probit's cut."""
-        priors, unit = self._priors, self._found.unit
-        scales = [unit * scale for scale in priors.scales(unit)[: 2 + bool(self.moderator_names)]]
+        priors = self._priors
         return {
             "favours": priors.favours,
             "null_weight": priors.null_weight,
-            **dict(zip(SCALES, map(self._out, scales), strict=False)),
+            **self._scales,
             "mechanisms": {
                 part.name: {
                     "weight": part.weight,
@@ -252,17 +269,19 @@ class Average:
             },
         }
 
-    def _estimates(self, level: float) -> dict[str, tuple[Any, Any, Any]]:
+    def _estimates(self, level: float) -> dict[str, tuple[Number, ...]]:
         """The mean and interval of θ, each slope, τ, N and a new study's effect."""
-        named = [("theta", self._places["theta"]), ("tau", TAU), ("N", MISSING)]
-        named += [("effect", EFFECT)] * bool(self.moderator_names) + [("prediction", PREDICTION)]
         # A moderator may share its name with a parameter.
-        named[1:1] = [(f"slope:{x}", EFFECT + 2 + j) for j, x in enumerate(self.moderator_names)]
-        return {name: (self._mean(place), *self._interval(place, level)) for name, place in named}
+        slopes = {f"slope:{name}": self._places[name] for name in self.moderator_names}
+        places = {"theta": self._places["theta"], **slopes, "tau": TAU, "N": MISSING}
+        if slopes:
+            places["effect"] = EFFECT
+        places["prediction"] = PREDICTION
+        return {name: (self._mean(at), *self._interval(at, level)) for name, at in places.items()}
 
     def to_json(self, level: float = 0.95) -> str:
         estimates, studies = self._estimates(level), self.studies
-        record = {
+        record: Record = {
             "method": "average",
             "n": self.n,
             "level": level,
@@ -271,7 +290,7 @@ class Average:
             **{name: getattr(self, name) for name in text.RECORDED},
         }
         if studies is not None:
-            effect = studies.back_transform([self.effect, *self._interval(EFFECT, level)])
+            effect = studies.back_transform(np.array([self.effect, *self._interval(EFFECT, level)]))
             natural = {
                 "transform": studies.transform,
                 "estimate": effect[0],
@@ -285,7 +304,7 @@ class Average:
             }
         return as_json(record)
 
-    def to_frame(self, level: float = 0.95) -> Any:
+    def to_frame(self, level: float = 0.95) -> "DataFrame":
         """One row a parameter for one data set, and one row a data set for many."""
         import pandas as pd
 

@@ -83,7 +83,7 @@ class Sampler:
             start + (effect, *slopes, *rest) for effect, *rest in self.mechanism.prior.far_peaks
         ]
 
-    def _evaluate(self, tasks: np.ndarray, points: np.ndarray) -> Values:
+    def _evaluate(self, tasks: np.ndarray, points: np.ndarray) -> Values[np.ndarray]:
         jobs = Jobs(points, self.row[tasks], self.sign[tasks], self.null[tasks])
         return self.pack.evaluate(self.mechanism, jobs)
 
@@ -114,7 +114,7 @@ class Sampler:
         self,
         tasks: np.ndarray,
         weights: np.ndarray,
-        at: Values,
+        at: Values[np.ndarray],
         noise: np.ndarray,
         true_effects: np.ndarray,
     ) -> None:

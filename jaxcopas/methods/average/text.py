@@ -2,11 +2,14 @@
 
 import math
 import textwrap
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import FEW_STUDIES
+from jaxcopas.data.studies import Studies
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import WIDTH, Display, displayed, printable
 from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
@@ -14,6 +17,9 @@ from jaxcopas.methods.average.density import CAUCHY_SHARE
 from jaxcopas.methods.average.mixing import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.average.priors import SCALES
 from jaxcopas.methods.random_effects import random_effects
+
+if TYPE_CHECKING:
+    from jaxcopas.methods.average.result import Average
 
 DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
 WIDE_NORMAL = f"{1 - CAUCHY_SHARE:.0%} normal and {CAUCHY_SHARE:.0%} Cauchy"
@@ -32,11 +38,12 @@ _LABELS = {
 _DIRECTIONS = {"either": "results of either sign"}
 
 
-def notes(result: Any) -> list[str]:
+def notes(result: "Average") -> list[str]:
     """The caveats of one data set."""
     names = [name for name, place in SPREAD_PLACES.items() if result._is_doubtful(place)]
-    names[:0] = ["the effect"] * result.doubtful
-    found = [f"For {' and '.join(names)}, {DOUBT}."] * bool(names)
+    if result.doubtful:
+        names.insert(0, "the effect")
+    found = [f"For {' and '.join(names)}, {DOUBT}."] if names else []
     if result.n < FEW_STUDIES:
         found.append(f"With only {result.n} studies, the correction rests largely on the priors.")
     if result.design_effect > 1.05:
@@ -53,32 +60,33 @@ def _factor(value: float) -> str:
     return significant(value)
 
 
-def _span(values: Any, form: str) -> str:
+def _span(values: ArrayLike, form: str) -> str:
     """One number, or its range over the usable data sets."""
     ends = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
     return " to ".join(dict.fromkeys(format(end, form) for end in ends))
 
 
-def _prior_lines(result: Any) -> list[str]:
-    priors, given = result.priors, result._priors
+def _prior_lines(result: "Average") -> list[str]:
+    given = result._priors
+    words = {part.name: part.mechanism.prior.words for part in given.components}
 
     def scale(name: str) -> str:
         if result.studies is not None:
-            return significant(priors[name])
+            return significant(result._scales[name])
         default = f"{SCALES[name]:g} times the geometric mean of se"
         return default if getattr(given, name) is None else "as given"
 
     chance = _span(result._prior[..., 1].sum(axis=1), ".3g")
-    null = f", or exactly 0 with probability {chance}" * (given.null_weight > 0)
+    null = f", or exactly 0 with probability {chance}" if given.null_weight else ""
     lines = [
         f"effect: {WIDE_NORMAL}, about 0 with scale {scale('theta_scale')}{null}",
         f"tau: half-Cauchy with scale {scale('tau_scale')}",
     ]
-    if "slope_scale" in priors:
+    if result.moderator_names:
         lines.append(f"slopes, per SD of a moderator: {WIDE_NORMAL}, scale {scale('slope_scale')}")
     lines.append(f"selection favours {_DIRECTIONS.get(given.favours, f'{given.favours} results')}")
     lines += [
-        f"{name} ({_span(weight, '.0%')}): {priors['mechanisms'][name]['prior']}"
+        f"{name} ({_span(weight, '.0%')}): {words[name]}"
         for name, weight in result.prior_weights.items()
     ]
     wrapped = (
@@ -88,15 +96,17 @@ def _prior_lines(result: Any) -> list[str]:
     return ["Priors, with U uniform from 0 to 1:", *wrapped]
 
 
-def _estimate_rows(result: Any, level: float) -> list[list[str]]:
-    studies, estimates = result.studies, result._estimates(level)
+def _estimate_rows(result: "Average", studies: Studies, level: float) -> list[list[str]]:
+    estimates = result._estimates(level)
     plain, heading = random_effects(studies), f"{100 * level:g}% interval"
-    uncorrected: dict[str, Any] = {"theta": (plain.theta, *plain.confint("theta", level))}
-    uncorrected |= {"tau": (plain.tau,), "N": (result.n,)}
+    uncorrected: dict[str, Sequence[float]] = {
+        "theta": (plain.theta, *plain.confint("theta", level))
+    }
+    uncorrected |= {"tau": (plain.tau,), "N": (len(studies),)}
     for name, slope in zip(result.moderator_names, plain.beta, strict=True):
         uncorrected[f"slope:{name}"] = slope, *plain.confint(name, level)
 
-    def cells(values: Any, show: Any) -> list[str]:
+    def cells(values: Sequence[float], show: Callable[[float], str]) -> list[str]:
         return [show(values[0]) if values else "", " to ".join(map(show, values[1:]))]
 
     labels = _LABELS | {"theta": "Intercept (theta)"} if result.moderator_names else dict(_LABELS)
@@ -104,7 +114,9 @@ def _estimate_rows(result: Any, level: float) -> list[list[str]]:
     if studies.transform:
         lead = "effect" if result.moderator_names else "theta"
         both = (studies.back_transform(x.get(lead, ())).tolist() for x in (estimates, uncorrected))
-        label = measure_name(studies).capitalize() + " at the mean moderators" * (lead == "effect")
+        label = measure_name(studies).capitalize()
+        if result.moderator_names:
+            label += " at the mean moderators"
         rows.append([label, *(cell for values in both for cell in cells(values, significant))])
         labels["theta"] = f"{labels['theta'][:-1]}, {ANALYSIS_SCALES[studies.transform]})"
     for name, values in estimates.items():
@@ -119,7 +131,7 @@ def _estimate_rows(result: Any, level: float) -> list[list[str]]:
     return rows
 
 
-def _one(result: Any, level: float) -> Display:
+def _one(result: "Average", studies: Studies, level: float) -> Display:
     weights = sorted(result.weights.items(), key=lambda item: -item[1])
     factors = [f"{_factor(result.bf_effect)} for an effect"]
     if not math.isnan(result.bf_selection):
@@ -132,10 +144,10 @@ def _one(result: Any, level: float) -> Display:
         *_prior_lines(result),
     ]
     headline = f"Average over mechanisms of selection: {result.n} published studies"
-    return Display(headline, _estimate_rows(result, level), key, notes(result))
+    return Display(headline, _estimate_rows(result, studies, level), key, notes(result))
 
 
-def _many(result: Any, level: float) -> Display:
+def _many(result: "Average", level: float) -> Display:
     lower, upper = result.confint("theta", level)
     columns = {"n": result.n, "theta": result.theta, "lower": lower, "upper": upper}
     columns |= {"tau": result.tau, "N": result.N, "doubtful": result.doubtful}
@@ -150,8 +162,10 @@ def _many(result: Any, level: float) -> Display:
 class AverageSummary(NamedTuple):
     """An average with its intervals at one level. It prints as a table."""
 
-    result: Any
+    result: "Average"
     level: float
 
     def _display(self) -> Display:
-        return (_many if self.result.studies is None else _one)(self.result, self.level)
+        if self.result.studies is None:
+            return _many(self.result, self.level)
+        return _one(self.result, self.result.studies, self.level)

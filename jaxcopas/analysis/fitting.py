@@ -140,7 +140,7 @@ def fit(
     --------
     >>> fit = jc.fit(jc.load_example("egger2001"))
     >>> round(fit.theta, 2), fit.converged
-    (-0.0, True)
+    (-0.09, True)
     """
     limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     refuse_tracers("fit", y, se, mask, selection, limits, start, hold)

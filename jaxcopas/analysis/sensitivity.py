@@ -80,12 +80,37 @@ class Sensitivity:
     least_likely: str = "the least precise study"
 
     def to_json(self) -> str:
-        """Strict JSON with a format version, and one list for each column."""
+        """The analysis as a record.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, and one list for each column.
+
+        Examples
+        --------
+        >>> import json
+        >>> result = jc.region_sensitivity(jc.load_example("egger2001"), probabilities=[0.5])
+        >>> json.loads(result.to_json())["probability"]
+        [1.0, 0.5]
+        """
         fields = *_COLUMNS, "null", "tipping_point", "sentence", "calibration", "least_likely"
         return as_json({"method": "sensitivity"} | {name: getattr(self, name) for name in fields})
 
     def to_frame(self) -> "DataFrame":
-        """One row an assumption."""
+        """The analysis as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an assumption.
+
+        Examples
+        --------
+        >>> result = jc.region_sensitivity(jc.load_example("egger2001"), probabilities=[0.5])
+        >>> result.to_frame()["theta"].round(2).tolist()
+        [-0.75, -0.4]
+        """
         import pandas as pd
 
         return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
@@ -204,7 +229,9 @@ def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> Impos
     """
     studies, chances = fit.studies, _grid(probabilities, np.ones(1))
     own = inherited_options(fit, studies)
-    hold = own.model.imposed(np.minimum(chances, ALMOST_ONE), np.array(_SLOPES), studies.se)
+    # No finite curve makes publication certain.
+    attainable = np.minimum(chances, ALMOST_ONE) if own.model.curve else chances
+    hold = own.model.imposed(attainable, np.array(_SLOPES), studies.se)
     free = _fits(studies, _room_for(_copies(own.without(hold), 1), chances))
     count = len(next(iter(hold.values())))
     names, repeated = free.options.names, free.subset(np.zeros(count, int))
@@ -220,11 +247,13 @@ def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> Impos
     statistic = rule.statistic(free, drop, np.nan * drop)[0]
     theta = np.where(converged, best.parameters[:, names.index("theta")], np.nan)
     side = np.sign(theta) * (statistic > normal_quantile(level) ** 2)
-    changed = np.flatnonzero((side != side[0]) & converged)
+    # A fit that failed has no conclusion to compare the others with.
+    first = side[converged.argmax()]
+    changed = np.flatnonzero((side != first) & converged)
     return ImposedEffects(
         probability=chances,
         theta=theta.reshape(len(chances), -1),
-        clear=bool(side[0]),
+        clear=bool(abs(first) == 1),
         tipping_point=float(chances[changed[0] * len(chances) // count]) if len(changed) else None,
         failed=int((~converged).sum()),
     )
@@ -265,12 +294,13 @@ def curve_sensitivity(
     Returns
     -------
     Sensitivity
+        The fit under each assumption, and where the conclusion changes.
 
     Examples
     --------
     >>> studies = jc.load_example("egger2001")
     >>> jc.curve_sensitivity(studies, probabilities=[0.5], slopes=[0]).N.round()
-    array([16., 32.])
+    array([16., 31.])
     """
     studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
     require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
@@ -316,6 +346,7 @@ def region_sensitivity(
     Returns
     -------
     Sensitivity
+        The fit under each assumption, and where the conclusion changes.
 
     Examples
     --------

@@ -22,7 +22,31 @@ from jaxcopas.runtime.guards import own_settings, uninterrupted
 
 @displayed
 class ExpectedInformation(NamedTuple):
-    """Ω in (N/N0, α, γ) and its parts. What rests on an inverse is NaN if Ω is singular."""
+    """Ω in (N/N0, α, γ) and its parts. What rests on an inverse is NaN if Ω is singular.
+
+    Attributes
+    ----------
+    omega
+        Ω, of shape (7, 7).
+    V_c, V_m
+        Its parts from the conditional and from the marginal likelihood.
+    alpha
+        The chance that a study is published, on average.
+    phi1, phi2
+        The paper's moments φ1 and φ2 of the selection curve.
+    covariance
+        Ω⁻¹, the limit of N0 times the covariance of (N̂/N0, α̂, γ̂).
+    sigma2, sigma2_c
+        The first entry of `covariance`, and the same for the inverse-probability estimate of N.
+    singular
+        Whether Ω has no inverse.
+
+    Examples
+    --------
+    >>> found = jc.expected_information((-0.6, 0.8, 0.2, 0.5, 0.4))
+    >>> found.omega.shape, found.singular
+    ((7, 7), False)
+    """
 
     omega: np.ndarray
     V_c: np.ndarray
@@ -88,14 +112,24 @@ def expected_information(
 ) -> ExpectedInformation:
     """The asymptotic information of Theorems 1 and 2, by quadrature.
 
-    `covariance` is Ω⁻¹, the limit of N0 times the covariance of (N̂/N0, α̂, γ̂). `sigma2` is its
-    first entry, and `sigma2_c` the same for the inverse-probability estimate of N.
-
     Parameters
     ----------
+    gamma
+        The Copas model's (gamma1, gamma2, rho, tau, theta).
     se, weights
-        The distribution of s among all studies: values with optional weights, or a frozen
-        SciPy distribution. By default the paper's.
+        The distribution of s among all studies: values with optional weights, or a frozen SciPy
+        distribution. By default the paper's.
+
+    Returns
+    -------
+    ExpectedInformation
+        Ω, its parts, and the asymptotic variances that follow.
+
+    Examples
+    --------
+    >>> found = jc.expected_information((-0.6, 0.8, 0.2, 0.5, 0.4))
+    >>> round(found.alpha, 2), round(found.sigma2)
+    (0.8, 1345)
     """
     gamma = Gamma(*checked_truth(Copas(), gamma))
     require(abs(gamma.rho) <= 0.9999, gamma.rho, "rho", "at most 0.9999 in size")

@@ -48,7 +48,7 @@ def _data(analysis: Analysis, cite: _Citations) -> list[str]:
         analysed += ", computed from each study's summary data"
     sentences = [f"{analysed}."]
     sentences += [f"We {text}." for text in studies.warnings if text.startswith("left out")]
-    if studies.corrected:
+    if studies.corrected and studies.correction:
         which = "one study" if len(studies.corrected) == 1 else f"{len(studies.corrected)} studies"
         rule = studies.correction.replace(" is ", " was ")
         sentences.append(f"As a continuity correction, {rule} ({which}).")

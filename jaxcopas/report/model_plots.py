@@ -16,7 +16,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.drawing import population_of
-from jaxcopas.methods.arguments import as_studies
+from jaxcopas.methods.arguments import OneDataSet, as_studies
 from jaxcopas.methods.copas_shi import analysis
 from jaxcopas.methods.copas_shi.analysis import CopasShi
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
@@ -42,9 +42,31 @@ def profiles(
     values: ArrayLike | None = None,
     ax: Axes | None = None,
 ) -> Figure:
-    """Twice the drop of each profile log-likelihood. The interval lies below the dashed line.
+    """The likelihood-ratio statistic of each value of some parameters.
 
-    For one parameter, `values` may say where to evaluate it.
+    Parameters
+    ----------
+    fit
+        The fit of one data set.
+    names
+        By default θ, τ, N and the model's own, except its curve and any that are held or fixed.
+    level
+        The confidence level: the interval lies below the dashed line.
+    values
+        Where to evaluate a single parameter. By default across its 99% interval.
+    ax
+        Axes to draw a single parameter on. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each parameter.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> jc.plots.profiles(fit, "tau").axes[0].get_xlabel()
+    'τ'
     """
     if names is None:
         model = fit.model
@@ -69,7 +91,26 @@ def profiles(
 
 
 def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
-    """The chance of publication against the standard error, with a dot for each study."""
+    """The chance of publication against the standard error, with a dot for each study.
+
+    Parameters
+    ----------
+    fit
+        The fit of one data set.
+    ax
+        Axes to draw on. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel. The chance is averaged over the results that a study might have.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> jc.plots.selection_curve(fit).axes[0].get_ylabel()
+    'Chance of publication'
+    """
     figure, axes = one_panel(4.8, 2.8, ax)
     se = fit.studies.se
     grid = np.linspace(se.min(), se.max(), 300)
@@ -81,7 +122,24 @@ def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
 
 def distributions(fit: Fit) -> Figure:
-    """F̂ and Ĝ, for all studies, against the empirical distributions of the published ones."""
+    """F̂ and Ĝ, for all studies, against the empirical distributions of the published ones.
+
+    Parameters
+    ----------
+    fit
+        The fit of one data set.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for the standard errors, and one for the effects.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> [axes.get_title() for axes in jc.plots.distributions(fit).axes]
+    ['F', 'G']
+    """
     figure, (left, right) = new_figure(7, 3.4, 2, sharey=True)
     studies = fit.studies
     steps = np.append(0, np.quantile(studies.se, np.linspace(0, 1, 400), method="nearest"))
@@ -123,7 +181,8 @@ def _against_chance(axes: Axes, result: Sensitivity, imposed: ImposedEffects | N
     if result.tipping_point is not None:
         axes.axvline(result.tipping_point, color=CORRECTED, linestyle=":")
     if imposed is not None:
-        for extreme, label in ((np.fmin, "Selection imposed: extremes"), (np.fmax, None)):
+        name = "Selection imposed: extremes" if imposed.theta.shape[1] > 1 else "Selection imposed"
+        for extreme, label in ((np.fmin, name), (np.fmax, None)):
             theta = extreme.reduce(imposed.theta, axis=1)
             axes.plot(imposed.probability, theta, "--", color=THIRD, label=label)
         if imposed.tipping_point is not None:
@@ -134,14 +193,32 @@ def _against_chance(axes: Axes, result: Sensitivity, imposed: ImposedEffects | N
 
 
 def sensitivity(
-    result: Sensitivity | Fit | Studies,
+    result: "Sensitivity | OneDataSet",
     *,
     imposed: ImposedEffects | None = None,
     ax: Axes | None = None,
 ) -> Figure:
     """θ and its interval against the chance of publication; over many curves, contours of θ.
 
-    Given a fit or studies, it draws their `region_sensitivity`.
+    Parameters
+    ----------
+    result
+        A sensitivity analysis. Given a fit or studies, it draws their `region_sensitivity`.
+    imposed
+        Estimates under imposed selection, whose extremes a report adds to the plot.
+    ax
+        Axes to draw on. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel.
+
+    Examples
+    --------
+    >>> result = jc.region_sensitivity(jc.load_example("egger2001"), probabilities=[0.5])
+    >>> jc.plots.sensitivity(result).axes[0].get_xlabel()
+    'Chance of publication of the least precise study'
     """
     figure, axes = one_panel(4.8, 3.6, ax)
     if not isinstance(result, Sensitivity):
@@ -170,10 +247,25 @@ def sensitivity(
     return figure
 
 
-def copas_shi(result: CopasShi | Fit | Studies, *, studies: Studies | None = None) -> Figure:
+def copas_shi(result: "CopasShi | OneDataSet", *, studies: Studies | None = None) -> Figure:
     """The contours of θ with the path across them, and θ and the residual test along that path.
 
-    A finished analysis does not know its measure: give its `studies` to draw ratios as ratios.
+    Parameters
+    ----------
+    result
+        A Copas–Shi analysis, or a fit or studies to make one of.
+    studies
+        A finished analysis does not know its measure: give its studies to draw ratios as ratios.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        Three panels.
+
+    Examples
+    --------
+    >>> len(jc.plots.copas_shi(jc.load_example("egger2001")).axes)
+    3
     """
     if not isinstance(result, CopasShi):
         studies = as_studies(result)

@@ -118,16 +118,37 @@ def write_report(
 
     Parameters
     ----------
+    studies
+        One data set, as for `fit`.
+    path, title
+        The file to write, and the page's heading.
+    level
+        The confidence level.
     model, effects, min_probability, max_slope, max_rho, calibration
         By default those of the fit, or else those of `jaxcopas.fit`.
     average
         Whether to include the average over mechanisms.
     replicates
         For the bootstrap test of bias. By default 199, or 999 if those leave it in doubt.
+    seed, progress
+        The bootstrap's seed, and whether it shows a progress bar.
     save, formats
         A folder for the tables, as CSV, and the figures, in any of "svg", "pdf" and "png".
     command
         What the report says will repeat it. By default, this call.
+
+    Returns
+    -------
+    None
+        The page is written to `path`, and needs no other file.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> studies = jc.load_example("egger2001")
+    >>> jc.write_report(studies, "report.html", average=False, replicates=19, progress=False)
+    >>> "Methods, to paste into a paper" in Path("report.html").read_text(encoding="utf-8")
+    True
     """
     bounds = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     source, studies = studies, as_studies(studies)

@@ -34,6 +34,24 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The studies over contours of significance, with both estimates.
 
     Open circles are one draw of the studies that the fit takes as missing.
+
+    Parameters
+    ----------
+    fit
+        The fit of one data set.
+    ax
+        Axes to draw on. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        One panel, with the most precise studies at the top.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> jc.plots.funnel(fit).axes[0].get_ylabel()
+    'Standard error'
     """
     figure, axes = one_panel(4.8, 4.3, ax)
     studies, (y, se) = fit.studies, missing_studies(fit._fitted, fit.weights())
@@ -61,7 +79,24 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
 
 
 def influence(fit: Fit) -> Figure:
-    """How far θ follows each study's effect, and θ with that study left out."""
+    """How far θ follows each study's effect, and θ with that study left out.
+
+    Parameters
+    ----------
+    fit
+        The fit of one data set.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A panel for each of those that the fit allows, with a row a study.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> jc.plots.influence(fit).axes[0].get_xlabel()
+    'Influence, ∂θ/∂y'
+    """
     columns = study_columns(fit)
     shown = [name for name in ("influence", "theta_without") if name in columns]
     figure, _ = new_figure(7, study_height(fit.studies), max(len(shown), 1))

@@ -33,7 +33,7 @@ def _verdict(summary: "Summary") -> str:
         clear, unclear = (corrected, other) if corrected.side else (other, corrected)
         if unclear.side:
             return "Even the direction of the effect depends on how publication bias is corrected."
-        what = "the opposite effect" if clear.side == -plain.side else "a clear effect"
+        what = "the opposite effect" if {clear.side, plain.side} == {-1, 1} else "a clear effect"
         return (
             f"Correction for publication bias leaves the effect in doubt: {clear.phrase} finds "
             f"{what}, but {unclear.phrase} cannot rule out that there is none."
@@ -46,9 +46,11 @@ def _verdict(summary: "Summary") -> str:
         change = "reverses the effect" if plain.side else "reveals an effect that was not clear"
         return f"Correction for publication bias{_by(summary)} {change}."
     if unselected and unselected.clear is False:
+        is_normal = summary.fit.model == summary.fit.model.selection
+        what = "the heterogeneity" if is_normal else "the size and shape of the heterogeneity"
         return (
             "The effect is not clear. That is not due to selection: allowing for the uncertainty "
-            "in the heterogeneity is enough to make the interval include no effect."
+            f"in {what} is enough to make the interval include no effect."
         )
     return (
         f"The effect does not survive correction for publication bias{_by(summary)}: it may "

@@ -96,7 +96,7 @@ def fit_record(summary: Summary) -> Record:
 def fit_frame(fit: "Fit", intervals: Mapping[str, Interval]) -> "DataFrame":
     import pandas as pd
 
-    rows = {}
+    rows: dict[str, tuple[float | np.ndarray | str, ...]] = {}
     for name, value in estimates(fit).items():
         found = intervals.get(name, Interval(math.nan, math.nan, math.nan))
         rows[name] = value, *found, ", ".join(found.lower_set_by), ", ".join(found.upper_set_by)

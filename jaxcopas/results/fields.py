@@ -22,30 +22,37 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def N(self) -> Real:
+        """The number of studies in all, published or not."""
         return self._estimate("N")
 
     @property
     def alpha(self) -> Real:
+        """The chance that a study is published, on average."""
         return self._estimate("alpha")
 
     @property
     def gamma1(self) -> Real:
+        """γ1 of the Copas model's selection curve, Φ(γ1 + γ2/se)."""
         return self._estimate("gamma1")
 
     @property
     def gamma2(self) -> Real:
+        """γ2 of that curve: how much precision helps publication."""
         return self._estimate("gamma2")
 
     @property
     def rho(self) -> Real:
+        """The Copas model's correlation between a study's result and its publication."""
         return self._estimate("rho")
 
     @property
     def tau(self) -> Real:
+        """The standard deviation of the true effects."""
         return self._estimate("tau")
 
     @property
     def theta(self) -> Real:
+        """The corrected mean effect. With moderators, it is the intercept."""
         return self._estimate("theta")
 
     def __init__(self, fitted: Fitted) -> None:
@@ -85,6 +92,7 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def tau2(self) -> Real:
+        """The variance of the true effects."""
         return self._out(self._fitted.estimate("tau") ** 2)
 
     @property
@@ -100,6 +108,7 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def model(self) -> Model:
+        """The selection model, joined to any distribution of effects other than the normal."""
         return self._fitted.options.model
 
     @property
@@ -109,6 +118,7 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def method(self) -> str:
+        """ "full", "conditional" or "em"."""
         return self._fitted.options.method
 
     @property
@@ -138,10 +148,12 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def region(self) -> Region:
+        """The limits of the search."""
         return Region(*map(self._out, np.array(self._fitted.options.region_of(self._fitted.rows))))
 
     @property
     def gamma(self) -> Gamma:
+        """The Copas model's five parameters together."""
         return Gamma(self.gamma1, self.gamma2, self.rho, self.tau, self.theta)
 
     @property
@@ -151,6 +163,7 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def loglik(self) -> Real:
+        """The log-likelihood at the estimates."""
         return self._out(self._fitted.peak.loglik)
 
     @property
@@ -160,7 +173,7 @@ class Fields(Generic[Real, Flag, Count]):
 
     @property
     def no_selection(self) -> Flag:
-        """Whether the best fit has every study published. Then rho and the curve are NaN."""
+        """Whether the best fit has every study published. Then ρ and the curve are NaN."""
         return self._flag(self._fitted.peak.no_selection)
 
     @property
@@ -169,7 +182,24 @@ class Fields(Generic[Real, Flag, Count]):
         return named_bounds(self._array(self._fitted.peak.bounds))
 
     def at_bound(self, name: str | None = None) -> Flag:
-        """Whether the maximum lies on the named bound, or on any."""
+        """Whether the maximum lies on a bound of the region.
+
+        Parameters
+        ----------
+        name
+            One such as "min_probability" or "max_rho". By default, any.
+
+        Returns
+        -------
+        bool or array
+            One for each data set.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> fit.at_bound("min_probability"), fit.at_bound("max_rho")
+        (True, False)
+        """
         if name is None:
             return self._flag(self._fitted.peak.bounds != 0)
         one_of(name, "the bound", tuple(Bound.__members__))

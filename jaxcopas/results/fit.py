@@ -29,7 +29,19 @@ class Result(Questions[Real, Flag, Count]):
     """What a fit of one data set and a fit of many have in common."""
 
     def leave_one_out(self) -> "BatchFit":
-        """Exact refits, one without each study, in order of data set and then of study."""
+        """Refit without each study in turn.
+
+        Returns
+        -------
+        BatchFit
+            One exact refit for each study, in order of data set and then of study.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> len(fit.leave_one_out())
+        16
+        """
         from jaxcopas.inference.influence import leave_one_out
 
         return BatchFit(leave_one_out(self._fitted))
@@ -45,7 +57,21 @@ class Result(Questions[Real, Flag, Count]):
 
 
 class Fit(Result[float, bool, int]):
-    """The fit of one data set; `studies` holds the data."""
+    """The fit of one data set, from `fit`. Printing it gives its `summary`.
+
+    Each estimate is an attribute: `theta`, `tau`, `N`, `alpha` and the model's own parameters.
+
+    Parameters
+    ----------
+    fitted, studies
+        The search's result and its data, which `fit` supplies.
+
+    Examples
+    --------
+    >>> fit = jc.fit(jc.load_example("egger2001"))
+    >>> round(fit.theta, 2), round(fit.tau, 2), round(fit.N), fit.n
+    (-0.09, 0.17, 140, 16)
+    """
 
     def __init__(self, fitted: Fitted, studies: Studies | None = None) -> None:
         super().__init__(fitted)
@@ -62,6 +88,7 @@ class Fit(Result[float, bool, int]):
 
     @property
     def studies(self) -> Studies:
+        """The data that were fitted."""
         if self._studies is None:
             data, rows, n = self._fitted.data, self._fitted.rows, self.n
             # The moderators stay coded as in the batch, which may have levels that these lack.
@@ -76,6 +103,7 @@ class Fit(Result[float, bool, int]):
 
     @property
     def status(self) -> Status:
+        """Whether the fit succeeded, and if not, why."""
         return Status(self._fitted.status[0])
 
     @property
@@ -91,15 +119,77 @@ class Fit(Result[float, bool, int]):
         calibration: str | None = None,
         average: bool = False,
     ) -> Summary:
-        """What ``jaxcopas fit`` prints. `average` adds the average over mechanisms."""
+        """What ``jaxcopas fit`` prints.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+        wald
+            Whether to give Wald intervals in place of profile intervals.
+        calibration
+            "adjusted" or "chi2". By default the fit's own.
+        average
+            Whether to add the average over mechanisms.
+
+        Returns
+        -------
+        Summary
+            The conclusion, the intervals, and other methods beside this fit.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> print(fit.summary().answer[0][:38])
+        The effect does not survive correction
+        """
         return summarise(self, level, wald, calibration, average)
 
     def to_frame(self, level: float = 0.95, *, calibration: str | None = None) -> "DataFrame":
-        """A pandas data frame with one row a parameter: the estimate and its interval."""
+        """The estimates and their intervals as a table.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+        calibration
+            "adjusted" or "chi2". By default the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a parameter.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> list(fit.to_frame())
+        ['estimate', 'lower', 'upper', 'lower_set_by', 'upper_set_by']
+        """
         return export.fit_frame(self, all_intervals(self, level, calibration=calibration)[0])
 
     def to_json(self, level: float = 0.95, *, calibration: str | None = None) -> str:
-        """What ``jaxcopas fit --json`` prints: strict JSON with a format version."""
+        """What ``jaxcopas fit --json`` prints.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+        calibration
+            "adjusted" or "chi2". By default the fit's own.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version.
+
+        Examples
+        --------
+        >>> import json
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> json.loads(fit.to_json())["n"]
+        16
+        """
         return as_json(export.fit_record(summarise(self, level, calibration=calibration)))
 
     def _display(self) -> Display:
@@ -117,7 +207,21 @@ class Fit(Result[float, bool, int]):
 
 
 class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
-    """The fits of many data sets. Each field is an array, and ``fits[i]`` is a `Fit`."""
+    """The fits of many data sets, from `fit_batch`.
+
+    It has the fields and tests of a `Fit`, with one entry a data set, and ``fits[i]`` is a `Fit`.
+
+    Parameters
+    ----------
+    fitted
+        The search's result, which `fit_batch` supplies.
+
+    Examples
+    --------
+    >>> fits = jc.fit_batch([jc.load_example("egger2001"), jc.load_example("bcg")])
+    >>> fits.theta.round(2), fits[1].n
+    (array([-0.09, -0.71]), 13)
+    """
 
     @property
     def status(self) -> np.ndarray:
@@ -130,11 +234,36 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
         return method_notes(self) + count_notes(self)
 
     def to_frame(self) -> "DataFrame":
-        """A pandas data frame with one row a data set."""
+        """The estimates and flags as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a data set.
+
+        Examples
+        --------
+        >>> fits = jc.fit_batch([jc.load_example("egger2001"), jc.load_example("bcg")])
+        >>> fits.to_frame()["n"].tolist()
+        [16, 13]
+        """
         return export.batch_frame(self)
 
     def to_json(self) -> str:
-        """Strict JSON with a format version, and one list for each field."""
+        """The estimates and flags as a record.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, and one list for each field.
+
+        Examples
+        --------
+        >>> import json
+        >>> fits = jc.fit_batch([jc.load_example("egger2001"), jc.load_example("bcg")])
+        >>> json.loads(fits.to_json())["n"]
+        [16, 13]
+        """
         return as_json(export.batch_record(self))
 
     @property

@@ -73,6 +73,15 @@ def _cause_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
             f"{scale.number(rival)}, fits almost as well. The data do not choose between the two: "
             "rely on the interval, not on the estimate."
         )
+    favours = fit.model.favours
+    opposite = {"positive": "negative", "negative": "positive"}.get(favours)
+    sign = "positive" if plain.theta > 0 else "negative"
+    if sign == opposite and not fit.slopes and abs(plain.theta) > 2 * plain.se:
+        ratio = " (a ratio below 1 is negative)" if fit.studies.transform == "exp" else ""
+        notes.append(
+            f"The model assumes that selection favours {favours} results, but the effect is "
+            f"{sign}{ratio}. To correct for selection of {sign} results, set favours to {sign}."
+        )
     # The lower 1% point of χ², by Wilson and Hilferty's cube root.
     if (
         not fit.no_selection

@@ -69,12 +69,32 @@ class Questions(Fields[Real, Flag, Count]):
         *,
         calibration: str | None = None,
     ) -> Interval[Real]:
-        """An interval for "theta", a slope, "tau", "N", "alpha", or "rho" or another model's own.
+        """A confidence interval for one parameter.
 
-        `method` is "profile", the default wherever the fit has a likelihood in the parameter,
-        or "wald", from the information of this `kind`. A profile interval's ends are the
-        outermost values that `lr_test` accepts at this `calibration`, and its `lower_set_by` and
-        `upper_set_by` name any bound of the region that an end rests on.
+        Parameters
+        ----------
+        name
+            "theta", a slope, "tau", "N", "alpha", or one of the model's own, such as "rho".
+        level
+            The confidence level.
+        method
+            "profile", the default wherever the fit has a likelihood in the parameter, or "wald". A
+            profile interval's ends are the outermost values that `lr_test` accepts.
+        kind
+            For a Wald interval, the "observed" or the "expected" information.
+        calibration
+            "adjusted" or "chi2". By default the fit's own.
+
+        Returns
+        -------
+        Interval
+            Its `lower_set_by` and `upper_set_by` name any bound of the region that an end rests on.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> np.round(fit.confint(), 2)
+        array([-1.09,  0.37])
         """
         interval = self._interval(name, level, method, kind, calibration)
         if interval.method == "wald":
@@ -121,7 +141,28 @@ class Questions(Fields[Real, Flag, Count]):
         *,
         calibration: str | None = None,
     ) -> Profile:
-        """The profile log-likelihood at `values`, or at `points` across the 99% interval."""
+        """The profile log-likelihood of one parameter.
+
+        Parameters
+        ----------
+        name
+            As for `confint`.
+        values, points
+            Where to evaluate it. By default at so many `points` across the 99% interval.
+        calibration
+            "adjusted" or "chi2". By default the fit's own.
+
+        Returns
+        -------
+        Profile
+            The log-likelihood and the test statistic at each value.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> fit.profile("theta", [-1, 0]).statistic.round(1)
+        array([3.4, 0.2])
+        """
         used = self._calibration(calibration)
         if values is None:
             one_of(name, "the parameter", self._interval_names)
@@ -144,12 +185,29 @@ class Questions(Fields[Real, Flag, Count]):
         progress: bool = True,
         **named: ArrayLike,
     ) -> LikelihoodRatio[Real]:
-        """Test given values of any of the parameters, as in ``lr_test(theta=0.0)``, or in a dict.
+        """Test given values of any of the parameters, with the others profiled out.
 
-        The others are profiled out. Values that the data rule out, such as N < n, give an
-        infinite statistic; `set_by` names the bounds that the null fit rests on. `calibration`
-        is "adjusted", "chi2" or "bootstrap", by default the fit's own. The bootstrap draws
-        `replicates` data sets from the null fit with the seed or JAX key `key`.
+        Parameters
+        ----------
+        values, **named
+            The hypothesis, as a dict or as in ``lr_test(theta=0.0)``.
+        calibration
+            "adjusted", "chi2" or "bootstrap", which draws data sets from the null fit. By default
+            the fit's own.
+        replicates, key, progress
+            How many data sets the bootstrap draws, its seed or JAX key, and whether it shows a
+            progress bar.
+
+        Returns
+        -------
+        LikelihoodRatio
+            Values that the data rule out, such as N < n, give an infinite statistic.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> round(fit.lr_test(theta=0).p_value, 2)
+        0.65
         """
         from scipy.special import chdtrc
 
@@ -201,9 +259,29 @@ class Questions(Fields[Real, Flag, Count]):
         *,
         calibration: str | None = None,
     ) -> LikelihoodRatio[Real]:
-        """Test "no publication bias" (ρ = 0), by bootstrap from the random-effects fit.
+        """Test "no publication bias", by bootstrap from the fit without it.
 
-        The statistic is that of ℓ*, which has more power, or with "chi2" the fit's own.
+        The model says which values mean no bias: for the Copas model, ρ = 0.
+
+        Parameters
+        ----------
+        replicates, key, progress
+            How many data sets the bootstrap draws, its seed or JAX key, and whether it shows a
+            progress bar.
+        calibration
+            With "adjusted" the statistic is that of the adjusted likelihood ℓ*, which has more
+            power, and with "chi2" that of the fit's own. By default the fit's calibration.
+
+        Returns
+        -------
+        LikelihoodRatio
+            The statistic and its bootstrap p-value.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> fit.bias_test(replicates=19, progress=False).p_value
+        0.05
         """
         if not self.model.selects:
             raise InputError("this model has no selection, so it cannot test for publication bias")
@@ -218,7 +296,27 @@ class Questions(Fields[Real, Flag, Count]):
     def effect_at(
         self, values: ModeratorValues | None = None, /, *, level: float = 0.95, **named: float | str
     ) -> Effect[Real]:
-        """The corrected effect at given moderators, as in ``effect_at(year=1990)``."""
+        """The corrected effect at given values of the moderators.
+
+        Parameters
+        ----------
+        values, **named
+            A value for each moderator, as a dict or as in ``effect_at(year=1990)``.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Effect
+            The estimate, its interval and the test that it is 0.
+
+        Examples
+        --------
+        >>> studies = jc.load_example("egger2001")
+        >>> fit = jc.fit(studies.y, studies.se, moderators={"order": np.arange(16)})
+        >>> round(fit.effect_at(order=15).theta, 2)
+        0.07
+        """
         return self._effect_at(self._fitted.data.coding.row({**(values or {}), **named}), level)
 
     def _effect_at(
@@ -237,9 +335,23 @@ class Questions(Fields[Real, Flag, Count]):
         return deepcopy(self._informations[kind])
 
     def information(self, kind: str = "observed") -> Information:
-        """Ω at the fit: "observed", from the Hessian, or "expected", from the paper's formula.
+        """The information at the fit: Ω, or V_c for the conditional likelihood, or Louis's for EM.
 
-        For the conditional likelihood it is V_c, and for EM Louis's information.
+        Parameters
+        ----------
+        kind
+            "observed", from the Hessian, or "expected", from the paper's formula.
+
+        Returns
+        -------
+        Information
+            The matrix, and the covariance that follows from it.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"), selection=(-0.6, 0.8))
+        >>> fit.information().names
+        ('N', 'alpha', 'rho', 'tau', 'theta')
         """
         names, matrix, covariance, problem = self._information(kind)
         arrays = map(self._array, (matrix, covariance, np.asarray(problem)))
@@ -253,12 +365,46 @@ class Questions(Fields[Real, Flag, Count]):
             warn(f"there are no standard errors{which if count > 1 else ''}: {problems[0]}")
 
     def covariance(self, kind: str = "observed") -> np.ndarray:
-        """The asymptotic covariance in the order of `parameters`; see `information`."""
+        """The asymptotic covariance of the estimates.
+
+        Parameters
+        ----------
+        kind
+            "observed" or "expected", as for `information`.
+
+        Returns
+        -------
+        array
+            In the order of `parameters`, with NaN for those that have no variance.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"), selection=(-0.6, 0.8))
+        >>> print(fit.covariance()[-1, -1].round(2))
+        0.03
+        """
         self._warn_of_missing_variance(kind)
         return self._array(self._information(kind).covariance)
 
     def standard_errors(self, kind: str = "observed") -> Parameters | ByName[Real]:
-        """Asymptotic standard errors. On a bound, or if Ω is singular, NaN and a warning."""
+        """Asymptotic standard errors. On a bound, or if Ω is singular, NaN and a warning.
+
+        Parameters
+        ----------
+        kind
+            "observed" or "expected", as for `information`.
+
+        Returns
+        -------
+        Parameters or dict
+            One for each parameter, also as an attribute.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"), selection=(-0.6, 0.8))
+        >>> round(fit.standard_errors().theta, 2)
+        0.18
+        """
         self._warn_of_missing_variance(kind)
         variances = np.diagonal(self._information(kind).covariance, axis1=1, axis2=2)
         errors = ByName(zip(self._names, map(self._out, np.sqrt(variances).T), strict=True))
@@ -268,25 +414,97 @@ class Questions(Fields[Real, Flag, Count]):
         return values
 
     def weights(self, kind: str | None = None) -> np.ndarray:
-        """The p_i: "empirical" (the default for the full likelihood) or "ipw"."""
+        """The share p_i of all studies that each published one stands for.
+
+        Parameters
+        ----------
+        kind
+            "empirical" (the default for the full likelihood) or "ipw", by inverse probability.
+
+        Returns
+        -------
+        array
+            One for each study. A batch has one row a data set.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> print(fit.weights().sum().round(6))
+        1.0
+        """
         from jaxcopas.inference.distributions import weights
 
         return self._by_study(weights(self._fitted, kind))
 
     def se_cdf(self, s: ArrayLike, kind: str | None = None) -> Real | np.ndarray:
-        """F̂(s), the distribution of standard errors among all studies; `kind` as for `weights`."""
+        """F̂(s), the distribution of standard errors among all studies, published or not.
+
+        Parameters
+        ----------
+        s
+            A standard error, or an array of them.
+        kind
+            As for `weights`.
+
+        Returns
+        -------
+        float or array
+            The share of studies at or below each.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> round(fit.se_cdf(0.5), 2)
+        0.18
+        """
         from jaxcopas.inference.distributions import cdf
 
         return self._out(cdf(self._fitted, s, kind, of_effects=False))
 
     def effect_cdf(self, t: ArrayLike, kind: str | None = None) -> Real | np.ndarray:
-        """Ĝ(t), the distribution of effects among all studies; `kind` as for `weights`."""
+        """Ĝ(t), the distribution of effects among all studies, published or not.
+
+        Parameters
+        ----------
+        t
+            An effect, or an array of them.
+        kind
+            As for `weights`.
+
+        Returns
+        -------
+        float or array
+            The share of studies at or below each.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> round(fit.effect_cdf(0), 2)
+        0.55
+        """
         from jaxcopas.inference.distributions import cdf
 
         return self._out(cdf(self._fitted, t, kind, of_effects=True))
 
     def influence(self, name: str = "theta") -> Influence:
-        """The derivatives of an estimate with respect to each study's effect and se."""
+        """The derivatives of an estimate with respect to each study's effect and se.
+
+        Parameters
+        ----------
+        name
+            The parameter.
+
+        Returns
+        -------
+        Influence
+            The derivatives `y` and `se`, each with one entry a study.
+
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> fit.influence().y.shape
+        (16,)
+        """
         from jaxcopas.inference.influence import derivatives
 
         return Influence(*map(self._by_study, derivatives(self._fitted, name)))

@@ -35,8 +35,34 @@ _INTERVALS = {
 class Summary:
     """What to conclude from one fit, beside other methods. It prints as text and tables.
 
-    `effect` is the corrected effect at the average of any moderators, and `others` are the
-    corrections that the fit is compared with.
+    Attributes
+    ----------
+    fit, level
+        The fit, and the confidence level.
+    shown_intervals
+        The intervals that are printed, by parameter.
+    uncorrected
+        The random-effects fit, by maximum likelihood.
+    effect
+        The corrected effect at the average of any moderators, with its interval and p-value.
+    slope_p_values
+        The test of no slope, by moderator.
+    leeway
+        Which numbers move when a limit of the region is relaxed. They are printed with a star.
+    doubts
+        Reasons to distrust the fit, as sentences.
+    others
+        The corrections that the fit is compared with, such as trim and fill.
+    asymmetry_p_value
+        That of Egger's test, or with moderators or clusters, of se as one more moderator.
+    average, bias_test
+        The average over mechanisms and the test of no publication bias, or None if not asked for.
+
+    Examples
+    --------
+    >>> summary = jc.fit(jc.load_example("egger2001")).summary()
+    >>> {each.method: round(float(each.theta), 2) for each in summary.estimates[:2]}
+    {'Uncorrected': -0.75, 'Copas, full likelihood': -0.09}
     """
 
     fit: "Fit"
@@ -70,29 +96,35 @@ class Summary:
 
     @property
     def uncorrected_interval(self) -> tuple[float, float]:
+        """The interval of the uncorrected θ."""
         return self.uncorrected.confint(level=self.level)
 
     @property
     def at_average(self) -> Effect[float] | None:
+        """`effect` if there are moderators, and otherwise None."""
         return self.effect if self.fit.slopes else None
 
     @cached_property
     def scale(self) -> Scale:
+        """How effects are shown, such as log odds ratios as odds ratios."""
         studies = self.fit.studies
         return Scale.of(studies, comparison.central_effect(self.uncorrected, studies).se)
 
     @cached_property
     def plain(self) -> MethodEffect:
+        """The uncorrected effect, as a row of the comparison of methods."""
         return comparison.uncorrected_estimate(self.uncorrected, self.fit.studies, self.level)
 
     @property
     def corrected(self) -> MethodEffect:
+        """The fit's row of that comparison."""
         model, (theta, interval, p) = self.fit.model, self.effect
         method = f"{model.title}, {METHODS[self.fit.method]}"
         return MethodEffect(method, f"the {model.noun} model", theta, *interval, p)
 
     @cached_property
     def averaged(self) -> MethodEffect | None:
+        """The row of the average over mechanisms, if there is one."""
         return comparison.average_estimate(self.average, self.level) if self.average else None
 
     @property
@@ -193,6 +225,8 @@ def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) 
     estimate = _star(show(summary.fit.parameters[name]), leeway.estimates.get(name))
     if name in summary.fit.hold:
         return [label, estimate, "held"]
+    if name in summary.fit.model.names and not summary.fit.model.degrees_of_freedom([name]):
+        return [label, estimate, "fixed"]
     ends = summary.shown_intervals.get(name, ())
     return [label, estimate, starred(ends, leeway.ends.get(name, ((), ())), show)]
 

@@ -51,6 +51,17 @@ def average(
         The limits of the Copas mechanism's prior.
     draws
         The effective number of draws that integration aims at. More are slower and more exact.
+
+    Returns
+    -------
+    Average
+        Posterior means and intervals, and the mechanisms' weights. Printing it gives a summary.
+
+    Examples
+    --------
+    >>> result = jc.average(jc.load_example("egger2001"))
+    >>> round(result.theta, 1), result.doubtful
+    (-0.5, False)
     """
     refuse_tracers("average", y, se, mask)
     data, studies = data_sets(y, se, mask, moderators, cluster)
@@ -66,15 +77,16 @@ def average(
         max_rho=max_rho,
         draws=draws,
     )
-    result = Average(data, priors, studies)
+    result: Average = Average(data, priors, studies)
     if studies is not None:
         if np.isnan(result.theta):
             raise InputError("these models give some published study no chance of publication")
         if result.doubtful:
             warn(DOUBT)
         return result
-    for code in np.unique(result.status[result.status != Status.OK]):
-        rows = np.flatnonzero(result.status == code)
+    status = np.asarray(result.status)
+    for code in np.unique(status[status != Status.OK]):
+        rows = np.flatnonzero(status == code)
         message = DOUBT if code == Status.NOT_CONVERGED else Status(code).message
         warn(
             f"in {len(rows):,} of {len(data):,} data sets (the first at index {rows[0]}), "

@@ -14,7 +14,10 @@ from jaxcopas.methods.average.sampling import IMPOSSIBLE, Sampler
 _TAILS = np.array([0.5, 1, 2.5, 5, 10, 15, 20, 25, 35, 50, 75, 100, 150, 200, 250, 300, 400]) / 1000
 PROBABILITIES = np.r_[_TAILS, 0.5, 1 - _TAILS[::-1]]
 # The rows of a summary. With moderators, θ and the slopes follow.
-MISSING, PREDICTION, TAU, EFFECT = 0, 1, 2, 3
+MISSING = 0
+PREDICTION = 1
+TAU = 2
+EFFECT = 3
 # One integration gives every mean, but the intervals of only one of these groups.
 COEFFICIENTS, SPREADS = slice(EFFECT, None), slice(EFFECT)
 _TAIL = 0.025

@@ -46,6 +46,24 @@ class Average(Generic[Number]):
 
     With moderators, `theta` is the intercept and `beta` holds the slopes. `effect` is the mean at
     the studies' average moderators, to which the prior, `null_weight` and predictions refer.
+
+    Parameters
+    ----------
+    data, priors, studies
+        What `average` supplies.
+
+    Attributes
+    ----------
+    studies
+        The data, or None for many data sets. Every number is then an array with one entry each.
+    moderator_names
+        The names of the slopes.
+
+    Examples
+    --------
+    >>> result = jc.average(jc.load_example("egger2001"))
+    >>> round(result.theta, 1), round(sum(result.weights.values()), 6)
+    (-0.5, 1.0)
     """
 
     def __init__(self, data: DataSets, priors: Priors, studies: Studies | None = None) -> None:
@@ -99,14 +117,17 @@ class Average(Generic[Number]):
 
     @property
     def n(self) -> int | np.ndarray:
+        """The number of published studies."""
         return self._data.sizes.copy() if self.studies is None else len(self.studies)
 
     @property
     def theta(self) -> Number:
+        """The posterior mean of θ, which with moderators is the intercept."""
         return self._mean(self._places["theta"])
 
     @property
     def effect(self) -> Number:
+        """The posterior mean of the effect at the average of any moderators."""
         return self._mean(EFFECT)
 
     @property
@@ -117,6 +138,7 @@ class Average(Generic[Number]):
 
     @property
     def tau(self) -> Number:
+        """The posterior mean of τ, the standard deviation of the true effects."""
         return self._mean(TAU)
 
     @property
@@ -125,18 +147,69 @@ class Average(Generic[Number]):
         return self._mean(MISSING)
 
     def sd(self, name: str = "theta") -> Number:
-        """The posterior standard deviation."""
+        """The posterior standard deviation.
+
+        Parameters
+        ----------
+        name
+            As for `confint`.
+
+        Returns
+        -------
+        float or array
+            One for each data set.
+
+        Examples
+        --------
+        >>> result = jc.average(jc.load_example("egger2001"))
+        >>> round(result.sd(), 1)
+        0.3
+        """
         return self._out(self._found.sd[:, self._place(name)])
 
     def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
-        """The equal-tailed posterior interval of "theta", "tau", "N", "effect" or a slope.
+        """The equal-tailed posterior interval of one parameter.
 
-        If a moderator has one of those names, the interval is its slope's; `to_frame` has both.
+        Parameters
+        ----------
+        name
+            "theta", "tau", "N", "effect" or a slope. If a moderator has one of those names, the
+            interval is its slope's; `to_frame` has both.
+        level
+            The posterior probability of an interval, at most 0.999.
+
+        Returns
+        -------
+        Interval
+            Its ends are arrays for many data sets.
+
+        Examples
+        --------
+        >>> result = jc.average(jc.load_example("egger2001"))
+        >>> np.round(result.confint(), 1)
+        array([-1.1,  0.1])
         """
         return self._interval(self._place(name), level)
 
     def prediction_interval(self, level: float = 0.95) -> Interval[Number]:
-        """For the true effect in a new study, whether or not that is published."""
+        """For the true effect in a new study, whether or not that is published.
+
+        Parameters
+        ----------
+        level
+            The posterior probability of an interval, at most 0.999.
+
+        Returns
+        -------
+        Interval
+            At the average of any moderators.
+
+        Examples
+        --------
+        >>> result = jc.average(jc.load_example("egger2001"))
+        >>> result.prediction_interval().lower < result.confint().lower
+        True
+        """
         return self._interval(PREDICTION, level)
 
     @cached_property
@@ -229,7 +302,24 @@ class Average(Generic[Number]):
         return self._flag(self._found.doubtful.max(axis=1))
 
     def interval_is_doubtful(self, name: str) -> bool | np.ndarray:
-        """The same for any one interval, such as that of "tau", "N" or "prediction"."""
+        """Whether the integration fell short of its accuracy for one interval.
+
+        Parameters
+        ----------
+        name
+            As for `confint`, or "prediction".
+
+        Returns
+        -------
+        bool or array
+            One for each data set.
+
+        Examples
+        --------
+        >>> result = jc.average(jc.load_example("egger2001"))
+        >>> result.interval_is_doubtful("tau")
+        False
+        """
         return self._is_doubtful(self._place(name))
 
     def _is_doubtful(self, place: int) -> bool | np.ndarray:
@@ -280,6 +370,25 @@ class Average(Generic[Number]):
         return {name: (self._mean(at), *self._interval(at, level)) for name, at in places.items()}
 
     def to_json(self, level: float = 0.95) -> str:
+        """What ``jaxcopas average --json`` prints.
+
+        Parameters
+        ----------
+        level
+            The posterior probability of an interval, at most 0.999.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version.
+
+        Examples
+        --------
+        >>> import json
+        >>> result = jc.average(jc.load_example("egger2001"))
+        >>> list(json.loads(result.to_json())["intervals"])
+        ['theta', 'tau', 'N', 'prediction']
+        """
         estimates, studies = self._estimates(level), self.studies
         record: Record = {
             "method": "average",
@@ -305,7 +414,24 @@ class Average(Generic[Number]):
         return as_json(record)
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
-        """One row a parameter for one data set, and one row a data set for many."""
+        """The means and intervals as a table.
+
+        Parameters
+        ----------
+        level
+            The posterior probability of an interval, at most 0.999.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row a parameter for one data set, and one row a data set for many.
+
+        Examples
+        --------
+        >>> result = jc.average(jc.load_example("egger2001"))
+        >>> list(result.to_frame().index)
+        ['theta', 'tau', 'N', 'prediction']
+        """
         import pandas as pd
 
         estimates = self._estimates(level)
@@ -322,7 +448,24 @@ class Average(Generic[Number]):
         return pd.DataFrame({"n": self.n, **columns, "status": status})
 
     def summary(self, level: float = 0.95) -> text.AverageSummary:
-        """What the result prints, at another level."""
+        """What the result prints, at another level.
+
+        Parameters
+        ----------
+        level
+            The posterior probability of an interval, at most 0.999.
+
+        Returns
+        -------
+        AverageSummary
+            It prints as a table.
+
+        Examples
+        --------
+        >>> result = jc.average(jc.load_example("egger2001"))
+        >>> str(result.summary(0.9)).splitlines()[0]
+        'Average over mechanisms of selection: 16 published studies'
+        """
         return text.AverageSummary(self, checked_level(level))
 
     def _display(self) -> Display:

@@ -83,3 +83,32 @@ def test_methods_tests_and_influence():
     assert "no Wald interval" in run("fit", path, "--wald").stdout
     held = run("fit", path, "--method", "conditional", "--selection", "-0.7,0.05").stdout
     assert "conditional likelihood, curve held at (-0.7, 0.05)" in held
+
+
+def test_hold_reaches_the_fit_and_is_shown():
+    flags = "fit", example_path("hackshaw1998"), "--model", "step", "--hold", "weight2=0.3"
+    fit = jc.fit(jc.load_example("hackshaw1998"), model=jc.models.Step(), hold={"weight2": 0.3})
+    record = json.loads(run(*flags, "--json").stdout)
+    assert record["hold"] == {"weight2": 0.3}
+    assert record["estimates"]["theta"] == pytest.approx(fit.theta)
+    printed = " ".join(run(*flags).stdout.split())
+    assert "(weight1) 1.000 fixed" in printed and "(weight2) 0.300 held" in printed
+    refused = run(*flags[:2], "--hold", "weight2=0.3")
+    assert refused.exit_code == 1 and "weight2" in refused.stderr
+
+
+def test_effects_reach_the_fit():
+    flags = "--model", "none", "--effects", "outliers", "--json"
+    record = json.loads(run("fit", example_path("egger2001"), *flags).stdout)
+    fit = jc.fit(
+        jc.load_example("egger2001"), model=jc.models.NoSelection(), effects=jc.effects.Outliers()
+    )
+    assert record["estimates"] == pytest.approx(fit.parameters, nan_ok=True)
+
+
+def test_an_effect_against_the_favoured_direction_is_pointed_out():
+    def notes(name):
+        return " ".join(jc.fit(jc.load_example(name), model=jc.models.Step((0.5,))).notes)
+
+    assert "favours positive results, but the effect is negative" in notes("bcg")
+    assert "favours" not in notes("hackshaw1998")

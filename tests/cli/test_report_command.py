@@ -163,3 +163,12 @@ def test_missing_studies_restore_the_centre_of_the_funnel():
     drawn, errors = missing_studies(fit)
     assert len(drawn) == round(fit.N - fit.n) and errors.mean() > se[mask].mean()
     assert drawn.mean() == pytest.approx(y[~mask].mean(), abs=0.25) and drawn.mean() < fit.theta
+
+
+def test_the_report_is_of_the_model_that_is_named(tmp_path):
+    studies = jc.load_example("hackshaw1998")
+    columns = {"yi": studies.y, "sei": studies.se}
+    text = words(report(tmp_path, columns, "--model", "step", "--no-average"))
+    assert "we fitted the step selection model" in text and "--model step" in text
+    assert f"full likelihood {jc.fit(studies, model=jc.models.Step()).theta:.3f}" in text
+    assert "Copas model" not in text and "least precise study's chance of" not in text

@@ -10,19 +10,24 @@ import pytest
 from click.testing import CliRunner
 from scipy.special import logsumexp, ndtr
 from scipy.stats import cauchy, halfcauchy, norm, qmc
+from support import HERE
 
 import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.methods.arguments import data_sets
-from jaxcopas.methods.average import density, mixing, slab, sobol
-from jaxcopas.methods.average.mechanisms import Scale
-from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, NAMED, checked_priors
+from jaxcopas.methods.average import density, mixing, pack, sobol
+from jaxcopas.methods.average.mechanisms import mechanism_of
+from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, checked_priors
+from jaxcopas.models.prior import Backdrop
 from jaxcopas.read.bundled import example_path
 from jaxcopas.runtime.programs import program
 
 SMOKE = jc.load_example("hackshaw1998")
 Y, SE = SMOKE.y, SMOKE.se
 NAMES = ("theta", "tau", "N")
+NAMED = {
+    name: mechanism_of(name, jc.Region())[0] for name in (*DEFAULT_WEIGHTS, "steps", "logistic")
+}
 WITHOUT_PROBIT = {name: weight for name, weight in DEFAULT_WEIGHTS.items() if name != "probit"}
 
 
@@ -72,21 +77,23 @@ def test_a_step_and_no_selection_agree_with_a_grid(null_weight):
 @pytest.mark.parametrize("name", NAMED)
 def test_each_mechanism_misses_what_its_probability_leaves_out(name, x64):
     mechanism, y = NAMED[name], middles(-6, 6, 600_000)
-    uniform = jnp.array([0.3, 0.6, 0.8, 0.2])[: mechanism.size]
-    own = mechanism.parameters(uniform, Scale(1.0, 0.1, 0.9, 0.2, 0.09))
+    uniform = jnp.array([0.3, 0.6, 0.8, 0.2])[: mechanism.prior.size]
+    own = mechanism.prior.parameters(uniform, Backdrop(0.1, 0.9, 0.2, 0.09))
     at = jnp.array(0.4), jnp.array(0.2), jnp.array(0.09)
-    chance = np.exp(mechanism.log_probability(own, y, *at))
+    chance = np.exp(mechanism.model.averaged.log_probability(own, y, *at))
     published = (chance * norm.pdf(y, 0.2, 0.5)).mean() * 12
-    assert 1 - published == pytest.approx(float(mechanism.miss(own, *at)), abs=1e-4)
+    assert 1 - published == pytest.approx(float(mechanism.model.averaged.miss(own, *at)), abs=1e-4)
 
 
 def test_outliers_keep_the_mean_and_variance_and_predict_from_their_own_density(x64):
     mechanism, y, normals = NAMED["outliers"], middles(-12, 12, 100_000), np.array([-1, 0.5, 1.2])
-    own = mechanism.parameters(ndtr(normals), None)
-    ratio = mechanism.log_probability(own, y, jnp.array(0.0), jnp.array(0.0), jnp.array(1.0))
+    own = mechanism.prior.parameters(ndtr(normals), None)
+    ratio = mechanism.model.averaged.log_probability(
+        own, y, jnp.array(0.0), jnp.array(0.0), jnp.array(1.0)
+    )
     mass = np.exp(ratio) * norm.pdf(y) * 24 / len(y)
     assert [mass @ y**power for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-4)
-    drawn = mechanism.true_effects(normals, norm.ppf(middles(0, 1, 20_000)))
+    drawn = mechanism.prior.true_effects(normals, norm.ppf(middles(0, 1, 20_000)))
     for cut in (-1, 0, 0.5, 3):
         assert (drawn < cut).mean() == pytest.approx(mass[y < cut].sum(), abs=1e-3)
 
@@ -96,7 +103,7 @@ def test_nodes_stand_for_the_studies(span):
     rng = np.random.default_rng(0)
     se = np.exp(rng.uniform(-span / 2, span / 2, (1, 500)))
     y = rng.normal(0, np.hypot(se, 0.2))
-    (at, *weights), (count,) = slab.nodes(y, se, se > 0, smooth=True)
+    (at, *weights), (count,) = pack.nodes(y, se, se > 0, smooth=True)
     assert count < 40
 
     def loglik(se, weight, first, second):
@@ -313,10 +320,13 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
 
 
 def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
-    table = next(slab.slabs(data_sets([(Y, SE)]).data, checked_priors(1))).table
-    block, tile = slab.block_and_tile("gpu")
+    table = next(pack.packs(data_sets([(Y, SE)]).data, checked_priors(1))).table
+    block, tile = pack.block_and_tile("gpu")
     for mechanism in NAMED.values():
-        points, flags = np.zeros((block, 2 + mechanism.size, slab.JOB_POINTS)), np.ones(block, bool)
+        points, flags = (
+            np.zeros((block, 2 + mechanism.prior.size, pack.JOB_POINTS)),
+            np.ones(block, bool),
+        )
         jobs = density.Jobs(points, np.zeros(block, int), np.ones(block), flags)
         function = jax.jit(program(density.traced(mechanism, tile)).jitted().__wrapped__)
         exported = jax.export.export(function, platforms=["cuda"])((jobs, flags), table)
@@ -356,3 +366,37 @@ def test_the_quick_order_sorts():
     values = np.random.default_rng(0).standard_cauchy((3, 5000)).round(2)
     ordered = np.take_along_axis(values, mixing._order(values), axis=1)
     np.testing.assert_array_equal(ordered, np.sort(values))
+
+
+def test_a_moderator_named_N_has_the_interval_of_its_slope():
+    x = np.arange(len(Y))
+    usual, clashing = (
+        jc.average(Y, SE, moderators={name: x}, models=["none", "step"]) for name in "xN"
+    )
+    assert clashing.confint("N") == usual.confint("x") and clashing.sd("N") == usual.sd("x")
+    assert clashing.N == usual.N
+    assert tuple(clashing.to_frame().loc["N", ["lower", "upper"]]) == usual.confint("N")
+
+
+def test_a_subclass_is_averaged_with_its_own_chance_of_publication():
+    class Indifferent(jc.models.Probit):
+        def probability(self, own, y, se, mean, tau2):
+            return jnp.full_like(y, 0.5)
+
+    own, stock, none = (
+        jc.average(Y, SE, models=[model]) for model in (Indifferent(), jc.models.Probit(), "none")
+    )
+    assert own.N == pytest.approx(2 * len(Y))
+    assert abs(own.theta - none.theta) < 0.1 * none.sd() < abs(stock.theta - none.theta) / 5
+
+
+def test_the_record_keeps_every_key_and_value_of_format_1():
+    def check(old, new):
+        if isinstance(old, dict):
+            for key in old:
+                check(old[key], new[key])
+        else:
+            assert new == pytest.approx(old, rel=1e-6)
+
+    released = json.loads((HERE / "reference/average-v1.json").read_text(encoding="utf-8"))
+    check(released, json.loads(jc.average(SMOKE).to_json()))

@@ -97,3 +97,10 @@ def test_selection_is_not_credited_with_a_change_of_interval_method():
     y = [0.24, 0.35, 0.05, 0.44, -0.08, -0.17, 0.08, -0.52, -0.33, 0.01, 1.23, -0.37]
     summary = jc.fit(y, np.linspace(0.1, 0.6, 12).round(2)).summary()
     assert "That is not due to selection" in summary.answer[0]
+
+
+def test_imposed_selection_starts_from_the_fit_without_selection():
+    fit = jc.fit(jc.load_example("egger2001"), model=jc.models.Logistic())
+    imposed = imposed_selection(fit, [0.9, 0.5], 0.95)
+    assert (imposed.failed, imposed.clear, imposed.tipping_point) == (0, True, None)
+    assert imposed.theta[0, 0] == pytest.approx(jc.random_effects(fit).theta)

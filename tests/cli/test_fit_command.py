@@ -107,8 +107,9 @@ def test_effects_reach_the_fit():
 
 
 def test_an_effect_against_the_favoured_direction_is_pointed_out():
-    def notes(name):
-        return " ".join(jc.fit(jc.load_example(name), model=jc.models.Step((0.5,))).notes)
-
-    assert "favours positive results, but the effect is negative" in notes("bcg")
-    assert "favours" not in notes("hackshaw1998")
+    studies, model = jc.load_example("egger2001"), jc.models.Logistic()
+    against, along = (
+        str(jc.fit(y, studies.se, model=model).notes) for y in (studies.y, -studies.y)
+    )
+    assert "favours positive results, but the effect is negative" in against
+    assert "favours" not in along

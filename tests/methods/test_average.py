@@ -386,7 +386,8 @@ def test_a_subclass_is_averaged_with_its_own_chance_of_publication():
     own, stock, none = (
         jc.average(Y, SE, models=[model]) for model in (Indifferent(), jc.models.Probit(), "none")
     )
-    assert own.N == pytest.approx(2 * len(Y))
+    # The average puts a floor, 5% on average, under the probit's chance.
+    assert own.N == pytest.approx(len(Y) / (0.05 + 0.95 * 0.5), rel=0.01)
     assert abs(own.theta - none.theta) < 0.1 * none.sd() < abs(stock.theta - none.theta) / 5
 
 
@@ -395,8 +396,11 @@ def test_the_record_keeps_every_key_and_value_of_format_1():
         if isinstance(old, dict):
             for key in old:
                 check(old[key], new[key])
+        elif isinstance(old, list):
+            for pair in zip(old, new, strict=True):
+                check(*pair)
         else:
-            assert new == pytest.approx(old, rel=1e-6)
+            assert new == (pytest.approx(old, rel=1e-6) if isinstance(old, float) else old)
 
     released = json.loads((HERE / "reference/average-v1.json").read_text(encoding="utf-8"))
     check(released, json.loads(jc.average(SMOKE).to_json()))

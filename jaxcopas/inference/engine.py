@@ -15,7 +15,7 @@ from jaxcopas.inference import kernels
 from jaxcopas.inference.options import Options
 from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.runtime.blocks import filled, run_blocks
-from jaxcopas.runtime.programs import Traced, fuses_loops, layout
+from jaxcopas.runtime.programs import Traced, layout
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Effort, Peak, Peaks, Problem
 
@@ -152,16 +152,14 @@ class Engine:
         backend, devices = jax.default_backend(), jax.local_device_count()
         for width, places in self.data.groups(rows):
             block, lanes = layout(width, backend, len(places), devices, options.fixed_curve)
-            lanes = max(lanes // model.work, 1)
-            recipe = Recipe(model, options.fixed_curve, penalty_formula=formula, detail=detail)
             if function is search:
-                fused = built_in and fuses_loops()
-                recipe = recipe._replace(lanes=lanes, fused=fused, solver=options.solver)
+                choices = options.fixed_curve, options.solver, options.penalty
+                recipe = Recipe.for_search(model, width, *choices, len(places) // devices)
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.
-                block = min(block, lanes, 1024)
+                block = min(block, max(lanes // model.work, 1), 1024)
                 as_held = options.fixed_curve and function is kernels.influence
-                recipe = recipe._replace(fixed_curve=as_held)
+                recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
             keep = built_in and options.solver is None
             traced = Traced(function, recipe, one_by_one=function is not search, keep=keep)
             yield from run_blocks(

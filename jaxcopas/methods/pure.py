@@ -1,7 +1,7 @@
 """`estimate`: the fit as a pure, differentiable function."""
 
 from functools import partial
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,6 @@ from jaxcopas.likelihood.studies import present_studies
 from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
 from jaxcopas.models.base import Model
 from jaxcopas.models.recipe import Recipe
-from jaxcopas.runtime.programs import layout
 from jaxcopas.search.penalty import Penalty, PenaltyFunction
 from jaxcopas.search.problem import Bound, Effort, Problem, Region
 from jaxcopas.solve.step import CONVERGED
@@ -88,20 +87,6 @@ class ModelEstimate(NamedTuple):
     converged: Array
     no_selection: Array
     active_bounds: dict[str, Array]
-
-
-@jax.custom_jvp
-def _constant(bound: Array) -> Array:
-    """Refuses a derivative that would silently come out as 0."""
-    return bound
-
-
-@_constant.defjvp
-def _constant_jvp(primals: tuple[Array], tangents: tuple[Array]) -> NoReturn:
-    raise InputError(
-        "estimate has no derivative with respect to the bounds of its region, nor to held values "
-        "other than a whole curve"
-    )
 
 
 def _is_traced(value: object) -> bool:
@@ -187,17 +172,17 @@ def estimate(
     for name, given in values.items():
         one_of(name, "the parameter", options.names)
         value = jnp.asarray(given, float)
-        held = held.at[options.names.index(name)].set(value if name in curve else _constant(value))
+        held = held.at[options.names.index(name)].set(value)
     problem = Problem(
         *sample,
         held=held,
         warm=nothing,
-        region=Region(*(_constant(jnp.asarray(bound, float)) for bound in region)),
+        region=Region(*(jnp.asarray(bound, float) for bound in region)),
         conditional=jnp.array(method == "conditional"),
         effort=jnp.array(Effort.ALL),
     )
-    lanes = layout(len(sample.y), jax.default_backend()).lanes
-    recipe = Recipe(model, bool(curve), lanes, solver=options.solver, detail=options.is_the_papers)
+    recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
+    recipe = recipe._replace(detail=options.is_the_papers)
     return _estimate(recipe, problem, options.penalty)
 
 

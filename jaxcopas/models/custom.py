@@ -37,13 +37,13 @@ class _Formula:
     def __init__(
         self, function: UserFunction, what: str, names: tuple[str, ...], arguments: str
     ) -> None:
-        def flat(own: Array, mean: Array, tau2: Array, *study: Array) -> Array:
-            params = _Params(zip(names, own, strict=True))
+        def flat(mean: Array, tau2: Array, *others: Array) -> Array:
+            params, study = _Params(zip(names, others, strict=False)), others[len(names) :]
             params.effects = {"theta": mean, "tau2": tau2}
             return jnp.asarray(function(params, *study), float).reshape(())
 
         with jax.enable_x64(True):
-            shapes = [np.zeros(len(names)), *np.ones(2 + len(arguments.split(",")))]
+            shapes = np.ones(2 + len(names) + len(arguments.split(",")))
             try:
                 traced = jax.make_jaxpr(flat)(*shapes)
             except Exception as error:
@@ -59,12 +59,13 @@ class _Formula:
         return jax.core.eval_jaxpr(self._jaxpr, self._constants, *arguments)[0]
 
     def __call__(self, own: Own, mean: Array, tau2: Array, *study: Array) -> Array:
-        own = jnp.asarray(own)
-        if own.dtype != jnp.float64:
+        if jnp.result_type(float) != jnp.float64:
             raise InputError(
                 "a Custom model needs float64: work inside `with jax.enable_x64(True)`"
             )
-        return jnp.vectorize(lambda *each: self._one(own, *each))(mean, tau2, *study)
+        return jnp.vectorize(self._one)(
+            *(jnp.asarray(a, float) for a in (mean, tau2, *own, *study))
+        )
 
 
 class Custom(Model):

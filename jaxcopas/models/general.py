@@ -4,49 +4,29 @@ The solver's variables are those of `Frame` for θ, the slopes and τ, and then 
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.marginal import Held, counts_given, held_counts, marginal
+from jaxcopas.likelihood.marginal import counts_given, held_counts
 from jaxcopas.likelihood.parameters import CERTAIN, split
-from jaxcopas.likelihood.studies import log_density, present_studies, real_padding, total
+from jaxcopas.likelihood.studies import present_studies, real_padding
 from jaxcopas.models.base import Model
+from jaxcopas.models.objective import INFEASIBLE, LEAST_CHANCE, GeneralSetting, apart, objective
 from jaxcopas.models.part import Scope
 from jaxcopas.search import frame as frames
 from jaxcopas.search.climbs import Evaluation, Starts
-from jaxcopas.search.frame import Frame, tau2_at, tau_variable
+from jaxcopas.search.frame import tau2_at, tau_variable
 from jaxcopas.search.peaks import PeakSearch
 from jaxcopas.search.problem import Bound, Effort, Peak, Problem
-from jaxcopas.search.regression import times
+from jaxcopas.solve.implicit import where_known
 from jaxcopas.solve.queue import Minimum
 
-# Stands for −∞ where no weights can give a held α, so that a climb can find its way back.
-_INFEASIBLE = 1e9
 # The loss where a user's model is NaN. It ends the climb and wins, so that it cannot go unseen.
 _UNDEFINED = -1e12
-# Too small a share published is no edge of a box, so it is a wall: past Σ 1/q = n/min_probability,
-# ℓ loses this times the squared logarithm of the excess, times n·min_probability if that is over 1.
-# Selection gains at most n times that logarithm, so α falls short by at most 0.5/_STIFFNESS.
-_STIFFNESS = 100.0
-# Below this q, 1 − q has too few digits.
-_LEAST_CHANCE = 1e-9
-
-
-class GeneralSetting(NamedTuple):
-    """All that stays the same while one problem is solved. `y` and `se` are in the user's units."""
-
-    frame: Frame
-    y: Array
-    se: Array
-    scope: Scope
-    held_counts: Held
-    conditional: Array
-    least_share: Array
+# The first cold starts in each box are climbed to their ends, and the rest compared with them.
+_LEADERS = 2
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -56,7 +36,6 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
     max_shift = 10.0
     # A climb along the wall, which is curved, takes short steps.
     most_steps = 200
-    exact_has_hessian = False
 
     def prepare(self, problem: Problem) -> GeneralSetting:
         sample = present_studies(problem.y, problem.se, problem.mask, problem.moderators)
@@ -71,70 +50,21 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             held_counts=held_counts(counts_given(held.N, held.alpha), frame.n, problem.conditional),
             conditional=problem.conditional,
             # A held curve may publish as few studies as it likes.
-            least_share=jnp.where(self.fixed_curve, _LEAST_CHANCE, problem.region.min_probability),
+            least_share=jnp.where(self.fixed_curve, LEAST_CHANCE, problem.region.min_probability),
         )
 
-    def _apart(self, x: Array) -> tuple[Array, Array, Array]:
-        """The variables of θ and the slopes, that of τ, and the model's own."""
-        tau = len(x) - len(self.model.names) - 1
-        return x[:tau], x[tau], x[tau + 1 :]
-
-    def _loglik(self, x: Array, setting: GeneralSetting) -> tuple[Array, Array]:
-        """ℓ in standard units, and (how far it is past the wall, N, α).
-
-        The first of those is NaN where the model is. Unless `exact`, h1 + h3 enters as its
-        quadratic in the chances of going unpublished. That has the same first two derivatives,
-        and spares differentiating the root finder.
-        """
-        frame, (x_mean, x_tau, x_own) = setting.frame, self._apart(x)
-        assert frame.regression is not None
-        shift = frame.theta_step * times(frame.regression.basis, x_mean)
-        own, tau2 = self.model.from_variables(x_own, setting.scope), tau2_at(x_tau, frame)
-        effects = setting.se, frame.regression.fitted + frame.unit * shift, frame.unit**2 * tau2
-        selection = self.model.log_probability(own, setting.y, *effects)
-        value = total(selection + log_density(shift, tau2, frame.y, frame.se), frame.mask)
-
-        miss = jnp.where(frame.mask, self.model.miss(own, *effects), 0)
-        undefined = jnp.isnan(value + miss.sum()) & jnp.isfinite(own.sum() + x.sum())
-        centre = miss if self.exact else lax.stop_gradient(miss)
-        part = marginal(centre, frame.mask, setting.held_counts, setting.conditional)
-        value += part.value
-        if not self.exact:
-            move = part.first * (miss - centre)
-            value += (move + 0.5 * move * move).sum()
-            value += 0.5 * part.coupling * (part.cross * (miss - centre)).sum() ** 2
-        stands_for = total(1 / (1 - miss), frame.mask) / frame.n
-        excess = jnp.fmax(log(stands_for * setting.least_share), 0)
-        value -= _STIFFNESS * jnp.maximum(frame.n * setting.least_share, 1) * excess**2
-        value = jnp.where(miss.max() < 1 - _LEAST_CHANCE, value, -jnp.inf)
-
-        held = setting.held_counts
-        gap = miss.sum() / frame.n - (1 - jnp.where(held.holds_alpha, held.alpha, 1))
-        astray = held.holds_alpha & jnp.isneginf(part.value)
-        kept = jnp.stack([jnp.where(undefined, jnp.nan, excess), part.N, part.alpha])
-        return jnp.where(astray, -_INFEASIBLE - 1e6 * gap**2, value), kept
-
     def objective(self, x: Array, setting: GeneralSetting) -> Evaluation:
-        """With `exact`, the Hessian is left at 0."""
-
-        def gradient(x: Array) -> tuple[Array, tuple[Array, Array, Array]]:
-            (value, kept), first = jax.value_and_grad(self._loglik, has_aux=True)(x, setting)
-            return first, (value, first, kept)
-
-        if self.exact:
-            second, (value, first, kept) = jnp.zeros((len(x), len(x))), gradient(x)[1]
-        else:
-            second, (value, first, kept) = jax.jacfwd(gradient, has_aux=True)(x)
+        loss, first, second, kept = objective(self.model, x, setting, one_pass=self.fused)
         if self.model.has_user_code:
             # On an edge, a square root may rightly have no derivative.
-            _, x_tau, x_own = self._apart(x)
+            _, x_tau, x_own = apart(self.model, x)
             lower, upper = self.model.boxes(setting.scope)
             inside = (((lower < x_own) & (x_own < upper)) | (lower == upper)).all(axis=1).any()
-            rough = inside & (x_tau > 0) & (value > -_INFEASIBLE) & jnp.isnan(first).any()
+            rough = inside & (x_tau > 0) & (loss < INFEASIBLE) & jnp.isnan(first).any()
             undefined = jnp.isnan(kept[0]) | rough
-            value = jnp.where(undefined, -_UNDEFINED, value)
+            loss = jnp.where(undefined, _UNDEFINED, loss)
             first, second = (jnp.where(undefined, 0, each) for each in (first, second))
-        return -value, -first, -second, kept
+        return loss, first, second, kept
 
     def _unselected(self, setting: GeneralSetting) -> Array | None:
         """The variables at which every study is published, NaN where any value will do."""
@@ -156,13 +86,14 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
                 jnp.vstack([ends, jnp.where(jnp.isnan(limit), ends[0], limit)])
                 for ends in (lower, upper)
             )
-        pinned, free = self.model.to_variables(held.own, setting.scope), jnp.isnan(held.own)
+        pinned = where_known(lambda own: self.model.to_variables(own, setting.scope), held.own)
+        free = jnp.isnan(held.own)
         outside = (pinned < lower - 1e-9) | (pinned > upper + 1e-9)
         lower, upper = (jnp.where(free, ends, pinned) for ends in (lower, upper))
         upper = jnp.where(outside & ~free, -jnp.inf, upper)
 
         reach = self.max_shift * jnp.isnan(held.means)
-        x_tau = tau_variable((held.tau / frame.unit) ** 2, frame)
+        x_tau = where_known(lambda tau: tau_variable((tau / frame.unit) ** 2, frame), held.tau)
         least = jnp.append(-reach, jnp.where(jnp.isnan(held.tau), 0, x_tau))
         most = jnp.append(reach, jnp.where(jnp.isnan(held.tau), jnp.inf, x_tau))
         rows = len(lower), 1
@@ -185,12 +116,13 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
 
         held = setting.held_counts
         all_published = held.holds_alpha & (held.alpha == 1)
-        boxes, x, wanted = [], [], []
+        boxes, x, wanted, leads = [], [], [], []
         for box in range(len(lower) - (limit is not None)):
             pinned = (lower[box, own] == upper[box, own]) & jnp.isnan(setting.scope.held)
             here = (~pinned | (jnp.abs(x_own - lower[box, own]) < 1e-9)).all()
             boxes += [box] * (1 + len(table))
             x += [warm, placed(table, box)]
+            leads += [row <= _LEADERS for row in range(1 + len(table))]
             wanted += [here & ~jnp.isnan(warm).any(), *[problem.effort == Effort.ALL] * len(table)]
         wanted = [each & ~all_published for each in wanted]
         if limit is not None:
@@ -203,10 +135,11 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             boxes += [-1] * len(rows)
             x.append(placed(rows, -1))
             wanted += [allowed] * len(rows)
+            leads += [True] * len(rows)
         lower, upper = lower[np.array(boxes)], upper[np.array(boxes)]
         usable = (lower <= upper).all(axis=1) & (problem.effort != Effort.SKIP)
         x_all = jnp.clip(jnp.vstack(x), lower, upper)
-        return Starts(x_all, lower, upper, jnp.stack(wanted) & usable, jnp.ones_like(usable))
+        return Starts(x_all, lower, upper, jnp.stack(wanted) & usable, jnp.array(leads))
 
     def hopeless(self, x: Array, kept: Array, setting: GeneralSetting) -> Array | bool:
         """Whether a climb has reached N = n, from where ℓ only creeps up to no selection."""
@@ -215,13 +148,13 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         free = (
             jnp.logical_not(setting.held_counts.holds_alpha) & jnp.isnan(setting.scope.held).all()
         )
-        there = self._at_unselected(self._apart(x)[2], setting)
+        there = self._at_unselected(apart(self.model, x)[2], setting)
         return free & (kept[1] <= setting.frame.n) & jnp.logical_not(there)
 
     def describe(
         self, found: Minimum, lower: Array, upper: Array, setting: GeneralSetting
     ) -> Peak[Array]:
-        model, frame, (x_mean, x_tau, x_own) = self.model, setting.frame, self._apart(found.x)
+        model, frame, (x_mean, x_tau, x_own) = self.model, setting.frame, apart(self.model, found.x)
         excess, N, alpha = found.aux
         no_selection = (alpha >= 1 - 1e-12) & self._at_unselected(x_own, setting)
 
@@ -229,7 +162,9 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         active["min_probability"] = active.get("min_probability", False) | (excess > 0)
         active["min_N"] = (N <= frame.n) & jnp.logical_not(setting.held_counts.holds_N)
         active = {name: reached & ~no_selection for name, reached in active.items()}
-        active["min_tau"] = (x_tau <= 0) & (self._apart(lower)[1] < self._apart(upper)[1])
+        active["min_tau"] = (x_tau <= 0) & (
+            apart(self.model, lower)[1] < apart(self.model, upper)[1]
+        )
         active["max_shift"] = (jnp.abs(x_mean) >= self.max_shift).any()
         flags = sum(jnp.where(reached, int(Bound[name]), 0) for name, reached in active.items())
 
@@ -240,7 +175,7 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         own = jnp.where(in_the_limit & of_selection, jnp.nan, own)
         tau = frame.unit * frames.root(tau2_at(x_tau, frame))
         loglik = -found.value - frame.n * jnp.log(frame.unit)
-        loglik = jnp.where(found.value < _INFEASIBLE, loglik, -jnp.inf)
+        loglik = jnp.where(found.value < INFEASIBLE, loglik, -jnp.inf)
         return Peak(
             parameters=jnp.hstack([N, alpha, own, tau, frames.coefficients(x_mean, frame)]),
             loglik=jnp.where(found.value == _UNDEFINED, jnp.inf, loglik),

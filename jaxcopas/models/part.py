@@ -212,7 +212,8 @@ class Part:
     def first_guess(self) -> np.ndarray:
         """Each parameter's `start`."""
         starts = np.array([self.parameter(name).start for name in self.names], float)
-        return np.where(np.isnan(starts), self.usual_limits().mean(axis=0), starts)
+        middles = np.nan_to_num(self.usual_limits() / 2).sum(axis=0)
+        return np.where(np.isnan(starts), middles, starts)
 
     def starts(self) -> np.ndarray:
         """One row a climb in each box: the first guess, evenly spread points and the corners.

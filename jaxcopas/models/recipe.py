@@ -4,10 +4,12 @@ from collections.abc import Hashable
 from functools import partial
 from typing import NamedTuple
 
+import jax
 from jax import Array
 
 from jaxcopas.models.base import Model
 from jaxcopas.models.general import GeneralSearch
+from jaxcopas.runtime.programs import fuses_loops, layout
 from jaxcopas.search.peaks import Search
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
@@ -24,6 +26,22 @@ class Recipe(NamedTuple):
     solver: "Solver | None" = None
     penalty_formula: Hashable = None
     detail: Hashable = None
+
+    @classmethod
+    def for_search(
+        cls,
+        model: Model,
+        width: int,
+        fixed_curve: bool,
+        solver: "Solver | None",
+        penalty: Penalty | None,
+        problems: int = 1 << 20,
+    ) -> "Recipe":
+        """For so many problems of this width on each device. The queue uses no idle lanes."""
+        lanes = layout(width, jax.default_backend(), problems).lanes
+        fused = fuses_loops() and penalty is None and not model.has_user_code
+        formula = penalty and penalty.formula
+        return cls(model, fixed_curve, max(lanes // model.work, 1), fused, solver, formula)
 
     def search(self, penalty: Penalty | None) -> Search:
         """The model's fast path if it has one, and else the general search."""

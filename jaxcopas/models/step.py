@@ -105,7 +105,7 @@ class Step(Model):
 
     def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """log π."""
-        return self._of_its_band(jnp.log(jnp.asarray(own)), y, se)
+        return self.given(own)(y, se, mean, tau2)
 
     def given(self, own: Own) -> Callable[[Array, Array, Array, Array], Array]:
         """The weights' logarithms are taken once for all studies."""

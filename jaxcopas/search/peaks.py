@@ -2,21 +2,22 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from functools import partial
 from math import inf
-from typing import ClassVar, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxcopas.runtime.programs import layout
+from jaxcopas.runtime.vmapping import for_one_problem
 from jaxcopas.search.climbs import Climber, Evaluation, Starts, climb
 from jaxcopas.search.frame import Frame
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
-from jaxcopas.solve.implicit import as_function_of_inputs
+from jaxcopas.solve.implicit import Solution, as_function_of_inputs
 from jaxcopas.solve.queue import Minimum
-from jaxcopas.solve.step import CONVERGED, FLAT
+from jaxcopas.solve.step import CONVERGED
 
 # Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
 _TIE = 1e-7
@@ -30,24 +31,29 @@ class Framed(Protocol):
 Setting = TypeVar("Setting", bound=Framed)
 
 
+class Climbs(NamedTuple):
+    """Every peak of one problem, the index of the highest, and where that climb ended."""
+
+    peaks: Peak[Array]
+    best: Array
+    summit: Minimum[Array]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
     """Its loss is −ℓ in standard units, with N and α profiled out.
 
-    With `fixed_curve`, every problem holds the model's curve. With `exact`, the loss and its
-    gradient can be differentiated again.
+    With `fixed_curve`, every problem holds the model's curve.
     """
 
     fixed_curve: bool = False
     penalty: Penalty | None = None
-    exact: bool = False
 
     # How many SDs of the effects their mean may lie from their average.
     max_shift: ClassVar[float] = inf
     # What it has beyond any search, among "EM", "penalty", "expected information", "alpha at equal
     # se" and "strict second opinion" (see `inference.calibration`).
     offers: ClassVar[frozenset[str]] = frozenset()
-    exact_has_hessian: ClassVar[bool] = True
 
     @abstractmethod
     def describe(self, found: Minimum, lower: Array, upper: Array, setting: Setting) -> Peak[Array]:
@@ -71,30 +77,43 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         (peaks, best), *_ = climb(self, problems, problems.effort)
         return peaks, jax.tree.map(lambda field: field[jnp.arange(len(best)), best], peaks)
 
-    def smooth_peak(self, problem: Problem) -> Peak[Array]:
-        """The best peak of one problem, differentiable in the data and the penalty."""
-        alone = jax.tree.map(lambda a: lax.stop_gradient(a)[None], problem)
-        unmoved = replace(self, penalty=lax.stop_gradient(self.penalty))
-        (_, (best,)), found, plan = climb(unmoved, alone, alone.effort)
-        found, plan = jax.tree.map(lambda a: a[0, best], (found, plan))
-        setting = self.prepare(problem)
+    def climbs(self, problem: Problem) -> Climbs:
+        """The climbs of one problem. Under `vmap`, all the problems share one queue of lanes."""
 
-        @partial(jax.jit, static_argnames="exact")
-        def evaluate(
-            penalty: Penalty | None, x: Array, setting: Setting, exact: bool = True
-        ) -> Evaluation:
-            return replace(self, penalty=penalty, exact=exact).objective(x, setting)
+        def block(problems: Problem, penalty: Penalty | None) -> Climbs:
+            (peaks, best), found, _ = climb(
+                replace(self, penalty=penalty), problems, problems.effort
+            )
+            summits = jax.tree.map(lambda field: field[jnp.arange(len(best)), best], found)
+            return Climbs(peaks, best, summits)
 
-        at_peak = lax.stop_gradient((self.penalty, found.x, setting))
-        curvature = jnp.diag(evaluate(*at_peak, exact=self.exact_has_hessian)[2])
-        # A variable that ℓ does not depend on, such as ρ under no selection, has no derivative.
-        free = (found.x > plan.lower) & (found.x < plan.upper) & (jnp.abs(curvature) > FLAT)
-        x = as_function_of_inputs(lambda x: evaluate(self.penalty, x, setting)[1], found.x, free)
-        value, _, _, kept = evaluate(self.penalty, x, setting)
-        value = jnp.where(jnp.isfinite(found.value), value, jnp.inf)
-        return self.describe(
-            found._replace(x=x, value=value, aux=kept), plan.lower, plan.upper, setting
+        def size(count: int) -> int:
+            return layout(
+                len(problem.y), jax.default_backend(), count, light=self.fixed_curve
+            ).block
+
+        return for_one_problem(block, size)(problem, self.penalty)
+
+    def smoothed(self, problem: Problem, climbs: Climbs) -> Peak[Array]:
+        """The best peak of `climbs`, differentiable in the problem and the penalty."""
+        setting, found = self.prepare(problem), climbs.summit
+        plan = self.starts(problem, setting)
+        lower, upper = plan.lower[climbs.best], plan.upper[climbs.best]
+
+        def objective(x: Array, inputs: tuple[Setting, Penalty | None]) -> Evaluation:
+            return replace(self, penalty=inputs[1], fused=False).objective(x, inputs[0])
+
+        at = Solution(found.x, found.value, found.aux)
+        x, value, kept = as_function_of_inputs(
+            objective, at, (setting, self.penalty), (lower, upper)
         )
+        moving = self.describe(found._replace(x=x, value=value, aux=kept), lower, upper, setting)
+        peak = jax.tree.map(lambda field: field[climbs.best], climbs.peaks)
+        return peak._replace(parameters=moving.parameters, loglik=moving.loglik)
+
+    def smooth_peak(self, problem: Problem) -> Peak[Array]:
+        """The best peak of one problem, differentiable in the problem and the penalty."""
+        return self.smoothed(problem, self.climbs(problem))
 
 
 class Search(Protocol):
@@ -106,5 +125,9 @@ class Search(Protocol):
     def __init__(self, **options: object) -> None: ...
 
     def peaks(self, problems: Problem) -> tuple[Peak[Array], Peak[Array]]: ...
+
+    def climbs(self, problem: Problem) -> Climbs: ...
+
+    def smoothed(self, problem: Problem, climbs: Climbs) -> Peak[Array]: ...
 
     def smooth_peak(self, problem: Problem) -> Peak[Array]: ...

@@ -50,6 +50,20 @@ def _minimum(x: Array, state: "NewtonState[Aux]") -> Minimum[Aux]:
     return Minimum(x, state.value, state.error, steps=state.iter_num.astype(x.dtype), aux=state.aux)
 
 
+def _put(array: Array, places: Array, rows: Array) -> Array:
+    """Write each row to its place. The last place is a spare, for rows that nobody wants.
+
+    A CPU runs a scatter as this loop anyway, but cannot always compile it into a larger kernel.
+    """
+    if jax.default_backend() != "cpu":
+        return array.at[places].set(rows)
+
+    def put(index: Array, array: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(array, rows[index], places[index], 0)
+
+    return lax.fori_loop(0, len(places), put, array)
+
+
 def not_run(
     solver: "BoundedNewton", task: Callable[[Array], Task[Argument]], size: int
 ) -> Minimum[Aux]:
@@ -77,7 +91,7 @@ def run_queue(
     lanes = min(lanes, size)
     # `order` lists the wanted tasks, padded with `size`. `jnp.nonzero` would take twice as long.
     turn, count = jnp.where(wanted, jnp.cumsum(wanted) - 1, size), wanted.sum()
-    order = jnp.full(size, size).at[turn].set(jnp.arange(size), mode="drop")
+    order = _put(jnp.full(size + 1, size), turn, jnp.arange(size))[:size]
 
     blank = solver.init_state(*task(jnp.zeros((), int)))
     # The lanes are the last axis of the state, where a CPU can do several in one instruction.
@@ -107,12 +121,12 @@ def run_queue(
         place = taken + jnp.cumsum(idle) - 1
         index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
         x, state, idle = advance(index, idle, x, state)
-        results = results.at[index].set(rows(_minimum(x, state), -1), mode="drop")
+        results = _put(results, index, rows(_minimum(x, state), -1))
         return _Progress(place[-1] + 1, index, idle, x, state, results)
 
-    results = rows(earlier or not_run(solver, task, size), 0)
+    results = jnp.pad(rows(earlier or not_run(solver, task, size), 0), ((0, 1), (0, 0)))
     index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, bool)
     first = _Progress(0, index, idle, x=unstarted.trial, state=unstarted, results=results)
     final = lax.while_loop(lambda now: (now.taken < count) | ~now.idle.all(), round_of_steps, first)
     _, from_row = ravel_pytree(_minimum(blank.trial, blank))
-    return jax.vmap(from_row)(final.results)
+    return jax.vmap(from_row)(final.results[:size])

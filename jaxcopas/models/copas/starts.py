@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxcopas.likelihood.parameters import CERTAIN, split
+from jaxcopas.likelihood.parameters import CERTAIN, Gamma, split
 from jaxcopas.models.copas.coordinates import (
     HIGHEST_INTERCEPT,
     INTERCEPT,
@@ -26,6 +26,7 @@ from jaxcopas.models.copas.coordinates import (
 from jaxcopas.search.climbs import Starts
 from jaxcopas.search.frame import Frame, mean_variables, tau_variable
 from jaxcopas.search.problem import Effort, Problem
+from jaxcopas.solve.implicit import where_known
 
 _LEADERS = 4
 
@@ -85,15 +86,14 @@ def _box(problem: Problem, setting: CopasSetting) -> tuple[Array, Array]:
     frame, held, region = setting.frame, setting.held, problem.region
     least, rho = ndtri(region.min_probability), jnp.arctanh(region.max_rho)
     # With γ1 held, min_probability bounds the slope instead.
-    shortest = jnp.where(frame.mask, setting.axis.reach, jnp.inf).min()
-    flattest = jnp.where(
-        setting.axis.anchor == 0, jnp.maximum((least - held.gamma1) / shortest, 0), 0
-    )
+    from_zero = setting.axis.anchor == 0
+    shortest = jnp.where(from_zero, jnp.where(frame.mask, setting.axis.reach, jnp.inf).min(), 1)
+    flattest = jnp.maximum(jnp.where(from_zero, least - held.gamma1, 0) / shortest, 0)
     lower = jnp.stack([-jnp.inf, 0, -rho, least, slope_coordinate(flattest)])
     # With all standard errors equal, a slope could only stand in for the intercept.
     steepest = slope_coordinate(jnp.where(setting.axis.reach.max() > 1e-12, region.max_slope, 0))
     upper = jnp.stack([jnp.inf, jnp.inf, rho, HIGHEST_INTERCEPT, steepest])
-    pinned = to_coordinates(held.gamma, setting)
+    pinned = where_known(lambda at: to_coordinates(Gamma(*at), setting), jnp.stack(held.gamma))
     if frame.regression is not None:
         pinned = pinned.at[THETA].set(0 * held.theta)
     return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
@@ -144,9 +144,10 @@ def _limits(
     reach = setting.axis.reach.max()
     equal = jnp.where(setting.frame.mask, reach - setting.axis.reach, 0).max() < 1e-12
     by_slope = equal & (setting.axis.anchor == 0)
-    slope = jnp.where(by_slope, (ndtri(held.alpha) - held.gamma1) / reach, slope_at(lower[SLOPE]))
-    slope = jnp.where(equal, slope, 0)
-    curve = jnp.stack([ndtri(held.alpha) - slope * reach, slope_coordinate(slope)])
+    level = ndtri(jnp.where(flat, held.alpha, 0.5))
+    needed = jnp.where(by_slope, level - held.gamma1, 0) / jnp.where(by_slope, reach, 1)
+    slope = jnp.where(by_slope, needed, jnp.where(equal, slope_at(lower[SLOPE]), 0))
+    curve = jnp.stack([level - slope * reach, slope_coordinate(slope)])
     flat_allowed = (
         (curve >= lower[INTERCEPT:] - 1e-12) & (curve <= upper[INTERCEPT:] + 1e-12)
     ).all()

@@ -1,0 +1,193 @@
+"""−ℓ with its gradient and Hessian for any model, N and α profiled out.
+
+Only one study's term is differentiated automatically, in its mean, τ² and the model's parameters.
+h1 + h3 and the wall depend on those through the chances of going unpublished, in closed form.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopas.likelihood.copas import StudyTerms
+from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.marginal import Held, marginal
+from jaxcopas.likelihood.studies import log_density, total
+from jaxcopas.models.base import Model
+from jaxcopas.models.part import Scope
+from jaxcopas.search.chain import Move, summed
+from jaxcopas.search.climbs import Evaluation
+from jaxcopas.search.frame import Frame, tau2_at
+from jaxcopas.search.regression import times
+
+# Stands for −∞ where no weights can give a held α, so that a climb can find its way back.
+INFEASIBLE = 1e9
+_PULL_TO_ALPHA = 1e6
+# Too small a share published is no edge of a box, so it is a wall: past Σ 1/q = n/min_probability,
+# ℓ loses this times the squared logarithm of the excess, times n·min_probability if that is over 1.
+# Selection gains at most n times that logarithm, so α falls short by at most 0.5/_STIFFNESS.
+_STIFFNESS = 100.0
+# Below this q, 1 − q has too few digits.
+LEAST_CHANCE = 1e-9
+
+
+class GeneralSetting(NamedTuple):
+    """All that stays the same while one problem is solved. `y` and `se` are in the user's units."""
+
+    frame: Frame
+    y: Array
+    se: Array
+    scope: Scope
+    held_counts: Held
+    conditional: Array
+    least_share: Array
+
+
+def apart(model: Model, x: Array) -> tuple[Array, Array, Array]:
+    """The variables of θ and the slopes, that of τ, and the model's own."""
+    tau = len(x) - len(model.names) - 1
+    return x[:tau], x[tau], x[tau + 1 :]
+
+
+class _OfMisses(NamedTuple):
+    """The part of ℓ that is a function of the chances of going unpublished, with its derivatives.
+
+    Its Hessian is diag(second), plus factor · outer(vector, vector) for each of `couplings`.
+    """
+
+    value: Array
+    first: Array
+    second: Array
+    couplings: list[tuple[Array, Array]]
+    feasible: Array
+    kept: Array
+
+
+def _of_misses(miss: Array, setting: GeneralSetting) -> _OfMisses:
+    """h1 + h3 less the wall. Where a held α is out of reach, a slope toward it instead."""
+    mask, n, held = setting.frame.mask, setting.frame.n, setting.held_counts
+    part, stands_for = marginal(miss, mask, held, setting.conditional), 1 / (1 - miss)
+    count = total(stands_for, mask)
+    excess = jnp.fmax(log(count / n * setting.least_share), 0)
+    stiffness = jnp.where(excess > 0, _STIFFNESS * jnp.maximum(n * setting.least_share, 1), 0)
+    push, bend = 2 * stiffness * excess / count, 2 * stiffness * (1 - excess) / count**2
+    value = part.value - stiffness * excess**2
+
+    feasible = ~(held.holds_alpha & jnp.isneginf(part.value))
+    gap = miss.sum() / n - (1 - jnp.where(held.holds_alpha, held.alpha, 1))
+    value = jnp.where(miss.max() < 1 - LEAST_CHANCE, value, -jnp.inf)
+    rate = stands_for**2
+    return _OfMisses(
+        value=jnp.where(feasible, value, -INFEASIBLE - _PULL_TO_ALPHA * gap**2),
+        first=jnp.where(feasible, part.first - push * rate, -2 * _PULL_TO_ALPHA * gap / n),
+        second=jnp.where(feasible, part.first**2 - 2 * push * rate * stands_for, 0),
+        couplings=[
+            (jnp.where(feasible, part.coupling, 0), part.cross),
+            (jnp.where(feasible, -bend, -2 * _PULL_TO_ALPHA / n**2), jnp.where(feasible, rate, 1)),
+        ],
+        feasible=feasible,
+        kept=jnp.stack([excess, part.N, part.alpha]),
+    )
+
+
+class _Study(NamedTuple):
+    """One study in the user's units and in the frame's. `fitted` is its mean at a shift of 0."""
+
+    y: Array
+    se: Array
+    fitted: Array
+    frame_y: Array
+    frame_se: Array
+
+
+def _log_density(model: Model, at: Sequence[Array], unit: Array, study: _Study) -> Array:
+    """log π + log f2. `at` is the shift of the mean and τ², in the frame's units, then the rest."""
+    shift, tau2, *own = at
+    effects = study.se, study.fitted + unit * shift, unit**2 * tau2
+    selection = model.log_probability(own, study.y, *effects)
+    return selection + log_density(shift, tau2, study.frame_y, study.frame_se)
+
+
+def _miss(model: Model, at: Sequence[Array], unit: Array, study: _Study) -> Array:
+    shift, tau2, *own = at
+    return model.miss(own, study.se, study.fitted + unit * shift, unit**2 * tau2)
+
+
+def _derivatives(
+    model: Model, at: list[Array], unit: Array, study: _Study, weights: tuple[Array, Array]
+) -> tuple[StudyTerms, list[Array]]:
+    """Of one study's two functions in a weighted sum, and the gradient of `_miss` alone."""
+
+    def weighted(at: list[Array]) -> tuple[Array, tuple[Array, Array]]:
+        density, miss = _log_density(model, at, unit, study), _miss(model, at, unit, study)
+        return weights[0] * density + weights[1] * miss, (density, miss)
+
+    gradient = jax.jit(jax.grad(weighted, has_aux=True))
+    first, (value, _) = gradient(at)
+    second, miss_first = [], []
+    # With one variable at a time, JAX knows which terms are zero and leaves them out.
+    for i, variable in enumerate(at):
+        row, (_, slope) = jax.jvp(
+            lambda moved, i=i: gradient([*at[:i], moved, *at[i + 1 :]]),
+            (variable,),
+            (jnp.ones_like(variable),),
+        )[1]
+        second.append(row[: i + 1])
+        miss_first.append(slope)
+    return StudyTerms(value, first, second), miss_first
+
+
+def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -> Evaluation:
+    """−ℓ in standard units, its gradient and Hessian, and (how far it is past the wall, N, α).
+
+    The first of those three is NaN where the model is.
+    """
+    frame, regression = setting.frame, setting.frame.regression
+    assert regression is not None
+    means = frame.slopes + 1
+
+    def natural(x: Array) -> Array:
+        x_mean, x_tau, x_own = apart(model, x)
+        own = model.from_variables(x_own, setting.scope)
+        return jnp.hstack([frame.theta_step * x_mean, tau2_at(x_tau, frame), own])
+
+    point = natural(x)
+    at = [times(regression.basis, point[:means]), *point[means:]]
+    studies = _Study(setting.y, setting.se, regression.fitted, frame.y, frame.se)
+    axes = [0, *[None] * (len(at) - 1)]
+    miss = jax.vmap(_miss, (None, axes, None, 0))(model, at, frame.unit, studies)
+    miss = jnp.where(frame.mask, miss, 0)
+    rest = _of_misses(miss, setting)
+
+    weights = rest.feasible.astype(float), rest.first
+    each = jax.vmap(_derivatives, (None, axes, None, 0, (None, 0)))
+    study, miss_first = each(model, at, frame.unit, studies, weights)
+    for i, row in enumerate(study.second):
+        for j in range(i + 1):
+            row[j] += rest.second * miss_first[i] * miss_first[j]
+    moves: list[Move] = [(0, column) for column in regression.basis.T]
+    moves += [(i, 1) for i in range(1, len(at))]
+    vectors = [v * miss_first[i] * factor for _, v in rest.couplings for i, factor in moves]
+    sums, crosses = summed(study, moves, frame.mask, one_pass, vectors)
+
+    size = len(moves)
+    first = jnp.stack(sums.first)
+    second = jnp.array(
+        [[sums.second[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
+    )
+    for (factor, _), cross in zip(rest.couplings, jnp.stack(crosses).reshape(2, size), strict=True):
+        second += factor * cross[:, None] * cross
+
+    def quadratic(x: Array) -> Array:
+        move = natural(x) - point
+        return (move * (first + 0.5 * times(second, move))).sum()
+
+    def gradient(x: Array) -> tuple[Array, Array]:
+        return (jax.grad(quadratic)(x),) * 2
+
+    hessian, slope = jax.jacfwd(gradient, has_aux=True)(x)
+    undefined = jnp.isnan(sums.value + miss.sum()) & jnp.isfinite(point.sum())
+    kept = jnp.hstack([jnp.where(undefined, jnp.nan, rest.kept[0]), rest.kept[1:]])
+    return -rest.value - jnp.where(rest.feasible, sums.value, 0), -slope, -hessian, kept

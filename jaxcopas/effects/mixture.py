@@ -149,6 +149,11 @@ class Mixture(Model):
         return self.base.has_user_code or self.effects.has_user_code
 
     @property
+    def fingerprint(self) -> str | None:
+        parts = self.base.fingerprint, self.effects.fingerprint
+        return repr(parts) if all(parts) else None
+
+    @property
     def functions(self) -> Sequence[Callable[..., object]]:
         return *self.base.functions, *self.effects.functions
 
@@ -212,6 +217,11 @@ class Mixture(Model):
     def to_variables(self, own: Array, scope: Scope) -> Array:
         each = zip((self.base, self.effects), self._parts(own), self._scopes(scope), strict=True)
         return jnp.concatenate([part.to_variables(own, scope) for part, own, scope in each])
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
+        first = len(self.base.names)
+        selection = self.base.placed(shares[:, :first], lower[:first], upper[:first], z)
+        return jnp.hstack([selection, super().placed(shares, lower, upper, z)[:, first:]])
 
     def starts(self) -> np.ndarray:
         """Every start of the selection with every start of the effects' own parameters."""

@@ -12,7 +12,10 @@ from jaxcopas.models.prior import Prior, Uniform
 from jaxcopas.search.problem import Region
 
 _SHARES, _PARTS, _SKEW = (0.02, 0.4), (0.5, 0.95), 0.95
-_ASSUMES = "{:.0%} to {:.0%} of true effects are outliers, which bring {:.0%} to {:.0%} of tau^2"
+_ASSUMES = (
+    "{:.0%} to {:.0%} of true effects are outliers, which bring {:.0%} to {:.0%} of tau^2 and are "
+    "not all alike"
+)
 
 
 def _parameter(name: str, bounds: tuple[float, float], label: str, least: float) -> Parameter:

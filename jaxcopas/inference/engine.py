@@ -142,7 +142,7 @@ class Engine:
         numbers = (np.broadcast_to(a, len(rows)) for a in (asked.effort, asked.slack, asked.enough))
         by_row = *vectors, *numbers
         formula = options.penalty.formula if options.penalty else None
-        built_in = not (formula or model.has_user_code)
+        fingerprint = None if formula or options.solver is not None else model.fingerprint
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
             block = filled(self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width), size)
@@ -160,8 +160,7 @@ class Engine:
                 block = min(block, max(lanes // model.work, 1), 1024)
                 as_held = options.fixed_curve and function is kernels.influence
                 recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
-            keep = built_in and options.solver is None
-            traced = Traced(function, recipe, one_by_one=function is not search, keep=keep)
+            traced = Traced(function, recipe, one_by_one=function is not search, fingerprint=fingerprint)
             yield from run_blocks(
                 traced, places, block, partial(problems, width), options.penalty, wanted
             )

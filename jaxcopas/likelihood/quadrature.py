@@ -5,7 +5,7 @@ drag across any jump in it as θ moves. Here the nodes in that range stay put, i
 panels that end at the jumps, and only their weights move.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import jax.numpy as jnp
@@ -18,22 +18,46 @@ USUAL_BREAKS = (-1.959964, -1.644854, 0.0, 1.644854, 1.959964)
 _MIDDLE = 4.5
 _TAIL_SDS = 5.0
 _TAIL_NODES = 12
+# Sums of a multiple of this many values need no slow remainder.
+_VECTOR = 8
 
 
-def _panel(low: Array | float, high: Array | float, count: int) -> Sequence[Array | np.ndarray]:
-    """Nodes and weights, along a new first axis."""
-    nodes, weights = (a.reshape(-1, *[1] * np.ndim(low)) for a in leggauss(count))
-    return (low + high) / 2 + (high - low) / 2 * nodes, (high - low) / 2 * weights
+_PLACES, _SHARES = (np.tile(each, 2) for each in leggauss(_TAIL_NODES))
+_ABOVE = np.repeat([False, True], _TAIL_NODES)
 
 
-def normal_nodes(mean: Array, sd: Array, breaks: tuple[float, ...]) -> list[tuple[Array, Array]]:
-    """Groups of nodes, with weights in proportion to the density of N(mean, sd²)."""
+def _middle(edges: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+    """The fixed nodes and their weights."""
+    nodes, weights = [], []
+    for low, high in pairwise(edges):
+        places, shares = leggauss(2 + int(2 * (high - low)))
+        nodes += [*((low + high) / 2 + (high - low) / 2 * places)]
+        weights += [*((high - low) / 2 * shares)]
+    spare = -len(nodes) % _VECTOR
+    return np.array(nodes + nodes[:1] * spare), np.array(weights + [0.0] * spare)
+
+
+def _tails(mean: Array, sd: Array, edges: Sequence[float]) -> tuple[Array, Array]:
+    """The nodes and weights below and above the edges, which follow the distribution."""
+    low, high = (
+        jnp.where(_ABOVE, jnp.maximum(end, edges[-1]), jnp.minimum(end, edges[0]))
+        for end in (mean - _TAIL_SDS * sd, mean + _TAIL_SDS * sd)
+    )
+    return (low + high) / 2 + (high - low) / 2 * _PLACES, (high - low) / 2 * _SHARES
+
+
+def normal_mean(
+    function: Callable[..., Array], mean: Array, sd: Array, breaks: Sequence[float], *others: Array
+) -> Array:
+    """The mean of ``function(z, *others)`` over z ~ N(mean, sd²). The arguments broadcast."""
     edges = sorted({-_MIDDLE, *breaks, _MIDDLE})
-    panels = [_panel(a, b, 2 + int(2 * (b - a))) for a, b in pairwise(edges)]
-    shape = -1, *[1] * mean.ndim
-    middle = [np.hstack(a).reshape(shape) for a in zip(*panels, strict=True)]
-    low, high = mean - _TAIL_SDS * sd, mean + _TAIL_SDS * sd
-    below = _panel(jnp.minimum(low, edges[0]), jnp.minimum(high, edges[0]), _TAIL_NODES)
-    above = _panel(jnp.maximum(low, edges[-1]), jnp.maximum(high, edges[-1]), _TAIL_NODES)
-    scale, groups = 1 / sd, (map(jnp.asarray, each) for each in (below, middle, above))
-    return [(z, w * jnp.exp(-0.5 * ((z - mean) * scale) ** 2)) for z, w in groups]
+
+    def of_one(mean: Array, sd: Array, *others: Array) -> Array:
+        scale, total, mass = 1 / sd, 0.0, 0.0
+        for z, weight in _middle(edges), _tails(mean, sd, edges):
+            weight = weight * jnp.exp(-0.5 * ((z - mean) * scale) ** 2)
+            total, mass = total + (weight * function(z, *others)).sum(), mass + weight.sum()
+        return jnp.divide(total, mass)
+
+    arguments = (jnp.asarray(each, float) for each in (mean, sd, *others))
+    return jnp.vectorize(of_one)(*arguments)

@@ -14,9 +14,10 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.display.numbers import listed
 from jaxcopas.likelihood.normal import log_ndtr
 from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_names
-from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_nodes
+from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
 from jaxcopas.models.part import ROUNDING, Part
 from jaxcopas.models.population import Population
+from jaxcopas.models.units import depends_only_on_z
 from jaxcopas.search.problem import Bound, Region
 
 if TYPE_CHECKING:
@@ -111,12 +112,14 @@ class Model(Part):
 
     def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q, where q(s) is the mean of π over y. By default it is found by quadrature."""
-        se, mean, tau2 = jnp.broadcast_arrays(se, mean, tau2)
-        panels = normal_nodes(mean / se, jnp.sqrt(1 + tau2 / se**2), self.breaks)
-        missed = sum(
-            (w * (1 - self.probability(own, z * se, se, mean, tau2))).sum(0) for z, w in panels
-        )
-        return jnp.divide(missed, sum(w.sum(0) for _, w in panels))
+
+        def missed(z: Array, se: Array, mean: Array, tau2: Array, *own: Array) -> Array:
+            return 1 - self.probability(own, z * se, se, mean, tau2)
+
+        # If z is all that matters, any se will do, and the fixed nodes serve every study at once.
+        same_for_all = depends_only_on_z(self.probability, len(own))
+        study = list(jnp.ones(3)) if same_for_all else [se, mean, tau2]
+        return normal_mean(missed, mean / se, jnp.sqrt(1 + tau2 / se**2), self.breaks, *study, *own)
 
     def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
         """log q."""
@@ -178,6 +181,10 @@ class Model(Part):
     def without_bias(self) -> dict[str, float]:
         """Values at which a study's result has no bearing on its publication, if it has any."""
         return {p.name: p.without_bias for p in self.parameters if p.without_bias is not None}
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
+        """The variables that the last columns of `starts` stand for, for studies with these z."""
+        return lower + shares * (upper - lower)
 
     def imposed(
         self, chances: np.ndarray, slopes: np.ndarray, se: np.ndarray

@@ -141,6 +141,11 @@ class Custom(Model):
         return f"Custom({name}: {', '.join(self.names)})"
 
     @property
+    def fingerprint(self) -> str | None:
+        """A digest of the traced functions. A subclass may have other code as well."""
+        return self._digest if type(self) is Custom else None
+
+    @property
     def parameters(self) -> list[Parameter]:
         """Those of `start` and `bounds`."""
         return self._parameters

@@ -37,6 +37,10 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
     # A climb along the wall, which is curved, takes short steps.
     most_steps = 200
 
+    @property
+    def runs_user_code(self) -> bool:
+        return self.model.has_user_code
+
     def prepare(self, problem: Problem) -> GeneralSetting:
         sample = present_studies(problem.y, problem.se, problem.mask, problem.moderators)
         held, mask = split(self.model.names, problem.held), sample.mask
@@ -55,7 +59,7 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
 
     def objective(self, x: Array, setting: GeneralSetting) -> Evaluation:
         loss, first, second, kept = objective(self.model, x, setting, one_pass=self.fused)
-        if self.model.has_user_code:
+        if self.runs_user_code:
             # On an edge, a square root may rightly have no derivative.
             _, x_tau, x_own = apart(self.model, x)
             lower, upper = self.model.boxes(setting.scope)
@@ -106,16 +110,20 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         x_own = model.to_variables(given.own, setting.scope)
         x_tau = tau_variable((given.tau / frame.unit) ** 2, frame)
         warm = jnp.hstack([frames.mean_variables(given.means, frame), x_tau, x_own])
-        own = slice(len(warm) - len(x_own), None)
+        own, z = slice(len(warm) - len(x_own), None), setting.y / setting.se
 
         def placed(rows: np.ndarray, box: int) -> Array:
             shifts = np.pad(rows[:, :1], ((0, 0), (0, frame.slopes)))
             spread = tau_variable(rows[:, 1:2] * (frame.tau2_guess + 0.05), frame)
             low, high = lower[box, own], upper[box, own]
-            return jnp.hstack([shifts, spread, low + rows[:, 2:] * (high - low)])
+            return jnp.hstack([shifts, spread, model.placed(rows[:, 2:], low, high, z)])
 
         held = setting.held_counts
         all_published = held.holds_alpha & (held.alpha == 1)
+        # A start at τ = 0 that differs from another in nothing else is for homogeneous studies.
+        others = {(theta, *rest) for theta, tau2, *rest in table if tau2}
+        twins = np.array([not tau2 and (theta, *rest) in others for theta, tau2, *rest in table])
+        cold = (problem.effort == Effort.ALL) & ~(twins & frame.plainly_heterogeneous)
         boxes, x, wanted, leads = [], [], [], []
         for box in range(len(lower) - (limit is not None)):
             pinned = (lower[box, own] == upper[box, own]) & jnp.isnan(setting.scope.held)
@@ -123,7 +131,7 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             boxes += [box] * (1 + len(table))
             x += [warm, placed(table, box)]
             leads += [row <= _LEADERS for row in range(1 + len(table))]
-            wanted += [here & ~jnp.isnan(warm).any(), *[problem.effort == Effort.ALL] * len(table)]
+            wanted += [(here & ~jnp.isnan(warm).any())[None], cold]
         wanted = [each & ~all_published for each in wanted]
         if limit is not None:
             # Without selection, only τ and the shape of the effects can have several peaks.
@@ -134,12 +142,12 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             allowed = (all_published | jnp.logical_not(held.holds_alpha)) & ~some_missing
             boxes += [-1] * len(rows)
             x.append(placed(rows, -1))
-            wanted += [allowed] * len(rows)
+            wanted.append(jnp.full(len(rows), allowed))
             leads += [True] * len(rows)
         lower, upper = lower[np.array(boxes)], upper[np.array(boxes)]
         usable = (lower <= upper).all(axis=1) & (problem.effort != Effort.SKIP)
         x_all = jnp.clip(jnp.vstack(x), lower, upper)
-        return Starts(x_all, lower, upper, jnp.stack(wanted) & usable, jnp.array(leads))
+        return Starts(x_all, lower, upper, jnp.concatenate(wanted) & usable, jnp.array(leads))
 
     def hopeless(self, x: Array, kept: Array, setting: GeneralSetting) -> Array | bool:
         """Whether a climb has reached N = n, from where ℓ only creeps up to no selection."""

@@ -29,17 +29,16 @@ class Logistic(Model):
 
     Examples
     --------
-    >>> model = jc.models.Logistic(favours="negative")
-    >>> fit = jc.fit(jc.load_example("egger2001"), model=model, method="conditional")
-    >>> round(fit.delta, 1)
-    0.0
+    >>> truth = {"delta": 5, "tau": 0, "theta": 0}
+    >>> y, se, published = jc.simulate(0, truth, 10_000, model=jc.models.Logistic())
+    >>> round(float(published.mean()), 1)
+    0.3
     """
 
     favours: str = "positive"
 
     noun = "logistic"
-    principle = "a study's chance of publication falls with its p-value as a logistic function"
-    explanation = "delta is how fast that chance falls with the p-value: 0 means no selection."
+    explanation = "delta is how fast the chance of publication falls with p: 0 means no selection."
     count_note = "A p-value of 0 is taken as certain of publication, so N is a lower bound."
     # A steep curve turns between z = 2 and 3, which needs more nodes.
     breaks = (-3.0, -2.4, -1.8, -1.2, 0.0, 1.2, 1.8, 2.4, 3.0)
@@ -61,6 +60,12 @@ class Logistic(Model):
 
     def __post_init__(self) -> None:
         one_of(self.favours, "favours", ("positive", "negative", "both"))
+
+    @property
+    def principle(self) -> str:
+        """What it says of publication."""
+        side = "two-sided" if self.favours == "both" else f"one-sided ({self.favours} results)"
+        return f"a study's chance of publication is a falling logistic function of p, {side}"
 
     def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """π."""

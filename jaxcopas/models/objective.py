@@ -4,7 +4,6 @@ Only one study's term is differentiated automatically, in its mean, τ² and the
 h1 + h3 and the wall depend on those through the chances of going unpublished, in closed form.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -19,6 +18,7 @@ from jaxcopas.models.base import Model
 from jaxcopas.models.part import Scope
 from jaxcopas.search.chain import Move, summed
 from jaxcopas.search.climbs import Evaluation
+from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import Frame, tau2_at
 from jaxcopas.search.regression import times
 
@@ -92,51 +92,28 @@ def _of_misses(miss: Array, setting: GeneralSetting) -> _OfMisses:
     )
 
 
-class _Study(NamedTuple):
-    """One study in the user's units and in the frame's. `fitted` is its mean at a shift of 0."""
+def _each_study(
+    model: Model, at: list[Array], setting: GeneralSetting, one_pass: bool
+) -> list[StudyTerms]:
+    """log π + log f2, and the chance of going unpublished.
 
-    y: Array
-    se: Array
-    fitted: Array
-    frame_y: Array
-    frame_se: Array
+    `at` is each study's shift of the mean and τ², in the frame's units, then the model's own.
+    """
+    frame = setting.frame
+    assert frame.regression is not None
 
+    def of_one(
+        shift: Array, fitted: Array, y: Array, se: Array, *framed: Array
+    ) -> list[StudyTerms]:
+        def both(shift: Array, tau2: Array, *own: Array) -> tuple[Array, Array]:
+            effects = se, fitted + frame.unit * shift, frame.unit**2 * tau2
+            density = model.log_probability(own, y, *effects) + log_density(shift, tau2, *framed)
+            return density, model.miss(own, *effects)
 
-def _log_density(model: Model, at: Sequence[Array], unit: Array, study: _Study) -> Array:
-    """log π + log f2. `at` is the shift of the mean and τ², in the frame's units, then the rest."""
-    shift, tau2, *own = at
-    effects = study.se, study.fitted + unit * shift, unit**2 * tau2
-    selection = model.log_probability(own, study.y, *effects)
-    return selection + log_density(shift, tau2, study.frame_y, study.frame_se)
+        return second_order(both, [shift, *at[1:]], one_pass)
 
-
-def _miss(model: Model, at: Sequence[Array], unit: Array, study: _Study) -> Array:
-    shift, tau2, *own = at
-    return model.miss(own, study.se, study.fitted + unit * shift, unit**2 * tau2)
-
-
-def _derivatives(
-    model: Model, at: list[Array], unit: Array, study: _Study, weights: tuple[Array, Array]
-) -> tuple[StudyTerms, list[Array]]:
-    """Of one study's two functions in a weighted sum, and the gradient of `_miss` alone."""
-
-    def weighted(at: list[Array]) -> tuple[Array, tuple[Array, Array]]:
-        density, miss = _log_density(model, at, unit, study), _miss(model, at, unit, study)
-        return weights[0] * density + weights[1] * miss, (density, miss)
-
-    gradient = jax.jit(jax.grad(weighted, has_aux=True))
-    first, (value, _) = gradient(at)
-    second, miss_first = [], []
-    # With one variable at a time, JAX knows which terms are zero and leaves them out.
-    for i, variable in enumerate(at):
-        row, (_, slope) = jax.jvp(
-            lambda moved, i=i: gradient([*at[:i], moved, *at[i + 1 :]]),
-            (variable,),
-            (jnp.ones_like(variable),),
-        )[1]
-        second.append(row[: i + 1])
-        miss_first.append(slope)
-    return StudyTerms(value, first, second), miss_first
+    studies = frame.regression.fitted, setting.y, setting.se, frame.y, frame.se
+    return jax.vmap(of_one)(at[0], *studies)
 
 
 def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -> Evaluation:
@@ -155,21 +132,19 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
 
     point = natural(x)
     at = [times(regression.basis, point[:means]), *point[means:]]
-    studies = _Study(setting.y, setting.se, regression.fitted, frame.y, frame.se)
-    axes = [0, *[None] * (len(at) - 1)]
-    miss = jax.vmap(_miss, (None, axes, None, 0))(model, at, frame.unit, studies)
-    miss = jnp.where(frame.mask, miss, 0)
-    rest = _of_misses(miss, setting)
+    density, miss = _each_study(model, at, setting, one_pass)
+    rest = _of_misses(jnp.where(frame.mask, miss.value, 0), setting)
 
-    weights = rest.feasible.astype(float), rest.first
-    each = jax.vmap(_derivatives, (None, axes, None, 0, (None, 0)))
-    study, miss_first = each(model, at, frame.unit, studies, weights)
+    def joined(of_density: Array, of_miss: Array) -> Array:
+        return jnp.where(rest.feasible, of_density, 0) + rest.first * of_miss
+
+    study = jax.tree.map(joined, density, miss)._replace(value=density.value)
     for i, row in enumerate(study.second):
         for j in range(i + 1):
-            row[j] += rest.second * miss_first[i] * miss_first[j]
+            row[j] += rest.second * miss.first[i] * miss.first[j]
     moves: list[Move] = [(0, column) for column in regression.basis.T]
     moves += [(i, 1) for i in range(1, len(at))]
-    vectors = [v * miss_first[i] * factor for _, v in rest.couplings for i, factor in moves]
+    vectors = [v * miss.first[i] * factor for _, v in rest.couplings for i, factor in moves]
     sums, crosses = summed(study, moves, frame.mask, one_pass, vectors)
 
     size = len(moves)
@@ -188,6 +163,6 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
         return (jax.grad(quadratic)(x),) * 2
 
     hessian, slope = jax.jacfwd(gradient, has_aux=True)(x)
-    undefined = jnp.isnan(sums.value + miss.sum()) & jnp.isfinite(point.sum())
+    undefined = jnp.isnan(sums.value + miss.value.sum()) & jnp.isfinite(point.sum())
     kept = jnp.hstack([jnp.where(undefined, jnp.nan, rest.kept[0]), rest.kept[1:]])
     return -rest.value - jnp.where(rest.feasible, sums.value, 0), -slope, -hessian, kept

@@ -30,7 +30,7 @@ def _share(name: str, lower: float, upper: float, label: str, honest: float) -> 
         lower,
         upper,
         label,
-        assumes="some results that are not significant can appear",
+        assumes="any result has some chance of appearing unchanged",
         possible=(0, 1),
         without_bias=honest,
         unselected=honest,
@@ -61,11 +61,10 @@ class PHacking(Model):
     favours: str = "positive"
 
     noun = "p-hacking"
-    principle = (
-        "some results that are not significant are reworked until they are, and others go "
-        "unpublished"
+    explanation = (
+        "With no bias, no result is reworked (pushed = 0) and every result appears (kept = 1 and "
+        "contrary = 1). overshoot has no meaning if no result is reworked."
     )
-    explanation = "pushed = 0 with kept = contrary = 1 means no bias."
     count_note = "Every significant result is taken as published, so N is a lower bound."
     reworks_results = True
     parameters = (
@@ -88,6 +87,14 @@ class PHacking(Model):
 
     def _turned(self, effect: Array) -> Array:
         return -effect if self.favours == "negative" else effect
+
+    @property
+    def principle(self) -> str:
+        """What it says of publication."""
+        return (
+            f"some results that are not significantly {self.favours} are reworked until they are, "
+            "and others go unpublished"
+        )
 
     @property
     def region(self) -> dict[str, float]:

@@ -134,6 +134,11 @@ class Part:
         return not type(self).__module__.startswith("jaxcopas.")
 
     @property
+    def fingerprint(self) -> str | None:
+        """Text that tells its compiled programs from all others. Without it, none is stored."""
+        return None if self.has_user_code else repr(self)
+
+    @property
     def functions(self) -> Sequence[Callable[..., object]]:
         """The user's own code in it, which a simulation study watches for edits."""
         classes = [

@@ -20,12 +20,23 @@ from jaxcopas.search.problem import Region
 
 _LOWEST_A, _HIGHEST_A = -10.0, 20.0
 _SIGNS = {"positive": (1,), "negative": (-1,), "either": (-1, 1)}
-# The columns are θ's shift, τ²'s multiple, a itself, and b as a share of its highest value.
-# A steep curve has a peak wherever its edge can lie just past the most extreme studies.
+# The columns are θ's shift, τ²'s multiple, a + b·z for the least favoured study, and b as a share
+# of its highest value. A steep curve has a peak where its edge lies just past that study.
+# The rows were picked from a large pool, greedily, to find the most maxima in simulated data.
 _STARTS = np.array(
-    [(*effects, a, 1) for effects in ((0, 1), (0, 0), (-1, 2)) for a in (-3, 0, 3, 6, 11)]
-    + [(0, 1, -1, 0.06), (0, 1, -1, 0.2), (-1, 2, 0.5, 0.06), (-1, 0, -1, 0.2), (0, 0, 1.5, 0.15)]
-    + [(0, 1, -7, 1), (0, 0, -7, 1), (0, 1, 19, 1), (-1, 2, 19, 1)]
+    [
+        (0, 1, 0.5, 0.015),
+        (0, 1, 0.5, 0.45),
+        (0, 1, -0.7, 0.2),
+        (0, 1, 0.5, 0.0005),
+        (0, 0, -0.7, 1),
+        (-1, 2, -2, 0.2),
+        (-1, 2, -0.7, 1),
+        (0, 1, -0.7, 0.06),
+        (0, 1, -1.6, 0.004),
+        (-1, 2, -2, 0.06),
+        (-1, 2, -2, 1),
+    ]
 )
 
 
@@ -122,13 +133,19 @@ class Probit(Model):
 
     def starts(self) -> np.ndarray:
         """The same starts for each sign of b."""
-        signs, tables = _SIGNS[self.favours], []
-        for sign in signs:
-            theta, tau2, a, b = _STARTS.T
-            across = (a - _LOWEST_A) / (_HIGHEST_A - _LOWEST_A)
-            slope = (sign * b + signs.count(-1)) / len(signs)
-            tables.append(np.column_stack([sign * theta, tau2, across, slope]))
-        return np.vstack(tables)
+        signs = _SIGNS[self.favours]
+        return np.array(
+            [
+                (sign * theta, tau2, least, (sign * b + signs.count(-1)) / len(signs))
+                for theta, tau2, least, b in _STARTS
+                for sign in signs
+            ]
+        )
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
+        """Each curve is moved until the study that it favours least has the probit asked for."""
+        b = super().placed(shares, lower, upper, z)[:, 1]
+        return jnp.column_stack([shares[:, 0] - jnp.minimum(b * z.min(), b * z.max()), b])
 
     @property
     def averaged(self) -> Model:

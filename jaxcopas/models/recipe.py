@@ -39,7 +39,7 @@ class Recipe(NamedTuple):
     ) -> "Recipe":
         """For so many problems of this width on each device. The queue uses no idle lanes."""
         lanes = layout(width, jax.default_backend(), problems).lanes
-        fused = fuses_loops() and penalty is None and not model.has_user_code
+        fused = fuses_loops() and penalty is None
         formula = penalty and penalty.formula
         return cls(model, fixed_curve, max(lanes // model.work, 1), fused, solver, formula)
 

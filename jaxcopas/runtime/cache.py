@@ -6,7 +6,6 @@ goes wrong with an entry, in loading or in running it, the program is simply com
 """
 
 import hashlib
-import logging
 import os
 import pickle
 import platform
@@ -26,10 +25,10 @@ from jax.stages import Compiled, Lowered, Wrapped
 
 from jaxcopas.data.files import write_atomically
 from jaxcopas.runtime.guards import own_settings, uninterrupted
+from jaxcopas.runtime.waiting import announced
 
 Results = TypeVar("Results")
 
-_log = logging.getLogger("jaxcopas")
 _log_level_lock = threading.Lock()
 _MOST_ENTRIES = 200
 _DIGEST_BYTES = 32
@@ -184,10 +183,11 @@ class Program(Generic[Results]):
 
     def _compile(self, arguments: tuple[object, ...], path: Path | None) -> Compiled:
         path = path if path and os.access(path.parent, os.W_OK) else None
-        _log.info(
-            "Compiling for data of this size%s...", ", which later runs will skip" if path else ""
-        )
-        lowered = self.jitted().lower(*arguments)
+        later = ", which later runs will skip" if path else ""
+        with announced(f"Compiling for data of this size{later}..."):
+            return self._compiled(self.jitted().lower(*arguments), path)
+
+    def _compiled(self, lowered: Lowered, path: Path | None) -> Compiled:
         with uninterrupted():
             # A custom call runs a library routine, such as LAPACK's, that a later process might not
             # have loaded. So a program with one is not stored.

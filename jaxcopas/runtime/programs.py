@@ -117,15 +117,15 @@ def jitted(function: Callable[..., Results]) -> Wrapped:
 class Traced(NamedTuple, Generic[Results]):
     """``function(settings, problems, shared)``, where `settings` is hashable and not traced.
 
-    With `one_by_one` it takes a single problem, and is mapped over a block. `keep` says whether
-    the program may be cached on disk. It must be false if `settings` holds a user's code, since
-    the cache tells programs apart by `repr(settings)`.
+    With `one_by_one` it takes a single problem, and is mapped over a block. The cache on disk
+    tells programs apart by `repr(settings)` and by `fingerprint`, which must cover any code in the
+    settings. If it is None, the program is not stored.
     """
 
     function: Callable[..., Results]
     settings: object
     one_by_one: bool = False
-    keep: bool = True
+    fingerprint: str | None = ""
 
 
 def _build(traced: Traced[Results], devices: int) -> Wrapped:
@@ -145,8 +145,8 @@ def _build(traced: Traced[Results], devices: int) -> Wrapped:
 def program(traced: Traced[Results], devices: int = 1) -> Program[Results]:
     """The compiled function of (problems, shared)."""
     function, label = traced.function, None
-    if traced.keep and devices == 1:
+    if traced.fingerprint is not None and devices == 1:
         with suppress(OSError):
             source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
-            label = f"{function.__name__} {traced.settings} {source}"
+            label = f"{function.__name__} {traced.settings} {traced.fingerprint} {source}"
     return Program(partial(_build, traced, devices), label)

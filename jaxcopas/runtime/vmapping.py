@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
+from jaxcopas.runtime.waiting import announced
+
 Problems = TypeVar("Problems")
 Shared = TypeVar("Shared")
 Results = TypeVar("Results")
@@ -36,7 +38,8 @@ def for_one_problem(
     @custom_vmap
     def many(problems: Problems, shared: Shared) -> Results:
         most = block_size(len(jax.tree.leaves(problems)[0]))
-        return _in_blocks(lambda block: work(block, shared), problems, most)
+        with announced("Compiling the search for these shapes..."):
+            return _in_blocks(lambda block: work(block, shared), problems, most)
 
     @many.def_vmap
     def merged(

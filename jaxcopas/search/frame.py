@@ -35,6 +35,11 @@ class Frame(NamedTuple):
     regression: MeanBasis | None
 
     @property
+    def plainly_heterogeneous(self) -> Array:
+        """Whether τ is so far from 0 that no peak lies there."""
+        return (self.n > 24) & (self.tau2_guess * jnp.sqrt(self.n) > 8)
+
+    @property
     def slopes(self) -> int:
         """How many moderators there are."""
         return 0 if self.regression is None else self.regression.origin.shape[-1] - 1

@@ -81,9 +81,9 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         """The climbs of one problem. Under `vmap`, all the problems share one queue of lanes."""
 
         def block(problems: Problem, penalty: Penalty | None) -> Climbs:
-            (peaks, best), found, _ = climb(
-                replace(self, penalty=penalty), problems, problems.effort
-            )
+            # For one problem, a single kernel would not repay its compilation.
+            search = replace(self, penalty=penalty, fused=self.fused and len(problems.y) > 1)
+            (peaks, best), found, _ = climb(search, problems, problems.effort)
             summits = jax.tree.map(lambda field: field[jnp.arange(len(best)), best], found)
             return Climbs(peaks, best, summits)
 

@@ -211,4 +211,4 @@ def posterior(
 
 
 def traced(mechanism: Mechanism, tile: int) -> Traced:
-    return Traced(posterior, (mechanism, tile), keep=not mechanism.model.has_user_code)
+    return Traced(posterior, (mechanism, tile), fingerprint=mechanism.model.fingerprint)

@@ -166,12 +166,6 @@ def _limits(
     return Starts(x, *box, wanted, jnp.ones(len(x), bool))
 
 
-def _plainly_heterogeneous(setting: CopasSetting) -> Array:
-    """Whether τ is so far from 0 that no peak lies there."""
-    frame = setting.frame
-    return (frame.n > 24) & (frame.tau2_guess * jnp.sqrt(frame.n) > 8)
-
-
 def _with_slopes(plan: Starts, problem: Problem, frame: Frame) -> Starts:
     """Put the slopes' variables first. Cold starts leave them at least squares."""
     warm = jnp.roll(jnp.nan_to_num(mean_variables(split(NAMES, problem.warm).means, frame)), -1)
@@ -210,7 +204,7 @@ def _without_slopes(problem: Problem, setting: CopasSetting, every: bool) -> Sta
     has_warm = ~jnp.isnan(warm[RHO] + warm[THETA]) & (problem.effort != Effort.SKIP)
     wanted = jnp.where(cold, problem.effort == Effort.ALL, has_warm)
     box = (jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape))
-    index, far_from_zero = jnp.arange(len(x)), _plainly_heterogeneous(setting) & (not every)
+    index, far_from_zero = jnp.arange(len(x)), setting.frame.plainly_heterogeneous & (not every)
     if fixed_curve:
         wanted &= (index <= 3) | ~far_from_zero
         x, lower, upper = (each[:, :INTERCEPT] for each in (x, *box))

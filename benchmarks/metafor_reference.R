@@ -89,10 +89,11 @@ example <- function(name) {
        pet = line(1), peese = line(2))
 }
 
-logistic <- function(name) {
+# selmodel integrates once for each study at each step, so only a few small cases are run.
+logistic <- function(name, alternative) {
   fit <- fitted(read.csv(file.path("jaxcopas/read/examples", paste0(name, ".csv"))), NULL, "ML")
-  sides <- c("greater", "less", "two.sided")
-  sapply(sides, function(side) highest(fit, type = "logistic", alternative = side), simplify = FALSE)
+  found <- attempt(fit, list(optimizer = "BFGS"), type = "logistic", alternative = alternative)
+  c(list(name = name, alternative = alternative), found)
 }
 
 effects <- function(measure, table) {
@@ -103,7 +104,8 @@ effects <- function(measure, table) {
 answers <- list(
   metafor = as.character(packageVersion("metafor")),
   examples = sapply(names(moderators), example, simplify = FALSE),
-  logistic = sapply(names(moderators), logistic, simplify = FALSE),
+  logistic = unname(Map(logistic, c("raudenbush1985", "egger2001", "bcg", "egger2001"),
+                        c("greater", "less", "less", "two.sided"))),
   escalc = list(
     IRR = effects("IRR", list(x1i = c(3, 0, 12, 0, 250), t1i = c(120.5, 88, 410, 35, 9100),
                               x2i = c(9, 4, 0, 0, 301), t2i = c(118, 91.25, 395, 36, 9050))),
@@ -112,4 +114,4 @@ answers <- list(
   )
 )
 text <- toJSON(answers, auto_unbox = TRUE, digits = I(10), na = "null")
-writeLines(gsub('(\\{"moderated"|"[a-zA-Z0-9]+":\\{"(moderators|table|greater)")', "\n\\1", text), "tests/reference/metafor.json")
+writeLines(gsub('(\\{"moderated"|"[a-zA-Z0-9]+":\\{"(moderators|table)")', "\n\\1", text), "tests/reference/metafor.json")

@@ -160,7 +160,9 @@ class Engine:
                 block = min(block, max(lanes // model.work, 1), 1024)
                 as_held = options.fixed_curve and function is kernels.influence
                 recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
-            traced = Traced(function, recipe, one_by_one=function is not search, fingerprint=fingerprint)
+            traced = Traced(
+                function, recipe, one_by_one=function is not search, fingerprint=fingerprint
+            )
             yield from run_blocks(
                 traced, places, block, partial(problems, width), options.penalty, wanted
             )

@@ -37,10 +37,6 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
     # A climb along the wall, which is curved, takes short steps.
     most_steps = 200
 
-    @property
-    def runs_user_code(self) -> bool:
-        return self.model.has_user_code
-
     def prepare(self, problem: Problem) -> GeneralSetting:
         sample = present_studies(problem.y, problem.se, problem.mask, problem.moderators)
         held, mask = split(self.model.names, problem.held), sample.mask
@@ -58,8 +54,8 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         )
 
     def objective(self, x: Array, setting: GeneralSetting) -> Evaluation:
-        loss, first, second, kept = objective(self.model, x, setting, one_pass=self.fused)
-        if self.runs_user_code:
+        loss, first, second, kept = objective(self.model, x, setting, self.one_pass)
+        if self.model.has_user_code:
             # On an edge, a square root may rightly have no derivative.
             _, x_tau, x_own = apart(self.model, x)
             lower, upper = self.model.boxes(setting.scope)

@@ -48,7 +48,8 @@ class Recipe(NamedTuple):
         kind = self.model.fast_path or partial(GeneralSearch, model=self.model)
         return kind(
             lanes=self.lanes,
-            fused=self.fused,
+            one_pass=self.fused,
+            fused=self.fused and not self.model.has_user_code,
             solver=self.solver,
             fixed_curve=self.fixed_curve,
             penalty=penalty,

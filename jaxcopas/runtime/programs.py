@@ -91,7 +91,7 @@ def as_one_kernel(work: Callable[[], Results]) -> Results:
     On a CPU, XLA runs a loop by dispatching each operation of its body in turn, which costs more
     than our small operations do. Only tiny loops does it compile whole, and `marks` asks it to
     treat this call as one of those. Not every operation can be compiled so: never use this on a
-    user's code.
+    user's code, nor within a user's program.
     """
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
 

@@ -37,18 +37,15 @@ class Starts(NamedTuple):
 class Climber(ABC, Generic[Posed, Setting, Found]):
     """What the driver asks of a likelihood. Each method but `margins` takes one problem.
 
-    `lanes` climbs advance together. With `fused`, sums share their loops, and the climbs compile as
-    one kernel unless they run a user's code. No `solver` means our Newton method.
+    `lanes` climbs advance together. With `one_pass`, sums share their loops. With `fused`, the
+    climbs compile as one kernel: see `as_one_kernel`. No `solver` means our Newton method.
     """
 
     lanes: int
+    one_pass: bool = False
     fused: bool = False
     solver: "Solver | None" = None
     most_steps: ClassVar[int] = 100
-
-    @property
-    def runs_user_code(self) -> bool:
-        return False
 
     @abstractmethod
     def prepare(self, problem: Posed) -> Setting:
@@ -95,7 +92,7 @@ def _run(
         slack, enough = climber.margins(problems, settings)
         limits = slack, climber.hopeless, enough
         run = partial(run_starts, solver, task, plan.wanted, plan.leads, lanes, *limits)
-        return as_one_kernel(run) if climber.fused and not climber.runs_user_code else run()
+        return as_one_kernel(run) if climber.fused else run()
     # Climbs that run together all wait for the slowest line search, even once they have ended.
     lanes = 1 if jax.default_backend() == "cpu" else lanes
     found = run_each(climber.solver, jax.jit(climber.objective), task, plan.wanted.ravel(), lanes)

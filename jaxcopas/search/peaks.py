@@ -81,8 +81,8 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         """The climbs of one problem. Under `vmap`, all the problems share one queue of lanes."""
 
         def block(problems: Problem, penalty: Penalty | None) -> Climbs:
-            # For one problem, a single kernel would not repay its compilation.
-            search = replace(self, penalty=penalty, fused=self.fused and len(problems.y) > 1)
+            # This runs within a caller's program, where a single kernel can crash the compiler.
+            search = replace(self, penalty=penalty, fused=False)
             (peaks, best), found, _ = climb(search, problems, problems.effort)
             summits = jax.tree.map(lambda field: field[jnp.arange(len(best)), best], found)
             return Climbs(peaks, best, summits)
@@ -101,7 +101,7 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         lower, upper = plan.lower[climbs.best], plan.upper[climbs.best]
 
         def objective(x: Array, inputs: tuple[Setting, Penalty | None]) -> Evaluation:
-            return replace(self, penalty=inputs[1], fused=False).objective(x, inputs[0])
+            return replace(self, penalty=inputs[1], one_pass=False).objective(x, inputs[0])
 
         at = Solution(found.x, found.value, found.aux)
         x, value, kept = as_function_of_inputs(

@@ -1,7 +1,7 @@
 """Derivatives of a minimiser by the implicit function theorem."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,9 @@ class Solution(NamedTuple):
     x: Array
     value: Array
     aux: Array
+
+
+_Arguments: TypeAlias = tuple[Solution, Inputs, Array, Array]
 
 
 def _inverse(matrix: Array) -> Array:
@@ -42,14 +45,15 @@ def as_function_of_inputs(
     A variable on a bound moves with that bound, and the others so that their gradient stays zero.
     Unless a derivative is taken, the objective is never evaluated.
     """
-    Arguments = tuple[Solution, Inputs, Array, Array]
 
     @jax.custom_jvp
     def solution(found: Solution, inputs: Inputs, resting: Array, pinned: Array) -> Solution:
         return found
 
     @solution.defjvp
-    def moved(primals: Arguments, tangents: Arguments) -> tuple[Solution, Solution]:
+    def moved(
+        primals: _Arguments[Inputs], tangents: _Arguments[Inputs]
+    ) -> tuple[Solution, Solution]:
         at, (_, inputs, _, pinned) = solution(*primals), primals
         _, input_move, bound_move, _ = tangents
         (_, _, hessian, _), linear = jax.linearize(objective, at.x, inputs)

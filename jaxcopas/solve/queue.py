@@ -55,13 +55,14 @@ def _put(array: Array, places: Array, rows: Array) -> Array:
 
     A CPU runs a scatter as this loop anyway, but cannot always compile it into a larger kernel.
     """
-    if jax.default_backend() != "cpu":
-        return array.at[places].set(rows)
 
     def put(index: Array, array: Array) -> Array:
         return lax.dynamic_update_index_in_dim(array, rows[index], places[index], 0)
 
-    return lax.fori_loop(0, len(places), put, array)
+    return lax.platform_dependent(
+        cpu=lambda: lax.fori_loop(0, len(places), put, array),
+        default=lambda: array.at[places].set(rows),
+    )
 
 
 def not_run(

@@ -65,6 +65,69 @@ def test_forward_and_reverse_derivatives_in_data_curve_and_penalty():
         np.testing.assert_allclose(reverse(point), forward(point), rtol=1e-8, atol=1e-10)
 
 
+def test_derivatives_in_the_region_and_in_held_values():
+    """One program serves every case, since NaN stands for a parameter that is free."""
+    y, se = real_data("egger2001")
+    names, nan = ("theta", "tau", "rho", "gamma1", "gamma2", "N", "alpha"), np.nan
+
+    def results(p):
+        limits = {"min_probability": p[2], "max_slope": p[3], "max_rho": p[4]}
+        held = dict(zip(names[:3] + names[4:], p[5:], strict=True))
+        found = jc.estimate(y + p[0] * se, se ** p[1], hold=held, **limits)
+        return jax.numpy.stack([found.theta, found.tau, found.N, found.loglik]), found.active_bounds
+
+    def with_derivatives(p):
+        values, pull_back, bounds = jax.vjp(results, p, has_aux=True)
+        return values, jax.vmap(pull_back)(np.eye(4))[0], bounds
+
+    cases = [
+        ((0.1, 10, 0.99), {}, None),
+        ((0.7, 10, 0.5), {}, "max_rho"),
+        ((0.7, 10, 0.99), {"theta": -0.2}, "min_probability"),
+        ((0.1, 0.02, 0.99), {"tau": 0.3}, "max_slope"),
+        ((0.1, 10, 0.99), {"rho": -0.6, "N": 30}, None),
+        ((0.1, 10, 0.99), {"gamma2": 0.1}, None),
+        ((0.1, 10, 0.99), {"alpha": 0.6}, None),
+    ]
+    evaluate = jax.jit(with_derivatives)
+    for region, hold, on in cases:
+        point = np.array([0, 1, *region, *(hold.get(n, nan) for n in names if n != "gamma1")])
+        values, reverse, bounds = evaluate(point)
+        limits = dict(zip(jc.Region._fields, region, strict=True))
+        assert values[3] == pytest.approx(jc.fit(y, se, hold=hold, **limits).loglik, abs=1e-8)
+        assert on is None or bounds[on], hold
+        expected = central_difference(lambda p: evaluate(p)[0], point, 1e-3)
+        np.testing.assert_allclose(reverse, expected, rtol=2e-3, atol=2e-4, err_msg=str(hold))
+
+
+def test_second_derivatives_of_another_model_with_moderators_and_a_floor():
+    y, se = real_data("raudenbush1985")
+    x, model = np.sin(np.arange(len(y))), jc.models.Step()
+
+    def statistic(p):
+        options = {"model": model, "method": "conditional", "min_probability": p[2]}
+
+        def loglik(theta):
+            moved = x + p[1] * x**2
+            return jc.estimate(
+                y + p[0] * se, se, moderators=moved, hold={"theta": theta}, **options
+            )
+
+        both = jax.vmap(loglik)(jax.numpy.stack([np.nan, p[3]]))
+        return 2 * (both.loglik[0] - both.loglik[1]), both.active_bounds["min_probability"]
+
+    def gradient(p):
+        (value, on_floor), first = jax.value_and_grad(statistic, has_aux=True)(p)
+        return first, (value, first, on_floor)
+
+    evaluate, point = jax.jit(jax.jacfwd(gradient, has_aux=True)), np.array([0, 0, 0.6, -0.1])
+    second, (_, first, on_floor) = evaluate(point)
+    assert on_floor.any()
+    for order, exact in enumerate((first, second)):
+        expected = central_difference(lambda p, i=order: evaluate(p)[1][i], point, 1e-4)
+        np.testing.assert_allclose(exact, expected, rtol=2e-3, atol=2e-4)
+
+
 def test_leave_one_out_is_exact():
     sets = [real_data("egger2001"), real_data("bcg")]
     without = jc.fit_batch(sets).leave_one_out()

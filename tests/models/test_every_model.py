@@ -54,7 +54,9 @@ def check_drawing(model, parts, own):
     with jax.enable_x64(True):
         at = jnp.array(0.3), jnp.array(THETA), jnp.array(TAU**2)
         own = own.astype(float)
-        log_pi, miss = jax.jit(lambda: (model.log_probability(own, grid, *at), model.miss(own, *at)))()
+        log_pi, miss = jax.jit(
+            lambda: (model.log_probability(own, grid, *at), model.miss(own, *at))
+        )()
     density = np.exp(np.asarray(log_pi)) * stats.norm.pdf(grid, THETA, np.hypot(TAU, 0.3))
     below = integrate.cumulative_trapezoid(density, grid, initial=0)
     assert 1 - float(miss) == pytest.approx(below[-1], abs=5e-4)

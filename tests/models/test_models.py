@@ -83,6 +83,16 @@ def test_the_conditional_step_fit_is_metafors_selmodel(name, alternative, modera
         assert fit.standard_errors().theta == pytest.approx(case["se"][0], rel=2e-3)
 
 
+@pytest.mark.parametrize("case", REFERENCE["logistic"], ids=lambda case: case["name"])
+def test_the_conditional_logistic_fit_is_metafors_selmodel(case):
+    (y, se), sign = real_data(case["name"]), -1 if case["alternative"] == "less" else 1
+    model = Logistic("both" if case["alternative"] == "two.sided" else "positive")
+    fit = jc.fit(sign * y, se, model=model, method="conditional")
+    found = sign * fit.theta, fit.tau2, fit.loglik - len(y) * np.log(2 * np.pi) / 2
+    np.testing.assert_allclose(found, [*case["beta"], case["tau2"], case["loglik"]], 0, 1e-3)
+    assert fit.delta == pytest.approx(case["delta"][0], rel=1e-3, abs=1e-3)
+
+
 def test_a_custom_step_is_the_built_in_one():
     data = jc.simulate(
         0, {"weight1": 1, "weight2": 0.2, "tau": 0.3, "theta": 0.3}, 50, 6, model=THREE

@@ -5,7 +5,9 @@ import re
 import signal
 import subprocess
 import sys
+import time
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 
 import jax
 import numpy as np
@@ -13,10 +15,10 @@ import pytest
 
 import jaxcopas as jc
 from jaxcopas.inference import kernels
+from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.read.bundled import example_path
-from jaxcopas.runtime import cache, programs
-from jaxcopas.search.climbs import search
-from jaxcopas.search.problem import Problem, Recipe, Region
+from jaxcopas.runtime import cache, programs, waiting
+from jaxcopas.search.problem import Problem, Region
 
 
 @pytest.fixture
@@ -37,6 +39,30 @@ def test_a_program_is_compiled_once_and_says_so(folder, caplog):
     with caplog.at_level(logging.INFO, "jaxcopas"):
         assert [compiles(), compiles(), compiles(3), compiles(3)] == [True, False, True, False]
     assert caplog.text.count("Compiling") == 2
+
+
+def test_a_long_first_wait_is_announced_once_without_any_setup(caplog, monkeypatch):
+    monkeypatch.setattr(waiting, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(waiting, "_said", Event())
+    with caplog.at_level(logging.WARNING, "jaxcopas"):
+        for _ in range(2):
+            with waiting.announced("Compiling"):
+                assert waiting._said.wait(30)
+                time.sleep(0.1)
+    assert caplog.messages == ["jaxcopas: Compiling"]
+
+
+def test_a_custom_model_is_stored_under_its_formula_and_not_its_name(folder):
+    def path(scale):
+        def chance(params, y, se):
+            return jax.nn.sigmoid(params["a"] + scale * y / se)
+
+        model = jc.models.Custom(chance, {"a": 0}, {"a": (-1, 1)})
+        traced = programs.Traced(search, Recipe(model), fingerprint=model.fingerprint)
+        return programs.program.__wrapped__(traced)._path("shapes")
+
+    assert path(1.0) == path(1.0) != path(2.0)
+    assert path(1.0).parent == folder
 
 
 @pytest.mark.parametrize(
@@ -167,9 +193,9 @@ def test_a_later_process_fits_without_tracing_or_noise():
         ("search", None),
         ("em", None),
         ("influence", None),
-        ("information", ("full", 0)),
-        ("information", ("full", 9)),
-        ("information", ("em", 0)),
+        ("papers_information", ("full", 0)),
+        ("papers_information", ("full", 9)),
+        ("papers_information", ("em", 0)),
     ],
 )
 def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detail, x64):
@@ -177,11 +203,11 @@ def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detai
         return jax.ShapeDtypeStruct((1, *shape), kind)
 
     problems = Problem(
-        array(32), array(32), array(32, kind=bool), array(7), array(7), Region(*[array()] * 3),
-        array(kind=bool), array(kind=np.int32), slack=array(), enough=array(),
+        array(32), array(32), array(32, kind=bool), None, array(7), array(7),
+        Region(*[array()] * 3), array(kind=bool), array(kind=np.int32), array(), array(),
     )  # fmt: skip
     function = search if name == "search" else getattr(kernels, name)
-    recipe = Recipe(False, 1, detail=detail)
+    recipe = Recipe(jc.models.Copas(), detail=detail)
     jitted = programs.program(programs.Traced(function, recipe, name != "search")).jitted()
     assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []
 

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from jaxcopas.methods.copas_shi import climbs
-from jaxcopas.models import Custom, Probit, Step
+from jaxcopas.models import Copas, Custom, Probit, Step
+from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.runtime.programs import Traced, layout, program
-from jaxcopas.search.climbs import search
-from jaxcopas.search.problem import Problem, Recipe, Region
+from jaxcopas.search.problem import Problem, Region
 from jaxcopas.study import running
 
 LOGISTIC = Custom(lambda p, y, se: jax.nn.sigmoid(p["a"] + y / se), {"a": 0}, {"a": (-2, 2)})
@@ -59,11 +59,11 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(model, fixed_curve
 
     size = 4 + (len(model.names) if model else 3) + slopes
     problems = Problem(
-        array(96), array(96), array(96, kind=bool), array(size), array(size),
-        Region(*[array()] * 3), array(kind=bool), array(kind=np.int32),
-        array(96, slopes) if slopes else None, array(), array(),
+        array(96), array(96), array(96, kind=bool), array(96, slopes) if slopes else None,
+        array(size), array(size), Region(*[array()] * 3), array(kind=bool), array(kind=np.int32),
+        array(), array(),
     )  # fmt: skip
-    traced = Traced(search, Recipe(fixed_curve, lanes, model=model))
+    traced = Traced(search, Recipe(model or Copas(), fixed_curve, lanes))
     function = jax.jit(program(traced).jitted().__wrapped__)
     exported = jax.export.export(function, platforms=["cuda"])(problems, None)
     assert exported.platforms == ("cuda",)

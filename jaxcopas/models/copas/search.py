@@ -37,7 +37,7 @@ class CopasSearch(PeakSearch[CopasSetting]):
     def objective(self, x: Array, setting: CopasSetting) -> Evaluation:
         if self.penalty is not None:
             return penalised_objective(self.penalty, x, setting)
-        return objective.objective(x, setting, one_pass=self.fused)
+        return objective.objective(x, setting, self.one_pass)
 
     def hopeless(self, x: Array, kept: Array, setting: CopasSetting) -> Array | bool:
         """Whether a climb has reached N = n, from where ℓ only creeps up to no selection."""

@@ -30,6 +30,7 @@ from .methods.asymmetry import fail_safe_n as fail_safe_n
 from .methods.asymmetry import trim_and_fill as trim_and_fill
 from .methods.average.analysis import average as average
 from .methods.average.result import Average as Average
+from .methods.average.result import Gradient as Gradient
 from .methods.copas_shi.analysis import CopasShi as CopasShi
 from .methods.copas_shi.analysis import SelectionPath as SelectionPath
 from .methods.copas_shi.analysis import copas_shi as copas_shi

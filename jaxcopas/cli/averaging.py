@@ -56,14 +56,28 @@ def _models(
 @click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
 @click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
 @click.option("--draws", type=int, help="The effective number of draws to integrate with.")
-def average(file: str, wants_json: bool, level: float, **options: object) -> None:
+@click.option("--influence", is_flag=True, help="List how much each study matters.")
+def average(file: str, wants_json: bool, level: float, influence: bool, **options: object) -> None:
     """Estimate the effect in FILE, averaged over mechanisms of publication bias."""
     studies = read_with_flags(file, options)
 
     from jaxcopas.data.checks import checked_level
+    from jaxcopas.data.records import as_json
+    from jaxcopas.display.layout import table, wrapped
+    from jaxcopas.methods.average import text
     from jaxcopas.methods.average.analysis import average as average_studies
 
     checked_level(level)
     given = {name: value for name, value in options.items() if value is not None}
     result = average_studies(studies, **cast(_Priors, given))
-    click.echo(result.to_json(level) if wants_json else str(result.summary(level)))
+    if wants_json:
+        record = result._record(level)
+        if influence:
+            record["studies"] = {"label": studies.labels, **text.study_columns(result)}
+            record["notes"] = [*text.notes(result), *text.influence_notes(result)]
+        click.echo(as_json(record))
+        return
+    parts = [str(result.summary(level))]
+    if influence:
+        parts += [table(text.study_rows(result)), wrapped(text.influence_key(result))]
+    click.echo("\n\n".join(parts))

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxcopas.analysis.review import Analysis
 from jaxcopas.display.numbers import p_value, percent, shown
+from jaxcopas.methods.average import text as average_text
 from jaxcopas.results.comparison import uncorrected_estimate
 
 Rows = list[list[str]]
@@ -37,6 +38,18 @@ def mechanisms(analysis: Analysis) -> Rows:
         [name, f"{average.prior_weights[name]:.0%}", f"{weight:.0%}"]
         for name, weight in average.weights.items()
     ]
+
+
+def influential_in_average(analysis: Analysis) -> Rows:
+    """The studies that move the average most for a change of one standard error."""
+    if not (average := analysis.summary.average):
+        return []
+    return average_text.study_rows(average, _MOST_INFLUENTIAL)
+
+
+def average_influence_key(analysis: Analysis) -> str:
+    average = analysis.summary.average
+    return average_text.influence_key(average) if average else ""
 
 
 def copas_shi(analysis: Analysis) -> Rows:

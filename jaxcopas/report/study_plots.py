@@ -5,8 +5,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.errors import InputError, warn
 from jaxcopas.display.scales import Scale, span
 from jaxcopas.inference.drawing import missing_studies
+from jaxcopas.methods.average import text
+from jaxcopas.methods.average.mixing import EFFECT
+from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.report.style import (
     CORRECTED,
@@ -28,6 +32,7 @@ _CONTOURS = (
     (0.05, "0.84", "p 0.05 to 0.1"),
     (0.1, "0.95", "p above 0.1"),
 )
+_DERIVATIVES = {"influence": "Influence, ∂θ/∂y", "se_influence": "Influence of its SE, ∂θ/∂se"}
 
 
 def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
@@ -78,13 +83,16 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     return figure
 
 
-def influence(fit: Fit) -> Figure:
+def influence(fit: Fit | Average) -> Figure:
     """How far θ follows each study's effect, and θ with that study left out.
+
+    For an average, the second panel is how far it follows the study's standard error. With
+    moderators, both its panels are for the effect at their mean.
 
     Parameters
     ----------
     fit
-        The fit of one data set.
+        The fit or the average of one data set.
 
     Returns
     -------
@@ -97,20 +105,28 @@ def influence(fit: Fit) -> Figure:
     >>> jc.plots.influence(fit).axes[0].get_xlabel()
     'Influence, ∂θ/∂y'
     """
-    columns = study_columns(fit)
-    shown = [name for name in ("influence", "theta_without") if name in columns]
+    if fit.studies is None:
+        raise InputError("influence is plotted for one data set; this average has many")
+    if isinstance(fit, Average):
+        columns, effect = text.study_columns(fit), fit.effect
+        for doubt, applies in text.gradient_doubts(fit._gradient(EFFECT)).items():
+            if applies:
+                warn(doubt)
+    else:
+        columns, effect = study_columns(fit), fit.theta + fit.beta @ centre(fit.studies)
+    shown = [name for name in (*_DERIVATIVES, "theta_without") if name in columns]
     figure, _ = new_figure(7, study_height(fit.studies), max(len(shown), 1))
-    rows = np.arange(1, fit.n + 1)
+    rows = np.arange(1, len(fit.studies) + 1)
     for axes, name in zip(figure.axes, shown, strict=False):
-        base = 0 if name == "influence" else fit.theta + fit.beta @ centre(fit.studies)
+        base = 0 if name in _DERIVATIVES else effect
         axes.hlines(rows, base, columns[name], color=CORRECTED, linewidth=1)
         axes.plot(columns[name], rows, "o", color=CORRECTED, markersize=3)
         axes.axvline(base, color="0.6", linewidth=0.8)
         study_axis(axes, fit.studies)
         axes.tick_params(labelleft=name == shown[0])
         axes.locator_params(axis="x", nbins=5)
-        if name == "influence":
-            axes.set_xlabel("Influence, ∂θ/∂y")
+        if name in _DERIVATIVES:
+            axes.set_xlabel(_DERIVATIVES[name])
         else:
             scale = Scale.of(fit.studies)
             effect_axis(axes.xaxis, scale, f"{scale.title}\nwithout the study")

@@ -149,6 +149,8 @@ def test_a_custom_model_gives_the_answer_of_the_model_it_copies():
     )
     own, step = (jc.average(-Y, SE, models=[model]) for model in (custom, jc.models.Step()))
     np.testing.assert_allclose(numbers(own), numbers(step), rtol=2e-3)
+    for ours, theirs in zip(own.influence(), step.influence(), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=2e-3 * np.abs(theirs).max())
 
 
 def test_a_model_that_rules_a_study_out_gives_no_number():

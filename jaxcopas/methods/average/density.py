@@ -1,4 +1,4 @@
-"""The posterior density of one mechanism at many points: all of the average that is traced.
+"""The posterior density of one mechanism and its derivatives: all that the average traces.
 
 The likelihood is the conditional one, Π π·f2/q. Studies lie end to end in a table of fixed length,
 so one program serves data sets of every size.
@@ -20,6 +20,7 @@ from jax import Array, lax
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, density, ndtr
 from jaxcopas.likelihood.parameters import Own
+from jaxcopas.likelihood.studies import log_density
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.models.prior import Backdrop
 from jaxcopas.runtime.programs import Traced
@@ -88,11 +89,57 @@ class Values(NamedTuple, Generic[Column]):
     missing_variance: Column
 
 
-def _log_cauchy(x: Array, scale: Array, jacobian: Array) -> Array:
+class Draws(NamedTuple, Generic[Column]):
+    """One row a draw. `coefficients` are for effects times `sign`, as the mechanism sees them."""
+
+    coefficients: Column
+    tau: Column
+    normals: Column
+    sign: Column
+    null: Column
+
+
+class Excerpt(NamedTuple, Generic[Column]):
+    """Some studies of a data set, and those entries of its `Sets` that the density depends on."""
+
+    y: Column
+    se: Column
+    moderators: Column
+    unit: Column
+    least_se: Column
+    most_se: Column
+    prior_scale: Column
+    tau_scale: Column
+
+
+class Terms(NamedTuple, Generic[Column]):
+    """The prior's cut, by draw. Each study's log-likelihood and part in N, by draw and study."""
+
+    log_plausibility: Column
+    loglik: Column
+    stands_for: Column
+
+
+class Scores(NamedTuple, Generic[Column]):
+    """At each draw, the derivatives of `Terms` and of the log prior, with the parameters fixed.
+
+    `log_unit` is for the unit as a prior's backdrop sees it. `scales` are for θ, τ and a slope.
+    """
+
+    loglik: Column
+    y: Terms[Column]
+    se: Terms[Column]
+    least_se: Terms[Column]
+    most_se: Terms[Column]
+    log_unit: Terms[Column]
+    scales: Column
+
+
+def _log_cauchy(x: Array, scale: Array, jacobian: Array | int) -> Array:
     return log(jacobian * scale / (jnp.pi * (scale * scale + x * x)))
 
 
-def _log_wide_normal(x: Array, scale: Array, jacobian: Array) -> Array:
+def _log_wide_normal(x: Array, scale: Array, jacobian: Array | int) -> Array:
     """Normal, but with a Cauchy part, so that the data can overrule it."""
     z = x / scale
     mixed = (1 - CAUCHY_SHARE) * density(z) + CAUCHY_SHARE / (jnp.pi * (1 + z * z))
@@ -143,7 +190,30 @@ def _in_users_units(
     *lengths, tau2 = arguments
     given = jnp.broadcast_arrays(*(length * unit for length in lengths), tau2 * unit**2)
     values = jnp.moveaxis(jnp.reshape(jnp.array(own), (-1, *tau2.shape)), 0, -1)
+    values = jnp.broadcast_to(values, (*given[0].shape, values.shape[-1]))
     return jax.vmap(jax.vmap(method))(values, *given)
+
+
+def _formulas(
+    mechanism: Mechanism, own: Own, unit: Array | int
+) -> tuple[Callable[..., Array], Callable[..., Array]]:
+    """log π of (y, se, mean, τ²), and q of (se, mean, τ²)."""
+    model = mechanism.model.averaged
+    log_probability: Callable[..., Array]
+    if mechanism.model.has_user_code:
+        log_probability = partial(_in_users_units, model.log_probability, own, unit)
+        miss = partial(_in_users_units, model.miss, own, unit)
+    else:
+        log_probability, miss = model.given(own), partial(model.miss, own)
+    return log_probability, lambda *at: jnp.maximum(1 - miss(*at), _LEAST_CHANCE)
+
+
+def _uniform(normals: Array) -> Array:
+    return ndtr(jnp.clip(normals, -_FARTHEST, _FARTHEST))
+
+
+def _stands_for(chance: Array) -> Array:
+    return jnp.minimum(1 / chance, MOST_PER_STUDY)
 
 
 def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Array]:
@@ -154,7 +224,6 @@ def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Arr
 
     points, sign = jnp.moveaxis(jobs.points, 0, -1), jobs.sign
     shifts, normals = points[: 1 + slopes], points[2 + slopes :]
-    uniform = ndtr(jnp.clip(normals, -_FARTHEST, _FARTHEST))
     typical_se, centre = of_job(sets.typical_se), of_job(sets.centre)
     tau, jacobian = _tau(points[1 + slopes], typical_se, of_job(sets.knee))
     tau2 = tau * tau
@@ -164,18 +233,12 @@ def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Arr
     # A job that holds the effect at 0 does not use its coordinate, which is left standard normal.
     idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
     coefficients = jnp.where(idle, 0, coefficients)
-    model, prior = mechanism.model.averaged, mechanism.prior
-    has_user_code = mechanism.model.has_user_code
+    prior, has_user_code = mechanism.prior, mechanism.model.has_user_code
     unit = of_job(sets.unit) if has_user_code else 1
     extremes = of_job(sets.least_se) * unit, of_job(sets.most_se) * unit
     backdrop = Backdrop(*extremes, effect=coefficients[0], tau2=tau2)
-    own = prior.parameters(uniform, backdrop)
-    log_probability: Callable[..., Array]
-    if has_user_code:
-        log_probability = partial(_in_users_units, model.log_probability, own, unit)
-        miss = partial(_in_users_units, model.miss, own, unit)
-    else:
-        log_probability, miss = model.given(own), partial(model.miss, own)
+    own = prior.parameters(_uniform(normals), backdrop)
+    log_probability, q = _formulas(mechanism, own, unit)
     log_prior = _log_cauchy(tau, of_job(sets.tau_scale), 2 * jacobian)
     log_prior += prior.log_plausibility(own, backdrop)
     log_prior += sum(jnp.where(idle, _log_normal(shifts), log_priors)) + sum(_log_normal(normals))
@@ -189,8 +252,8 @@ def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Arr
     def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
         variance, shift = tau2 + se * se, sign * mean(x) - centre[0]
         squares = second - shift * (2 * first - weight * shift)
-        chance = jnp.maximum(1 - miss(se, mean(x), tau2), _LEAST_CHANCE)
-        each = jnp.minimum(1 / chance, MOST_PER_STUDY)
+        chance = q(se, mean(x), tau2)
+        each = _stands_for(chance)
         log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
         return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
 
@@ -212,3 +275,52 @@ def posterior(
 
 def traced(mechanism: Mechanism, tile: int) -> Traced:
     return Traced(posterior, (mechanism, tile), fingerprint=mechanism.model.fingerprint)
+
+
+def _terms(
+    mechanism: Mechanism, draws: Draws[Array], at: Excerpt[Array], log_unit: Array | float = 0.0
+) -> Terms[Array]:
+    """What `_values` sums, written plainly: one row a draw and one column a study."""
+    y, se = draws.sign[:, None] * at.y, at.se
+    effect, tau2 = draws.coefficients[:, :1], draws.tau[:, None] ** 2
+    mean = effect + (draws.coefficients[:, None, 1:] * at.moderators).sum(axis=2)
+    unit = at.unit if mechanism.model.has_user_code else 1
+    shrink = jnp.exp(-log_unit)
+    backdrop = Backdrop(at.least_se * unit, at.most_se * unit, effect * shrink, tau2 * shrink**2)
+    own = mechanism.prior.parameters(_uniform(draws.normals.T[..., None]), backdrop)
+    log_probability, q = _formulas(mechanism, own, unit)
+    chance = jnp.broadcast_to(q(se, mean, tau2), y.shape)
+    loglik = log_probability(y, se, mean, tau2) + log_density(mean, tau2, y, se) - log(chance)
+    log_plausibility = jnp.zeros_like(tau2) + mechanism.prior.log_plausibility(own, backdrop)
+    return Terms(log_plausibility[:, 0], loglik, _stands_for(chance))
+
+
+def scores(mechanism: Mechanism, draws: Draws[Array], at: Excerpt[Array]) -> Scores[Array]:
+    terms = partial(_terms, mechanism, draws)
+
+    def derivative(function: Callable[[Array], Terms[Array]], value: Array) -> Terms[Array]:
+        # A term depends on no other study's y or se, so all the studies can move at once.
+        return jax.jvp(function, (value,), (jnp.ones_like(value),))[1]
+
+    def of_scale(log_prior: Callable[..., Array], x: Array, scale: Array) -> Array:
+        return jax.jvp(lambda s: log_prior(x, s, 1), (scale,), (jnp.ones_like(scale),))[1]
+
+    coefficients = of_scale(_log_wide_normal, draws.coefficients, at.prior_scale)
+    scales = [
+        jnp.where(draws.null, 0, coefficients[:, 0]),
+        of_scale(_log_cauchy, draws.tau, at.tau_scale),
+        coefficients[:, 1:].sum(axis=1),
+    ]
+    return Scores(
+        loglik=terms(at).loglik,
+        y=derivative(lambda y: terms(at._replace(y=y)), at.y),
+        se=derivative(lambda se: terms(at._replace(se=se)), at.se),
+        least_se=derivative(lambda se: terms(at._replace(least_se=se)), at.least_se),
+        most_se=derivative(lambda se: terms(at._replace(most_se=se)), at.most_se),
+        log_unit=derivative(partial(terms, at), jnp.zeros(())),
+        scales=jnp.stack(scales, axis=1),
+    )
+
+
+def traced_scores(mechanism: Mechanism) -> Traced[Scores[Array]]:
+    return Traced(scores, mechanism, fingerprint=mechanism.model.fingerprint)

@@ -26,7 +26,7 @@ _ENDS = np.abs(PROBABILITIES[:, None] - [_TAIL, 1 - _TAIL]).argmin(axis=0)
 # of that aim at which drawing stops, and at which a data set is flagged.
 _AIM, _ENOUGH, _DOUBTFUL = 0.1, 1.2, 1.5
 _MOST_ROUNDS, _MOST_GROWTH, _MOST_DRAWS = 5, 8, 64
-_NEGLIGIBLE = 1e-6
+NEGLIGIBLE = 1e-6
 _POOR_FIT, _REPAIR_DRAWS = 0.2, 128
 
 
@@ -116,16 +116,16 @@ class Blend:
         shares = [part.weight / len(part.signs) for part in priors.components]
         effects = np.where(self.null, priors.null_weight, 1 - priors.null_weight)
         with np.errstate(divide="ignore"):
-            self._log_prior = np.log(np.repeat(shares, self._tasks) * effects)
+            self.log_prior = np.log(np.repeat(shares, self._tasks) * effects)
 
     def each(self, name: str) -> np.ndarray:
         return np.hstack([getattr(s, name).reshape(len(self.pack.rows), -1) for s in self.samplers])
 
-    def _by_sampler(self, values: np.ndarray) -> list[np.ndarray]:
+    def by_sampler(self, values: np.ndarray) -> list[np.ndarray]:
         return np.split(values, np.cumsum(self._tasks)[:-1], axis=1)
 
     def log_joint(self) -> np.ndarray:
-        return self.each("log_evidence") + self._log_prior
+        return self.each("log_evidence") + self.log_prior
 
     def weights(self) -> np.ndarray:
         joint = self.log_joint()
@@ -138,7 +138,7 @@ class Blend:
         doublings = np.log2(np.clip(wanted / count, 1, _MOST_GROWTH)) + 0.75
         counts = count << doublings.astype(int)
         counts[(counts <= count) | (count >= _MOST_DRAWS * max(self.priors.draws, DRAWS))] = 0
-        for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
+        for sampler, own in zip(self.samplers, self.by_sampler(counts), strict=True):
             sampler.draw(own.ravel())
 
     def poorly_fitted(self, least_weight: float) -> np.ndarray:
@@ -149,14 +149,14 @@ class Blend:
     def repair(self) -> None:
         """Draw again where a proposal fits badly: its task may weigh far more than it seems to."""
         for _ in range(_MOST_ROUNDS):
-            counts = np.where(self.poorly_fitted(_NEGLIGIBLE), _REPAIR_DRAWS, 0)
-            for sampler, own in zip(self.samplers, self._by_sampler(counts), strict=True):
+            counts = np.where(self.poorly_fitted(NEGLIGIBLE), _REPAIR_DRAWS, 0)
+            for sampler, own in zip(self.samplers, self.by_sampler(counts), strict=True):
                 sampler.draw(own.ravel())
 
-    def draw_by_weight(self) -> None:
+    def wanted_by_weight(self) -> np.ndarray:
         """Enough for the means, and some for each tail. A light task gets more than its share."""
         efficiency = self.each("effective") / self.each("count")
-        self.draw(3 * self.priors.draws * self.weights() ** 0.7 / efficiency)
+        return 3 * self.priors.draws * self.weights() ** 0.7 / efficiency
 
     def draws(self, row: int, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A data set's draws, with θ and β for the standardised slopes, and each task's number."""
@@ -189,7 +189,7 @@ class Blend:
         """Of each component, averaged over its directions."""
         found = np.full((len(self.pack.rows), len(self.samplers), 2), np.nan)
         nulls = [int(null) for null in self.priors.nulls]
-        for index, own in enumerate(self._by_sampler(self.each("log_evidence"))):
+        for index, own in enumerate(self.by_sampler(self.each("log_evidence"))):
             own = own.reshape(len(own), -1, len(nulls))
             found[:, index, nulls] = logsumexp(own, axis=1, b=1 / own.shape[1])
         return found
@@ -204,11 +204,11 @@ def _integrate(pack: Pack, priors: Priors, group: slice, into: Posterior) -> Non
     # The intercept is checked but asks for no draws, or a moderator's origin would move the rest.
     steering = np.arange(into.mean.shape[1])[group] != EFFECT + 1
     blend.repair()
-    blend.draw_by_weight()
+    blend.draw(blend.wanted_by_weight())
     for _ in range(_MOST_ROUNDS):
         blend.draw(wanted)
         weights = blend.weights()
-        weights[weights < _NEGLIGIBLE] = wanted[:] = 0
+        weights[weights < NEGLIGIBLE] = wanted[:] = 0
         for place in np.flatnonzero(unsettled).tolist():
             found = _summary(*blend.draws(place, weights[place]), group, aim)
             row = rows[place]
@@ -231,10 +231,14 @@ def _integrate(pack: Pack, priors: Priors, group: slice, into: Posterior) -> Non
     into.unit[rows] = sets.unit
 
 
+def summary_rows(data: DataSets) -> int:
+    slopes = len(data.moderator_names)
+    return EFFECT + 1 + (1 + slopes if slopes else 0)
+
+
 def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
     """NaN for the data sets that are unusable."""
-    slopes = len(data.moderator_names)
-    size = EFFECT + 1 + (1 + slopes if slopes else 0)
+    size = summary_rows(data)
     each, evidence = (size,), (len(priors.components), 2)
     shapes = each, each, (size, len(PROBABILITIES)), evidence, each, (), ()
     blanks = [np.full((len(data), *shape), np.nan) for shape in shapes]

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Generic, cast
+from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
@@ -14,9 +14,10 @@ from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies
 from jaxcopas.data.types import Number, Record
 from jaxcopas.display.layout import Display, displayed
-from jaxcopas.inference.answers import Interval
+from jaxcopas.inference.answers import Influence, Interval
 from jaxcopas.methods.average import text
 from jaxcopas.methods.average.cut import kept_mass
+from jaxcopas.methods.average.gradients import Derivatives, differentiate
 from jaxcopas.methods.average.mixing import (
     COEFFICIENTS,
     EFFECT,
@@ -38,6 +39,40 @@ def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarra
     """The log marginal likelihood of the weighted components, whose priors have mass `kept`."""
     used = weights > 0
     return logsumexp(log_evidence[:, used] + np.log(weights[used]), axis=1) - np.log(kept @ weights)
+
+
+@displayed
+class Gradient(NamedTuple, Generic[Number]):
+    """The derivatives of a posterior mean of the average, each with all else held.
+
+    Attributes
+    ----------
+    y, se
+        In each study's effect, and in its standard error. For many data sets they have one row
+        each, with NaN where there is no study. A default scale follows the standard errors, and
+        `se` includes that.
+    theta_scale, tau_scale, slope_scale
+        In the scales of the priors. Without moderators, the last is 0.
+    integration_error
+        The largest standard error in `y`, as a share of its largest entry, or in `se` if that is
+        more.
+
+    Examples
+    --------
+    >>> gradient = jc.average(jc.load_example("egger2001"), models=["none"]).gradient()
+    >>> gradient.y.shape, gradient.slope_scale
+    ((16,), 0.0)
+    """
+
+    y: np.ndarray
+    se: np.ndarray
+    theta_scale: Number
+    tau_scale: Number
+    slope_scale: Number
+    integration_error: Number
+
+    def _display(self) -> Display:
+        return text.gradient(self)
 
 
 @displayed
@@ -211,6 +246,82 @@ class Average(Generic[Number]):
         True
         """
         return self._interval(PREDICTION, level)
+
+    def _differentiate(self, group: slice) -> Derivatives:
+        has_means = ~np.isnan(self._found.mean[:, EFFECT])
+        return differentiate(self._data, self._priors, has_means, group)
+
+    @cached_property
+    def _derivatives(self) -> Derivatives:
+        """They take more draws than the means, and programs of their own, so they wait."""
+        return self._differentiate(COEFFICIENTS)
+
+    @cached_property
+    def _spread_derivatives(self) -> Derivatives:
+        """Those of τ and N often take more draws still."""
+        return self._differentiate(SPREADS)
+
+    def _gradient(self, place: int) -> Gradient[Number]:
+        found = self._spread_derivatives if place in (TAU, MISSING) else self._derivatives
+        y, se, scales, error = (values[:, place] for values in found)
+        if self.studies is not None:
+            y, se = y[0], se[0]
+        return Gradient(y.copy(), se.copy(), *map(self._out, (*scales.T, error)))
+
+    def gradient(self, name: str = "theta") -> Gradient[Number]:
+        """The derivatives of a posterior mean in the data and in the scales of the priors.
+
+        Each is the posterior covariance of the parameter with the derivative of the log density, so
+        it includes the change in the mechanisms' weights. Under a step or p-hacking, the mean jumps
+        as a study's y/se crosses a cut. The derivative is that between jumps, and does not show
+        them.
+
+        Parameters
+        ----------
+        name
+            As for `confint`, or "prediction".
+
+        Returns
+        -------
+        Gradient
+            With fields `y`, `se`, `theta_scale`, `tau_scale` and `slope_scale`.
+
+        Examples
+        --------
+        Without selection, θ follows a shift of every effect, but for the pull of its prior.
+
+        >>> result = jc.average(jc.load_example("egger2001"), models=["none"])
+        >>> print(result.gradient("theta").y.sum().round(1))
+        1.0
+        """
+        found = self._gradient(self._place(name))
+        for message, applies in text.gradient_doubts(found).items():
+            if count := np.count_nonzero(applies):
+                where = f"in {count:,} of {len(self._data):,} data sets, "
+                warn(message if self.studies is not None else where + message)
+        return found
+
+    def influence(self, name: str = "theta") -> Influence:
+        """The part of `gradient` that is in the studies, as a fit gives it.
+
+        Parameters
+        ----------
+        name
+            As for `gradient`.
+
+        Returns
+        -------
+        Influence
+            The derivatives in each study's effect and standard error.
+
+        Examples
+        --------
+        >>> result = jc.average(jc.load_example("egger2001"), models=["none"])
+        >>> result.influence().y.shape
+        (16,)
+        """
+        found = self.gradient(name)
+        return Influence(found.y, found.se)
 
     @cached_property
     def _log_evidence(self) -> np.ndarray:
@@ -389,6 +500,9 @@ class Average(Generic[Number]):
         >>> list(json.loads(result.to_json())["intervals"])
         ['theta', 'tau', 'N', 'prediction']
         """
+        return as_json(self._record(level))
+
+    def _record(self, level: float) -> Record:
         estimates, studies = self._estimates(level), self.studies
         record: Record = {
             "method": "average",
@@ -411,7 +525,7 @@ class Average(Generic[Number]):
                 "notes": text.notes(self),
                 "reading": [*studies.reading, *studies.warnings],
             }
-        return as_json(record)
+        return record
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
         """The means and intervals as a table.

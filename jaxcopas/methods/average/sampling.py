@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri, gammaln, ndtri
 
 from jaxcopas.data.batch import pieces
-from jaxcopas.methods.average.density import Jobs, Values
+from jaxcopas.methods.average.density import Draws, Jobs, Values
 from jaxcopas.methods.average.pack import Pack
 from jaxcopas.methods.average.peaks import laplace, spanning
 from jaxcopas.methods.average.priors import Component
@@ -30,15 +30,32 @@ class _Standard(NamedTuple):
     noise: np.ndarray
 
 
+class Weighted(NamedTuple):
+    """Draws whose weights sum to their task's evidence, and the mean of N − n at each.
+
+    `progress` runs from 0 to 1 through each proposal's points. Any stretch of them is well spread.
+    """
+
+    draws: Draws[np.ndarray]
+    log_weight: np.ndarray
+    missing: np.ndarray
+    progress: np.ndarray
+
+
+def _log_proposal(points: np.ndarray) -> np.ndarray:
+    """The density of the multivariate t at `_WIDER` times these points."""
+    size = len(points)
+    power = (_DEGREES + size) / 2
+    constant = gammaln(power) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)
+    return constant - power * np.log1p((points**2).sum(axis=0) / _DEGREES) - size * np.log(_WIDER)
+
+
 @lru_cache(maxsize=128)
 def _standard(size: int, count: int) -> _Standard:
     """Sobol's points as a multivariate t, with a normal deviate for N and for a new study."""
     uniform = uniform_points(size + 2, count)
     points = ndtri(uniform[1:-1]) * np.sqrt(_DEGREES / chdtri(_DEGREES, uniform[0]))
-    power = (_DEGREES + size) / 2
-    constant = gammaln(power) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)
-    log_density = constant - power * np.log1p((points**2).sum(axis=0) / _DEGREES)
-    return _Standard(_WIDER * points, log_density - size * np.log(_WIDER), ndtri(uniform[-1]))
+    return _Standard(_WIDER * points, _log_proposal(points), ndtri(uniform[-1]))
 
 
 class Sampler:
@@ -92,6 +109,48 @@ class Sampler:
         for count in np.unique(counts[counts > 0]).tolist():
             for tasks in pieces(np.flatnonzero(counts == count), -(-_POINTS_AT_ONCE // count)):
                 self._draw(tasks, count)
+
+    def near_common_effect(self, task: int, common: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A wide proposal about a small τ and the common-effect estimates of the coefficients."""
+        sets, row, size = self.pack.sets, self.row[task], self.centre.shape[1]
+        shifts = self.sign[task] * (common - sets.centre[row]) / sets.typical_se[row]
+        centre, sd = np.zeros(size), np.ones(size)
+        # A shift is measured in a unit that grows with τ, so a long one is the less sure.
+        centre[: len(shifts)] = 0.9 * shifts
+        sd[: len(shifts)] = np.hypot((sets.studies[row] * sets.power[row]) ** -0.5, 0.1 * shifts)
+        centre[len(shifts)] = sd[len(shifts)] = 2 * sets.knee[row]
+        if self.null[task]:
+            centre[0], sd[0] = 0, 1
+        return centre, np.diag(sd)
+
+    def from_two(self, task: int, count: int, other: tuple[np.ndarray, np.ndarray]) -> Weighted:
+        """`count` new draws from a task's proposal and a quarter as many from the `other`."""
+        size, total = self.centre.shape[1], count + count // 4
+        proposals = (self.centre[task], self.root[task], count), (*other, count // 4)
+        points = np.hstack(
+            [centre[:, None] + root @ _standard(size, n).points for centre, root, n in proposals]
+        )
+        log_intensities = [
+            _log_proposal(
+                np.einsum("ij,jd->id", np.linalg.inv(_WIDER * root), points - centre[:, None])
+            )
+            + (np.log(n) - np.linalg.slogdet(root)[1])
+            for centre, root, n in proposals
+        ]
+        at = self._evaluate(np.array([task]), points[None])
+        draws = Draws(
+            coefficients=at.coefficients[0].T,
+            tau=at.tau[0],
+            normals=points[at.coefficients.shape[1] + 1 :].T,
+            sign=np.full(total, self.sign[task]),
+            null=np.full(total, self.null[task]),
+        )
+        return Weighted(
+            draws=draws,
+            log_weight=at.log_density[0] - np.logaddexp(*log_intensities),
+            missing=np.maximum(at.missing[0], 0),
+            progress=np.concatenate([np.arange(n) / n for _, _, n in proposals]),
+        )
 
     def _draw(self, tasks: np.ndarray, count: int) -> None:
         standard, root = _standard(self.centre.shape[1], count), self.root[tasks]

@@ -11,17 +11,31 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.errors import FEW_STUDIES
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.columns import column_rows
-from jaxcopas.display.layout import WIDTH, Display, displayed, printable
-from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
+from jaxcopas.display.layout import WIDTH, Display, displayed, printable, wrapped
+from jaxcopas.display.numbers import ANALYSIS_SCALES, as_sentence, measure_name, shown, significant
+from jaxcopas.inference.answers import Influence
 from jaxcopas.methods.average.density import CAUCHY_SHARE
+from jaxcopas.methods.average.gradients import DOUBTFUL
 from jaxcopas.methods.average.mixing import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.average.priors import SCALES
 from jaxcopas.methods.random_effects import random_effects
 
 if TYPE_CHECKING:
-    from jaxcopas.methods.average.result import Average
+    from jaxcopas.methods.average.result import Average, Gradient
 
 DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
+GRADIENT_DOUBT = (
+    f"the integration leaves the derivatives an error of over {DOUBTFUL:.0%} of the largest; "
+    "raise draws"
+)
+NO_DERIVATIVE = (
+    "there is no derivative in the standard errors: they are all equal, and the Copas prior "
+    "changes abruptly once they differ"
+)
+JUMPS = (
+    "Under a step or p-hacking the average jumps as a study crosses a cut, such as p = 0.05; "
+    "derivatives do not show that."
+)
 WIDE_NORMAL = f"{1 - CAUCHY_SHARE:.0%} normal and {CAUCHY_SHARE:.0%} Cauchy"
 RECORDED = (
     "weights", "prior_weights", "bf_selection", "bf_effect", "priors", "design_effect",
@@ -89,11 +103,11 @@ def _prior_lines(result: "Average") -> list[str]:
         f"{name} ({_span(weight, '.0%')}): {words[name]}"
         for name, weight in result.prior_weights.items()
     ]
-    wrapped = (
+    filled = (
         textwrap.fill(printable(line), WIDTH, initial_indent="  ", subsequent_indent="    ")
         for line in lines
     )
-    return ["Priors, with U uniform from 0 to 1:", *wrapped]
+    return ["Priors, with U uniform from 0 to 1:", *filled]
 
 
 def _estimate_rows(result: "Average", studies: Studies, level: float) -> list[list[str]]:
@@ -156,6 +170,65 @@ def _many(result: "Average", level: float) -> Display:
         "intervals for theta"
     )
     return Display(headline, column_rows(columns, "Data set"), _prior_lines(result))
+
+
+def gradient_doubts(found: "Gradient") -> dict[str, np.ndarray]:
+    """Each caveat, and whether it applies to each data set."""
+    return {
+        GRADIENT_DOUBT: np.asarray(found.integration_error) > DOUBTFUL,
+        NO_DERIVATIVE: (np.isnan(found.se) & ~np.isnan(found.y)).any(axis=-1),
+    }
+
+
+def gradient(found: "Gradient") -> Display:
+    rows = Influence(found.y, found.se)._display().rows
+    scales = (f"{name} {_span(getattr(found, name), 'z.2g')}" for name in SCALES)
+    key = [
+        wrapped(f"In the scales of the priors: {', '.join(scales)}."),
+        f"Integration error: {_span(found.integration_error, '.0%')} of the largest derivative.",
+        wrapped(JUMPS),
+    ]
+    return Display("Gradient: the derivative of the posterior mean in each study's data", rows, key)
+
+
+def study_columns(result: "Average") -> dict[str, np.ndarray]:
+    """For each study: its data, and the derivatives in them of the effect at mean moderators."""
+    studies, found = result.studies, result._gradient(EFFECT)
+    assert studies is not None
+    return {"effect": studies.y, "se": studies.se, "influence": found.y, "se_influence": found.se}
+
+
+def study_rows(result: "Average", most: int | None = None) -> list[list[str]]:
+    """A header, then the studies, or the `most` that pull hardest for their standard error."""
+    studies, columns = result.studies, study_columns(result)
+    assert studies is not None
+    pull = columns["influence"] * studies.se
+    scale = f" ({ANALYSIS_SCALES[studies.transform]})" if studies.transform else ""
+    typical, largest = float(np.median(studies.se)), float(np.abs(pull).max())
+    cells = {
+        "Study": [printable(label) for label in studies.labels],
+        f"Effect{scale}": [shown(value, typical) for value in studies.y],
+        f"SE{scale}": [shown(value, typical) for value in studies.se],
+        "Influence": [shown(value) for value in columns["influence"]],
+        "Shift per SE": [shown(value, 10 * largest) for value in pull],
+        "Influence of its SE": [shown(value) for value in columns["se_influence"]],
+    }
+    order = np.argsort(-np.abs(pull), kind="stable")[:most] if most else range(len(studies))
+    return [list(cells), *([column[i] for column in cells.values()] for i in order)]
+
+
+def influence_notes(result: "Average") -> list[str]:
+    doubts = gradient_doubts(result._gradient(EFFECT))
+    return [JUMPS, *(as_sentence(doubt) for doubt, applies in doubts.items() if applies)]
+
+
+def influence_key(result: "Average") -> str:
+    what = "effect at the mean moderators" if result.moderator_names else "effect"
+    key = (
+        f"Influence: how far the average's {what} follows a small change in the study's effect, or "
+        "in its SE. Shift per SE: the influence times the study's SE."
+    )
+    return " ".join([key, *influence_notes(result)])
 
 
 @displayed

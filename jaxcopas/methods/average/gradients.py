@@ -1,0 +1,268 @@
+"""The derivatives of the posterior means in the data and in the scales of the priors.
+
+For a posterior mean E f and anything x that the density p depends on,
+
+    ∂(E f)/∂x = Cov(f, ∂ log p/∂x) + E ∂f/∂x.
+
+The covariance is over all mechanisms together, so it includes the change in their weights. Only N
+has the last term. Everything is worked out in the unit of a `Pack`.
+"""
+
+import math
+from collections.abc import Iterator
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy.special import softmax
+
+from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.batch.base import SLAB_STUDIES
+from jaxcopas.inference.pooling.clusters import sandwich
+from jaxcopas.inference.pooling.heterogeneity import heterogeneity
+from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.methods.average.density import Draws, Excerpt, Scores, traced_scores
+from jaxcopas.methods.average.mechanisms import Mechanism
+from jaxcopas.methods.average.mixing import MISSING, NEGLIGIBLE, Blend, summary_rows
+from jaxcopas.methods.average.pack import Pack, packs
+from jaxcopas.methods.average.priors import SCALES, Priors
+from jaxcopas.runtime.blocks import filled, run_blocks
+
+# Errors, as a share of the largest derivative, at which drawing stops and a result is flagged.
+_ENOUGH = 0.08
+DOUBTFUL = 0.1
+# A covariance gets this many times the draws of a mean: the second if the first is not enough.
+_MORE_DRAWS = 4, 32
+# The fewest draws of a task, and the most that its mean counts for, as a multiple of `draws`.
+_FEWEST_DRAWS, _MOST_DRAWS = 64, 5
+_WEIGHTLESS = 1e-30
+# Each task's draws are cut into this many runs, whose scatter gives the error.
+_RUNS = 8
+_BLOCK_DRAWS, _BLOCK_STUDIES = 512, 16
+# Standard errors that differ by less than this share are equal, as in the Copas prior.
+_EQUAL = 1e-6
+_STEP = 1e-5
+
+
+class Derivatives(NamedTuple):
+    """By data set and row of a summary; then by study, or by scale."""
+
+    y: np.ndarray
+    se: np.ndarray
+    scales: np.ndarray
+    error: np.ndarray
+
+
+class _Sample(NamedTuple):
+    """A data set's draws, end to end. `values` has the rows of a summary."""
+
+    by_mechanism: list[tuple[Mechanism, Draws[np.ndarray]]]
+    weights: np.ndarray
+    values: np.ndarray
+    run: np.ndarray
+
+
+def _common_effect(y: np.ndarray, se: np.ndarray, x: np.ndarray) -> np.ndarray:
+    block = y[None], se[None], np.ones((1, len(y)), bool)
+    return regress(block, x[None], np.zeros(1)).coefficients[0]
+
+
+def _sample(blend: Blend, place: int, wanted: np.ndarray) -> _Sample:
+    """New draws for one data set, about `wanted` for each task, from two proposals each.
+
+    Near τ = 0 a precise study's derivative is huge, so a tail there can be too light to move the
+    means and still move their derivatives.
+    """
+    common, by_mechanism, parts = _common_effect(*_studies(blend.pack, place)), [], []
+    by_sampler = blend.by_sampler(np.stack([wanted, blend.log_prior]))
+    for sampler, (own_wanted, log_prior) in zip(blend.samplers, by_sampler, strict=True):
+        own = []
+        for index in np.flatnonzero(own_wanted).tolist():
+            task = place * len(own_wanted) + index
+            count = 2 ** round(math.log2(max(own_wanted[index], _FEWEST_DRAWS)))
+            found = sampler.from_two(task, count, sampler.near_common_effect(task, common))
+            own.append(found._replace(log_weight=found.log_weight + log_prior[index]))
+        if own:
+            parts.append(jax.tree.map(lambda *each: np.concatenate(each), *own))
+            by_mechanism.append((sampler.mechanism, parts[-1].draws))
+    coefficients = np.hstack([part.draws.sign * part.draws.coefficients.T for part in parts])
+    tau = np.concatenate([part.draws.tau for part in parts])
+    missing = np.concatenate([part.missing for part in parts])
+    weights = softmax(np.concatenate([part.log_weight for part in parts]))
+    # A new study's true effect has the mean effect as its mean.
+    values = [missing, coefficients[0], tau, *blend.pack.contrasts[place] @ coefficients]
+    return _Sample(
+        by_mechanism=by_mechanism,
+        weights=np.where(weights < _WEIGHTLESS, 0, weights),
+        values=np.array(values),
+        run=(_RUNS * np.concatenate([part.progress for part in parts])).astype(int),
+    )
+
+
+def _scores(sample: _Sample, excerpt: Excerpt[np.ndarray]) -> Scores[np.ndarray]:
+    """At every draw, and 0 at those without weight, where the density may be undefined."""
+
+    def of_mechanism(mechanism: Mechanism, draws: Draws[np.ndarray]) -> list[Scores[np.ndarray]]:
+        def some(piece: np.ndarray, block: int) -> Draws[np.ndarray]:
+            return filled(jax.tree.map(itemgetter(piece), draws), block)
+
+        places = np.arange(len(draws.tau))
+        blocks: Iterator[tuple[np.ndarray, Scores[np.ndarray]]]
+        blocks = run_blocks(traced_scores(mechanism), places, _BLOCK_DRAWS, some, excerpt)
+        return [found for _, found in blocks]
+
+    def joined(*parts: np.ndarray) -> np.ndarray:
+        whole = np.concatenate(parts)
+        whole[sample.weights == 0] = 0
+        return whole
+
+    blocks = [block for part in sample.by_mechanism for block in of_mechanism(*part)]
+    return jax.tree.map(joined, *blocks)
+
+
+class _Covariances:
+    """Each run's part in the derivatives of the means, as (runs, means, anything).
+
+    The products are by `einsum`: at these shapes, BLAS's threads can take a hundred times as long.
+    """
+
+    def __init__(self, sample: _Sample) -> None:
+        self._weights = sample.weights
+        self._runs = [np.flatnonzero(sample.run == run) for run in range(_RUNS)]
+        means = np.einsum("md,d->m", sample.values, sample.weights)
+        self._pulls = sample.weights * (sample.values - means[:, None])
+
+    def __call__(self, of_density: np.ndarray, of_count: np.ndarray | None = None) -> np.ndarray:
+        """From the derivatives of log p and of N, with one row a draw."""
+        centred = of_density - np.einsum("d,dx->x", self._weights, of_density)
+        parts = np.stack(
+            [np.einsum("md,dx->mx", self._pulls[:, r], centred[r]) for r in self._runs]
+        )
+        if of_count is not None:
+            parts[:, MISSING] += [
+                np.einsum("d,dx->x", self._weights[r], of_count[r]) for r in self._runs
+            ]
+        return parts
+
+    def total(self, parts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The derivatives, and each mean's largest standard error over its largest derivative."""
+        total = parts.sum(axis=0)
+        shares = np.array([self._weights[run].sum() for run in self._runs])
+        residuals = parts - shares[:, None, None] * total
+        errors = np.sqrt((residuals**2).sum(axis=0) * _RUNS / (_RUNS - 1))
+        # Without selection N is n, whose derivatives are 0 but for rounding.
+        return total, errors.max(axis=1) / np.maximum(np.abs(total).max(axis=1), 1e-9)
+
+
+def _power_derivatives(
+    y: np.ndarray, se: np.ndarray, x: np.ndarray, codes: np.ndarray
+) -> np.ndarray:
+    """Of one over the design effect, in each y and then each se, by central differences."""
+    n, effect = len(y), np.eye(1 + x.shape[1])[0]
+
+    def power(places: np.ndarray, step: float) -> np.ndarray:
+        count = len(places)
+        both = np.tile(np.r_[y, se], (count, 1))
+        both[np.arange(count), places] += step * se[places % n]
+        block = both[:, :n], both[:, n:], np.ones((count, n), bool)
+        xs = np.tile(x, (count, 1, 1))
+        fit = regress(block, xs, heterogeneity(block, xs, "ML").tau2)
+        return 1 / sandwich(fit, np.tile(codes, (count, 1)), np.tile(effect, (count, 1))).ratio
+
+    slabs = pieces(np.arange(2 * n), max(SLAB_STUDIES // n, 1))
+    rises = np.concatenate([power(places, _STEP) - power(places, -_STEP) for places in slabs])
+    return rises.reshape(2, n) / (2 * _STEP * se)
+
+
+def _studies(pack: Pack, place: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """y, se and the standardised moderators of one data set."""
+    first, table = pack.sets.first[place], pack.table
+    own = slice(first, first + pack.sets.studies[place])
+    columns = np.stack([np.asarray(c)[own] for c in (table.y, table.se, *table.moderators)], axis=1)
+    return columns[:, 0], columns[:, 1], columns[:, 2:]
+
+
+def _of_data_set(
+    data: DataSets, priors: Priors, pack: Pack, place: int, sample: _Sample
+) -> Derivatives:
+    sets = jax.tree.map(itemgetter(place), pack.sets)
+    (y, se, x), covariances = _studies(pack, place), _Covariances(sample)
+    by_y, by_se = np.zeros((2, _RUNS, len(sample.values), len(y)))
+    # By draw: the log-likelihood, and the derivatives in what all the studies share.
+    loglik = np.zeros((len(sample.weights), 1))
+    shared_loglik, shared_count = np.zeros((2, len(sample.weights), 3))
+    for some in pieces(np.arange(len(y)), _BLOCK_STUDIES):
+        excerpt = Excerpt(
+            *filled((y[some], se[some], x[some]), _BLOCK_STUDIES),
+            unit=sets.unit,
+            least_se=sets.least_se,
+            most_se=sets.most_se,
+            prior_scale=sets.prior_scale,
+            tau_scale=sets.tau_scale,
+        )
+        found, real = _scores(sample, excerpt), np.s_[:, : len(some)]
+        by_y[..., some] = covariances(sets.power * found.y.loglik[real])
+        by_se[..., some] = covariances(
+            sets.power * found.se.loglik[real], found.se.stands_for[real]
+        )
+        loglik[:, 0] += found.loglik[real].sum(axis=1)
+        backdrop = found.least_se, found.most_se, found.log_unit
+        for column, terms in enumerate(backdrop):
+            shared_loglik[:, column] += terms.loglik[real].sum(axis=1)
+            shared_count[:, column] += terms.stands_for[real].sum(axis=1)
+
+    # The priors' derivatives are the same beside every excerpt of the studies.
+    plausibility = np.stack([terms.log_plausibility for terms in backdrop], axis=1)
+    by_backdrop = covariances(sets.power * shared_loglik + plausibility, shared_count)
+    by_least, by_most, by_log_unit = np.split(by_backdrop, 3, axis=2)
+    by_scales = covariances(found.scales)
+    # A default scale is a multiple of the unit, which is the geometric mean of se.
+    defaults = [size if getattr(priors, name) is None else 0 for name, size in SCALES.items()]
+    by_se += (by_log_unit + (by_scales @ defaults)[..., None]) / (len(y) * se)
+    # Studies that tie for an extreme share its derivative.
+    for by_extreme, extreme in ((by_least, se.min()), (by_most, se.max())):
+        tied = np.abs(se - extreme) <= 1e-12 * extreme
+        by_se += by_extreme * tied / tied.sum()
+    if sets.power < 1:
+        codes = data.cluster_block(pack.rows[place : place + 1], len(y))[0]
+        of_y, of_se = _power_derivatives(y, se, x, codes)
+        by_y += covariances(loglik) * of_y
+        by_se += covariances(loglik) * of_se
+    if np.ptp(se) <= _EQUAL * se.max() and by_most.any():
+        by_se[:] = np.nan
+
+    (of_y, y_error), (of_se, se_error) = covariances.total(by_y), covariances.total(by_se)
+    result = Derivatives(of_y, of_se, by_scales.sum(axis=0), np.fmax(y_error, se_error))
+    # The other means have the unit of y, which cancels.
+    for values in (result.y, result.se, result.scales):
+        values[MISSING] /= sets.unit
+    return result
+
+
+def differentiate(
+    data: DataSets, priors: Priors, has_means: np.ndarray, group: slice
+) -> Derivatives:
+    """Studies lie where the caller put them, with NaN between and for data sets without means.
+
+    Only the errors of the means in `group` can ask for more draws.
+    """
+    slots, shape = data.slots(np.arange(len(data))), (len(data), summary_rows(data))
+    lengths = (slots.shape[1],), (slots.shape[1],), (len(SCALES),), ()
+    into = Derivatives._make(np.full((*shape, *length), np.nan) for length in lengths)
+    for pack in packs(data, priors):
+        blend = Blend(pack, priors)
+        blend.repair()
+        blend.draw(blend.wanted_by_weight())
+        wanted = np.minimum(blend.wanted_by_weight(), _MOST_DRAWS * priors.draws)
+        wanted[blend.weights() < NEGLIGIBLE] = 0
+        for place in np.flatnonzero(has_means[pack.rows]).tolist():
+            for multiple in _MORE_DRAWS:
+                sample = _sample(blend, place, multiple * wanted[place])
+                found = _of_data_set(data, priors, pack, place, sample)
+                if found.error[group].max() < _ENOUGH:
+                    break
+            row = pack.rows[place]
+            into.y[row][:, slots[row]], into.se[row][:, slots[row]] = found.y, found.se
+            into.scales[row], into.error[row] = found.scales, found.error
+    return into

@@ -51,9 +51,43 @@ def test_a_data_frame_is_read_by_the_readers_rules():
         jc.fit(frame, STUDIES.se)
 
 
-def test_fit_under_jit_points_to_estimate():
-    with pytest.raises(jc.InputError, match="jaxcopas.estimate"):
-        jax.jit(lambda y: jc.fit(y, STUDIES.se).theta)(STUDIES.y)
+@pytest.mark.parametrize(
+    ("name", "instead"),
+    [
+        ("fit", "jaxcopas.estimate and jaxcopas.interval"),
+        ("fit_batch", "jaxcopas.estimate and jaxcopas.interval"),
+        ("average", r"\.gradient\(name\).*many data sets"),
+        ("random_effects", "many data sets.*NoSelection"),
+        ("copas_shi", "no derivatives"),
+        ("curve_sensitivity", "jaxcopas.interval, with selection="),
+        ("region_sensitivity", "jaxcopas.interval, with min_probability="),
+        *[(name, "many data sets") for name in ("egger_test", "pet_peese", "trim_and_fill")],
+    ],
+)
+def test_what_cannot_be_traced_says_what_to_use(name, instead):
+    y, se = STUDIES.y, STUDIES.se
+    for transform, data in ((jax.jit, y), (jax.grad, y), (jax.vmap, y[None])):
+        with pytest.raises(jc.InputError, match=f"cannot run under jit, vmap or grad.*{instead}"):
+            transform(lambda y: getattr(jc, name)(y, se))(data)
+
+
+def test_traced_options_are_refused_too():
+    models = {jc.models.Step(): 1, "none": 1}
+    with pytest.raises(jc.InputError, match=r"\.gradient"):
+        jax.grad(lambda scale: jc.average(STUDIES, models=models, tau_scale=scale).theta)(1.0)
+    with pytest.raises(jc.InputError, match="gamma must be known here"):
+        jax.grad(lambda rho: jc.expected_information((0, 1, rho, 1, 0)).sigma2)(0.2)
+
+
+def test_a_curve_a_start_and_a_truth_may_be_dicts_in_any_order():
+    gamma = jc.Gamma(-0.7, 0.05, -0.3, 0.4, -0.2)
+    named = dict(reversed(gamma._asdict().items()))
+    curve = {"gamma2": [0.05, 0.1], "gamma1": -0.7}
+    fits = jc.fit_batch([STUDIES, STUDIES], selection=curve)
+    assert fits.theta[1] == pytest.approx(jc.fit(STUDIES, selection=(-0.7, 0.1)).theta)
+    by_name, in_order = (jc.fit(STUDIES, method="em", start=start) for start in (named, gamma))
+    assert by_name.gamma == in_order.gamma
+    assert jc.expected_information(named).alpha == jc.expected_information(gamma).alpha
 
 
 def test_sensitivity_keeps_a_fits_settings_and_plots_use_the_callers_axes(fit):

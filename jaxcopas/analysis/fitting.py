@@ -1,6 +1,6 @@
 """`fit` and `fit_batch`: checked input, float64, and a result that can be questioned."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,12 +23,20 @@ from jaxcopas.inference.options import (
     CALIBRATIONS,
     Curve,
     Options,
+    Start,
     ValuesByName,
     checked_options,
     checked_region,
     region_for,
 )
-from jaxcopas.methods.arguments import AnyDataSets, Columns, OneDataSet, data_sets, refuse_tracers
+from jaxcopas.methods.arguments import (
+    FOR_FITS,
+    AnyDataSets,
+    Columns,
+    OneDataSet,
+    data_sets,
+    refuse_tracers,
+)
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.results.fit import BatchFit, Fit
@@ -87,7 +95,7 @@ def fit(
     min_probability: float | None = None,
     max_slope: float | None = None,
     max_rho: float | None = None,
-    start: Iterable[ArrayLike] | None = None,
+    start: Start | None = None,
     solver: Solver = "newton",
     penalty: PenaltyFunction | None = None,
     calibration: str = "adjusted",
@@ -112,8 +120,8 @@ def fit(
     method
         "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
     selection
-        (gamma1, gamma2) to hold the selection curve, or "em" or "conditional" to hold it at that
-        method's estimate. By default it is estimated with the rest.
+        (gamma1, gamma2), or a dict of those two, to hold the selection curve; or "em" or
+        "conditional" to hold it at that method's estimate. By default it is estimated.
     hold
         Values at which to hold any of the parameters, such as ``{"weight2": 0.3}``.
     min_probability, max_slope, max_rho
@@ -121,7 +129,7 @@ def fit(
         `min_probability` (0.1) of being published, 0 ≤ gamma2 ≤ `max_slope` (10) · median se,
         and |rho| ≤ `max_rho` (0.99). Each other model says what they mean for it.
     start
-        The five values of gamma from which EM begins.
+        The five values of gamma from which EM begins, in order or as a dict by name.
     solver
         "newton", "lbfgsb", "lbfgs", "bfgs", a jaxopt minimiser or an optax transformation.
     penalty
@@ -143,7 +151,7 @@ def fit(
     (-0.09, True)
     """
     limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
-    refuse_tracers("fit", y, se, mask, selection, limits, start, hold)
+    refuse_tracers("fit", FOR_FITS, y, se, mask, moderators, selection, limits, start, hold)
     data, studies = data_sets(y, se, mask, moderators, cluster, labels, expect="one")
     assert studies is not None
     options = checked_options(
@@ -198,7 +206,7 @@ def fit_batch(
     min_probability: ArrayLike | None = None,
     max_slope: ArrayLike | None = None,
     max_rho: ArrayLike | None = None,
-    start: Iterable[ArrayLike] | None = None,
+    start: Start | None = None,
     solver: Solver = "newton",
     penalty: PenaltyFunction | None = None,
     calibration: str = "adjusted",
@@ -227,7 +235,7 @@ def fit_batch(
     0.4
     """
     limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
-    refuse_tracers("fit_batch", y, se, mask, selection, limits, start, hold)
+    refuse_tracers("fit_batch", FOR_FITS, y, se, mask, moderators, selection, limits, start, hold)
     data = data_sets(y, se, mask, moderators, cluster, expect="many").data
     options = checked_options(
         len(data),

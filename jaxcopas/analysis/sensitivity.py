@@ -23,7 +23,7 @@ from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.options import ALMOST_ONE, Options
 from jaxcopas.inference.profiles import held_maxima
 from jaxcopas.likelihood.parameters import COUNTS
-from jaxcopas.methods.arguments import OneDataSet, as_studies
+from jaxcopas.methods.arguments import OneDataSet, as_studies, refuse_tracers
 from jaxcopas.models.base import Model
 from jaxcopas.results.fit import BatchFit, Fit
 from jaxcopas.search.problem import Peaks
@@ -32,6 +32,7 @@ from jaxcopas.solve.step import CONVERGED
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+_INSTEAD = "Use the pure JAX functions jaxcopas.estimate and jaxcopas.interval, with {}."
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
 _COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "converged")
 
@@ -302,6 +303,8 @@ def curve_sensitivity(
     >>> jc.curve_sensitivity(studies, probabilities=[0.5], slopes=[0]).N.round()
     array([16., 31.])
     """
+    instead = _INSTEAD.format("selection= or hold=")
+    refuse_tracers("curve_sensitivity", instead, y, se, probabilities, slopes, max_rho)
     studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
     require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
     require(len(slopes) > 0, 0, "the number of slopes", "at least 1")
@@ -354,6 +357,8 @@ def region_sensitivity(
     >>> jc.region_sensitivity(studies, probabilities=[0.9, 0.1]).tipping_point
     0.1
     """
+    instead = _INSTEAD.format("min_probability=")
+    refuse_tracers("region_sensitivity", instead, y, se, probabilities, max_slope, max_rho)
     studies, probability = as_studies(y, se), _grid(probabilities, np.arange(1, 100) / 100)
     limits = {"max_slope": max_slope, "max_rho": max_rho}
     own = inherited_options(y, studies, model, effects, calibration, **limits)

@@ -1,12 +1,16 @@
 """Checks of single arguments, with errors that name them."""
 
+from collections.abc import Mapping, Sequence
 from statistics import NormalDist
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
+
+Value = TypeVar("Value")
 
 
 def each(value: ArrayLike, name: str, count: int) -> np.ndarray:
@@ -42,6 +46,18 @@ def checked_level(level: float) -> float:
 def one_of(value: str | None, name: str, choices: tuple[str, ...]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def in_order(values: Mapping[str, Value], name: str, names: Sequence[str]) -> list[Value]:
+    """The values of a dict that must have just these keys."""
+    faults = []
+    if missing := [key for key in names if key not in values]:
+        faults.append(f"lacks {', '.join(missing)}")
+    if unknown := [key for key in values if key not in names]:
+        faults.append(f"also has {', '.join(map(repr, unknown))}")
+    if faults:
+        raise InputError(f"{name} must name {', '.join(names)}, but it {' and '.join(faults)}")
+    return [values[key] for key in names]
 
 
 def normal_quantile(level: float) -> float:

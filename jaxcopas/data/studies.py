@@ -1,5 +1,6 @@
 """One validated data set."""
 
+import sys
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -158,6 +159,22 @@ def _with_design(
     return replace(studies, moderators=coded, cluster=codes)
 
 
+def is_traced(values: object) -> bool:
+    """Whether any of them is under one of JAX's transformations, and so has no value yet."""
+    # Nothing can be traced unless the caller has imported JAX.
+    jax = sys.modules.get("jax")
+    if jax is None:
+        return False
+    # JAX would sort a dict's keys, which may be models.
+    leaves = jax.tree.leaves(values, is_leaf=lambda value: isinstance(value, dict))
+    return any(
+        is_traced(list(leaf.values()))
+        if isinstance(leaf, dict)
+        else isinstance(leaf, jax.core.Tracer)
+        for leaf in leaves
+    )
+
+
 def numbers(values: ArrayLike, name: str) -> np.ndarray:
     """A fresh float64 array, in which a NumPy masked array's hidden entries are NaN."""
     try:
@@ -167,6 +184,11 @@ def numbers(values: ArrayLike, name: str) -> np.ndarray:
             return np.ma.filled(values.astype(float), np.nan)
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
+        if is_traced(values):
+            raise InputError(
+                f"{name} must be known here, so this call cannot run under jit, vmap or grad. The "
+                "pure JAX functions are jaxcopas.estimate, interval and the log-likelihoods."
+            ) from None
         raise InputError(f"{name} must be real numbers: {error}") from None
 
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.checks import each, one_of, require
+from jaxcopas.data.checks import each, in_order, one_of, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
@@ -28,7 +28,8 @@ ALMOST_ONE = 1 - 1e-12
 ValuesByName: TypeAlias = Mapping[str, ArrayLike]
 # Bounds of the region by name. None stands for the model's default.
 Limits: TypeAlias = Mapping[str, ArrayLike | None]
-Curve: TypeAlias = Sequence[ArrayLike] | np.ndarray
+Curve: TypeAlias = Sequence[ArrayLike] | np.ndarray | ValuesByName
+Start: TypeAlias = Iterable[ArrayLike] | ValuesByName
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +162,23 @@ def checked_values(
     return checked
 
 
+def _curve_values(selection: Curve, names: Sequence[str]) -> list[ArrayLike]:
+    if isinstance(selection, Mapping):
+        return in_order(selection, "selection", names)
+    if isinstance(selection, str | Set) or not isinstance(selection, Sized) or len(selection) != 2:
+        raise InputError(
+            f"selection must be a pair (gamma1, gamma2) or a dict of those two, not {selection!r}"
+        )
+    gamma1, gamma2 = selection
+    # Two curves would look just like two lists of values.
+    if np.ndim(gamma1) and (not isinstance(selection, tuple) or isinstance(gamma1, tuple)):
+        raise InputError(
+            "for a curve each, selection must be a tuple of two arrays or lists, "
+            "(all gamma1, all gamma2), not a list of curves"
+        )
+    return [gamma1, gamma2]
+
+
 def to_hold(
     model: Model, selection: Curve | None, hold: ValuesByName | None
 ) -> dict[str, ArrayLike]:
@@ -173,22 +191,10 @@ def to_hold(
         raise InputError(
             f"selection is for the Copas model, not the {model.title} model; use hold= instead"
         )
-    if (
-        isinstance(selection, str | Mapping | Set)
-        or not isinstance(selection, Sized)
-        or len(selection) != 2
-    ):
-        raise InputError(f"selection must be a pair (gamma1, gamma2), not {selection!r}")
-    gamma1, _ = selection
-    # Two curves would look just like two lists of values.
-    if np.ndim(gamma1) and (not isinstance(selection, tuple) or isinstance(gamma1, tuple)):
-        raise InputError(
-            "for a curve each, selection must be a tuple of two arrays or lists, "
-            "(all gamma1, all gamma2), not a list of curves"
-        )
+    values = _curve_values(selection, model.curve)
     if twice := set(model.curve).intersection(hold or ()):
         raise InputError(f"selection and hold both give {min(twice)}; keep one")
-    return dict(zip(model.curve, selection, strict=True)) | dict(hold or {})
+    return dict(zip(model.curve, values, strict=True)) | dict(hold or {})
 
 
 def _checked_hold(given: ValuesByName, options: Options, count: int) -> dict[str, np.ndarray]:
@@ -216,9 +222,11 @@ def check_features(options: Options, features: Iterable[str]) -> None:
             raise InputError(f"{feature} cannot be used with moderators")
 
 
-def five_values(gamma: Iterable[ArrayLike]) -> Gamma[ArrayLike]:
+def _five_values(start: Start) -> Gamma[ArrayLike]:
+    if isinstance(start, Mapping):
+        return Gamma(*in_order(start, "start", Gamma._fields))
     try:
-        return as_gamma(gamma)
+        return as_gamma(start)
     except ValueError as error:
         raise InputError(str(error)) from None
 
@@ -247,8 +255,8 @@ def checked_penalty(function: PenaltyFunction | None, method: str) -> Penalty | 
     return penalty
 
 
-def _checked_start(start: Iterable[ArrayLike], region: Region, count: int) -> np.ndarray:
-    named = five_values(start)._asdict()
+def _checked_start(start: Start, region: Region, count: int) -> np.ndarray:
+    named = _five_values(start)._asdict()
     gamma = Gamma(*(each(value, f"start's {name}", count) for name, value in named.items()))
     require(np.isfinite(gamma), gamma, "start", "finite")
     require(np.abs(gamma.rho) <= region.max_rho, gamma.rho, "start's rho", "within max_rho")
@@ -267,7 +275,7 @@ def checked_options(
     method: str = "full",
     selection: Curve | str | None = None,
     hold: ValuesByName | None = None,
-    start: Iterable[ArrayLike] | None = None,
+    start: Start | None = None,
     solver: Solver = "newton",
     penalty: PenaltyFunction | None = None,
     calibration: str = "adjusted",

@@ -1,6 +1,5 @@
 """From whatever a user passes to data sets. Every method takes its studies through `data_sets`."""
 
-import sys
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import replace
 from itertools import islice, zip_longest
@@ -13,7 +12,7 @@ from jaxcopas.data.batch import Block, DataSets, Listed, Padded
 from jaxcopas.data.batch.kinds import ListedDataSet, parts_of
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.moderators import ColumnsLike
-from jaxcopas.data.studies import Studies, checked_studies
+from jaxcopas.data.studies import Studies, checked_studies, is_traced
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -41,6 +40,13 @@ AnyDataSets: TypeAlias = (
 Columns: TypeAlias = "ColumnsLike | Sequence[ColumnsLike | None]"
 Result = TypeVar("Result", bound=NamedTuple)
 
+# What to do in place of tracing a method.
+FOR_FITS = (
+    "Use jaxcopas.estimate and jaxcopas.interval, the same fit and its interval as pure JAX "
+    "functions; fit_batch takes many data sets."
+)
+FOR_BATCHES = "It has no derivatives. For many data sets, pass them all in one call."
+
 _WHAT_TO_GIVE = (
     "give y and se, the effects and their standard errors, or else a data frame, one fit or the "
     "studies alone; read_studies makes those from a file"
@@ -54,14 +60,13 @@ class Given(NamedTuple):
     studies: Studies | None
 
 
-def refuse_tracers(name: str, *arguments: object) -> None:
-    # Nothing can be traced unless the caller has imported JAX.
-    if jax := sys.modules.get("jax"):
-        if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(arguments)):
-            raise InputError(
-                f"{name} checks its data and returns NumPy results, so it cannot run under jit, "
-                "vmap or grad; use jaxcopas.estimate, the same fit as a pure JAX function"
-            )
+def refuse_tracers(name: str, instead: str, *arguments: object) -> None:
+    """Say that the method `name` cannot be traced, and what to do `instead`."""
+    if is_traced(arguments):
+        raise InputError(
+            f"{name} checks its data and returns NumPy results, so it cannot run under jit, vmap "
+            f"or grad. {instead}"
+        )
 
 
 def _is_frame(value: object) -> "TypeGuard[DataFrame]":
@@ -254,6 +259,7 @@ def each_data_set(
     `statistic` computes the fields of the NamedTuple `kind` for a block. They come back as numbers
     for one data set, and for many as arrays that are NaN where a data set is unusable.
     """
+    refuse_tracers(name, FOR_BATCHES, y, se, mask)
     data, studies = data_sets(y, se, mask)
     say_ignored(name, data)
     results = np.full((len(kind._fields), len(data)), np.nan)

@@ -115,7 +115,7 @@ def expected_information(
     Parameters
     ----------
     gamma
-        The Copas model's (gamma1, gamma2, rho, tau, theta).
+        The Copas model's (gamma1, gamma2, rho, tau, theta), or a dict of them by name.
     se, weights
         The distribution of s among all studies: values with optional weights, or a frozen SciPy
         distribution. By default the paper's.

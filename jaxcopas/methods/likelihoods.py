@@ -1,7 +1,7 @@
 """The full, profile and conditional log-likelihoods as pure functions."""
 
 import warnings
-from collections.abc import Callable, Sized
+from collections.abc import Callable, Mapping, Sized
 from functools import partial
 from typing import TypeAlias
 
@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxcopas.data.checks import in_order
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.likelihood import loglik as formulas
@@ -18,6 +19,7 @@ from jaxcopas.likelihood.studies import Sample, present_studies
 from jaxcopas.models.base import Model
 
 Formula: TypeAlias = Callable[[Model, Split[Array], Sample], Array]
+GammaLike: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
 
 ENABLE_FLOAT64 = (
     'call jax.config.update("jax_enable_x64", True) first, or work inside '
@@ -32,7 +34,7 @@ def _traced(formula: Formula, model: Model, values: Array, sample: Sample) -> Ar
 
 
 def _evaluate(
-    formula: Formula, model: Model, gamma: ArrayLike, sample: Sample, *counts: ArrayLike
+    formula: Formula, model: Model, gamma: GammaLike, sample: Sample, *counts: ArrayLike
 ) -> Array:
     if sample.y.dtype != jnp.float64:
         warnings.warn(
@@ -40,20 +42,22 @@ def _evaluate(
             f"derivatives. For float64, {ENABLE_FLOAT64}.",
             stacklevel=3,
         )
-    slopes = ["a slope"] * (0 if sample.moderators is None else sample.moderators.shape[1])
+    columns = 0 if sample.moderators is None else sample.moderators.shape[1]
+    slopes = [f"x{column + 1}" for column in range(columns)]
     names = [name for name in parameter_names(model.names, slopes) if name not in COUNTS]
-    if not isinstance(gamma, Sized) or len(gamma) != len(names):
+    given = in_order(gamma, "gamma", names) if isinstance(gamma, Mapping) else gamma
+    if not isinstance(given, Sized) or len(given) != len(names):
         raise ValueError(
             f"gamma must hold the {len(names)} values ({', '.join(names)}), not {gamma!r}"
         )
-    values = *(counts or (jnp.nan, jnp.nan)), *gamma
+    values = *(counts or (jnp.nan, jnp.nan)), *given
     return _traced(formula, model, jnp.stack([jnp.asarray(v, float) for v in values]), sample)
 
 
 def loglik(
     N: ArrayLike,
     alpha: ArrayLike,
-    gamma: ArrayLike,
+    gamma: GammaLike,
     y: ArrayLike,
     se: ArrayLike,
     mask: ArrayLike | None = None,
@@ -75,7 +79,8 @@ def loglik(
         The overall probability of publication.
     gamma
         The model's own parameters, then tau, theta and the slopes. For the Copas model that is
-        (gamma1, gamma2, rho, tau, theta).
+        (gamma1, gamma2, rho, tau, theta). A dict by name does as well, with the slopes as "x1",
+        "x2", ...; a gradient in it is a dict too.
     y, se, mask
         Effects and standard errors, shape (n,). Slots where `mask` is false are ignored.
     model, effects
@@ -101,7 +106,7 @@ def loglik(
 
 
 def profile_loglik(
-    gamma: ArrayLike,
+    gamma: GammaLike,
     y: ArrayLike,
     se: ArrayLike,
     mask: ArrayLike | None = None,
@@ -138,7 +143,7 @@ def profile_loglik(
 
 
 def conditional_loglik(
-    gamma: ArrayLike,
+    gamma: GammaLike,
     y: ArrayLike,
     se: ArrayLike,
     mask: ArrayLike | None = None,

@@ -16,7 +16,14 @@ from jaxcopas.inference.answers import Interval, result_json
 from jaxcopas.inference.pooling import Coefficient, theta_in_words, theta_interval
 from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.regression import regress
-from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets, say_ignored
+from jaxcopas.methods.arguments import (
+    FOR_BATCHES,
+    AnyDataSets,
+    Columns,
+    data_sets,
+    refuse_tracers,
+    say_ignored,
+)
 
 _INTERCEPT = np.array([1.0, 0.0])
 
@@ -155,6 +162,7 @@ def pet_peese(
     """
     alpha = float(each(alpha, "alpha", 1)[0])
     require(0 <= alpha <= 1, alpha, "alpha", "from 0 to 1")
+    refuse_tracers("pet_peese", FOR_BATCHES, y, se, mask)
     data, studies = data_sets(y, se, mask, cluster=cluster)
     say_ignored("PET-PEESE", data, clusters=False)
     results = np.full((len(PetPeese._fields), len(data)), np.nan)

@@ -4,7 +4,12 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.inference.pooling import METHODS, RandomEffects, pool_all
-from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets
+from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets, refuse_tracers
+
+_INSTEAD = (
+    "For many data sets, pass them all in one call. For its maximum likelihood fit as a pure JAX "
+    "function, use jaxcopas.estimate with model=jaxcopas.models.NoSelection()."
+)
 
 
 def random_effects(
@@ -56,5 +61,6 @@ def random_effects(
     array([-0.75, -0.81])
     """
     one_of(method, "method", METHODS)
+    refuse_tracers("random_effects", _INSTEAD, y, se, mask, moderators)
     data, studies = data_sets(y, se, mask, moderators, cluster)
     return pool_all(data, method, knapp_hartung, single=studies is not None)

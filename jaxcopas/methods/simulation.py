@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import Block, pieces
-from jaxcopas.data.checks import require, whole_number
+from jaxcopas.data.checks import in_order, require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
 from jaxcopas.effects.base import Effects
@@ -48,11 +48,7 @@ def checked_truth(model: Model, gamma: Truth) -> tuple[float, ...]:
     """The model's own parameters, then tau and theta, from a sequence or a dict by name."""
     names = *model.names, "tau", "theta"
     if isinstance(gamma, Mapping):
-        if set(gamma) != set(names):
-            raise InputError(
-                f"gamma must name {', '.join(names)}, not {', '.join(map(str, gamma))}"
-            )
-        gamma = [gamma[name] for name in names]
+        gamma = in_order(gamma, "gamma", names)
     values = numbers(gamma, "gamma")
     if values.shape != (len(names),):
         raise InputError(

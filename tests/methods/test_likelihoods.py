@@ -51,3 +51,16 @@ def test_loglik_with_a_model_and_moderators_is_the_formula(x64, model):
     h1 = np.log(special.binom(N, n)) + (N - n) * np.log1p(-alpha)
     found = jc.loglik(N, alpha, (*own, 0.3, -0.2, 0.1), Y, SE, model=model, moderators=x)
     assert found == pytest.approx(h1 + h2, abs=1e-8)
+    names = model.names if model else jc.Gamma._fields[:3]
+    named = {"x1": 0.1, "theta": -0.2, "tau": 0.3, **dict(zip(names, own, strict=True))}
+    assert jc.loglik(N, alpha, named, Y, SE, model=model, moderators=x) == found
+
+
+def test_a_dict_of_parameters_gets_a_dict_of_derivatives(x64):
+    named = dict(zip(jc.Gamma._fields, INSIDE, strict=True))
+    found = jax.grad(jc.conditional_loglik)(named, Y, SE)
+    rough = central_difference(lambda x: np.asarray(jc.conditional_loglik(x, Y, SE)), INSIDE, 1e-6)
+    np.testing.assert_allclose([found[name] for name in named], rough, rtol=1e-5)
+    named["mu"] = named.pop("theta")
+    with pytest.raises(jc.InputError, match="lacks theta and also has 'mu'"):
+        jc.profile_loglik(named, Y, SE)

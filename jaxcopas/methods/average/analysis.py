@@ -9,6 +9,11 @@ from jaxcopas.methods.average.priors import DRAWS, MAX_RHO, MIN_PROBABILITY, Mod
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.average.text import DOUBT
 
+_INSTEAD = (
+    "For derivatives in the studies and the priors' scales, use average(...).gradient(name). For "
+    "many data sets, pass them all in one call."
+)
+
 
 def average(
     y: AnyDataSets,
@@ -63,7 +68,8 @@ def average(
     >>> round(result.theta, 1), result.doubtful
     (-0.5, False)
     """
-    refuse_tracers("average", y, se, mask)
+    options = null_weight, theta_scale, tau_scale, slope_scale, min_probability, max_rho, models
+    refuse_tracers("average", _INSTEAD, y, se, mask, moderators, options)
     data, studies = data_sets(y, se, mask, moderators, cluster)
     priors = checked_priors(
         len(data),

@@ -14,7 +14,7 @@ from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.answers import Interval, result_json
 from jaxcopas.inference.pooling import theta_interval
 from jaxcopas.likelihood.parameters import CERTAIN
-from jaxcopas.methods.arguments import OneDataSet, as_studies, say_ignored
+from jaxcopas.methods.arguments import OneDataSet, as_studies, refuse_tracers, say_ignored
 from jaxcopas.methods.asymmetry import egger_test
 from jaxcopas.methods.copas_shi.climbs import BETA, MAX_RHO, WARM_STARTS, Curves, Summit, climbing
 from jaxcopas.models.copas.coordinates import THETA
@@ -103,6 +103,8 @@ class CurveFits(NamedTuple):
 
 def varied_studies(y: OneDataSet, se: ArrayLike | None) -> Studies:
     """Checked studies whose standard errors are not all equal."""
+    instead = "It has no derivatives, and takes one data set at a time."
+    refuse_tracers("the Copas–Shi analysis", instead, y, se)
     given = as_studies(y, se)
     say_ignored("the Copas–Shi analysis", given)
     studies = checked_studies(given.y, given.se, given.labels)

@@ -44,7 +44,9 @@ def influential_in_average(analysis: Analysis) -> Rows:
     """The studies that move the average most for a change of one standard error."""
     if not (average := analysis.summary.average):
         return []
-    return average_text.study_rows(average, _MOST_INFLUENTIAL)
+    # The forest plot has each study's data, and six columns would not fit a phone.
+    rows = average_text.study_rows(average, _MOST_INFLUENTIAL)
+    return [[label, *influences] for label, _effect, _se, *influences in rows]
 
 
 def average_influence_key(analysis: Analysis) -> str:

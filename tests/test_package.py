@@ -14,8 +14,12 @@ WITHOUT_JAX = ("display", "read", "data")
 PACKAGE = Path(jc.__file__).parent
 
 
-def imports(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+def imports(path, annotations=True):
+    """Without `annotations`, only the imports that run."""
+    module = ast.parse(path.read_text(encoding="utf-8"))
+    if not annotations:
+        module.body = [n for n in module.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+    for node in ast.walk(module):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -40,7 +44,7 @@ def test_no_modules_import_each_other_in_a_circle():
         ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
         for path in PACKAGE.rglob("*.py")
     }
-    graph = {name: paths.keys() & set(imports(path)) for name, path in paths.items()}
+    graph = {name: paths.keys() & set(imports(path, False)) for name, path in paths.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(paths)
 
 

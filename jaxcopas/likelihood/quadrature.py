@@ -53,11 +53,11 @@ def normal_mean(
     edges = sorted({-_MIDDLE, *breaks, _MIDDLE})
 
     def of_one(mean: Array, sd: Array, *others: Array) -> Array:
-        scale, total, mass = 1 / sd, 0.0, 0.0
+        scale, total, mass = 1 / sd, jnp.zeros(()), jnp.zeros(())
         for z, weight in _middle(edges), _tails(mean, sd, edges):
             weight = weight * jnp.exp(-0.5 * ((z - mean) * scale) ** 2)
             total, mass = total + (weight * function(z, *others)).sum(), mass + weight.sum()
-        return jnp.divide(total, mass)
+        return total / mass
 
     arguments = (jnp.asarray(each, float) for each in (mean, sd, *others))
     return jnp.vectorize(of_one)(*arguments)

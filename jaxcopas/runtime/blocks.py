@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
-from typing import TypeVar
+from typing import TypeVar, overload
 
 import jax
 import numpy as np
@@ -14,6 +14,7 @@ from jaxcopas.runtime.programs import Traced, program, threads
 
 Tree = TypeVar("Tree")
 Results = TypeVar("Results")
+Source = Callable[[np.ndarray, int], object]
 
 
 def _in_order(work: Callable[[np.ndarray], Results], items: list[np.ndarray]) -> Iterator[Results]:
@@ -38,14 +39,27 @@ def filled(problems: Tree, size: int) -> Tree:
     )
 
 
+@overload
+def run_blocks(
+    traced: Traced[Results], places: np.ndarray, block: int, problems: Source, shared: object = None
+) -> Iterator[tuple[np.ndarray, Results]]: ...
+@overload
 def run_blocks(
     traced: Traced[Results],
     places: np.ndarray,
     block: int,
-    problems: Callable[[np.ndarray, int], object],
+    problems: Source,
+    shared: object,
+    wanted: Callable[..., Tree],
+) -> Iterator[tuple[np.ndarray, Tree]]: ...
+def run_blocks(
+    traced: Traced[Results],
+    places: np.ndarray,
+    block: int,
+    problems: Source,
     shared: object = None,
-    wanted: Callable[..., Tree] = lambda results: results,
-) -> Iterator[tuple[np.ndarray, Tree]]:
+    wanted: Callable[..., object] = lambda results: results,
+) -> Iterator[tuple[np.ndarray, object]]:
     """Yield each piece of `places` with its results, in order.
 
     ``problems(piece, size)`` gives arrays whose first axis has that size, which `filled` ensures.
@@ -56,7 +70,7 @@ def run_blocks(
     devices = jax.local_device_count() if len(places) > block else 1
     compiled = program(traced, devices)
 
-    def call(piece: np.ndarray) -> tuple[np.ndarray, Tree]:
+    def call(piece: np.ndarray) -> tuple[np.ndarray, object]:
         on_device = compiled(problems(piece, block * devices), shared)
         results = jax.device_get(wanted(on_device))
         return piece, jax.tree.map(itemgetter(slice(len(piece))), results)

@@ -107,7 +107,7 @@ def _by_directions(operation: Operation, operands: Sequence[_Jet], linear: bool)
 
 def _summed(operand: _Jet) -> _Jet:
     """The sums along the only axis, in one loop."""
-    return _Jet(*totals(tuple(operand), jnp.array(True), one_pass=True))
+    return totals(operand, jnp.array(True), one_pass=True)
 
 
 def _name(equation: JaxprEqn) -> str:
@@ -135,7 +135,7 @@ def _through(program: ClosedJaxpr, arguments: Sequence[_Jet], one_pass: bool) ->
             constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation]
         )
         operation, operands = partial(jax.core.eval_jaxpr, alone, []), list(map(read, inputs))
-        is_real = [jnp.issubdtype(v.aval.dtype, jnp.floating) for v in equation.outvars]
+        is_real = [jnp.issubdtype(jnp.result_type(v.aval), jnp.floating) for v in equation.outvars]
         if not (any(is_real) and any(each.derivatives for each in operands)):
             results = [_Jet(value, {}) for value in operation(*(each.value for each in operands))]
         elif name == "jit":

@@ -81,8 +81,8 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         """The climbs of one problem. Under `vmap`, all the problems share one queue of lanes."""
 
         def block(problems: Problem, penalty: Penalty | None) -> Climbs:
-            # This runs within a caller's program, where a single kernel can crash the compiler.
-            search = replace(self, penalty=penalty, fused=False)
+            # This runs within a caller's program, whose compiler options suit neither shortcut.
+            search = replace(self, penalty=penalty, one_pass=False, fused=False)
             (peaks, best), found, _ = climb(search, problems, problems.effort)
             summits = jax.tree.map(lambda field: field[jnp.arange(len(best)), best], found)
             return Climbs(peaks, best, summits)

@@ -154,7 +154,7 @@ class _CopasShiSearch(Climber[Curves[Array], _AtCurve, Summit[Array]]):
         study = study_terms(theta + x[BETA] * self.offset, tau2, rho, *setting, frame.y, frame.se)
         # β moves the mean as θ does, by a study's offset.
         moves = (THETA, 1), (TAU, 1), (RHO, 1), (THETA, self.offset)
-        sums, _ = summed(study, moves, frame.mask, self.fused, [])
+        sums, _ = summed(study, moves, frame.mask, self.one_pass, [])
         value, gradient, hessian = as_loss(sums, [*rates, 1], [*bends, 0])
         return value, gradient, hessian, hessian
 
@@ -186,7 +186,9 @@ def _climb(
     settings: tuple[int, bool], curves: Curves[Array], data: tuple[Array, Array, Array]
 ) -> Summit[Array]:
     (lanes, fused), frame = settings, standardise(Sample(*data))
-    search = _CopasShiSearch(lanes=lanes, fused=fused, frame=frame, offset=_offset(frame))
+    search = _CopasShiSearch(
+        lanes=lanes, one_pass=fused, fused=fused, frame=frame, offset=_offset(frame)
+    )
     return climb(search, curves, curves.effort)[0]
 
 

@@ -8,9 +8,11 @@ F distribution. docs/method.md has the reasons and the measurements.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import Generic, NamedTuple
 
 import numpy as np
 
+from jaxcopas.data.arrays import namespace
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.engine import Fitted
@@ -18,6 +20,7 @@ from jaxcopas.inference.options import CALIBRATIONS, Options
 from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.search.problem import Values
 from jaxcopas.solve.tails import chi2_from_f, f_from_chi2
 
 # The allowance when none, and when all, of the variance lies within studies. Near τ = 0 chance
@@ -42,37 +45,88 @@ def has_profile(method: str, calibration: str, name: str) -> bool:
     return method != "em"
 
 
-def _share_within(fitted: Fitted) -> np.ndarray:
-    """The mean of s²/(s² + τ²) at each fit."""
-    data, tau = fitted.data, fitted.estimate("tau")
-    share = np.full(len(tau), np.nan)
-    for at in fitted.estimated():
-        sizes = data.sizes[fitted.rows[at]]
-        shares = 1 / (1 + (np.repeat(tau[at], sizes) / data.flat(fitted.rows[at])[1]) ** 2)
-        share[at] = np.add.reduceat(shares, np.cumsum(sizes) - sizes) / sizes
-    return share
+def require_profile(method: str, calibration: str, name: str) -> None:
+    if not has_profile(method, calibration, name):
+        raise InputError(
+            f'{name} is not a parameter of the conditional likelihood; use method="full"'
+        )
 
 
-def _imbalance(fitted: Fitted) -> np.ndarray:
-    """Bartlett's factor 1 + 2 Σ h w²/Σ w², with leverages h, over its value for equal studies.
+def uses_both(options: Options, names: Sequence[str], calibration: str) -> bool:
+    """Whether the other likelihood may accept a value too."""
+    # Alone, the conditional likelihood rejects a true N = n a quarter of the time.
+    both = options.method == "full" or any(name in COUNTS for name in names)
+    # A penalty on N or α replaces the preference for N = n that ℓ* exists to undo.
+    own_prior = options.penalty is not None and options.penalty.uses_counts
+    return calibration == "adjusted" and both and not own_prior
 
-    A few precise studies can be fitted exactly at τ = 0, which inflates the likelihood ratio.
+
+class Balance(NamedTuple, Generic[Values]):
+    """What the allowance needs to know of each data set, at its estimate of τ.
+
+    `within` is the mean of s²/(s² + τ²). `bartlett` is Bartlett's factor 1 + 2 Σ h w²/Σ w², with
+    leverages h, over its value for equal studies: a few precise studies can be fitted exactly at
+    τ = 0, which inflates the likelihood ratio.
     """
-    data, factor = fitted.data, np.ones(len(fitted.rows))
-    for piece in fitted.estimated():
-        for width, places in data.groups(fitted.rows[piece]):
-            at, rows = piece[places], fitted.rows[piece[places]]
-            x = data.moderator_block(rows, width)
-            line = regress(data.block(rows, width), x, fitted.estimate("tau")[at] ** 2)
-            squares = line.weight**2
-            leverage = (line.leverage * squares).sum(axis=1) / squares.sum(axis=1)
-            factor[at] = (1 + 2 * leverage) / (1 + 2 * (1 + x.shape[2]) / data.sizes[rows])
-    return np.maximum(factor, 1)
+
+    sizes: Values
+    within: Values
+    bartlett: Values
+
+
+def balance(block: tuple[Values, Values, Values], x: Values, tau: Values) -> Balance[Values]:
+    (_, se, mask), line = block, regress(block, x, tau**2)
+    sizes, squares = mask.sum(axis=1), line.weight**2
+    within = (mask / (1 + (tau[:, None] / se) ** 2)).sum(axis=1) / sizes
+    leverage = (line.leverage * squares).sum(axis=1) / squares.sum(axis=1)
+    factor = (1 + 2 * leverage) / (1 + 2 * (1 + x.shape[2]) / sizes)
+    return Balance(sizes, within, namespace(x).maximum(factor, 1))
+
+
+def allowance(
+    options: Options,
+    names: Sequence[str],
+    studies: Balance[Values],
+    own: bool,
+    above_tau: Values | bool,
+) -> Values:
+    """What the adjusted rule divides a statistic by, in the fit's `own` likelihood or the other."""
+    xp = namespace(studies.within)
+
+    def between(ends: tuple[float, float]) -> Values:
+        return ends[0] + (ends[1] - ends[0]) * studies.within
+
+    ends = _ALLOWANCE | dict.fromkeys(options.slopes, _ALLOWANCE_FOR_SLOPES)
+    each = [between(ends.get(name, _ALLOWANCE_FOR_SELECTION)) for name in names]
+    if "tau" in names:
+        each.append(xp.where(above_tau, between(_ALLOWANCE_ABOVE_TAU), 0))
+    # Only as a second opinion, on the paper's flat likelihood, may one be judged more strictly
+    # than by χ². That was measured for no other model.
+    least = float(own or not options.offers("strict second opinion"))
+    largest = reduce(xp.maximum, each, xp.full(len(studies.within), least))
+    if {"theta", *options.slopes}.intersection(names):
+        largest *= studies.bartlett
+    elif "tau" in names:
+        largest *= xp.where(above_tau, studies.bartlett, 1)
+    # Each slope takes a degree of freedom from the estimate of τ.
+    spare = studies.sizes - 1
+    return largest * spare / xp.maximum(spare - len(options.slopes), 1)
+
+
+def denominator_df(options: Options, sizes: np.ndarray) -> np.ndarray:
+    """Of the adjusted rule's F distribution, without clusters."""
+    return 2.0 * np.maximum(sizes - 2 - len(options.slopes), 1)
+
+
+def equal_errors(se: Values, mask: Values) -> Values:
+    """Whether all of a data set's standard errors are the same."""
+    xp = namespace(se)
+    return xp.where(mask, se, 0).max(axis=-1) == xp.where(mask, se, np.inf).min(axis=-1)
 
 
 def _require_varied_errors(fitted: Fitted) -> None:
     for _, (_, se, mask) in fitted.data.slabs(fitted.rows[fitted.status == Status.OK]):
-        if (np.where(mask, se, se[:, :1]) == se[:, :1]).all(axis=1).any():
+        if equal_errors(se, mask).any():
             raise InputError(
                 "with all standard errors equal, this model's other parameters fix alpha; "
                 "ask about N instead"
@@ -95,10 +149,7 @@ class Rule:
                 'profiles; use its Wald intervals, or selection="em"'
             )
         for name in self.names:
-            if not has_profile(method, self.calibration, name):
-                raise InputError(
-                    f'{name} is not a parameter of the conditional likelihood; use method="full"'
-                )
+            require_profile(method, self.calibration, name)
 
         if "alpha" in self.names and not self.fitted.options.offers("alpha at equal se"):
             _require_varied_errors(self.fitted)
@@ -114,12 +165,7 @@ class Rule:
     @property
     def uses_both(self) -> bool:
         """Whether the other likelihood may accept a value too."""
-        options = self.fitted.options
-        # Alone, the conditional likelihood rejects a true N = n a quarter of the time.
-        both = options.method == "full" or any(name in COUNTS for name in self.names)
-        # A penalty on N or α replaces the preference for N = n that ℓ* exists to undo.
-        own_prior = options.penalty is not None and options.penalty.uses_counts
-        return self.calibration == "adjusted" and both and not own_prior
+        return uses_both(self.fitted.options, self.names, self.calibration)
 
     def likelihoods(self) -> list[Fitted]:
         """The maxima that a value is compared with, the fit's own first."""
@@ -136,38 +182,25 @@ class Rule:
         return ratio, df
 
     @cached_property
-    def _bartlett(self) -> np.ndarray:
-        return _imbalance(self.fitted)
+    def _balance(self) -> Balance[np.ndarray]:
+        data, rows, tau = self.fitted.data, self.fitted.rows, self.fitted.estimate("tau")
+        within, bartlett = np.full((2, len(rows)), np.nan)
+        for piece in self.fitted.estimated():
+            for width, places in data.slab_places(rows[piece]):
+                at = piece[places]
+                block, x = data.block(rows[at], width), data.moderator_block(rows[at], width)
+                _, within[at], bartlett[at] = balance(block, x, tau[at])
+        return Balance(data.sizes[rows], within, bartlett)
 
     def _allowance(self, own: bool, above_tau: np.ndarray | bool) -> np.ndarray:
         if self.calibration == "chi2":
             return self._clusters[0]
-        options, share = self.fitted.options, _share_within(self.fitted)
-        ends = _ALLOWANCE | dict.fromkeys(options.slopes, _ALLOWANCE_FOR_SLOPES)
-        each = [
-            np.interp(share, (0, 1), ends.get(name, _ALLOWANCE_FOR_SELECTION))
-            for name in self.names
-        ]
-        if "tau" in self.names:
-            each.append(np.where(above_tau, np.interp(share, (0, 1), _ALLOWANCE_ABOVE_TAU), 0))
-        # Only as a second opinion, on the paper's flat likelihood, may one be judged more strictly
-        # than by χ². That was measured for no other model.
-        least = float(own or not options.offers("strict second opinion"))
-        allowance = reduce(np.maximum, each, np.full(len(share), least))
-        if {"theta", *options.slopes}.intersection(self.names):
-            allowance *= self._bartlett
-        elif "tau" in self.names:
-            allowance *= np.where(above_tau, self._bartlett, 1)
-        # Each slope takes a degree of freedom from the estimate of τ.
-        spare = self._sizes() - 1
-        return allowance * self._clusters[0] * spare / np.maximum(spare - len(options.slopes), 1)
-
-    def _sizes(self) -> np.ndarray:
-        return self.fitted.data.sizes[self.fitted.rows]
+        adjusted = allowance(self.fitted.options, self.names, self._balance, own, above_tau)
+        return adjusted * self._clusters[0]
 
     def _denominator_df(self) -> np.ndarray:
-        spare = np.maximum(self._sizes() - 2 - len(self.fitted.options.slopes), 1)
-        return np.minimum(np.inf if self.calibration == "chi2" else 2.0 * spare, self._clusters[1])
+        df = denominator_df(self.fitted.options, self.fitted.data.sizes[self.fitted.rows])
+        return np.minimum(np.inf if self.calibration == "chi2" else df, self._clusters[1])
 
     @property
     def _is_plain(self) -> bool:

@@ -5,16 +5,24 @@ cut, then closes in by false position, from warm starts. A warm start follows on
 a higher one, so the crossing stands only once a full search just beyond it also falls below the
 cut; otherwise the walk goes on from there. Any piece of the interval that lay further out would
 hold a peak of its own.
+
+All but `interval_ends` works on NumPy arrays and on traced ones, so `confint` and `interval` take
+the same steps.
 """
 
-from dataclasses import dataclass
+from operator import itemgetter
+from typing import Generic, NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from jaxcopas.inference.engine import Engine, put, take
-from jaxcopas.inference.ranges import first_step, limits, resting_value
+from jaxcopas.data.arrays import namespace
+from jaxcopas.inference.engine import Engine
+from jaxcopas.inference.ranges import Range, range_of
 from jaxcopas.likelihood.parameters import COUNTS
-from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peaks
+from jaxcopas.search.problem import ASSUMPTIONS, Effort, Peak, Values
+
+Tree = TypeVar("Tree")
 
 # How far past a crossing the full search looks, as a share of its distance from the estimate.
 _LOOK_BEYOND = 1e-4
@@ -28,126 +36,266 @@ _CLEARLY = 1e-6
 _OVERSHOOT = 1.1
 # False position crawls at a jump, so after this many steps that do not halve a bracket, one does.
 _PATIENCE = 4
-_MAX_ROUNDS = 400
+MAX_ROUNDS = 400
 
 
-@dataclass
-class _Walk:
-    """Positions are side · value, so that outward is up. Heights are √deviance less the cut."""
+def choose(condition: Values, chosen: Tree, otherwise: Tree) -> Tree:
+    """`where` for every array of two like trees. `condition` runs along their first axis."""
+    where = namespace(condition).where
+    return jax.tree.map(lambda a, b: where(condition, a.T, b.T).T, chosen, otherwise)
 
-    origin: np.ndarray
-    limit: np.ndarray
-    step: np.ndarray
-    inner: np.ndarray
-    inner_height: np.ndarray
-    inner_peak: Peaks
 
-    def __post_init__(self) -> None:
-        count = len(self.origin)
-        self.outer, self.outer_height, self.crossing = np.full((3, count), np.nan)
-        self.last, self.last_height = np.full((2, count), np.nan)
-        self.guessing, self.may_guess = np.zeros(count, bool), np.ones(count, bool)
-        self.last_inside, self.stalls = np.zeros((2, count), int)
-        self.width = np.full(count, np.nan)
-        self.fresh = np.ones(count, bool)
-        self.done = self.inner >= self.limit
-        self.tolerance = 1e-9 * self.step
-        self.flags = self.inner_peak.bounds.copy()
+class Walk(NamedTuple, Generic[Values]):
+    """The search for some roots, one entry each. Outward is up, and heights inside are negative.
 
-    def start_beyond(self, known: np.ndarray) -> None:
+    `inner` and `outer` bracket a root, and `last` is the latest position tried. `warm` holds the
+    parameters at `inner`, and `flags` the bounds at the root. NaN means "none yet".
+    """
+
+    origin: Values
+    limit: Values
+    step: Values
+    tolerance: Values
+    inner: Values
+    inner_height: Values
+    warm: Values
+    flags: Values
+    outer: Values
+    outer_height: Values
+    crossing: Values
+    last: Values
+    last_height: Values
+    last_inside: Values
+    width: Values
+    stalls: Values
+    guessing: Values
+    may_guess: Values
+    fresh: Values
+    done: Values
+
+    def _where(self, condition: Values, **values: Values | float) -> "Walk[Values]":
+        """With these fields changed where `condition` holds."""
+        where, fields = namespace(condition).where, self._asdict()
+        changed = {name: where(condition, new, fields[name]) for name, new in values.items()}
+        return self._replace(**changed)
+
+    def start_beyond(self, known: Values) -> "Walk[Values]":
         """Take each `known` position for a crossing, if it lies further out than the start."""
-        further = known > self.inner
-        self.crossing[further] = known[further]
-        self.done |= known >= self.limit
+        walk = self._where(known > self.inner, crossing=known)
+        return walk._replace(done=self.done | (known >= self.limit))
 
-    def _distance(self, at: np.ndarray, position: np.ndarray) -> np.ndarray:
-        return np.maximum(position - self.origin[at], 1e5 * self.tolerance[at])
+    def _distance(self, position: Values) -> Values:
+        return namespace(position).maximum(position - self.origin, 1e5 * self.tolerance)
 
-    def propose(self, at: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The next position of each end, and whether it is closing a bracket."""
-        inner, outer, limit = self.inner[at], self.outer[at], self.limit[at]
-        low, high = self.inner_height[at], self.outer_height[at]
-        share = np.where(np.isfinite(high), low / (low - high), 0.5)
+    @property
+    def looking(self) -> Values:
+        """Whether the next position is a look beyond a crossing."""
+        return ~namespace(self.crossing).isnan(self.crossing)
+
+    @property
+    def closing(self) -> Values:
+        """Whether the next position narrows a bracket."""
+        return ~namespace(self.outer).isnan(self.outer) & ~self.looking
+
+    @property
+    def at_limit(self) -> Values:
+        return self.inner >= self.limit
+
+    @property
+    def root(self) -> Values:
+        """The crossing or the limit, and NaN until the walk is done."""
+        where = namespace(self.done).where
+        return where(self.done, where(self.at_limit, self.limit, self.crossing), np.nan)
+
+    def propose(self) -> tuple["Walk[Values]", Values]:
+        """The walk with any crossings that it can now guess, and the next positions."""
+        xp, inner, outer = namespace(self.inner), self.inner, self.outer
+        low, high = self.inner_height, self.outer_height
+        share = xp.where(xp.isfinite(high), low / (low - high), 0.5)
         guess = inner + share * (outer - inner)
         # In a narrow bracket the look beyond is no independent check, so the guess must be closer.
-        reach = np.minimum(_NEAR * self._distance(at, guess), (outer - inner) / 30)
-        near = np.abs(guess - self.last[at]) < reach
-        near &= (np.abs(self.last_height[at]) < _NEAR) & np.isnan(self.crossing[at])
-        self.guessing[at] = near & self.may_guess[at]
-        crossing = self.crossing[at] = np.where(self.guessing[at], guess, self.crossing[at])
+        reach = xp.minimum(_NEAR * self._distance(guess), (outer - inner) / 30)
+        near = (abs(guess - self.last) < reach) & (abs(self.last_height) < _NEAR)
+        guessing = near & ~self.looking & self.may_guess
+        walk = self._replace(guessing=guessing)._where(guessing, crossing=guess)
 
-        closing = ~np.isnan(outer) & np.isnan(crossing)
-        share = np.where(self.stalls[at] < _PATIENCE, np.clip(share, 1e-4, 1 - 1e-4), 0.5)
+        share = xp.where(walk.stalls < _PATIENCE, xp.clip(share, 1e-4, 1 - 1e-4), 0.5)
         between = inner + share * (outer - inner)
-        outward = np.where(self.fresh[at] & np.isfinite(limit), limit, inner + self.step[at])
-        beyond = crossing + _LOOK_BEYOND * self._distance(at, crossing)
-        position = np.select([closing, np.isnan(crossing)], [between, outward], beyond)
-        return np.minimum(position, limit), closing
+        outward = xp.where(walk.fresh & xp.isfinite(walk.limit), walk.limit, inner + walk.step)
+        beyond = walk.crossing + _LOOK_BEYOND * walk._distance(walk.crossing)
+        position = xp.where(walk.looking, beyond, xp.where(walk.closing, between, outward))
+        return walk, xp.minimum(position, walk.limit)
 
     def _check_guesses(
-        self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peaks
-    ) -> np.ndarray:
-        """Refine each guessed crossing by the look beyond it. Returns which were too far off."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            slope = (height - self.last_height[at]) / (position - self.last[at])
-            refined = position - height / slope
-        confirmed = np.abs(refined - self.crossing[at]) < _CONFIRMED * self._distance(at, position)
+        self, position: Values, height: Values, bounds: Values
+    ) -> tuple["Walk[Values]", Values]:
+        """Refine each guessed crossing by the look beyond it, and say which were too far off."""
+        slope = (height - self.last_height) / (position - self.last)
+        refined = position - height / slope
+        confirmed = abs(refined - self.crossing) < _CONFIRMED * self._distance(position)
         confirmed &= height < _NEAR
-        outside = self.guessing[at] & (height > 0)
+        outside = self.guessing & (height > 0)
         right, wrong = outside & confirmed, outside & ~confirmed
-        self.crossing[at[right]], self.flags[at[right]] = refined[right], peak.bounds[right]
-        self.crossing[at[wrong]], self.may_guess[at[wrong]] = np.nan, False
-        self.last[at], self.last_height[at] = position, height
-        return wrong
+        walk = self._where(right, crossing=refined, flags=bounds)
+        walk = walk._where(wrong, crossing=np.nan, may_guess=False)
+        return walk._replace(last=position, last_height=height), wrong
 
-    def _discount(self, at: np.ndarray, height: np.ndarray, closing: np.ndarray) -> None:
+    def _discount(self, height: Values) -> "Walk[Values]":
         """Anderson and Björck: an end of the bracket that stays put twice counts for less."""
-        inside, sign = height <= 0, np.where(height <= 0, 1, -1)
-        repeated = closing & (self.last_inside[at] == sign)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            discount = 1 - height / np.where(inside, self.inner_height[at], self.outer_height[at])
-        discount = np.where(discount > 0, discount, 0.5)
-        self.outer_height[at[repeated & inside]] *= discount[repeated & inside]
-        self.inner_height[at[repeated & ~inside]] *= discount[repeated & ~inside]
-        self.last_inside[at] = sign * closing
+        where, inside = namespace(height).where, height <= 0
+        sign = where(inside, 1, -1)
+        repeated = self.closing & (self.last_inside == sign)
+        discount = 1 - height / where(inside, self.inner_height, self.outer_height)
+        discount = where(discount > 0, discount, 0.5)
+        walk = self._where(repeated & inside, outer_height=self.outer_height * discount)
+        walk = walk._where(repeated & ~inside, inner_height=self.inner_height * discount)
+        return walk._replace(last_inside=sign * self.closing)
 
-    def _aim(self, at: np.ndarray, position: np.ndarray, height: np.ndarray) -> None:
-        """Choose the next step outward, from these new points inside the interval."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            to_cut = height * (position - self.inner[at]) / (self.inner_height[at] - height)
-        aimed = np.where(to_cut > 0, _OVERSHOOT * to_cut, np.inf)
-        anew = 0.25 * (position - self.origin[at])
-        longest = np.where(np.isnan(self.crossing[at]), 2 * self.step[at], anew)
-        self.step[at] = np.clip(aimed, longest / 100, longest)
+    def _next_step(self, position: Values, height: Values) -> Values:
+        """How far to go outward from a new point inside the interval."""
+        xp = namespace(position)
+        to_cut = height * (position - self.inner) / (self.inner_height - height)
+        aimed = xp.where(to_cut > 0, _OVERSHOOT * to_cut, np.inf)
+        longest = xp.where(self.looking, 0.25 * (position - self.origin), 2 * self.step)
+        return xp.clip(aimed, longest / 100, longest)
 
-    def record(self, at: np.ndarray, position: np.ndarray, height: np.ndarray, peak: Peaks) -> None:
-        tried = ~self._check_guesses(at, position, height, peak)
-        at, position, height, peak = at[tried], position[tried], height[tried], take(peak, tried)
-        looking, inside = ~np.isnan(self.crossing[at]), height <= 0
-        closing = ~np.isnan(self.outer[at]) & ~looking
-        self.fresh[at] = False
-        self._discount(at, height, closing)
-        self._aim(*(values[inside & ~closing] for values in (at, position, height)))
+    def record(self, position: Values, height: Values, peak: Peak[Values]) -> "Walk[Values]":
+        """The walk once it knows the height at the positions that it proposed."""
+        checked, wrong = self._check_guesses(position, height, peak.bounds)
+        looking, closing, inside = checked.looking, checked.closing, height <= 0
+        walk = checked._discount(height)
+        walk = walk._where(inside & ~closing, step=checked._next_step(position, height))
+        walk = walk._where(inside, inner=position, inner_height=height, flags=peak.bounds)
+        walk = walk._where(~inside & ~looking, outer=position, outer_height=height)
+        walk = walk._where(inside & looking, outer=np.nan, crossing=np.nan)
 
-        moved, bracketed, overturned = at[inside], ~inside & ~looking, at[looking & inside]
-        self.inner[moved], self.inner_height[moved] = position[inside], height[inside]
-        put(self.inner_peak, moved, take(peak, inside))
-        self.flags[moved] = peak.bounds[inside]
-        self.outer[at[bracketed]] = position[bracketed]
-        self.outer_height[at[bracketed]] = height[bracketed]
-        self.outer[overturned] = self.crossing[overturned] = np.nan
+        width = walk.outer - walk.inner
+        stalled = closing & (width > walk.width / 2)
+        walk = walk._where(~stalled, width=width)
+        walk = walk._where(~looking & (width < walk.tolerance), crossing=walk.inner)
+        on_cut = ~looking & (abs(height) < _ROOT_TOLERANCE)
+        walk = walk._where(on_cut, crossing=position, flags=peak.bounds)._replace(
+            warm=choose(inside, peak.parameters, walk.warm),
+            stalls=(walk.stalls + 1) * stalled,
+            fresh=namespace(inside).zeros_like(inside),
+            done=(looking & ~inside) | walk.at_limit,
+        )
+        return choose(wrong, checked, walk)
 
-        width = self.outer[at] - self.inner[at]
-        stalled = closing & (width > self.width[at] / 2)
-        self.stalls[at] = (self.stalls[at] + 1) * stalled
-        self.width[at[~stalled]] = width[~stalled]
 
-        on_cut = ~looking & (np.abs(height) < _ROOT_TOLERANCE)
-        narrow = ~looking & (width < self.tolerance[at])
-        self.crossing[at[narrow]] = self.inner[at[narrow]]
-        self.crossing[at[on_cut]] = position[on_cut]
-        self.flags[at[on_cut]] = peak.bounds[on_cut]
-        self.done[at] = (looking & ~inside) | (self.inner[at] >= self.limit[at])
+def start_walk(
+    origin: Values, limit: Values, step: Values, inner: Values, height: Values, peak: Peak[Values]
+) -> Walk[Values]:
+    """A walk that sets out from `inner`, where it has this height and peak."""
+    xp = namespace(origin)
+    unknown, zero = xp.full(len(origin), np.nan, float), xp.zeros(len(origin), int)
+    return Walk(
+        origin=origin,
+        limit=limit,
+        step=step,
+        tolerance=1e-9 * step,
+        inner=inner,
+        inner_height=height,
+        warm=peak.parameters,
+        flags=peak.bounds,
+        outer=unknown,
+        outer_height=unknown,
+        crossing=unknown,
+        last=unknown,
+        last_height=unknown,
+        last_inside=zero,
+        width=unknown,
+        stalls=zero,
+        guessing=zero != 0,
+        may_guess=zero == 0,
+        fresh=zero == 0,
+        done=inner >= limit,
+    )
+
+
+class Ends(NamedTuple, Generic[Values]):
+    """The lower ends of some data sets' intervals, then the upper ones, while they are sought.
+
+    The walk's positions are side · value, and its heights are √deviance less the cut. `top` is the
+    maximum of ℓ, and `size` the number of studies.
+    """
+
+    side: Values
+    top: Values
+    cut: Values
+    size: Values
+    walk: Walk[Values]
+
+    @property
+    def found(self) -> Values:
+        """Shape (2, data sets), with NaN for an end that has not been located."""
+        return (self.side * self.walk.root).reshape(2, -1)
+
+    def after(self, value: Values, peak: Peak[Values]) -> "Ends[Values]":
+        """Once ℓ has been maximised with the parameter held at `value`."""
+        height = height_at(peak.loglik, self.top, self.cut)
+        return self._replace(walk=self.walk.record(self.side * value, height, peak))
+
+
+def height_at(loglik: Values, top: Values, cut: Values) -> Values:
+    xp = namespace(loglik)
+    return xp.sqrt(2 * xp.maximum(top - loglik, 0)) - cut
+
+
+def _one_each(peaks: Peak[Values], rows: np.ndarray, chosen: Values) -> Peak[Values]:
+    return Peak(*(field[rows, chosen] for field in peaks))
+
+
+def start_ends(
+    extent: Range[Values], peaks: Peak[Values], cuts: Values, known: Values
+) -> Ends[Values]:
+    """Set out from the outermost of each data set's `peaks` that lies above the cut."""
+    xp, count = namespace(cuts), len(peaks.loglik)
+    owner, side = np.tile(np.arange(count), 2), xp.asarray(np.repeat([-1.0, 1.0], count))
+    fit = _one_each(peaks, np.arange(count), peaks.loglik.argmax(axis=1))
+    top, cut, estimates = fit.loglik[owner], cuts.ravel(), extent.values(fit.parameters)
+    heights = height_at(peaks.loglik[owner], top[:, None], cut[:, None])
+    positions = side[:, None] * extent.values(peaks.parameters)[owner]
+    outermost = xp.where(heights <= 0, positions, -np.inf).argmax(axis=1)
+    walk = start_walk(
+        origin=side * estimates[owner],
+        limit=side * extent.limits(estimates).ravel(),
+        step=1.2 * cut * extent.first_step(fit.parameters)[owner],
+        inner=positions[np.arange(2 * count), outermost],
+        height=heights[np.arange(2 * count), outermost],
+        peak=_one_each(peaks, owner, outermost),
+    )
+    return Ends(side, top, cut, extent.sizes[owner], walk.start_beyond(side * known.ravel()))
+
+
+class Trial(NamedTuple, Generic[Values]):
+    """The value at which to hold the parameter next, and the rest of that `Problem`."""
+
+    value: Values
+    warm: Values
+    effort: Values
+    enough: Values
+
+
+def next_trial(extent: Range[Values], ends: Ends[Values]) -> tuple[Ends[Values], Trial[Values]]:
+    xp, options, (walk, position) = namespace(ends.side), extent.options, ends.walk.propose()
+    follows = ~walk.looking
+    if extent.name in COUNTS:
+        # A held curve separates these from the rest. A free one that is flat or missing
+        # gives a warm start nothing to follow.
+        sloped = walk.warm[:, options.names.index("N")] > ends.size
+        if options.model.curve:
+            sloped = walk.warm[:, options.names.index("gamma2")] > 0
+        follows = (walk.closing & sloped) | (options.fixed_curve and not options.penalty)
+    effort = xp.where(follows, Effort.WARM, Effort.ALL)
+    # A look beyond a crossing asks only whether anything there is above the cut.
+    enough = xp.where(walk.looking, ends.top - ends.cut**2 / 2 + _CLEARLY, np.inf)
+    return ends._replace(walk=walk), Trial(ends.side * position, walk.warm, effort, enough)
+
+
+def reaches_further(own: Values, other: Values) -> Values:
+    """Where the ends by the fit's own likelihood decide. Each has the shape (2, data sets)."""
+    return ((own - other) * np.array([[-1], [1]]) > 0) | namespace(own).isnan(own)
 
 
 def interval_ends(
@@ -164,54 +312,27 @@ def interval_ends(
     its maximum on the way. An end that could not be located is NaN. None is sought inside the
     `known` ends of another likelihood's interval, unless they are NaN.
     """
-    options, count = engine.options, len(rows)
-    column, resting = options.names.index(name), resting_value(options, name)
-    owner, side = np.tile(np.arange(count), 2), np.repeat([-1.0, 1.0], count)
+    names, count, extent = engine.options.names, len(rows), range_of(engine, name, rows)
     peaks = engine.maximise(rows, warm=warm, every_peak=True, slack=cuts.max(axis=0) ** 2 / 2)
-    fit = take(peaks, (np.arange(count), peaks.loglik.argmax(axis=1)))
-    peaks, highest, cut = take(peaks, owner), fit.loglik.copy(), cuts.ravel()
-
-    def height(loglik: np.ndarray, at: np.ndarray) -> np.ndarray:
-        return np.sqrt(2 * np.maximum(fit.loglik[owner[at]] - loglik, 0)) - cut[at]
-
-    heights = height(peaks.loglik, np.arange(2 * count)[:, None])
-    positions = side[:, None] * np.nan_to_num(peaks.parameters[..., column], nan=resting)
-    outermost = (np.arange(2 * count), np.where(heights <= 0, positions, -np.inf).argmax(axis=1))
-    estimates = np.nan_to_num(fit.parameters[:, column], nan=resting)
-    ends, limit_flags = limits(engine, name, rows, estimates)
-    walk = _Walk(
-        origin=side * estimates[owner],
-        limit=side * ends.ravel(),
-        step=1.2 * cut * first_step(engine, name, rows, fit.parameters)[owner],
-        inner=positions[outermost],
-        inner_height=heights[outermost],
-        inner_peak=take(peaks, outermost),
-    )
-    walk.start_beyond(side * known.ravel())
-    for _ in range(_MAX_ROUNDS):
-        at = np.flatnonzero(~walk.done)
+    # Each field gets memory of its own, since the ends still sought are written back into it.
+    ends: Ends[np.ndarray] = jax.tree.map(np.copy, start_ends(extent, peaks, cuts, known))
+    highest = ends.top[:count].copy()
+    for _ in range(MAX_ROUNDS):
+        at = np.flatnonzero(~ends.walk.done)
         if not len(at):
             break
-        position, closing = walk.propose(at)
-        held = np.full((len(at), len(options.names)), np.nan)
-        held[:, column] = side[at] * position
-        warm, follows = walk.inner_peak.parameters[at], np.isnan(walk.crossing[at])
-        if name in COUNTS:
-            # A held curve separates these from the rest. A free one that is flat or missing
-            # gives a warm start nothing to follow.
-            sloped = warm[:, options.names.index("N")] > engine.data.sizes[rows[owner[at]]]
-            if options.model.curve:
-                sloped = warm[:, options.names.index("gamma2")] > 0
-            follows = (closing & sloped) | (options.fixed_curve and not options.penalty)
-        effort = np.where(follows, Effort.WARM, Effort.ALL)
-        # A look beyond a crossing asks only whether anything there is above the cut.
-        at_cut = fit.loglik[owner[at]] - cut[at] ** 2 / 2
-        enough = np.where(np.isnan(walk.crossing[at]), np.inf, at_cut + _CLEARLY)
-        peak = engine.maximise(rows[owner[at]], held, warm, effort, enough=enough)
-        np.fmax.at(highest, owner[at], peak.loglik)
-        walk.record(at, position, height(peak.loglik, at), peak)
+        # Every case is worked out for every end, also where it does not apply.
+        with np.errstate(all="ignore"):
+            sought, trial = next_trial(extent, jax.tree.map(itemgetter(at), ends))
+        held, owner = np.full((len(at), len(names)), np.nan), at % count
+        held[:, names.index(name)] = trial.value
+        peak = engine.maximise(rows[owner], held, trial.warm, trial.effort, enough=trial.enough)
+        np.fmax.at(highest, owner, peak.loglik)
+        with np.errstate(all="ignore"):
+            moved = sought.after(trial.value, peak).walk
+        for field, values in zip(ends.walk, moved, strict=True):
+            field[at] = values
 
-    at_limit = walk.inner >= walk.limit
-    ends = np.where(walk.done, side * np.where(at_limit, walk.limit, walk.crossing), np.nan)
-    flags = np.where(at_limit, np.repeat(limit_flags, count), walk.flags & ASSUMPTIONS)
-    return ends.reshape(2, count), flags.reshape(2, count), highest - fit.loglik
+    limit_flags = np.repeat(extent.limit_flags, count)
+    flags = np.where(ends.walk.at_limit, limit_flags, ends.walk.flags & ASSUMPTIONS)
+    return ends.found, flags.reshape(2, count), highest - ends.top[:count]

@@ -9,7 +9,7 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.studies import numbers
 from jaxcopas.inference.calibration import Rule
 from jaxcopas.inference.engine import Engine, Fitted, blank_peaks, put
-from jaxcopas.inference.intervals import interval_ends
+from jaxcopas.inference.intervals import interval_ends, reaches_further
 from jaxcopas.inference.options import Options, ValuesByName, checked_values
 from jaxcopas.search.problem import Bound, Peaks
 from jaxcopas.solve.step import CONVERGED
@@ -143,7 +143,7 @@ def profile_interval(
     if rule.uses_both:
         ends, flags = _ends(fitted, fitted.other_engine, name, rule.cuts(z, own=False), ends)
     own, own_flags = _ends(fitted, fitted.engine, name, rule.cuts(z, own=True), ends)
-    further = ((own - ends) * [[-1], [1]] > 0) | np.isnan(own) | (not rule.uses_both)
+    further = reaches_further(own, ends) | (not rule.uses_both)
     ends, flags = np.where(further, own, ends), np.where(further, own_flags, flags)
     if lost := (np.isnan(ends).any(axis=0) & np.isfinite(fitted.peak.loglik)).sum():
         warn(f"an end of the interval for {name} was not found for {lost} data sets")

@@ -16,7 +16,7 @@ from jaxcopas.inference.calibration import Rule
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.profiles import held_maxima, statistic
-from jaxcopas.inference.ranges import limits
+from jaxcopas.inference.ranges import range_of
 from jaxcopas.results.comparison import centre
 from jaxcopas.search.problem import Region
 
@@ -91,7 +91,7 @@ def _moved_ends(
     ends, outward = np.array(interval), np.array([-1, 1])
     resting = np.array([bound in interval.lower_set_by, bound in interval.upper_set_by])
     probes = ends + np.outer([1, -1], outward) * MATERIAL * np.ptp(ends)
-    (lowest,), (highest,) = limits(refit.engine, name, refit.rows, refit.estimate(name))[0]
+    (lowest,), (highest,) = range_of(refit.engine, name, refit.rows).limits(refit.estimate(name))
     wanted = np.stack([resting | risen, [risen] * 2]) & (probes >= lowest) & (probes <= highest)
     moved = np.zeros((2, 2), bool)
     if wanted.any():

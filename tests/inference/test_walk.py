@@ -1,26 +1,42 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcopas.inference.intervals import _Walk
+from jaxcopas.inference.intervals import choose, start_walk
 from jaxcopas.search.problem import Peak
 
 ROOTS = np.geomspace(0.05, 50, 300)
 
 
+def start(height, xp):
+    zero = xp.zeros(len(ROOTS))
+    peaks = Peak(*xp.zeros((6, len(ROOTS)), int))
+    return start_walk(zero, zero + np.inf, zero + 1, zero, height(zero), peaks), peaks
+
+
+def advance(walk, peaks, height):
+    proposed, position = walk.propose()
+    return choose(walk.done, walk, proposed.record(position, height(position / ROOTS), peaks))
+
+
 def ends_of(height):
     """Where a walk from 0 puts the root of ``height(position / root)``, as a share of it."""
-
-    def peaks(count):
-        return Peak(*np.zeros((6, count), int))
-
-    zero = 0 * ROOTS
-    walk = _Walk(zero, zero + np.inf, zero + 1, zero.copy(), height(zero), peaks(len(zero)))
-    for _ in range(400):
-        at = np.flatnonzero(~walk.done)
-        position, _ = walk.propose(at)
-        walk.record(at, position, height(position / ROOTS[at]), peaks(len(at)))
+    walk, peaks = start(height, np)
+    with np.errstate(all="ignore"):
+        for _ in range(400):
+            walk = advance(walk, peaks, height)
     assert walk.done.all()
-    return walk.crossing / ROOTS
+    return walk.root / ROOTS
+
+
+def test_the_traced_walk_takes_the_same_steps(x64):
+    def height(x):
+        return x**3 - 1
+
+    walk, peaks = start(height, jnp)
+    walk = jax.lax.while_loop(lambda w: ~w.done.all(), lambda w: advance(w, peaks, height), walk)
+    np.testing.assert_allclose(walk.root / ROOTS, ends_of(height), rtol=1e-11)
 
 
 @pytest.mark.parametrize("height", [lambda x: x**3 - 1, lambda x: np.sqrt(x + 1) - np.sqrt(2)])

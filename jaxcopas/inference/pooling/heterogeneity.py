@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxcopas.data.arrays import namespace
 from jaxcopas.data.batch import Block
 from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.search.problem import Values
 
 METHODS = ("common", "DL", "ML", "REML")
 _GRID = np.append(0, np.geomspace(1e-6, 1, 25))
@@ -53,20 +55,25 @@ def _likelihood_tau2(block: Block, x: np.ndarray, restricted: bool) -> np.ndarra
     return candidates[np.arange(len(y)), heights.argmax(axis=1)]
 
 
-def heterogeneity(block: Block, x: np.ndarray, method: str) -> Heterogeneity:
-    """With the method "common" τ² is 0, and I² is DerSimonian and Laird's."""
-    zero = np.zeros(len(block[0]))
-    common = regress(block, x, zero)
+def by_moments(block: tuple[Values, Values, Values], x: Values) -> tuple[Values, Values, Values]:
+    """DerSimonian and Laird's τ², Cochran's Q, and a typical variance within studies."""
+    xp = namespace(x)
+    common = regress(block, x, xp.zeros(len(x)))
     weight, q, degrees = common.weight, common.squares, block[2].sum(axis=1) - 1 - x.shape[2]
     if x.shape[2]:
         information = (weight * (1 - common.leverage)).sum(axis=1)
     else:
         # Without slopes that is Σw − Σw²/Σw, which loses its digits if one weight is huge. The
         # equal form 2·Σ_{i<j} wᵢwⱼ / Σw has no subtraction.
-        information = 2 * (weight[:, 1:] * np.cumsum(weight, axis=1)[:, :-1]).sum(axis=1)
+        information = 2 * (weight[:, 1:] * xp.cumsum(weight, axis=1)[:, :-1]).sum(axis=1)
         information /= weight.sum(axis=1)
-    tau2 = np.maximum(q - degrees, 0) / information
+    return xp.maximum(q - degrees, 0) / information, q, degrees / information
+
+
+def heterogeneity(block: Block, x: np.ndarray, method: str) -> Heterogeneity:
+    """With the method "common" τ² is 0, and I² is DerSimonian and Laird's."""
+    tau2, q, within = by_moments(block, x)
     if method in ("ML", "REML"):
         tau2 = _likelihood_tau2(block, x, method == "REML")
-    share = tau2 / (tau2 + degrees / information)
-    return Heterogeneity(zero if method == "common" else tau2, q, share)
+    share = tau2 / (tau2 + within)
+    return Heterogeneity(np.zeros(len(x)) if method == "common" else tau2, q, share)

@@ -10,6 +10,7 @@ All but `interval_ends` works on NumPy arrays and on traced ones, so `confint` a
 the same steps.
 """
 
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Generic, NamedTuple, TypeVar
 
@@ -45,7 +46,9 @@ def choose(condition: Values, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: where(condition, a.T, b.T).T, chosen, otherwise)
 
 
-class Walk(NamedTuple, Generic[Values]):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Walk(Generic[Values]):
     """The search for some roots, one entry each. Outward is up, and heights inside are negative.
 
     `inner` and `outer` bracket a root, and `last` is the latest position tried. `warm` holds the
@@ -75,14 +78,14 @@ class Walk(NamedTuple, Generic[Values]):
 
     def _where(self, condition: Values, **values: Values | float) -> "Walk[Values]":
         """With these fields changed where `condition` holds."""
-        where, fields = namespace(condition).where, self._asdict()
+        where, fields = namespace(condition).where, vars(self)
         changed = {name: where(condition, new, fields[name]) for name, new in values.items()}
-        return self._replace(**changed)
+        return replace(self, **changed)
 
     def start_beyond(self, known: Values) -> "Walk[Values]":
         """Take each `known` position for a crossing, if it lies further out than the start."""
         walk = self._where(known > self.inner, crossing=known)
-        return walk._replace(done=self.done | (known >= self.limit))
+        return replace(walk, done=self.done | (known >= self.limit))
 
     def _distance(self, position: Values) -> Values:
         return namespace(position).maximum(position - self.origin, 1e5 * self.tolerance)
@@ -117,7 +120,7 @@ class Walk(NamedTuple, Generic[Values]):
         reach = xp.minimum(_NEAR * self._distance(guess), (outer - inner) / 30)
         near = (abs(guess - self.last) < reach) & (abs(self.last_height) < _NEAR)
         guessing = near & ~self.looking & self.may_guess
-        walk = self._replace(guessing=guessing)._where(guessing, crossing=guess)
+        walk = replace(self, guessing=guessing)._where(guessing, crossing=guess)
 
         share = xp.where(walk.stalls < _PATIENCE, xp.clip(share, 1e-4, 1 - 1e-4), 0.5)
         between = inner + share * (outer - inner)
@@ -138,7 +141,7 @@ class Walk(NamedTuple, Generic[Values]):
         right, wrong = outside & confirmed, outside & ~confirmed
         walk = self._where(right, crossing=refined, flags=bounds)
         walk = walk._where(wrong, crossing=np.nan, may_guess=False)
-        return walk._replace(last=position, last_height=height), wrong
+        return replace(walk, last=position, last_height=height), wrong
 
     def _discount(self, height: Values) -> "Walk[Values]":
         """Anderson and Björck: an end of the bracket that stays put twice counts for less."""
@@ -149,7 +152,7 @@ class Walk(NamedTuple, Generic[Values]):
         discount = where(discount > 0, discount, 0.5)
         walk = self._where(repeated & inside, outer_height=self.outer_height * discount)
         walk = walk._where(repeated & ~inside, inner_height=self.inner_height * discount)
-        return walk._replace(last_inside=sign * self.closing)
+        return replace(walk, last_inside=sign * self.closing)
 
     def _next_step(self, position: Values, height: Values) -> Values:
         """How far to go outward from a new point inside the interval."""
@@ -174,7 +177,9 @@ class Walk(NamedTuple, Generic[Values]):
         walk = walk._where(~stalled, width=width)
         walk = walk._where(~looking & (width < walk.tolerance), crossing=walk.inner)
         on_cut = ~looking & (abs(height) < _ROOT_TOLERANCE)
-        walk = walk._where(on_cut, crossing=position, flags=peak.bounds)._replace(
+        walk = walk._where(on_cut, crossing=position, flags=peak.bounds)
+        walk = replace(
+            walk,
             warm=choose(inside, peak.parameters, walk.warm),
             stalls=(walk.stalls + 1) * stalled,
             fresh=namespace(inside).zeros_like(inside),
@@ -213,7 +218,9 @@ def start_walk(
     )
 
 
-class Ends(NamedTuple, Generic[Values]):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Ends(Generic[Values]):
     """The lower ends of some data sets' intervals, then the upper ones, while they are sought.
 
     The walk's positions are side · value, and its heights are √deviance less the cut. `top` is the
@@ -234,7 +241,7 @@ class Ends(NamedTuple, Generic[Values]):
     def after(self, value: Values, peak: Peak[Values]) -> "Ends[Values]":
         """Once ℓ has been maximised with the parameter held at `value`."""
         height = height_at(peak.loglik, self.top, self.cut)
-        return self._replace(walk=self.walk.record(self.side * value, height, peak))
+        return replace(self, walk=self.walk.record(self.side * value, height, peak))
 
 
 def height_at(loglik: Values, top: Values, cut: Values) -> Values:
@@ -290,7 +297,7 @@ def next_trial(extent: Range[Values], ends: Ends[Values]) -> tuple[Ends[Values],
     effort = xp.where(follows, Effort.WARM, Effort.ALL)
     # A look beyond a crossing asks only whether anything there is above the cut.
     enough = xp.where(walk.looking, ends.top - ends.cut**2 / 2 + _CLEARLY, np.inf)
-    return ends._replace(walk=walk), Trial(ends.side * position, walk.warm, effort, enough)
+    return replace(ends, walk=walk), Trial(ends.side * position, walk.warm, effort, enough)
 
 
 def reaches_further(own: Values, other: Values) -> Values:
@@ -330,7 +337,7 @@ def interval_ends(
         np.fmax.at(highest, owner, peak.loglik)
         with np.errstate(all="ignore"):
             moved = sought.after(trial.value, peak).walk
-        for field, values in zip(ends.walk, moved, strict=True):
+        for field, values in zip(jax.tree.leaves(ends.walk), jax.tree.leaves(moved), strict=True):
             field[at] = values
 
     limit_flags = np.repeat(extent.limit_flags, count)

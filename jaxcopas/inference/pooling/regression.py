@@ -36,8 +36,8 @@ def no_moderators(block: tuple[Values, Values, Values]) -> Values:
 
 def regress(block: tuple[Values, Values, Values], x: Values, tau2: Values) -> Regression[Values]:
     """`x` is (data sets, studies, slopes)."""
-    (y, se, mask), xp = block, namespace(x)
-    precision = 1 / (se * se + tau2[:, None])
+    y, se, mask = block
+    xp, precision = namespace(x), 1 / (se * se + tau2[:, None])
     # The mask comes last, since √ has no derivative at 0.
     weight, scale = mask * precision, mask * xp.sqrt(precision)
     if not x.shape[2]:

@@ -34,12 +34,14 @@ def for_one_problem(
     The axes of nested maps are merged into one. `block_size` says how many of so many problems
     should run together. The result cannot be differentiated.
     """
+    # To map a loop, JAX applies the rule below several times. With jit they share one trace.
+    traced_once = jax.jit(work)
 
     @custom_vmap
     def many(problems: Problems, shared: Shared) -> Results:
         most = block_size(len(jax.tree.leaves(problems)[0]))
         with announced("Compiling the search for these shapes..."):
-            return _in_blocks(lambda block: work(block, shared), problems, most)
+            return _in_blocks(lambda block: traced_once(block, shared), problems, most)
 
     @many.def_vmap
     def merged(

@@ -46,6 +46,8 @@ from .methods.pet_peese import pet_peese as pet_peese
 from .methods.pure import Estimate as Estimate
 from .methods.pure import ModelEstimate as ModelEstimate
 from .methods.pure import estimate as estimate
+from .methods.pure_interval import IntervalEnds as IntervalEnds
+from .methods.pure_interval import interval as interval
 from .methods.random_effects import random_effects as random_effects
 from .methods.simulation import simulate as simulate
 from .read.bundled import load_example as load_example

@@ -8,19 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.checks import one_of
-from jaxcopas.data.errors import FEWEST_STUDIES, InputError
 from jaxcopas.effects.base import Effects
-from jaxcopas.effects.mixture import joined
-from jaxcopas.inference.batching import SHORTFALL
-from jaxcopas.inference.options import Curve, ValuesByName, checked_options, region_for, to_hold
+from jaxcopas.inference.options import Curve, ValuesByName
 from jaxcopas.likelihood.parameters import Gamma, split
 from jaxcopas.likelihood.studies import present_studies
-from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
+from jaxcopas.methods.posing import is_usable, posed
 from jaxcopas.models.base import Model
 from jaxcopas.models.recipe import Recipe
 from jaxcopas.search.penalty import Penalty, PenaltyFunction
-from jaxcopas.search.problem import Bound, Effort, Problem, Region
+from jaxcopas.search.problem import Bound, Problem
 from jaxcopas.solve.step import CONVERGED
 from jaxcopas.solve.types import Solver
 
@@ -89,14 +85,6 @@ class ModelEstimate(NamedTuple):
     active_bounds: dict[str, Array]
 
 
-def _is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
-
-
-def _if_known(value: ArrayLike | None) -> ArrayLike | None:
-    return None if _is_traced(value) else value
-
-
 def estimate(
     y: ArrayLike,
     se: ArrayLike,
@@ -142,46 +130,20 @@ def estimate(
     >>> abs(float(found.theta) - jc.fit(studies, selection=(-0.7, 0.2)).theta) < 1e-8
     True
     """
-    sample = present_studies(y, se, mask, moderators)
-    if sample.y.dtype != jnp.float64:
-        raise InputError(
-            "estimate needs float64: float32 is too coarse to tell the peaks of this flat "
-            f"likelihood apart. Use fit, which is always in float64, or {ENABLE_FLOAT64}."
-        )
-    one_of(method, "method", ("full", "conditional"))
-    model = joined(model, effects)
-    limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
-    region, values = region_for(model, limits), to_hold(model, selection, hold)
-    curve = model.curve if values.keys() >= set(model.curve) else ()
-    known = {k: v for k, v in values.items() if k not in curve and not _is_traced(v)}
-    columns = 0 if sample.moderators is None else sample.moderators.shape[1]
-    options = checked_options(
-        1,
-        tuple(f"x{column + 1}" for column in range(columns)),
+    recipe, problem, options = posed(
+        "estimate",
+        present_studies(y, se, mask, moderators),
         model=model,
+        effects=effects,
         method=method,
-        # What is traced cannot be checked, nor can a value against a bound that is.
-        hold=None if any(map(_is_traced, region)) else known,
+        selection=selection,
+        hold=hold,
         solver=solver,
         penalty=penalty,
-        min_probability=_if_known(min_probability),
-        max_slope=_if_known(max_slope),
-        max_rho=_if_known(max_rho),
+        min_probability=min_probability,
+        max_slope=max_slope,
+        max_rho=max_rho,
     )
-    held = nothing = jnp.full(len(options.names), jnp.nan)
-    for name, given in values.items():
-        one_of(name, "the parameter", options.names)
-        value = jnp.asarray(given, float)
-        held = held.at[options.names.index(name)].set(value)
-    problem = Problem(
-        *sample,
-        held=held,
-        warm=nothing,
-        region=Region(*(jnp.asarray(bound, float) for bound in region)),
-        conditional=jnp.array(method == "conditional"),
-        effort=jnp.array(Effort.ALL),
-    )
-    recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
     recipe = recipe._replace(detail=options.is_the_papers)
     return _estimate(recipe, problem, options.penalty)
 
@@ -193,9 +155,7 @@ def _estimate(
     """`recipe.detail` says whether the parameters are the paper's."""
     peak, names = recipe.search(penalty).smooth_peak(problem), recipe.model.names
     on = {str(bound.name): peak.bounds & int(bound) != 0 for bound in Bound}
-    short = split(names, peak.parameters).alpha < problem.region.min_probability - SHORTFALL
-    usable = jnp.isfinite(peak.loglik) & (problem.mask.sum() >= FEWEST_STUDIES)
-    usable &= ~(on["min_probability"] & short)
+    usable = is_usable(recipe.model, problem, peak)
     missing = jnp.where(usable, 1, jnp.nan)
     values = missing * jnp.where(jnp.isnan(problem.held), peak.parameters, problem.held)
     verdicts = (

@@ -1,0 +1,101 @@
+"""The arguments of the pure functions, any of which may be traced, as one `Problem`."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.checks import one_of
+from jaxcopas.data.errors import FEWEST_STUDIES, InputError
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
+from jaxcopas.inference.batching import SHORTFALL
+from jaxcopas.inference.options import (
+    Curve,
+    Options,
+    ValuesByName,
+    checked_options,
+    region_for,
+    to_hold,
+)
+from jaxcopas.likelihood.parameters import split
+from jaxcopas.likelihood.studies import Sample
+from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
+from jaxcopas.models.base import Model
+from jaxcopas.models.recipe import Recipe
+from jaxcopas.search.penalty import PenaltyFunction
+from jaxcopas.search.problem import Bound, Effort, Peak, Problem, Region
+from jaxcopas.solve.types import Solver
+
+
+def is_traced(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _if_known(value: ArrayLike | None) -> ArrayLike | None:
+    return None if is_traced(value) else value
+
+
+def posed(
+    caller: str,
+    sample: Sample,
+    *,
+    model: Model | None,
+    effects: Effects | None,
+    method: str,
+    selection: Curve | None,
+    hold: ValuesByName | None,
+    solver: Solver,
+    penalty: PenaltyFunction | None,
+    **limits: ArrayLike | None,
+) -> tuple[Recipe, Problem, Options]:
+    """The options say which parameters are held. Only the problem has the values and the region."""
+    if sample.y.dtype != jnp.float64:
+        raise InputError(
+            f"{caller} needs float64: float32 is too coarse to tell the peaks of this flat "
+            f"likelihood apart. Use fit, which is always in float64, or {ENABLE_FLOAT64}."
+        )
+    one_of(method, "method", ("full", "conditional"))
+    model = joined(model, effects)
+    region, values = region_for(model, limits), to_hold(model, selection, hold)
+    curve = model.curve if values.keys() >= set(model.curve) else ()
+    known = {k: v for k, v in values.items() if k not in curve and not is_traced(v)}
+    columns = 0 if sample.moderators is None else sample.moderators.shape[1]
+    options = checked_options(
+        1,
+        tuple(f"x{column + 1}" for column in range(columns)),
+        model=model,
+        method=method,
+        # What is traced cannot be checked, nor can a value against a bound that is.
+        hold=None if any(map(is_traced, region)) else known,
+        solver=solver,
+        penalty=penalty,
+        min_probability=_if_known(limits["min_probability"]),
+        max_slope=_if_known(limits["max_slope"]),
+        max_rho=_if_known(limits["max_rho"]),
+    )
+    held = nothing = jnp.full(len(options.names), jnp.nan, float)
+    for name, given in values.items():
+        one_of(name, "the parameter", options.names)
+        value = jnp.asarray(given, float)
+        held = held.at[options.names.index(name)].set(value)
+    problem = Problem(
+        *sample,
+        held=held,
+        warm=nothing,
+        region=Region(*(jnp.asarray(bound, float) for bound in region)),
+        conditional=jnp.array(method == "conditional"),
+        effort=jnp.array(Effort.ALL),
+    )
+    recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
+    return recipe, problem, replace(options, hold=dict.fromkeys(values, np.full(1, np.nan)))
+
+
+def is_usable(model: Model, problem: Problem, peak: Peak[Array]) -> Array:
+    """Whether `fit` would have given estimates, where the search found this peak."""
+    short = split(model.names, peak.parameters).alpha < problem.region.min_probability - SHORTFALL
+    outside = short & (peak.bounds & int(Bound.min_probability) != 0)
+    return jnp.isfinite(peak.loglik) & (problem.mask.sum() >= FEWEST_STUDIES) & ~outside

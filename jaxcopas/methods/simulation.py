@@ -1,10 +1,12 @@
 """`simulate`: data sets from the model, each determined by the key and its own index."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
+from operator import itemgetter
 from typing import TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -15,8 +17,10 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
-from jaxcopas.likelihood.parameters import CERTAIN
+from jaxcopas.likelihood.parameters import CERTAIN, Values
 from jaxcopas.likelihood.sampling import paper_standard_errors
+from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
+from jaxcopas.methods.posing import is_traced
 from jaxcopas.models.base import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
@@ -41,50 +45,71 @@ _paper = jax.jit(jax.vmap(paper_standard_errors, in_axes=(0, None)), static_argn
 @partial(jax.jit, static_argnums=0)
 def _draw(model: Model, keys: Array, gamma: tuple[Array, ...], se: Array) -> tuple[Array, Array]:
     *own, tau, theta = gamma
-    return jax.vmap(lambda key, se: model.draw(key, jax.numpy.array(own), se, theta, tau))(keys, se)
+    return jax.vmap(lambda key, se: model.draw(key, jnp.array(own), se, theta, tau))(keys, se)
 
 
-def checked_truth(model: Model, gamma: Truth) -> tuple[float, ...]:
+def _in_order(model: Model, gamma: Truth, as_array: Callable[[ArrayLike], Values]) -> Values:
     """The model's own parameters, then tau and theta, from a sequence or a dict by name."""
     names = *model.names, "tau", "theta"
     if isinstance(gamma, Mapping):
         gamma = in_order(gamma, "gamma", names)
-    values = numbers(gamma, "gamma")
+    values = as_array(gamma)
     if values.shape != (len(names),):
         raise InputError(
             f"gamma must hold the {len(names)} values ({', '.join(names)}), not {gamma!r}"
         )
-    for name, value in zip(names, values, strict=True):
+    return values
+
+
+def _rules(model: Model, gamma: Values) -> Iterator[tuple[Values, Values, str, str]]:
+    """What the true parameters must be, as arguments for `require`."""
+    for name, value in zip((*model.names, "tau", "theta"), gamma, strict=True):
         declared = model.parameter(name)
         lowest, highest = (0, np.inf) if name == "tau" else declared.possible
-        publishes_all = value == np.inf and declared.unselected == CERTAIN
-        require(np.isfinite(value) or publishes_all, value, name, "finite")
+        publishes_all = (value == np.inf) & (declared.unselected == CERTAIN)
+        yield (abs(value) < np.inf) | publishes_all, value, name, "finite"
         rule = (
             f"at least {lowest:g}" if highest == np.inf else f"between {lowest:g} and {highest:g}"
         )
-        require(lowest <= value <= highest, value, name, rule)
+        yield (lowest <= value) & (value <= highest), value, name, rule
+
+
+def checked_truth(model: Model, gamma: Truth) -> tuple[float, ...]:
+    """The model's own parameters, then tau and theta, from a sequence or a dict by name."""
+    values = _in_order(model, gamma, partial(numbers, name="gamma"))
+    for rule in _rules(model, values):
+        require(*rule)
     return tuple(values.tolist())
+
+
+def _by_jax(sampler: Sampler, keys: Array, N: int) -> ArrayLike:
+    """The standard errors for every key, or TypeError if the sampler is not written in JAX."""
+
+    def traced(key: Array) -> ArrayLike:
+        values = sampler(key, (N,))
+        # Under vmap, a sampler with its own randomness would be called once for all.
+        if not is_traced(values):
+            raise TypeError("not a JAX sampler")
+        return values
+
+    return jax.vmap(traced)(keys)
+
+
+def _check_sampled(values: Values, count: int, N: int) -> None:
+    if values.shape != (count, N):
+        raise InputError(f"se(key, shape) must return the shape {(N,)}, not {values.shape[1:]}")
 
 
 def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
     if sampler is paper_standard_errors:
         with uninterrupted():
             return np.asarray(_paper(keys, (N,)))
-
-    def traced(key: Array) -> ArrayLike:
-        values = sampler(key, (N,))
-        # Under vmap, a sampler with its own randomness would be called once for all.
-        if not isinstance(values, jax.core.Tracer):
-            raise TypeError("not a JAX sampler")
-        return values
-
     try:
-        values = numbers(jax.vmap(traced)(keys), "the sampled se")
+        values = numbers(_by_jax(sampler, keys, N), "the sampled se")
     except TypeError:
         drawn = np.array([numbers(sampler(key, (N,)), "the sampled se") for key in keys[:used]])
         values = drawn[np.minimum(np.arange(len(keys)), used - 1)]
-    if values.shape != (len(keys), N):
-        raise InputError(f"se(key, shape) must return the shape {(N,)}, not {values.shape[1:]}")
+    _check_sampled(values, len(keys), N)
     return values
 
 
@@ -116,6 +141,42 @@ def simulate_rows(
     return y, errors, mask
 
 
+def _has_tracer(tree: object) -> bool:
+    return any(map(is_traced, jax.tree.leaves(tree)))
+
+
+def _traced_rows(
+    key: Array, gamma: Truth, N: int, count: int, se: Sampler | ArrayLike, model: Model
+) -> tuple[Array, Array, Array]:
+    """`simulate_rows` within a traced function, where what cannot be refused gives NaN."""
+    if jnp.result_type(float) != jnp.float64:
+        raise InputError(
+            "a traced simulate needs float64, since the same key gives other draws in float32: "
+            f"{ENABLE_FLOAT64}."
+        )
+    if _has_tracer(gamma):
+        truth = _in_order(model, gamma, partial(jnp.asarray, dtype=float))
+    else:
+        truth = jnp.array(checked_truth(model, gamma))
+    se_keys, study_keys = _keys(key, np.arange(count, dtype=np.uint32))
+    if callable(se):
+        try:
+            errors = jnp.asarray(_by_jax(se, se_keys, N), float)
+        except TypeError as error:
+            raise InputError(
+                "under jit, vmap or grad, se must be an array or a sampler that draws with "
+                "jax.random from the key it is given"
+            ) from error
+        _check_sampled(errors, count, N)
+    else:
+        errors = jnp.broadcast_to(jnp.asarray(se, float), (count, N))
+    y, margin = _draw(model, study_keys, tuple(truth), errors)
+    usable = (jnp.isfinite(errors) & (errors > 0) & ~jnp.isnan(margin)).all(axis=1, keepdims=True)
+    for valid, *_ in _rules(model, truth):
+        usable &= valid
+    return y * jnp.where(usable, 1, jnp.nan), errors, usable & (margin > 0)
+
+
 def simulate(
     key: Array | int,
     gamma: Truth,
@@ -125,8 +186,12 @@ def simulate(
     se: Sampler | ArrayLike | None = None,
     model: Model | None = None,
     effects: Effects | None = None,
-) -> Block:
+) -> Block | tuple[Array, Array, Array]:
     """Draw meta-analyses of N studies each, and which of the studies are published.
+
+    It works under jit, vmap and grad, in float64, and gives the same draws there. `key`, `gamma`
+    and `se` may be traced. Traced values cannot be checked, so impossible ones give a data set of
+    NaN effects with none published.
 
     Parameters
     ----------
@@ -149,7 +214,8 @@ def simulate(
     -------
     y, se, mask
         NumPy arrays of shape (replicates, N), or (N,) without `replicates`. `mask` is true for
-        published studies; the other slots hold the studies that nobody saw.
+        published studies; the other slots hold the studies that nobody saw. When traced, they
+        are JAX arrays.
 
     Examples
     --------
@@ -157,17 +223,25 @@ def simulate(
     >>> y.shape, round(float(mask.mean()), 1)
     ((200, 30), 0.8)
     """
+    if _has_tracer((N, replicates)):
+        raise InputError("N and replicates cannot be traced, since they are the arrays' shape")
     model = joined(model, effects)
     N = whole_number(N, "N")
     count = 1 if replicates is None else whole_number(replicates, "replicates")
     if se is None:
         se = paper_standard_errors
     elif not callable(se):
-        se = numbers(se, "se")
+        se = jnp.asarray(se, float) if _has_tracer(se) else numbers(se, "se")
         if se.shape not in ((), (N,), (count, N)):
             raise InputError(f"se must have the shape {(N,)} or {(count, N)}, not {se.shape}")
-        se = np.broadcast_to(se, (count, N))
-    y, se, mask = simulate_rows(
-        as_key(key), checked_truth(model, gamma), N, np.arange(count), se, model
-    )
-    return (y[0], se[0], mask[0]) if replicates is None else (y, se, mask)
+    if is_traced(key) and not np.shape(key) and jnp.issubdtype(jnp.result_type(key), jnp.integer):
+        key = jax.random.key(key, impl="threefry2x32")
+    key = as_key(key)
+    drawn: Block | tuple[Array, Array, Array]
+    # Under jit, whatever is computed from a key is traced, even if the key is a constant.
+    if _has_tracer((jax.random.key_data(key), gamma, se)):
+        drawn = _traced_rows(key, gamma, N, count, se, model)
+    else:
+        errors = se if callable(se) else np.broadcast_to(se, (count, N))
+        drawn = simulate_rows(key, checked_truth(model, gamma), N, np.arange(count), errors, model)
+    return jax.tree.map(itemgetter(0), drawn) if replicates is None else drawn

@@ -401,7 +401,8 @@ def _moving(profile: _Profile, located: _Located) -> Array:
     tops = smoothed(profile.problems(wanted), _entry(maxima, wanted))
     cuts = profile.cuts(_entry(tops, -1))[likelihood, np.arange(2)]
     extent = profile.extent()
-    limits = jnp.diag(extent.limits(extent.values(tops.parameters[:2])))
+    estimates = extent.values(tops.parameters)
+    limits = jnp.stack([extent.limits(estimates[side, None])[side, 0] for side in range(2)])
 
     # At a limit ℓ need have no derivative, so there the maximum stands in for the peak at the end.
     climbs = choose(at_limit, _entry(maxima, likelihood), at_ends)

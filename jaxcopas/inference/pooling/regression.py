@@ -44,7 +44,7 @@ def regress(block: tuple[Values, Values, Values], x: Values, tau2: Values) -> Re
         total = weight.sum(axis=1, keepdims=True)
         mean, root = (weight * y).sum(axis=1, keepdims=True) / total, total[..., None] ** -0.5
         return Regression(weight, mean, y - mean, scale[..., None] * root, root)
-    design = xp.concatenate([xp.ones((*y.shape, 1)), x], axis=2)
+    design = xp.concatenate([xp.ones_like(y)[..., None], x], axis=2)
     basis, triangle = xp.linalg.qr(scale[..., None] * design)
     root = xp.linalg.inv(triangle)
     coefficients = root @ (basis.mT @ (scale * y)[..., None])

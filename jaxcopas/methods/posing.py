@@ -9,7 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import one_of
-from jaxcopas.data.errors import FEWEST_STUDIES, InputError
+from jaxcopas.data.errors import FEWEST_STUDIES, LEAST_PROBABILITY, InputError
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.inference.batching import SHORTFALL
@@ -28,6 +28,7 @@ from jaxcopas.models.base import Model
 from jaxcopas.models.recipe import Recipe
 from jaxcopas.search.penalty import PenaltyFunction
 from jaxcopas.search.problem import Bound, Effort, Peak, Problem, Region
+from jaxcopas.search.regression import regress, times
 from jaxcopas.solve.types import Solver
 
 
@@ -94,8 +95,39 @@ def posed(
     return recipe, problem, replace(options, hold=dict.fromkeys(values, np.full(1, np.nan)))
 
 
+def _is_possible(model: Model, problem: Problem) -> Array:
+    """The checks of `fit` on values that may have been traced. NaN is a parameter left free."""
+    held, (least, slope, rho) = split(model.names, problem.held), problem.region
+    wrong = [held.tau < 0, held.alpha <= 0, held.alpha > 1, jnp.isinf(problem.held).any()]
+    own, whole_curve = dict(zip(model.names, held.own, strict=True)), jnp.array(bool(model.curve))
+    for name in model.curve:
+        whole_curve &= ~jnp.isnan(own[name])
+    for name, (lowest, highest) in zip(model.names, model.limits(problem.region), strict=True):
+        outside = (own[name] < lowest) | (own[name] > highest)
+        wrong.append(outside & ~(whole_curve & (name in model.curve)))
+    has_region = (least >= LEAST_PROBABILITY) & (least < 1) & (slope >= 0) & (rho > 0) & (rho < 1)
+    return has_region & ~jnp.stack(wrong).any()
+
+
+def _has_enough_studies(problem: Problem) -> Array:
+    """And no moderator that is constant, or a combination of the others."""
+    n, moderators = problem.mask.sum(), problem.moderators
+    if moderators is None:
+        return n >= FEWEST_STUDIES
+    slopes, weight = moderators.shape[1], problem.mask / n
+    mixing = regress(problem.y, moderators, weight, jnp.full(1 + slopes, jnp.nan)).mixing
+    # One over this diagonal is what is left of each moderator after the ones before it.
+    inflation = jnp.diag(mixing)[1:] * jnp.sqrt(times(moderators.T**2, weight))
+    return (n >= FEWEST_STUDIES + slopes) & (inflation < 1e10).all()
+
+
 def is_usable(model: Model, problem: Problem, peak: Peak[Array]) -> Array:
     """Whether `fit` would have given estimates, where the search found this peak."""
     short = split(model.names, peak.parameters).alpha < problem.region.min_probability - SHORTFALL
     outside = short & (peak.bounds & int(Bound.min_probability) != 0)
-    return jnp.isfinite(peak.loglik) & (problem.mask.sum() >= FEWEST_STUDIES) & ~outside
+    return (
+        jnp.isfinite(peak.loglik)
+        & _has_enough_studies(problem)
+        & _is_possible(model, problem)
+        & ~outside
+    )

@@ -98,6 +98,10 @@ def test_derivatives_in_the_region_and_in_held_values():
         assert on is None or bounds[on], hold
         expected = central_difference(lambda p: evaluate(p)[0], point, 1e-3)
         np.testing.assert_allclose(reverse, expected, rtol=2e-3, atol=2e-4, err_msg=str(hold))
+    for place, impossible in (2, 1.5), (4, -0.5), (6, -0.3), (7, 0.995), (10, 1.2):
+        point = np.array([0, 1, 0.1, 10, 0.99, *[nan] * 6])
+        point[place] = impossible
+        assert np.isnan(evaluate(point)[0]).all()
 
 
 def test_second_derivatives_of_another_model_with_moderators_and_a_floor():

@@ -10,12 +10,17 @@ import warnings
 
 import numpy as np
 from dense_search import dense_maximum as grid_maximum
-from model_designs import CASES, Case, mixed_sets
-from scipy.special import digamma, gammaln, log_ndtr, ndtr, ndtri, xlogy
+from model_designs import BY_Z, CASES, Case, mixed_sets
+from scipy.special import digamma, expit, gammaln, log_expit, log_ndtr, ndtr, ndtri, xlogy
 
 import jaxcopas as jc
 
 SCAN, ISLANDS, MEMBERS, GENERATIONS = 3000, 5, 20, 130
+
+# The logistic function as a mixture of probits, whose means have a closed form.
+SLOPES, _GRID = np.geomspace(0.22, 1.4, 8), np.linspace(-25, 25, 2001)
+MIXING = np.linalg.lstsq(ndtr(_GRID[:, None] * SLOPES), expit(_GRID))[0]
+assert np.abs(ndtr(_GRID[:, None] * SLOPES) @ MIXING - expit(_GRID)).max() < 1e-6
 
 
 def count_term(miss: np.ndarray) -> np.ndarray:
@@ -51,6 +56,10 @@ def selection(model, shares, y, se, mean, tau2) -> tuple[np.ndarray, np.ndarray]
         a = np.sinh(np.arcsinh(-10) + (np.arcsinh(10) + np.arcsinh(20)) * shares[:, :1])
         b = 5 * (2 * shares[:, 1:] - 1) * np.abs(2 * shares[:, 1:] - 1)
         return log_ndtr(a + b * y / se), ndtr((a + b * mean / se) / np.hypot(1, b * sd / se))
+    if model == BY_Z:
+        a, b = 6 * shares[:, :1] - 3, 3 * shares[:, 1:] ** 2
+        probits = (ndtr((a + b * mean / se) / np.hypot(1 / k, b * sd / se)) for k in SLOPES)
+        return log_expit(a + b * y / se), sum(map(np.multiply, MIXING, probits))
     logs = np.log(0.001) * shares**2
     logs = -np.sort(-logs, axis=1) if model.monotone else logs
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))
@@ -73,8 +82,9 @@ def dense_maximum(model, y, se, x, conditional: bool, rng: np.random.Generator) 
         variance, q = tau2 + se**2, np.clip(q, 1e-12, 1)
         value = (log_pi - 0.5 * np.log(variance) - 0.5 * (y - mean) ** 2 / variance).sum(axis=1)
         value += -np.log(q).sum(axis=1) if conditional else count_term(1 - q)
-        excess = np.log(np.mean(model.region["min_probability"] / q, axis=1))
-        return np.where(q.min(axis=1) >= 1e-9, value - 100 * np.maximum(excess, 0) ** 2, -np.inf)
+        least = model.region["min_probability"]
+        wall = 100 * max(len(y) * least, 1) * np.maximum(np.log(np.mean(least / q, axis=1)), 0) ** 2
+        return np.where(q.min(axis=1) >= 1e-9, value - wall, -np.inf)
 
     size = means + 1 + len(model.names)
     scan = rng.random((SCAN, size))

@@ -2,13 +2,22 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from coverage_designs import SAMPLERS
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, ndtr, ndtri
 
 import jaxcopas as jc
 
 THETA, SLOPE = 0.2, 0.1
+
+
+def by_z(params, y, se):
+    return jax.nn.sigmoid(params["a"] + params["b"] * y / se)
+
+
+# The manual's example.
+BY_Z = jc.models.Custom(by_z, start={"a": 0, "b": 0.5}, bounds={"a": (-3, 3), "b": (0, 3)})
 
 
 class Case(NamedTuple):
@@ -20,6 +29,7 @@ CASES = {
     "step": Case(jc.models.Step()),
     "free-steps": Case(jc.models.Step((0.025, 0.5), monotone=False)),
     "probit": Case(jc.models.Probit()),
+    "custom": Case(BY_Z),
     "copas+moderator": Case(jc.models.Copas(), True),
     "step+moderator": Case(jc.models.Step((0.025, 0.5)), True),
     "probit+moderator": Case(jc.models.Probit(), True),
@@ -32,6 +42,8 @@ def random_selection(model: jc.models.Model, rng: np.random.Generator) -> np.nda
         return np.cumprod([1, *rng.uniform(0.1, 0.9, len(model.cuts))])
     if isinstance(model, jc.models.Probit):
         return rng.uniform((-1.2, 0.2), (0.5, 1.2))
+    if model == BY_Z:
+        return rng.uniform((-2, 0.3), (1, 2))
     return rng.uniform((-1, 0.1, 0.2), (0, 0.7, 0.9))
 
 
@@ -53,6 +65,8 @@ def draw(
         chance = own[(y[..., None] / se[..., None] < -ndtri(model.cuts)).sum(axis=-1)]
     elif isinstance(model, jc.models.Probit):
         chance = ndtr(own[0] + own[1] * y / se)
+    elif model == BY_Z:
+        chance = expit(own[0] + own[1] * y / se)
     else:
         u = own[0] + own[1] * np.median(se) / se
         chance = ndtr((u + own[2] * within) / np.sqrt(1 - own[2] ** 2))

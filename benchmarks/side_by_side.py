@@ -28,6 +28,9 @@ cases = [
     lambda: jc.fit_batch(*some).lr_test(theta={GAMMA[4]}).p_value,
     lambda: jc.fit_batch(*few).lr_test(theta={GAMMA[4]}).p_value,
     lambda: jc.copas_shi(trials).theta_grid.ravel(),
+    lambda: jc.fit_batch(*few, model=jc.models.Step()).theta,
+    lambda: jc.fit_batch(*few, model=jc.models.Probit()).theta,
+    lambda: jc.average(*(a[:64] for a in few)).theta,
 ]
 for line in sys.stdin:
     start, found = time.process_time(), cases[int(line)]()
@@ -35,7 +38,7 @@ for line in sys.stdin:
 """
 CASES = (
     "curve fixed", "curve fixed, small", "joint", "joint, small", "fit and test",
-    "fit and test, small", "Copas–Shi",
+    "fit and test, small", "Copas–Shi", "step, small", "probit, small", "average, small",
 )  # fmt: skip
 
 

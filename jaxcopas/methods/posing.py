@@ -106,7 +106,7 @@ def _is_possible(model: Model, problem: Problem) -> Array:
         outside = (own[name] < lowest) | (own[name] > highest)
         wrong.append(outside & ~(whole_curve & (name in model.curve)))
     has_region = (least >= LEAST_PROBABILITY) & (least < 1) & (slope >= 0) & (rho > 0) & (rho < 1)
-    return has_region & ~jnp.stack(wrong).any()
+    return ~jnp.stack(wrong).any() & has_region
 
 
 def _has_enough_studies(problem: Problem) -> Array:
@@ -118,7 +118,7 @@ def _has_enough_studies(problem: Problem) -> Array:
     mixing = regress(problem.y, moderators, weight, jnp.full(1 + slopes, jnp.nan)).mixing
     # One over this diagonal is what is left of each moderator after the ones before it.
     inflation = jnp.diag(mixing)[1:] * jnp.sqrt(times(moderators.T**2, weight))
-    return (n >= FEWEST_STUDIES + slopes) & (inflation < 1e10).all()
+    return (n >= FEWEST_STUDIES + slopes) & (inflation < 1e9).all()
 
 
 def is_usable(model: Model, problem: Problem, peak: Peak[Array]) -> Array:

@@ -9,7 +9,6 @@ has the last term. Everything is worked out in the unit of a `Pack`.
 """
 
 import math
-from collections.abc import Iterator
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -108,9 +107,8 @@ def _scores(sample: _Sample, excerpt: Excerpt[np.ndarray]) -> Scores[np.ndarray]
             return filled(jax.tree.map(itemgetter(piece), draws), block)
 
         places = np.arange(len(draws.tau))
-        blocks: Iterator[tuple[np.ndarray, Scores[np.ndarray]]]
         blocks = run_blocks(traced_scores(mechanism), places, _BLOCK_DRAWS, some, excerpt)
-        return [found for _, found in blocks]
+        return [jax.tree.map(np.asarray, found) for _, found in blocks]
 
     def joined(*parts: np.ndarray) -> np.ndarray:
         whole = np.concatenate(parts)

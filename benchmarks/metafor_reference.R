@@ -58,8 +58,8 @@ attempt <- function(fit, control, ...) {
 }
 
 # The higher maximum of two optimisers.
-highest <- function(fit, ...) {
-  tries <- lapply(OPTIMISERS, function(control) attempt(fit, control, ...))
+highest <- function(fit, optimisers, ...) {
+  tries <- lapply(optimisers, function(control) attempt(fit, control, ...))
   tries[[which.max(sapply(tries, function(found) if (is.null(found$loglik)) -Inf else found$loglik))]]
 }
 
@@ -71,7 +71,7 @@ selection <- function(data, x, steps, alternative) {
   c(
     list(moderated = !is.null(x), steps = I(steps), alternative = alternative,
          counts = c(table(cut(p, c(-1, steps, 1)))) |> unname(), loglik_without_selection = c(logLik(fit))),
-    highest(fit, type = "stepfun", steps = steps, alternative = alternative)
+    highest(fit, OPTIMISERS, type = "stepfun", steps = steps, alternative = alternative)
   )
 }
 
@@ -92,7 +92,7 @@ example <- function(name) {
 # selmodel integrates once for each study at each step, so only a few small cases are run.
 logistic <- function(name, alternative) {
   fit <- fitted(read.csv(file.path("jaxcopas/read/examples", paste0(name, ".csv"))), NULL, "ML")
-  found <- attempt(fit, list(optimizer = "BFGS"), type = "logistic", alternative = alternative)
+  found <- highest(fit, list(list(optimizer = "nlminb"), list(optimizer = "BFGS")), type = "logistic", alternative = alternative)
   c(list(name = name, alternative = alternative), found)
 }
 

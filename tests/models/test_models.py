@@ -88,6 +88,11 @@ def test_the_conditional_logistic_fit_is_metafors_selmodel(case):
     (y, se), sign = real_data(case["name"]), -1 if case["alternative"] == "less" else 1
     model = Logistic("both" if case["alternative"] == "two.sided" else "positive")
     fit = jc.fit(sign * y, se, model=model, method="conditional")
+    if (case["name"], case["alternative"]) == ("egger2001", "less"):
+        # metafor stops on the lower of two peaks. Held at its τ, we find the rest.
+        highest, hold = fit.loglik, {"tau": case["tau2"] ** 0.5}
+        fit = jc.fit(sign * y, se, model=model, method="conditional", hold=hold)
+        assert highest - fit.loglik > 1.5
     found = sign * fit.theta, fit.tau2, fit.loglik - len(y) * np.log(2 * np.pi) / 2
     np.testing.assert_allclose(found, [*case["beta"], case["tau2"], case["loglik"]], 0, 1e-3)
     assert fit.delta == pytest.approx(case["delta"][0], rel=1e-3, abs=1e-3)

@@ -12,14 +12,14 @@ test: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist worksteal
 
 # The tests on Python 3.13 with the newest JAX. JAX='jax==0.11.*' picks a series, TESTS some tests.
 test-newest: JAX ?= jax
 test-newest: | $(NEWEST)/bin/python
 	$(NEWEST)/bin/python -m pip install --quiet --upgrade "$(JAX)" --editable ".[dev]"
 	@$(NEWEST)/bin/python -c "import sys, jax; print('Python', sys.version, 'JAX', jax.__version__)"
-	$(NEWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist loadfile)
+	$(NEWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist worksteal)
 
 $(NEWEST)/bin/python:
 	$(NEWEST_PYTHON) -m venv $(NEWEST)

@@ -1,8 +1,13 @@
+import gc
 import os
 import tempfile
 
 import jax
 import pytest
+
+import jaxcopas as jc
+from jaxcopas.models.recipe import Recipe, search
+from jaxcopas.runtime import programs
 
 
 @pytest.fixture
@@ -11,8 +16,23 @@ def x64():
         yield
 
 
+def build_for_tests(traced, devices, build=programs._build):
+    """Most programs run too briefly here to repay their optimisation, which doubles compile time.
+
+    The Copas search, Copas–Shi and the average are compiled as users get them.
+    """
+    recipe = traced.settings
+    if not isinstance(recipe, Recipe):
+        return build(traced, devices)
+    plain = recipe.model == jc.models.Copas() and not (recipe.solver or recipe.penalty_formula)
+    return build(traced, devices, optimise=plain and traced.function is search)
+
+
 def pytest_configure(config):
     """Workers and subprocesses share one new cache, and leave the user's alone."""
+    programs._build = build_for_tests
+    # Tracing makes millions of objects for the collector to search.
+    gc.set_threshold(100_000)
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)

@@ -16,6 +16,7 @@ def test_notebook_runs_cleanly_and_shows_its_plots(path, tmp_path):
     NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
     for cell in notebook.cells:
         outputs = cell.get("outputs", [])
-        assert not [output.text for output in outputs if output.get("name") == "stderr"]
+        said = [output.text for output in outputs if output.get("name") == "stderr"]
+        assert all(re.fullmatch(r"jaxcopas: Compiling .*\n", text) for text in said), said
         if outputs and "jc.plots." in cell.source:
             assert "image/png" in outputs[-1].data

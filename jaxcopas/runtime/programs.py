@@ -105,10 +105,12 @@ def as_one_kernel(work: Callable[[], Results]) -> Results:
         return unmarked_inside()
 
 
-def jitted(function: Callable[..., Results]) -> Wrapped:
+def jitted(function: Callable[..., Results], optimise: bool = True) -> Wrapped:
     """`jax.jit`, with those of our compiler options that this release of XLA has."""
     # XLA splits a program into pieces to compile in parallel. More than one a core only adds work.
     wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
+    if not optimise:
+        wanted["xla_backend_optimization_level"] = 0
     wanted = wanted if jax.default_backend() == "cpu" else {}
     options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
     return jax.jit(function, compiler_options=options)
@@ -128,7 +130,7 @@ class Traced(NamedTuple, Generic[Results]):
     fingerprint: str | None = ""
 
 
-def _build(traced: Traced[Results], devices: int) -> Wrapped:
+def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrapped:
     function: Callable[..., Results] = partial(traced.function, traced.settings)
     if traced.one_by_one:
         function = jax.vmap(function, in_axes=(0, None))
@@ -138,7 +140,7 @@ def _build(traced: Traced[Results], devices: int) -> Wrapped:
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
         )
-    return jitted(function)
+    return jitted(function, optimise)
 
 
 @lru_cache(maxsize=64)

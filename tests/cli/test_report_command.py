@@ -142,9 +142,9 @@ def test_report_with_moderators_and_clusters_uses_only_methods_that_allow_for_th
     assert "intercept" not in text.casefold()  # No dose is near 0.
 
 
-def test_a_fit_of_another_model_is_not_reported_in_silence(tmp_path):
-    fit = jc.fit(jc.load_example("egger2001"), model=jc.models.Step((0.025, 0.5), "negative"))
-    with pytest.warns(jc.CopasWarning, match="not of this fit's Step model"):
+def test_a_fit_with_a_held_value_is_not_reported_in_silence(tmp_path):
+    fit = jc.fit(jc.load_example("egger2001"), hold={"tau": 0.3})
+    with pytest.warns(jc.CopasWarning, match="not of this fit's"):
         jc.write_report(fit, tmp_path / "out.html", replicates=9, average=False)
     text = words((tmp_path / "out.html").read_text(encoding="utf-8"))
     assert "from 0.47 to 0.91" in text and "min_probability=0.1," in text
@@ -161,7 +161,7 @@ def test_report_never_overwrites_its_input(tmp_path):
 def test_missing_studies_restore_the_centre_of_the_funnel():
     y, se, mask = jc.simulate(1, (-1, 0.3, 0.9, 0.1, 0), 60, se=np.linspace(0.1, 1, 60))
     fit = jc.fit(y, se, mask, selection=(-1, 0.3))
-    drawn, errors = missing_studies(fit)
+    drawn, errors = missing_studies(fit._fitted, fit.weights())
     assert len(drawn) == round(fit.N - fit.n) and errors.mean() > se[mask].mean()
     assert drawn.mean() == pytest.approx(y[~mask].mean(), abs=0.25) and drawn.mean() < fit.theta
 

@@ -63,7 +63,7 @@ def test_limits_and_impossible_arguments():
     assert jc.loglik(36.5, POINT[1], POINT[2:], Y, SE) == -np.inf
     assert np.isnan(jc.loglik(np.nan, POINT[1], POINT[2:], Y, SE))
     assert np.isnan(loglik(POINT, Y, -SE))
-    with pytest.raises(ValueError, match="five values"):
+    with pytest.raises(ValueError, match="the 5 values"):
         jc.loglik(50, 0.7, (1, 2), Y, SE)
     with pytest.raises(ValueError, match="equal length"):
         loglik(POINT, Y, SE[1:])

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from support import central_difference, real_data
+from support import central_difference, quick_jit, real_data
 
 import jaxcopas as jc
 
@@ -35,7 +35,7 @@ def test_drawing_fitting_and_testing_are_one_differentiable_program():
         return np.array(fit(seed, p).confint("rho", 0.8))
 
     seeds, points = np.arange(4), np.array([[0.1, 0.8], [0.3, 0.9], [0.2, 0.7], [-1, 0.8]])
-    lowered = jax.jit(jax.vmap(replicate)).lower(seeds, points)
+    lowered = quick_jit(jax.vmap(replicate)).lower(seeds, points)
     assert "callback" not in lowered.as_text()
     found, slopes, held = map(np.asarray, lowered.compile()(seeds, points))
     on_limit = abs(found) == points[:, 1:]
@@ -68,7 +68,7 @@ def test_the_adjusted_interval_is_confint_and_has_its_derivatives():
         return np.array(jc.fit(*data, **options).confint())
 
     # Reverse mode is the transpose of the same linear map, so one search serves both.
-    @jax.jit
+    @quick_jit
     def with_derivatives(p):
         value, linear = jax.linearize(ends, p)
         (reverse,) = jax.vmap(jax.linear_transpose(linear, p))(jnp.eye(2))

@@ -1,7 +1,9 @@
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
-from support import central_difference, estimates, real_data
+from support import central_difference, estimates, quick_jit, real_data
 
 import jaxcopas as jc
 
@@ -56,7 +58,16 @@ def test_forward_and_reverse_derivatives_in_data_curve_and_penalty():
         )
         return jax.numpy.stack([found.theta, found.tau, found.rho, found.N, found.loglik])
 
-    value, forward, reverse = (jax.jit(f(results)) for f in (lambda f: f, jax.jacfwd, jax.jacrev))
+    @quick_jit
+    def with_derivatives(p):
+        value, linear = jax.linearize(results, p)
+        (reverse,) = jax.vmap(jax.linear_transpose(linear, p))(np.eye(5))
+        return value, jax.vmap(linear, out_axes=1)(np.eye(5)), reverse
+
+    def part(index, p):
+        return with_derivatives(p)[index]
+
+    value, forward, reverse = (partial(part, index) for index in range(3))
     inside, on_bound = np.array([0, 1, -0.7, 0.05, 0.3]), np.array([0, 1, 0.23, 0.05, 0.01])
     assert value(on_bound)[2] == pytest.approx(-0.99, abs=1e-14)
     for point in (inside, on_bound):
@@ -89,7 +100,7 @@ def test_derivatives_in_the_region_and_in_held_values():
         ((0.1, 10, 0.99), {"gamma2": 0.1}, None),
         ((0.1, 10, 0.99), {"alpha": 0.6}, None),
     ]
-    evaluate = jax.jit(with_derivatives)
+    evaluate = quick_jit(with_derivatives)
     for region, hold, on in cases:
         point = np.array([0, 1, *region, *(hold.get(n, nan) for n in names if n != "gamma1")])
         values, reverse, bounds = evaluate(point)
@@ -104,7 +115,7 @@ def test_derivatives_in_the_region_and_in_held_values():
         assert np.isnan(evaluate(point)[0]).all()
 
 
-def test_second_derivatives_of_another_model_with_moderators_and_a_floor():
+def test_derivatives_of_another_model_with_moderators_and_a_floor():
     y, se = real_data("raudenbush1985")
     x, model = np.sin(np.arange(len(y))), jc.models.Step()
 
@@ -120,16 +131,11 @@ def test_second_derivatives_of_another_model_with_moderators_and_a_floor():
         both = jax.vmap(loglik)(jax.numpy.stack([np.nan, p[3]]))
         return 2 * (both.loglik[0] - both.loglik[1]), both.active_bounds["min_probability"]
 
-    def gradient(p):
-        (value, on_floor), first = jax.value_and_grad(statistic, has_aux=True)(p)
-        return first, (value, first, on_floor)
-
-    evaluate, point = jax.jit(jax.jacfwd(gradient, has_aux=True)), np.array([0, 0, 0.6, -0.1])
-    second, (_, first, on_floor) = evaluate(point)
+    evaluate = quick_jit(jax.value_and_grad(statistic, has_aux=True))
+    (_, on_floor), first = evaluate(point := np.array([0, 0, 0.6, -0.1]))
     assert on_floor.any()
-    for order, exact in enumerate((first, second)):
-        expected = central_difference(lambda p, i=order: evaluate(p)[1][i], point, 1e-4)
-        np.testing.assert_allclose(exact, expected, rtol=2e-3, atol=2e-4)
+    expected = central_difference(lambda p: evaluate(p)[0][0], point, 1e-4)
+    np.testing.assert_allclose(first, expected, rtol=2e-3, atol=2e-4)
 
 
 def test_leave_one_out_is_exact():

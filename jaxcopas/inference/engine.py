@@ -125,7 +125,13 @@ class Engine:
         detail: Hashable = None,
     ) -> Iterator[tuple[np.ndarray, Result]]:
         """Apply one of `kernels` to each of `rows`, yielding positions in `rows` and results."""
-        return self._run(kernel, rows, _Asked(warm=estimates), detail)
+        asked, summits = _Asked(warm=estimates), None
+        if kernel is kernels.influence:
+            # The compiled search finds each summit again, so the kernel need not hold a copy of it.
+            places, found = zip(*self._run(search, rows, asked, wanted=itemgetter(2)), strict=True)
+            order = np.concatenate(places).argsort()
+            summits = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+        return self._run(kernel, rows, asked, detail, summits=summits)
 
     def _run(
         self,
@@ -134,6 +140,7 @@ class Engine:
         asked: _Asked,
         detail: Hashable = None,
         wanted: Callable[..., Result] = lambda results: results,
+        summits: object = None,
     ) -> Iterator[tuple[np.ndarray, Result]]:
         options, model = self.options, self.options.model
         vectors = (
@@ -145,7 +152,8 @@ class Engine:
         fingerprint = None if formula or options.solver is not None else model.fingerprint
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
-            block = filled(self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width), size)
+            block = self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width)
+            block = filled(block._replace(summit=jax.tree.map(itemgetter(at), summits)), size)
             block.effort[len(at) :] = Effort.SKIP
             return block
 
@@ -183,7 +191,7 @@ class Engine:
             "effort": np.asarray(asked.effort, np.int32),
         }
         # These are NumPy arrays until the program receives them.
-        return Problem._make(fields[name] for name in Problem._fields)
+        return Problem._make(fields.get(name) for name in Problem._fields)
 
 
 @dataclass(frozen=True, eq=False)

@@ -105,6 +105,8 @@ def influence(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tupl
     """The derivatives of all the estimates with respect to each y and each se."""
 
     def estimates(y: Array, se: Array) -> Array:
-        return recipe.search(penalty).smooth_peak(problem._replace(y=y, se=se)).parameters
+        assert problem.summit is not None
+        moved = problem._replace(y=y, se=se)
+        return recipe.search(penalty).moving(moved, *problem.summit).parameters
 
     return jax.jacrev(estimates, (0, 1))(problem.y, problem.se)

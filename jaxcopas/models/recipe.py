@@ -10,9 +10,10 @@ from jax import Array
 from jaxcopas.models.base import Model
 from jaxcopas.models.general import GeneralSearch
 from jaxcopas.runtime.programs import fuses_loops, layout
-from jaxcopas.search.peaks import Search
+from jaxcopas.search.peaks import Search, chosen
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
+from jaxcopas.solve.queue import Minimum
 from jaxcopas.solve.types import Solver
 
 
@@ -58,6 +59,7 @@ class Recipe(NamedTuple):
 
 def search(
     recipe: Recipe, problems: Problem, penalty: Penalty | None
-) -> tuple[Peak[Array], Peak[Array]]:
-    """The one traced program behind fits, batches, profiles and tests."""
-    return recipe.search(penalty).peaks(problems)
+) -> tuple[Peak[Array], Peak[Array], tuple[Array, Minimum[Array]]]:
+    """The one traced program behind fits and tests: every peak, the best, and its summit."""
+    peaks, best, summit = recipe.search(penalty).block(problems)
+    return peaks, chosen(peaks, best), (best, summit)

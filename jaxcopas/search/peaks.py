@@ -29,6 +29,7 @@ class Framed(Protocol):
 
 
 Setting = TypeVar("Setting", bound=Framed)
+Tree = TypeVar("Tree")
 
 
 class Climbs(NamedTuple):
@@ -37,6 +38,11 @@ class Climbs(NamedTuple):
     peaks: Peak[Array]
     best: Array
     summit: Minimum[Array]
+
+
+def chosen(by_start: Tree, best: Array) -> Tree:
+    """From arrays of shape (problems, starts, ...), each problem's entry for one start."""
+    return jax.tree.map(lambda field: field[jnp.arange(len(best)), best], by_start)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -72,10 +78,10 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         enough = -problems.enough - settings.frame.n * jnp.log(settings.frame.unit)
         return problems.slack, -inf if self.fixed_curve else enough
 
-    def peaks(self, problems: Problem) -> tuple[Peak[Array], Peak[Array]]:
-        """Every peak found for a block of problems, and each problem's best."""
-        (peaks, best), *_ = climb(self, problems, problems.effort)
-        return peaks, jax.tree.map(lambda field: field[jnp.arange(len(best)), best], peaks)
+    def block(self, problems: Problem) -> Climbs:
+        """The climbs of a block of problems."""
+        (peaks, best), found, _ = climb(self, problems, problems.effort)
+        return Climbs(peaks, best, chosen(found, best))
 
     def climbs(self, problem: Problem) -> Climbs:
         """The climbs of one problem. Under `vmap`, all the problems share one queue of lanes."""
@@ -83,9 +89,7 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         def block(problems: Problem, penalty: Penalty | None) -> Climbs:
             # This runs within a caller's program, whose compiler options suit neither shortcut.
             search = replace(self, penalty=penalty, one_pass=False, fused=False)
-            (peaks, best), found, _ = climb(search, problems, problems.effort)
-            summits = jax.tree.map(lambda field: field[jnp.arange(len(best)), best], found)
-            return Climbs(peaks, best, summits)
+            return search.block(problems)
 
         def size(count: int) -> int:
             return layout(
@@ -94,11 +98,11 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
 
         return for_one_problem(block, size)(problem, self.penalty)
 
-    def smoothed(self, problem: Problem, climbs: Climbs) -> Peak[Array]:
-        """The best peak of `climbs`, differentiable in the problem and the penalty."""
-        setting, found = self.prepare(problem), climbs.summit
+    def moving(self, problem: Problem, best: Array, found: Minimum[Array]) -> Peak[Array]:
+        """The peak that start `best` found, differentiable in the problem and the penalty."""
+        setting = self.prepare(problem)
         plan = self.starts(problem, setting)
-        lower, upper = plan.lower[climbs.best], plan.upper[climbs.best]
+        lower, upper = plan.lower[best], plan.upper[best]
 
         def objective(x: Array, inputs: tuple[Setting, Penalty | None]) -> Evaluation:
             return replace(self, penalty=inputs[1], one_pass=False).objective(x, inputs[0])
@@ -107,7 +111,11 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         x, value, kept = as_function_of_inputs(
             objective, at, (setting, self.penalty), (lower, upper)
         )
-        moving = self.describe(found._replace(x=x, value=value, aux=kept), lower, upper, setting)
+        return self.describe(found._replace(x=x, value=value, aux=kept), lower, upper, setting)
+
+    def smoothed(self, problem: Problem, climbs: Climbs) -> Peak[Array]:
+        """The best peak of `climbs`, with the derivatives of `moving`."""
+        moving = self.moving(problem, climbs.best, climbs.summit)
         peak = jax.tree.map(lambda field: field[climbs.best], climbs.peaks)
         return peak._replace(parameters=moving.parameters, loglik=moving.loglik)
 
@@ -124,7 +132,9 @@ class Search(Protocol):
 
     def __init__(self, **options: object) -> None: ...
 
-    def peaks(self, problems: Problem) -> tuple[Peak[Array], Peak[Array]]: ...
+    def block(self, problems: Problem) -> Climbs: ...
+
+    def moving(self, problem: Problem, best: Array, found: Minimum[Array]) -> Peak[Array]: ...
 
     def climbs(self, problem: Problem) -> Climbs: ...
 

@@ -9,6 +9,8 @@ import numpy as np
 if TYPE_CHECKING:
     from jax import Array
 
+    from jaxcopas.solve.queue import Minimum
+
 # One number, or one for each data set.
 Numbers: TypeAlias = "float | np.ndarray | Array"
 Values = TypeVar("Values", "Array", np.ndarray)
@@ -71,7 +73,8 @@ class Problem(NamedTuple):
 
     `held` and `warm` are in the order of `parameter_names`, with NaN for "free" and for "no warm
     start". Peaks more than `slack` below the highest may be left half climbed. Any peak above
-    `enough` may end the search.
+    `enough` may end the search. A problem that is already solved may carry its `summit`: the index
+    of the best start, and where that climb ended.
     """
 
     y: "Array"
@@ -85,6 +88,7 @@ class Problem(NamedTuple):
     effort: "Array"
     slack: "Array | float" = 0.0
     enough: "Array | float" = math.inf
+    summit: "tuple[Array, Minimum[Array]] | None" = None
 
 
 class Peak(NamedTuple, Generic[Values]):

@@ -144,7 +144,7 @@ def test_report_with_moderators_and_clusters_uses_only_methods_that_allow_for_th
 
 def test_a_fit_with_a_held_value_is_not_reported_in_silence(tmp_path):
     fit = jc.fit(jc.load_example("egger2001"), hold={"tau": 0.3})
-    with pytest.warns(jc.CopasWarning, match="not of this fit's"):
+    with pytest.warns(jc.CopasWarning, match="not those of this fit"):
         jc.write_report(fit, tmp_path / "out.html", replicates=9, average=False)
     text = words((tmp_path / "out.html").read_text(encoding="utf-8"))
     assert "from 0.47 to 0.91" in text and "min_probability=0.1," in text

@@ -85,7 +85,8 @@ def test_derivatives_in_the_region_and_in_held_values():
         limits = {"min_probability": p[2], "max_slope": p[3], "max_rho": p[4]}
         held = dict(zip(names[:3] + names[4:], p[5:], strict=True))
         found = jc.estimate(y + p[0] * se, se ** p[1], hold=held, **limits)
-        return jax.numpy.stack([found.theta, found.tau, found.N, found.loglik]), found.active_bounds
+        values = found.theta, found.tau, jax.numpy.log(found.N), found.loglik
+        return jax.numpy.stack(values), found.active_bounds
 
     def with_derivatives(p):
         values, pull_back, bounds = jax.vjp(results, p, has_aux=True)
@@ -93,7 +94,8 @@ def test_derivatives_in_the_region_and_in_held_values():
 
     cases = [
         ((0.1, 10, 0.99), {}, None),
-        ((0.7, 10, 0.5), {}, "max_rho"),
+        ((0.7, 10, 0.5), {}, None),
+        ((0.3, 10, 0.8), {}, "max_rho"),
         ((0.7, 10, 0.99), {"theta": -0.2}, "min_probability"),
         ((0.1, 0.02, 0.99), {"tau": 0.3}, "max_slope"),
         ((0.1, 10, 0.99), {"rho": -0.6, "N": 30}, None),

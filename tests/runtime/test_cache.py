@@ -19,6 +19,7 @@ from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.read.bundled import example_path
 from jaxcopas.runtime import cache, programs, waiting
 from jaxcopas.search.problem import Problem, Region
+from jaxcopas.solve.queue import Minimum
 
 
 @pytest.fixture
@@ -208,6 +209,9 @@ def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detai
     )  # fmt: skip
     function = search if name == "search" else getattr(kernels, name)
     recipe = Recipe(jc.models.Copas(), detail=detail)
+    if name == "influence":
+        summit = Minimum(array(5), array(), array(), array(), array(3))
+        problems = problems._replace(summit=(array(kind=int), summit))
     jitted = programs.program(programs.Traced(function, recipe, name != "search")).jitted()
     assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []
 

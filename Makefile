@@ -3,7 +3,7 @@ BIN := .venv/bin
 NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
 
-.PHONY: demo test test-newest
+.PHONY: demo test test-slow test-newest
 
 demo: .venv/.installed
 	@$(BIN)/jaxcopas fit docs/magnesium.csv --measure OR
@@ -12,7 +12,10 @@ test: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -q -n 2 -m slow
 
 # The tests on Python 3.13 with the newest JAX. JAX='jax==0.11.*' picks a series, TESTS some tests.
 test-newest: JAX ?= jax

@@ -7,7 +7,11 @@ from support import HERE
 
 
 @pytest.mark.parametrize(
-    "path", sorted(HERE.parent.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
+    "path",
+    [
+        pytest.param(path, id=path.stem, marks=pytest.mark.slow if "gradients" in path.stem else ())
+        for path in sorted(HERE.parent.glob("notebooks/*.ipynb"))
+    ],
 )
 def test_notebook_runs_cleanly_and_shows_its_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

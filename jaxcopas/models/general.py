@@ -147,7 +147,8 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
 
     def hopeless(self, x: Array, kept: Array, setting: GeneralSetting) -> Array | bool:
         """Whether a climb has reached N = n, from where ℓ only creeps up to no selection."""
-        if self.model.unselected is None:
+        # Reworked results can raise ℓ above that even when every study is published.
+        if self.model.unselected is None or self.model.reworks_results:
             return False
         free = (
             jnp.logical_not(setting.held_counts.holds_alpha) & jnp.isnan(setting.scope.held).all()

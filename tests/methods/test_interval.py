@@ -49,6 +49,7 @@ def test_drawing_fitting_and_testing_are_one_differentiable_program():
     assert np.isnan(found[3]).all() and np.isnan(slopes[3]).all()
 
 
+@pytest.mark.slow
 def test_the_adjusted_interval_is_confint_and_has_its_derivatives():
     y, se = real_data("egger2001")
     mask = np.arange(len(y) + 2) < len(y)

@@ -117,6 +117,7 @@ def test_derivatives_in_the_region_and_in_held_values():
         assert np.isnan(evaluate(point)[0]).all()
 
 
+@pytest.mark.slow
 def test_derivatives_of_another_model_with_moderators_and_a_floor():
     y, se = real_data("raudenbush1985")
     x, model = np.sin(np.arange(len(y))), jc.models.Step()

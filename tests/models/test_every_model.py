@@ -97,8 +97,7 @@ def check_influence(fit, parts, frame):
 
 def check_sensitivity(fit, model):
     if not model.selects:
-        with pytest.raises(jc.InputError, match="every study"):
-            jc.region_sensitivity(fit)
+        assert jc.region_sensitivity(fit).theta == pytest.approx(fit.theta, abs=1e-6)
         return
     for analysis in (jc.region_sensitivity, jc.curve_sensitivity):
         found = analysis(fit, probabilities=[1, 0.5])
@@ -106,7 +105,14 @@ def check_sensitivity(fit, model):
         assert found.theta[-1] < found.theta[0] + 1e-6
 
 
-@pytest.mark.parametrize("case", CASES)
+# Each model compiles programs of its own, so `make test` takes one of each kind.
+QUICK = ("copas", "step", "a user's")
+
+
+@pytest.mark.parametrize(
+    "case",
+    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
+)
 @pytest.mark.filterwarnings("ignore::jaxcopas.data.errors.CopasWarning")
 def test_every_feature_works_on_every_model(case, tmp_path):
     parts, own = CASES[case]

@@ -37,7 +37,7 @@ def test_a_subclass_that_changes_the_chance_loses_its_parents_closed_form(x64):
             return 0.5 * super().probability(own, y, se, mean, tau2)
 
     at = jnp.array([0.3, 1.0]), jnp.array([0.2]), jnp.array(0.1), jnp.array(0.04)
-    assert 1 - Halved().miss(*at) == pytest.approx(0.5 * (1 - Probit().miss(*at)), abs=1e-4)
+    np.testing.assert_allclose(1 - Halved().miss(*at), (1 - Probit().miss(*at)) / 2, atol=1e-4)
 
 
 def test_a_model_that_is_nan_inside_its_bounds_is_refused():

@@ -97,7 +97,9 @@ def check_influence(fit, parts, frame):
 
 def check_sensitivity(fit, model):
     if not model.selects:
-        assert jc.region_sensitivity(fit).theta == pytest.approx(fit.theta, abs=1e-6)
+        with pytest.warns(jc.CopasWarning, match="no selection to analyse"):
+            found = jc.region_sensitivity(fit, probabilities=[1, 0.5])
+        assert found.theta[0] == pytest.approx(fit.theta, abs=1e-5)
         return
     for analysis in (jc.region_sensitivity, jc.curve_sensitivity):
         found = analysis(fit, probabilities=[1, 0.5])

@@ -14,6 +14,7 @@ TRUTH = (-0.6, 0.8, 0.6, 0.3, 0.4)
 CURVE = TRUTH[:2]
 
 
+@pytest.mark.slow
 def test_drawing_fitting_and_testing_are_one_differentiable_program():
     def draw(seed, p):
         return jc.simulate(seed, (*TRUTH[:3], p[0], 0.4), 30), {"selection": CURVE, "max_rho": p[1]}

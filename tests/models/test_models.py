@@ -167,6 +167,7 @@ def test_monotone_weights_stay_in_order_when_one_is_held():
     assert fit.profile("weight3", [0.8]).loglik[0] == pytest.approx(-best.fun, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_the_estimate_has_exact_derivatives(x64):
     def theta(y):
         return jc.estimate(y, SE, model=THREE, method="conditional").theta

@@ -159,10 +159,9 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
         move = natural(x) - point
         return (move * (first + 0.5 * times(second, move))).sum()
 
-    def gradient(x: Array) -> tuple[Array, Array]:
-        return (jax.grad(quadratic)(x),) * 2
-
-    hessian, slope = jax.jacfwd(gradient, has_aux=True)(x)
+    # The gradient is kept apart from `second`, which overflows where π is below about 1e-154.
+    slope = jax.grad(lambda x: (natural(x) * first).sum())(x)
+    hessian = jax.hessian(quadratic)(x)
     undefined = jnp.isnan(sums.value + miss.value.sum()) & jnp.isfinite(point.sum())
     kept = jnp.hstack([jnp.where(undefined, jnp.nan, rest.kept[0]), rest.kept[1:]])
     return -rest.value - jnp.where(rest.feasible, sums.value, 0), -slope, -hessian, kept

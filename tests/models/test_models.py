@@ -109,6 +109,12 @@ def test_a_custom_step_is_the_built_in_one():
     assert pickle.loads(pickle.dumps(LOGISTIC)) == LOGISTIC != JUMP
 
 
+def test_a_vanishing_chance_on_the_way_is_not_taken_for_an_undefined_model():
+    # At b near 3, the added study has a chance whose square underflows.
+    fits = jc.fit_batch([([*Y, -0.2], [*SE, 0.2 / z]) for z in range(120, 240, 10)], model=LOGISTIC)
+    assert np.isfinite(fits.loglik).all()
+
+
 def test_the_general_search_finds_the_copas_fit():
     y, se = real_data("egger2001")
 

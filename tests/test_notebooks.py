@@ -6,13 +6,12 @@ from nbclient import NotebookClient
 from support import HERE
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        pytest.param(path, id=path.stem, marks=pytest.mark.slow if "gradients" in path.stem else ())
-        for path in sorted(HERE.parent.glob("notebooks/*.ipynb"))
-    ],
-)
+def _case(path):
+    is_long = path.stem.startswith(("2-", "4-"))
+    return pytest.param(path, id=path.stem, marks=pytest.mark.slow if is_long else ())
+
+
+@pytest.mark.parametrize("path", [_case(p) for p in sorted(HERE.parent.glob("notebooks/*.ipynb"))])
 def test_notebook_runs_cleanly_and_shows_its_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "store it with its outputs"

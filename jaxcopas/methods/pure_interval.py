@@ -36,7 +36,7 @@ from jaxcopas.likelihood.studies import present_studies
 from jaxcopas.methods.posing import is_traced, is_usable, posed
 from jaxcopas.models.base import Model
 from jaxcopas.models.recipe import Recipe
-from jaxcopas.search.peaks import Climbs
+from jaxcopas.search.peaks import Climbs, chosen
 from jaxcopas.search.penalty import Penalty, PenaltyFunction
 from jaxcopas.search.problem import Effort, Peak, Problem, Region
 from jaxcopas.solve.step import CONVERGED
@@ -175,7 +175,7 @@ def _entry(tree: Tree, index: int | Array) -> Tree:
 
 def _best(climbs: Climbs) -> Peak[Array]:
     """The highest peak of each of some problems."""
-    return jax.vmap(_entry)(climbs.peaks, climbs.best)
+    return chosen(climbs.peaks, climbs.best)
 
 
 @dataclass(frozen=True, eq=False)

@@ -38,6 +38,7 @@ def test_conditional_maximum_is_that_of_a_global_search():
     assert jc.fit(Y, SE, method="conditional").loglik == pytest.approx(-best, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_theorem_2_by_the_delta_method():
     y, se, mask = jc.simulate(0, STRONG, 100, 12)
     fits = jc.fit_batch(y, se, mask, method="conditional")

@@ -20,6 +20,7 @@ def large():
     return data, jc.fit(*data)
 
 
+@pytest.mark.slow
 def test_observed_and_expected_information_agree_at_large_n(large):
     _, fit = large
     theory = jc.expected_information(STRONG)

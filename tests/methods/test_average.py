@@ -234,6 +234,7 @@ def test_the_probit_restores_coverage_when_publication_rises_smoothly():
     assert plain == 0 and default > without + 0.25
 
 
+@pytest.mark.slow
 def test_a_second_peak_of_the_probit_is_found():
     rng = np.random.default_rng(0)
     se = np.exp(rng.normal(-1.7, 0.5, (40, 80)))

@@ -76,6 +76,7 @@ def test_forward_and_reverse_derivatives_in_data_curve_and_penalty():
         np.testing.assert_allclose(reverse(point), forward(point), rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_derivatives_in_the_region_and_in_held_values():
     """One program serves every case, since NaN stands for a parameter that is free."""
     y, se = real_data("egger2001")

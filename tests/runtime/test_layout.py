@@ -27,6 +27,7 @@ def test_an_accelerator_pads_by_less_than_half_and_uses_every_device(width, devi
         assert -(-problems // (block * devices)) * block * devices < 2 * problems
 
 
+@pytest.mark.slow
 def test_an_accelerators_layout_shards_and_copies_back_only_each_best_peak():
     code = """
 import jax, numpy as np, jaxcopas as jc

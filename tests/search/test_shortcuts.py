@@ -1,9 +1,11 @@
 import numpy as np
+import pytest
 from support import few_studies_allowed
 
 import jaxcopas as jc
 
 
+@pytest.mark.slow
 def test_skipped_and_abandoned_climbs_lose_no_maximum():
     rng, sets = np.random.default_rng(4), []
     for n in rng.integers(5, 33, 600):

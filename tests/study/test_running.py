@@ -100,6 +100,7 @@ def test_a_killed_run_resumes_with_another_chunk_size(design, plain, tmp_path):
     assert_same(tmp_path, plain)
 
 
+@pytest.mark.slow
 def test_a_run_sharded_over_three_devices(design, plain, tmp_path):
     code = (
         "import sys, jaxcopas as jc; from jaxcopas.runtime import blocks\n"
@@ -112,6 +113,7 @@ def test_a_run_sharded_over_three_devices(design, plain, tmp_path):
     assert_same(tmp_path, plain)
 
 
+@pytest.mark.slow
 def test_a_dask_run_that_loses_a_worker(design, plain, tmp_path):
     from distributed import Client, LocalCluster
 

@@ -3,6 +3,7 @@
 from . import effects as effects
 from . import models as models
 from . import plots as plots
+from . import sampling as sampling
 from .analysis.fitting import fit as fit
 from .analysis.fitting import fit_batch as fit_batch
 from .analysis.sensitivity import Sensitivity as Sensitivity

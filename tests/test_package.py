@@ -8,7 +8,7 @@ import jaxcopas as jc
 
 ORDER = [
     "cli", "report", "study", "analysis", "results", "methods", "inference", "effects", "models",
-    "search", "runtime", "likelihood", "solve", "read", "data", "display",
+    "search", "runtime", "sampling", "likelihood", "solve", "read", "data", "display",
 ]  # fmt: skip
 WITHOUT_JAX = ("display", "read", "data")
 PACKAGE = Path(jc.__file__).parent
@@ -50,7 +50,7 @@ def test_no_modules_import_each_other_in_a_circle():
 
 def test_every_public_name_loads_and_estimate_stays_the_function():
     for name in jc.__all__:
-        assert callable(getattr(jc, name)) or name in ("effects", "models", "plots")
+        assert callable(getattr(jc, name)) or name in ("effects", "models", "plots", "sampling")
 
 
 def test_help_does_not_import_jax():

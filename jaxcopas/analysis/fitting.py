@@ -29,6 +29,7 @@ from jaxcopas.inference.options import (
     checked_region,
     region_for,
 )
+from jaxcopas.inference.sampled import SAMPLINGS
 from jaxcopas.methods.arguments import (
     FOR_FITS,
     AnyDataSets,
@@ -50,6 +51,7 @@ def inherited_options(
     model: Model | None = None,
     effects: Effects | None = None,
     calibration: str | None = None,
+    sampling: str | None = None,
     **limits: float | None,
 ) -> Options:
     """The options for an analysis of selection: those of `source` if it is a fit, or the defaults.
@@ -60,6 +62,8 @@ def inherited_options(
     options = checked_options(1, slopes)
     if isinstance(source, Fit):
         options = source._fitted.options.for_refit(source._fitted.rows)
+    sampling = options.sampling if sampling is None else sampling
+    one_of(sampling, "sampling", SAMPLINGS)
     model = joined(
         options.model if model is None else options.model.with_selection(joined(model, None)),
         effects,
@@ -77,7 +81,7 @@ def inherited_options(
     calibration = options.calibration if calibration is None else calibration
     one_of(calibration, "calibration", CALIBRATIONS)
     region = checked_region(region_for(model, kept | given), 1)
-    return replace(options, region=region, calibration=calibration)
+    return replace(options, region=region, calibration=calibration, sampling=sampling)
 
 
 def fit(
@@ -87,6 +91,7 @@ def fit(
     *,
     model: Model | None = None,
     effects: Effects | None = None,
+    sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
     method: str = "full",
@@ -113,6 +118,9 @@ def fit(
         One of `jaxcopas.models`; by default ``Copas()``.
     effects
         How true effects vary: one of `jaxcopas.effects`, by default ``Normal()``.
+    sampling
+        "own" fits counts (OR, RR) and standardised mean differences with their groups' sizes by
+        their own likelihood. "normal" takes every effect as normal with its standard error.
     moderators
         An array (n, p), a dict of columns or a data frame. θ becomes θ + xᵀβ.
     cluster
@@ -159,6 +167,7 @@ def fit(
         data.moderator_names,
         model=model,
         effects=effects,
+        sampling=sampling,
         method=method,
         selection=selection,
         hold=hold,
@@ -173,9 +182,9 @@ def fit(
 
 def checked_fit(result: Fit) -> Fit:
     """Refuse a fit that has no estimates, and warn of what casts doubt on it."""
-    options, studies = result._fitted.options, result.studies
+    options, studies, (y, se) = result._fitted.options, result.studies, result._tested
     if result.status == Status.UNUSABLE_CURVE and options.fixed_curve:
-        least = int(np.argmin(options.hold["gamma2"] / studies.se))
+        least = int(np.argmin(options.hold["gamma2"] / se))
         raise InputError(
             f"the selection curve gives {studies.name(least)} a chance of publication below "
             f"{LEAST_PROBABILITY:g}, yet it was published"
@@ -184,7 +193,7 @@ def checked_fit(result: Fit) -> Fit:
         raise InputError(result.status.message)
     if len(studies) < FEW_STUDIES:
         warn(few_studies(len(studies)))
-    for caveat in options.model.caveats(studies.y, studies.se):
+    for caveat in options.model.caveats(y, se):
         warn(caveat)
     if not result.converged:
         warn(f"the fit did not converge: {result.status.message}")
@@ -198,6 +207,7 @@ def fit_batch(
     *,
     model: Model | None = None,
     effects: Effects | None = None,
+    sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
     method: str = "full",
@@ -218,7 +228,7 @@ def fit_batch(
     y, se, mask
         Padded arrays and which of their slots are studies; a list of (y, se) pairs, of studies, of
         data frames or of fits; or a list of effects and a list of standard errors.
-    model, effects, moderators, cluster, method, selection, hold
+    model, effects, sampling, moderators, cluster, method, selection, hold
         As for `fit`. Each number among the options may be an array with one entry a data set.
     min_probability, max_slope, max_rho, start, solver, penalty, calibration
         Likewise.
@@ -242,6 +252,7 @@ def fit_batch(
         data.moderator_names,
         model=model,
         effects=effects,
+        sampling=sampling,
         method=method,
         selection=selection,
         hold=hold,
@@ -262,8 +273,8 @@ def fit_batch(
         warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")
     # Reading each data set again is slow, and wasted on a model that never has a caveat.
     if type(options.model.selection).caveats is not Model.caveats:
-        usable = np.flatnonzero(fits.converged)
-        caveats = [c for row in usable[:, None] for c in options.model.caveats(*data.flat(row))]
+        usable = map(fits._fitted.data.tested, np.flatnonzero(fits.converged))
+        caveats = [caveat for studies in usable for caveat in options.model.caveats(*studies)]
         if caveats:
             warn(f"in {len(caveats):,} of {len(fits):,} data sets, as in the first: {caveats[0]}")
     return fits

@@ -22,6 +22,7 @@ from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.options import ALMOST_ONE, Options
 from jaxcopas.inference.profiles import held_maxima
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.methods.arguments import OneDataSet, as_studies, refuse_tracers
 from jaxcopas.models.base import Model
@@ -187,7 +188,8 @@ def _result(
         sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
     return Sensitivity(
         probability=probability,
-        slope=fits.parameters.get("gamma2", np.nan * probability) / np.median(studies.se),
+        slope=fits.parameters.get("gamma2", np.nan * probability)
+        / np.median(fitted.data.tested(0)[1]),
         theta=fits.theta,
         lower=lower,
         upper=upper,
@@ -232,7 +234,7 @@ def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> Impos
     own = inherited_options(fit, studies)
     # No finite curve makes publication certain.
     attainable = np.minimum(chances, ALMOST_ONE) if own.model.curve else chances
-    hold = own.model.imposed(attainable, np.array(_SLOPES), studies.se)
+    hold = own.model.imposed(attainable, np.array(_SLOPES), fit._tested[1])
     free = _fits(studies, _room_for(_copies(own.without(hold), 1), chances))
     count = len(next(iter(hold.values())))
     names, repeated = free.options.names, free.subset(np.zeros(count, int))
@@ -266,6 +268,7 @@ def curve_sensitivity(
     *,
     model: Model | None = None,
     effects: Effects | None = None,
+    sampling: str | None = None,
     probabilities: ArrayLike | None = None,
     slopes: ArrayLike = _SLOPES,
     level: float = 0.95,
@@ -282,7 +285,7 @@ def curve_sensitivity(
     y, se
         One data set, as for `fit`. A fit lends its model, likelihood, penalty, solver, `max_rho`
         and any held values that this analysis does not vary.
-    model, effects, max_rho
+    model, effects, sampling, max_rho
         As for `fit`.
     probabilities
         The chances of publication to impose on the least precise study, on a step model's results
@@ -309,8 +312,8 @@ def curve_sensitivity(
     require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
     require(len(slopes) > 0, 0, "the number of slopes", "at least 1")
     chances = _grid(probabilities, np.arange(2, 20) / 20)
-    own = inherited_options(y, studies, model, effects, max_rho=max_rho)
-    hold = own.model.imposed(chances, slopes, studies.se)
+    own = inherited_options(y, studies, model, effects, sampling=sampling, max_rho=max_rho)
+    hold = own.model.imposed(chances, slopes, Sampled(Listed([studies]), own.sampling).tested(0)[1])
     count = len(next(iter(hold.values())))
     options = _room_for(_copies(own, count), chances)
     fitted = _fits(studies, replace(options, hold={**options.hold, **hold}))
@@ -325,6 +328,7 @@ def region_sensitivity(
     *,
     model: Model | None = None,
     effects: Effects | None = None,
+    sampling: str | None = None,
     probabilities: ArrayLike | None = None,
     level: float = 0.95,
     null: float = 0.0,
@@ -339,7 +343,7 @@ def region_sensitivity(
     y, se
         One data set, as for `fit`. A fit lends its model, likelihood, penalty and solver, any held
         τ or slopes, and the options below unless they are given.
-    model, effects, max_slope, max_rho, calibration
+    model, effects, sampling, max_slope, max_rho, calibration
         As for `fit`.
     probabilities
         The values of `min_probability`. By default 1 down to 0.01 in steps of 0.01.
@@ -361,7 +365,7 @@ def region_sensitivity(
     refuse_tracers("region_sensitivity", instead, y, se, probabilities, max_slope, max_rho)
     studies, probability = as_studies(y, se), _grid(probabilities, np.arange(1, 100) / 100)
     limits = {"max_slope": max_slope, "max_rho": max_rho}
-    own = inherited_options(y, studies, model, effects, calibration, **limits)
+    own = inherited_options(y, studies, model, effects, calibration, sampling, **limits)
     options = _copies(own.without(own.model.selection.names), len(probability))
     options = options.within(options.region._replace(min_probability=probability), len(studies))
     return _result(_fits(studies, options), probability, studies, level, null, imposed=False)

@@ -4,7 +4,13 @@ from typing import TypedDict, cast
 
 import click
 
-from jaxcopas.cli.flags import level_flag, named_numbers
+from jaxcopas.cli.flags import (
+    effects_flags,
+    effects_with_flags,
+    level_flag,
+    named_numbers,
+    sampling_flag,
+)
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.models.registry import built_in
 
@@ -19,6 +25,7 @@ class _Priors(TypedDict, total=False):
     min_probability: float
     max_rho: float
     draws: int
+    sampling: str
 
 
 def _models(
@@ -36,6 +43,8 @@ def _models(
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
 @reading_flags
 @level_flag
+@effects_flags
+@sampling_flag
 @click.option(
     "--favours",
     default="either",
@@ -68,8 +77,9 @@ def average(file: str, wants_json: bool, level: float, influence: bool, **option
     from jaxcopas.methods.average.analysis import average as average_studies
 
     checked_level(level)
+    effects = effects_with_flags(options)
     given = {name: value for name, value in options.items() if value is not None}
-    result = average_studies(studies, **cast(_Priors, given))
+    result = average_studies(studies, effects=effects, **cast(_Priors, given))
     if wants_json:
         record = result._record(level)
         if influence:

@@ -15,6 +15,7 @@ from jaxcopas.cli.flags import (
     model_flags,
     model_with_flags,
     region_flags,
+    sampling_flag,
     values_by_name,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 class _Settings(RegionFlags):
     model: "Model"
     calibration: str
+    sampling: str
     method: str
     selection: tuple[float, ...] | str | None
     hold: dict[str, float]
@@ -55,6 +57,7 @@ def _check_hypothesis(test: dict[str, float], studies: Studies, settings: _Setti
 @level_flag
 @calibration_flag
 @model_flags
+@sampling_flag
 @method_flags
 @region_flags
 @click.option("--average", is_flag=True, help="Add the average over mechanisms of selection.")

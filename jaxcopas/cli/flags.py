@@ -9,6 +9,7 @@ from jaxcopas.models.registry import built_in
 from jaxcopas.search.problem import Region
 
 if TYPE_CHECKING:
+    from jaxcopas.effects.base import Effects
     from jaxcopas.models.base import Model
 
 _DEFAULT = Region()
@@ -49,15 +50,22 @@ def values_by_name(ctx: click.Context, flag: click.Parameter, text: str | None) 
 
 def model_with_flags(options: dict[str, object]) -> "Model":
     """The model that `model_flags` describe, which are removed from `options`."""
-    from jaxcopas.effects.base import Effects
     from jaxcopas.effects.mixture import joined
     from jaxcopas.models.base import Model
     from jaxcopas.models.registry import named
 
     settings = {key: options.pop(key) for key in ("cuts", "favours", "monotone")}
     given = {key: value for key, value in settings.items() if value is not None}
-    effects = named(Effects, str(options.pop("effects")))  # type: ignore[type-abstract]
-    return joined(named(Model, str(options.pop("model")), given), effects)
+    return joined(named(Model, str(options.pop("model")), given), effects_with_flags(options))
+
+
+def effects_with_flags(options: dict[str, object]) -> "Effects":
+    """The distribution that `effects_flags` describe, which are removed from `options`."""
+    from jaxcopas.effects.base import Effects
+    from jaxcopas.models.registry import named
+
+    df = options.pop("df")
+    return named(Effects, str(options.pop("effects")), {} if df is None else {"df": df})  # type: ignore[type-abstract]
 
 
 def _numbers(
@@ -101,6 +109,21 @@ region_flags = together(
         "--max-rho", type=float, help=f"The most for |rho|. [default: {_DEFAULT.max_rho}]"
     ),
 )
+sampling_flag = click.option(
+    "--sampling",
+    default="own",
+    type=click.Choice(["own", "normal"]),
+    help="own fits counts and SMDs by their own likelihood; normal takes every effect as normal.",
+)
+effects_flags = together(
+    click.option(
+        "--effects",
+        default="normal",
+        type=click.Choice(built_in("effects")),
+        help="How true effects vary.",
+    ),
+    click.option("--df", type=float, help="The degrees of freedom of student-t. [default: 4]"),
+)
 model_flags = together(
     click.option(
         "--model",
@@ -108,12 +131,7 @@ model_flags = together(
         type=click.Choice(built_in("models")),
         help="How studies were selected.",
     ),
-    click.option(
-        "--effects",
-        default="normal",
-        type=click.Choice(built_in("effects")),
-        help="How true effects vary.",
-    ),
+    effects_flags,
     click.option(
         "--cuts",
         callback=_numbers,

@@ -14,6 +14,7 @@ from jaxcopas.cli.flags import (
     model_flags,
     model_with_flags,
     region_flags,
+    sampling_flag,
     seed_flag,
 )
 from jaxcopas.cli.messages import say
@@ -27,6 +28,7 @@ class _Settings(RegionFlags):
     title: str
     level: float
     calibration: str
+    sampling: str
     average: bool
     replicates: int | None
     seed: int
@@ -69,6 +71,7 @@ def _command(ctx: click.Context) -> str:
 @level_flag
 @calibration_flag
 @model_flags
+@sampling_flag
 @region_flags
 @click.option("--average/--no-average", default=True, help="Include the average over mechanisms.")
 @click.option(

@@ -3,3 +3,4 @@
 from .base import Effects as Effects
 from .normal import Normal as Normal
 from .outliers import Outliers as Outliers
+from .student_t import StudentT as StudentT

@@ -23,6 +23,7 @@ from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.normal import Normal
 from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.copas.model import Copas
@@ -101,6 +102,16 @@ class Mixture(Model):
         selection, normals = self._apart(own)[0], self._normals(own, se, mean, tau2)
         each = [share * self.base.miss(selection, se, *normal) for share, *normal in normals]
         return reduce(jnp.add, each)
+
+    def published(
+        self, own: Own, study: Sampling[Array], mean: Array, tau2: Array
+    ) -> tuple[Array, Array]:
+        selection, normals = self._apart(own)[0], self._normals(own, study.null_se, mean, tau2)
+        each = [(share, *self.base.published(selection, study, *at)) for share, *at in normals]
+        top = lax.stop_gradient(reduce(jnp.maximum, [value for _, value, _ in each]))
+        mixed = reduce(jnp.add, [share * jnp.exp(value - top) for share, value, _ in each])
+        miss = reduce(jnp.add, [share * miss for share, _, miss in each])
+        return jnp.where(jnp.isneginf(top), top, top + log(mixed)), miss
 
     def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
         (selection, normals), (first, second) = self._apart(own), jax.random.split(key)

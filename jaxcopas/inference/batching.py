@@ -11,6 +11,7 @@ from jaxcopas.inference import kernels
 from jaxcopas.inference.engine import NOTHING, Engine, Fitted, blank_peaks, put
 from jaxcopas.inference.model_checks import check_at_estimates, check_model
 from jaxcopas.inference.options import Options
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.search.problem import Bound, Peaks
 from jaxcopas.solve.step import CONVERGED
@@ -69,7 +70,7 @@ def _outside_region(options: Options, rows: np.ndarray, found: Peaks) -> np.ndar
 def fit_all(data: DataSets, options: Options) -> Fitted:
     if options.plug_in and not options.fixed_curve:
         return _at_plugged_in_curve(data, options, options.plug_in)
-    status = data.status.copy()
+    data, status = Sampled(data, options.sampling), data.status.copy()
     if options.fixed_curve:
         status = _curve_status(data, *(options.hold[name] for name in options.model.curve))
     engine, peak = Engine(data, options), blank_peaks(options, len(data))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
+from jaxcopas.data.arms import Arms
 from jaxcopas.data.batch import Listed, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, warn
 from jaxcopas.inference import kernels
@@ -16,7 +17,7 @@ from jaxcopas.inference.profiles import held_maxima, statistic
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.search.problem import Peaks
 
-Drawn = tuple[np.ndarray, ...]
+Drawn = tuple[np.ndarray | Arms | None, ...]
 
 # Statistics this close count as equal: many are exactly 0, up to rounding.
 _TIE = 1e-6
@@ -36,8 +37,8 @@ def _draws(
             while n < FEWEST_STUDIES:
                 n = rng.binomial(round(null.estimate("N")[index]), min(published.sum(), 1))
             chosen = rng.choice(chosen, n, p=published / published.sum())
-        y, se = truth.effects(rng, chosen, published=True), truth.se[chosen]
-        yield (y, se, moderators[chosen]) if null.options.slopes else (y, se)
+        y, se, arms = truth.studies(rng, chosen, published=True)
+        yield y, se, moderators[chosen] if null.options.slopes else None, None, arms
 
 
 def _null_statistics(

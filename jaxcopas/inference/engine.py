@@ -9,10 +9,11 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.batch import pieces
 from jaxcopas.data.errors import InputError
 from jaxcopas.inference import kernels
 from jaxcopas.inference.options import Options
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced, layout
@@ -63,7 +64,7 @@ class _Asked(NamedTuple):
 class Engine:
     """Data sets with their options."""
 
-    data: DataSets
+    data: Sampled
     options: Options
 
     def maximise(
@@ -186,6 +187,7 @@ class Engine:
             "se": se,
             "mask": mask,
             "moderators": moderators,
+            "sampling": self.data.sampling_block(rows, width),
             "region": options.region_of(rows),
             "conditional": np.full(len(rows), options.method == "conditional"),
             "effort": np.asarray(asked.effort, np.int32),
@@ -208,7 +210,7 @@ class Fitted:
         return self.engine.options
 
     @property
-    def data(self) -> DataSets:
+    def data(self) -> Sampled:
         return self.engine.data
 
     def estimate(self, name: str) -> np.ndarray:

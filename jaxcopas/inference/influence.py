@@ -31,5 +31,5 @@ def derivatives(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def leave_one_out(fitted: Fitted) -> Fitted:
     """One full refit for each study of each data set."""
-    data = LeftOut(fitted.data, fitted.rows)
+    data = LeftOut(fitted.data.reported, fitted.rows)
     return fit_all(data, fitted.options.for_refit(data.owners))

@@ -23,7 +23,7 @@ from jaxcopas.search.problem import Peak, Problem
 
 
 def _sample(problem: Problem) -> Sample:
-    return Sample(problem.y, problem.se, problem.mask, problem.moderators)
+    return Sample(problem.y, problem.se, problem.mask, problem.moderators, problem.sampling)
 
 
 def _estimates(recipe: Recipe, problem: Problem) -> Split[Array]:
@@ -102,11 +102,17 @@ def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | Non
 
 
 def influence(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
-    """The derivatives of all the estimates with respect to each y and each se."""
+    """The derivatives of all the estimates with respect to each y and each se.
+
+    A study's own likelihood does not read its reported se, and keeps its sizes and margins.
+    """
 
     def estimates(y: Array, se: Array) -> Array:
         assert problem.summit is not None
-        moved = problem._replace(y=y, se=se)
+        if problem.sampling is None:
+            moved = problem._replace(y=y, se=se)
+        else:
+            moved = problem._replace(sampling=problem.sampling.moved(y - problem.y))
         return recipe.search(penalty).moving(moved, *problem.summit).parameters
 
     return jax.jacrev(estimates, (0, 1))(problem.y, problem.se)

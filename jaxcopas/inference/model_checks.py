@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.inference.drawing import population_of
 from jaxcopas.inference.engine import Fitted
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.models.base import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 
@@ -71,11 +71,11 @@ def _check(
         )
 
 
-def check_model(model: Model, data: DataSets, rows: np.ndarray) -> None:
+def check_model(model: Model, data: Sampled, rows: np.ndarray) -> None:
     """Before a fit: at the first guess, and at up to 64 corners of the region."""
     model = model.selection
     if model.has_user_code and len(rows):
-        (y, se), guess, ends = data.flat(rows[:1]), model.first_guess(), model.usual_limits()
+        (y, se), guess, ends = data.tested(rows[0]), model.first_guess(), model.usual_limits()
         corners = islice(product(*np.where(np.isinf(ends), guess, ends).T), 64)
         for index, own in enumerate((guess, *corners)):
             _check(model, np.array(own), y, se, y.mean(), y.var(), of_q=index == 0)
@@ -85,5 +85,5 @@ def check_at_estimates(fitted: Fitted) -> None:
     model = fitted.options.model.selection
     if model.has_user_code:
         for index in np.flatnonzero(np.isfinite(fitted.peak.loglik))[:_DATA_SETS]:
-            (y, se), at = fitted.data.flat(fitted.rows[[index]]), population_of(fitted, index)
+            (y, se), at = fitted.data.tested(fitted.rows[index]), population_of(fitted, index)
             _check(model, at.own[: len(model.names)], y, se, at.mean, at.tau**2, of_q=True)

@@ -4,25 +4,19 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch import DataSets, Derived
 from jaxcopas.data.errors import InputError
 from jaxcopas.inference.engine import Engine, Fitted
+from jaxcopas.inference.sampled import Sampled
 
 
-class _Shifted(DataSets):
+class _Shifted(Derived):
     def __init__(self, data: DataSets, origin: np.ndarray) -> None:
-        self._data, self._origin = data, origin
-        self.sizes, self.status = data.sizes, data.status
-        self.coding, self.clustered = data.coding, data.clustered
-
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._data.flat(rows)
+        super().__init__(data)
+        self._origin = origin
 
     def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        return self._data.flat_moderators(rows) - self._origin
-
-    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        return self._data.flat_clusters(rows)
+        return super().flat_moderators(rows) - self._origin
 
 
 def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:
@@ -32,5 +26,5 @@ def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:
         raise InputError("this fit holds the intercept, so it has no interval for another effect")
     theta, parameters = options.names.index("theta"), parameters.copy()
     parameters[:, theta] += parameters[:, theta + 1 :] @ origin
-    engine = Engine(_Shifted(data, origin), options)
+    engine = Engine(Sampled(_Shifted(data.reported, origin), options.sampling), options)
     return replace(fitted, engine=engine, peak=fitted.peak._replace(parameters=parameters))

@@ -11,6 +11,7 @@ from jaxcopas.data.checks import each, in_order, one_of, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
+from jaxcopas.inference.sampled import SAMPLINGS
 from jaxcopas.likelihood.parameters import Gamma, Parameters, as_gamma, parameter_names
 from jaxcopas.models.base import Model
 from jaxcopas.models.general import GeneralSearch
@@ -46,6 +47,7 @@ class Options:
     solver: Solver | None = None
     penalty: Penalty | None = None
     calibration: str = "adjusted"
+    sampling: str = "own"
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -279,12 +281,14 @@ def checked_options(
     solver: Solver = "newton",
     penalty: PenaltyFunction | None = None,
     calibration: str = "adjusted",
+    sampling: str = "own",
     **limits: ArrayLike | None,
 ) -> Options:
     """The options of `fit`, for `count` data sets with these moderators."""
     model = joined(model, effects)
     one_of(method, "method", METHODS)
     one_of(calibration, "calibration", CALIBRATIONS)
+    one_of(sampling, "sampling", SAMPLINGS)
     region = checked_region(region_for(model, limits), count)
     options = Options(model, region, slopes, method, solver=checked_solver(solver))
     if isinstance(selection, str):
@@ -306,4 +310,6 @@ def checked_options(
         start=None if start is None else _checked_start(start, region, count),
         penalty=checked_penalty(penalty, method),
         calibration=calibration,
+        # The EM algorithm is defined for the normal likelihood alone.
+        sampling="normal" if by_em else sampling,
     )

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopas.likelihood.normal import log_phi, log_phi_over_sd
+from jaxcopas.likelihood.outcomes import Outcome
 
 # The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
 THETA, TAU2, RHO, U = range(4)
@@ -33,6 +34,12 @@ def propensity(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: Ar
     """v: a study with effect y is published with probability Φ(v)."""
     loading, stretch = _shrinkage(tau2, rho, se)
     return (u + rho * loading * (y - theta)) * stretch
+
+
+def propensity_by_score(rho: Array, u: Array, outcome: Outcome) -> Array:
+    """v for a study with its own likelihood, whose normal score stands for (y − θ)/√V."""
+    score, link = outcome.score, rho * outcome.study.null_se / outcome.sd
+    return (u + link * score.mean) * lax.rsqrt(1 - link * link * (1 - score.variance))
 
 
 def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: Array) -> StudyTerms:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.marginal import Held, marginal
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Own, Split
 from jaxcopas.likelihood.studies import Sample, log_density, real_padding, study_means, total
 
@@ -14,11 +15,17 @@ from jaxcopas.likelihood.studies import Sample, log_density, real_padding, study
 class Selection(Protocol):
     """What the likelihood asks of a model; `models.base.Model` explains each method."""
 
+    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array: ...
+
     def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array: ...
 
     def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array: ...
 
     def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array: ...
+
+    def published(
+        self, own: Own, study: Sampling[Array], mean: Array, tau2: Array
+    ) -> tuple[Array, Array]: ...
 
 
 def _setting(at: Split[Array], sample: Sample) -> tuple[Array, Array, Array]:
@@ -29,13 +36,18 @@ def _setting(at: Split[Array], sample: Sample) -> tuple[Array, Array, Array]:
 def h2(model: Selection, at: Split[Array], sample: Sample) -> Array:
     """Σ [log π + log f2]: the effects, and their being published."""
     y, (se, mean, tau2) = real_padding(sample.y, sample.mask), _setting(at, sample)
+    if sample.sampling is not None:
+        return total(model.published(at.own, sample.sampling, mean, tau2)[0], sample.mask)
     each = model.log_probability(at.own, y, se, mean, tau2) + log_density(mean, tau2, y, se)
     return total(each, sample.mask)
 
 
 def misses(model: Selection, at: Split[Array], sample: Sample) -> Array:
     """Each study's chance 1 − q of going unpublished, given its standard error."""
-    return model.miss(at.own, *_setting(at, sample))
+    se, mean, tau2 = _setting(at, sample)
+    if sample.sampling is not None:
+        return model.published(at.own, sample.sampling, mean, tau2)[1]
+    return model.miss(at.own, se, mean, tau2)
 
 
 def full_loglik(model: Selection, at: Split[Array], sample: Sample) -> Array:
@@ -52,7 +64,11 @@ def profile_loglik(model: Selection, at: Split[Array], sample: Sample) -> Array:
 
 def conditional_loglik(model: Selection, at: Split[Array], sample: Sample) -> Array:
     """The log-likelihood of the effects given their standard errors and their publication."""
-    return h2(model, at, sample) - total(model.log_q(at.own, *_setting(at, sample)), sample.mask)
+    if sample.sampling is None:
+        log_q = model.log_q(at.own, *_setting(at, sample))
+    else:
+        log_q = jnp.log1p(-misses(model, at, sample))
+    return h2(model, at, sample) - total(log_q, sample.mask)
 
 
 # `marginal` gives two derivatives in closed form. They stay finite as the chances of going

@@ -9,22 +9,31 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Values
 
 Tree = TypeVar("Tree")
 
 
 class Sample(NamedTuple):
-    """Effects, standard errors and moderators, of which only the rows in `mask` count."""
+    """Effects, standard errors and moderators, of which only the rows in `mask` count.
+
+    With a `sampling`, the likelihood is that one's, and `se` is its `null_se`.
+    """
 
     y: Array
     se: Array
     mask: Array
     moderators: Array | None = None
+    sampling: Sampling[Array] | None = None
 
 
 def present_studies(
-    y: ArrayLike, se: ArrayLike, mask: ArrayLike | None = None, moderators: ArrayLike | None = None
+    y: ArrayLike,
+    se: ArrayLike,
+    mask: ArrayLike | None = None,
+    moderators: ArrayLike | None = None,
+    sampling: Sampling[Array] | None = None,
 ) -> Sample:
     """One data set as float arrays, with y = 0, se = 1 and moderators of 0 in the masked slots."""
     y, se = jnp.asarray(y, float), jnp.asarray(se, float)
@@ -34,13 +43,35 @@ def present_studies(
             "y, se and mask must be one-dimensional and of equal length, but their shapes are "
             f"{y.shape}, {se.shape} and {mask.shape}; use jax.vmap for many data sets"
         )
-    sample = Sample(jnp.where(mask, y, 0), jnp.where(mask, se, 1), mask)
+    sample = Sample(jnp.where(mask, y, 0), jnp.where(mask, se, 1), mask, sampling=sampling)
     if moderators is None:
         return sample
     matrix = jnp.asarray(moderators, float)
     if matrix.ndim not in (1, 2) or len(matrix) != len(mask):
         raise ValueError(f"moderators must have one row a study, not the shape {matrix.shape}")
     return sample._replace(moderators=jnp.where(mask[:, None], matrix.reshape(len(mask), -1), 0))
+
+
+def pure_sample(
+    y: "ArrayLike | Sampling",
+    se: ArrayLike | None,
+    mask: ArrayLike | None,
+    moderators: ArrayLike | None,
+) -> Sample:
+    """What a pure function is given: effects with their standard errors, or counts or means."""
+    if isinstance(y, Sampling) == (se is not None):
+        raise ValueError("give y and se, or else one of jaxcopas.sampling in place of both")
+    if not isinstance(y, Sampling):
+        assert se is not None
+        return present_studies(y, se, mask, moderators)
+    figures = jnp.broadcast_arrays(*(jnp.asarray(figure, float) for figure in y.figures()))
+    studies = type(y)(*figures)
+    mask = present_studies(figures[0], figures[0], mask).mask
+    # A table that says nothing is left out, but one that cannot be spoils the data set.
+    mask &= studies.is_informative | ~studies.is_possible
+    spoilt = jnp.where((mask & ~studies.is_possible).any(), jnp.nan, 1)
+    studies = jax.tree.map(lambda figure: spoilt * real_padding(figure, mask), studies)
+    return present_studies(studies.reported()[0], studies.null_se, mask, moderators, studies)
 
 
 def real_padding(values: Array, mask: Array) -> Array:

@@ -12,7 +12,9 @@ from jaxcopas.data.batch import Block, DataSets, Listed, Padded
 from jaxcopas.data.batch.kinds import ListedDataSet, parts_of
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.moderators import ColumnsLike
-from jaxcopas.data.studies import Studies, checked_studies, is_traced
+from jaxcopas.data.studies import Studies, checked_mask, checked_studies, is_traced
+from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.methods.figures import data_sets_from, has_many, studies_from
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -32,7 +34,7 @@ class HasDataSets(Protocol):
     def _data_sets(self) -> DataSets: ...
 
 
-OneDataSet: TypeAlias = "ArrayLike | Studies | DataFrame | HasStudies"
+OneDataSet: TypeAlias = "ArrayLike | Studies | DataFrame | HasStudies | Sampling"
 AnyDataSets: TypeAlias = (
     "OneDataSet | Iterable[OneDataSet | ListedDataSet] | DataSets | HasDataSets"
 )
@@ -118,9 +120,10 @@ def _whole_studies(
 
 
 def _masked(studies: Studies, mask: ArrayLike) -> Studies:
-    y, se, moderators, cluster = parts_of(studies)
+    y, se, moderators, cluster, _ = parts_of(studies)
     kept = checked_studies(y, se, studies.labels, mask, moderators=moderators, cluster=cluster)
-    return replace(kept, measure=studies.measure, transform=studies.transform)
+    summaries = {role: values[checked_mask(mask)] for role, values in studies.summaries.items()}
+    return replace(kept, measure=studies.measure, transform=studies.transform, summaries=summaries)
 
 
 def _member(
@@ -131,6 +134,8 @@ def _member(
 ) -> ListedDataSet:
     """One data set of a list, with any moderators or clusters given here in place of its own."""
     try:
+        if isinstance(given, Sampling):
+            return studies_from(given, None, moderators, cluster, fewest=0)
         if _is_frame(given):
             return _whole_studies(given, moderators, cluster)
         if _is_whole(given):
@@ -208,6 +213,13 @@ def data_sets(
 
     One data set is refused if it is unusable. Each of many gets a status instead.
     """
+    if isinstance(y, Sampling):
+        if se is not None:
+            raise InputError("counts or means carry their own standard errors; give mask by name")
+        if expect == "many" or (expect == "either" and has_many(y)):
+            return Given(data_sets_from(y, mask, moderators, cluster), None)
+        y, mask = studies_from(y, mask, moderators, cluster, labels), None
+        moderators = cluster = labels = None
     # A data frame beside a two-dimensional `se` holds the effects of many data sets, one a row.
     frame_of_effects = _is_frame(y) and _is_nested(se) and expect != "one"
     if _is_whole(y) and not frame_of_effects:

@@ -14,8 +14,9 @@ from jaxcopas.data.checks import in_order
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.likelihood import loglik as formulas
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import COUNTS, Split, parameter_names, split
-from jaxcopas.likelihood.studies import Sample, present_studies
+from jaxcopas.likelihood.studies import Sample, pure_sample
 from jaxcopas.models.base import Model
 
 Formula: TypeAlias = Callable[[Model, Split[Array], Sample], Array]
@@ -58,8 +59,8 @@ def loglik(
     N: ArrayLike,
     alpha: ArrayLike,
     gamma: GammaLike,
-    y: ArrayLike,
-    se: ArrayLike,
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
@@ -82,7 +83,8 @@ def loglik(
         (gamma1, gamma2, rho, tau, theta). A dict by name does as well, with the slopes as "x1",
         "x2", ...; a gradient in it is a dict too.
     y, se, mask
-        Effects and standard errors, shape (n,). Slots where `mask` is false are ignored.
+        Effects and standard errors, shape (n,). Slots where `mask` is false are ignored. For
+        counts or means, give one of `jaxcopas.sampling` as `y`, and no `se`.
     model, effects
         As for `fit`.
     moderators
@@ -101,14 +103,14 @@ def loglik(
     ...     float(jc.loglik(10, 0.5, (-0.7, 0.2, -0.5, 0.3, -0.4), studies.y, studies.se))
     -inf
     """
-    sample = present_studies(y, se, mask, moderators)
+    sample = pure_sample(y, se, mask, moderators)
     return _evaluate(formulas.full_loglik, joined(model, effects), gamma, sample, N, alpha)
 
 
 def profile_loglik(
     gamma: GammaLike,
-    y: ArrayLike,
-    se: ArrayLike,
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
@@ -138,14 +140,14 @@ def profile_loglik(
     ...     abs(float(jc.profile_loglik(fit.gamma, studies.y, studies.se)) - fit.loglik) < 1e-8
     True
     """
-    sample = present_studies(y, se, mask, moderators)
+    sample = pure_sample(y, se, mask, moderators)
     return _evaluate(formulas.profile_loglik, joined(model, effects), gamma, sample)
 
 
 def conditional_loglik(
     gamma: GammaLike,
-    y: ArrayLike,
-    se: ArrayLike,
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
@@ -170,5 +172,5 @@ def conditional_loglik(
     ...     round(float(jc.conditional_loglik((0, 1, 0, 0, 0), [1.0, -1.0], [1.0, 1.0])), 8)
     -1.0
     """
-    sample = present_studies(y, se, mask, moderators)
+    sample = pure_sample(y, se, mask, moderators)
     return _evaluate(formulas.conditional_loglik, joined(model, effects), gamma, sample)

@@ -84,7 +84,7 @@ def posed(
         value = jnp.asarray(given, float)
         held = held.at[options.names.index(name)].set(value)
     problem = Problem(
-        *sample,
+        **sample._asdict(),
         held=held,
         warm=nothing,
         region=Region(*(jnp.asarray(bound, float) for bound in region)),
@@ -127,6 +127,7 @@ def is_usable(model: Model, problem: Problem, peak: Peak[Array]) -> Array:
     outside = short & (peak.bounds & int(Bound.min_probability) != 0)
     return (
         jnp.isfinite(peak.loglik)
+        & (problem.sampling is None or (problem.sampling.is_interior & problem.mask).any())
         & _has_enough_studies(problem)
         & _is_possible(model, problem)
         & ~outside

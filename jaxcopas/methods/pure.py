@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.effects.base import Effects
 from jaxcopas.inference.options import Curve, ValuesByName
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Gamma, split
-from jaxcopas.likelihood.studies import present_studies
+from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.methods.posing import is_usable, posed
 from jaxcopas.models.base import Model
 from jaxcopas.models.recipe import Recipe
@@ -86,8 +87,8 @@ class ModelEstimate(NamedTuple):
 
 
 def estimate(
-    y: ArrayLike,
-    se: ArrayLike,
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     *,
     model: Model | None = None,
@@ -111,7 +112,8 @@ def estimate(
     ----------
     y, se, mask
         One data set, of shape (n,). Traced data cannot be checked, so unusable data give NaN and
-        ``converged=False``.
+        ``converged=False``. For counts or means, give one of `jaxcopas.sampling` in place of both
+        `y` and `se`.
     moderators
         An array of numbers with one row a study. `hold` calls their slopes "x1", "x2", ...
     model, effects, method, selection, hold, min_probability, max_slope, max_rho, solver, penalty
@@ -132,7 +134,7 @@ def estimate(
     """
     recipe, problem, options = posed(
         "estimate",
-        present_studies(y, se, mask, moderators),
+        pure_sample(y, se, mask, moderators),
         model=model,
         effects=effects,
         method=method,

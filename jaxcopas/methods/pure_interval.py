@@ -31,8 +31,9 @@ from jaxcopas.inference.intervals import (
 )
 from jaxcopas.inference.options import Curve, Options, ValuesByName
 from jaxcopas.inference.ranges import Range, interval_names, rough_errors
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import COUNTS, parameter_names
-from jaxcopas.likelihood.studies import present_studies
+from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.methods.posing import is_traced, is_usable, posed
 from jaxcopas.models.base import Model
 from jaxcopas.models.recipe import Recipe
@@ -72,8 +73,8 @@ class IntervalEnds(NamedTuple):
 
 
 def interval(
-    y: ArrayLike,
-    se: ArrayLike,
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     name: str = "theta",
     level: float = 0.95,
@@ -133,7 +134,7 @@ def interval(
     z = normal_quantile(level)
     recipe, problem, options = posed(
         "interval",
-        present_studies(y, se, mask, moderators),
+        pure_sample(y, se, mask, moderators),
         model=model,
         effects=effects,
         method=method,

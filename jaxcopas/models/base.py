@@ -13,8 +13,10 @@ from jax import Array
 from jaxcopas.data.errors import InputError
 from jaxcopas.display.numbers import listed
 from jaxcopas.likelihood.normal import log_ndtr
+from jaxcopas.likelihood.outcomes import Outcome, Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_names
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
+from jaxcopas.models.outcomes import chance_and_miss
 from jaxcopas.models.part import ROUNDING, Part
 from jaxcopas.models.population import Population
 from jaxcopas.models.units import depends_only_on_z
@@ -27,6 +29,8 @@ _CHANCE = ("log_probability", "probability")
 # Each of these is derived from the methods listed beside it.
 _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHANCE) | {
     "log_q": (*_CHANCE, "miss"),
+    "selected": _CHANCE,
+    "jumps": _CHANCE,
     "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "boxes", "starts"),
 }
 
@@ -124,6 +128,23 @@ class Model(Part):
     def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
         """log q."""
         return jnp.log1p(-self.miss(own, se, mean, tau2))
+
+    @property
+    def jumps(self) -> tuple[float, ...]:
+        """Those of `breaks` at which π may jump, and not only turn."""
+        return self.breaks
+
+    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+        """log π and 1 − q for studies that have their own likelihood."""
+        return chance_and_miss(self, self.jumps, own, outcome)
+
+    def published(
+        self, own: Own, study: Sampling[Array], mean: Array, tau2: Array
+    ) -> tuple[Array, Array]:
+        """log π + the log density of each such study's result, and 1 − q."""
+        outcome = study.given(mean, tau2)
+        log_chance, miss = self.selected(own, outcome)
+        return log_chance + outcome.log_density, miss
 
     @property
     def work(self) -> int:

@@ -51,6 +51,7 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             conditional=problem.conditional,
             # A held curve may publish as few studies as it likes.
             least_share=jnp.where(self.fixed_curve, LEAST_CHANCE, problem.region.min_probability),
+            sampling=problem.sampling,
         )
 
     def objective(self, x: Array, setting: GeneralSetting) -> Evaluation:
@@ -106,7 +107,8 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         x_own = model.to_variables(given.own, setting.scope)
         x_tau = tau_variable((given.tau / frame.unit) ** 2, frame)
         warm = jnp.hstack([frames.mean_variables(given.means, frame), x_tau, x_own])
-        own, z = slice(len(warm) - len(x_own), None), setting.y / setting.se
+        own = slice(len(warm) - len(x_own), None)
+        z = setting.y / setting.se if setting.sampling is None else setting.sampling.z
 
         def placed(rows: np.ndarray, box: int) -> Array:
             shifts = np.pad(rows[:, :1], ((0, 0), (0, frame.slopes)))

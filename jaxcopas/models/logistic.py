@@ -42,6 +42,7 @@ class Logistic(Model):
     count_note = "A p-value of 0 is taken as certain of publication, so N is a lower bound."
     # A steep curve turns between z = 2 and 3, which needs more nodes.
     breaks = (-3.0, -2.4, -1.8, -1.2, 0.0, 1.2, 1.8, 2.4, 3.0)
+    jumps = ()
     parameters = (
         Parameter(
             "delta",

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopas.data.types import Record
+from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.models.base import Model
 from jaxcopas.models.prior import Uniform
@@ -35,6 +36,11 @@ class NoSelection(Model):
     def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q = 0."""
         return jnp.zeros_like(se + mean)
+
+    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+        """Both are 0."""
+        zero = jnp.zeros_like(outcome.study.z + outcome.mean)
+        return zero, zero
 
     @property
     def region(self) -> dict[str, float]:

@@ -13,6 +13,7 @@ from jax import Array
 from jaxcopas.likelihood.copas import StudyTerms
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.marginal import Held, marginal
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.studies import log_density, total
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import Scope
@@ -43,6 +44,7 @@ class GeneralSetting(NamedTuple):
     held_counts: Held
     conditional: Array
     least_share: Array
+    sampling: Sampling[Array] | None
 
 
 def apart(model: Model, x: Array) -> tuple[Array, Array, Array]:
@@ -103,16 +105,24 @@ def _each_study(
     assert frame.regression is not None
 
     def of_one(
-        shift: Array, fitted: Array, y: Array, se: Array, *framed: Array
+        shift: Array,
+        fitted: Array,
+        study: Sampling[Array] | None,
+        y: Array,
+        se: Array,
+        *framed: Array,
     ) -> list[StudyTerms]:
         def both(shift: Array, tau2: Array, *own: Array) -> tuple[Array, Array]:
-            effects = se, fitted + frame.unit * shift, frame.unit**2 * tau2
-            density = model.log_probability(own, y, *effects) + log_density(shift, tau2, *framed)
-            return density, model.miss(own, *effects)
+            effects = fitted + frame.unit * shift, frame.unit**2 * tau2
+            if study is not None:
+                density, miss = model.published(own, study, *effects)
+                return density + log(frame.unit), miss
+            log_chance = model.log_probability(own, y, se, *effects)
+            return log_chance + log_density(shift, tau2, *framed), model.miss(own, se, *effects)
 
         return second_order(both, [shift, *at[1:]], one_pass)
 
-    studies = frame.regression.fitted, setting.y, setting.se, frame.y, frame.se
+    studies = frame.regression.fitted, setting.sampling, setting.y, setting.se, frame.y, frame.se
     return jax.vmap(of_one)(at[0], *studies)
 
 

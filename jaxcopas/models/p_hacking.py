@@ -13,6 +13,7 @@ from scipy import special
 from jaxcopas.data.checks import one_of
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
+from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import Parameter
@@ -118,6 +119,19 @@ class PHacking(Model):
         mean, scale = self._turned(mean), lax.rsqrt(tau2 + se * se)
         short, opposed = ndtr((_SIGNIFICANT * se - mean) * scale), ndtr(-mean * scale)
         return (1 - pushed) * (short * (1 - kept) + opposed * kept * (1 - contrary))
+
+    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+        """log π and 1 − q. A table with too few events to be significant is never reworked."""
+        pushed, kept, contrary, overshoot = own
+        if self.favours == "negative":
+            outcome = outcome.study.turned(jnp.array(-1.0)).given(-outcome.mean, outcome.tau2)
+        log_landing, reachable = outcome.past(_SIGNIFICANT, 1 / overshoot)
+        landing = jnp.exp(jnp.clip(log_landing - outcome.log_density_of_z, -600, 600))
+        short, opposed = outcome.below(_SIGNIFICANT), outcome.below(0.0)
+        z, honest = outcome.study.z, 1 - pushed * reachable
+        left = honest * kept * jnp.where(z >= 0, 1, contrary)
+        chance = jnp.where(z >= _SIGNIFICANT, 1 + pushed * short * landing, left)
+        return log(chance), honest * (short * (1 - kept) + opposed * kept * (1 - contrary))
 
     def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
         """Each study's effect as it is reported, and a margin that is positive if it appears."""

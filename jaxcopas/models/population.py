@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopas.data.arms import Arms
 from jaxcopas.likelihood.loglik import Selection
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 
@@ -21,6 +23,12 @@ _MASS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 def _on_grid(model: Selection, own: Array, se: Array, mean: Array, tau2: Array) -> Array:
     y = mean + jnp.sqrt(tau2 + se**2) * _GRID
     return jnp.exp(model.log_probability(own, y, se, mean, tau2))
+
+
+class Drawn(NamedTuple):
+    y: np.ndarray
+    se: np.ndarray
+    arms: Arms | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +58,10 @@ class Population:
         cell = choose(rng, mass if published else np.maximum(_MASS - mass, 0))
         z = _GRID[cell] + _STEP * (rng.random(len(chosen)) - 0.5)
         return self.mean[chosen] + np.hypot(self.tau, self.se[chosen]) * z
+
+    def studies(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> Drawn:
+        """`effects` with the rest of what each study would report."""
+        return Drawn(self.effects(rng, chosen, published), self.se[chosen])
 
 
 def choose(rng: np.random.Generator, mass: np.ndarray) -> np.ndarray:

@@ -12,6 +12,7 @@ from scipy import special
 from jaxcopas.data.checks import one_of
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import log_ndtr, ndtr
+from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import CERTAIN, Own
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import Parameter, Scope
@@ -101,6 +102,14 @@ class Probit(Model):
         (a, b), precision = own, 1 / se
         return ndtr(-(a + b * mean * precision) * lax.rsqrt(1 + b * b * (1 + tau2 * precision**2)))
 
+    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+        """log π and 1 − q, with the mean of π over a discrete result in closed form."""
+        (a, b), score, se = own, outcome.score, outcome.study.null_se
+        slope = b * outcome.sd / se
+        probit = a + b * outcome.mean / se + slope * score.mean
+        log_chance = log_ndtr(probit * lax.rsqrt(1 + slope * slope * score.variance))
+        return log_chance, self.miss(own, se, outcome.mean, outcome.tau2)
+
     def assumptions(self, region: Region) -> dict[str, str]:
         """What each bound assumes."""
         direction = "either sign" if self.favours == "either" else f"{self.favours} results"
@@ -168,6 +177,10 @@ class _WithFloor(Model):
 
     def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
         return (1 - own[-1]) * self.model.miss(own[:-1], se, mean, tau2)
+
+    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+        log_chance, miss = self.model.selected(own[:-1], outcome)
+        return log(between(own[-1], 1, jnp.exp(log_chance))), (1 - own[-1]) * miss
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import ndtr
+from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own, Values
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import ROUNDING, Parameter, Scope
@@ -121,6 +122,19 @@ class Step(Model):
                 beyond_cut -= ndtr((-threshold * se - centre) * scale)
             miss += (own[band] - own[band + 1]) * beyond_cut
         return miss
+
+    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+        """log π and 1 − q, from the chance that the study's own test falls in each band."""
+        miss = 1 - own[0]
+        for band, cut in enumerate(self._thresholds):
+            if self.favours == "positive":
+                beyond_cut = outcome.below(cut)
+            else:
+                top = outcome.below(cut) if self.favours == "both" else 1
+                beyond_cut = top - outcome.below(-cut, inclusive=True)
+            miss += (own[band] - own[band + 1]) * beyond_cut
+        z = outcome.study.z
+        return self.log_probability(own, z, jnp.ones_like(z), outcome.mean, outcome.tau2), miss
 
     def degrees_of_freedom(self, names: Collection[str]) -> int:
         """One weight is 1 by definition: the first if they are monotone, and else the largest."""

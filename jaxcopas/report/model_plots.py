@@ -90,6 +90,10 @@ def profiles(
     return figure
 
 
+def _error_label(fit: Fit) -> str:
+    return "Standard error" if fit.sampling == "normal" else "Standard error at no effect"
+
+
 def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
     """The chance of publication against the standard error, with a dot for each study.
 
@@ -112,11 +116,11 @@ def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
     'Chance of publication'
     """
     figure, axes = one_panel(4.8, 2.8, ax)
-    se = fit.studies.se
+    se = fit._tested[1]
     grid = np.linspace(se.min(), se.max(), 300)
     axes.plot(grid, population_of(fit._fitted, se=grid).chances(), color=CORRECTED)
     axes.plot(se, population_of(fit._fitted, se=se).chances(), "ko", markersize=3)
-    axes.set(xlabel="Standard error", ylabel="Chance of publication", ylim=(0, 1.05))
+    axes.set(xlabel=_error_label(fit), ylabel="Chance of publication", ylim=(0, 1.05))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
 
@@ -141,11 +145,11 @@ def distributions(fit: Fit) -> Figure:
     ['F', 'G']
     """
     figure, (left, right) = new_figure(7, 3.4, 2, sharey=True)
-    studies = fit.studies
-    steps = np.append(0, np.quantile(studies.se, np.linspace(0, 1, 400), method="nearest"))
+    studies, se = fit.studies, fit._tested[1]
+    steps = np.append(0, np.quantile(se, np.linspace(0, 1, 400), method="nearest"))
     margin = 0.2 * np.ptp(studies.y) + np.median(studies.se)
     effects = np.linspace(studies.y.min() - margin, studies.y.max() + margin, 200)
-    left.ecdf(studies.se, color="k", linewidth=1)
+    left.ecdf(se, color="k", linewidth=1)
     right.ecdf(studies.y, color="k", linewidth=1, label="Published studies")
     for kind, label, colour, line in (
         ("empirical", "All, by empirical likelihood", CORRECTED, "-"),
@@ -155,7 +159,7 @@ def distributions(fit: Fit) -> Figure:
         right.plot(
             effects, fit.effect_cdf(effects, kind), label=label, color=colour, linestyle=line
         )
-    left.set(xlabel="Standard error", ylabel="Share of studies at or below", title="F")
+    left.set(xlabel=_error_label(fit), ylabel="Share of studies at or below", title="F")
     right.set_title("G")
     effect_axis(right.xaxis, Scale.of(studies))
     figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)

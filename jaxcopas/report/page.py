@@ -100,6 +100,7 @@ def write_report(
     *,
     model: Model | None = None,
     effects: Effects | None = None,
+    sampling: str | None = None,
     title: str = "Publication-bias analysis",
     level: float = 0.95,
     min_probability: float | None = None,
@@ -124,7 +125,7 @@ def write_report(
         The file to write, and the page's heading.
     level
         The confidence level.
-    model, effects, min_probability, max_slope, max_rho, calibration
+    model, effects, sampling, min_probability, max_slope, max_rho, calibration
         By default those of the fit, or else those of `jaxcopas.fit`.
     average
         Whether to include the average over mechanisms.
@@ -153,7 +154,7 @@ def write_report(
     bounds = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     source, studies = studies, as_studies(studies)
     options = _plain_options(
-        inherited_options(source, studies, model, effects, calibration, **bounds)
+        inherited_options(source, studies, model, effects, calibration, sampling, **bounds)
     )
     path, level = Path(path), checked_level(level)
     if path.is_dir() or not path.parent.is_dir():
@@ -171,6 +172,8 @@ def write_report(
             name: getattr(options.region, name).item() for name in options.model.region
         }
         used |= {"calibration": options.calibration}
+        if options.sampling == "normal":
+            used["sampling"] = "normal"
         used |= {"average": average, "replicates": replicates, "seed": seed}
         arguments = ", ".join(f"{name}={value!r}" for name, value in used.items())
         command = f"jaxcopas.write_report(studies, {path.name!r}, {arguments})"

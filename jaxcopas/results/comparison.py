@@ -61,10 +61,11 @@ def uncorrected_estimate(
 
 def averaged(fit: "Fit") -> Average:
     """The average over mechanisms, with the fit's limits on its Copas prior if the fit has them."""
+    sampling = fit._fitted.options.sampling
     if "max_rho" not in fit.model.region:
-        return average(fit.studies)
+        return average(fit.studies, sampling=sampling)
     least, _, most = map(float, fit.region)
-    return average(fit.studies, min_probability=least, max_rho=most)
+    return average(fit.studies, sampling=sampling, min_probability=least, max_rho=most)
 
 
 def average_estimate(average: Average, level: float) -> MethodEffect:

@@ -33,6 +33,7 @@ def batch_record(fit: "Result") -> Record:
         **{name: getattr(fit, name) for name in ("method", "fixed_curve", "plug_in", "penalised")},
         "calibration": fit.calibration,
         "model": fit.model.record(),
+        "sampling": fit.sampling,
         "hold": fit.hold,
         "slopes": list(fit.slopes),
         "clustered": fit.clustered,

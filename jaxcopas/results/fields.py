@@ -117,6 +117,11 @@ class Fields(Generic[Real, Flag, Count]):
         return self._fitted.data.clustered
 
     @property
+    def sampling(self) -> str | np.ndarray:
+        """The likelihood that each study was given: "normal", or that of "counts" or "means"."""
+        return cast(str | np.ndarray, self._out(self._fitted.data.nouns(self._fitted.rows)))
+
+    @property
     def method(self) -> str:
         """ "full", "conditional" or "em"."""
         return self._fitted.options.method

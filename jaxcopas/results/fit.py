@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxcopas.data.arms import Arms
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import Status
 from jaxcopas.data.records import as_json
@@ -14,6 +15,7 @@ from jaxcopas.display.layout import Display
 from jaxcopas.inference import profiles
 from jaxcopas.inference.answers import Real
 from jaxcopas.inference.engine import Fitted
+from jaxcopas.methods.figures import with_arms
 from jaxcopas.results import export
 from jaxcopas.results.fields import Count, Flag
 from jaxcopas.results.notes import count_notes, fit_notes, method_notes
@@ -90,7 +92,7 @@ class Fit(Result[float, bool, int]):
     def studies(self) -> Studies:
         """The data that were fitted."""
         if self._studies is None:
-            data, rows, n = self._fitted.data, self._fitted.rows, self.n
+            data, rows, n = self._fitted.data.reported, self._fitted.rows, self.n
             # The moderators stay coded as in the batch, which may have levels that these lack.
             moderators = dict(
                 zip(data.moderator_names, data.moderator_block(rows, n)[0].T, strict=True)
@@ -99,7 +101,15 @@ class Fit(Result[float, bool, int]):
             self._studies = checked_studies(
                 *data.flat(rows), moderators=moderators, cluster=cluster
             )
+            if kind := self._fitted.data.kind(rows[0]):
+                arms = Arms(kind.measure, data.flat_figures(rows))
+                self._studies = with_arms(self._studies, arms)
         return self._studies
+
+    @property
+    def _tested(self) -> tuple[np.ndarray, np.ndarray]:
+        """y and se as the selection model sees them."""
+        return self._fitted.data.tested(self._fitted.rows[0])
 
     @property
     def status(self) -> Status:
@@ -268,7 +278,7 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
 
     @property
     def _data_sets(self) -> DataSets:
-        return self._fitted.data
+        return self._fitted.data.reported
 
     def _counts(self) -> str:
         return (

@@ -100,7 +100,7 @@ def doubts(fit: "Fit", rivals: np.ndarray) -> list[str]:
     notes = [] if fit.converged else ["The fit did not converge. Do not rely on these numbers."]
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
-    return notes + fit.model.caveats(fit.studies.y, fit.studies.se) + _cause_notes(fit, rivals)
+    return notes + fit.model.caveats(*fit._tested) + _cause_notes(fit, rivals)
 
 
 def fit_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:

@@ -59,7 +59,7 @@ def standardise(sample: Sample, held_means: Array | None = None) -> Frame:
 
     `held_means`, θ and the slopes with NaN where free, asks for a regression.
     """
-    y, se, mask, moderators = sample
+    y, se, mask, moderators, _ = sample
     n = total(jnp.ones_like(y), mask)
     unit = jnp.exp(total(log(se), mask) / n)
     se = jnp.where(mask, se / unit, 1)

@@ -9,6 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     from jax import Array
 
+    from jaxcopas.likelihood.outcomes import Sampling
     from jaxcopas.solve.queue import Minimum
 
 # One number, or one for each data set.
@@ -74,7 +75,7 @@ class Problem(NamedTuple):
     `held` and `warm` are in the order of `parameter_names`, with NaN for "free" and for "no warm
     start". Peaks more than `slack` below the highest may be left half climbed. Any peak above
     `enough` may end the search. A problem that is already solved may carry its `summit`: the index
-    of the best start, and where that climb ended.
+    of the best start, and where that climb ended. `sampling` is None for the normal likelihood.
     """
 
     y: "Array"
@@ -89,6 +90,7 @@ class Problem(NamedTuple):
     slack: "Array | float" = 0.0
     enough: "Array | float" = math.inf
     summit: "tuple[Array, Minimum[Array]] | None" = None
+    sampling: "Sampling[Array] | None" = None
 
 
 class Peak(NamedTuple, Generic[Values]):

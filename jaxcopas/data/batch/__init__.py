@@ -1,6 +1,6 @@
 """Many data sets, handed out a block at a time so that no copy of the whole batch is made."""
 
 from jaxcopas.data.batch.base import Block, DataSets, padded_width, pieces
-from jaxcopas.data.batch.kinds import LeftOut, Listed, Padded
+from jaxcopas.data.batch.kinds import Derived, LeftOut, Listed, Padded
 
-__all__ = ["Block", "DataSets", "LeftOut", "Listed", "Padded", "padded_width", "pieces"]
+__all__ = ["Block", "DataSets", "Derived", "LeftOut", "Listed", "Padded", "padded_width", "pieces"]

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from jaxcopas.data.arms import ROLES
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, Status
 from jaxcopas.data.moderators import Coding, fewest_clusters, identifies_slopes
 
@@ -24,12 +25,16 @@ def padded_width(sizes: np.ndarray) -> np.ndarray:
 
 
 class DataSets(ABC):
-    """`sizes` and `status` hold one entry a data set."""
+    """`sizes` and `status` hold one entry a data set.
+
+    So does `measures`, if any data set has figures for its groups: its effect measure, or "".
+    """
 
     sizes: np.ndarray
     status: np.ndarray
     coding = Coding({})
     clustered = False
+    measures: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.sizes)
@@ -45,6 +50,10 @@ class DataSets(ABC):
     @abstractmethod
     def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
         """The cluster ids of these data sets, NaN if missing. Only if they are clustered."""
+
+    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
+        """The `Arms.figures` of these data sets, one row a study."""
+        return np.full((self.sizes[rows].sum(), len(ROLES)), np.nan)
 
     @property
     def moderator_names(self) -> tuple[str, ...]:

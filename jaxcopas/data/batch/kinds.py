@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcopas.data.arms import ROLES, Arms
 from jaxcopas.data.batch.base import SLAB_STUDIES, DataSets, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
 from jaxcopas.data.moderators import (
@@ -31,12 +32,14 @@ class _Entry(NamedTuple):
     se: np.ndarray
     moderators: dict[str, Column]
     cluster: np.ndarray | None
+    arms: Arms | None
 
 
 def parts_of(given: ListedDataSet) -> list:
-    """y, se and any moderators and cluster, unchecked; nothing if `given` has no parts."""
+    """y, se and any moderators, cluster and arms, unchecked; nothing if `given` has no parts."""
     if isinstance(given, Studies):
-        return [given.y, given.se, given.moderators, given.cluster]
+        arms = Arms.of(given.measure, given.summaries)
+        return [given.y, given.se, given.moderators, given.cluster, arms]
     return list(given) if np.iterable(given) else []
 
 
@@ -44,13 +47,16 @@ def _entry(given: ListedDataSet) -> _Entry | None:
     """None if the data set is malformed."""
     try:
         y, se, *design = parts_of(given)
-        moderators, cluster = design + [None] * (2 - len(design))
+        moderators, cluster, arms = design + [None] * (3 - len(design))
+        if not isinstance(arms, Arms | None):
+            return None
         check_aligned(y, moderators, "moderators")
         check_aligned(y, cluster, "cluster")
         entry = _Entry(
             *paired(y, se),
             {} if moderators is None else columns_of(moderators),
             None if cluster is None else cluster_ids(cluster),
+            arms if arms and len(arms.figures) == len(y) else None,
         )
     except (TypeError, ValueError):
         return None
@@ -73,6 +79,12 @@ class Listed(DataSets):
         self.status[np.array([entry is None for entry in entries], bool)] = Status.MALFORMED
         self._join_designs(usable)
         self._classify_designs()
+        if any(entry.arms for entry in usable):
+            self.measures = np.array([e.arms.measure if e and e.arms else "" for e in entries])
+            unknown = np.full(len(ROLES), np.nan)
+            self._figures = np.concatenate(
+                [e.arms.figures if e.arms else np.tile(unknown, (len(e.y), 1)) for e in usable]
+            )
 
     def _join_designs(self, entries: list[_Entry]) -> None:
         kinds = {tuple(sorted(entry.moderators)) for entry in entries}
@@ -110,6 +122,11 @@ class Listed(DataSets):
 
     def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
         return self._ids[self._index(rows)]
+
+    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
+        if self.measures is None:
+            return super().flat_figures(rows)
+        return self._figures[self._index(rows)]
 
 
 class Padded(DataSets):
@@ -199,6 +216,30 @@ class Padded(DataSets):
         return y, se
 
 
+class Derived(DataSets):
+    """The same data sets, for a subclass to show differently."""
+
+    def __init__(self, source: DataSets) -> None:
+        self._source, self.sizes, self.status = source, source.sizes, source.status
+        self.coding, self.clustered = source.coding, source.clustered
+        self.measures = source.measures
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._source.flat(rows)
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return self._source.flat_moderators(rows)
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return self._source.flat_clusters(rows)
+
+    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
+        return self._source.flat_figures(rows)
+
+    def slots(self, rows: np.ndarray) -> np.ndarray:
+        return self._source.slots(rows)
+
+
 class LeftOut(DataSets):
     """Each of some data sets without each of its studies in turn, built only when read."""
 
@@ -209,6 +250,7 @@ class LeftOut(DataSets):
         self.sizes, self.status = whole.sizes[self.owners] - 1, whole.status[self.owners]
         self.status[self.sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
         self.coding, self.clustered = whole.coding, whole.clustered
+        self.measures = None if whole.measures is None else whole.measures[self.owners]
         self._classify_designs()
 
     def _without_absent(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -224,3 +266,6 @@ class LeftOut(DataSets):
 
     def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
         return self._without_absent(self._whole.flat_clusters(self.owners[rows]), rows)
+
+    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
+        return self._without_absent(self._whole.flat_figures(self.owners[rows]), rows)

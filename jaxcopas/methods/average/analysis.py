@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError, Status, warn
+from jaxcopas.effects.base import Effects
 from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets, refuse_tracers
 from jaxcopas.methods.average.priors import DRAWS, MAX_RHO, MIN_PROBABILITY, Models, checked_priors
 from jaxcopas.methods.average.result import Average
@@ -23,6 +24,8 @@ def average(
     favours: str = "either",
     null_weight: float = 0.0,
     models: Models | None = None,
+    effects: Effects | None = None,
+    sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
     theta_scale: ArrayLike | None = None,
@@ -46,6 +49,8 @@ def average(
         A list of models from `jc.models`, or a dict of their prior weights. Mechanisms also go
         by name: that of a built-in model, "outliers", "steps" or "two-sided". A model that
         names a direction keeps it.
+    effects, sampling
+        As for `fit`. A mechanism with a distribution of effects, as "outliers" has, keeps its own.
     moderators, cluster
         As for `fit`. By default, those that the studies carry.
     theta_scale, tau_scale, slope_scale
@@ -82,6 +87,8 @@ def average(
         min_probability=min_probability,
         max_rho=max_rho,
         draws=draws,
+        effects=effects,
+        sampling=sampling,
     )
     result: Average = Average(data, priors, studies)
     if studies is not None:

@@ -10,6 +10,7 @@ that turns from linear to logarithmic. The mechanism's own are standard normal u
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from operator import itemgetter
 from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -19,6 +20,7 @@ from jax import Array, lax
 
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, density, ndtr
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.likelihood.studies import log_density
 from jaxcopas.methods.average.mechanisms import Mechanism
@@ -60,7 +62,8 @@ class Table(NamedTuple):
     """The studies, and nodes that stand for them in sums of smooth functions of s.
 
     A node has a standard error, and weights for 1, for r and for r², where r is y less the
-    uncorrected effect. With moderators, each study is its own node.
+    uncorrected effect. With moderators, each study is its own node. With a `sampling`, which is in
+    the user's units, there is no use for nodes.
     """
 
     y: Array
@@ -68,6 +71,7 @@ class Table(NamedTuple):
     moderators: list[Array]
     nodes: list[Array]
     sets: Sets[Array]
+    sampling: Sampling[Array] | None
 
 
 class Jobs(NamedTuple, Generic[Column]):
@@ -110,6 +114,7 @@ class Excerpt(NamedTuple, Generic[Column]):
     most_se: Column
     prior_scale: Column
     tau_scale: Column
+    sampling: Sampling | None
 
 
 class Terms(NamedTuple, Generic[Column]):
@@ -161,7 +166,7 @@ def _log_normal(x: Array) -> Array:
 
 def _sums(
     terms: Callable[..., list[Array]],
-    columns: Sequence[Array],
+    columns: Sequence[Array | Sampling[Array]],
     first: Array,
     count: Array,
     totals: list[Array],
@@ -169,7 +174,7 @@ def _sums(
     """`totals`, plus the sums of `terms` over each job's own entries of the columns."""
 
     def entries(index: Array | int) -> list[Array]:
-        return [column[first + jnp.minimum(index, count - 1)] for column in columns]
+        return jax.tree.map(itemgetter(first + jnp.minimum(index, count - 1)), columns)
 
     # XLA does not vectorise arithmetic that is fused with a gather, so each turn of the loop is
     # handed its entries by the turn before.
@@ -208,6 +213,15 @@ def _formulas(
     return log_probability, lambda *at: jnp.maximum(1 - miss(*at), _LEAST_CHANCE)
 
 
+def _by_own_likelihood(
+    mechanism: Mechanism, own: Own, study: Sampling[Array], mean: Array, tau2: Array
+) -> tuple[Array, Array]:
+    """Each study's log-likelihood given its publication, and its chance of that."""
+    published, miss = mechanism.model.averaged.published(own, study, mean, tau2)
+    chance = jnp.maximum(1 - miss, _LEAST_CHANCE)
+    return published - log(chance), chance
+
+
 def _uniform(normals: Array) -> Array:
     return ndtr(jnp.clip(normals, -_FARTHEST, _FARTHEST))
 
@@ -234,7 +248,7 @@ def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Arr
     idle = (jnp.arange(1 + slopes) == 0)[:, None, None] & jobs.null
     coefficients = jnp.where(idle, 0, coefficients)
     prior, has_user_code = mechanism.prior, mechanism.model.has_user_code
-    unit = of_job(sets.unit) if has_user_code else 1
+    unit = of_job(sets.unit) if has_user_code or table.sampling is not None else 1
     extremes = of_job(sets.least_se) * unit, of_job(sets.most_se) * unit
     backdrop = Backdrop(*extremes, effect=coefficients[0], tau2=tau2)
     own = prior.parameters(_uniform(normals), backdrop)
@@ -257,10 +271,20 @@ def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Arr
         log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
         return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
 
-    start, zero, x = of_job(sets.first), jnp.zeros_like(tau), table.moderators
-    loglik, *missing = _sums(of_node, [*table.nodes, *x], start, of_job(sets.nodes), [zero] * 3)
-    if prior.size or has_user_code:
-        (loglik,) = _sums(of_study, [table.y, table.se, *x], start, of_job(sets.studies), [loglik])
+    def of_figures(study: Sampling[Array], *x: Array) -> list[Array]:
+        at = study.turned(sign), unit * mean(x), unit**2 * tau2
+        loglik, chance = _by_own_likelihood(mechanism, own, *at)
+        each = _stands_for(chance)
+        return [loglik, each - 1, each * (each - 1)]
+
+    start, zeros, x = of_job(sets.first), [jnp.zeros_like(tau)] * 3, table.moderators
+    studies = of_job(sets.studies)
+    if table.sampling is not None:
+        loglik, *missing = _sums(of_figures, [table.sampling, *x], start, studies, zeros)
+    else:
+        loglik, *missing = _sums(of_node, [*table.nodes, *x], start, of_job(sets.nodes), zeros)
+        if prior.size or has_user_code:
+            (loglik,) = _sums(of_study, [table.y, table.se, *x], start, studies, [loglik])
     found = log_prior + of_job(sets.power) * loglik, coefficients, tau, *missing
     return Values(*(jnp.moveaxis(values, -1, 0) for values in found))
 
@@ -284,15 +308,21 @@ def _terms(
     y, se = draws.sign[:, None] * at.y, at.se
     effect, tau2 = draws.coefficients[:, :1], draws.tau[:, None] ** 2
     mean = effect + (draws.coefficients[:, None, 1:] * at.moderators).sum(axis=2)
-    unit = at.unit if mechanism.model.has_user_code else 1
+    unit = at.unit if mechanism.model.has_user_code or at.sampling is not None else 1
     shrink = jnp.exp(-log_unit)
     backdrop = Backdrop(at.least_se * unit, at.most_se * unit, effect * shrink, tau2 * shrink**2)
     own = mechanism.prior.parameters(_uniform(draws.normals.T[..., None]), backdrop)
-    log_probability, q = _formulas(mechanism, own, unit)
-    chance = jnp.broadcast_to(q(se, mean, tau2), y.shape)
-    loglik = log_probability(y, se, mean, tau2) + log_density(mean, tau2, y, se) - log(chance)
+    if at.sampling is None:
+        log_probability, q = _formulas(mechanism, own, unit)
+        chance = q(se, mean, tau2)
+        loglik = log_probability(y, se, mean, tau2) + log_density(mean, tau2, y, se) - log(chance)
+    else:
+        # The step is 0, but it passes on the derivative in y.
+        study = at.sampling.moved(unit * (at.y - lax.stop_gradient(at.y)))
+        study = study.turned(draws.sign[:, None])
+        loglik, chance = _by_own_likelihood(mechanism, own, study, unit * mean, unit**2 * tau2)
     log_plausibility = jnp.zeros_like(tau2) + mechanism.prior.log_plausibility(own, backdrop)
-    return Terms(log_plausibility[:, 0], loglik, _stands_for(chance))
+    return Terms(log_plausibility[:, 0], loglik, _stands_for(jnp.broadcast_to(chance, y.shape)))
 
 
 def scores(mechanism: Mechanism, draws: Draws[Array], at: Excerpt[Array]) -> Scores[Array]:

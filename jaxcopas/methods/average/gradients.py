@@ -16,11 +16,12 @@ import jax
 import numpy as np
 from scipy.special import softmax
 
-from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.batch import pieces
 from jaxcopas.data.batch.base import SLAB_STUDIES
 from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average.density import Draws, Excerpt, Scores, traced_scores
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.mixing import MISSING, NEGLIGIBLE, Blend, summary_rows
@@ -182,10 +183,12 @@ def _studies(pack: Pack, place: int) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _of_data_set(
-    data: DataSets, priors: Priors, pack: Pack, place: int, sample: _Sample
+    data: Sampled, priors: Priors, pack: Pack, place: int, sample: _Sample
 ) -> Derivatives:
     sets = jax.tree.map(itemgetter(place), pack.sets)
     (y, se, x), covariances = _studies(pack, place), _Covariances(sample)
+    row = pack.rows[place : place + 1]
+    sampling = data.flat_sampling(row) if data.own[row[0]] else None
     by_y, by_se = np.zeros((2, _RUNS, len(sample.values), len(y)))
     # By draw: the log-likelihood, and the derivatives in what all the studies share.
     loglik = np.zeros((len(sample.weights), 1))
@@ -198,6 +201,7 @@ def _of_data_set(
             most_se=sets.most_se,
             prior_scale=sets.prior_scale,
             tau_scale=sets.tau_scale,
+            sampling=filled(jax.tree.map(itemgetter(some), sampling), _BLOCK_STUDIES),
         )
         found, real = _scores(sample, excerpt), np.s_[:, : len(some)]
         by_y[..., some] = covariances(sets.power * found.y.loglik[real])
@@ -217,18 +221,21 @@ def _of_data_set(
     by_scales = covariances(found.scales)
     # A default scale is a multiple of the unit, which is the geometric mean of se.
     defaults = [size if getattr(priors, name) is None else 0 for name, size in SCALES.items()]
-    by_se += (by_log_unit + (by_scales @ defaults)[..., None]) / (len(y) * se)
+    by_unit = (by_log_unit + (by_scales @ defaults)[..., None]) / len(y)
     # Studies that tie for an extreme share its derivative.
     for by_extreme, extreme in ((by_least, se.min()), (by_most, se.max())):
         tied = np.abs(se - extreme) <= 1e-12 * extreme
         by_se += by_extreme * tied / tied.sum()
     if sets.power < 1:
-        codes = data.cluster_block(pack.rows[place : place + 1], len(y))[0]
-        of_y, of_se = _power_derivatives(y, se, x, codes)
+        of_y, of_se = _power_derivatives(y, se, x, data.cluster_block(row, len(y))[0])
         by_y += covariances(loglik) * of_y
         by_se += covariances(loglik) * of_se
     if np.ptp(se) <= _EQUAL * se.max() and by_most.any():
         by_se[:] = np.nan
+    # Beside a study's own likelihood, its reported se only helps to set the unit.
+    if sampling is not None:
+        by_se[:] = 0
+    by_se += by_unit * sets.unit / data.reported.flat(row)[1]
 
     (of_y, y_error), (of_se, se_error) = covariances.total(by_y), covariances.total(by_se)
     result = Derivatives(of_y, of_se, by_scales.sum(axis=0), np.fmax(y_error, se_error))
@@ -239,7 +246,7 @@ def _of_data_set(
 
 
 def differentiate(
-    data: DataSets, priors: Priors, has_means: np.ndarray, group: slice
+    data: Sampled, priors: Priors, has_means: np.ndarray, group: slice
 ) -> Derivatives:
     """Studies lie where the caller put them, with NaN between and for data sets without means.
 

@@ -6,6 +6,7 @@ from typing import TypeAlias
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.types import Record
+from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.effects.outliers import Outliers
 from jaxcopas.models.base import Model, checked_model
@@ -40,8 +41,13 @@ class Mechanism:
         return {"model": self.model.record(), "prior": self.prior.record()}
 
 
-def mechanism_of(given: ModelOrName, region: Region) -> tuple[Mechanism, str]:
-    """The mechanism, and the direction that its model names itself, or "either"."""
+def mechanism_of(
+    given: ModelOrName, region: Region, effects: Effects | None = None
+) -> tuple[Mechanism, str]:
+    """The mechanism, and the direction that its model names itself, or "either".
+
+    It gets `effects` unless it has a distribution of effects already.
+    """
     names = (*built_in("models"), *_VARIANTS)
     if given is None or isinstance(given, str):
         name = "none" if given is None else given
@@ -56,4 +62,6 @@ def mechanism_of(given: ModelOrName, region: Region) -> tuple[Mechanism, str]:
             f"Custom(...), with its brackets, or one of {', '.join(map(repr, names))}; "
             f"not {given!r}"
         )
+    if model == model.selection:
+        model = joined(model, effects)
     return Mechanism(model.turned_positive(), model.prior(region)), direction

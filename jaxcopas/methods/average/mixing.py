@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxcopas.data.batch import DataSets
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average.pack import Pack, packs
 from jaxcopas.methods.average.priors import DRAWS, Priors
 from jaxcopas.methods.average.sampling import IMPOSSIBLE, Sampler
@@ -236,7 +237,7 @@ def summary_rows(data: DataSets) -> int:
     return EFFECT + 1 + (1 + slopes if slopes else 0)
 
 
-def integrate(data: DataSets, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
+def integrate(data: Sampled, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
     """NaN for the data sets that are unusable."""
     size = summary_rows(data)
     each, evidence = (size,), (len(priors.components), 2)

@@ -13,6 +13,7 @@ from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average.density import Jobs, Sets, Table, Values, traced
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.priors import Priors
@@ -132,24 +133,27 @@ def _end_to_end(values: np.ndarray) -> np.ndarray:
     return np.pad(values.ravel(), (0, TABLE_STUDIES - values.size))
 
 
-def _pack(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Pack:
+def _pack(data: Sampled, rows: np.ndarray, width: int, priors: Priors) -> Pack:
     (y, se, mask), sizes = data.block(rows, width), data.sizes[rows]
-    unit = np.exp(np.log(se).mean(axis=1, where=mask))
+    sampling = data.sampling_block(rows, width)
+    reported = se if sampling is None else data.reported.block(rows, width)[1]
+    unit = np.exp(np.log(reported).mean(axis=1, where=mask))
     y, se = y / unit[:, None], np.where(mask, se / unit[:, None], 1)
     x, given, contrasts = _standardised(data.moderator_block(rows, width), mask)
     power, widen = _for_clusters(data, rows, width, given)
     tau2 = heterogeneity((y, se, mask), x, "DL").tau2
     centre = regress((y, se, mask), x, tau2).coefficients
     custom = any(part.mechanism.model.has_user_code for part in priors.components)
-    grouped, counts = nodes(y - centre[:, :1], se, mask, smooth=not (custom or x.shape[2]))
+    smooth = not (custom or x.shape[2]) and sampling is None
+    grouped, counts = nodes(y - centre[:, :1], se, mask, smooth)
     theta_scale, tau_scale, slope_scale = (np.full(len(rows), s) for s in priors.scales(unit, rows))
     sets = Sets(
         first=np.arange(len(rows)) * width,
         studies=sizes,
         nodes=counts,
         unit=unit,
-        least_se=se.min(axis=1, where=mask, initial=1),
-        most_se=se.max(axis=1),
+        least_se=se.min(axis=1, where=mask, initial=np.inf),
+        most_se=se.max(axis=1, where=mask, initial=0),
         typical_se=(se**-2).mean(axis=1, where=mask) ** -0.5,
         # A fraction of the least τ that the studies can tell from 0.
         knee=0.3 * (sizes * power) ** -0.25,
@@ -159,7 +163,7 @@ def _pack(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Pack:
         power=power,
     )
     columns = jax.tree.map(_end_to_end, (y, se, list(np.moveaxis(x, 2, 0)), grouped))
-    table = Table._make([*columns, filled(sets, TABLE_SETS)])
+    table = Table._make([*columns, filled(sets, TABLE_SETS), jax.tree.map(_end_to_end, sampling)])
     with own_settings():
         shared = jax.device_put(table)
     lean = np.where(centre[:, 0] < 0, -1.0, 1.0)
@@ -168,7 +172,7 @@ def _pack(data: DataSets, rows: np.ndarray, width: int, priors: Priors) -> Pack:
     )
 
 
-def packs(data: DataSets, priors: Priors) -> Iterator[Pack]:
+def packs(data: Sampled, priors: Priors) -> Iterator[Pack]:
     """The usable data sets, those of like size together."""
     usable = np.flatnonzero(data.status == Status.OK)
     usable = usable[np.argsort(data.sizes[usable], kind="stable")]

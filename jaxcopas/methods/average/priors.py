@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import each, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
+from jaxcopas.effects.base import Effects
+from jaxcopas.inference.sampled import SAMPLINGS
 from jaxcopas.methods.average.mechanisms import Mechanism, ModelOrName, mechanism_of
 from jaxcopas.models.base import Model
 from jaxcopas.search.problem import Region
@@ -57,6 +59,7 @@ class Priors:
     tau_scale: np.ndarray | None
     slope_scale: np.ndarray | None
     draws: int
+    sampling: str = "own"
 
     @property
     def nulls(self) -> tuple[bool, ...]:
@@ -85,12 +88,14 @@ def _weighted(models: Models | None) -> list[tuple[ModelOrName, float]]:
     return list(zip(models, weights.tolist(), strict=True))
 
 
-def _components(models: Models | None, favours: str, region: Region) -> tuple[Component, ...]:
+def _components(
+    models: Models | None, favours: str, region: Region, effects: Effects | None
+) -> tuple[Component, ...]:
     weighted = _weighted(models)
     found: dict[tuple[Mechanism, tuple[float, ...]], Component] = {}
     total = sum(weight for _, weight in weighted)
     for model, weight in weighted:
-        mechanism, own = mechanism_of(model, region)
+        mechanism, own = mechanism_of(model, region, effects)
         if "either" not in (own, favours) and own != favours:
             raise InputError(f"{model!r} favours {own} results, but favours is {favours!r}")
         signs = _SIGNS[favours if own == "either" else own] if mechanism.directed else (1.0,)
@@ -104,7 +109,7 @@ def _components(models: Models | None, favours: str, region: Region) -> tuple[Co
         if any(part.name == name for part in found.values()):
             name += f" {len(found) + 1}"
         found[mechanism, signs] = Component(name, mechanism, weight / total, signs)
-    none, _ = mechanism_of(None, region)
+    none, _ = mechanism_of(None, region, effects)
     first = found.pop((none, (1.0,)), Component(none.model.mechanism, none, 0.0, (1.0,)))
     return first, *found.values()
 
@@ -136,19 +141,23 @@ def checked_priors(
     min_probability: float = MIN_PROBABILITY,
     max_rho: float = MAX_RHO,
     draws: int = DRAWS,
+    effects: Effects | None = None,
+    sampling: str = "own",
 ) -> Priors:
     """The arguments of `average`, for `count` data sets."""
     one_of(favours, "favours", tuple(_SIGNS))
+    one_of(sampling, "sampling", SAMPLINGS)
     region = Region(
         min_probability=_fraction(min_probability, "min_probability", zero=False),
         max_rho=_fraction(max_rho, "max_rho", zero=False),
     )
     return Priors(
-        components=_components(models, favours, region),
+        components=_components(models, favours, region, effects),
         favours=favours,
         null_weight=_fraction(null_weight, "null_weight", zero=True),
         theta_scale=_scale(theta_scale, "theta_scale", count),
         tau_scale=_scale(tau_scale, "tau_scale", count),
         slope_scale=_scale(slope_scale, "slope_scale", count),
         draws=whole_number(draws, "draws", 10),
+        sampling=sampling,
     )

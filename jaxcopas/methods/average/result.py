@@ -15,6 +15,7 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.data.types import Number, Record
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.answers import Influence, Interval
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average import text
 from jaxcopas.methods.average.cut import kept_mass
 from jaxcopas.methods.average.gradients import Derivatives, differentiate
@@ -103,7 +104,8 @@ class Average(Generic[Number]):
 
     def __init__(self, data: DataSets, priors: Priors, studies: Studies | None = None) -> None:
         self.studies, self.moderator_names = studies, data.moderator_names
-        self._data, self._priors, self._found = data, priors, integrate(data, priors)
+        self._data, self._priors = Sampled(data, priors.sampling), priors
+        self._found = integrate(self._data, priors)
         slopes = {name: EFFECT + 2 + j for j, name in enumerate(data.moderator_names)}
         spreads = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
         # A moderator keeps its name even if a parameter has it too.
@@ -154,6 +156,12 @@ class Average(Generic[Number]):
     def n(self) -> int | np.ndarray:
         """The number of published studies."""
         return self._data.sizes.copy() if self.studies is None else len(self.studies)
+
+    @property
+    def sampling(self) -> str | np.ndarray:
+        """The likelihood that each study was given: "normal", or that of "counts" or "means"."""
+        nouns = self._data.nouns(np.arange(len(self._data)))
+        return nouns if self.studies is None else str(nouns[0])
 
     @property
     def theta(self) -> Number:

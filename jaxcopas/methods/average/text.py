@@ -39,7 +39,7 @@ JUMPS = (
 WIDE_NORMAL = f"{1 - CAUCHY_SHARE:.0%} normal and {CAUCHY_SHARE:.0%} Cauchy"
 RECORDED = (
     "weights", "prior_weights", "bf_selection", "bf_effect", "priors", "design_effect",
-    "integration_error", "doubtful", "status",
+    "integration_error", "doubtful", "status", "sampling",
 )  # fmt: skip
 SPREAD_PLACES = {"tau": TAU, "N": MISSING, "prediction": PREDICTION}
 _LABELS = {

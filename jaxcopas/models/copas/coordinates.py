@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.marginal import Held
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Gamma, Parameters, split
 from jaxcopas.search.frame import Frame, root, tau2_at, tau_variable
 
@@ -40,6 +41,7 @@ class CopasSetting(NamedTuple):
     held: Parameters[Array]
     held_counts: Held
     conditional: Array
+    sampling: Sampling[Array] | None
     u: Array | None = None
     counts: Array | None = None
 

@@ -11,8 +11,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxcopas.display.numbers import percent
-from jaxcopas.likelihood.copas import propensity
+from jaxcopas.likelihood.copas import propensity, propensity_by_score
 from jaxcopas.likelihood.normal import log_ndtr, ndtr
+from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import CERTAIN, Own
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.coordinates import HIGHEST_INTERCEPT, SLOPE_KNEE
@@ -82,6 +83,12 @@ class Copas(Model):
     def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
         """log Φ(u), exact however small the chance, where a sampler may well go."""
         return log_ndtr(own[0] + own[1] / se)
+
+    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+        """log Φ(v) and Φ(−u), where s is the study's standard error at no effect."""
+        gamma1, gamma2, rho = own
+        u = gamma1 + gamma2 / outcome.study.null_se
+        return log_ndtr(propensity_by_score(rho, u, outcome)), ndtr(-u)
 
     def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
         """y = θ + τ·b + s·ε, which is published if γ1 + γ2/s + δ > 0, where corr(ε, δ) = ρ."""

@@ -1,11 +1,22 @@
 """−ℓ with its gradient and Hessian in the solver's variables, N and α profiled out."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.copas import RHO, TAU2, THETA, U, study_terms
+from jaxcopas.likelihood.copas import (
+    RHO,
+    TAU2,
+    THETA,
+    StudyTerms,
+    U,
+    propensity_by_score,
+    study_terms,
+)
+from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.marginal import counts_given, held_counts, marginal
-from jaxcopas.likelihood.normal import density, ndtr
+from jaxcopas.likelihood.normal import density, log_ndtr, ndtr
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.likelihood.studies import present_studies
 from jaxcopas.models.copas.coordinates import (
@@ -18,6 +29,7 @@ from jaxcopas.models.copas.coordinates import (
 )
 from jaxcopas.search.chain import Move, as_loss, summed
 from jaxcopas.search.climbs import Evaluation
+from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import median, standardise
 from jaxcopas.search.problem import Problem
 from jaxcopas.search.regression import times
@@ -37,12 +49,32 @@ def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) ->
     if profile_counts:
         counts = held_counts(counts, frame.n, problem.conditional)
         held = held._replace(N=jnp.where(counts.holds_N, counts.N, jnp.nan))
-    setting = CopasSetting(frame, axis, held, counts, problem.conditional)
+    setting = CopasSetting(frame, axis, held, counts, problem.conditional, problem.sampling)
     if not fixed_curve:
         return setting
     u = jnp.where(mask, held.gamma1 + held.gamma2 / se, 0)
     best = marginal(ndtr(-u), mask, counts, problem.conditional)
     return setting._replace(u=u, counts=jnp.stack([best.value, best.N, best.alpha]))
+
+
+def each_study(
+    theta: Array, tau2: Array, rho: Array, u: Array, setting: CopasSetting
+) -> StudyTerms:
+    """The terms of h2, in the frame's units. Only the normal ones have derivatives by hand."""
+    frame = setting.frame
+    if setting.sampling is None:
+        return study_terms(theta, tau2, rho, u, frame.y, frame.se)
+
+    def of_one(study: Sampling[Array], centre: Array, shift: Array, u: Array) -> StudyTerms:
+        def term(shift: Array, tau2: Array, rho: Array, u: Array) -> list[Array]:
+            outcome = study.given(centre + frame.unit * shift, frame.unit**2 * tau2)
+            log_chance = log_ndtr(propensity_by_score(rho, u, outcome))
+            return [log_chance + outcome.log_density + log(frame.unit)]
+
+        return second_order(term, [shift, tau2, rho, u])[0]
+
+    centre = frame.centre if frame.regression is None else frame.regression.fitted
+    return jax.vmap(of_one)(setting.sampling, *jnp.broadcast_arrays(centre, theta, u))
 
 
 def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Evaluation:
@@ -59,7 +91,7 @@ def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Evalua
         moves[:1] = [(THETA, column) for column in basis.T]
         rates, bends = rates[:1] * slopes + rates, bends[:1] * slopes + bends
     u = curve_values(curve, setting)
-    study = study_terms(theta, tau2, rho, u, frame.y, frame.se)
+    study = each_study(theta, tau2, rho, u, setting)
     if setting.counts is not None:
         sums, _ = summed(study, moves[:size], frame.mask, one_pass, [])
         return *as_loss(sums, rates, bends), setting.counts

@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.copas import study_terms
 from jaxcopas.likelihood.marginal import marginal, tilted
 from jaxcopas.likelihood.normal import ndtr
 from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.likelihood.studies import total
 from jaxcopas.models.copas.coordinates import CopasSetting, curve_values, natural, to_gamma
-from jaxcopas.models.copas.objective import objective
+from jaxcopas.models.copas.objective import each_study, objective
 from jaxcopas.search.climbs import Evaluation, Starts
 from jaxcopas.search.penalty import Penalty
 
@@ -32,7 +31,7 @@ def _with_counts(x: Array, setting: CopasSetting) -> tuple[Array, Array]:
         ndtr(-u), frame.mask, setting.held_counts._replace(holds_N=True, N=N)
     ).value
     free = jnp.isnan(held.alpha)
-    h2 = total(study_terms(theta, tau2, rho, u, frame.y, frame.se).value, frame.mask)
+    h2 = total(each_study(theta, tau2, rho, u, setting).value, frame.mask)
     aux = jnp.stack([0, N, jnp.where(free, alpha, held.alpha)])
     return h2 + jnp.where(free, counts, at_held_alpha), aux
 

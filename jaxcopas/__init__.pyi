@@ -37,6 +37,8 @@ from .methods.copas_shi.analysis import SelectionPath as SelectionPath
 from .methods.copas_shi.analysis import copas_shi as copas_shi
 from .methods.copas_shi.curves import CurveFits as CurveFits
 from .methods.copas_shi.curves import copas_shi_at as copas_shi_at
+from .methods.exact.analysis import ExactRandomEffects as ExactRandomEffects
+from .methods.exact.analysis import exact_random_effects as exact_random_effects
 from .methods.expected import ExpectedInformation as ExpectedInformation
 from .methods.expected import expected_information as expected_information
 from .methods.likelihoods import conditional_loglik as conditional_loglik
@@ -51,6 +53,10 @@ from .methods.pure_interval import IntervalEnds as IntervalEnds
 from .methods.pure_interval import interval as interval
 from .methods.random_effects import random_effects as random_effects
 from .methods.simulation import simulate as simulate
+from .methods.size_asymmetry import Peters as Peters
+from .methods.size_asymmetry import PustejovskyRodgers as PustejovskyRodgers
+from .methods.size_asymmetry import peters_test as peters_test
+from .methods.size_asymmetry import pustejovsky_rodgers_test as pustejovsky_rodgers_test
 from .read.bundled import load_example as load_example
 from .read.reader import read_studies as read_studies
 from .report.page import write_report as write_report

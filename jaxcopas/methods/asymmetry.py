@@ -21,6 +21,15 @@ from jaxcopas.methods.arguments import AnyDataSets, each_data_set
 _MOST_TRIMS = 100
 
 
+class Wording(NamedTuple):
+    """What a regression test, its covariate and the place of its intercept are called."""
+
+    name: str
+    covariate: str
+    origin: str
+    why_undefined: str
+
+
 @displayed
 class Egger(NamedTuple, Generic[Number]):
     """The regression y = theta + bias · se, weighted by 1/se². For many data sets, of arrays.
@@ -82,19 +91,22 @@ class Egger(NamedTuple, Generic[Number]):
         """
         return result_json(self, level)
 
+    def _wording(self) -> Wording:
+        undefined = "the standard errors are equal or the line is exact"
+        return Wording("Egger's test", "the standard error", "se = 0", undefined)
+
     def _display(self) -> Display:
-        title = "Egger's test of funnel asymmetry"
+        words = self._wording()
+        title = f"{words.name} of funnel asymmetry"
         if np.ndim(self.theta):
             return Display(title, column_rows(self._asdict(), "Data set"))
         one = Egger(*map(float, self))
         if np.isnan(one.p_value):
-            return Display(
-                f"{title}: undefined, as the standard errors are equal or the line is exact"
-            )
+            return Display(f"{title}: undefined, as {words.why_undefined}")
         test = f"{p_value(one.p_value)} (t = {one.t:.2f} on {one.df:.0f} df)"
         key = [
-            f"Slope on the standard error: {one.bias:.3g}",
-            f"Effect at se = 0: {theta_in_words(one, one.df)}",
+            f"Slope on {words.covariate}: {one.bias:.3g}",
+            f"Effect at {words.origin}: {theta_in_words(one, one.df)}",
         ]
         return Display(f"{title}: {test}", key=key)
 
@@ -177,16 +189,17 @@ class _FailSafe(NamedTuple):
     N: float | np.ndarray
 
 
-def _se_as_moderator(block: Block) -> np.ndarray:
-    """NaN for a data set whose standard errors are all equal."""
-    _, se, mask = block
-    x = (se * mask)[..., None]
+def _as_moderator(covariate: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """NaN for a data set in which it is constant."""
+    x = (covariate * mask)[..., None]
     return np.where(identifies_slopes(x, mask)[:, None, None], x, np.nan)
 
 
-def _egger(block: Block) -> Egger[np.ndarray]:
+def funnel_regression(block: Block, covariate: np.ndarray | None = None) -> Egger[np.ndarray]:
+    """y on the covariate, by default se, weighted by 1/se² and with the dispersion estimated."""
     y, se, mask = block
-    fit, df = regress(block, _se_as_moderator(block), np.zeros(len(y))), mask.sum(axis=1) - 2
+    x = _as_moderator(se if covariate is None else covariate, mask)
+    fit, df = regress(block, x, np.zeros(len(y))), mask.sum(axis=1) - 2
     dispersion = fit.squares / df
     # There is no test if the line fits to within rounding.
     dispersion[dispersion <= 1e-26 * ((y / se) ** 2).sum(axis=1)] = np.nan
@@ -220,12 +233,12 @@ def egger_test(y: AnyDataSets, se: ArrayLike | None = None, mask: ArrayLike | No
     Slope on the standard error: -1.6
     Effect at se = 0: 0.0996 (95% interval 0.0273 to 0.1720)
     """
-    return each_data_set("Egger's test", Egger, _egger, y, se, mask)
+    return each_data_set("Egger's test", Egger, funnel_regression, y, se, mask)
 
 
 def _missing_side(block: Block) -> np.ndarray:
     """−1 (left) if effects rise with se in a DerSimonian–Laird regression, and else 1 (right)."""
-    x = _se_as_moderator(block)
+    x = _as_moderator(*block[1:])
     slope = regress(block, x, heterogeneity(block, x, "DL").tau2).coefficients[:, 1]
     return np.where(slope < 0, 1, -1)
 

@@ -10,6 +10,7 @@ from jaxcopas.data.errors import FEWEST_STUDIES, InputError, printable, warn
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.read.columns.roles import Columns
 from jaxcopas.read.effects.choice import compute_effects
+from jaxcopas.read.effects.sizes import with_group_sizes
 from jaxcopas.read.measures import transform_of
 from jaxcopas.read.request import Account, Request
 from jaxcopas.read.rows.design import cluster_of, moderators_of
@@ -113,6 +114,8 @@ def read_requested(source: Any, request: Request, fewest: int = FEWEST_STUDIES) 
     effects = compute_effects(records, outcome, export)
     moderators = moderators_of(records, effects.records)
     cluster = cluster_of(records, effects.records)
+    # Last, so that the sizes' decimal marks cannot change how any other column is read.
+    effects = with_group_sizes(records, effects)
     warnings = tuple(map(printable, account.warnings))
     for message in warnings:
         warn(message)

@@ -1,6 +1,6 @@
 """What the uncorrected model returns. For many data sets, every number is an array."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
@@ -28,7 +28,7 @@ _INTERVALS = {
     "knapp-hartung": "Knapp-Hartung",
     "cluster-robust": "cluster-robust (CR2, with Satterthwaite's degrees of freedom)",
 }
-_INTERCEPT = "theta is the effect with numeric moderators at 0 and the others at their first level"
+INTERCEPT = "theta is the effect with numeric moderators at 0 and the others at their first level"
 _TOO_ALIKE = (
     "The studies agree more closely than their standard errors suggest, which makes "
     "Knapp-Hartung intervals narrow; compare the Wald ones."
@@ -334,20 +334,22 @@ class RandomEffects(_Fields[Number]):
         return _display_one(self, key)
 
 
+def coefficient_rows(terms: Mapping[str, Coefficient[float]]) -> list[list[str]]:
+    rows = [["", "Estimate", "95% interval", "Test of 0"]]
+    for name, term in terms.items():
+        ends = " to ".join(shown(end, term.se) for end in term.confint())
+        rows.append([printable(name), shown(term.estimate, term.se), ends, p_value(term.p_value)])
+    return rows
+
+
 def _display_one(result: RandomEffects, key: list[str]) -> Display:
     tau = shown(result.tau, result.tau or result.se)
     spread = f"tau = {tau}, Q = {result.Q:.1f}, I2 = {result.I2:.0%}"
     notes = [_TOO_ALIKE] if result._model.dispersion < 0.5 else []
     if result.moderator_names:
-        rows = [["", "Estimate", "95% interval", "Test of 0"]]
-        for name in ("theta", *result.moderator_names):
-            term = result.coefficient(name)
-            ends = " to ".join(shown(end, term.se) for end in term.confint())
-            rows.append(
-                [printable(name), shown(term.estimate, term.se), ends, p_value(term.p_value)]
-            )
-        key = [_INTERCEPT, f"Heterogeneity left: {spread}", *key]
-        return Display("Uncorrected meta-regression", rows, key, notes)
+        terms = {name: result.coefficient(name) for name in ("theta", *result.moderator_names)}
+        key = [INTERCEPT, f"Heterogeneity left: {spread}", *key]
+        return Display("Uncorrected meta-regression", coefficient_rows(terms), key, notes)
     ends = " to ".join(shown(end, result.se) for end in result.prediction_interval())
     key = [f"Heterogeneity: {spread}", f"95% prediction interval: {ends}", *key]
     theta = with_interval(result.theta, result.confint(), result.se)

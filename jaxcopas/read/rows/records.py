@@ -230,6 +230,11 @@ class Records:
         """The figures of a column that has no role, read as those of any role are."""
         role = f"column {column}"
         self.columns.candidates[role] = [column]
+        return self.numbers_of(role, records)
+
+    def numbers_of(self, role: str, records: list[Record]) -> list[float]:
+        """The figures of one more role, for studies that are already read."""
+        column = self.columns.of(role)
         self._marks |= decimal_marks(record.row.at(column) for record in records)
         return [
             self._number(Record(r.label, r.row, {role: r.row.at(column)}, {}), role)

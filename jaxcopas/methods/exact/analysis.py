@@ -1,0 +1,309 @@
+"""`exact_random_effects`: the uncorrected fit of counts, with nothing added to a zero cell."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from jaxcopas.data.batch import Listed
+from jaxcopas.data.checks import one_of
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.moderators import Coding, ModeratorValues
+from jaxcopas.data.studies import Studies
+from jaxcopas.data.tables import Tables, tables_of
+from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.numbers import p_value, shown, with_interval
+from jaxcopas.inference.answers import Interval, result_json
+from jaxcopas.inference.pooling import Coefficient, cluster_allowance
+from jaxcopas.inference.pooling.estimates import INTERCEPT, coefficient_rows
+from jaxcopas.methods.arguments import OneDataSet, as_studies
+from jaxcopas.methods.exact.likelihood import MOST_TAU, Likelihood, maximum
+
+_MEASURES = ("OR", "RR")
+_SMALL_CELL = 5
+_SPARSE_SHARE = 0.25
+
+
+@displayed
+@dataclass(frozen=True, eq=False, repr=False)
+class ExactRandomEffects:
+    """The uncorrected fit of 2×2 tables by their exact likelihood, on the log scale.
+
+    With moderators θ is the intercept, and τ measures what they leave unexplained.
+
+    Attributes
+    ----------
+    theta
+        The mean log odds ratio or log risk ratio.
+    tau
+        The standard deviation of the true effects.
+    beta
+        The slopes, in the order of `moderator_names`.
+    loglik
+        The maximum of the log-likelihood, given the tables' margins.
+
+    Examples
+    --------
+    >>> counts = {"ai": [0, 1, 2, 0, 5], "n1i": [116, 44, 208, 130, 151],
+    ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
+    >>> import pandas as pd
+    >>> result = jc.exact_random_effects(jc.read_studies(pd.DataFrame(counts), measure="OR"))
+    >>> round(result.theta, 2), round(result.se, 2), round(result.tau, 2)
+    XXX
+    """
+
+    theta: float
+    tau: float
+    beta: np.ndarray
+    loglik: float
+    _covariance: np.ndarray = field(kw_only=True)
+    _studies: Studies = field(kw_only=True)
+
+    @property
+    def _coding(self) -> Coding:
+        moderators = self._studies.moderators
+        return Coding({}) if moderators is None else moderators.coding
+
+    def _contrast(self, contrast: np.ndarray) -> Coefficient[float]:
+        variance, df = contrast @ self._covariance @ contrast, np.inf
+        if self._studies.cluster is not None:
+            allowance = cluster_allowance(Listed([self._studies]), np.arange(1), contrast)
+            # The ratio is that of the normal approximation, so it is trusted only to widen.
+            variance, df = variance * max(allowance.ratio[0], 1), float(allowance.df[0])
+        estimate = contrast @ np.append(self.theta, self.beta)
+        return Coefficient(float(estimate), float(np.sqrt(variance)), df)
+
+    @property
+    def moderator_names(self) -> tuple[str, ...]:
+        """One name for each slope, such as `year` or `design[rct]`."""
+        return self._coding.names
+
+    @property
+    def se(self) -> float:
+        """The standard error of θ."""
+        return self.coefficient().se
+
+    @property
+    def p_value(self) -> float:
+        """Two-sided, against θ = 0."""
+        return self.coefficient().p_value
+
+    @property
+    def central_effect(self) -> Coefficient[float]:
+        """The effect at the mean of the moderators, which is θ if there are none."""
+        return self._contrast(_design(self._studies).mean(axis=0))
+
+    def coefficient(self, name: str = "theta") -> Coefficient[float]:
+        """θ or a slope.
+
+        Parameters
+        ----------
+        name
+            "theta", or one of `moderator_names`.
+
+        Returns
+        -------
+        Coefficient
+            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
+        """
+        names = ("theta", *self.moderator_names)
+        one_of(name, "the parameter", names)
+        return self._contrast(np.eye(len(names))[names.index(name)])
+
+    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[float]:
+        """The confidence interval for θ or a slope.
+
+        Parameters
+        ----------
+        name
+            "theta", or one of `moderator_names`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Interval
+            A Wald interval or, with clusters, a t interval.
+        """
+        return self.coefficient(name).confint(level)
+
+    def effect_at(
+        self, values: ModeratorValues | None = None, /, **named: float | str
+    ) -> Coefficient[float]:
+        """The mean effect where the moderators have these values: ``effect_at(year=1990)``.
+
+        Parameters
+        ----------
+        values, **named
+            A number or a level for every moderator, in a dict or as keywords.
+
+        Returns
+        -------
+        Coefficient
+            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
+        """
+        return self._contrast(np.append(1, self._coding.row(dict(values or {}, **named))))
+
+    def _asdict(self) -> dict[str, object]:
+        return {
+            "theta": self.theta,
+            "se": self.se,
+            "tau": self.tau,
+            "p_value": self.p_value,
+            "slopes": dict(zip(self.moderator_names, self.beta, strict=True)),
+            "loglik": self.loglik,
+            "measure": self._studies.measure,
+            "inference": "wald" if self._studies.cluster is None else "cluster-robust",
+        }
+
+    def to_json(self, level: float = 0.95) -> str:
+        """The result as a record to store.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, in which NaN is null.
+        """
+        return result_json(self, level, slopes=self.moderator_names)
+
+    def _display(self) -> Display:
+        title, tau = "Uncorrected, exact likelihood", shown(self.tau, self.tau or self.se)
+        key = [] if self._studies.cluster is None else ["Intervals: widened for the clusters"]
+        if self.moderator_names:
+            terms = {name: self.coefficient(name) for name in ("theta", *self.moderator_names)}
+            key = [INTERCEPT, f"Heterogeneity left: tau = {tau}", *key]
+            return Display(title, coefficient_rows(terms), key)
+        theta = with_interval(self.theta, self.confint(), self.se)
+        key = [f"Heterogeneity: tau = {tau}", *key]
+        return Display(f"{title}: theta = {theta}, {p_value(self.p_value)}", key=key)
+
+
+def _design(studies: Studies) -> np.ndarray:
+    slopes = [] if studies.moderators is None else [studies.moderators.matrix]
+    return np.column_stack([np.ones(len(studies)), *slopes])
+
+
+def _checked_tables(studies: Studies) -> Tables:
+    tables = tables_of(studies)
+    if tables is None or studies.measure not in _MEASURES:
+        raise InputError(
+            "the exact fit needs odds ratios or risk ratios with their counts: read a table of "
+            'each group\'s events and patients with measure="OR" or "RR"'
+        )
+    cells = tables.cells
+    whole = np.isfinite(cells) & (cells >= 0) & (cells == np.round(cells))
+    if not (usable := whole.all(axis=0)).all():
+        raise InputError(
+            f"the events and non-events of {studies.name(int(usable.argmin()))} must be whole "
+            "numbers, 0 or more"
+        )
+    return tables
+
+
+def _moderators_separate(design: np.ndarray, side: np.ndarray) -> bool:
+    """Whether some change of the coefficients helps tables with a zero, and moves no others."""
+    inner, outer = design[side == 0], (side[:, None] * design)[side != 0]
+    if len(inner) and np.linalg.matrix_rank(inner) == design.shape[1]:
+        return False
+    from scipy.optimize import linprog  # It is slow to import, and seldom needed.
+
+    gain = outer.sum(axis=0)
+    best = linprog(-gain, -outer, np.zeros(len(outer)), inner, np.zeros(len(inner)), (-1, 1))
+    return best.fun < -1e-6
+
+
+def _refuse_infinite_effects(tables: Tables, design: np.ndarray) -> None:
+    side = 1 * (tables.events1 == tables.most) - (tables.events1 == tables.least)
+    if abs(side.sum()) == len(side):
+        none, every = ("control", "treated") if side[0] > 0 else ("treated", "control")
+        raise InputError(
+            f"the exact fit has no finite estimate: in every study, no {none} patient or every "
+            f"{every} patient had the event"
+        )
+    if design.shape[1] > 1 and _moderators_separate(design, side):
+        raise InputError(
+            "the exact fit has no finite slopes: the moderators single out studies whose tables "
+            "all have a zero on the same side"
+        )
+
+
+def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
+    """The random-effects fit of 2×2 tables by their exact likelihood, not corrected for selection.
+
+    Given its margins each table is noncentral hypergeometric, and the true log ratios are normal.
+    For odds ratios this is metafor's ``rma.glmm(measure="OR", model="CM.EL")``. A risk ratio enters
+    as the odds ratio of the two risks that have that ratio and the table's total of events.
+
+    Parameters
+    ----------
+    studies
+        `Studies`, a data frame or a fit, with the measure "OR" or "RR" and the counts. Their
+        moderators are used, and their clusters widen the intervals.
+
+    Returns
+    -------
+    ExactRandomEffects
+        The maximum likelihood estimates. If they are infinite, as when no treated patient of any
+        study had the event, an `InputError` says why.
+
+    Examples
+    --------
+    >>> counts = {"ai": [0, 1, 2, 0, 5], "n1i": [116, 44, 208, 130, 151],
+    ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
+    >>> import pandas as pd
+    >>> jc.exact_random_effects(jc.read_studies(pd.DataFrame(counts), measure="OR"))
+    XXX
+    """
+    studies = as_studies(studies)
+    tables = _checked_tables(studies)
+    # Margins that allow only one table say nothing about the effect.
+    told = tables.least < tables.most
+    tables, design = tables.take(told), _design(studies)[told]
+    if not told.any() or np.linalg.matrix_rank(design / _lengths(design)) < design.shape[1]:
+        raise InputError("too few studies have both events and non-events for the exact fit")
+    # On orthogonal columns the search does not depend on the moderators' units.
+    basis, triangle = np.linalg.qr(design)
+    basis, undo = basis * np.sqrt(len(basis)), np.linalg.inv(triangle) * np.sqrt(len(basis))
+    _refuse_infinite_effects(tables, basis)
+    columns = Tables(*(column[:, None] for column in tables))
+    peak = maximum(Likelihood(columns, studies.y[told, None], basis, str(studies.measure)))
+    size = len(undo)
+    tau = float(peak.parameters[size:].sum())
+    if tau > MOST_TAU:
+        raise InputError(
+            "the exact fit has no finite tau: the tables have zeros on opposite sides, and the "
+            "likelihood keeps rising with the heterogeneity"
+        )
+    if np.linalg.eigvalsh(peak.information)[0] < 1e-9:
+        raise InputError("the exact fit has no single estimate: the likelihood is flat at its top")
+    values = undo @ peak.parameters[:size]
+    covariance = undo @ np.linalg.inv(peak.information)[:size, :size] @ undo.T
+    return ExactRandomEffects(
+        float(values[0]),
+        tau,
+        values[1:],
+        float(peak.loglik),
+        _covariance=covariance,
+        _studies=studies,
+    )
+
+
+def _lengths(design: np.ndarray) -> np.ndarray:
+    lengths = np.linalg.norm(design, axis=0)
+    return np.where(lengths > 0, lengths, 1)
+
+
+def has_few_events(studies: Studies) -> bool:
+    """Whether these are odds or risk ratios from counts, too sparse for the normal approximation.
+
+    They are if a quarter of the tables have a cell below 5. One small trial among large ones has
+    too little weight to matter.
+    """
+    tables = tables_of(studies)
+    if tables is None or studies.measure not in _MEASURES:
+        return False
+    return bool(np.mean(tables.cells.min(axis=0) < _SMALL_CELL) >= _SPARSE_SHARE)

@@ -57,6 +57,7 @@ from .methods.size_asymmetry import Peters as Peters
 from .methods.size_asymmetry import PustejovskyRodgers as PustejovskyRodgers
 from .methods.size_asymmetry import peters_test as peters_test
 from .methods.size_asymmetry import pustejovsky_rodgers_test as pustejovsky_rodgers_test
+from .methods.trials import Trials as Trials
 from .read.bundled import load_example as load_example
 from .read.reader import read_studies as read_studies
 from .report.page import write_report as write_report

@@ -273,7 +273,7 @@ def fit_batch(
         warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")
     # Reading each data set again is slow, and wasted on a model that never has a caveat.
     if type(options.model.selection).caveats is not Model.caveats:
-        usable = map(fits._fitted.data.tested, np.flatnonzero(fits.converged))
+        usable = map(fits._fitted.data.tested, np.flatnonzero(fits.converged).tolist())
         caveats = [caveat for studies in usable for caveat in options.model.caveats(*studies)]
         if caveats:
             warn(f"in {len(caveats):,} of {len(fits):,} data sets, as in the first: {caveats[0]}")

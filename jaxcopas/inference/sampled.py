@@ -11,6 +11,7 @@ from jaxcopas import sampling as members
 from jaxcopas.data.arms import ROLES
 from jaxcopas.data.batch import DataSets, Derived
 from jaxcopas.data.errors import Status
+from jaxcopas.data.exports import homes
 from jaxcopas.likelihood.outcomes import Sampling
 
 SAMPLINGS = ("own", "normal")
@@ -19,8 +20,10 @@ _DISAGREE = "the effects and standard errors are not those that the groups' figu
 
 
 @cache
-def _kinds() -> dict[str, type[Sampling[np.ndarray]]]:
-    return {kind.measure: kind for kind in (getattr(members, name) for name in members.__all__)}
+def kinds() -> dict[str, type[Sampling[np.ndarray]]]:
+    """The members of `jaxcopas.sampling`, by their effect measure."""
+    every = (getattr(members, name) for name in homes(members.__name__))
+    return {kind.measure: kind for kind in every}
 
 
 class Sampled(Derived):
@@ -35,7 +38,7 @@ class Sampled(Derived):
         self.own, self.obstacles = np.zeros(len(data), bool), np.full(len(data), "", object)
         if sampling == "normal" or self.measures is None:
             return
-        for measure in _kinds():
+        for measure in kinds():
             rows = np.flatnonzero((self.measures == measure) & (self.status == Status.OK))
             for _, places in self.reported.slab_places(rows):
                 self._choose(rows[places])
@@ -59,7 +62,7 @@ class Sampled(Derived):
 
     def kind(self, row: int) -> type[Sampling[np.ndarray]] | None:
         """The likelihood of one data set, or None for the normal one."""
-        return _kinds()[self.measures[row]] if self.measures is not None and self.own[row] else None
+        return kinds()[self.measures[row]] if self.measures is not None and self.own[row] else None
 
     def nouns(self, rows: np.ndarray) -> np.ndarray:
         """What output calls the likelihood of each."""
@@ -68,7 +71,7 @@ class Sampled(Derived):
     def flat_sampling(self, rows: np.ndarray) -> Sampling[np.ndarray]:
         """The figures of data sets that have one measure, end to end."""
         assert self.measures is not None
-        kind = _kinds()[self.measures[rows[0]]]
+        kind = kinds()[self.measures[rows[0]]]
         columns = dict(zip(ROLES, self.flat_figures(rows).T, strict=True))
         columns["g"] = self.reported.flat(rows)[0]
         return kind(*(columns[field.name] for field in fields(kind)))  # type: ignore[arg-type]

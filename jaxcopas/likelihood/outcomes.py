@@ -7,7 +7,7 @@ reported, and through a standard error that depends on its design and not on its
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,14 @@ class Sampling(ABC, Generic[Values]):
     test: ClassVar[str]
     # What `is_possible` asks, in words that follow "must be".
     rule: ClassVar[str]
+    has_events: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def drawn(
+        cls, key: Array, effect: Array, n1: Array, n2: Array, risk: Array
+    ) -> "Sampling[Array]":
+        """What trials with these true effects, sizes and control risks happen to find."""
 
     def figures(self) -> list[Values]:
         """The fields, in order."""
@@ -82,7 +90,7 @@ class Sampling(ABC, Generic[Values]):
         """The same studies, with their groups swapped where `sign` is negative."""
 
     @abstractmethod
-    def moved(self, step: Array) -> Self:
+    def moved(self, step: Array) -> "Sampling[Array]":
         """The same designs, with each reported effect higher by a very small `step`."""
 
     @abstractmethod
@@ -150,6 +158,9 @@ class Outcome(ABC):
 Member = TypeVar("Member", bound=type)
 
 
+@dataclass_transform(frozen_default=True, eq_default=False)
 def member(kind: Member) -> Member:
     """Make a subclass of `Sampling` a frozen dataclass that JAX can trace."""
-    return jax.tree_util.register_dataclass(dataclass(frozen=True, eq=False)(kind))
+    dataclass(frozen=True, eq=False)(kind)
+    jax.tree_util.register_dataclass(kind)
+    return kind

@@ -66,12 +66,12 @@ def pure_sample(
         return present_studies(y, se, mask, moderators)
     figures = jnp.broadcast_arrays(*(jnp.asarray(figure, float) for figure in y.figures()))
     studies = type(y)(*figures)
-    mask = present_studies(figures[0], figures[0], mask).mask
+    used = present_studies(figures[0], figures[0], mask).mask
     # A table that says nothing is left out, but one that cannot be spoils the data set.
-    mask &= studies.is_informative | ~studies.is_possible
-    spoilt = jnp.where((mask & ~studies.is_possible).any(), jnp.nan, 1)
-    studies = jax.tree.map(lambda figure: spoilt * real_padding(figure, mask), studies)
-    return present_studies(studies.reported()[0], studies.null_se, mask, moderators, studies)
+    used &= studies.is_informative | ~studies.is_possible
+    spoilt = jnp.where((used & ~studies.is_possible).any(), jnp.nan, 1)
+    studies = jax.tree.map(lambda figure: spoilt * real_padding(figure, used), studies)
+    return present_studies(studies.reported()[0], studies.null_se, used, moderators, studies)
 
 
 def real_padding(values: Array, mask: Array) -> Array:

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcopas.data.studies import Studies
 from jaxcopas.data.tables import se_from_sizes, tables_of
+from jaxcopas.inference.sampled import Sampled
 
 # The `_exposure` above which intervals lost their level. Peto's odds ratios, ratios of means and
 # correlations kept theirs.
@@ -102,3 +103,26 @@ def sampling_caveat(studies: Studies) -> str | None:
     if measure not in _MOST_EXPOSURE or _exposure(studies) <= _MOST_EXPOSURE[measure]:
         return None
     return _of_smds(studies) if measure == "SMD" else _of_counts(studies)
+
+
+def sampling_notes(data: Sampled, row: int, studies: Studies) -> list[str]:
+    """The caveat of one data set, unless it has its own likelihood."""
+    if data.own[row]:
+        return []
+    if data.obstacles[row]:
+        return [
+            f"Effects are taken as normal, because {data.obstacles[row]}. A standard error that "
+            f"depends on its own result is then a fault {_MISTAKEN}."
+        ]
+    return list(filter(None, [sampling_caveat(studies)]))
+
+
+def likelihood_in_words(data: Sampled, row: int) -> list[str]:
+    """Which likelihood a data set was given, if there was a choice."""
+    if kind := data.kind(row):
+        return [
+            f"Likelihood: that of each study's {kind.noun}; significance is by its {kind.test}."
+        ]
+    if data.measures is not None and data.measures[row]:
+        return ["Likelihood: normal, from each study's effect and standard error."]
+    return []

@@ -17,23 +17,28 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import CERTAIN, Values
 from jaxcopas.likelihood.sampling import paper_standard_errors
 from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
 from jaxcopas.methods.posing import is_traced
+from jaxcopas.methods.trials import Trials, draw_trials
 from jaxcopas.models.base import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
 
 Sampler: TypeAlias = Callable[[Array, tuple[int, ...]], ArrayLike]
 Truth: TypeAlias = ArrayLike | Mapping[str, float]
+# For each replicate: one key for the studies' precision, and one for their results.
+Keys: TypeAlias = tuple[Array, Array]
+TrialsDrawn: TypeAlias = tuple[Sampling, np.ndarray | Array]
 
 _BLOCK_STUDIES = 1 << 16
 
 
 @uninterrupted()
 @jax.jit
-def _keys(key: Array, indices: Array) -> tuple[Array, Array]:
+def _keys(key: Array, indices: Array) -> Keys:
     pairs = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(indices)
     return pairs[:, 0], pairs[:, 1]
 
@@ -113,6 +118,36 @@ def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
     return values
 
 
+def _blocks(
+    key: Array, N: int, indices: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, Keys]]:
+    """Places in `indices`, the same filled up to a block, and that block's keys."""
+    size = min(max(_BLOCK_STUDIES // N, 1), 256)
+    for at in pieces(np.arange(len(indices)), size):
+        # One block shape means one program, and so the same bits however rows are grouped.
+        filled = at[np.minimum(np.arange(size), len(at) - 1)]
+        yield at, filled, _keys(key, indices[filled].astype(np.uint32))
+
+
+def _published(margin: ArrayLike) -> np.ndarray:
+    if np.isnan(margin).any():
+        raise InputError("the model's function is not a probability for some of the studies drawn")
+    return np.asarray(margin) > 0
+
+
+def simulate_trials(
+    key: Array, gamma: tuple[float, ...], N: int, indices: np.ndarray, trials: Trials, model: Model
+) -> tuple[Sampling[np.ndarray], np.ndarray]:
+    """The replicates with these indices, as counts or means."""
+    with own_settings():
+        blocks = [
+            jax.device_get(draw_trials(model, trials, N, keys, gamma))
+            for _, _, keys in _blocks(key, N, indices)
+        ]
+    studies, margin = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(indices)], *blocks)
+    return studies, _published(margin)
+
+
 def simulate_rows(
     key: Array,
     gamma: tuple[float, ...],
@@ -122,21 +157,14 @@ def simulate_rows(
     model: Model,
 ) -> Block:
     """The replicates with these indices. An array `se` has one row for each."""
-    shape, size = (len(indices), N), min(max(_BLOCK_STUDIES // N, 1), 256)
+    shape = len(indices), N
     y, errors, mask = np.empty(shape), np.empty(shape), np.empty(shape, bool)
     with own_settings():
-        for at in pieces(np.arange(len(indices)), size):
-            # One block shape means one program, and so the same bits however rows are grouped.
-            filled = at[np.minimum(np.arange(size), len(at) - 1)]
-            se_keys, study_keys = _keys(key, indices[filled].astype(np.uint32))
+        for at, filled, (se_keys, study_keys) in _blocks(key, N, indices):
             drawn = _sampled(se, se_keys, len(at), N) if callable(se) else se[filled]
             require(np.isfinite(drawn) & (drawn > 0), drawn, "se", "positive and finite")
             effects, margin = map(np.asarray, _draw(model, study_keys, tuple(gamma), drawn))
-            if np.isnan(margin).any():
-                raise InputError(
-                    "the model's function is not a probability for some of the studies drawn"
-                )
-            for output, values in ((y, effects), (errors, drawn), (mask, margin > 0)):
+            for output, values in ((y, effects), (errors, drawn), (mask, _published(margin))):
                 output[at] = values[: len(at)]
     return y, errors, mask
 
@@ -145,10 +173,8 @@ def _has_tracer(tree: object) -> bool:
     return any(map(is_traced, jax.tree.leaves(tree)))
 
 
-def _traced_rows(
-    key: Array, gamma: Truth, N: int, count: int, se: Sampler | ArrayLike, model: Model
-) -> tuple[Array, Array, Array]:
-    """`simulate_rows` within a traced function, where what cannot be refused gives NaN."""
+def _traced_truth(model: Model, gamma: Truth) -> tuple[Array, Array]:
+    """The parameters, and whether they are possible."""
     if jnp.result_type(float) != jnp.float64:
         raise InputError(
             "a traced simulate needs float64, since the same key gives other draws in float32: "
@@ -158,6 +184,27 @@ def _traced_rows(
         truth = _in_order(model, gamma, partial(jnp.asarray, dtype=float))
     else:
         truth = jnp.array(checked_truth(model, gamma))
+    return truth, jnp.array([valid for valid, *_ in _rules(model, truth)]).all()
+
+
+def _traced_trials(
+    key: Array, gamma: Truth, N: int, count: int, trials: Trials, model: Model
+) -> TrialsDrawn:
+    """`simulate_trials` within a traced function, where what cannot be refused gives NaN."""
+    (truth, possible), keys = (
+        _traced_truth(model, gamma),
+        _keys(key, np.arange(count, dtype=np.uint32)),
+    )
+    studies, margin = draw_trials(model, trials, N, keys, tuple(truth))
+    usable = possible & ~jnp.isnan(margin).any(axis=1, keepdims=True)
+    return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), studies), usable & (margin > 0)
+
+
+def _traced_rows(
+    key: Array, gamma: Truth, N: int, count: int, se: Sampler | ArrayLike, model: Model
+) -> tuple[Array, Array, Array]:
+    """`simulate_rows` within a traced function, where what cannot be refused gives NaN."""
+    truth, possible = _traced_truth(model, gamma)
     se_keys, study_keys = _keys(key, np.arange(count, dtype=np.uint32))
     if callable(se):
         try:
@@ -172,8 +219,7 @@ def _traced_rows(
         errors = jnp.broadcast_to(jnp.asarray(se, float), (count, N))
     y, margin = _draw(model, study_keys, tuple(truth), errors)
     usable = (jnp.isfinite(errors) & (errors > 0) & ~jnp.isnan(margin)).all(axis=1, keepdims=True)
-    for valid, *_ in _rules(model, truth):
-        usable &= valid
+    usable &= possible
     return y * jnp.where(usable, 1, jnp.nan), errors, usable & (margin > 0)
 
 
@@ -184,9 +230,10 @@ def simulate(
     replicates: int | None = None,
     *,
     se: Sampler | ArrayLike | None = None,
+    trials: Trials | None = None,
     model: Model | None = None,
     effects: Effects | None = None,
-) -> Block | tuple[Array, Array, Array]:
+) -> Block | tuple[Array, Array, Array] | TrialsDrawn:
     """Draw meta-analyses of N studies each, and which of the studies are published.
 
     It works under jit, vmap and grad, in float64, and gives the same draws there. `key`, `gamma`
@@ -207,6 +254,8 @@ def simulate(
     se
         A sampler ``se(key, shape)``, or standard errors of shape (N,) or (replicates, N). By
         default s = |0.25 + √0.5 · z|, as in the paper.
+    trials
+        In place of `se`: the `Trials` whose counts or means are drawn.
     model, effects
         As for `fit`.
 
@@ -216,6 +265,9 @@ def simulate(
         NumPy arrays of shape (replicates, N), or (N,) without `replicates`. `mask` is true for
         published studies; the other slots hold the studies that nobody saw. When traced, they
         are JAX arrays.
+    studies, mask
+        With `trials`: a member of `jaxcopas.sampling` takes the place of y and se. Pass it on as
+        ``fit_batch(studies, mask=mask)``. A table without events counts as unpublished.
 
     Examples
     --------
@@ -228,6 +280,8 @@ def simulate(
     model = joined(model, effects)
     N = whole_number(N, "N")
     count = 1 if replicates is None else whole_number(replicates, "replicates")
+    if trials is not None and (se is not None or not isinstance(trials, Trials)):
+        raise InputError("trials must be a jaxcopas.Trials, and takes the place of se")
     if se is None:
         se = paper_standard_errors
     elif not callable(se):
@@ -237,9 +291,16 @@ def simulate(
     if is_traced(key) and not np.shape(key) and jnp.issubdtype(jnp.result_type(key), jnp.integer):
         key = jax.random.key(key, impl="threefry2x32")
     key = as_key(key)
-    drawn: Block | tuple[Array, Array, Array]
+    drawn: Block | tuple[Array, Array, Array] | TrialsDrawn
     # Under jit, whatever is computed from a key is traced, even if the key is a constant.
-    if _has_tracer((jax.random.key_data(key), gamma, se)):
+    traced = _has_tracer((jax.random.key_data(key), gamma, se))
+    if trials and traced:
+        drawn = _traced_trials(key, gamma, N, count, trials, model)
+    elif trials:
+        drawn = simulate_trials(
+            key, checked_truth(model, gamma), N, np.arange(count), trials, model
+        )
+    elif traced:
         drawn = _traced_rows(key, gamma, N, count, se, model)
     else:
         errors = se if callable(se) else np.broadcast_to(se, (count, N))

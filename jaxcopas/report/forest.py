@@ -77,14 +77,18 @@ def _heading(summary: Summary) -> str:
 
 
 def _method_rows(summary: Summary) -> list[Row]:
-    kinds = ["uncorrected", "corrected"]
+    kinds = (
+        ["uncorrected", "uncorrected", "corrected"]
+        if summary.exact
+        else ["uncorrected", "corrected"]
+    )
     if summary.averaged:
         kinds.append("corrected")
     kinds += ["other"] * len(summary.others)
     return [
         Row(kind, name, each.numbers, f"{theta} ({'no interval' if ends == '-' else ends})", p)
         for kind, each, (name, theta, ends, p) in zip(
-            kinds, summary.estimates, method_rows(summary)[1:], strict=True
+            kinds, summary.rows, method_rows(summary)[1:], strict=True
         )
     ]
 

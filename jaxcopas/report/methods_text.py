@@ -4,7 +4,6 @@ from jaxcopas import __version__
 from jaxcopas.analysis.review import Analysis
 from jaxcopas.display.numbers import axis_name, listed, percent
 from jaxcopas.methods.average.text import WIDE_NORMAL
-from jaxcopas.results.comparison import is_plain
 from jaxcopas.results.text import interval_name
 
 _WORKS = {
@@ -21,8 +20,9 @@ _WORKS = {
     "testing and adjusting for publication bias in meta-analysis. Biometrics 2000;56(2):455–463.",
     "PET-PEESE": "Stanley TD, Doucouliagos H. Meta-regression approximations to reduce publication "
     "selection bias. Research Synthesis Methods 2014;5(1):60–78.",
-    "egger": "Egger M, Davey Smith G, Schneider M, Minder C. Bias in meta-analysis detected by a "
-    "simple, graphical test. BMJ 1997;315(7109):629–634.",
+    "stijnen": "Stijnen T, Hamza TH, Özdemir P. Random effects meta-analysis of event outcome in "
+    "the framework of the generalized linear mixed model with applications in sparse data. "
+    "Statistics in Medicine 2010;29(29):3046–3067.",
     "peters": "Peters JL, Sutton AJ, Jones DR, Abrams KR, Rushton L. Contour-enhanced "
     "meta-analysis funnel plots help distinguish publication bias from other causes of asymmetry. "
     "Journal of Clinical Epidemiology 2008;61(10):991–996.",
@@ -32,7 +32,8 @@ _WORKS = {
 
 class _Citations(list[str]):
     def __call__(self, work: str) -> str:
-        self.append(_WORKS[work])
+        """`work` is a key of `_WORKS`, or a whole reference."""
+        self.append(_WORKS.get(work, work))
         return f"[{len(self)}]"
 
 
@@ -56,6 +57,16 @@ def _data(analysis: Analysis, cite: _Citations) -> list[str]:
         "The uncorrected estimate is from a random-effects model fitted by maximum likelihood, "
         f"with heterogeneity summarised by τ² and I² {cite('higgins')} and a prediction interval."
     )
+    if analysis.summary.exact:
+        sentences.append(
+            "As events were few, we also fitted it by the exact likelihood of each table given its "
+            f"margins {cite('stijnen')}."
+        )
+    if kind := fit._fitted.data.kind(0):
+        sentences.append(
+            f"Our selection models used the likelihood of each study's {kind.noun}, and judged its "
+            f"significance by its {kind.test}."
+        )
     if studies.moderators is not None:
         sentences.append(
             f"The mean effect was regressed on {listed(list(studies.moderators.columns))}, and "
@@ -100,10 +111,7 @@ def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
 def _checks(analysis: Analysis, cite: _Citations) -> list[str]:
     summary = analysis.summary
     funnel = f"We drew a contour-enhanced funnel plot {cite('peters')} and tested its asymmetry by "
-    if is_plain(summary.fit.studies):
-        sentences = [f"{funnel}Egger's regression {cite('egger')}."]
-    else:
-        sentences = [f"{funnel}adding the standard error to the random-effects regression."]
+    sentences = [f"{funnel}{summary.asymmetry.name} {cite(summary.asymmetry.citation)}."]
     if summary.bias_test:
         sentences.append(
             "We tested for publication bias by a likelihood ratio, calibrated by "

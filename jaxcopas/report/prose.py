@@ -6,7 +6,6 @@ from jaxcopas.analysis.review import Analysis, is_borderline
 from jaxcopas.analysis.sensitivity import ImposedEffects, Sensitivity
 from jaxcopas.display.numbers import listed, p_value, percent
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
-from jaxcopas.results.answer import asymmetry_test
 from jaxcopas.results.comparison import is_plain
 from jaxcopas.results.text import starred
 
@@ -41,7 +40,7 @@ def tipping_points(analysis: Analysis) -> str:
 def evidence(analysis: Analysis) -> str:
     """What the tests say of publication bias."""
     summary, test = analysis.summary, analysis.summary.bias_test
-    name, p = asymmetry_test(summary.fit.studies), summary.asymmetry_p_value
+    name, p = summary.asymmetry.name, summary.asymmetry.p_value
     if math.isnan(p):
         funnel = "The funnel's asymmetry cannot be tested with these standard errors and effects."
     else:

@@ -46,7 +46,7 @@ def _methods(analysis: Analysis) -> CsvRows:
         if method != "ML"
     )
     yield "method", "estimate", "lower", "upper", "p_value"
-    for each in (*summary.estimates, *usual):
+    for each in (*summary.rows, *usual):
         yield each.method, *natural(each.numbers), each.p_value
     yield "Prediction interval, uncorrected", np.nan, *natural(prediction(summary)), np.nan
 

@@ -6,17 +6,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import as_sentence, listed, p_value, percent
-from jaxcopas.results.comparison import MethodEffect, is_plain
+from jaxcopas.results.comparison import MethodEffect
 from jaxcopas.results.leeway import IMMOVABLE, MATERIAL, Variant
 from jaxcopas.results.notes import NO_CORRECTION, assumptions, method_notes
 
 if TYPE_CHECKING:
     from jaxcopas.results.text import Summary
 
-# Egger's test has little power, so by custom it is read at 10%.
+# Tests of asymmetry have little power, so by custom they are read at 10%.
 LOPSIDED = 0.1
 
 
@@ -96,7 +95,7 @@ def _dependence(summary: "Summary") -> str:
 
 
 def _movement(summary: "Summary") -> str:
-    scale, plain, corrected = summary.scale, summary.plain, summary.corrected
+    scale, plain, corrected = summary.scale, summary.exact or summary.plain, summary.corrected
     name = f"{scale.name} at the average of the moderators" if summary.fit.slopes else scale.name
     before, after = scale.number(plain.theta), scale.number(corrected.theta)
     ends = scale.ends(corrected.lower, corrected.upper)
@@ -186,7 +185,7 @@ def _evidence_notes(summary: "Summary") -> list[str]:
     fit, p = summary.fit, summary.asymmetry_p_value
     if not fit.model.selects:
         return []
-    test = f"{asymmetry_test(fit.studies)}, {p_value(p)}"
+    test = f"{summary.asymmetry.name}, {p_value(p)}"
     shift = abs(summary.corrected.theta - summary.plain.theta)
     unmoved = shift < MATERIAL * (summary.plain.upper - summary.plain.lower)
     notes = []
@@ -217,10 +216,6 @@ def _evidence_notes(summary: "Summary") -> list[str]:
             f"overstates the evidence of bias{'' if fit.clustered else instead}."
         )
     return notes
-
-
-def asymmetry_test(studies: Studies) -> str:
-    return "Egger's test" if is_plain(studies) else "regression on the standard error"
 
 
 def caveats(summary: "Summary") -> list[str]:

@@ -8,12 +8,12 @@ import numpy as np
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.inference.pooling import Coefficient, RandomEffects
-from jaxcopas.methods.asymmetry import egger_test, trim_and_fill
+from jaxcopas.methods.asymmetry import trim_and_fill
 from jaxcopas.methods.average.analysis import average
 from jaxcopas.methods.average.mixing import EFFECT
 from jaxcopas.methods.average.result import Average
+from jaxcopas.methods.exact.analysis import exact_random_effects, has_few_events
 from jaxcopas.methods.pet_peese import pet_peese
-from jaxcopas.methods.random_effects import random_effects
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit
@@ -92,16 +92,13 @@ def funnel_corrections(studies: Studies, level: float) -> list[MethodEffect]:
     return [estimate for estimate in found if math.isfinite(estimate.theta)]
 
 
-def asymmetry_p_value(studies: Studies) -> float:
-    """Egger's test; with moderators or clusters, that of se as one more moderator."""
-    if is_plain(studies):
-        return egger_test(studies).p_value
-    others = [] if studies.moderators is None else [studies.moderators.matrix]
-    design = np.column_stack([*others, studies.se])
+def exact_estimate(studies: Studies, level: float) -> MethodEffect | None:
+    """The uncorrected effect by the exact likelihood, if events are few and it is finite."""
+    if not has_few_events(studies):
+        return None
     try:
-        regression = random_effects(
-            studies.y, studies.se, moderators=design, cluster=studies.cluster
-        )
+        effect = exact_random_effects(studies).central_effect
     except InputError:
-        return math.nan
-    return regression.coefficient(regression.moderator_names[-1]).p_value
+        return None
+    names = "Uncorrected, exact", "no correction"
+    return MethodEffect(*names, effect.estimate, *effect.confint(level), effect.p_value)

@@ -70,13 +70,14 @@ def fit_record(summary: Summary) -> Record:
         },
         "methods": [
             {name: value for name, value in estimate._asdict().items() if name != "phrase"}
-            for estimate in summary.estimates
+            for estimate in (*summary.estimates, *filter(None, [summary.exact]))
         ],
         "at_other_min_probability": [
             variant._asdict()
             for variant in (summary.leeway.stricter, summary.leeway.looser)
             if variant
         ],
+        "asymmetry_test": summary.asymmetry.name,
         "asymmetry_p_value": summary.asymmetry_p_value,
         "average": summary.average and json.loads(summary.average.to_json(summary.level)),
         "at_average_moderators": summary.at_average and summary.at_average._asdict(),

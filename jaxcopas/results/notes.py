@@ -8,6 +8,7 @@ from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
 from jaxcopas.display.numbers import listed
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.pooling import uncorrected
+from jaxcopas.methods.sampling_caveat import sampling_notes
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit, Result
@@ -100,6 +101,7 @@ def doubts(fit: "Fit", rivals: np.ndarray) -> list[str]:
     notes = [] if fit.converged else ["The fit did not converge. Do not rely on these numbers."]
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
+    notes += sampling_notes(fit._fitted.data, fit._fitted.rows[0], fit.studies)
     return notes + fit.model.caveats(*fit._tested) + _cause_notes(fit, rivals)
 
 
@@ -112,7 +114,7 @@ def fit_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
         notes.append(NO_CORRECTION)
     elif fit.no_selection:
         notes.append(
-            "The best fit has no selection: every study was published, so the estimate is the "
+            "The best fit has no selection: every study was published, so the estimate is an "
             "uncorrected one. This does not show that there is no "
             "publication bias" + ("." if fit.fixed_curve else "; the intervals allow for it.")
         )

@@ -13,6 +13,7 @@ from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.pooling import Coefficient, uncorrected
 from jaxcopas.inference.profiles import rival_thetas
 from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.methods.size_asymmetry import suited_asymmetry_test
 from jaxcopas.results import comparison
 from jaxcopas.results.leeway import leeway
 from jaxcopas.results.notes import doubts
@@ -97,7 +98,8 @@ def summarise(
         leeway=leeway(fit, effect.theta, judged, normal_quantile(level)),
         doubts=doubts(fit, rival_thetas(fit._fitted)) + missing,
         others=comparison.funnel_corrections(studies, level),
-        asymmetry_p_value=comparison.asymmetry_p_value(studies),
+        asymmetry=suited_asymmetry_test(studies),
+        exact=comparison.exact_estimate(studies, level),
         average=averaged,
     )
 

@@ -14,6 +14,8 @@ from jaxcopas.display.scales import Scale, sketch
 from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words
 from jaxcopas.inference.pooling import RandomEffects
 from jaxcopas.methods.average.result import Average
+from jaxcopas.methods.sampling_caveat import likelihood_in_words
+from jaxcopas.methods.size_asymmetry import AsymmetryTest
 from jaxcopas.results import answer, comparison
 from jaxcopas.results.comparison import MethodEffect
 from jaxcopas.results.leeway import Leeway
@@ -53,8 +55,10 @@ class Summary:
         Reasons to distrust the fit, as sentences.
     others
         The corrections that the fit is compared with, such as trim and fill.
-    asymmetry_p_value
-        That of Egger's test, or with moderators or clusters, of se as one more moderator.
+    asymmetry
+        The test of funnel asymmetry that suits the data, with its `name` and `p_value`.
+    exact
+        With few events, the uncorrected effect by the tables' exact likelihood; otherwise None.
     average, bias_test
         The average over mechanisms and the test of no publication bias, or None if not asked for.
 
@@ -75,7 +79,8 @@ class Summary:
     leeway: Leeway
     doubts: list[str]
     others: list[MethodEffect]
-    asymmetry_p_value: float
+    asymmetry: AsymmetryTest
+    exact: MethodEffect | None
     average: Average | None = None
     bias_test: LikelihoodRatio | None = None
 
@@ -88,6 +93,11 @@ class Summary:
     def notes(self) -> list[str]:
         """At most three caveats."""
         return answer.caveats(self)
+
+    @property
+    def asymmetry_p_value(self) -> float:
+        """That of `asymmetry`."""
+        return self.asymmetry.p_value
 
     @property
     def intervals(self) -> dict[str, Interval[float]]:
@@ -132,10 +142,15 @@ class Summary:
         """The uncorrected effect, then each correction."""
         return [self.plain, self.corrected, *filter(None, [self.averaged]), *self.others]
 
+    @property
+    def rows(self) -> list[MethodEffect]:
+        """`estimates` as they are shown, with any exact fit beside the uncorrected one."""
+        return [self.plain, *filter(None, [self.exact]), *self.estimates[1:]]
+
     def _display(self) -> Display:
         rows = method_rows(self)
         width = max(WIDTH - max(map(len, table(rows).splitlines())) - 2, 15)
-        drawn = sketch([estimate.numbers for estimate in self.estimates], width)
+        drawn = sketch([estimate.numbers for estimate in self.rows], width)
         cells = map(Drawing, ["| is no effect".center(width), *drawn])
         rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
         key = [wrapped(line, rest="  ") for line in _key(self)]
@@ -149,7 +164,9 @@ def _key(summary: Summary) -> list[str]:
         *count_notes(summary.fit),
         f"Heterogeneity, uncorrected: {heterogeneity(summary)}. I2 is the share of the variation "
         "between effects that is not due to chance.",
-        "Uncorrected: random effects, by maximum likelihood.",
+        "Uncorrected: random effects, by maximum likelihood."
+        + (" Exact: from the counts, with nothing added to a zero." if summary.exact else ""),
+        *likelihood_in_words(summary.fit._fitted.data, summary.fit._fitted.rows[0]),
         f"Intervals: {interval_name(summary)}.",
     ]
     if summary.fit.clustered:
@@ -200,8 +217,8 @@ def method_rows(summary: Summary) -> list[list[str]]:
     """A header, then the effect by each method."""
     show, leeway = summary.scale.number, summary.leeway
     rows = [["", "Estimate", f"{percent(summary.level)} interval", "p"]]
-    for index, each in enumerate(summary.estimates):
-        ours = index == 1
+    for each in summary.rows:
+        ours = each.method == summary.corrected.method
         theta = _star(show(each.theta), leeway.estimates["theta"] if ours else ())
         ends = starred(each.numbers[1:], leeway.ends["theta"] if ours else ((), ()), show)
         p = "-" if math.isnan(each.p_value) else p_value(each.p_value)[2:].lstrip("= ")

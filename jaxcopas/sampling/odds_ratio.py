@@ -28,6 +28,11 @@ class OddsRatio(Tables[Values]):
     measure = "OR"
 
     @staticmethod
+    def treated_risk(control: Array, effect: Array) -> Array:
+        """The risk whose odds are exp(effect) times the control's."""
+        return control / (control + (1 - control) * jnp.exp(-effect))
+
+    @staticmethod
     def ratio(cells: Cells[Values]) -> Values:
         """The odds ratio."""
         return cells.events1 * cells.others2 / (cells.events2 * cells.others1)

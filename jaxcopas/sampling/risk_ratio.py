@@ -1,5 +1,6 @@
 """The log risk ratio of a 2 × 2 table."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.outcomes import Values, member
@@ -26,6 +27,11 @@ class RiskRatio(Tables[Values]):
     """
 
     measure = "RR"
+
+    @staticmethod
+    def treated_risk(control: Array, effect: Array) -> Array:
+        """exp(effect) times the control's, but at most 1."""
+        return jnp.minimum(control * jnp.exp(effect), 1)
 
     @staticmethod
     def ratio(cells: Cells[Values]) -> Values:

@@ -62,6 +62,14 @@ class SMD(Sampling[Values]):
     test = "t-test"
     rule = "finite, with a patient in each group and four in all"
 
+    @classmethod
+    def drawn(cls, key: Array, effect: Array, n1: Array, n2: Array, risk: Array) -> Sampling[Array]:
+        """From two normal samples with one variance."""
+        design, (first, second) = SMD(effect, n1, n2), jax.random.split(key)
+        difference = effect + design.null_se * jax.random.normal(first, effect.shape)
+        sd = jnp.sqrt(jax.random.chisquare(second, design.freedom) / design.freedom)
+        return SMD(design.hedges_factor * difference / sd, n1, n2)
+
     @property
     def freedom(self) -> Values:
         """The t-test's degrees of freedom."""
@@ -129,11 +137,11 @@ class SMD(Sampling[Values]):
 
     def turned(self, sign: Array) -> Self:
         """The order of the sizes does not matter."""
-        return replace(self, g=sign * self.g)  # type: ignore[type-var]
+        return replace(self, g=sign * self.g)  # type: ignore[arg-type]
 
-    def moved(self, step: Array) -> Self:
+    def moved(self: "SMD[Array]", step: Array) -> Sampling[Array]:
         """g is the reported effect."""
-        return replace(self, g=self.g + step)  # type: ignore[type-var]
+        return SMD(self.g + step, self.n1, self.n2)
 
     def given(self: "SMD[Array]", mean: Array, tau2: Array) -> Outcome:
         """Each study's d, if its true effect is N(`mean`, `tau2`)."""
@@ -143,7 +151,7 @@ class SMD(Sampling[Values]):
         """Values of g, closest together near the mean."""
         xp, rate = namespace(places), 2 * _REACH / GRID
         sd, x = xp.hypot(tau, self.null_se), rate * places - _REACH
-        return replace(self, g=mean + sd * xp.sinh(x)), rate * sd * xp.cosh(x)
+        return type(self)(mean + sd * xp.sinh(x), self.n1, self.n2), rate * sd * xp.cosh(x)
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +188,7 @@ class _MeansOutcome(Outcome):
     @property
     def log_density_of_z(self) -> Array:
         g = self.study.g
-        _, slope = jax.jvp(lambda g: replace(self.study, g=g).z, (g,), (jnp.ones_like(g),))  # type: ignore[type-var]
+        _, slope = jax.jvp(lambda g: replace(self.study, g=g).z, (g,), (jnp.ones_like(g),))
         return self.log_density - LOG_SQRT_2PI - log(slope)
 
     @property

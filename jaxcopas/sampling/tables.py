@@ -8,8 +8,8 @@ docs/counts.md says how close they come to the noncentral hypergeometric distrib
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Generic, NamedTuple, Self
+from functools import cached_property, partial
+from typing import Generic, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -38,7 +38,8 @@ _FAR = 40.0
 _ROUNDING = 1e-7
 
 
-class Cells(NamedTuple, Generic[Values]):
+@dataclass(frozen=True, eq=False)
+class Cells(Generic[Values]):
     """The patients with and without the event in each group. They need not be whole numbers."""
 
     events1: Values
@@ -46,8 +47,12 @@ class Cells(NamedTuple, Generic[Values]):
     events2: Values
     others2: Values
 
+    @property
+    def each(self) -> list[Values]:
+        return [self.events1, self.others1, self.events2, self.others2]
+
     def plus(self, amount: Values | float) -> "Cells[Values]":
-        return Cells(*(cell + amount for cell in self))
+        return Cells(*(cell + amount for cell in self.each))
 
     def with_events1(self, events1: Values) -> "Cells[Values]":
         """The table with the same margins."""
@@ -62,7 +67,7 @@ def softly_positive(x: Values, softness: float) -> Values:
 
 @dataclass(frozen=True, eq=False)
 class Tables(Sampling[Values]):
-    """A subclass says what its ratio is, by the three methods on `Cells`."""
+    """A subclass says what its ratio is, by the four static methods."""
 
     events1: Values
     n1: Values
@@ -72,6 +77,18 @@ class Tables(Sampling[Values]):
     noun = "counts"
     test = "chi-squared test"
     rule = "whole numbers, with no more events than patients"
+    has_events = True
+
+    @classmethod
+    def drawn(cls, key: Array, effect: Array, n1: Array, n2: Array, risk: Array) -> Sampling[Array]:
+        risks = jnp.stack([cls.treated_risk(risk, effect), risk])
+        events1, events2 = jax.random.binomial(key, jnp.stack([n1, n2]), risks)
+        return cast(type[Tables[Array]], cls)(events1, n1, events2, n2)
+
+    @staticmethod
+    @abstractmethod
+    def treated_risk(control: Array, effect: Array) -> Array:
+        """The first group's chance of the event."""
 
     @staticmethod
     @abstractmethod
@@ -128,7 +145,7 @@ class Tables(Sampling[Values]):
     @property
     def is_possible(self) -> Values:
         xp = namespace(self.n1)
-        cells = xp.stack(self.cells)
+        cells = xp.stack(self.cells.each)
         return ((cells >= 0) & (cells == xp.round(cells)) & xp.isfinite(cells)).all(axis=0)
 
     @property
@@ -154,13 +171,12 @@ class Tables(Sampling[Values]):
 
     def turned(self, sign: Array) -> Self:
         swapped = self.events2, self.n2, self.events1, self.n1
-        pairs = zip(self.figures(), swapped, strict=True)
-        return type(self)(*(jnp.where(sign > 0, kept, other) for kept, other in pairs))
+        return jax.tree.map(partial(jnp.where, sign > 0), self, type(self)(*swapped))
 
     def _with_events1(self, events1: Values) -> Self:
         return type(self)(events1, self.n1, self._events - events1, self.n2)
 
-    def moved(self: "Tables[Array]", step: Array) -> "Tables[Array]":
+    def moved(self: "Tables[Array]", step: Array) -> Sampling[Array]:
         cells = self._corrected()
 
         def effect(events1: Array) -> Array:

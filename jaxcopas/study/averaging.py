@@ -1,7 +1,7 @@
 """`jaxcopas.average` as an estimator of a design."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from inspect import signature
 
@@ -10,7 +10,8 @@ from jaxcopas.data.types import Record
 from jaxcopas.methods.average.priors import SCALES, Priors, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.study.comparators import Comparator, Offer
-from jaxcopas.study.selection_models import model_record, parse_model
+from jaxcopas.study.scoring import Scoring
+from jaxcopas.study.selection_models import model_record, parse_effects, parse_model
 from jaxcopas.study.settings import known_keys, listed
 
 SHORT_FORMS: dict[str, Record] = {
@@ -25,11 +26,12 @@ class Averaging(Comparator):
     """`priors(count)` gives the priors for that many data sets."""
 
     priors: Callable[[int], Priors]
+    sampling: str | None
 
-    @property
-    def offer(self) -> Offer:
+    def offer(self, scoring: Scoring) -> Offer:
         def average(data: DataSets) -> Average:
-            return Average(data, self.priors(len(data)))
+            sampling = self.sampling or scoring.sampling
+            return Average(data, replace(self.priors(len(data)), sampling=sampling))
 
         return Offer(average, ("theta", "tau", "N"))
 
@@ -43,6 +45,8 @@ class Averaging(Comparator):
         ]
         given = {name: getattr(priors, name) for name in _OPTIONS if hasattr(priors, name)}
         given = {name: x.item() if hasattr(x, "item") else x for name, x in given.items()}
+        if self.sampling is None:
+            del given["sampling"]
         given |= {"default_scales": SCALES, "models": models}
         return {"name": self.name, "method": "average", **given}
 
@@ -53,6 +57,9 @@ def parse_average(entry: Mapping[str, object]) -> Averaging:
     if not isinstance(options.get("models", {}), Mapping):
         models = listed(options["models"], "models")
         options["models"] = [parse_model(x) if isinstance(x, Mapping) else x for x in models]
+    if "effects" in options:
+        options["effects"] = parse_effects(options["effects"])
     check: Callable[..., Priors] = checked_priors
-    check(1, **options)
-    return Averaging(str(entry.get("name", "average")), partial(check, **options))
+    priors = check(1, **options)
+    sampling = priors.sampling if "sampling" in options else None
+    return Averaging(str(entry.get("name", "average")), partial(check, **options), sampling)

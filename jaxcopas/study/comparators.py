@@ -101,15 +101,14 @@ class Comparator:
 
     name: str
 
-    @property
-    def offer(self) -> Offer:
+    def offer(self, scoring: Scoring) -> Offer:
         return OFFERS[self.name]
 
     def record(self) -> Record:
         return vars(self)
 
     def __call__(self, data: DataSets, scenario: Scenario, scoring: Scoring) -> Columns:
-        offer = self.offer
+        offer = self.offer(scoring)
         found = offer.function(data)
         slopes = slope_columns(found)
         columns = {name: getattr(found, name) for name in TARGETS if hasattr(found, name)} | slopes

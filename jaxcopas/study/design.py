@@ -15,13 +15,14 @@ from jaxcopas.data.checks import checked_level, require
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.types import Record
 from jaxcopas.inference.options import CALIBRATIONS
-from jaxcopas.methods.simulation import Sampler
+from jaxcopas.inference.sampled import SAMPLINGS
 from jaxcopas.models.base import Model
 from jaxcopas.study.benchmark.families import FAMILIES
 from jaxcopas.study.drawing import Generator
 from jaxcopas.study.estimators import Estimator, ModelFit, parse_estimator
 from jaxcopas.study.formats import StoredDesign
-from jaxcopas.study.scenarios import MODEL_FIELDS, Distribution, Scenario, crossed
+from jaxcopas.study.precision import Precision, is_users_code
+from jaxcopas.study.scenarios import MODEL_FIELDS, Scenario, crossed
 from jaxcopas.study.scoring import TARGETS, Scoring
 from jaxcopas.study.selection_models import DEFAULT_MODEL, parse_model, record_unless_default
 from jaxcopas.study.settings import choice, fingerprint, known_keys, listed, number, switch, whole
@@ -36,7 +37,7 @@ class Design:
     seed: int
     replicates: int
     scenarios: list[Scenario]
-    samplers: dict[str, Sampler]
+    samplers: dict[str, Precision]
     generator: Generator | None
     estimators: list[Estimator]
     scoring: Scoring
@@ -50,7 +51,7 @@ class Design:
             "replicates": self.replicates,
             "scenarios": [scenario._asdict() for scenario in self.scenarios],
             "se": {
-                name: vars(sampler) if isinstance(sampler, Distribution) else fingerprint(sampler)
+                name: fingerprint(sampler) if is_users_code(sampler) else vars(sampler)
                 for name, sampler in self.samplers.items()
                 if name != "paper"
             },
@@ -70,10 +71,10 @@ def read_toml(path: str | os.PathLike[str]) -> Record:
         raise InputError(f"cannot read the design {path}: {error}") from None
 
 
-def _scoring(table: Mapping[str, object], calibration: str, scenarios: list[Scenario]) -> Scoring:
+def _scoring(table: Mapping[str, object], scenarios: list[Scenario]) -> Scoring:
     asked = table.get("intervals", TARGETS)
     intervals = listed(asked, "intervals") if np.size(np.array(asked, object)) else []
-    own = {key for scenario in scenarios for key in scenario._fields} - set(MODEL_FIELDS)
+    own = {key for scenario in scenarios for key in scenario._fields} - {*MODEL_FIELDS, "trials"}
     known = (*TARGETS, *sorted(own - set(TARGETS)))
     for name in intervals:
         choice(name, "each of intervals", known)
@@ -82,14 +83,15 @@ def _scoring(table: Mapping[str, object], calibration: str, scenarios: list[Scen
         level=checked_level(number(table.get("level", 0.95), "level")),
         widths=switch(table.get("widths", False), "widths"),
         wald=switch(table.get("wald", False), "wald"),
-        calibration=choice(table.get("calibration", calibration), "calibration", CALIBRATIONS),
+        calibration=choice(table.get("calibration", "adjusted"), "calibration", CALIBRATIONS),
+        sampling=choice(table.get("sampling", "own"), "sampling", SAMPLINGS),
     )
 
 
 def parse_design(
-    source: Mapping[str, object] | str | os.PathLike[str], calibration: str = "adjusted"
+    source: Mapping[str, object] | str | os.PathLike[str], begun_with: Record | None = None
 ) -> Design:
-    """A design from a TOML file or a dictionary. `calibration` serves if it names none."""
+    """A design from a TOML file or a dictionary. `begun_with` serves for keys that it lacks."""
     table = read_toml(source) if isinstance(source, str | os.PathLike) else source
     known_keys(table, _KEYS, "the design")
     generator, blocks = table.get("generator"), table.get("scenarios", "all")
@@ -125,7 +127,7 @@ def parse_design(
         samplers=samplers,
         generator=cast(Generator | None, generator),
         estimators=estimators,
-        scoring=_scoring(table, calibration, scenarios),
+        scoring=_scoring({**(begun_with or {}), **table}, scenarios),
         family=family,
         model=model,
     )

@@ -11,21 +11,27 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.batch import DataSets, Listed, Padded
 from jaxcopas.data.batch.kinds import ListedDataSet
 from jaxcopas.data.errors import InputError, Status
-from jaxcopas.methods.simulation import Sampler, simulate_rows
+from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.methods.figures import data_sets_from, studies_from
+from jaxcopas.methods.simulation import simulate_rows, simulate_trials
+from jaxcopas.methods.trials import Trials
 from jaxcopas.models import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
+from jaxcopas.study.precision import Precision
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.settings import known_keys, number
 
 # One data set: its parts in order, or by name.
-Drawn: TypeAlias = "ListedDataSet | Mapping[str, ArrayLike]"
+Drawn: TypeAlias = "ListedDataSet | Sampling | Mapping[str, ArrayLike]"
 Generator: TypeAlias = Callable[[np.random.Generator, Scenario], Drawn]
 
 _PARTS = ("y", "se", "moderators", "cluster")
 
 
 def _parts(drawn: Drawn) -> ListedDataSet:
+    if isinstance(drawn, Sampling):
+        return studies_from(drawn, None, None, None, fewest=0)
     if not isinstance(drawn, Mapping):
         return drawn
     known_keys(drawn, _PARTS, "the result of the generator")
@@ -36,7 +42,7 @@ def replicate_data(
     seed: int,
     scenario: Scenario,
     indices: np.ndarray,
-    samplers: Mapping[str, Sampler],
+    samplers: Mapping[str, Precision],
     source: Generator | Model,
 ) -> DataSets:
     """The data depend on the seed, the scenario's own values and the index, and on nothing else."""
@@ -56,4 +62,7 @@ def replicate_data(
         for word in words:
             key = jax.random.fold_in(key, np.uint32(word))
     truth = tuple(number(scenario[name], name) for name in (*source.names, "tau", "theta"))
-    return Padded(*simulate_rows(key, truth, scenario.N0, indices, samplers[scenario.se], source))
+    if isinstance(precision := samplers[scenario._precision()], Trials):
+        studies, mask = simulate_trials(key, truth, scenario.N0, indices, precision, source)
+        return data_sets_from(studies, mask, None, None)
+    return Padded(*simulate_rows(key, truth, scenario.N0, indices, precision, source))

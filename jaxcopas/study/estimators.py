@@ -13,6 +13,7 @@ from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.calibration import has_profile
 from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options, region_for
 from jaxcopas.inference.ranges import interval_names
+from jaxcopas.inference.sampled import SAMPLINGS
 from jaxcopas.likelihood.parameters import CERTAIN, Parameters, parameter_names
 from jaxcopas.models import Model
 from jaxcopas.models.registry import built_in
@@ -42,6 +43,7 @@ class ModelFit:
     wald: bool
     model: Model
     hold: Mapping[str, float]
+    sampling: str | None
 
     def record(self) -> Record:
         """The default model, and an empty `hold`, are left out."""
@@ -62,6 +64,7 @@ class ModelFit:
         count: int,
         scenario: Scenario,
         calibration: str = "adjusted",
+        sampling: str = "own",
         slopes: tuple[str, ...] = (),
     ) -> Options:
         selection, start = None if self.curve == "free" else self.curve, None
@@ -83,6 +86,7 @@ class ModelFit:
             hold=self.hold,
             start=start,
             calibration=calibration,
+            sampling=self.sampling or sampling,
             **limits,
         )
 
@@ -111,7 +115,9 @@ class ModelFit:
         return columns
 
     def __call__(self, data: DataSets, scenario: Scenario, ask: Scoring) -> Columns:
-        options = self._options(len(data), scenario, ask.calibration, data.moderator_names)
+        options = self._options(
+            len(data), scenario, ask.calibration, ask.sampling, data.moderator_names
+        )
         fits = BatchFit(fit_all(data, options))
         require_free_names({*options.slopes, *self.model.names} - set(Parameters._fields))
         columns = fits.parameters | {"loglik": fits.loglik, "status": fits.status}
@@ -159,7 +165,7 @@ def _curve(given: object, method: str, model: Model) -> str | tuple[float, ...]:
 
 
 def _model_fit(given: object) -> ModelFit:
-    keys = "name", "method", "curve", "wald", "model", "hold", *Region._fields
+    keys = "name", "method", "curve", "wald", "model", "hold", "sampling", *Region._fields
     entry = known_keys(given, keys, "an estimator")
     model = parse_model(entry.get("model", DEFAULT_MODEL))
     method = choice(entry.get("method", "full"), "an estimator's method", METHODS)
@@ -172,6 +178,9 @@ def _model_fit(given: object) -> ModelFit:
     if curve != "free":
         words.append(str(curve))
     words += [f"{name}={value:g}" for name, value in sorted(hold.items())]
+    sampling = None
+    if "sampling" in entry:
+        words.append(sampling := choice(entry["sampling"], "sampling", SAMPLINGS))
     return ModelFit(
         name=str(entry.get("name", ":".join(words))),
         method=method,
@@ -180,6 +189,7 @@ def _model_fit(given: object) -> ModelFit:
         wald=switch(entry.get("wald", False), "wald") or method == "em",
         model=model,
         hold=hold,
+        sampling=sampling,
     )
 
 

@@ -13,6 +13,8 @@ from jaxcopas.data.types import Record
 from jaxcopas.study.scenarios import ScenarioValue, without_paper
 
 FORMAT_VERSION = 3
+# Keys whose default has changed, with what a study that did not store them began with.
+CHANGED_DEFAULTS = {"calibration": "chi2", "sampling": "normal"}
 
 
 class StoredDesign(TypedDict):
@@ -30,6 +32,7 @@ class StoredDesign(TypedDict):
     widths: bool
     wald: bool
     calibration: str
+    sampling: str
 
 
 # Format 2 gave each mechanism's prior in words. These are the same priors as values.
@@ -89,12 +92,10 @@ def _with_values(record: Record) -> Record:
 
 def upgraded(design: StoredDesign, version: int) -> StoredDesign:
     """A design that was stored in format `version`, in today's format."""
-    design = design.copy()
-    # Format 1 had only the paper's intervals, and called a generator's se "paper".
-    if "calibration" not in design:
-        design["calibration"] = "chi2"
-        if design["generator"]:
-            design["scenarios"] = without_paper(design["scenarios"])
+    design = cast(StoredDesign, {**CHANGED_DEFAULTS, **design})
+    # Format 1 called a generator's se "paper".
+    if version < 2 and design["generator"]:
+        design["scenarios"] = without_paper(design["scenarios"])
     if version < 3:
         text = json.dumps(design["estimators"])
         design["estimators"] = json.loads(text, object_hook=_with_values)

@@ -15,7 +15,7 @@ from jaxcopas.study.comparators import Comparator
 from jaxcopas.study.custom import UserEstimator
 from jaxcopas.study.design import Design
 from jaxcopas.study.estimators import ModelFit
-from jaxcopas.study.scenarios import Distribution
+from jaxcopas.study.precision import is_users_code
 from jaxcopas.study.scoring import BOOKKEEPING, Columns, rows_where
 from jaxcopas.study.storage import Store
 
@@ -39,8 +39,8 @@ def _samples(design: Design, done: list[Chunk]) -> Iterator[dict[Chunk, Chunk]]:
     """
     groups: dict[str | None, list[Chunk]] = {}
     for chunk in done:
-        name = "paper" if design.generator else design.scenarios[chunk.scenario].se
-        ours = name == "paper" or isinstance(design.samplers[name], Distribution)
+        name = design.scenarios[chunk.scenario]._precision()
+        ours = design.generator or not is_users_code(design.samplers[name])
         groups.setdefault(None if ours else name, []).append(chunk)
     for chunks in groups.values():
         places = np.linspace(0, len(chunks) - 1, min(_CHUNKS, len(chunks))).round().astype(int)

@@ -123,7 +123,7 @@ def run_study(
     0     theta  0.12       0.9
     """
     store = Store(directory)
-    plan = parse_design(design, store.calibration())
+    plan = parse_design(design, store.begun_with())
     size = chunk_size is not None and whole_number(chunk_size, "chunk_size")
     with ExitStack() as stack:
         if isinstance(client, str):

@@ -2,23 +2,18 @@
 
 import itertools
 import math
-import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from typing import TypeAlias, cast
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcopas.data.checks import require
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.likelihood.parameters import Gamma
-from jaxcopas.likelihood.sampling import paper_standard_errors
-from jaxcopas.methods.simulation import Sampler, checked_truth
+from jaxcopas.methods.simulation import checked_truth
 from jaxcopas.models import Model
-from jaxcopas.read.bundled import EXAMPLES, load_example
-from jaxcopas.study.settings import Item, known_keys, listed, name_of, number, whole
+from jaxcopas.study.precision import Precision, named_precisions
+from jaxcopas.study.settings import Item, known_keys, listed, number, whole
 
 ScenarioValue: TypeAlias = "float | str | tuple[ScenarioValue, ...]"
 
@@ -26,8 +21,6 @@ ScenarioValue: TypeAlias = "float | str | tuple[ScenarioValue, ...]"
 MODEL_FIELDS = (*Gamma._fields, "N0", "se")
 GENERATED = "generator"
 MOST_SCENARIOS = 20_000
-
-_NUMBER = r"\d*\.?\d+(?:[eE]-?\d{1,2})?"
 
 
 class Scenario(tuple[ScenarioValue, ...]):
@@ -82,6 +75,10 @@ class Scenario(tuple[ScenarioValue, ...]):
             return repr((*tuple(self)[:-1], "paper" if self.se == GENERATED else self.se))
         return repr(sorted((key, _simplest(value)) for key, value in vars(self).items()))
 
+    def _precision(self) -> str:
+        """The name of its distribution of se, or of its trials."""
+        return str(vars(self).get("trials", vars(self).get("se")))
+
     def truth(self, name: str) -> float:
         """A parameter's true value, or NaN if it has none, like ρ without selection."""
         values = vars(self)
@@ -98,44 +95,6 @@ def _simplest(value: ScenarioValue) -> ScenarioValue:
 def stored_scenario(values: Mapping[str, ScenarioValue]) -> Scenario:
     """From JSON, which has lists for tuples and "inf" for infinity."""
     return Scenario({k: math.inf if v == "inf" else _plain(v, k) for k, v in values.items()})
-
-
-@dataclass(frozen=True)
-class Distribution:
-    """A sampler of s that can be sent to another process."""
-
-    family: str
-    values: tuple[float, ...]
-
-    def __call__(self, key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-        if self.family == "uniform":
-            return jax.random.uniform(key, shape, float, *self.values)
-        if self.family == "lognormal":
-            return jnp.exp(self.values[0] + self.values[1] * jax.random.normal(key, shape))
-        return jax.random.choice(key, jnp.array(self.values), shape)
-
-
-def _sampler(entry: object) -> tuple[str, Sampler]:
-    if callable(entry):
-        return name_of(entry), entry
-    if isinstance(entry, Mapping):
-        known_keys(entry, ("name", "values"), "se")
-        values = np.array([number(v, "se") for v in listed(entry.get("values", []), "se")])
-        require(np.isfinite(values) & (values > 0), values, "se", "positive and finite")
-        return str(entry.get("name", "values")), Distribution("values", tuple(values.tolist()))
-    if isinstance(entry, str):
-        if entry == "paper":
-            return entry, paper_standard_errors
-        if entry in EXAMPLES:
-            return entry, Distribution("values", tuple(load_example(entry).se.tolist()))
-        if match := re.fullmatch(rf"(uniform|lognormal)\((-?{_NUMBER}), *({_NUMBER})\)", entry):
-            family, a, b = match[1], float(match[2]), float(match[3])
-            if family == "lognormal" or 0 < a <= b:
-                return f"{family}({a:g}, {b:g})", Distribution(family, (a, b))
-    raise InputError(
-        'se must be "paper", "uniform(a, b)" with 0 < a ≤ b, "lognormal(mu, sigma)", the name of '
-        f"a bundled example, or {{name = ..., values = [...]}}, not {entry!r}"
-    )
 
 
 def _product(*lists: Sequence[Item], so_far: int = 0) -> Iterator[tuple[Item, ...]]:
@@ -173,7 +132,7 @@ def _needed_keys(model: Model) -> list[str]:
 
 
 def _allowed_keys(model: Model) -> list[str]:
-    keys = [*model.curve, *_needed_keys(model), "se"]
+    keys = [*model.curve, *_needed_keys(model), "se", "trials"]
     return ["curve", *keys] if model.curve else keys
 
 
@@ -185,7 +144,7 @@ def _check_key(key: object) -> None:
 def _of_the_model(
     entry: object,
     model: Model,
-    samplers: dict[str, Sampler],
+    samplers: dict[str, Precision],
     checked: set[tuple[int, float]],
     so_far: int,
 ) -> Iterator[Scenario]:
@@ -197,10 +156,10 @@ def _of_the_model(
     block = known_keys(entry, allowed, "scenarios")
     if missing := [key for key in needed if key not in block]:
         raise InputError(f"scenarios needs {' and '.join(missing)}")
-    named = [_sampler(entry) for entry in listed(block.get("se", "paper"), "se")]
+    kind, named = named_precisions(block)
     for name, sampler in named:
         if samplers.setdefault(name, sampler) != sampler:
-            raise InputError(f"two distributions of se are both named {name!r}")
+            raise InputError(f"two distributions of {kind} are both named {name!r}")
     lists = [listed(block[key], key) for key in needed]
     curves = _curves(block, model.curve) if model.curve else [()]
     pairs = [dict(zip(model.curve, curve, strict=True)) for curve in curves]
@@ -213,7 +172,7 @@ def _of_the_model(
             checked.update(enumerate(checked_truth(model, truth)))
         N0 = whole(given["N0"], "N0", 3)
         require(N0 <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
-        yield Scenario({**truth, "N0": N0, "se": str(se)})
+        yield Scenario({**truth, "N0": N0, kind: str(se)})
 
 
 def _plain(value: object, key: str) -> ScenarioValue:
@@ -240,7 +199,9 @@ def _of_a_generator(block: Mapping[str, object], model: Model, so_far: int) -> I
 
 def _has_the_keys_of(model: Model, block: Mapping[str, object]) -> bool:
     has_curve = "curve" in block or block.keys() >= set(model.curve)
-    return has_curve and set(_needed_keys(model)) <= block.keys() <= set(_allowed_keys(model))
+    # A generator may have a key of its own called "trials".
+    allowed = set(_allowed_keys(model)) - {"trials"}
+    return has_curve and set(_needed_keys(model)) <= block.keys() <= allowed
 
 
 def without_paper(scenarios: list[dict[str, ScenarioValue]]) -> list[dict[str, ScenarioValue]]:
@@ -252,10 +213,10 @@ def without_paper(scenarios: list[dict[str, ScenarioValue]]) -> list[dict[str, S
 
 def crossed(
     blocks: object, model: Model, generated: bool
-) -> tuple[list[Scenario], dict[str, Sampler]]:
+) -> tuple[list[Scenario], dict[str, Precision]]:
     """Every combination within each block, and the sampler behind each name of `se`."""
     found: dict[str, Scenario] = {}
-    samplers: dict[str, Sampler] = {}
+    samplers: dict[str, Precision] = {}
     checked: set[tuple[int, float]] = set()
     for block in listed(blocks, "scenarios"):
         if generated and isinstance(block, Mapping) and not _has_the_keys_of(model, block):

@@ -33,6 +33,8 @@ class Scoring(NamedTuple):
         Whether to store Wald statistics beside the likelihood-ratio ones.
     calibration
         "adjusted" or "chi2": the distribution by which a likelihood ratio is judged.
+    sampling
+        "own" or "normal": the likelihood of counts and means, unless an estimator names its own.
     """
 
     intervals: tuple[str, ...]
@@ -40,6 +42,7 @@ class Scoring(NamedTuple):
     widths: bool
     wald: bool
     calibration: str
+    sampling: str = "own"
 
 
 class Estimated(Protocol):

@@ -25,9 +25,15 @@ def parse_model(entry: object) -> Model:
     model, effects = entry.get("name", ""), entry.get("effects", "normal")
     if not isinstance(model, Model) or settings:
         model = named(Model, model, settings)
-    if not isinstance(effects, Effects):
-        effects = named(Effects, effects)  # type: ignore[type-abstract]
-    return joined(model, effects)
+    return joined(model, parse_effects(effects))
+
+
+def parse_effects(entry: object) -> Effects:
+    """A distribution of effects, its name, or a table of its `name` and its settings."""
+    if isinstance(entry, Effects):
+        return entry
+    settings = dict(entry) if isinstance(entry, Mapping) else {"name": entry}
+    return named(Effects, str(settings.pop("name", "")), settings)  # type: ignore[type-abstract]
 
 
 def model_record(model: Model) -> Record:

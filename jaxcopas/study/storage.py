@@ -19,7 +19,13 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.data.types import Record
 from jaxcopas.study.chunks import Chunk
-from jaxcopas.study.formats import FORMAT_VERSION, StoredDesign, differences, upgraded
+from jaxcopas.study.formats import (
+    CHANGED_DEFAULTS,
+    FORMAT_VERSION,
+    StoredDesign,
+    differences,
+    upgraded,
+)
 from jaxcopas.study.locking import only_run_in
 from jaxcopas.study.scoring import Columns
 
@@ -76,12 +82,12 @@ class Store:
         except (json.JSONDecodeError, UnicodeError, KeyError, TypeError) as error:
             raise InputError(f"{self._manifest} is damaged, or not a study's: {error}") from None
 
-    def calibration(self) -> str:
-        """That of the study begun here, which a resumed run must keep, or else the default."""
+    def begun_with(self) -> Record:
+        """The defaults of any study begun here, which a resumed run must keep."""
         if not self._manifest.exists():
-            return "adjusted"
+            return {}
         self.open()
-        return self.design["calibration"]
+        return {key: value for key, value in self.design.items() if key in CHANGED_DEFAULTS}
 
     def _header(self) -> Record:
         return {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}

@@ -33,7 +33,10 @@ def test_ready_smds_keep_their_group_sizes(read, names, options):
     assert sizes_of(studies) == {"n1": [10, 20, 1200], "n2": [11, 25, 800]}
     assert_same_studies(studies, bare)
     first, second = names.split(",")
-    assert studies.reading == (*bare.reading, f"The groups' sizes are from {first!r} and {second!r}.")
+    assert studies.reading == (
+        *bare.reading,
+        f"The groups' sizes are from {first!r} and {second!r}.",
+    )
 
 
 def test_sizes_need_the_measure_to_be_smd(read):

@@ -19,6 +19,7 @@ from jaxcopas.methods.average.gradients import DOUBTFUL
 from jaxcopas.methods.average.mixing import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.average.priors import SCALES
 from jaxcopas.methods.random_effects import random_effects
+from jaxcopas.methods.sampling_caveat import likelihood_in_words, sampling_notes
 
 if TYPE_CHECKING:
     from jaxcopas.methods.average.result import Average, Gradient
@@ -60,6 +61,8 @@ def notes(result: "Average") -> list[str]:
     found = [f"For {' and '.join(names)}, {DOUBT}."] if names else []
     if result.n < FEW_STUDIES:
         found.append(f"With only {result.n} studies, the correction rests largely on the priors.")
+    if result.studies is not None:
+        found += sampling_notes(result._data, 0, result.studies)
     if result.design_effect > 1.05:
         found.append(
             f"For their clusters, the {result.n} effects count as "
@@ -155,6 +158,7 @@ def _one(result: "Average", studies: Studies, level: float) -> Display:
         f"Bayes factors: {' and '.join(factors)}.",
         textwrap.fill(f"Posterior weights. {shares}.", WIDTH, subsequent_indent="  "),
         "Posterior means and intervals; uncorrected is random effects, by maximum likelihood.",
+        *likelihood_in_words(result._data, 0),
         *_prior_lines(result),
     ]
     headline = f"Average over mechanisms of selection: {result.n} published studies"

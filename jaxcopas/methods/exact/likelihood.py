@@ -80,7 +80,9 @@ def _integrated(tables: Tables, y: np.ndarray, mean: np.ndarray, tau: float, mea
     curved, square = chance.bend + chance.slope**2, z * z
     of_table = [chance.slope, chance.slope * z, curved, curved * z, curved * square]
     of_normal = [z / tau, (square - 1) / tau]
-    of_normal += [each / tau**2 for each in (square - 1, z * (square - 3), square * (square - 5) + 2)]
+    of_normal += [
+        each / tau**2 for each in (square - 1, z * (square - 3), square * (square - 5) + 2)
+    ]
     means = (np.where(tau < scale / 5, of_table, of_normal) * weights / total).sum(axis=2).T
     gradient, second = means[:, :2], means[:, [[2, 3], [3, 4]]]
     value = top + np.log(total / (tau * np.sqrt(2 * np.pi)))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxcopas.data.studies import Studies
 
 
-class Tables(NamedTuple):
+class Counts(NamedTuple):
     """Each study's events and patients in the treated group and in the control group."""
 
     events1: np.ndarray
@@ -39,15 +39,15 @@ class Tables(NamedTuple):
     def most(self) -> np.ndarray:
         return np.minimum(self.events, self.n1)
 
-    def take(self, rows: np.ndarray | slice) -> "Tables":
-        return Tables(*(column[rows] for column in self))
+    def take(self, rows: np.ndarray | slice) -> "Counts":
+        return Counts(*(column[rows] for column in self))
 
 
-def tables_of(studies: Studies) -> Tables | None:
+def tables_of(studies: Studies) -> Counts | None:
     """None unless the effects were computed from counts."""
-    if not studies.summaries.keys() >= set(Tables._fields):
+    if not studies.summaries.keys() >= set(Counts._fields):
         return None
-    return Tables(*(np.asarray(studies.summaries[role], float) for role in Tables._fields))
+    return Counts(*(np.asarray(studies.summaries[role], float) for role in Counts._fields))
 
 
 def se_from_sizes(studies: Studies) -> np.ndarray | None:

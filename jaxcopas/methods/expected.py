@@ -13,8 +13,8 @@ from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.information import SINGULAR, count_variance, inverse, quadrature_nodes
 from jaxcopas.likelihood import information as formulas
+from jaxcopas.likelihood.paper_errors import PAPER_MEAN, PAPER_SD
 from jaxcopas.likelihood.parameters import Gamma
-from jaxcopas.likelihood.sampling import PAPER_MEAN, PAPER_SD
 from jaxcopas.methods.simulation import Truth, checked_truth
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.runtime.guards import own_settings, uninterrupted

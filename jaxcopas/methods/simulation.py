@@ -18,8 +18,8 @@ from jaxcopas.data.studies import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.likelihood.paper_errors import paper_standard_errors
 from jaxcopas.likelihood.parameters import CERTAIN, Values
-from jaxcopas.likelihood.sampling import paper_standard_errors
 from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
 from jaxcopas.methods.posing import is_traced
 from jaxcopas.methods.trials import Trials, draw_trials

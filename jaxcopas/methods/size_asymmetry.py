@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError
 from jaxcopas.data.studies import Studies
-from jaxcopas.data.tables import Tables, se_from_sizes, tables_of
+from jaxcopas.data.tables import Counts, se_from_sizes, tables_of
 from jaxcopas.methods.arguments import OneDataSet, as_studies, say_ignored
 from jaxcopas.methods.asymmetry import Egger, Wording, egger_test, funnel_regression
 from jaxcopas.methods.random_effects import random_effects
@@ -46,7 +46,7 @@ class Peters(Egger[float]):
     >>> import pandas as pd
     >>> test = jc.peters_test(jc.read_studies(pd.DataFrame(counts), measure="OR"))
     >>> round(test.t, 2), test.df
-    XXX
+    (-0.09, 3.0)
     """
 
     __slots__ = ()
@@ -74,7 +74,7 @@ class PustejovskyRodgers(Egger[float]):
     >>> import pandas as pd
     >>> test = jc.pustejovsky_rodgers_test(pd.DataFrame(table))
     >>> round(test.bias, 2), test.df
-    XXX
+    (2.38, 2.0)
     """
 
     __slots__ = ()
@@ -92,7 +92,7 @@ def _line(y: np.ndarray, se: np.ndarray, covariate: np.ndarray) -> list[float]:
     return [float(each[0]) for each in funnel_regression(block, covariate[None])]
 
 
-def _peters(y: np.ndarray, tables: Tables) -> Peters:
+def _peters(y: np.ndarray, tables: Counts) -> Peters:
     # Without both events and non-events a study has no weight. Only risk differences keep those.
     weighed = (0 < tables.events) & (tables.events < tables.size)
     events, size = tables.events[weighed], tables.size[weighed]
@@ -117,8 +117,9 @@ def peters_test(studies: OneDataSet) -> Peters:
     >>> counts = {"ai": [0, 1, 2, 0, 5], "n1i": [116, 44, 208, 130, 151],
     ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
     >>> import pandas as pd
-    >>> jc.peters_test(jc.read_studies(pd.DataFrame(counts), measure="OR"))
-    XXX
+    >>> studies = jc.read_studies(pd.DataFrame(counts), measure="OR")
+    >>> round(jc.peters_test(studies).p_value, 2)
+    0.94
     """
     studies = as_studies(studies)
     if (tables := tables_of(studies)) is None:
@@ -150,8 +151,8 @@ def pustejovsky_rodgers_test(studies: OneDataSet) -> PustejovskyRodgers:
     >>> table = {"SMD": [0.9, 0.6, 0.5, 0.2], "SE": [0.47, 0.32, 0.23, 0.14],
     ...          "n1": [10, 20, 40, 100], "n2": [10, 20, 40, 100]}
     >>> import pandas as pd
-    >>> jc.pustejovsky_rodgers_test(pd.DataFrame(table))
-    XXX
+    >>> round(jc.pustejovsky_rodgers_test(pd.DataFrame(table)).p_value, 3)
+    0.026
     """
     studies = as_studies(studies)
     if (se := se_from_sizes(studies)) is None:

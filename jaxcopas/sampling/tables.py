@@ -136,7 +136,9 @@ class Tables(Sampling[Values]):
     def z(self) -> Values:
         # Whole numbers in the numerator make it exactly 0 where the two risks are equal.
         excess = self.events1 * self.n2 - self.events2 * self.n1
-        return excess / ((self.n1 + self.n2) * self.null_sd)
+        # A table without events has no test.
+        with np.errstate(invalid="ignore"):
+            return excess / ((self.n1 + self.n2) * self.null_sd)
 
     @property
     def null_se(self) -> Values:

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcopas.data.checks import require
 from jaxcopas.data.errors import InputError
-from jaxcopas.likelihood.sampling import paper_standard_errors
+from jaxcopas.likelihood.paper_errors import paper_standard_errors
 from jaxcopas.methods.simulation import Sampler
 from jaxcopas.methods.trials import Trials
 from jaxcopas.read.bundled import EXAMPLES, load_example

@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 from support import HERE, central_difference
 
 import jaxcopas as jc
-from jaxcopas.data.tables import Tables
+from jaxcopas.data.tables import Counts
 from jaxcopas.methods.exact.analysis import has_few_events
 from jaxcopas.methods.exact.hypergeometric import log_chance
 from jaxcopas.methods.exact.likelihood import Likelihood
@@ -27,7 +27,7 @@ def recorded(name, measure="OR"):
 
 
 def columns(rows):
-    return Tables(*np.array(rows, float).T[..., None])
+    return Counts(*np.array(rows, float).T[..., None])
 
 
 def full_sum(row, log_odds):

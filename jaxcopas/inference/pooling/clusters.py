@@ -1,22 +1,27 @@
 """Variances that allow for any dependence among the effects of a cluster.
 
 The sandwich of a weighted regression, with each cluster's residuals enlarged for its leverage
-(Bell and McCaffrey 2002), and Satterthwaite's degrees of freedom in the working model.
+(Bell and McCaffrey 2002), and Satterthwaite's degrees of freedom in the working model. It is the
+CR2 of Pustejovsky and Tipton (2018).
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch import DataSets, pieces
 from jaxcopas.data.errors import Status
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import Regression, regress, whitened
 
-# Residuals are multiplied by (I − leverage)^−power: 0 is CR0, 1/2 is CR2 and 1 the jackknife.
-POWER = 0.5
+# With fewer degrees of freedom than this, the interval's level is not to be trusted (Tipton 2015).
+FEW_DF = 4
 _FULL_LEVERAGE = 1e-9
+# The work grows as the cube of a cluster's size, so a larger one gets a simpler form of CR2.
+_LARGEST_CLUSTER = 1000
+_CELLS_AT_ONCE = 1 << 22
 
 
 class Allowance(NamedTuple):
@@ -26,44 +31,68 @@ class Allowance(NamedTuple):
     df: np.ndarray
 
 
-def _by_cluster(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    sums = np.zeros((len(codes), codes.max() + 1, *values.shape[2:]))
-    np.add.at(sums, (np.arange(len(codes))[:, None], codes), values)
-    return sums
+def _of_like_size(
+    codes: np.ndarray, present: np.ndarray, columns: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Clusters of one size: the row of each in the block, and the slots of its effects."""
+    rows, slots = np.nonzero(present)
+    ids = rows * (codes.max() + 1) + codes[rows, slots]
+    order = np.argsort(ids, kind="stable")
+    _, starts, sizes = np.unique(ids[order], return_index=True, return_counts=True)
+    for size in np.unique(sizes).tolist():
+        for some in pieces(starts[sizes == size], max(_CELLS_AT_ONCE // (size + columns) ** 2, 1)):
+            yield rows[order[some]], slots[order[some[:, None] + np.arange(size)]]
 
 
-def sandwich(
-    fit: Regression, codes: np.ndarray, contrast: np.ndarray, power: float = POWER
-) -> Allowance:
+def _enlarged(
+    basis: np.ndarray, variance: np.ndarray, weights: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """CR2's weights on the whitened residuals of some clusters, and the variance that they miss.
+
+    With Q a cluster's rows of the `basis`, V its working variances and a the `weights` of its
+    whitened effects in the estimate, they are V·(V(I − QQᵀ)V)^−½·a.
+    """
+    axes, roots, _ = np.linalg.svd(basis, full_matrices=False)
+    alone, along = roots**2 > 1 - _FULL_LEVERAGE, (axes * weights[..., None]).sum(axis=1)
+    left = np.sqrt(np.where(alone, 0, 1 - roots**2))
+    # A direction with leverage 1 is fitted by one cluster alone, and leaves no residual to estimate
+    # its variance from. Assume the worst there: that the cluster's effects are fully dependent.
+    size = basis.shape[1]
+    unseen = size * (alone * along**2).sum(axis=1)
+    if size > _LARGEST_CLUSTER:
+        stretched = np.where(alone, 0, along / np.where(alone, 1, left))
+        return (axes * stretched[:, None]).sum(axis=2), unseen
+    half = np.eye(size) - (axes * (1 - left)[:, None]) @ axes.mT
+    _, values, directions = np.linalg.svd(half * variance[:, None])
+    seen = np.arange(size) < size - alone.sum(axis=1, keepdims=True)
+    stretched = seen * (directions * weights[:, None]).sum(axis=2) / np.where(seen, values, 1)
+    return variance * (directions * stretched[..., None]).sum(axis=1), unseen
+
+
+def sandwich(fit: Regression, codes: np.ndarray, contrast: np.ndarray) -> Allowance:
     """The allowance for contrast·(θ, β) in each row of a block, whose clusters are `codes`."""
     direction = whitened(fit.root, contrast)
     direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    scores = _by_cluster(fit.basis * (np.sqrt(fit.weight) * fit.residual)[..., None], codes)
-    shares = _by_cluster(fit.basis[..., :, None] * fit.basis[..., None, :], codes)
-    # The eigenvalues of a cluster's share of the information are its leverages, so in the basis
-    # of the eigenvectors (I − leverage)^−power is a plain power of each.
-    leverage, axes = np.linalg.eigh(shares)
-    along = np.einsum("rgij,ri->rgj", axes, direction)
-    alone = leverage > 1 - _FULL_LEVERAGE
-    enlarged = np.where(alone, 0, along * np.where(alone, 1, 1 - leverage) ** -power)
-    ratio = (np.einsum("rgij,rgi,rgj->rg", axes, scores, enlarged) ** 2).sum(axis=1)
-
-    # In the working model the clusters' terms have covariance diag(own) − shared·sharedᵀ.
-    own = (leverage * enlarged**2).sum(axis=2)
-    shared = np.einsum("rgij,rgj->rgi", axes, leverage * enlarged)
-    variances = (leverage * (1 - leverage) * enlarged**2).sum(axis=2)
-    covariances = ((shared.mT @ shared) ** 2).sum(axis=(1, 2)) - ((own - variances) ** 2).sum(
-        axis=1
-    )
-    squares = (variances**2).sum(axis=1) + np.maximum(covariances, 0)
-
-    # A direction with leverage 1 is fitted by one cluster alone, and leaves no residual to estimate
-    # its variance from. Assume the worst there: that the cluster's effects are fully dependent.
-    sizes = _by_cluster(fit.weight > 0, codes)
-    unseen = (sizes * (alone * along**2).sum(axis=2)).sum(axis=1)
-    with np.errstate(divide="ignore"):
-        df = (variances.sum(axis=1) + unseen) ** 2 / squares
-    return Allowance(ratio + unseen, np.clip(df, 1, codes.max(axis=1)))
+    count, _, columns = fit.basis.shape
+    ratio, unseen, mean, squares = np.zeros((4, count))
+    overlap = np.zeros((count, columns, columns))
+    for rows, slots in _of_like_size(codes, fit.weight > 0, columns):
+        at = rows[:, None], slots
+        basis, precision = fit.basis[at], fit.weight[at]
+        weights = (basis * direction[rows, None]).sum(axis=2)
+        enlarged, missed = _enlarged(basis, 1 / precision, weights)
+        np.add.at(ratio, rows, (enlarged * np.sqrt(precision) * fit.residual[at]).sum(axis=1) ** 2)
+        np.add.at(unseen, rows, missed)
+        # In the working model the clusters' terms have covariance diag(own) − shared·sharedᵀ.
+        own, shared = (enlarged**2).sum(axis=1), (basis * enlarged[..., None]).sum(axis=1)
+        lost = (shared**2).sum(axis=1)
+        np.add.at(mean, rows, own - lost)
+        np.add.at(squares, rows, own * (own - 2 * lost))
+        np.add.at(overlap, rows, shared[..., None] * shared[:, None])
+    squares += (overlap**2).sum(axis=(1, 2))
+    df = (mean + unseen) ** 2 / np.maximum(squares, 1e-300)
+    most = np.where(unseen > _FULL_LEVERAGE, codes.max(axis=1), np.inf)
+    return Allowance(ratio + unseen, np.clip(df, 1, most))
 
 
 def cluster_allowance(

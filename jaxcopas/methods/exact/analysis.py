@@ -9,7 +9,7 @@ from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.moderators import Coding, ModeratorValues
 from jaxcopas.data.studies import Studies
-from jaxcopas.data.tables import Tables, tables_of
+from jaxcopas.data.tables import Counts, tables_of
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import p_value, shown, with_interval
 from jaxcopas.inference.answers import Interval, result_json
@@ -48,7 +48,7 @@ class ExactRandomEffects:
     >>> import pandas as pd
     >>> result = jc.exact_random_effects(jc.read_studies(pd.DataFrame(counts), measure="OR"))
     >>> round(result.theta, 2), round(result.se, 2), round(result.tau, 2)
-    XXX
+    (-1.55, 0.66, 0.73)
     """
 
     theta: float
@@ -187,7 +187,7 @@ def _design(studies: Studies) -> np.ndarray:
     return np.column_stack([np.ones(len(studies)), *slopes])
 
 
-def _checked_tables(studies: Studies) -> Tables:
+def _checked_tables(studies: Studies) -> Counts:
     tables = tables_of(studies)
     if tables is None or studies.measure not in _MEASURES:
         raise InputError(
@@ -216,7 +216,7 @@ def _moderators_separate(design: np.ndarray, side: np.ndarray) -> bool:
     return best.fun < -1e-6
 
 
-def _refuse_infinite_effects(tables: Tables, design: np.ndarray) -> None:
+def _refuse_infinite_effects(tables: Counts, design: np.ndarray) -> None:
     side = 1 * (tables.events1 == tables.most) - (tables.events1 == tables.least)
     if abs(side.sum()) == len(side):
         none, every = ("control", "treated") if side[0] > 0 else ("treated", "control")
@@ -256,7 +256,8 @@ def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
     ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
     >>> import pandas as pd
     >>> jc.exact_random_effects(jc.read_studies(pd.DataFrame(counts), measure="OR"))
-    XXX
+    Uncorrected, exact likelihood: theta = -1.549 (95% interval -2.851 to -0.248), p = 0.020
+    Heterogeneity: tau = 0.731
     """
     studies = as_studies(studies)
     tables = _checked_tables(studies)
@@ -269,7 +270,7 @@ def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
     basis, triangle = np.linalg.qr(design)
     basis, undo = basis * np.sqrt(len(basis)), np.linalg.inv(triangle) * np.sqrt(len(basis))
     _refuse_infinite_effects(tables, basis)
-    columns = Tables(*(column[:, None] for column in tables))
+    columns = Counts(*(column[:, None] for column in tables))
     peak = maximum(Likelihood(columns, studies.y[told, None], basis, str(studies.measure)))
     size = len(undo)
     tau = float(peak.parameters[size:].sum())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit, gammaln
 
-from jaxcopas.data.tables import Tables
+from jaxcopas.data.tables import Counts
 
 # A sum over every kth table is exact to about 1e-9 while the SD spans this many strides. The window
 # then reaches at least 7.5 SDs to either side of the mode, whatever the size of the trial.
@@ -39,14 +39,14 @@ def _log_factorial(counts: np.ndarray) -> np.ndarray:
     return _log_factorials().take(counts.astype(np.intp))
 
 
-def _log_ways(tables: Tables, events1: np.ndarray) -> np.ndarray:
+def _log_ways(tables: Counts, events1: np.ndarray) -> np.ndarray:
     """The log of the number of ways to give the treated group these events, up to a constant."""
     events2 = tables.events - events1
     cells = events1, tables.n1 - events1, events2, tables.n2 - events2
     return -sum(map(_log_factorial, cells), np.zeros(()))
 
 
-def _mode(tables: Tables, log_odds: np.ndarray) -> np.ndarray:
+def _mode(tables: Counts, log_odds: np.ndarray) -> np.ndarray:
     """The likeliest count, from the quadratic that makes two neighbouring counts equally likely."""
     odds, events = np.exp(np.clip(log_odds, -60, 60)), tables.events
     a, c = odds - 1, odds * (tables.n1 + 1) * (events + 1)
@@ -57,7 +57,7 @@ def _mode(tables: Tables, log_odds: np.ndarray) -> np.ndarray:
     return np.clip(np.floor(root), tables.least, tables.most)
 
 
-def _log_share(tables: Tables, events1: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
+def _log_share(tables: Counts, events1: np.ndarray, log_odds: np.ndarray) -> np.ndarray:
     """The log of the chance of these events over that of the events observed."""
     ways = _log_ways(tables, events1) - _log_ways(tables, tables.events1)
     return ways + (events1 - tables.events1) * log_odds
@@ -74,7 +74,7 @@ def _log_eased(count: np.ndarray) -> Curve:
     return Curve(np.log(eased) + scaled - inner, slope / _EASING, bend / _EASING**2)
 
 
-def log_odds_ratio(tables: Tables, effect: np.ndarray, measure: str) -> Curve:
+def log_odds_ratio(tables: Counts, effect: np.ndarray, measure: str) -> Curve:
     """For "RR", that of the two risks which have this ratio and the table's total of events."""
     if measure == "OR":
         return Curve(effect, np.ones(()), np.zeros(()))
@@ -86,13 +86,13 @@ def log_odds_ratio(tables: Tables, effect: np.ndarray, measure: str) -> Curve:
     return Curve(split + second.value - first.value, 1 + slopes * shift, bend)
 
 
-def rough_log_chance(tables: Tables, effect: np.ndarray, measure: str) -> np.ndarray:
+def rough_log_chance(tables: Counts, effect: np.ndarray, measure: str) -> np.ndarray:
     """Relative to the likeliest table. It needs no sum, and is too high by only a few units."""
     log_odds = log_odds_ratio(tables, effect, measure).value
     return -_log_share(tables, _mode(tables, log_odds), log_odds)
 
 
-def log_chance(tables: Tables, effect: np.ndarray, measure: str) -> Curve:
+def log_chance(tables: Counts, effect: np.ndarray, measure: str) -> Curve:
     """Fisher's noncentral hypergeometric distribution, summed over a window of tables."""
     log_odds = log_odds_ratio(tables, effect, measure)
     mode = _mode(tables, log_odds.value)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.tables import Tables
+from jaxcopas.data.tables import Counts
 from jaxcopas.methods.exact.hypergeometric import (
     Curve,
     log_chance,
@@ -35,7 +35,7 @@ class Point(NamedTuple):
 
 
 def _reach(
-    tables: Tables, mean: np.ndarray, tau: float, measure: str
+    tables: Counts, mean: np.ndarray, tau: float, measure: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The true effects between which each study's integrand has its mass."""
     # No chance exceeds 1, so beyond this the normal density alone makes the drop.
@@ -65,7 +65,7 @@ def _nodes(
     return y + scale * np.sinh(places), scale * np.cosh(places) * (high - low) / (count - 1)
 
 
-def _integrated(tables: Tables, y: np.ndarray, mean: np.ndarray, tau: float, measure: str) -> Curve:
+def _integrated(tables: Counts, y: np.ndarray, mean: np.ndarray, tau: float, measure: str) -> Curve:
     """Each study's log-likelihood, with its gradient and Hessian in (mean, τ)."""
     log_odds_se = np.sqrt((1 / (tables.cells + 0.5)).sum(axis=0))
     scale = log_odds_se / log_odds_ratio(tables, y, measure).slope
@@ -92,7 +92,7 @@ def _integrated(tables: Tables, y: np.ndarray, mean: np.ndarray, tau: float, mea
 class Likelihood(NamedTuple):
     """`y` only places the nodes. It and the tables' columns have shape (studies, 1)."""
 
-    tables: Tables
+    tables: Counts
     y: np.ndarray
     design: np.ndarray
     measure: str

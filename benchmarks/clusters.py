@@ -1,12 +1,9 @@
 """Coverage of 95% intervals from `random_effects` when effects come in clusters.
 
-    python benchmarks/clusters.py [--replicates 2000]
-
-The method was chosen on the first table's designs. The second has other designs and seeds.
+python benchmarks/clusters.py [--replicates 2000]
 """
 
 import argparse
-from itertools import product
 
 import numpy as np
 
@@ -17,8 +14,7 @@ from jaxcopas.inference.pooling.regression import regress, whitened
 from jaxcopas.methods.arguments import data_sets
 
 # Clusters, the most effects in one, their share of τ², and the correlation of their errors.
-CHOOSING = list(product((6, 12, 30), (3, 12), (0.3, 0.9), (0.0, 0.6)))
-CHECKING = [
+DESIGNS = [
     (20, 8, 0.5, 0.0),
     (10, 8, 0.5, 0.0),
     (40, 8, 0.5, 0.0),
@@ -53,19 +49,12 @@ def coverages(y, se, mask, x, ids):
     codes, size = data.cluster_block(rows, width), 1 + x.shape[2]
     fit, contrast = regress(block, x, heterogeneity(block, x, "ML").tau2), np.eye(size)[-1]
     z = np.abs(fit.coefficients[:, -1]) / np.linalg.norm(whitened(fit.root, contrast), axis=1)
-    plain, cr2, jackknife = (sandwich(fit, codes, contrast, power) for power in (0, 0.5, 1))
-    count = codes.max(axis=1) + 1
-    methods = {
-        "ignored": (1, np.inf),
-        "CR1, t(G-p)": (plain.ratio * count / (count - size), count - size),
-        "CR2, Satt.": cr2,
-        "jack., t(G-p)": (jackknife.ratio * (count - 1) / count, count - size),
-        "jack., Satt.": jackknife,
-    }
+    cr2 = sandwich(fit, codes, contrast)
+    methods = {"ignored": (1, np.inf), "CR2": cr2}
     return {
         name: np.mean(z <= ratio**0.5 * t_quantile(df, 0.95))
         for name, (ratio, df) in methods.items()
-    }
+    } | {"width, % of ignored": np.mean(cr2.ratio**0.5 * t_quantile(cr2.df, 0.95)) / 1.96}
 
 
 def table(designs, seed, replicates):
@@ -84,6 +73,4 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=2000)
     replicates = parser.parse_args().replicates
-    choosing = table(CHOOSING, 1, replicates // 4)
-    print(choosing.groupby(["of", "clusters"]).mean().round(1), "\n")
-    print(table(CHECKING, 2, replicates).round(1).to_string())
+    print(table(DESIGNS, 2, replicates).round(1).to_string())

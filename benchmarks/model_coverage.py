@@ -10,7 +10,6 @@ import numpy as np
 from coverage import coverage_of
 from coverage_designs import REAL, SAMPLERS
 from model_designs import CASES, SLOPE, THETA, draw, random_selection
-from timing import pin
 
 import jaxcopas as jc
 
@@ -25,14 +24,7 @@ def design(model, rng: np.random.Generator, selects: bool) -> tuple:
     return SAMPLERS[family], own, tau, share, words
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=1000)
-    parser.add_argument("--seed", type=int, default=2027)
-    arguments = parser.parse_args()
-    sets, rng = arguments.replicates, np.random.default_rng(arguments.seed)
-    pin()
-    warnings.simplefilter("ignore")
+def with_a_moderator(rng: np.random.Generator, sets: int) -> None:
     print("| Model | Design | n | θ | Slope | N | Not converged |")
     for name in ("copas+moderator", "step+moderator", "probit+moderator"):
         model = CASES[name].model
@@ -45,19 +37,38 @@ def main() -> None:
             cells = " | ".join(f"{coverage_of(fits, *each)[1]:.1f}" for each in truth.items())
             print(f"| {name} | {words} | {n} | {cells} | {(~fits.converged).sum()} |", flush=True)
 
-    print("\n| Model, 20 clusters of 1 to 8 | Design | θ, clusters ignored | θ |")
-    for model in (jc.models.Copas(), jc.models.Step(), jc.models.Probit()):
-        sampler, own, tau, share, words = design(model, rng, selects=True)
-        tau = 2 * np.median(sampler(rng, (10_000,)))
-        se, cluster = sampler(rng, (sets, 160)), np.tile(np.arange(160) // 8, (sets, 1))
-        y, _, mask = draw(model, own, rng, se, tau, cluster=cluster)
-        mask &= np.arange(160) % 8 < rng.integers(1, 9, (sets, 20)).repeat(8, axis=1)
-        found = [
-            coverage_of(jc.fit_batch(y, se, mask, model=model, cluster=ids), "theta", THETA)[1]
-            for ids in (None, cluster)
-        ]
-        words = words.split(",")[0] + f", τ = {tau:.2f}, {own.round(2)}"
-        print(f"| {type(model).__name__} | {words} | {found[0]:.1f} | {found[1]:.1f} |", flush=True)
+
+def with_clusters(rng: np.random.Generator, sets: int) -> None:
+    print(
+        "| Model | Clusters | Design | θ, clusters ignored | θ | Width, over that ignoring them |"
+    )
+    for count, most in ((20, 8), (12, 10), (40, 5)):
+        for model in (jc.models.Copas(), jc.models.Step(), jc.models.Probit()):
+            sampler, own, _, _, words = design(model, rng, selects=True)
+            tau, places = 2 * np.median(sampler(rng, (10_000,))), np.arange(count * most)
+            se, cluster = sampler(rng, (sets, len(places))), np.tile(places // most, (sets, 1))
+            y, _, mask = draw(model, own, rng, se, tau, cluster=cluster)
+            mask &= places % most < rng.integers(1, most + 1, (sets, count)).repeat(most, axis=1)
+            covered, widths = [], []
+            for ids in (None, cluster):
+                fits = jc.fit_batch(y, se, mask, model=model, cluster=ids)
+                lower, upper = fits.confint()
+                covered.append(100 * np.mean(fits.converged & (lower < THETA) & (upper > THETA)))
+                widths.append(np.nanmean(upper - lower))
+            words = words.split(",")[0] + f", τ = {tau:.2f}, {own.round(2)}"
+            cells = f"{covered[0]:.1f} | {covered[1]:.1f} | {widths[1] / widths[0]:.2f}"
+            print(f"| {model.title} | {count} of 1 to {most} | {words} | {cells} |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=1000)
+    parser.add_argument("--seed", type=int, default=2027)
+    parser.add_argument("--clusters", action="store_true", help="the designs with clusters")
+    given = parser.parse_args()
+    warnings.simplefilter("ignore")
+    table = with_clusters if given.clusters else with_a_moderator
+    table(np.random.default_rng(given.seed), given.replicates)
 
 
 if __name__ == "__main__":

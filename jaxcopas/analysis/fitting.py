@@ -15,6 +15,7 @@ from jaxcopas.data.errors import (
     few_studies,
     warn,
 )
+from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.data.studies import Studies
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
@@ -36,6 +37,7 @@ from jaxcopas.methods.arguments import (
     Columns,
     OneDataSet,
     data_sets,
+    informed,
     refuse_tracers,
 )
 from jaxcopas.models.base import Model
@@ -94,6 +96,9 @@ def fit(
     sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
+    N: Total | None = None,
+    unpublished_se: ByStudy | None = None,
+    exempt: ByStudy | None = None,
     method: str = "full",
     selection: Curve | str | None = None,
     hold: ValuesByName | None = None,
@@ -125,6 +130,13 @@ def fit(
         An array (n, p), a dict of columns or a data frame. θ becomes θ + xᵀβ.
     cluster
         An id for each effect, where several come from one study.
+    N
+        The number of studies in all, published or not, if it is known, as from a registry.
+        ``(73, math.inf)`` is at least 73.
+    unpublished_se
+        The standard errors of the unpublished studies. Unless `N` is given, there are no others.
+    exempt
+        True for each study that was sure to be published, such as a registered report.
     method
         "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
     selection
@@ -160,7 +172,8 @@ def fit(
     """
     limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     refuse_tracers("fit", FOR_FITS, y, se, mask, moderators, selection, limits, start, hold)
-    data, studies = data_sets(y, se, mask, moderators, cluster, labels, expect="one")
+    given = data_sets(y, se, mask, moderators, cluster, labels, expect="one")
+    data, studies = informed(given, mask, N, unpublished_se, exempt)
     assert studies is not None
     options = checked_options(
         1,
@@ -210,6 +223,9 @@ def fit_batch(
     sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
+    N: Total | None = None,
+    unpublished_se: ByStudy | None = None,
+    exempt: ByStudy | None = None,
     method: str = "full",
     selection: Curve | str | None = None,
     hold: ValuesByName | None = None,
@@ -232,6 +248,9 @@ def fit_batch(
         As for `fit`. Each number among the options may be an array with one entry a data set.
     min_probability, max_slope, max_rho, start, solver, penalty, calibration
         Likewise.
+    N, unpublished_se, exempt
+        Likewise. A tuple for `N` is (least, most). The others may have a row or a list for each
+        data set: `exempt` like `y`, and `unpublished_se` padded with NaN.
 
     Returns
     -------
@@ -246,7 +265,8 @@ def fit_batch(
     """
     limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     refuse_tracers("fit_batch", FOR_FITS, y, se, mask, moderators, selection, limits, start, hold)
-    data = data_sets(y, se, mask, moderators, cluster, expect="many").data
+    given = data_sets(y, se, mask, moderators, cluster, expect="many")
+    data = informed(given, mask, N, unpublished_se, exempt).data
     options = checked_options(
         len(data),
         data.moderator_names,

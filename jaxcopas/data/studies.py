@@ -44,6 +44,8 @@ class Studies:
         continuity correction, by the reader's roles ("events1", "n1", "mean2", ...).
     correction, corrected
         The continuity correction in words, and the indices of the studies that it was made to.
+    total
+        None, or the least and the most for the number of studies in all, as `N=` stated them.
 
     Examples
     --------
@@ -66,6 +68,14 @@ class Studies:
     summaries: Mapping[str, np.ndarray] = field(default_factory=dict)
     correction: str | None = None
     corrected: tuple[int, ...] = ()
+    exempt: np.ndarray | None = None
+    unpublished_se: np.ndarray | None = None
+    total: tuple[float, float] | None = None
+
+    @property
+    def is_informed(self) -> bool:
+        """Whether anything is known of the missing studies, or any study is exempt."""
+        return any(part is not None for part in (self.exempt, self.unpublished_se, self.total))
 
     def __len__(self) -> int:
         return len(self.y)

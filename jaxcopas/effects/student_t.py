@@ -12,7 +12,7 @@ from jaxcopas.data.studies import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.likelihood.parameters import Component, Values
 
-_SCALES, _ROUNDS = 5, 500
+_SCALES, _ROUNDS = 5, 5000
 # Where a t with a variance of 1 is matched: closely near 0, and out to 200.
 _STEPS = np.arange(0.025, 6, 0.05)
 

@@ -23,7 +23,7 @@ _BOUNDS_IN_WORDS = {
     "max_slope": "the steepest selection curve allowed",
     "max_rho": "the strongest selection allowed",
     "min_tau": "the limit of no heterogeneity",
-    "min_N": "the limit of no missing studies",
+    "min_N": "the fewest studies that there can be",
     "max_alpha": "the limit of certain publication",
     "monotone": "the rule that a larger p-value never helps publication",
     "bounds": "the bounds of the model's parameters",

@@ -6,7 +6,8 @@ from statistics import NormalDist
 import numpy as np
 
 from jaxcopas.data.batch import DataSets, pieces
-from jaxcopas.data.errors import LEAST_PROBABILITY, Status
+from jaxcopas.data.errors import LEAST_PROBABILITY, InputError, Status
+from jaxcopas.data.known import Known
 from jaxcopas.inference import kernels
 from jaxcopas.inference.engine import NOTHING, Engine, Fitted, blank_peaks, put
 from jaxcopas.inference.model_checks import check_at_estimates, check_model
@@ -67,7 +68,24 @@ def _outside_region(options: Options, rows: np.ndarray, found: Peaks) -> np.ndar
     return short | (np.isneginf(found.loglik) & options.holds_more_than_a_curve)
 
 
+def _knowing(options: Options, known: Known | None) -> Options:
+    """The options for data sets of which this is known. An exact N is a held one."""
+    if known is None:
+        return replace(options, informed=False)
+    if options.penalty or "em" in (options.method, options.plug_in):
+        raise InputError("EM and penalties cannot use N, unpublished_se or exempt")
+    if not known.bounds_total.any():
+        return replace(options, informed=True)
+    if "N" in options.hold and not options.informed:
+        raise InputError("N is known already, so it cannot be held as well")
+    if not options.model.selects and (known.totals[:, 0] > known.sizes).any():
+        raise InputError("this model takes every study as published, but some are known not to be")
+    hold = {**options.hold, "N": known.totals[:, 0]} if known.is_exact.all() else options.hold
+    return replace(options, hold=hold, informed=True)
+
+
 def fit_all(data: DataSets, options: Options) -> Fitted:
+    options = _knowing(options, data.known)
     if options.plug_in and not options.fixed_curve:
         return _at_plugged_in_curve(data, options, options.plug_in)
     data, status = Sampled(data, options.sampling), data.status.copy()

@@ -15,9 +15,11 @@ import numpy as np
 from jaxcopas.data.arrays import namespace
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError, Status
+from jaxcopas.inference.ends import Found, outermost
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.options import CALIBRATIONS, Options
 from jaxcopas.inference.pooling import cluster_allowance
+from jaxcopas.inference.pooling.clusters import independent_error
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.search.problem import Values
@@ -30,6 +32,8 @@ _ALLOWANCE_FOR_SLOPES = (1.0, 1.0)
 _ALLOWANCE_FOR_SELECTION = (0.7, 1.3)
 # Maximum likelihood and selection both make τ too small, so its upper side needs more room.
 _ALLOWANCE_ABOVE_TAU = (1.1, 1.4)
+# With clusters, the interval whose width stands for the variance of an estimate is at 95%.
+_Z = 1.96
 
 
 def calibration_of(options: Options, asked: str | None = None) -> str:
@@ -58,7 +62,9 @@ def uses_both(options: Options, names: Sequence[str], calibration: str) -> bool:
     both = options.method == "full" or any(name in COUNTS for name in names)
     # A penalty on N or α replaces the preference for N = n that ℓ* exists to undo.
     own_prior = options.penalty is not None and options.penalty.uses_counts
-    return calibration == "adjusted" and both and not own_prior
+    # With N known, the two differ by a constant.
+    same = options.informed and "N" in options.hold
+    return calibration == "adjusted" and both and not (own_prior or same)
 
 
 class Balance(NamedTuple, Generic[Values]):
@@ -140,6 +146,7 @@ class Rule:
     fitted: Fitted
     names: Sequence[str]
     calibration: str
+    ignores_clusters: bool = False
 
     def __post_init__(self) -> None:
         method = self.fitted.options.method
@@ -173,12 +180,28 @@ class Rule:
 
     @cached_property
     def _clusters(self) -> tuple[np.ndarray, np.ndarray]:
-        """How many times clustering inflates the variance of θ or a slope, and its df."""
-        data, options = self.fitted.data, self.fitted.options
-        means, ratio, df = ("theta", *options.slopes), np.ones(()), np.full((), np.inf)
-        for name in set(means).intersection(self.names) if data.clustered else ():
-            found = cluster_allowance(data, self.fitted.rows, 1.0 * (np.array(means) == name))
-            ratio, df = np.maximum(ratio, found[0]), np.minimum(df, found[1])
+        """How many times clustering inflates the variance of θ or a slope, and its df.
+
+        It inflates the part that the random-effects model has too. The rest is doubt about
+        selection, which grows little with clustering.
+        """
+        data, rows = self.fitted.data, self.fitted.rows
+        means, ratio, df = ("theta", *self.fitted.options.slopes), np.ones(()), np.full((), np.inf)
+        if self.ignores_clusters or not data.clustered:
+            return ratio, df
+        for name in set(means).intersection(self.names):
+            contrast = 1.0 * (np.array(means) == name)
+            found, alone = (
+                cluster_allowance(data, rows, contrast),
+                Rule(self.fitted, [name], self.calibration, True),
+            )
+            error = np.ptp(alone.ends(_Z).ends, axis=0) / (2 * _Z)
+            share = np.fmin((independent_error(data, rows, contrast) / error) ** 2, 1)
+            robust = np.maximum(found.ratio, 1) * share
+            whole = robust + 1 - share
+            # Satterthwaite's rule, as only the robust part is estimated from the clusters.
+            ratio = np.maximum(ratio, whole)
+            df = np.minimum(df, found.df * (whole / np.maximum(robust, 1e-6)) ** 2)
         return ratio, df
 
     @cached_property
@@ -223,3 +246,8 @@ class Rule:
             return np.full((2, len(self.fitted.rows)), z)
         allowances = np.stack([self._allowance(own, above) for above in (False, True)])
         return np.sqrt(allowances * f_from_chi2(z * z, 1, self._denominator_df()))
+
+    def ends(self, z: float) -> Found:
+        """The interval of the one parameter named."""
+        other_cuts = self.cuts(z, own=False) if self.uses_both else None
+        return outermost(self.fitted, self.names[0], self.cuts(z, own=True), other_cuts)

@@ -188,6 +188,7 @@ class Engine:
             "mask": mask,
             "moderators": moderators,
             "sampling": self.data.sampling_block(rows, width),
+            "known": self.data.knowledge_block(rows, width),
             "region": options.region_of(rows),
             "conditional": np.full(len(rows), options.method == "conditional"),
             "effort": np.asarray(asked.effort, np.int32),

@@ -15,8 +15,9 @@ from jaxcopas.likelihood import loglik
 from jaxcopas.likelihood.em import louis_information
 from jaxcopas.likelihood.marginal import Held, counts_given, held_counts, marginal
 from jaxcopas.likelihood.parameters import Parameters, Split, split
-from jaxcopas.likelihood.studies import Sample
+from jaxcopas.likelihood.studies import Sample, end_to_end, log_miss, total, unpublished_studies
 from jaxcopas.models.copas.em import run_em
+from jaxcopas.models.exempt import exempting
 from jaxcopas.models.recipe import Recipe
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
@@ -34,7 +35,9 @@ def _estimates(recipe: Recipe, problem: Problem) -> Split[Array]:
 def _counts_held(recipe: Recipe, problem: Problem) -> Held:
     held = split(recipe.model.names, problem.held)
     n = problem.mask.sum(dtype=float)
-    return held_counts(counts_given(held.N, held.alpha), n, problem.conditional)
+    return held_counts(
+        counts_given(held.N, held.alpha, problem.known.total), n, problem.conditional
+    )
 
 
 def em(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Peak[Array]:
@@ -49,7 +52,7 @@ def weights(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[
     at, counts = _estimates(recipe, problem), _counts_held(recipe, problem)
     if recipe.detail or (penalty and penalty.uses_counts):
         counts = counts_given(at.N, at.alpha)
-    miss = loglik.misses(recipe.model, at, _sample(problem))
+    miss = loglik.misses(exempting(recipe.model, problem.known.exempt), at, _sample(problem))
     inverse = marginal(miss, problem.mask, Held(), adjusted=True)
     return marginal(miss, problem.mask, counts).weights, inverse.weights
 
@@ -93,9 +96,14 @@ def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | Non
 
     def profiled(values: Array) -> Array:
         at = split(model.names, values)
-        miss = loglik.misses(model, at, sample)
-        value = loglik.h2(model, at, sample)
-        value += marginal(miss, problem.mask, counts, problem.conditional).value
+        selection, seen = exempting(model, problem.known.exempt), problem.mask
+        miss, value = loglik.misses(selection, at, sample), loglik.h2(selection, at, sample)
+        if problem.known.unpublished_se is not None:
+            se, real = unpublished_studies(problem.known.unpublished_se)
+            lost = model.miss(at.own, jnp.where(real, se, problem.se[0]), at.theta, at.tau**2)
+            miss, seen = end_to_end((miss, seen), (lost, real))
+            value += total(log_miss(lost), real)
+        value += marginal(miss, seen, counts, problem.conditional).value
         return value + penalty(Parameters(*values)) if penalty else value
 
     return -jax.hessian(profiled)(problem.warm)

@@ -48,6 +48,8 @@ class Options:
     penalty: Penalty | None = None
     calibration: str = "adjusted"
     sampling: str = "own"
+    # Whether the data sets come with knowledge of the missing studies.
+    informed: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -83,7 +85,7 @@ class Options:
     @property
     def has_papers_information(self) -> bool:
         """Whether the paper's Ω applies, which covers N as well."""
-        plain = self.is_the_papers and not self.holds_more_than_a_curve
+        plain = self.is_the_papers and not (self.holds_more_than_a_curve or self.informed)
         return plain and self.offers("expected information")
 
     def region_of(self, rows: np.ndarray) -> Region:

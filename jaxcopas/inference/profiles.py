@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.studies import numbers
 from jaxcopas.inference.calibration import Rule
-from jaxcopas.inference.engine import Engine, Fitted, blank_peaks, put
-from jaxcopas.inference.intervals import interval_ends, reaches_further
+from jaxcopas.inference.engine import Fitted, blank_peaks, put
 from jaxcopas.inference.options import Options, ValuesByName, checked_values
 from jaxcopas.search.problem import Bound, Peaks
 from jaxcopas.solve.step import CONVERGED
@@ -120,31 +119,12 @@ def rival_thetas(fitted: Fitted) -> np.ndarray:
     return peaks.parameters[rivals][:, fitted.options.names.index("theta")]
 
 
-def _ends(
-    fitted: Fitted, engine: Engine, name: str, cuts: np.ndarray, known: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    count = len(fitted.rows)
-    ends, flags, rise = np.full((2, count), np.nan), np.zeros((2, count), int), np.zeros(count)
-    for at in fitted.estimated():
-        ends[:, at], flags[:, at], rise[at] = interval_ends(
-            engine, fitted.rows[at], fitted.peak.parameters[at], name, cuts[:, at], known[:, at]
-        )
-    _warn_if_higher(rise)
-    return ends, flags
-
-
 def profile_interval(
     fitted: Fitted, name: str, z: float, calibration: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The ends, and the bounds that set them, each of shape (2, data sets)."""
-    rule = Rule(fitted, [name], calibration)
-    ends, flags = np.full((2, len(fitted.rows)), np.nan), np.zeros((2, len(fitted.rows)), int)
-    # The other likelihood usually reaches further, and the fit's own then need only be checked.
-    if rule.uses_both:
-        ends, flags = _ends(fitted, fitted.other_engine, name, rule.cuts(z, own=False), ends)
-    own, own_flags = _ends(fitted, fitted.engine, name, rule.cuts(z, own=True), ends)
-    further = reaches_further(own, ends) | (not rule.uses_both)
-    ends, flags = np.where(further, own, ends), np.where(further, own_flags, flags)
+    ends, flags, rise = Rule(fitted, [name], calibration).ends(z)
+    _warn_if_higher(rise)
     if lost := (np.isnan(ends).any(axis=0) & np.isfinite(fitted.peak.loglik)).sum():
         warn(f"an end of the interval for {name} was not found for {lost} data sets")
     return ends, flags

@@ -49,6 +49,7 @@ class Range(Generic[Values]):
     region: Region
     sizes: Values
     errors: Values
+    totals: Values | None = None
 
     def _for_each(self, ends: tuple[Numbers, Numbers]) -> Values:
         xp = namespace(self.errors)
@@ -77,7 +78,7 @@ class Range(Generic[Values]):
         if self.name == "tau":
             return self._for_each((0, np.inf))
         if self.name == "N":
-            return self._for_each((self.sizes, np.inf))
+            return self._for_each((self.sizes, np.inf)) if self.totals is None else self.totals.T
         if self.name == "alpha":
             return self._for_each((self.region.min_probability if options.free_curve else 0, 1))
         if options.max_shift == np.inf:
@@ -112,4 +113,5 @@ def range_of(engine: Engine, name: str, rows: np.ndarray) -> Range[np.ndarray]:
     for width, at in data.slab_places(rows):
         block, x = data.block(rows[at], width), data.moderator_block(rows[at], width)
         errors[at] = rough_errors(options, name, block, x)
-    return Range(options, name, options.region_of(rows), data.sizes[rows], errors)
+    totals = None if data.known is None else data.known.of_rows(rows).totals
+    return Range(options, name, options.region_of(rows), data.sizes[rows], errors, totals)

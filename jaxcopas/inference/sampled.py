@@ -2,17 +2,18 @@
 
 from collections.abc import Iterator
 from dataclasses import fields
-from functools import cache
+from functools import cache, cached_property
 
 import jax
 import numpy as np
 
 from jaxcopas import sampling as members
 from jaxcopas.data.arms import ROLES
-from jaxcopas.data.batch import DataSets, Derived
+from jaxcopas.data.batch import DataSets, Derived, padded_width
 from jaxcopas.data.errors import Status
 from jaxcopas.data.exports import homes
 from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.search.problem import Knowledge
 
 SAMPLINGS = ("own", "normal")
 _NO_MAXIMUM = "every table has a zero cell, which can leave their own likelihood without a maximum"
@@ -107,6 +108,32 @@ class Sampled(Derived):
             if self.own[rows[some[0]]]:
                 se[np.isin(owners, some)] = self.flat_sampling(rows[some]).null_se
         return y, se
+
+    @cached_property
+    def _usable_se(self) -> np.ndarray:
+        assert self.known is not None
+        se = self.known.usable_se(bool(self.moderator_names))
+        spare = padded_width(np.array(se.shape[1])) - se.shape[1] if se.size else 0
+        return np.pad(se, ((0, 0), (0, spare)), constant_values=np.nan)
+
+    @cached_property
+    def _knows(self) -> tuple[bool, bool, bool]:
+        """Which fields of `Knowledge` any data set needs. An exact N is held instead."""
+        if (known := self.known) is None:
+            return False, False, False
+        bounded = known.bounds_total.any() and not known.is_exact.all()
+        return bool(known.exempt.any()), bool(bounded), self._usable_se.size > 0
+
+    def knowledge_block(self, rows: np.ndarray, width: int) -> Knowledge[np.ndarray]:
+        """Laid out as `block` is."""
+        if self.known is None:
+            return Knowledge()
+        exempts, bounds, lists = self._knows
+        return Knowledge(
+            exempt=self.known.exempt_block(rows, width) if exempts else None,
+            total=self.known.of_rows(rows).totals if bounds else None,
+            unpublished_se=self._usable_se[rows] if lists else None,
+        )
 
     def tested(self, row: int) -> tuple[np.ndarray, np.ndarray]:
         """One data set's y and se, such that y/se is the z of each study's reported test."""

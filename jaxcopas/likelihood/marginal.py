@@ -23,12 +23,21 @@ from jaxcopas.solve.root import decreasing_root
 
 
 class Held(NamedTuple):
-    """Which of N and α are held, and where. A held α needs a held N: see `held_counts`."""
+    """Which of N and α are held, and where. A held α needs a held N: see `held_counts`.
+
+    `within` is None, or the least and the most that N is known to be.
+    """
 
     holds_N: Array | bool = False
     N: Array | float = 0.0
     holds_alpha: Array | bool = False
     alpha: Array | float = 1.0
+    within: Array | None = None
+
+    def some_missing(self, n: Array) -> Array:
+        """Whether N must exceed n."""
+        held = jnp.logical_and(self.holds_N, self.N > n)
+        return held if self.within is None else held | (self.within[0] > n)
 
 
 class Marginal(NamedTuple):
@@ -78,9 +87,9 @@ def _best_count(alpha: Array, n: Array) -> Array:
     return n + decreasing_root(score, most - 0.5, 0, most, 1 + most)
 
 
-def counts_given(N: Array, alpha: Array) -> Held:
+def counts_given(N: Array, alpha: Array, within: Array | None = None) -> Held:
     """From values that are NaN where free."""
-    return Held(~jnp.isnan(N), N, ~jnp.isnan(alpha), alpha)
+    return Held(~jnp.isnan(N), N, ~jnp.isnan(alpha), alpha, within)
 
 
 def held_counts(held: Held, n: Array, adjusted: Array | bool) -> Held:
@@ -88,6 +97,8 @@ def held_counts(held: Held, n: Array, adjusted: Array | bool) -> Held:
     only_alpha = held.holds_alpha & jnp.logical_not(held.holds_N)
     alpha = jnp.where(only_alpha, held.alpha, 1)
     best = jnp.where(adjusted, n / alpha, _best_count(alpha, n))
+    if held.within is not None:
+        best = jnp.clip(best, *held.within)
     return held._replace(holds_N=held.holds_N | only_alpha, N=jnp.where(only_alpha, best, held.N))
 
 
@@ -178,8 +189,19 @@ def _case(offset: Array, n: Array, held: Held, conditional: Array) -> tuple[_Cas
 def marginal(miss: Array, mask: Array, held: Held, adjusted: Array | bool = False) -> Marginal:
     """Maximise h1 + h3, of ℓ or with `adjusted` of ℓ*, over what is not held.
 
-    The value is −∞ where no weights can give the held α.
+    The value is −∞ where no weights can give the held α, or a held N is known to be wrong.
     """
+    if held.within is None:
+        return _unbounded(miss, mask, held, adjusted)
+    best = jax.lax.stop_gradient(_unbounded(miss, mask, held, adjusted).N)
+    nearest = jnp.clip(best, *held.within)
+    outside = jnp.abs(nearest - best) > 1e-9 * best
+    at_edge = held._replace(holds_N=held.holds_N | outside, N=jnp.where(outside, nearest, held.N))
+    found = _unbounded(miss, mask, at_edge, adjusted)
+    return found._replace(value=jnp.where(held.holds_N & outside, -jnp.inf, found.value))
+
+
+def _unbounded(miss: Array, mask: Array, held: Held, adjusted: Array | bool) -> Marginal:
     n = total(jnp.ones_like(miss), mask)
     shift = jnp.where(held.holds_alpha, 1 - held.alpha, 0)
     offset = jnp.where(mask, miss - shift, 0)

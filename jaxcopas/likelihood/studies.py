@@ -79,6 +79,21 @@ def real_padding(values: Array, mask: Array) -> Array:
     return jnp.where(mask, values, values[mask.argmax()])
 
 
+def unpublished_studies(se: Array) -> tuple[Array, Array]:
+    """Standard errors that are padded with NaN, as usable values and which of them are real."""
+    return jnp.nan_to_num(se, nan=1.0), ~jnp.isnan(se)
+
+
+def log_miss(miss: Array) -> Array:
+    """What an unpublished study of known precision adds to ℓ. It stays finite at no selection."""
+    return log(jnp.maximum(miss, 1e-100))
+
+
+def end_to_end(first: Tree, second: Tree) -> Tree:
+    """Two like trees with one value a study, joined."""
+    return jax.tree.map(jnp.append, first, second)
+
+
 def study_means(means: Values, moderators: Values | None) -> Values:
     """θ + xᵀβ, from θ and the slopes."""
     return means[0] if moderators is None else means[0] + (moderators * means[1:]).sum(axis=-1)

@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import Block, DataSets, Listed, Padded
-from jaxcopas.data.batch.kinds import ListedDataSet, parts_of
+from jaxcopas.data.batch.kinds import ListedDataSet, knowing, parts_of
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.known import ByStudy, Total, carrying, stated
 from jaxcopas.data.moderators import ColumnsLike
 from jaxcopas.data.studies import Studies, checked_mask, checked_studies, is_traced
 from jaxcopas.likelihood.outcomes import Sampling
@@ -123,7 +124,15 @@ def _masked(studies: Studies, mask: ArrayLike) -> Studies:
     y, se, moderators, cluster, _ = parts_of(studies)
     kept = checked_studies(y, se, studies.labels, mask, moderators=moderators, cluster=cluster)
     summaries = {role: values[checked_mask(mask)] for role, values in studies.summaries.items()}
-    return replace(kept, measure=studies.measure, transform=studies.transform, summaries=summaries)
+    return replace(
+        kept,
+        measure=studies.measure,
+        transform=studies.transform,
+        summaries=summaries,
+        exempt=None if studies.exempt is None else studies.exempt[checked_mask(mask)],
+        unpublished_se=studies.unpublished_se,
+        total=studies.total,
+    )
 
 
 def _member(
@@ -145,6 +154,8 @@ def _member(
         return None
     if not (isinstance(given, Studies) or np.iterable(given)):
         return None
+    if isinstance(given, Studies) and given.is_informed:
+        return given.with_design(moderators, cluster)
     replacements = zip_longest(parts_of(given), (None, None, moderators, cluster))
     return [own if new is None else new for own, new in replacements]
 
@@ -235,6 +246,28 @@ def data_sets(
     else:
         y = cast(ArrayLike, y)  # Whatever is not numbers is refused in the next line.
         studies = checked_studies(y, se, labels, mask, moderators=moderators, cluster=cluster)
+    return Given(Listed([studies]), studies)
+
+
+def informed(
+    given: Given,
+    mask: ArrayLike | None,
+    N: Total | None,
+    unpublished_se: ByStudy | None,
+    exempt: ByStudy | None,
+) -> Given:
+    """With what the user knows of the missing studies. `mask` is the one given with the data."""
+    data, studies = given
+    if N is None and unpublished_se is None and exempt is None:
+        return given
+    slots = data.slots(np.arange(len(data)))
+    if studies is None:
+        return Given(
+            knowing(data, stated(data.known, slots, N, unpublished_se, exempt, True)), None
+        )
+    if mask is not None:
+        slots = checked_mask(mask)[None]
+    studies = carrying(studies, stated(data.known, slots, N, unpublished_se, exempt, False))
     return Given(Listed([studies]), studies)
 
 

@@ -42,16 +42,18 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         held, mask = split(self.model.names, problem.held), sample.mask
         frame, se = frames.standardise(sample, held.means), real_padding(sample.se, mask)
         median = frames.median(se, mask) if self.model.curve else frame.unit
+        counts = counts_given(held.N, held.alpha, problem.known.total)
         return GeneralSetting(
             frame=frame,
             y=real_padding(sample.y, mask),
             se=se,
             scope=Scope(problem.region, held.own, median, se.max()),
-            held_counts=held_counts(counts_given(held.N, held.alpha), frame.n, problem.conditional),
+            held_counts=held_counts(counts, frame.n, problem.conditional),
             conditional=problem.conditional,
             # A held curve may publish as few studies as it likes.
             least_share=jnp.where(self.fixed_curve, LEAST_CHANCE, problem.region.min_probability),
             sampling=problem.sampling,
+            known=problem.known,
         )
 
     def objective(self, x: Array, setting: GeneralSetting) -> Evaluation:
@@ -136,7 +138,7 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             of_effects = ~np.isin(model.names, model.selection.names)
             shapes = np.unique(np.where(of_effects, table[:, 2:], 0.5), axis=0)
             rows = np.array([(0, tau2, *shape) for shape in shapes for tau2 in (2, 0)])
-            some_missing = held.holds_N & (held.N > frame.n)
+            some_missing = held.some_missing(frame.n)
             allowed = (all_published | jnp.logical_not(held.holds_alpha)) & ~some_missing
             boxes += [-1] * len(rows)
             x.append(placed(rows, -1))

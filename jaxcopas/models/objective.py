@@ -14,13 +14,21 @@ from jaxcopas.likelihood.copas import StudyTerms
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.marginal import Held, marginal
 from jaxcopas.likelihood.outcomes import Sampling
-from jaxcopas.likelihood.studies import log_density, total
+from jaxcopas.likelihood.studies import (
+    end_to_end,
+    log_density,
+    log_miss,
+    total,
+    unpublished_studies,
+)
 from jaxcopas.models.base import Model
+from jaxcopas.models.exempt import exempting
 from jaxcopas.models.part import Scope
 from jaxcopas.search.chain import Move, summed
 from jaxcopas.search.climbs import Evaluation
 from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import Frame, tau2_at
+from jaxcopas.search.problem import Knowledge
 from jaxcopas.search.regression import times
 
 # Stands for −∞ where no weights can give a held α, so that a climb can find its way back.
@@ -45,6 +53,7 @@ class GeneralSetting(NamedTuple):
     conditional: Array
     least_share: Array
     sampling: Sampling[Array] | None
+    known: Knowledge[Array]
 
 
 def apart(model: Model, x: Array) -> tuple[Array, Array, Array]:
@@ -67,18 +76,22 @@ class _OfMisses(NamedTuple):
     kept: Array
 
 
-def _of_misses(miss: Array, setting: GeneralSetting) -> _OfMisses:
-    """h1 + h3 less the wall. Where a held α is out of reach, a slope toward it instead."""
-    mask, n, held = setting.frame.mask, setting.frame.n, setting.held_counts
-    part, stands_for = marginal(miss, mask, held, setting.conditional), 1 / (1 - miss)
-    count = total(stands_for, mask)
+def _of_misses(miss: Array, seen: Array, setting: GeneralSetting) -> _OfMisses:
+    """h1 + h3 less the wall. Where a held α is out of reach, a slope toward it instead.
+
+    The published studies come first among those `seen`, and only they bear on the wall.
+    """
+    n, held = setting.frame.n, setting.held_counts
+    published = jnp.pad(setting.frame.mask, (0, len(seen) - len(setting.y)))
+    part, stands_for = marginal(miss, seen, held, setting.conditional), published / (1 - miss)
+    count = stands_for.sum()
     excess = jnp.fmax(log(count / n * setting.least_share), 0)
     stiffness = jnp.where(excess > 0, _STIFFNESS * jnp.maximum(n * setting.least_share, 1), 0)
     push, bend = 2 * stiffness * excess / count, 2 * stiffness * (1 - excess) / count**2
     value = part.value - stiffness * excess**2
 
     feasible = ~(held.holds_alpha & jnp.isneginf(part.value))
-    gap = miss.sum() / n - (1 - jnp.where(held.holds_alpha, held.alpha, 1))
+    gap = total(miss, published) / n - (1 - jnp.where(held.holds_alpha, held.alpha, 1))
     value = jnp.where(miss.max() < 1 - LEAST_CHANCE, value, -jnp.inf)
     rate = stands_for**2
     return _OfMisses(
@@ -107,23 +120,44 @@ def _each_study(
     def of_one(
         shift: Array,
         fitted: Array,
+        exempt: Array | None,
         study: Sampling[Array] | None,
         y: Array,
         se: Array,
         *framed: Array,
     ) -> list[StudyTerms]:
+        selection = exempting(model, exempt)
+
         def both(shift: Array, tau2: Array, *own: Array) -> tuple[Array, Array]:
             effects = fitted + frame.unit * shift, frame.unit**2 * tau2
             if study is not None:
-                density, miss = model.published(own, study, *effects)
+                density, miss = selection.published(own, study, *effects)
                 return density + log(frame.unit), miss
-            log_chance = model.log_probability(own, y, se, *effects)
-            return log_chance + log_density(shift, tau2, *framed), model.miss(own, se, *effects)
+            log_chance = selection.log_probability(own, y, se, *effects)
+            miss = selection.miss(own, se, *effects)
+            return log_chance + log_density(shift, tau2, *framed), miss
 
         return second_order(both, [shift, *at[1:]], one_pass)
 
-    studies = frame.regression.fitted, setting.sampling, setting.y, setting.se, frame.y, frame.se
-    return jax.vmap(of_one)(at[0], *studies)
+    studies = setting.known.exempt, setting.sampling, setting.y, setting.se, frame.y, frame.se
+    return jax.vmap(of_one)(at[0], frame.regression.fitted, *studies)
+
+
+def _each_unpublished(
+    model: Model, at: list[Array], se: Array, frame: Frame, one_pass: bool
+) -> list[StudyTerms]:
+    """The like of `_each_study`. There are no moderators, so all have the first study's mean."""
+    assert frame.regression is not None
+    fitted = frame.regression.fitted[0]
+
+    def of_one(se: Array) -> list[StudyTerms]:
+        def both(shift: Array, tau2: Array, *own: Array) -> tuple[Array, Array]:
+            miss = model.miss(own, se, fitted + frame.unit * shift, frame.unit**2 * tau2)
+            return log_miss(miss), miss
+
+        return second_order(both, [at[0][0], *at[1:]], one_pass)
+
+    return jax.vmap(of_one)(se)
 
 
 def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -> Evaluation:
@@ -142,8 +176,14 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
 
     point = natural(x)
     at = [times(regression.basis, point[:means]), *point[means:]]
-    density, miss = _each_study(model, at, setting, one_pass)
-    rest = _of_misses(jnp.where(frame.mask, miss.value, 0), setting)
+    terms, seen, basis = _each_study(model, at, setting, one_pass), frame.mask, regression.basis
+    if setting.known.unpublished_se is not None:
+        se, real = unpublished_studies(setting.known.unpublished_se)
+        more = _each_unpublished(model, at, jnp.where(real, se, setting.se[0]), frame, one_pass)
+        terms, seen = end_to_end((terms, seen), (more, real))
+        basis = jnp.broadcast_to(basis[0], (len(seen), 1))
+    density, miss = terms
+    rest = _of_misses(jnp.where(seen, miss.value, 0), seen, setting)
 
     def joined(of_density: Array, of_miss: Array) -> Array:
         return jnp.where(rest.feasible, of_density, 0) + rest.first * of_miss
@@ -152,10 +192,10 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
     for i, row in enumerate(study.second):
         for j in range(i + 1):
             row[j] += rest.second * miss.first[i] * miss.first[j]
-    moves: list[Move] = [(0, column) for column in regression.basis.T]
+    moves: list[Move] = [(0, column) for column in basis.T]
     moves += [(i, 1) for i in range(1, len(at))]
     vectors = [v * miss.first[i] * factor for _, v in rest.couplings for i, factor in moves]
-    sums, crosses = summed(study, moves, frame.mask, one_pass, vectors)
+    sums, crosses = summed(study, moves, seen, one_pass, vectors)
 
     size = len(moves)
     first = jnp.stack(sums.first)

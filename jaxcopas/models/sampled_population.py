@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxcopas.likelihood.outcomes import GRID, Sampling
 from jaxcopas.models.base import Model
-from jaxcopas.models.none import NoSelection
+from jaxcopas.models.exempt import without_selection
 from jaxcopas.models.population import Drawn, Population, choose
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced
@@ -25,8 +25,8 @@ def on_grid(
     """For each of one study's possible results, the chance of it, and of it being published."""
     (design, mean), (own, tau) = study, parameters
     results, widths = design.possible(jnp.arange(GRID) + 0.5, mean, tau)
-    of_effects = own[len(model.selection.names) :]
-    everything = model.with_selection(NoSelection()).published(of_effects, results, mean, tau**2)
+    certain, of_effects = without_selection(model, own)
+    everything = certain.published(of_effects, results, mean, tau**2)
     mass = widths * jnp.exp(everything[0])
     published = widths * jnp.exp(model.published(own, results, mean, tau**2)[0])
     return mass / mass.sum(), published / mass.sum()

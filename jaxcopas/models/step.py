@@ -23,6 +23,9 @@ from jaxcopas.models.part import ROUNDING, Parameter, Scope
 from jaxcopas.models.prior import Backdrop, Prior
 from jaxcopas.search.problem import Region
 
+# Vevea and Woods (2005) use 13, the most that is usual.
+MOST_CUTS = 13
+
 
 @dataclass(frozen=True, eq=False)
 class Step(Model):
@@ -34,7 +37,7 @@ class Step(Model):
     Parameters
     ----------
     cuts
-        Rising one-sided p-values, so that 0.025 is always the usual two-sided 5%.
+        Up to 13 rising one-sided p-values, so that 0.025 is always the usual two-sided 5%.
     favours
         Their direction: "positive", "negative", or "both", which is that of each study's effect.
     monotone
@@ -61,6 +64,11 @@ class Step(Model):
         require((cuts > 0) & (cuts < top), cuts, "cuts", f"one-sided p-values between 0 and {top}")
         if not len(cuts) or (np.diff(cuts) <= 0).any():
             raise InputError(f"cuts must be one or more rising p-values, not {self.cuts!r}")
+        if len(cuts) > MOST_CUTS:
+            raise InputError(
+                f"a step model can have at most {MOST_CUTS} cuts, not {len(cuts)}: the work grows "
+                "as their cube, and few reviews have the studies to estimate so many weights"
+            )
         if not isinstance(self.monotone, bool):
             raise InputError(f"monotone must be True or False, not {self.monotone!r}")
         object.__setattr__(self, "cuts", tuple(cuts.tolist()))

@@ -91,7 +91,9 @@ def _plain_options(own: Options) -> Options:
             f"the report is of the full likelihood with {what} estimated, nothing held and no "
             "penalty, so its estimates are not those of this fit"
         )
-    return Options(own.model, own.region, own.slopes, calibration=own.calibration)
+    return Options(
+        own.model, own.region, own.slopes, calibration=own.calibration, sampling=own.sampling
+    )
 
 
 def write_report(

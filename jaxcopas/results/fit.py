@@ -8,6 +8,7 @@ import numpy as np
 from jaxcopas.data.arms import Arms
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import Status
+from jaxcopas.data.known import carrying
 from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.display.columns import column_rows
@@ -104,6 +105,7 @@ class Fit(Result[float, bool, int]):
             if kind := self._fitted.data.kind(rows[0]):
                 arms = Arms(kind.measure, data.flat_figures(rows))
                 self._studies = with_arms(self._studies, arms)
+            self._studies = carrying(self._studies, data.known, rows[0])
         return self._studies
 
     @property

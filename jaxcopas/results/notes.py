@@ -8,6 +8,7 @@ from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
 from jaxcopas.display.numbers import listed
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.pooling import uncorrected
+from jaxcopas.inference.pooling.clusters import few_clusters
 from jaxcopas.methods.sampling_caveat import sampling_notes
 
 if TYPE_CHECKING:
@@ -101,6 +102,7 @@ def doubts(fit: "Fit", rivals: np.ndarray) -> list[str]:
     notes = [] if fit.converged else ["The fit did not converge. Do not rely on these numbers."]
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
+    notes += few_clusters(fit._fitted.data.reported, fit._fitted.rows[0])
     notes += sampling_notes(fit._fitted.data, fit._fitted.rows[0], fit.studies)
     return notes + fit.model.caveats(*fit._tested) + _cause_notes(fit, rivals)
 

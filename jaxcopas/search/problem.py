@@ -69,6 +69,16 @@ class Effort:
     SKIP, WARM, ALL = range(3)
 
 
+class Knowledge(NamedTuple, Generic[Values]):
+    """Which studies are `exempt`, the least and the most for N, and the standard errors of
+    unpublished studies, padded with NaN. Each is None if nothing is known of it.
+    """
+
+    exempt: Values | None = None
+    total: Values | None = None
+    unpublished_se: Values | None = None
+
+
 class Problem(NamedTuple):
     """One maximisation of ℓ, or a block of them along a leading axis.
 
@@ -91,6 +101,7 @@ class Problem(NamedTuple):
     enough: "Array | float" = math.inf
     summit: "tuple[Array, Minimum[Array]] | None" = None
     sampling: "Sampling[Array] | None" = None
+    known: "Knowledge[Array]" = Knowledge()
 
 
 class Peak(NamedTuple, Generic[Values]):

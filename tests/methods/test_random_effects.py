@@ -78,7 +78,9 @@ def dense_cr2(y, variance, x, ids, contrast):
     annihilator = np.eye(len(y)) - design @ inverse
 
     def term(own):
-        enlarged = linalg.solve(linalg.sqrtm(annihilator[own][:, own]), annihilator[own])
+        working = np.diag(variance[own])
+        root = linalg.sqrtm(working @ annihilator[own][:, own] @ working)
+        enlarged = linalg.solve(root, working @ annihilator[own])
         return contrast @ inverse[:, own] @ enlarged
 
     terms = np.array([term(ids == one) for one in np.unique(ids)])

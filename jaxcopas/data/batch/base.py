@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcopas.data.arms import ROLES
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, Status
+from jaxcopas.data.known import Known
 from jaxcopas.data.moderators import Coding, fewest_clusters, identifies_slopes
 
 # (y, se, mask), each of shape (data sets, width). The mask is false in the padding.
@@ -35,6 +36,7 @@ class DataSets(ABC):
     coding = Coding({})
     clustered = False
     measures: np.ndarray | None = None
+    known: Known | None = None
 
     def __len__(self) -> int:
         return len(self.sizes)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.arms import ROLES, Arms
 from jaxcopas.data.batch.base import SLAB_STUDIES, DataSets, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
+from jaxcopas.data.known import Known
 from jaxcopas.data.moderators import (
     Column,
     ColumnsLike,
@@ -33,6 +34,7 @@ class _Entry(NamedTuple):
     moderators: dict[str, Column]
     cluster: np.ndarray | None
     arms: Arms | None
+    informed: Studies | None
 
 
 def parts_of(given: ListedDataSet) -> list:
@@ -57,6 +59,7 @@ def _entry(given: ListedDataSet) -> _Entry | None:
             {} if moderators is None else columns_of(moderators),
             None if cluster is None else cluster_ids(cluster),
             arms if arms and len(arms.figures) == len(y) else None,
+            given if isinstance(given, Studies) and given.is_informed else None,
         )
     except (TypeError, ValueError):
         return None
@@ -77,6 +80,7 @@ class Listed(DataSets):
         self._starts = np.cumsum(self.sizes) - self.sizes
         self.status = self._classify(self._y, self._se, self.sizes)
         self.status[np.array([entry is None for entry in entries], bool)] = Status.MALFORMED
+        self.known = Known.of_studies([entry and entry.informed for entry in entries], self.sizes)
         self._join_designs(usable)
         self._classify_designs()
         if any(entry.arms for entry in usable):
@@ -222,7 +226,7 @@ class Derived(DataSets):
     def __init__(self, source: DataSets) -> None:
         self._source, self.sizes, self.status = source, source.sizes, source.status
         self.coding, self.clustered = source.coding, source.clustered
-        self.measures = source.measures
+        self.measures, self.known = source.measures, source.known
 
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._source.flat(rows)
@@ -240,6 +244,13 @@ class Derived(DataSets):
         return self._source.slots(rows)
 
 
+def knowing(data: DataSets, known: Known | None) -> DataSets:
+    """The same data sets with this in place of what was known."""
+    informed = Derived(data)
+    informed.known = known
+    return informed
+
+
 class LeftOut(DataSets):
     """Each of some data sets without each of its studies in turn, built only when read."""
 
@@ -251,6 +262,7 @@ class LeftOut(DataSets):
         self.status[self.sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
         self.coding, self.clustered = whole.coding, whole.clustered
         self.measures = None if whole.measures is None else whole.measures[self.owners]
+        self.known = whole.known and whole.known.of_rows(self.owners).without(self._absent)
         self._classify_designs()
 
     def _without_absent(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:

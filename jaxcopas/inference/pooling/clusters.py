@@ -95,6 +95,18 @@ def sandwich(fit: Regression, codes: np.ndarray, contrast: np.ndarray) -> Allowa
     return Allowance(ratio + unseen, np.clip(df, 1, most))
 
 
+def _regressions(
+    data: DataSets, rows: np.ndarray, tau2: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, Regression]]:
+    """The random-effects fits of the usable `rows`, a slab at a time, with their positions."""
+    usable = np.flatnonzero(data.status[rows] == Status.OK)
+    for width, piece in data.slab_places(rows[usable]):
+        places = usable[piece]
+        block, x = data.block(rows[places], width), data.moderator_block(rows[places], width)
+        spread = heterogeneity(block, x, "ML").tau2 if tau2 is None else tau2[places]
+        yield places, regress(block, x, spread)
+
+
 def cluster_allowance(
     data: DataSets, rows: np.ndarray, contrast: ArrayLike, tau2: np.ndarray | None = None
 ) -> Allowance:
@@ -105,11 +117,37 @@ def cluster_allowance(
     """
     contrast = np.broadcast_to(contrast, (len(rows), 1 + len(data.moderator_names)))
     found = np.full((2, len(rows)), np.nan)
-    usable = np.flatnonzero(data.status[rows] == Status.OK)
-    for width, piece in data.slab_places(rows[usable]):
-        places = usable[piece]
-        block, x = data.block(rows[places], width), data.moderator_block(rows[places], width)
-        spread = heterogeneity(block, x, "ML").tau2 if tau2 is None else tau2[places]
-        codes = data.cluster_block(rows[places], width)
-        found[:, places] = sandwich(regress(block, x, spread), codes, contrast[places])
+    for places, fit in _regressions(data, rows, tau2):
+        codes = data.cluster_block(rows[places], fit.weight.shape[1])
+        found[:, places] = sandwich(fit, codes, contrast[places])
     return Allowance(*found)
+
+
+def independent_error(data: DataSets, rows: np.ndarray, contrast: np.ndarray) -> np.ndarray:
+    """The standard error of that contrast if the effects were independent."""
+    errors = np.full(len(rows), np.nan)
+    for places, fit in _regressions(data, rows, None):
+        errors[places] = np.linalg.norm(whitened(fit.root, contrast), axis=1)
+    return errors
+
+
+def few_clusters(data: DataSets, row: int) -> list[str]:
+    """A caveat if the clusters leave the mean effect or a slope too few degrees of freedom."""
+    if not data.clustered:
+        return []
+    names, rows = (
+        ("the effect", *(f"the slope of {name}" for name in data.moderator_names)),
+        np.array([row]),
+    )
+    contrasts = np.eye(len(names))
+    contrasts[0, 1:] = data.moderator_block(rows, data.sizes[row])[0].mean(axis=0)
+    df = cluster_allowance(data, rows.repeat(len(names)), contrasts).df
+    if not (few := np.flatnonzero(df < FEW_DF)).size:
+        return []
+    least = df[few].min()
+    left = "about 1 degree" if least < 1.05 else f"about {least:.1f} degrees"
+    return [
+        f"The clusters are too few or too uneven: they leave {left} of freedom for "
+        f"{names[few[df[few].argmin()]]}, and under {FEW_DF} the intervals are wide and their "
+        "level is not to be trusted."
+    ]

@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError, Status, warn
+from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.effects.base import Effects
-from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets, refuse_tracers
+from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets, informed, refuse_tracers
 from jaxcopas.methods.average.priors import DRAWS, MAX_RHO, MIN_PROBABILITY, Models, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.average.text import DOUBT
@@ -28,6 +29,9 @@ def average(
     sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
+    N: Total | None = None,
+    unpublished_se: ByStudy | None = None,
+    exempt: ByStudy | None = None,
     theta_scale: ArrayLike | None = None,
     tau_scale: ArrayLike | None = None,
     slope_scale: ArrayLike | None = None,
@@ -53,6 +57,9 @@ def average(
         As for `fit`. A mechanism with a distribution of effects, as "outliers" has, keeps its own.
     moderators, cluster
         As for `fit`. By default, those that the studies carry.
+    N, unpublished_se, exempt
+        As for `fit` and `fit_batch`. Where studies are known to be missing, a mechanism without
+        selection loses them at random.
     theta_scale, tau_scale, slope_scale
         The scales of the priors about 0 of the effect, of τ, and of a slope per SD of its
         moderator: numbers in the unit of y, or one for each data set. By default 3, 1 and 2
@@ -60,7 +67,8 @@ def average(
     min_probability, max_rho
         The limits of the Copas mechanism's prior.
     draws
-        The effective number of draws that integration aims at. More are slower and more exact.
+        The effective number of draws that integration aims at, up to 100,000. More are slower and
+        more exact.
 
     Returns
     -------
@@ -75,7 +83,8 @@ def average(
     """
     options = null_weight, theta_scale, tau_scale, slope_scale, min_probability, max_rho, models
     refuse_tracers("average", _INSTEAD, y, se, mask, moderators, options)
-    data, studies = data_sets(y, se, mask, moderators, cluster)
+    given = data_sets(y, se, mask, moderators, cluster)
+    data, studies = informed(given, mask, N, unpublished_se, exempt)
     priors = checked_priors(
         len(data),
         favours=favours,

@@ -22,8 +22,9 @@ from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, density, ndtr
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Own
-from jaxcopas.likelihood.studies import log_density
+from jaxcopas.likelihood.studies import log_density, log_miss
 from jaxcopas.methods.average.mechanisms import Mechanism
+from jaxcopas.models.exempt import exempting, without_selection
 from jaxcopas.models.prior import Backdrop
 from jaxcopas.runtime.programs import Traced
 from jaxcopas.solve.tiles import by_tiles
@@ -58,6 +59,20 @@ class Sets(NamedTuple, Generic[Column]):
     power: Column
 
 
+class KnownTable(NamedTuple):
+    """Which studies are `exempt`, and the se of unpublished ones, which lie end to end too.
+
+    By data set: where those begin, how many they are, and the share of all the unpublished studies
+    that are not among them.
+    """
+
+    exempt: Array
+    unpublished_se: Array
+    first: Array
+    precise: Array
+    unseen_share: Array
+
+
 class Table(NamedTuple):
     """The studies, and nodes that stand for them in sums of smooth functions of s.
 
@@ -72,6 +87,7 @@ class Table(NamedTuple):
     nodes: list[Array]
     sets: Sets[Array]
     sampling: Sampling[Array] | None
+    known: KnownTable | None
 
 
 class Jobs(NamedTuple, Generic[Column]):
@@ -166,7 +182,7 @@ def _log_normal(x: Array) -> Array:
 
 def _sums(
     terms: Callable[..., list[Array]],
-    columns: Sequence[Array | Sampling[Array]],
+    columns: Sequence[Array | Sampling[Array] | None],
     first: Array,
     count: Array,
     totals: list[Array],
@@ -277,9 +293,42 @@ def _values(mechanism: Mechanism, jobs: Jobs[Array], table: Table) -> Values[Arr
         each = _stands_for(chance)
         return [loglik, each - 1, each * (each - 1)]
 
+    def of_seen(log_chance: Array, miss: Array) -> list[Array]:
+        assert table.known is not None
+        seen = jnp.maximum(1 - of_job(table.known.unseen_share) * miss, _LEAST_CHANCE)
+        each = _stands_for(seen)
+        return [log_chance - log(seen), each - 1, each * (each - 1)]
+
+    def of_published(
+        exempt: Array, study: Sampling[Array] | None, y: Array, se: Array, *x: Array
+    ) -> list[Array]:
+        model = mechanism.model.averaged
+        if study is not None:
+            at = study.turned(sign), unit * mean(x), unit**2 * tau2
+            return of_seen(*exempting(model, exempt).published(own, *at))
+        result = sign * y, se, mean(x), tau2
+        certain, of_effects = without_selection(model, own)
+        if_exempt = certain.log_probability(of_effects, *result)
+        log_chance = jnp.where(exempt, if_exempt, log_probability(*result))
+        miss = jnp.where(exempt, 0, 1 - q(se, mean(x), tau2))
+        return of_seen(log_chance + log_density(mean(x), tau2, sign * y, se), miss)
+
+    def of_unpublished(se: Array) -> list[Array]:
+        # With a `sampling`, a built-in model's formulas are given lengths in the user's unit.
+        if table.sampling is None or has_user_code:
+            miss = 1 - q(se, mean(()), tau2)
+        else:
+            miss = 1 - q(unit * se, unit * mean(()), unit**2 * tau2)
+        return of_seen(log_miss(miss), miss)
+
     start, zeros, x = of_job(sets.first), [jnp.zeros_like(tau)] * 3, table.moderators
-    studies = of_job(sets.studies)
-    if table.sampling is not None:
+    studies, known = of_job(sets.studies), table.known
+    if known is not None and mechanism.model.selects:
+        columns = [known.exempt, table.sampling, table.y, table.se, *x]
+        sums = _sums(of_published, columns, start, studies, zeros)
+        lost = of_job(known.first), of_job(known.precise)
+        loglik, *missing = _sums(of_unpublished, [known.unpublished_se], *lost, sums)
+    elif table.sampling is not None:
         loglik, *missing = _sums(of_figures, [table.sampling, *x], start, studies, zeros)
     else:
         loglik, *missing = _sums(of_node, [*table.nodes, *x], start, of_job(sets.nodes), zeros)

@@ -27,6 +27,7 @@ _ENDS = np.abs(PROBABILITIES[:, None] - [_TAIL, 1 - _TAIL]).argmin(axis=0)
 # of that aim at which drawing stops, and at which a data set is flagged.
 _AIM, _ENOUGH, _DOUBTFUL = 0.1, 1.2, 1.5
 _MOST_ROUNDS, _MOST_GROWTH, _MOST_DRAWS = 5, 8, 64
+_MOST_FOR_ONE_TASK = 1 << 19
 NEGLIGIBLE = 1e-6
 _POOR_FIT, _REPAIR_DRAWS = 0.2, 128
 
@@ -138,6 +139,7 @@ class Blend:
         count = self.each("count")
         doublings = np.log2(np.clip(wanted / count, 1, _MOST_GROWTH)) + 0.75
         counts = count << doublings.astype(int)
+        counts = np.minimum(counts, _MOST_FOR_ONE_TASK)
         counts[(counts <= count) | (count >= _MOST_DRAWS * max(self.priors.draws, DRAWS))] = 0
         for sampler, own in zip(self.samplers, self.by_sampler(counts), strict=True):
             sampler.draw(own.ravel())

@@ -8,13 +8,14 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.special import ndtri, stdtrit
 
-from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.batch import DataSets, padded_width, pieces
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods.average.density import Jobs, Sets, Table, Values, traced
+from jaxcopas.methods.average.counts import Counts, log_chance, log_chance_at_random
+from jaxcopas.methods.average.density import Jobs, KnownTable, Sets, Table, Values, traced
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.priors import Priors
 from jaxcopas.runtime.blocks import filled, run_blocks
@@ -47,6 +48,7 @@ class Pack:
     tau2: np.ndarray
     contrasts: np.ndarray
     widen: np.ndarray
+    counts: Counts | None
 
     def evaluate(self, mechanism: Mechanism, jobs: Jobs[np.ndarray]) -> Values[np.ndarray]:
         """At points (tasks, coordinates, any number), which are cut into jobs of equal length."""
@@ -75,7 +77,16 @@ class Pack:
                 f"{mechanism.model.mechanism} must give a chance from 0 to 1 for every study and "
                 "all parameters within its bounds, over which the average integrates"
             )
-        return values._replace(log_density=np.where(undefined, -np.inf, values.log_density))
+        log_density = values.log_density
+        if self.counts is not None:
+            counts, moments = (
+                self.counts.of_rows(jobs.row),
+                (values.missing, values.missing_variance),
+            )
+            selects = mechanism.model.selects
+            of_count = log_chance(counts, *moments) if selects else log_chance_at_random(counts)
+            log_density = log_density + self.sets.power[jobs.row, None] * of_count
+        return values._replace(log_density=np.where(np.isnan(log_density), -np.inf, log_density))
 
 
 def nodes(
@@ -133,6 +144,23 @@ def _end_to_end(values: np.ndarray) -> np.ndarray:
     return np.pad(values.ravel(), (0, TABLE_STUDIES - values.size))
 
 
+def _known(
+    data: Sampled, rows: np.ndarray, width: int, unit: np.ndarray
+) -> tuple[Counts | None, KnownTable | None]:
+    """A total alone needs no table: the usual programs give the moments of the number missing."""
+    if data.known is None:
+        return None, None
+    exempt, _, se = data.knowledge_block(rows, width)
+    precise = np.zeros(len(rows), int) if se is None else np.isfinite(se).sum(axis=1)
+    counts = Counts.of(data.known.of_rows(rows), precise)
+    if exempt is None and se is None:
+        return counts, None
+    se = np.ones((len(rows), 1)) if se is None else np.nan_to_num(se / unit[:, None], nan=1)
+    by_set = np.arange(len(rows)) * se.shape[1], precise, counts.unseen_share
+    columns = map(_end_to_end, (data.known.exempt_block(rows, width), se))
+    return counts, KnownTable._make([*columns, *filled(by_set, TABLE_SETS)])
+
+
 def _pack(data: Sampled, rows: np.ndarray, width: int, priors: Priors) -> Pack:
     (y, se, mask), sizes = data.block(rows, width), data.sizes[rows]
     sampling = data.sampling_block(rows, width)
@@ -163,19 +191,20 @@ def _pack(data: Sampled, rows: np.ndarray, width: int, priors: Priors) -> Pack:
         power=power,
     )
     columns = jax.tree.map(_end_to_end, (y, se, list(np.moveaxis(x, 2, 0)), grouped))
-    table = Table._make([*columns, filled(sets, TABLE_SETS), jax.tree.map(_end_to_end, sampling)])
+    totals, known = _known(data, rows, width, unit)
+    figures = jax.tree.map(_end_to_end, sampling)
+    table = Table._make([*columns, filled(sets, TABLE_SETS), figures, known])
     with own_settings():
         shared = jax.device_put(table)
     lean = np.where(centre[:, 0] < 0, -1.0, 1.0)
-    return Pack(
-        rows=rows, sets=sets, table=shared, lean=lean, tau2=tau2, contrasts=contrasts, widen=widen
-    )
+    return Pack(rows, sets, shared, lean, tau2, contrasts, widen, totals)
 
 
 def packs(data: Sampled, priors: Priors) -> Iterator[Pack]:
     """The usable data sets, those of like size together."""
     usable = np.flatnonzero(data.status == Status.OK)
     usable = usable[np.argsort(data.sizes[usable], kind="stable")]
+    listed = 0 if data.known is None else int(padded_width(data.known.listed.max()))
     for width, places in data.groups(usable):
-        for rows in pieces(usable[places], min(TABLE_STUDIES // width, TABLE_SETS)):
+        for rows in pieces(usable[places], min(TABLE_STUDIES // max(width, listed), TABLE_SETS)):
             yield _pack(data, rows, width, priors)

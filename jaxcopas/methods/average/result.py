@@ -9,7 +9,7 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.checks import checked_level, one_of, require
-from jaxcopas.data.errors import Status, warn
+from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies
 from jaxcopas.data.types import Number, Record
@@ -256,6 +256,11 @@ class Average(Generic[Number]):
         return self._interval(PREDICTION, level)
 
     def _differentiate(self, group: slice) -> Derivatives:
+        if self._data.known is not None:
+            raise InputError(
+                "the average has no derivatives once N, unpublished_se or exempt is given; "
+                "use a fit's influence()"
+            )
         has_means = ~np.isnan(self._found.mean[:, EFFECT])
         return differentiate(self._data, self._priors, has_means, group)
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtri, gammaln, ndtri
 
 from jaxcopas.data.batch import pieces
+from jaxcopas.methods.average.counts import missing_at_random, missing_within
 from jaxcopas.methods.average.density import Draws, Jobs, Values
 from jaxcopas.methods.average.pack import Pack
 from jaxcopas.methods.average.peaks import laplace, spanning
@@ -22,6 +23,8 @@ _WIDER = 1.15
 # The last proposal counts for this many draws when the next is fitted to the weighted draws.
 _MEMORY = 8
 _POINTS_AT_ONCE = 1 << 16
+# A tail is long if the log density drops by less than this at these distances, in SDs.
+_PROBES, _SLIGHT_DROP, _LONG_TAIL_DRAWS = np.array([0, -6.0, 6.0]), 5.5, 4096
 
 
 class _Standard(NamedTuple):
@@ -71,6 +74,7 @@ class Sampler:
         self.row, self.sign, self.null = (axis.ravel() for axis in grid)
         if not (self.mechanism.directed or self.mechanism.model.has_user_code):
             self.sign = pack.lean[self.row]
+        self._peak, self._stretch = np.zeros((2, len(self.row)))
         start, sd = self._start()
         climbs = [
             laplace(lambda *at: self._evaluate(*at).log_density, each, sd)
@@ -80,7 +84,22 @@ class Sampler:
         count = len(self.row)
         self.log_evidence, self.effective = np.zeros(count), np.zeros(count)
         self.count, self.draws = np.zeros(count, int), [np.empty(0)] * count
-        self.draw(np.full(count, _FEWEST_DRAWS))
+        self.draw(np.where(self._stretch_over_tails(), _LONG_TAIL_DRAWS, _FEWEST_DRAWS))
+
+    def _stretch_over_tails(self) -> np.ndarray:
+        """Stretch the effect's coordinate where a posterior runs far out in it, and say where.
+
+        If every result may have been reworked, the studies put no limit on the effect in one
+        direction. Only the prior ends that tail, and the curvature at the peak does not show it.
+        """
+        sd = np.linalg.norm(self.root[:, 0], axis=1)
+        points = self.centre[..., None].repeat(len(_PROBES), axis=2)
+        points[:, 0] += sd[:, None] * _PROBES
+        heights = self._evaluate(np.arange(len(sd)), points).log_density
+        long = (heights[:, 1:] > heights[:, :1] - _SLIGHT_DROP).any(axis=1) & ~self.null
+        outward = np.sign(_PROBES[1:][heights[:, 1:].argmax(axis=1)])
+        self._peak, self._stretch = self.centre[:, 0].copy(), long * outward / sd
+        return long
 
     def _start(self) -> tuple[np.ndarray, np.ndarray]:
         """The uncorrected fit with the prior's median selection, and rough posterior SDs."""
@@ -101,8 +120,16 @@ class Sampler:
         ]
 
     def _evaluate(self, tasks: np.ndarray, points: np.ndarray) -> Values[np.ndarray]:
+        log_slope = 0.0
+        if (rate := self._stretch[tasks, None]).any():
+            # A distance d from the peak toward the long tail stands for d + d³/3, in SDs.
+            points, distance = points.copy(), points[:, 0] - self._peak[tasks, None]
+            squared = np.maximum(rate * distance, 0) ** 2
+            points[:, 0] += distance * squared / 3
+            log_slope = np.log1p(squared)
         jobs = Jobs(points, self.row[tasks], self.sign[tasks], self.null[tasks])
-        return self.pack.evaluate(self.mechanism, jobs)
+        values = self.pack.evaluate(self.mechanism, jobs)
+        return values._replace(log_density=values.log_density + log_slope)
 
     def draw(self, counts: np.ndarray) -> None:
         """Replace each task's draws by this many, a power of 2. Tasks with 0 keep theirs."""
@@ -184,6 +211,13 @@ class Sampler:
         sign = self.sign[tasks, None]
         draws[:, 0], draws[:, 1] = weights, missing
         draws[:, 2] = missing * np.exp(np.sqrt(spread) * noise - spread / 2)
+        if self.pack.counts is not None:
+            counts = self.pack.counts.of_rows(self.row[tasks])
+            if self.mechanism.model.selects:
+                centre = np.log(np.maximum(missing, 1e-100)) - spread / 2
+                draws[:, 1:3] = missing_within(counts, centre, np.sqrt(spread), noise)[:, None]
+            else:
+                draws[:, 1:3] = missing_at_random(counts, noise)[:, None]
         draws[:, 3] = sign * (at.coefficients[:, 0] + at.tau * true_effects)
         draws[:, 4], draws[:, 5:] = at.tau, sign[..., None] * at.coefficients
         for task, own in zip(tasks.tolist(), draws, strict=True):

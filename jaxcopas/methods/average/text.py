@@ -14,6 +14,7 @@ from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import WIDTH, Display, displayed, printable, wrapped
 from jaxcopas.display.numbers import ANALYSIS_SCALES, as_sentence, measure_name, shown, significant
 from jaxcopas.inference.answers import Influence
+from jaxcopas.inference.pooling.clusters import few_clusters
 from jaxcopas.methods.average.density import CAUCHY_SHARE
 from jaxcopas.methods.average.gradients import DOUBTFUL
 from jaxcopas.methods.average.mixing import EFFECT, MISSING, PREDICTION, TAU
@@ -62,6 +63,7 @@ def notes(result: "Average") -> list[str]:
     if result.n < FEW_STUDIES:
         found.append(f"With only {result.n} studies, the correction rests largely on the priors.")
     if result.studies is not None:
+        found += few_clusters(result._data.reported, 0)
         found += sampling_notes(result._data, 0, result.studies)
     if result.design_effect > 1.05:
         found.append(

@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxcopas.likelihood.marginal import Held
 from jaxcopas.likelihood.outcomes import Sampling
-from jaxcopas.likelihood.parameters import Gamma, Parameters, split
+from jaxcopas.likelihood.parameters import CERTAIN, Gamma, Parameters, split
 from jaxcopas.search.frame import Frame, root, tau2_at, tau_variable
+from jaxcopas.search.problem import Knowledge
 
 NAMES = ("gamma1", "gamma2", "rho")
 THETA, TAU, RHO, INTERCEPT, SLOPE = range(5)
@@ -44,6 +45,7 @@ class CopasSetting(NamedTuple):
     sampling: Sampling[Array] | None
     u: Array | None = None
     counts: Array | None = None
+    known: Knowledge[Array] = Knowledge()
 
 
 def papers_parameters(values: Array) -> Parameters[Array]:
@@ -103,4 +105,10 @@ def to_gamma(x: Array, setting: CopasSetting, tau2_floor: float = 0.0) -> Gamma[
 
 def curve_values(curve: list[Array], setting: CopasSetting) -> Array:
     """Each study's u, from (intercept, slope) unless the curve is held."""
-    return curve[0] + curve[1] * setting.axis.reach if setting.u is None else setting.u
+    if setting.u is not None:
+        return setting.u
+    return certain_if_exempt(curve[0] + curve[1] * setting.axis.reach, setting.known)
+
+
+def certain_if_exempt(u: Array, known: Knowledge[Array]) -> Array:
+    return u if known.exempt is None else jnp.where(known.exempt, CERTAIN, u)

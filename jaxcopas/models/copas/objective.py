@@ -18,11 +18,18 @@ from jaxcopas.likelihood.marginal import counts_given, held_counts, marginal
 from jaxcopas.likelihood.normal import density, log_ndtr, ndtr
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import split
-from jaxcopas.likelihood.studies import present_studies
+from jaxcopas.likelihood.studies import (
+    end_to_end,
+    log_miss,
+    present_studies,
+    total,
+    unpublished_studies,
+)
 from jaxcopas.models.copas.coordinates import (
     NAMES,
     CopasSetting,
     CurveAxis,
+    certain_if_exempt,
     curve_values,
     natural,
     papers_parameters,
@@ -45,16 +52,36 @@ def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) ->
         # A held γ1 is the intercept at 1/s = 0.
         middle, anchor = median(se, mask), jnp.where(jnp.isnan(held.gamma1), anchor, 0)
     axis = CurveAxis(jnp.where(mask, middle * (1 / se - anchor), 0), middle, anchor)
-    counts = counts_given(held.N, held.alpha)
+    counts = counts_given(held.N, held.alpha, problem.known.total)
     if profile_counts:
         counts = held_counts(counts, frame.n, problem.conditional)
         held = held._replace(N=jnp.where(counts.holds_N, counts.N, jnp.nan))
     setting = CopasSetting(frame, axis, held, counts, problem.conditional, problem.sampling)
+    setting = setting._replace(known=problem.known)
     if not fixed_curve:
         return setting
-    u = jnp.where(mask, held.gamma1 + held.gamma2 / se, 0)
-    best = marginal(ndtr(-u), mask, counts, problem.conditional)
-    return setting._replace(u=u, counts=jnp.stack([best.value, best.N, best.alpha]))
+    u = jnp.where(mask, certain_if_exempt(held.gamma1 + held.gamma2 / se, problem.known), 0)
+    miss, seen, of_unpublished = ndtr(-u), mask, jnp.zeros(())
+    if problem.known.unpublished_se is not None:
+        se, real = unpublished_studies(problem.known.unpublished_se)
+        lost = ndtr(-held.gamma1 - held.gamma2 / se)
+        (miss, seen), of_unpublished = (
+            end_to_end((miss, seen), (lost, real)),
+            total(log_miss(lost), real),
+        )
+    best = marginal(miss, seen, counts, problem.conditional)
+    return setting._replace(
+        u=u, counts=jnp.stack([best.value + of_unpublished, best.N, best.alpha])
+    )
+
+
+def _each_unpublished(u: Array) -> StudyTerms:
+    """log Φ(−u), in the variables of `each_study`."""
+
+    def of_one(u: Array) -> StudyTerms:
+        return second_order(lambda *at: [log_ndtr(-at[U])], [u] * 4)[0]
+
+    return jax.vmap(of_one)(u)
 
 
 def each_study(
@@ -96,13 +123,21 @@ def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Evalua
         sums, _ = summed(study, moves[:size], frame.mask, one_pass, [])
         return *as_loss(sums, rates, bends), setting.counts
 
-    part = marginal(ndtr(-u), frame.mask, setting.held_counts, setting.conditional)
+    seen, reach = frame.mask, setting.axis.reach
+    if setting.known.unpublished_se is not None:
+        se, real = unpublished_studies(setting.known.unpublished_se)
+        further = jnp.where(real, setting.axis.median * (1 / se - setting.axis.anchor), 0)
+        lower = curve[0] + curve[1] * further
+        more = _each_unpublished(lower), lower, real, further
+        study, u, seen, reach = end_to_end((study, u, seen, reach), more)
+        moves[-1] = U, reach
+    part = marginal(ndtr(-u), seen, setting.held_counts, setting.conditional)
     # The chance of going unpublished, Φ(−u), has derivatives −φ(u) and uφ(u).
     height = density(u)
     by_u, cross = -height * part.first, height * part.cross
     study.first[U] += by_u
     study.second[U][U] += by_u * (by_u - u)
-    sums, crosses = summed(study, moves, frame.mask, one_pass, [cross, cross * setting.axis.reach])
+    sums, crosses = summed(study, moves, seen, one_pass, [cross, cross * reach])
     # h1 + h3 couples the studies, through the curve's two variables.
     for i, j in (0, 0), (1, 0), (1, 1):
         sums.second[size - 2 + i][size - 2 + j] += part.coupling * crosses[i] * crosses[j]

@@ -154,7 +154,7 @@ def _limits(
     # Under no selection ρ plays no part, so one start for each guess of τ will do.
     _, tau2, rho, *_ = _LIMIT_STARTS.T
     one_each = (rho > 0) == (tau2 > 0)
-    certain_allowed = jnp.isnan(held.gamma1) & ~(held.N > setting.frame.n) & one_each
+    certain_allowed = jnp.isnan(held.gamma1) & ~_some_missing(setting) & one_each
     x = _placed(_LIMIT_STARTS, setting, lower, upper)
     lower, upper = (
         bound.at[INTERCEPT:].set(jnp.where(flat, curve, jnp.stack([CERTAIN, bound[SLOPE]])))
@@ -164,6 +164,10 @@ def _limits(
     wanted &= flat | (tau2 > 0) | ~far_from_zero
     box = jnp.broadcast_to(lower, x.shape), jnp.broadcast_to(upper, x.shape)
     return Starts(x, *box, wanted, jnp.ones(len(x), bool))
+
+
+def _some_missing(setting: CopasSetting) -> Array:
+    return setting.held_counts.some_missing(setting.frame.n)
 
 
 def _with_slopes(plan: Starts, problem: Problem, frame: Frame) -> Starts:
@@ -183,6 +187,7 @@ def starts(problem: Problem, setting: CopasSetting, penalised: bool) -> Starts:
     if setting.u is None and not penalised:
         # If only ρ = 0 is held, no curve beats no selection.
         uncorrelated = (setting.held.rho == 0) & ((~jnp.isnan(problem.held)).sum() == 1)
+        uncorrelated &= ~_some_missing(setting)
         unselected = plan.lower[:, INTERCEPT] >= CERTAIN
         plan = plan._replace(wanted=plan.wanted & (unselected | ~uncorrelated))
     return _with_slopes(plan, problem, setting.frame) if setting.frame.slopes else plan
@@ -211,6 +216,7 @@ def _without_slopes(problem: Problem, setting: CopasSetting, every: bool) -> Sta
         return Starts(x, lower, upper, wanted, (index <= 1) | every)
     # With τ, N or α held, the starts at τ = 0 are still needed for their curves.
     far_from_zero &= jnp.isnan(setting.held.tau) & jnp.isnan(setting.held.N)
+    far_from_zero &= ~_some_missing(setting)
     wanted &= np.append(True, table[:, 1] > 0) | ~far_from_zero
     wanted &= (index <= len(FREE_CURVE_STARTS)) | problem.conditional
     wanted &= (lower <= upper).all() & (setting.held.alpha != 1)

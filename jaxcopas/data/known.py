@@ -1,0 +1,221 @@
+"""What is known of the studies that are missing, and of those that could not have been."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import TypeAlias, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.checks import each, require
+from jaxcopas.data.errors import MOST_STUDIES, InputError
+from jaxcopas.data.studies import Studies, numbers
+
+# The number of studies in all, or the pair (least, most).
+Total: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike]
+# For each study or, with many data sets, a row or a list for each.
+ByStudy: TypeAlias = ArrayLike | Sequence[ArrayLike]
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """One row a data set, of `sizes` published studies.
+
+    `stated` holds the least and the most for N, or NaN. `exempt` has the studies at the front of
+    each row. Of the `listed` unpublished studies, `unpublished_se` holds those standard errors that
+    are known, and then NaN.
+    """
+
+    sizes: np.ndarray
+    stated: np.ndarray
+    exempt: np.ndarray
+    listed: np.ndarray
+    unpublished_se: np.ndarray
+
+    @classmethod
+    def nothing(cls, sizes: np.ndarray) -> "Known":
+        count = len(sizes)
+        unstated, none = np.full((count, 2), np.nan), np.empty((count, 0))
+        return cls(sizes, unstated, none.astype(bool), np.zeros(count, int), none)
+
+    @classmethod
+    def of_studies(cls, sets: Sequence[Studies | None], sizes: np.ndarray) -> "Known | None":
+        """What these studies carry, if any of them carries anything."""
+        if not any(each and each.is_informed for each in sets):
+            return None
+        stated = [(each and each.total) or (np.nan, np.nan) for each in sets]
+        exempt = [() if not each or each.exempt is None else each.exempt for each in sets]
+        se = [
+            () if not each or each.unpublished_se is None else each.unpublished_se for each in sets
+        ]
+        listed, table = np.array(list(map(len, se))), np.sort(_padded(se, np.nan), axis=1)
+        return cls(sizes, np.array(stated, float), _padded(exempt, 0) > 0, listed, table).checked()
+
+    def of_rows(self, rows: np.ndarray) -> "Known":
+        return Known(*(field[rows] for field in vars(self).values()))
+
+    def without(self, absent: np.ndarray) -> "Known":
+        """As if each row's published study at this place had never been done."""
+        exempt = self.exempt_block(np.arange(len(absent)), self.sizes.max())
+        kept = np.arange(exempt.shape[1]) != absent[:, None]
+        exempt = exempt[kept].reshape(len(absent), -1)
+        return replace(self, sizes=self.sizes - 1, stated=self.stated - 1, exempt=exempt)
+
+    def of_exempt_alone(self) -> "Known | None":
+        """For an analysis that makes its own assumption about how many studies are missing."""
+        blank = Known.nothing(self.sizes)
+        return replace(blank, exempt=self.exempt) if self.exempt.any() else None
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The least and the most for N. Unless N is stated, a list of unpublished ones is whole."""
+        seen = self.sizes + self.listed
+        default = np.column_stack([seen, np.where(self.listed > 0, seen, np.inf)])
+        return np.where(np.isnan(self.stated), default, self.stated)
+
+    @property
+    def is_exact(self) -> np.ndarray:
+        """Whether each data set's N is known, and not only bounded."""
+        return np.equal(*self.totals.T)
+
+    @property
+    def bounds_total(self) -> np.ndarray:
+        """Whether anything is known of each data set's N."""
+        least, most = self.totals.T
+        return (least > self.sizes) | (most < np.inf)
+
+    def exempt_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        exempt = self.exempt[rows, :width]
+        return np.pad(exempt, ((0, 0), (0, width - exempt.shape[1])))
+
+    def usable_se(self, moderated: bool) -> np.ndarray:
+        """The `unpublished_se` that the likelihood can use.
+
+        A list that may be only a part of what is missing need not be typical of it, and with
+        moderators a study's chance of publication depends on values that are not known.
+        """
+        usable = self.is_exact[:, None] & (not moderated)
+        se = np.where(usable, self.unpublished_se, np.nan)
+        return se[:, : np.isfinite(se).sum(axis=1).max(initial=0)]
+
+    def checked(self) -> "Known":
+        least, seen = self.totals[:, 0], self.sizes + self.listed
+        if len(short := np.flatnonzero(least < seen)):
+            at = short[0]
+            which = f" in the data set at index {at}" if len(seen) > 1 else ""
+            more = f" and {self.listed[at]} unpublished ones" if self.listed[at] else ""
+            raise InputError(
+                f"N counts the published studies too, so it cannot be {least[at]:g}: there are "
+                f"{self.sizes[at]} published studies{more}{which}"
+            )
+        for at in np.flatnonzero((least > self.sizes) & (self.exempt.sum(axis=1) == self.sizes)):
+            if self.sizes[at]:
+                raise InputError(
+                    "every published study is exempt, yet some studies are missing: nothing shows "
+                    "how those were selected. Exempt only the studies that were sure to appear"
+                )
+        return self
+
+
+def _padded(rows: Sequence[ArrayLike], filler: float) -> np.ndarray:
+    lengths = np.array([np.size(row) for row in rows], int)
+    table = np.full((len(rows), lengths.max(initial=0)), filler, float)
+    table[np.arange(table.shape[1]) < lengths[:, None]] = np.concatenate([(), *rows])
+    return table
+
+
+def _as_rows(values: ByStudy, name: str, count: int, filler: float) -> np.ndarray:
+    """One row for each data set. A flat list is shared by all."""
+    if isinstance(values, list | tuple) and any(map(np.iterable, values)):
+        values = _padded([numbers(row, name).ravel() for row in values], filler)
+    table = np.atleast_2d(numbers(cast(ArrayLike, values), name))
+    if table.ndim != 2 or len(table) not in (1, count):
+        rows = "" if count == 1 else f", or one such list for each of the {count} data sets"
+        raise InputError(f"{name} must be a list of values{rows}, not of shape {table.shape}")
+    return np.broadcast_to(table, (count, table.shape[1]))
+
+
+def _checked_total(N: Total, count: int) -> np.ndarray:
+    is_pair = isinstance(N, tuple) or (isinstance(N, list) and (count == 1 or N[-1:] == [np.inf]))
+    ends = list(N) if is_pair and isinstance(N, tuple | list) else [N, N]
+    if len(ends) != 2:
+        raise InputError(f"N must be a number, or a pair such as (73, math.inf), not {N!r}")
+    least, most = (each(np.asarray(end), "N", count) for end in ends)
+    for end in (least, most):
+        require(end == end.round(), end, "N", "a whole number")
+    require(least < 1e9, least, "N, or the least for it,", "below a billion")
+    require(most >= least, most, "the most for N", "no less than the least")
+    return np.column_stack([least, most])
+
+
+def _checked_exempt(exempt: ByStudy, slots: np.ndarray) -> np.ndarray:
+    if isinstance(exempt, str):
+        raise InputError(
+            f"exempt must be true or false for each study; to name the column {exempt!r}, use "
+            "read_studies(..., exempt=...)"
+        )
+    if isinstance(exempt, list | tuple) and any(map(np.iterable, exempt)):
+        lengths, sizes = [np.size(row) for row in exempt], slots.sum(axis=1).tolist()
+        if lengths not in (sizes, [slots.shape[1]] * len(slots)):
+            raise InputError("exempt must have one value for each study of each data set")
+    table = _as_rows(exempt, "exempt", len(slots), 0)
+    if table.shape != slots.shape:
+        raise InputError(
+            f"exempt must be true or false for each of the {slots.shape[1]} studies, but it has "
+            f"{table.shape[1]} values"
+        )
+    values, sizes = table[slots], slots.sum(axis=1)
+    require((values == 0) | (values == 1), values, "exempt", "true or false for each study")
+    front = np.arange(sizes.max(initial=0)) < sizes[:, None]
+    front[front] = values > 0
+    return front
+
+
+def _checked_se(unpublished_se: ByStudy, count: int, padded: bool) -> np.ndarray:
+    table = np.sort(_as_rows(unpublished_se, "unpublished_se", count, np.nan), axis=1)
+    valid = ((table > 0) & (table < np.inf)) | (np.isnan(table) & padded)
+    rule = "positive (count a study of unknown precision in N instead)"
+    require(valid, table, "each of unpublished_se", rule)
+    table = table[:, : np.isfinite(table).sum(axis=1).max(initial=0)]
+    if table.shape[1] > MOST_STUDIES:
+        raise InputError(
+            f"unpublished_se can list at most {MOST_STUDIES:,} studies; give N instead"
+        )
+    return table
+
+
+def stated(
+    before: Known | None,
+    slots: np.ndarray,
+    N: Total | None,
+    unpublished_se: ByStudy | None,
+    exempt: ByStudy | None,
+    many: bool,
+) -> Known:
+    """The user's arguments in place of what was known `before`.
+
+    `slots` marks where the studies lie in the arrays given. For `many`, NaN pads `unpublished_se`.
+    """
+    known = before or Known.nothing(slots.sum(axis=1))
+    if N is not None:
+        known = replace(known, stated=_checked_total(N, len(slots)))
+    if exempt is not None:
+        known = replace(known, exempt=_checked_exempt(exempt, slots))
+    if unpublished_se is not None:
+        table = _checked_se(unpublished_se, len(slots), many)
+        known = replace(known, listed=np.isfinite(table).sum(axis=1), unpublished_se=table)
+    return known.checked()
+
+
+def carrying(studies: Studies, known: Known | None, row: int = 0) -> Studies:
+    """These studies with one row of what is known, in place of anything that they carried."""
+    if known is None:
+        return replace(studies, total=None, exempt=None, unpublished_se=None)
+    (least, most), exempt = known.stated[row], known.exempt_block(np.array([row]), len(studies))[0]
+    listed = known.unpublished_se[row, : known.listed[row]]
+    return replace(
+        studies,
+        total=None if np.isnan(least) else (float(least), float(most)),
+        exempt=exempt if exempt.any() else None,
+        unpublished_se=listed if len(listed) else None,
+    )

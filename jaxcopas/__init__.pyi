@@ -12,6 +12,8 @@ from .analysis.sensitivity import region_sensitivity as region_sensitivity
 from .data.errors import CopasWarning as CopasWarning
 from .data.errors import InputError as InputError
 from .data.errors import Status as Status
+from .data.moderators.coded import Moderators as Moderators
+from .data.moderators.terms import code_moderators as code_moderators
 from .data.studies import Studies as Studies
 from .inference.answers import Effect as Effect
 from .inference.answers import Influence as Influence

@@ -10,8 +10,18 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, printable
-from jaxcopas.data.moderators import ColumnsLike, Moderators, checked_cluster, checked_moderators
+from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, printable, warn
+from jaxcopas.data.moderators import (
+    ColumnsLike,
+    Moderators,
+    cluster_ids,
+    moderators_from,
+    sentences,
+)
+from jaxcopas.data.moderators.checks import checked_moderators
+from jaxcopas.data.moderators.clusters import checked_cluster
+from jaxcopas.data.moderators.columns import indexes_of
+from jaxcopas.data.moderators.doubts import doubts_about
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import axis_name
@@ -36,7 +46,8 @@ class Studies:
     reading, warnings
         Sentences on how the studies were read from their table, and the caveats given then.
     moderators
-        None, or the moderators, with their `names` and their coded `matrix`.
+        None, or the moderators, with their `names`, their coded `matrix` and, under `categorical`,
+        the levels of each study.
     cluster
         None, or a code from 0 for each study, equal where effects are dependent.
     summaries
@@ -44,6 +55,11 @@ class Studies:
         continuity correction, by the reader's roles ("events1", "n1", "mean2", ...).
     correction, corrected
         The continuity correction in words, and the indices of the studies that it was made to.
+    exempt
+        None, or for each study whether it was sure to be published whatever its result.
+    unpublished_se
+        None, or a standard error for each study that is known to be unpublished; NaN where its
+        precision cannot be told.
 
     Examples
     --------
@@ -66,6 +82,8 @@ class Studies:
     summaries: Mapping[str, np.ndarray] = field(default_factory=dict)
     correction: str | None = None
     corrected: tuple[int, ...] = ()
+    exempt: np.ndarray | None = None
+    unpublished_se: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -77,6 +95,8 @@ class Studies:
                 columns[f"[{printable(name)}]"] = self.moderators.values(name)
         if self.cluster is not None:
             columns["Cluster"] = self.cluster + 1
+        if self.exempt is not None:
+            columns["Exempt"] = np.where(self.exempt, "yes", "no").tolist()
         rows = column_rows(columns, most=20)
         return Display(
             f"{len(self):,} studies: {axis_name(self)}", rows, self.reading, self.warnings
@@ -126,6 +146,7 @@ class Studies:
         ----------
         moderators
             An array with one row a study, a dict of columns or a data frame; text is categorical.
+            `code_moderators` adds interactions, reference levels and more.
         cluster
             An id for each effect, equal where effects are dependent.
 
@@ -136,12 +157,67 @@ class Studies:
         """
         if moderators is None and cluster is None:
             return self
-        return _with_design(
-            self,
+        design = (
             self.moderators if moderators is None else moderators,
             self.cluster if cluster is None else cluster,
-            np.ones(len(self), bool),
         )
+        told = (moderators is not None, cluster is not None)
+        return _with_design(self, *design, np.ones(len(self), bool), FEWEST_STUDIES, told)
+
+
+def subset(studies: Studies, mask: ArrayLike) -> Studies:
+    """The studies in `mask`, checked again, with all that they carry."""
+    moderators, cluster = studies.moderators, studies.cluster
+    kept = checked_studies(
+        studies.y, studies.se, studies.labels, mask, moderators=moderators, cluster=cluster
+    )
+    rows = _rows(studies, checked_mask(mask))
+    return replace(rows, moderators=kept.moderators, cluster=kept.cluster, reading=kept.reading)
+
+
+def _rows(studies: Studies, keep: np.ndarray) -> Studies:
+    """Some of the studies, with no moderators or clusters."""
+    y, se = studies.y[keep], studies.se[keep]
+    y.flags.writeable = se.flags.writeable = False
+    corrected = np.flatnonzero(np.isin(np.flatnonzero(keep), studies.corrected))
+    return replace(
+        studies,
+        y=y,
+        se=se,
+        labels=tuple(compress(studies.labels, keep)),
+        moderators=None,
+        cluster=None,
+        summaries={role: np.asarray(values)[keep] for role, values in studies.summaries.items()},
+        correction=studies.correction if len(corrected) else None,
+        corrected=tuple(corrected.tolist()),
+        exempt=None if studies.exempt is None else studies.exempt[keep],
+    )
+
+
+def complete_rows(
+    moderators: "ColumnsLike | None", cluster: "ColumnsLike | None", shape: tuple[int, ...]
+) -> np.ndarray:
+    """False for the studies that are to be left out because they lack a moderator or a cluster."""
+    complete = np.ones(shape, bool)
+    if isinstance(moderators, Moderators) and moderators.drops_missing:
+        columns = [column.values for column in moderators.columns.values()]
+        for values in columns if cluster is None else [*columns, cluster_ids(cluster)]:
+            # A column of another length is refused when it is checked.
+            if values.shape == shape:
+                complete &= ~np.isnan(values)
+    return complete
+
+
+def _with_warnings(studies: Studies, messages: list[str]) -> Studies:
+    shown = tuple(map(printable, messages))
+    for message in shown:
+        warn(message)
+    return replace(studies, warnings=studies.warnings + shown)
+
+
+def _with_sentences(studies: Studies, stale: tuple[str, ...], new: Iterable[str]) -> Studies:
+    kept = (sentence for sentence in studies.reading if not sentence.startswith(stale))
+    return replace(studies, reading=(*kept, *map(printable, new)))
 
 
 def _with_design(
@@ -149,14 +225,39 @@ def _with_design(
     moderators: "ColumnsLike | None",
     cluster: "ColumnsLike | None",
     mask: np.ndarray,
-    fewest: int = FEWEST_STUDIES,
+    fewest: int,
+    are_new: tuple[bool, bool] = (True, True),
 ) -> Studies:
+    """`studies` are the rows in `mask`. New moderators and new clusters are put into words."""
+    complete = complete_rows(moderators, cluster, mask.shape)
+    if lacking := np.flatnonzero(~complete[mask]).tolist():
+        names = ", ".join(map(studies.name, lacking[:20]))
+        more = f" and {len(lacking) - 20:,} more" if len(lacking) > 20 else ""
+        message = f"left out {names}{more}: a moderator or the cluster is missing"
+        studies = _with_warnings(_rows(studies, complete[mask]), [message])
+        mask, are_new = mask & complete, (True, True)
+        _require_enough(len(studies), fewest)
     coded, codes = None, None
     if moderators is not None:
-        coded = checked_moderators(moderators, mask, studies.name, fewest)
+        given = moderators_from(moderators)
+        coded = checked_moderators(given, mask, studies.y, studies.name, fewest)
+        if coded and not coded.is_reviewed:
+            studies = _with_warnings(studies, doubts_about(coded, studies.name))
+            coded = replace(coded, is_reviewed=True)
+        if are_new[0]:
+            said = list(sentences.moderator_sentences(coded, {})) if coded else []
+            studies = _with_sentences(studies, sentences.OF_MODERATORS, said)
     if cluster is not None:
         codes = checked_cluster(cluster, mask, studies.name, len(coded.names) if coded else 0)
+        if are_new[1]:
+            said = [sentences.cluster_sentence(codes)]
+            studies = _with_sentences(studies, sentences.OF_CLUSTERS, said)
     return replace(studies, moderators=coded, cluster=codes)
+
+
+def _require_enough(count: int, fewest: int) -> None:
+    if count < fewest:
+        raise InputError(f"at least {fewest} studies are needed, but there are {count}")
 
 
 def is_traced(values: object) -> bool:
@@ -194,10 +295,10 @@ def numbers(values: ArrayLike, name: str) -> np.ndarray:
 
 def check_aligned(y: ArrayLike, other: "ColumnsLike | None", name: str) -> None:
     """Refuse a pandas object whose index is that of `y` in another order."""
-    for part in other.values() if isinstance(other, Mapping) else [other]:
-        if not (hasattr(y, "iloc") and hasattr(part, "iloc")):
-            continue
-        ours, theirs = map(attrgetter("index"), (y, part))
+    if not hasattr(y, "iloc") or other is None:
+        return
+    ours = attrgetter("index")(y)
+    for theirs in other.indexes if isinstance(other, Moderators) else indexes_of(other):
         if set(ours) == set(theirs) and not ours.equals(theirs):
             raise InputError(
                 f"y and {name} have the same labels in different orders; align them first"
@@ -245,8 +346,7 @@ def checked_studies(
     if mask.shape != y.shape:
         raise InputError(f"unequal lengths: {len(y)} effects but a mask of shape {mask.shape}")
     y, se, names = y[mask], se[mask], tuple(compress(names, mask))
-    if len(y) < fewest:
-        raise InputError(f"at least {fewest} studies are needed, but there are {len(y)}")
+    _require_enough(len(y), fewest)
     if len(y) > MOST_STUDIES:
         raise InputError(f"a data set may hold at most {MOST_STUDIES:,} studies, not {len(y):,}")
     studies = Studies(y, se, names)

@@ -290,6 +290,8 @@ def checked_options(
     one_of(calibration, "calibration", CALIBRATIONS)
     one_of(sampling, "sampling", SAMPLINGS)
     region = checked_region(region_for(model, limits), count)
+    taken = parameter_names(model.names)
+    slopes = tuple(f"{name} (moderator)" if name in taken else name for name in slopes)
     options = Options(model, region, slopes, method, solver=checked_solver(solver))
     if isinstance(selection, str):
         one_of(selection, "a named selection", PLUG_INS)

@@ -1,7 +1,6 @@
 """From whatever a user passes to data sets. Every method takes its studies through `data_sets`."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from dataclasses import replace
 from itertools import islice, zip_longest
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard, TypeVar, cast
 
@@ -12,7 +11,7 @@ from jaxcopas.data.batch import Block, DataSets, Listed, Padded
 from jaxcopas.data.batch.kinds import ListedDataSet, parts_of
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.moderators import ColumnsLike
-from jaxcopas.data.studies import Studies, checked_mask, checked_studies, is_traced
+from jaxcopas.data.studies import Studies, checked_studies, is_traced, subset
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.methods.figures import data_sets_from, has_many, studies_from
 
@@ -119,13 +118,6 @@ def _whole_studies(
     return own.with_design(moderators, cluster)
 
 
-def _masked(studies: Studies, mask: ArrayLike) -> Studies:
-    y, se, moderators, cluster, _ = parts_of(studies)
-    kept = checked_studies(y, se, studies.labels, mask, moderators=moderators, cluster=cluster)
-    summaries = {role: values[checked_mask(mask)] for role, values in studies.summaries.items()}
-    return replace(kept, measure=studies.measure, transform=studies.transform, summaries=summaries)
-
-
 def _member(
     index: int,
     given: "OneDataSet | ListedDataSet",
@@ -227,7 +219,7 @@ def data_sets(
             raise InputError(_WHAT_TO_GIVE)
         studies = _whole_studies(y, moderators, cluster)
         if mask is not None:
-            studies = _masked(studies, mask)
+            studies = subset(studies, mask)
     elif expect == "many" or (expect == "either" and (se is None or _is_nested(y))):
         return Given(_many(y, se, mask, moderators, cluster), None)
     elif se is None:

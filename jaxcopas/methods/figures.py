@@ -12,7 +12,7 @@ from jaxcopas.data.arms import Arms
 from jaxcopas.data.batch import DataSets, Derived, Padded
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError
 from jaxcopas.data.moderators import ColumnsLike
-from jaxcopas.data.studies import Studies, checked_mask, checked_studies, numbers
+from jaxcopas.data.studies import Studies, checked_mask, checked_studies, complete_rows, numbers
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.read.measures import transform_of
 
@@ -58,6 +58,7 @@ def studies_from(
         y, se = figures.reported()
     design = {"moderators": moderators, "cluster": cluster}
     studies = checked_studies(y, se, labels, used, **design, fewest=fewest)
+    used = used & complete_rows(moderators, cluster, used.shape)
     return with_arms(studies, jax.tree.map(itemgetter(used), figures).arms)
 
 

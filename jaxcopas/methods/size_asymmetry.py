@@ -1,11 +1,13 @@
 """Tests of funnel asymmetry that regress on a study's size, which its result cannot affect."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError
+from jaxcopas.data.moderators import moderators_from
 from jaxcopas.data.studies import Studies
 from jaxcopas.data.tables import Counts, se_from_sizes, tables_of
 from jaxcopas.methods.arguments import OneDataSet, as_studies, say_ignored
@@ -175,7 +177,8 @@ class AsymmetryTest(NamedTuple):
 def _as_moderator(studies: Studies, covariate: np.ndarray) -> float:
     """The p-value of one more moderator in the random-effects regression."""
     others = [] if studies.moderators is None else [studies.moderators.matrix]
-    design = np.column_stack([*others, covariate])
+    # Any doubts about the moderators were told when the studies were made.
+    design = replace(moderators_from(np.column_stack([*others, covariate])), is_reviewed=True)
     try:
         regression = random_effects(
             studies.y, studies.se, moderators=design, cluster=studies.cluster

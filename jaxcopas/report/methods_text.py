@@ -69,7 +69,7 @@ def _data(analysis: Analysis, cite: _Citations) -> list[str]:
         )
     if studies.moderators is not None:
         sentences.append(
-            f"The mean effect was regressed on {listed(list(studies.moderators.columns))}, and "
+            f"The mean effect was regressed on {listed(list(studies.moderators.terms))}, and "
             "pooled effects are given at the studies' average values."
         )
     if fit.clustered:

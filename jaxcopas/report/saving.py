@@ -2,8 +2,11 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping, Sequence
+import threading
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
+from typing import cast
 
 import matplotlib
 import numpy as np
@@ -19,20 +22,35 @@ from jaxcopas.results.comparison import uncorrected_estimate
 
 FIGURE_FORMATS: tuple[str, ...] = ("svg", "pdf", "png")
 _METADATA = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
+_SAVING = threading.Lock()
 CsvRows = Iterable[Sequence[str | float]]
+
+
+@contextmanager
+def _settings(changes: dict[str, str | int]) -> Iterator[None]:
+    """matplotlib has these only as global settings, so one thread at a time changes them.
+
+    Its `rc_context` would put back every setting, and undo what another thread set meanwhile.
+    """
+    settings = cast(MutableMapping[str, object], matplotlib.rcParams)
+    with _SAVING:
+        before = {name: settings[name] for name in changes}
+        try:
+            settings.update(changes)
+            yield
+        finally:
+            settings.update(before)
 
 
 def image(figure: Figure, kind: str, outlines: bool = True) -> bytes:
     """The same bytes every time. Without `outlines`, an SVG leaves its text to the viewer."""
     contents = io.BytesIO()
-    # Journals refuse matplotlib's default Type 3 fonts.
-    with matplotlib.rc_context(
-        {
-            "pdf.fonttype": 42,
-            "svg.hashsalt": "jaxcopas",
-            "svg.fonttype": "path" if outlines else "none",
-        }
-    ):
+    needs: dict[str, dict[str, str | int]] = {
+        # Journals refuse matplotlib's default Type 3 fonts.
+        "pdf": {"pdf.fonttype": 42},
+        "svg": {"svg.hashsalt": "jaxcopas", "svg.fonttype": "path" if outlines else "none"},
+    }
+    with _settings(needs.get(kind, {})):
         figure.savefig(contents, format=kind, dpi=300, metadata=_METADATA.get(kind))
     return contents.getvalue()
 

@@ -257,8 +257,9 @@ def slope_rows(summary: Summary) -> list[list[str]]:
     # Far from the data, as in the year 0, the intercept is no effect that a reader could use.
     values = fit.studies.moderators.matrix
     in_reach = (abs(values).min(axis=0) <= values.max(axis=0) - values.min(axis=0)).all()
+    plain_names = dict(zip(fit.slopes, plain.moderator_names, strict=True))
     for name in ("theta", *fit.slopes) if in_reach else fit.slopes:
-        found = plain.coefficient(name)
+        found = plain.coefficient(name if name == "theta" else plain_names[name])
         scale = Scale(transform=transform if transform == "exp" else None, se=found.se)
         label = f"{'Factor for' if transform == 'exp' else 'Slope of'} {printable(name)}"
         if name == "theta":

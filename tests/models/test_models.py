@@ -222,7 +222,6 @@ def test_an_empty_band_is_named():
         (lambda: jc.fit(Y, SE, model=THREE, max_rho=0.5), "no limit of the Step"),
         (lambda: jc.fit(Y, SE, model=THREE, selection=(0, 1)), "for the Copas model"),
         (lambda: jc.fit(Y, SE, model=THREE).lr_test(weight2=2), "within the model's region"),
-        (lambda: jc.fit(Y, SE, moderators={"N": Y**2}), "name of a parameter"),
         (lambda: jc.fit(Y, SE, model=Custom(lambda p, y, s: p["b"] + y, *REGION)), "not a probab"),
         (lambda: jc.fit(Y, SE, model=Custom(logistic, *REGION, q=lambda p, s: 0.9)), "mean of the"),
     ],

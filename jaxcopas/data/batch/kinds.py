@@ -9,15 +9,8 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.arms import ROLES, Arms
 from jaxcopas.data.batch.base import SLAB_STUDIES, DataSets, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
-from jaxcopas.data.moderators import (
-    Column,
-    ColumnsLike,
-    Moderators,
-    as_array,
-    cluster_ids,
-    columns_of,
-    joined,
-)
+from jaxcopas.data.moderators import ColumnsLike, Moderators, cluster_ids, moderators_from
+from jaxcopas.data.moderators.columns import as_array, joined
 from jaxcopas.data.studies import Studies, check_aligned, checked_mask, numbers, paired
 
 # Studies, (y, se), (y, se, moderators) or (y, se, moderators, cluster). Anything else in a list of
@@ -30,7 +23,7 @@ class _Entry(NamedTuple):
 
     y: np.ndarray
     se: np.ndarray
-    moderators: dict[str, Column]
+    moderators: Moderators
     cluster: np.ndarray | None
     arms: Arms | None
 
@@ -54,15 +47,23 @@ def _entry(given: ListedDataSet) -> _Entry | None:
         check_aligned(y, cluster, "cluster")
         entry = _Entry(
             *paired(y, se),
-            {} if moderators is None else columns_of(moderators),
+            moderators_from({} if moderators is None else moderators),
             None if cluster is None else cluster_ids(cluster),
             arms if arms and len(arms.figures) == len(y) else None,
         )
     except (TypeError, ValueError):
         return None
-    columns = [entry.se, entry.cluster, *(column.values for column in entry.moderators.values())]
+    columns = [entry.se, entry.cluster, *(c.values for c in entry.moderators.columns.values())]
     fits = all(column is None or column.shape == entry.y.shape for column in columns)
     return entry if fits and entry.y.ndim == 1 else None
+
+
+def _refuse_dropping(moderators: Moderators) -> None:
+    if moderators.drops_missing:
+        raise InputError(
+            "drop_missing is for one data set; for many, give a mask, or list studies that have "
+            "been through read_studies or with_design"
+        )
 
 
 class Listed(DataSets):
@@ -87,20 +88,21 @@ class Listed(DataSets):
             )
 
     def _join_designs(self, entries: list[_Entry]) -> None:
-        kinds = {tuple(sorted(entry.moderators)) for entry in entries}
+        kinds = {tuple(sorted(entry.moderators.terms)) for entry in entries}
         if len(kinds) > 1:
             first, second = (", ".join(kind) or "none" for kind in sorted(kinds)[:2])
             raise InputError(
                 f"the data sets of a batch need the same moderators, but one has {first} and "
                 f"another {second}"
             )
-        if entries and entries[0].moderators:
-            moderators = Moderators(
-                {
-                    name: joined([e.moderators[name] for e in entries]).without_unused_levels()
-                    for name in entries[0].moderators
-                }
-            )
+        for entry in entries:
+            _refuse_dropping(entry.moderators)
+        if entries and (first_set := entries[0].moderators).columns:
+            columns = {
+                name: joined([e.moderators.columns[name] for e in entries]).without_unused_levels()
+                for name in first_set.columns
+            }
+            moderators = Moderators(columns, first_set.interactions)
             self.coding, self._matrix = moderators.coding, moderators.matrix
         self.clustered = any(entry.cluster is not None for entry in entries)
         if self.clustered:
@@ -178,14 +180,17 @@ class Padded(DataSets):
         shape = self._y.shape
         # An array of shape (data sets, studies, ...) gives each data set its own moderators. A
         # shared one, (studies, slopes), never has that shape, as slopes are fewer than studies.
-        is_own = not hasattr(moderators, "items") and as_array(moderators).shape[:2] == shape
-        columns = columns_of(moderators, 2 if is_own else 1)
+        is_named = hasattr(moderators, "items") or isinstance(moderators, Moderators)
+        is_own = not is_named and as_array(moderators).shape[:2] == shape
+        given = moderators_from(moderators, 2 if is_own else 1)
+        _refuse_dropping(given)
+        columns = dict(given.columns)
         for name, column in columns.items():
             values = self._shared_or_own(column.values, f"the moderator {name!r}")
             used = self._mask if values.ndim == 2 else self._mask.any(axis=0)
             columns[name] = column.without_unused_levels(used)
         if columns:
-            coded = Moderators(columns)
+            coded = Moderators(columns, given.interactions)
             self.coding = coded.coding
             self._matrix = np.broadcast_to(coded.matrix, (*shape, len(coded.names)))
 

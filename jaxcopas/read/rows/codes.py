@@ -1,15 +1,9 @@
 """Numbers such as -999 that may stand for a missing value."""
 
-import re
 from collections.abc import Mapping, Sequence
 
+from jaxcopas.data.marks import is_blatant, looks_like_code
 from jaxcopas.read.headings.qualifiers import quantity_of
-
-_CODE = re.compile(r"-[19]|9|-?(9+[6-9]|88+|77+|666+)|-?9+\.9+")
-
-
-def is_blatant(value: float) -> bool:
-    return bool(re.fullmatch(r"-99+(\.9+)?|999+(\.9+)?", f"{value:.15g}"))
 
 
 def suspected_codes(studies: Sequence[Mapping[str, float]]) -> list[tuple[int, str]]:
@@ -18,7 +12,7 @@ def suspected_codes(studies: Sequence[Mapping[str, float]]) -> list[tuple[int, s
     ordinary: dict[str, tuple[float, float]] = {}
     for index, values in enumerate(studies):
         for role, value in values.items():
-            if (value == -1 or abs(value) >= 9) and _CODE.fullmatch(f"{value:.15g}"):
+            if looks_like_code(value):
                 suspects.append((index, role))
             else:
                 low, high = ordinary.get(quantity_of(role), (value, value))

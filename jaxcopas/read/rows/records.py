@@ -7,9 +7,10 @@ from dataclasses import dataclass
 
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.data.labels import without_guard
+from jaxcopas.data.marks import is_blatant
 from jaxcopas.read.columns.roles import Columns, is_blank
 from jaxcopas.read.request import TEXT_ROLES, Account, Request, listed
-from jaxcopas.read.rows.codes import is_blatant, suspected_codes
+from jaxcopas.read.rows.codes import suspected_codes
 from jaxcopas.read.rows.pooled import has_pooled_label, is_dated
 from jaxcopas.read.table.cells import (
     Cell,

@@ -2,10 +2,13 @@
 
 import csv
 import io
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import fields
 
 import click
 
-from jaxcopas.cli.flags import together
+from jaxcopas.cli.flags import Command, together
 from jaxcopas.cli.messages import say
 from jaxcopas.data.errors import FEWEST_STUDIES
 from jaxcopas.data.labels import spreadsheet_safe
@@ -15,48 +18,77 @@ from jaxcopas.read.measures import MEASURES
 from jaxcopas.read.reader import read_requested
 from jaxcopas.read.request import DECIMAL_MARKS, ROLES, SCALES, Request
 
-_SETTINGS = (
-    "measure",
-    "outcome",
-    "subgroup",
-    "sheet",
-    "scale",
-    "ci_level",
-    "decimal",
-    "encoding",
-    "moderators",
-    "cluster",
-)
+_SETTINGS = [setting.name for setting in fields(Request) if setting.name != "columns"]
+
+
+def _only_value(ctx: click.Context, flag: click.Parameter, values: tuple[object, ...]) -> object:
+    if len(set(values)) > 1:
+        advice = "; of nested clusters, name the outer one" if flag.name == "cluster" else ""
+        raise click.BadParameter(f"give it once, not as {' and '.join(map(repr, values))}{advice}")
+    return values[0] if values else None
+
+
+def _once(
+    flag: str, help: str, metavar: str | None = "NAME", type: click.ParamType = click.STRING
+) -> Callable[[Command], Command]:
+    """A flag with one value. Left to itself, click would keep the last and drop the others."""
+    return click.option(
+        flag, help=help, metavar=metavar, type=type, multiple=True, callback=_only_value
+    )
+
+
+def _references(
+    ctx: click.Context, flag: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, str]:
+    levels: dict[str, str] = {}
+    for text in texts:
+        name, _, level = map(str.strip, text.partition("="))
+        if not (name and level):
+            raise click.BadParameter("write it as COLUMN=LEVEL, such as design=rct")
+        if levels.setdefault(name, level) != level:
+            raise click.BadParameter(f"{name!r} is given two reference levels")
+    return levels
+
 
 reading_flags = together(
-    click.option(
-        "--measure",
-        metavar="NAME",
-        help=f"The effect to compute, or what ready estimates are: {', '.join(MEASURES)}.",
+    _once(
+        "--measure", f"The effect to compute, or what ready estimates are: {', '.join(MEASURES)}."
     ),
-    click.option("--outcome", metavar="NAME", help="The outcome to read, by name or number."),
-    click.option("--subgroup", metavar="NAME", help="Read only this subgroup."),
-    click.option("--sheet", metavar="NAME", help="The workbook's sheet, by name or position."),
-    click.option(
-        "--scale", type=click.Choice(SCALES), help="Whether to take the estimates' logarithms."
-    ),
-    click.option("--ci-level", type=float, help="The level of the file's intervals, if not 0.95."),
-    click.option("--decimal", type=click.Choice(DECIMAL_MARKS), help="The file's decimal mark."),
-    click.option("--encoding", metavar="NAME", help="The file's encoding, such as cp1250."),
+    _once("--outcome", "The outcome to read, by name or number."),
+    _once("--subgroup", "Read only this subgroup."),
+    _once("--sheet", "The workbook's sheet, by name or position."),
+    _once("--scale", "Whether to take the estimates' logarithms.", None, click.Choice(SCALES)),
+    _once("--ci-level", "The level of the file's intervals, if not 0.95.", None, click.FLOAT),
+    _once("--decimal", "The file's decimal mark.", None, click.Choice(DECIMAL_MARKS)),
+    _once("--encoding", "The file's encoding, such as cp1250."),
     click.option(
         "--moderator",
         "moderators",
         metavar="COLUMN",
         multiple=True,
-        help="A column of numbers or categories that may explain the effects. Repeat for more.",
+        help="A column of numbers or categories that may explain the effects, or an interaction "
+        "such as dose:design. Repeat for more.",
     ),
     click.option(
-        "--cluster", metavar="COLUMN", help="A column that is equal for effects from one study."
+        "--categorical",
+        metavar="COLUMN",
+        multiple=True,
+        help="A moderator whose values are levels, even if they are numbers. Repeat for more.",
     ),
-    *(
-        click.option(f"--{role}-column", metavar="NAME", help=f"Holds {meaning}.")
-        for role, meaning in ROLES.items()
+    click.option(
+        "--reference",
+        metavar="COLUMN=LEVEL",
+        multiple=True,
+        callback=_references,
+        help="The level that a moderator's other levels are compared with. Repeat for more.",
     ),
+    _once("--cluster", "A column that is equal for effects from one study.", "COLUMN"),
+    click.option(
+        "--drop-missing", is_flag=True, help="Leave out studies that lack a moderator or a cluster."
+    ),
+    _once("--unpublished", "A yes/no column that marks studies with no result.", "COLUMN"),
+    _once("--exempt", "A yes/no column that marks studies sure to be published.", "COLUMN"),
+    *(_once(f"--{role}-column", f"Holds {meaning}.") for role, meaning in ROLES.items()),
 )
 
 
@@ -73,15 +105,9 @@ def read_with_flags(file: str, options: dict[str, object], fewest: int = FEWEST_
     return studies
 
 
-@click.command()
-@click.argument("file")
-@reading_flags
-def read(file: str, **options: object) -> None:
-    """Print the studies in FILE as they are understood, as CSV."""
-    studies = read_with_flags(file, options, fewest=1)
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    columns = [
+def _rows(studies: Studies) -> list[Sequence[str | float]]:
+    """A header, the published studies, and then the unpublished ones."""
+    columns: list[tuple[str, Sequence[str | float]]] = [
         ("study", studies.labels),
         ("effect", studies.y.tolist()),
         ("se", studies.se.tolist()),
@@ -90,7 +116,27 @@ def read(file: str, **options: object) -> None:
         columns += [(name, studies.moderators.values(name)) for name in studies.moderators.columns]
     if studies.cluster is not None:
         columns.append(("cluster", (studies.cluster + 1).tolist()))
-    for row in zip(*([name, *values] for name, values in columns), strict=True):
+    if studies.exempt is not None:
+        columns.append(("exempt", ["yes" if each else "no" for each in studies.exempt]))
+    unpublished = []
+    if studies.unpublished_se is not None:
+        blanks = [""] * (len(columns) - 3)
+        columns.append(("unpublished", ["no"] * len(studies)))
+        for number, se in enumerate(studies.unpublished_se.tolist(), 1):
+            shown = "" if math.isnan(se) else se
+            unpublished.append([f"Unpublished {number}", "", shown, *blanks, "yes"])
+    return [*zip(*([name, *values] for name, values in columns), strict=True), *unpublished]
+
+
+@click.command()
+@click.argument("file")
+@reading_flags
+def read(file: str, **options: object) -> None:
+    """Print the studies in FILE as they are understood, as CSV."""
+    studies = read_with_flags(file, options, fewest=1)
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    for row in _rows(studies):
         writer.writerow(spreadsheet_safe(cell) if isinstance(cell, str) else cell for cell in row)
     # Bytes, so that a redirected file is UTF-8 whatever the console's code page.
     click.echo(text.getvalue().encode(), nl=False)

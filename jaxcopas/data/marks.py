@@ -2,26 +2,8 @@
 
 import re
 
-_DITTO = frozenset(
-    [
-        '"',
-        '""',
-        "''",
-        "〃",
-        "”",
-        "“",
-        "„",
-        "″",
-        ",,",
-        '-"-',
-        "ditto",
-        "do.",
-        "idem",
-        "ibid",
-        "ibid.",
-    ]
-    + ["as above", "same as above"]
-)
+_DITTO = {'"', '""', "''", "〃", "”", "“", "„", "″", ",,", '-"-'}
+_DITTO |= {"ditto", "do.", "idem", "ibid", "ibid.", "as above", "same as above"}
 _CODE = re.compile(r"-[19]|9|-?(9+[6-9]|88+|77+|666+)|-?9+\.9+")
 
 

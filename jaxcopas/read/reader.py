@@ -7,16 +7,21 @@ from typing import Any
 import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, printable, warn
+from jaxcopas.data.moderators.terms import References
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.read.columns.roles import Columns
+from jaxcopas.read.design.publication import exempt_among, refuse_results, set_unpublished_apart
+from jaxcopas.read.design.regression import Design, read_design, tell_design
+from jaxcopas.read.design.unpublished import unpublished_errors
 from jaxcopas.read.effects.choice import compute_effects
 from jaxcopas.read.effects.sizes import with_group_sizes
+from jaxcopas.read.effects.summaries import Effects
 from jaxcopas.read.measures import transform_of
-from jaxcopas.read.request import Account, Request
-from jaxcopas.read.rows.design import cluster_of, moderators_of
+from jaxcopas.read.request import Account, Request, listed
 from jaxcopas.read.rows.outcomes import choose_outcome
-from jaxcopas.read.rows.records import Records
+from jaxcopas.read.rows.records import Record, Records
 from jaxcopas.read.rows.revman import export_kind
+from jaxcopas.read.table.formulas import never_computed
 from jaxcopas.read.table.sources import load_table
 
 
@@ -34,6 +39,11 @@ def read_studies(
     encoding: str | None = None,
     moderators: Sequence[str] | None = None,
     cluster: str | None = None,
+    categorical: Sequence[str] | None = None,
+    reference: References | None = None,
+    drop_missing: bool = False,
+    unpublished: str | None = None,
+    exempt: str | None = None,
 ) -> Studies:
     """Read a table of studies, or raise an `InputError` that names the row and the remedy.
 
@@ -43,7 +53,7 @@ def read_studies(
     Parameters
     ----------
     source
-        The path of a CSV, TSV or xlsx file, or a pandas data frame.
+        The path of a CSV, TSV, xlsx or Stata file, or a pandas data frame.
     measure
         What to compute: "OR", "RR", "RD" or "PETO" from counts, "IRR" from events and person-time,
         "MD", "SMD" or "ROM" from means, "ZCOR" from correlations, "HR", "PETO" or "OR" from O-E.
@@ -64,8 +74,20 @@ def read_studies(
         That of a text file which is not Unicode or Windows-1252.
     moderators
         The headings of columns that may explain the effects: numbers, or text for categories.
+        "dose:site" is an interaction, and "dose*site" is that with both its parts.
     cluster
         The heading of a column that is equal in the rows whose effects are dependent.
+    categorical
+        The moderators whose values are levels even if they are numbers.
+    reference
+        By moderator, the level that the others are compared with, as in ``{"design": "rct"}``.
+    drop_missing
+        Whether to leave out, with a warning, the studies that lack a moderator or a cluster.
+    unpublished
+        The heading of a yes/no column that marks studies with sizes or a standard error but no
+        result. They give `.unpublished_se`.
+    exempt
+        The heading of a yes/no column that marks the studies that were sure to be published.
 
     Returns
     -------
@@ -85,17 +107,22 @@ def read_studies(
     ('OR', array([-0.69, -0.22,  0.  ]), array([0.35, 0.24, 0.11]))
     """
     request = Request(
-        measure,
-        outcome,
-        subgroup,
-        sheet,
-        columns or {},
-        scale,
-        ci_level,
-        decimal,
-        encoding,
-        () if moderators is None else moderators,
-        cluster,
+        measure=measure,
+        outcome=outcome,
+        subgroup=subgroup,
+        sheet=sheet,
+        columns=columns or {},
+        scale=scale,
+        ci_level=ci_level,
+        decimal=decimal,
+        encoding=encoding,
+        moderators=() if moderators is None else moderators,
+        cluster=cluster,
+        categorical=() if categorical is None else categorical,
+        reference={} if reference is None else reference,
+        drop_missing=drop_missing,
+        unpublished=unpublished,
+        exempt=exempt,
     )
     return read_requested(source, request)
 
@@ -105,31 +132,72 @@ def read_requested(source: Any, request: Request, fewest: int = FEWEST_STUDIES) 
     table = load_table(source, request, account)
     if not table.rows:
         raise InputError("there are no studies below the header")
-    export = export_kind(table)
     columns = Columns(table, request)
+    columns.refuse_uncomputed()
+    if table.uncomputed:
+        # Columns that go by the names of their treatments are found only if they hold figures.
+        headings = (repr(table.names[c]) for c in sorted(table.uncomputed) if c < len(table.names))
+        unread = never_computed(listed(headings) or "the sheet")
+        account.warnings.append(f"{unread}. Its cells are taken as empty")
+    try:
+        records, effects, unpublished, emptied = _read_effects(columns, request, account)
+    except InputError as error:
+        if table.uncomputed:
+            raise InputError(f"{unread}. As it stands: {error}") from None
+        raise
+    if effects.pairs:
+        effects, design = read_design(records, effects)
+    try:
+        if not effects.pairs:
+            raise InputError("no study in the table has the figures needed")
+        # Last, so that the sizes' decimal marks cannot change how any other column is read.
+        effects = with_group_sizes(records, effects)
+        studies = _studies(effects, design, fewest)
+        tell_design(records, effects, design, studies)
+        exempt = exempt_among(records, effects.records)
+        unpublished_se = unpublished_errors(records, effects, unpublished, emptied)
+    finally:
+        # Also before a refusal, since the rows that were left out may be its cause.
+        warnings = tuple(map(printable, account.warnings))
+        for message in warnings:
+            warn(message)
+    return replace(
+        studies,
+        reading=tuple(map(printable, account.reading)),
+        warnings=warnings,
+        exempt=exempt,
+        unpublished_se=unpublished_se,
+    )
+
+
+def _read_effects(
+    columns: Columns, request: Request, account: Account
+) -> tuple[Records, Effects, list[Record], dict[str, list[int]]]:
+    """With the unpublished rows and, by role, the columns that only they fill."""
+    table, export = columns.table, export_kind(columns.table)
     outcome = choose_outcome(columns, export, request, account)
     table.rows = outcome.rows
     columns.drop_unused(table.rows, zero_is_empty=bool(export))
     records = Records(columns, bool(export), request, account)
+    unpublished = set_unpublished_apart(records)
+    emptied = columns.drop_unused(table.rows, zero_is_empty=bool(export)) if unpublished else {}
     effects = compute_effects(records, outcome, export)
-    moderators = moderators_of(records, effects.records)
-    cluster = cluster_of(records, effects.records)
-    # Last, so that the sizes' decimal marks cannot change how any other column is read.
-    effects = with_group_sizes(records, effects)
-    warnings = tuple(map(printable, account.warnings))
-    for message in warnings:
-        warn(message)
-    if not effects.pairs:
-        raise InputError("no study in the table has the figures needed")
+    # Only now do the columns that go by the names of their treatments have roles.
+    columns.refuse_uncomputed()
+    refuse_results(records, unpublished)
+    return records, effects, unpublished, emptied
+
+
+def _studies(effects: Effects, design: Design, fewest: int) -> Studies:
     y, se = zip(*effects.pairs, strict=True)
     labels = [record.label for record in effects.records]
     roles = effects.summaries[0] if effects.summaries else ()
     return replace(
-        checked_studies(y, se, labels, moderators=moderators, cluster=cluster, fewest=fewest),
+        checked_studies(
+            y, se, labels, moderators=design.moderators, cluster=design.cluster, fewest=fewest
+        ),
         measure=effects.measure,
         transform=effects.transform or transform_of(effects.measure),
-        reading=tuple(map(printable, account.reading)),
-        warnings=warnings,
         summaries={role: np.array([row[role] for row in effects.summaries]) for role in roles},
         correction=effects.correction,
         corrected=tuple(effects.corrected),

@@ -6,6 +6,7 @@ from numbers import Real
 from typing import Any
 
 from jaxcopas.data.errors import MOST_STUDIES, InputError
+from jaxcopas.data.moderators.terms import References, checked_names, checked_references
 from jaxcopas.read.measures import MEASURES, measure_named
 
 ROLES = {
@@ -56,15 +57,20 @@ class Request:
     encoding: str | None = None
     moderators: Sequence[str] = ()
     cluster: str | None = None
+    categorical: Sequence[str] = ()
+    reference: References = field(default_factory=dict)
+    drop_missing: bool = False
+    unpublished: str | None = None
+    exempt: str | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.moderators, str):
-            self.moderators = (self.moderators,)
-        names = self.moderators if isinstance(self.moderators, list | tuple) else [None]
-        if not all(isinstance(name, str | int) for name in names):
-            raise InputError("moderators must list columns by name, as in ['year', 'design']")
-        if not isinstance(self.cluster, str | int | None):
-            raise InputError("cluster must be the name of a column")
+        self.moderators = checked_names(self.moderators, "moderators")
+        self.categorical = checked_names(self.categorical, "categorical")
+        self.reference = checked_references(self.reference)
+        for name in ("cluster", "unpublished", "exempt"):
+            column = getattr(self, name)
+            if isinstance(column, bool) or not isinstance(column, str | int | None):
+                raise InputError(f"{name} must be the name of one column")
         if self.measure is not None:
             given, self.measure = self.measure, measure_named(str(self.measure))
             if self.measure is None:

@@ -6,11 +6,13 @@ from itertools import filterfalse, islice, zip_longest
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.columns.context import meanings_in_context
+from jaxcopas.read.columns.design import DesignColumns
 from jaxcopas.read.headings.meanings import Meaning
 from jaxcopas.read.headings.qualifiers import objection
 from jaxcopas.read.measures import squeezed
 from jaxcopas.read.request import ROLES, TEXT_ROLES, Request, listed
 from jaxcopas.read.table.cells import Cell, Row, is_figure, is_missing, readings, split_fraction
+from jaxcopas.read.table.formulas import never_computed
 from jaxcopas.read.table.header import Table
 
 
@@ -26,10 +28,7 @@ class Columns:
         self.named = {
             role: self._locate(f"--{role}-column", name) for role, name in request.columns.items()
         }
-        self.moderators = [self._locate("--moderator", str(name)) for name in request.moderators]
-        self.cluster = (
-            None if request.cluster is None else self._locate("--cluster", str(request.cluster))
-        )
+        self.design = DesignColumns(table, request, self._locate)
         if len(set(self.named.values())) < len(self.named):
             raise InputError("one column is named for two roles; each role needs its own")
         self.meanings = meanings_in_context(table, self.named)
@@ -126,9 +125,10 @@ class Columns:
             if role not in self.named:
                 self.candidates.pop(role, None)
 
-    def drop_unused(self, rows: list[Row], zero_is_empty: bool) -> None:
-        """Forget columns that are empty in these rows."""
+    def drop_unused(self, rows: list[Row], zero_is_empty: bool) -> dict[str, list[int]]:
+        """Forget columns that are empty in these rows, and give them by role."""
         self._samples.clear()
+        dropped = {}
         for role, columns in self.candidates.items():
             # No events at all in one group is a result, and so is a mean of 0 throughout.
             zeros = zero_is_empty and not role.startswith(("events", "mean"))
@@ -137,6 +137,15 @@ class Columns:
                 for column in columns
                 if role in self.named or not all(is_blank(row.at(column), zeros) for row in rows)
             ]
+            dropped[role] = [column for column in columns if column not in self.candidates[role]]
+        return dropped
+
+    def refuse_uncomputed(self) -> None:
+        """Formulas without results matter only in a column that may be used."""
+        roles = self.candidates.keys() - {"study", "year"}
+        used = self.design.all.union(*(self.candidates[role] for role in roles))
+        if spoiled := sorted(used & self.table.uncomputed):
+            raise InputError(never_computed(listed(repr(self.name(c)) for c in spoiled)))
 
     def has(self, *roles: str) -> bool:
         return all(self.candidates.get(role) for role in roles)
@@ -172,7 +181,7 @@ class Columns:
         return "" if column is None else self.name(column)
 
     def name(self, column: int) -> str:
-        return self.table.names[column] or f"column {column + 1}"
+        return self.table.heading(column)
 
     def meaning_at(self, column: int) -> Meaning:
         return self.meanings[column] or Meaning("")

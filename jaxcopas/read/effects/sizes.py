@@ -12,7 +12,7 @@ from jaxcopas.read.rows.records import Records
 _ROLES = ("n1", "n2")
 
 
-def _find_named_arms(columns: Columns) -> None:
+def find_named_arms(columns: Columns) -> None:
     """'Exercise N' and 'Usual care N'. Without a control, they could be counts of anything."""
     arms = arms_in(columns, ("n",))
     names = sorted(arms, key=is_control)
@@ -25,7 +25,7 @@ def _find_named_arms(columns: Columns) -> None:
 def _sizes(source: Records, effects: Effects) -> list[dict[str, float]]:
     columns = source.columns
     if not columns.has(*_ROLES):
-        _find_named_arms(columns)
+        find_named_arms(columns)
     if not columns.has(*_ROLES) or columns.of("n1") == columns.of("n2"):
         return []
     # 'Control N (clusters)' does not count patients.

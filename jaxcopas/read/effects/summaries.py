@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 from jaxcopas.read.effects import formulas
@@ -29,6 +30,18 @@ class Effects(NamedTuple):
     summaries: Sequence[Mapping[str, float]] = ()
     correction: str | None = None
     corrected: Sequence[int] = ()
+
+    def only(self, keep: Sequence[bool]) -> "Effects":
+        """The studies for which `keep` is true."""
+        places = {old: new for new, old in enumerate(compress(range(len(keep)), keep))}
+        corrected = [places[index] for index in self.corrected if index in places]
+        return self._replace(
+            records=list(compress(self.records, keep)),
+            pairs=list(compress(self.pairs, keep)),
+            summaries=list(compress(self.summaries, keep)),
+            correction=self.correction if corrected else None,
+            corrected=corrected,
+        )
 
 
 MEANS = ("mean1", "sd1", "n1", "mean2", "sd2", "n2")

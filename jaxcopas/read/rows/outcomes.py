@@ -1,16 +1,12 @@
 """Choose one outcome, and perhaps one subgroup, from a table that stacks several."""
 
-from bisect import bisect_left, bisect_right
-from itertools import pairwise
-
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.columns.roles import Columns
 from jaxcopas.read.measures import measure_named, squeezed
-from jaxcopas.read.request import TEXT_ROLES, Account, Request, listed
+from jaxcopas.read.request import Account, Request, listed
+from jaxcopas.read.rows.filling import fill_cells, names_of_studies
 from jaxcopas.read.rows.revman import Outcome, applicable, revman5_outcomes, web_outcomes
-from jaxcopas.read.table.cells import Row, cell_of, is_figure, is_missing, readings
-
-_DITTO = ("", '"', "''", "〃", "”", "ditto")
+from jaxcopas.read.table.cells import cell_of, is_missing, readings
 
 
 def choose_outcome(
@@ -21,12 +17,10 @@ def choose_outcome(
         account.reading.append(f"The table is a {export} export; only its study rows are used.")
         outcome = _chosen(outcomes, request.outcome, "")
     else:
-        _unmerge(columns)
-        for role, wanted in (("outcome", request.outcome), ("subgroup", request.subgroup)):
-            if wanted not in (None, "all"):
-                _fill_down(columns, role, account)
+        fill_cells(columns, request, account)
         # Outcomes that are to be compared by a moderator are read together.
-        compared = request.outcome is None and columns.of("outcome") in columns.moderators
+        moderators = columns.design.moderators.values()
+        compared = request.outcome is None and columns.of("outcome") in moderators
         outcome = _plain_outcome(columns, "all" if compared else request.outcome)
     if outcome.name or outcome.number:
         account.reading.append(f"Outcome: {_title(outcome)}.")
@@ -35,7 +29,7 @@ def choose_outcome(
         unplaced = [row for row in outcome.rows if is_missing(outcome.subgroups[row.number])]
         _keep_subgroup(outcome, str(request.subgroup))
         if not (export or is_missing(str(request.subgroup))):
-            account.left_out(_studies(columns, unplaced), "it is in no subgroup")
+            account.left_out(names_of_studies(columns, unplaced), "it is in no subgroup")
         account.reading.append(f"Subgroup: {request.subgroup!r}.")
     elif len(subgroups := _subgroup_names(outcome)) > 1:
         account.reading.append(
@@ -47,54 +41,6 @@ def choose_outcome(
     if export != "RevMan 5":
         outcome.measure = _stated_measure(columns, outcome)
     return outcome
-
-
-def _studies(columns: Columns, rows: list[Row]) -> list[str]:
-    """The names of those rows that hold figures."""
-    label = columns.of("study")
-    return [f"{r.text(label)!r} (row {r.number})" for r in rows if any(map(is_figure, r.cells))]
-
-
-def _put(row: Row, column: int, text: str) -> None:
-    row.cells.extend([""] * (column + 1 - len(row.cells)))
-    row.cells[column] = text
-
-
-def _unmerge(columns: Columns) -> None:
-    """Repeat a merged cell in each of its rows; but a shared arm must not be counted twice."""
-    table = columns.table
-    numbers = [row.number for row in table.rows]
-    described = {column for role in TEXT_ROLES for column in columns.candidates[role]}
-    for column, first, last in table.merges:
-        rows = table.rows[bisect_left(numbers, first) : bisect_right(numbers, last)]
-        if rows and rows[0].number == first:
-            if column in described or not is_figure(rows[0].at(column)):
-                for row in rows[1:]:
-                    _put(row, column, rows[0].text(column))
-
-
-def _fill_down(columns: Columns, role: str, account: Account) -> None:
-    """A name that is written only where it changes holds for the blank cells below it."""
-    column, rows = columns.of(role), columns.table.rows
-    if column is None:
-        return
-    written = [row.text(column).casefold() for row in rows if row.text(column) not in _DITTO]
-    is_sparse = all(above != below for above, below in pairwise(written))
-    # Names at the middle or the foot of their blocks do not say where a block starts.
-    opening = next((i for i, row in enumerate(rows) if any(map(is_figure, row.cells))), 0)
-    is_sparse = is_sparse and any(row.text(column) for row in rows[: opening + 1])
-    name, filled = "", []
-    for row in rows:
-        text = row.text(column)
-        if text not in _DITTO:
-            name = text
-        elif name and (text or is_sparse):
-            _put(row, column, name)
-            filled.append(row)
-    if studies := _studies(columns, filled):
-        account.warnings.append(
-            f"{listed(studies, 10)} has no {role} of its own and is given the one above it"
-        )
 
 
 def _title(outcome: Outcome) -> str:

@@ -75,7 +75,7 @@ class Records:
         columns = self.columns
         if not columns.has("study"):
             taken = {column for found in columns.candidates.values() for column in found}
-            taken |= set(columns.moderators)
+            taken |= columns.design.all - {columns.design.cluster}
             free = (c for c in range(len(columns.table.names)) if c not in taken)
             columns.candidates["study"] = [c for c in free if columns.is_text(c)][:1]
         if columns.has("study"):
@@ -220,26 +220,35 @@ class Records:
                 )
         counts = Counter(record.label for record in records)
         repeated = [repr(label) for label, count in counts.items() if count > 1]
-        if repeated and self.columns.cluster is None:
+        if repeated and self.columns.design.cluster is None:
             warnings.append(
                 f"more than one row is labelled {listed(repeated, 10)}; each row is taken as an "
                 "independent study, which overstates precision if they share patients "
                 "(--cluster allows for that; see also --outcome and --subgroup)"
             )
 
-    def numbers_in(self, column: int, records: list[Record]) -> list[float]:
+    def set_apart(self, records: list[Record]) -> None:
+        """Go on as if the table lacked these rows."""
+        numbers, table = {record.row.number for record in records}, self.columns.table
+        self._rows = [(label, row) for label, row in self._rows if row.number not in numbers]
+        table.rows = [row for row in table.rows if row.number not in numbers]
+
+    def numbers_in(self, column: int, records: list[Record], cells: list[Cell]) -> list[float]:
         """The figures of a column that has no role, read as those of any role are."""
         role = f"column {column}"
         self.columns.candidates[role] = [column]
-        return self.numbers_of(role, records)
+        return self.numbers_of(role, records, cells)
 
-    def numbers_of(self, role: str, records: list[Record]) -> list[float]:
-        """The figures of one more role, for studies that are already read."""
-        column = self.columns.of(role)
-        self._marks |= decimal_marks(record.row.at(column) for record in records)
+    def numbers_of(
+        self, role: str, records: list[Record], cells: list[Cell] | None = None
+    ) -> list[float]:
+        """The figures of one more role, from its column or from `cells` that are parts of it."""
+        if cells is None:
+            cells = [record.row.at(self.columns.of(role)) for record in records]
+        self._marks |= decimal_marks(cells)
         return [
-            self._number(Record(r.label, r.row, {role: r.row.at(column)}, {}), role)
-            for r in records
+            self._number(Record(record.label, record.row, {role: cell}, {}), role)
+            for record, cell in zip(records, cells, strict=True)
         ]
 
     def _number(self, record: Record, role: str) -> float:

@@ -7,10 +7,12 @@ from collections.abc import Iterator
 from typing import IO
 
 from jaxcopas.data.errors import InputError
+from jaxcopas.read.table.formulas import has_uncomputed
 
 MOST_UNPACKED_BYTES = 500_000_000
 
 _ROW = re.compile(rb"<(?:\w+:)?row(?=[\s>/])")
+_STRICT_NAMESPACE = re.compile(rb"http://purl\.oclc\.org/ooxml/(\w+)/")
 _END_OF_ROWS = re.compile(rb"</(?:\w+:)?sheetData>")
 _VALUE = re.compile(rb"</(?<!></)(?:\w+:)?[vt]>")
 
@@ -22,7 +24,7 @@ def without_empty_rows(contents: bytes, most_rows: int) -> tuple[io.BytesIO, set
         _check(archive)
         for path in archive.namelist():
             if not re.fullmatch(r"xl/worksheets/[^/]+\.xml", path):
-                slim.writestr(path, archive.read(path))
+                slim.writestr(path, _transitional(archive.read(path)))
                 continue
             with archive.open(path) as sheet:
                 parts = []
@@ -32,8 +34,13 @@ def without_empty_rows(contents: bytes, most_rows: int) -> tuple[io.BytesIO, set
                         too_long.add(path)
                         parts = [b"<worksheet/>"]
                         break
-            slim.writestr(path, b"".join(parts))
+            slim.writestr(path, _transitional(b"".join(parts)))
     return copy, too_long
+
+
+def _transitional(xml: bytes) -> bytes:
+    """Strict Open XML names its namespaces differently, and openpyxl knows only the usual ones."""
+    return _STRICT_NAMESPACE.sub(rb"http://schemas.openxmlformats.org/\1/2006/", xml)
 
 
 def _check(archive: zipfile.ZipFile) -> None:
@@ -71,7 +78,7 @@ def _filled_rows(text: bytes, tag: bytes) -> Iterator[bytes]:
     def is_filled(xml: bytes) -> bool:
         # The quickest searches come first: they run over hundreds of megabytes.
         has_tag = (b"v" in xml and b"v>" in xml) or b"inlineStr" in xml
-        return has_tag and bool(_VALUE.search(xml))
+        return (has_tag and bool(_VALUE.search(xml))) or has_uncomputed(xml)
 
     if is_filled(text):
         yield from (tag + row for row in text.split(tag) if is_filled(row))

@@ -4,8 +4,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from numbers import Real
-from typing import Any, NamedTuple
+from numbers import Integral, Real
+from typing import NamedTuple
 
 # A float is a number that a workbook or data frame stored as one, so it needs no parsing.
 Cell = str | float
@@ -58,7 +58,10 @@ class Merge(NamedTuple):
     last: int
 
 
-def cell_of(value: Any) -> Cell:
+def cell_of(value: object) -> Cell:
+    # A float would lose the last digits of a long id.
+    if isinstance(value, Integral) and abs(int(value)) >= 10**15:
+        return str(value)
     if isinstance(value, Real) and not isinstance(value, bool):
         return "" if math.isnan(value) else float(value)
     text = "" if value is None else unicodedata.normalize("NFC", str(value))

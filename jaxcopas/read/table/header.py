@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.headings.meanings import meaning_of, quantity_of_arm
 from jaxcopas.read.measures import squeezed
-from jaxcopas.read.table.cells import Merge, Row, is_figure, split_estimate, split_limits
+from jaxcopas.read.table.cells import Cell, Merge, Row, is_figure, split_estimate, split_limits
 
 HEADER_WITHIN = 200
 
@@ -18,6 +18,8 @@ class Table:
     """`separator` is None unless the table comes from a text file.
 
     `spans` holds the heading that stands above each name, and `notes` the text around the table.
+    `categories` has the levels of each column that states them, and `uncomputed` the columns with
+    formulas that have no result.
     """
 
     names: list[str]
@@ -26,6 +28,11 @@ class Table:
     spans: dict[int, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     merges: list[Merge] = field(default_factory=list)
+    categories: dict[int, list[Cell]] = field(default_factory=dict)
+    uncomputed: set[int] = field(default_factory=set)
+
+    def heading(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
 
     def find(self, name: str) -> int | None:
         """The column whose squeezed heading is `name`."""

@@ -5,9 +5,11 @@ from itertools import islice
 from typing import Any
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.read.request import Account, Request, listed, too_many_rows
-from jaxcopas.read.table.cells import Row, cell_of
+from jaxcopas.read.request import Account, Request, listed
+from jaxcopas.read.table.cells import Row
 from jaxcopas.read.table.delimited import SEPARATORS, check_length, decoded, split_rows
+from jaxcopas.read.table.formulas import never_computed
+from jaxcopas.read.table.frames import is_stata, read_stata, table_of_frame
 from jaxcopas.read.table.header import HEADER_WITHIN, Table, check_widths, find_header, recognised
 
 MOST_BYTES = 50_000_000
@@ -17,7 +19,6 @@ _OTHER_FORMATS = {
     b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
     b"%PDF": "a PDF document",
     b"\x1f\x8b": "compressed",
-    b"<stata_dta>": "a Stata data set",
     b"$FL2": "an SPSS data set",
     b"<?xml": "XML",
 }
@@ -31,7 +32,9 @@ def load_table(source: Any, request: Request, account: Account) -> Table:
     if request.sheet is not None:
         raise InputError("--sheet is for xlsx workbooks, and this is not one")
     if not is_path:
-        return _from_frame(source, request)
+        return table_of_frame(source, request)
+    if is_stata(contents):
+        return table_of_frame(read_stata(contents, account), request)
     for start, kind in _OTHER_FORMATS.items():
         if contents.startswith(start):
             raise InputError(f"{source} is {kind}; save or export the table as CSV or xlsx")
@@ -88,6 +91,9 @@ def _from_workbook(contents: bytes, request: Request, account: Account) -> Table
     tables = {title: table for title, table in found.items() if table and table.rows}
     likely = [title for title, table in tables.items() if recognised(table.names, named) > 1]
     titles = likely or list(tables)
+    if not likely and (unread := [title for title, sheet in sheets.items() if sheet.uncomputed]):
+        if not (named and titles):
+            raise InputError(never_computed(f"sheet {unread[0]!r}"))
     if not titles:
         raise InputError(_NO_TABLE)
     if len(titles) > 1:
@@ -97,29 +103,10 @@ def _from_workbook(contents: bytes, request: Request, account: Account) -> Table
     account.reading.append(f"Read sheet {titles[0]!r}.")
     table = tables[titles[0]]
     table.merges = sheets[titles[0]].merges
+    table.uncomputed = {column for _, column in sheets[titles[0]].uncomputed}
     if hidden := [str(row.number) for row in table.rows if row.number in sheets[titles[0]].hidden]:
         account.warnings.append(
             f"row {listed(hidden, 20)} is hidden in the sheet but is read like the others; "
             "delete a row to leave it out"
         )
     return table
-
-
-def _from_frame(frame: Any, request: Request) -> Table:
-    import pandas as pd
-
-    if not isinstance(frame, pd.DataFrame):
-        raise InputError(f"give a path or a pandas data frame, not {type(frame).__name__}")
-    if len(frame) > request.most_rows:
-        frame = frame.dropna(how="all")
-    if len(frame) > request.most_rows:
-        raise too_many_rows("the data frame")
-    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
-        frame = frame.reset_index(allow_duplicates=True)
-    names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
-    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
-    rows = [Row(number, list(map(cell_of, cells))) for number, cells in enumerate(values, 1)]
-    return Table(
-        [str(cell_of(name)) for name in names],
-        [row for row in rows if any(cell != "" for cell in row.cells)],
-    )

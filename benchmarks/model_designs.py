@@ -42,6 +42,10 @@ def random_selection(model: jc.models.Model, rng: np.random.Generator) -> np.nda
         return np.cumprod([1, *rng.uniform(0.1, 0.9, len(model.cuts))])
     if isinstance(model, jc.models.Probit):
         return rng.uniform((-1.2, 0.2), (0.5, 1.2))
+    if isinstance(model, jc.models.Logistic):
+        return rng.uniform([1], [8])
+    if isinstance(model, jc.models.PHacking):
+        return rng.uniform((0, 0.1, 0.1, 0.2), (0.6, 0.9, 1, 1))
     if model == BY_Z:
         return rng.uniform((-2, 0.3), (1, 2))
     return rng.uniform((-1, 0.1, 0.2), (0, 0.7, 0.9))
@@ -65,6 +69,13 @@ def draw(
         chance = own[(y[..., None] / se[..., None] < -ndtri(model.cuts)).sum(axis=-1)]
     elif isinstance(model, jc.models.Probit):
         chance = ndtr(own[0] + own[1] * y / se)
+    elif isinstance(model, jc.models.Logistic):
+        chance = 2 * expit(-own[0] * ndtr(-y / se))
+    elif isinstance(model, jc.models.PHacking):
+        (pushed, kept, contrary, overshoot), edge = own, ndtri(0.975)
+        reworked = (y / se < edge) & (rng.random(se.shape) < pushed)
+        y = np.where(reworked, se * (edge + rng.exponential(overshoot, se.shape)), y)
+        chance = np.where(y / se >= edge, 1, kept * np.where(y < 0, contrary, 1))
     elif model == BY_Z:
         chance = expit(own[0] + own[1] * y / se)
     else:

@@ -61,7 +61,6 @@ from .methods.trials import Trials as Trials
 from .read.bundled import load_example as load_example
 from .read.reader import read_studies as read_studies
 from .report.page import write_report as write_report
-from .report.tables import format_table as format_table
 from .results.fit import BatchFit as BatchFit
 from .results.fit import Fit as Fit
 from .results.text import Summary as Summary
@@ -71,5 +70,6 @@ from .study.benchmark.scores import run_benchmark as run_benchmark
 from .study.results import Study as Study
 from .study.results import load_study as load_study
 from .study.running import run_study as run_study
+from .study.tables.styles import format_table as format_table
 
 __version__: str

@@ -8,7 +8,7 @@ from jaxcopas.cli.fitting import fit
 from jaxcopas.cli.messages import Commands
 from jaxcopas.cli.reading import example, read
 from jaxcopas.cli.reporting import report
-from jaxcopas.cli.studies import benchmark, paper_tables, simulate
+from jaxcopas.cli.studies import benchmark, paper_tables, simulate, study_page
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
@@ -17,5 +17,5 @@ def main() -> None:
     """Meta-analysis corrected for publication bias, by selection models."""
 
 
-for command in (fit, average, read, report, example, simulate, benchmark, paper_tables):
+for command in (fit, average, read, report, example, simulate, study_page, benchmark, paper_tables):
     main.add_command(command)

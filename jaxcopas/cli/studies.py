@@ -1,10 +1,7 @@
-"""`jaxcopas simulate`, `jaxcopas benchmark` and `jaxcopas paper-tables`."""
+"""`jaxcopas simulate`, `study-page`, `benchmark` and `paper-tables`."""
 
 import io
-import os
-import sys
 from collections.abc import Mapping
-from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict, Unpack
 
@@ -12,11 +9,12 @@ import click
 
 from jaxcopas.cli.flags import together
 from jaxcopas.cli.messages import say
-from jaxcopas.data.errors import InputError
 from jaxcopas.data.files import write_atomically
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+    from jaxcopas.study.results import Study
 
 
 class _RunOptions(TypedDict):
@@ -42,25 +40,18 @@ _run_flags = together(
 
 
 def _print(table: "DataFrame", style: str) -> None:
-    from jaxcopas.report.tables import format_table
+    from jaxcopas.study.tables.styles import format_table
 
     click.echo(format_table(table, style), nl=False)
 
 
 def _run(
     design: Mapping[str, object] | str, directory: str, qq: bool, options: _RunOptions
-) -> "DataFrame":
-    """Run a design, write its tables beside the results, and return its summary."""
-    from jaxcopas.report.tables import format_table
+) -> "Study":
     from jaxcopas.study.running import run_study
 
     study = run_study(design, directory, **options)
-    summary = study.summary()
     say(f"Intervals with the curve estimated use the calibration {study.calibration!r}.")
-    for style, suffix in (("csv", "csv"), ("markdown", "md"), ("latex", "tex")):
-        write_atomically(
-            study.directory / f"summary.{suffix}", format_table(summary, style).encode()
-        )
     if qq:
         from jaxcopas.report.qq import qq as plot
 
@@ -68,40 +59,69 @@ def _run(
             image = io.BytesIO()
             plot(study, scenario).savefig(image, format="png", dpi=150)
             write_atomically(study.directory / f"qq-{scenario}.png", image.getvalue())
-    return summary
+    return study
 
 
 _qq_flag = click.option("--qq", is_flag=True, help="Also draw each scenario's QQ plots.")
+_parameter_flag = click.option(
+    "--parameter",
+    multiple=True,
+    metavar="NAME",
+    help="Show this parameter; may repeat. By default, those that the design asks about.",
+)
 
 
 @click.command()
 @click.argument("design")
 @click.option("-o", "--output", required=True, metavar="DIR", help="Where the results go.")
+@_parameter_flag
+@click.option("--full", is_flag=True, help="Print the whole summary, as CSV always does.")
 @_qq_flag
 @_run_flags
 def simulate(
-    design: str, output: str, qq: bool, style: str, **options: Unpack[_RunOptions]
+    design: str,
+    output: str,
+    parameter: tuple[str, ...],
+    full: bool,
+    qq: bool,
+    style: str,
+    **options: Unpack[_RunOptions],
 ) -> None:
     """Run the simulation study in DESIGN, a TOML file, or resume it."""
-    _print(_run(design, output, qq, options), style)
+    study = _run(design, output, qq, options)
+    if not full and style != "csv":
+        click.echo(study.table(style, parameter or None), nl=False)
+        return
+    summary = study.summary()
+    if parameter:
+        summary = summary[summary["parameter"].isin(study._asked_about(summary, parameter))]
+    _print(summary, style)
 
 
-def _estimator(text: str) -> str | Mapping[str, object]:
-    """A built-in estimator's name, or a user's module:function, sought here first."""
-    from jaxcopas.inference.options import METHODS
-    from jaxcopas.study.comparators import OFFERS
-    from jaxcopas.study.custom import parameters_of
+@click.command("study-page")
+@click.argument("directory")
+@click.option("-o", "--output", metavar="FILE", help="[default: DIRECTORY/summary.html]")
+@click.option("--title", default="Simulation study", show_default=True)
+@_parameter_flag
+@click.option(
+    "--against", metavar="ESTIMATOR", help="For the paired differences. [default: the first]"
+)
+@click.option("--save", metavar="DIR", help="Also write each figure here, as PDF.")
+def study_page(
+    directory: str,
+    output: str | None,
+    title: str,
+    parameter: tuple[str, ...],
+    against: str | None,
+    save: str | None,
+) -> None:
+    """Turn the study in DIRECTORY into one page: its design, tables, plots and failures."""
+    from jaxcopas.report.simulation.page import write_study_page
 
-    module, colon, name = text.partition(":")
-    if not colon or module in (*METHODS, *OFFERS, "average"):
-        return text
-    if os.getcwd() not in sys.path:
-        sys.path.insert(0, os.getcwd())
-    try:
-        function = getattr(import_module(module.removesuffix(".py")), name)
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"cannot load the estimator {text!r}: {error}") from None
-    return {"name": text, "function": function, "batched": "mask" in parameters_of(function)}
+    path = write_study_page(
+        directory, output, title=title, parameters=parameter or None, against=against, save=save
+    )
+    say(f"Wrote {path}")
 
 
 @click.command(context_settings={"show_default": True})
@@ -121,6 +141,11 @@ def _estimator(text: str) -> str | Mapping[str, object]:
     help="All, or one of two fixed halves.",
 )
 @click.option("--seed", default=0, type=click.IntRange(0))
+@click.option(
+    "--widths/--no-widths",
+    default=None,
+    help="Find the ends of a likelihood fit's intervals. By default yes, or as DIR began.",
+)
 @_run_flags
 def benchmark(
     family: str,
@@ -129,21 +154,22 @@ def benchmark(
     replicates: int,
     conditions: str,
     seed: int,
+    widths: bool | None,
     style: str,
     **options: Unpack[_RunOptions],
 ) -> None:
     """Score estimators on FAMILY (stanley, bom, alinaghi, carter or all) beside published ones."""
-    from jaxcopas.report.tables import format_table
     from jaxcopas.study.benchmark.scores import run_benchmark
+    from jaxcopas.study.tables.styles import format_table
 
-    estimators = list(map(_estimator, estimator))
     table = run_benchmark(
         family,
-        estimators,
+        estimator,
         output,
         replicates=replicates,
         conditions=conditions,
         seed=seed,
+        widths=widths,
         **options,
     )
     write_atomically(Path(output, "benchmark.csv"), format_table(table, "csv").encode())
@@ -179,5 +205,5 @@ def paper_tables(
     if calibration:
         design["calibration"] = calibration
     design["estimators"] = estimator or design["estimators"]
-    table = beside_the_paper(_run(design, output, qq, options))
+    table = beside_the_paper(_run(design, output, qq, options).summary())
     _print(table.sort_values("estimator", kind="stable"), style)

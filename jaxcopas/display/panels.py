@@ -25,7 +25,9 @@ class Panel(NamedTuple):
     groups: list[tuple[Settings, list[list[str]]]]
 
 
-def _panel(columns: Sequence[Column], shared: Sequence[Column]) -> Panel:
+def grouped(columns: Sequence[Column], shared: Sequence[Column]) -> Panel:
+    """The rows of `columns`, under the values of the `shared` ones."""
+
     def settings(row: int) -> Settings:
         return [(column.heading, column.cells[row]) for column in shared]
 
@@ -46,7 +48,7 @@ def folded(
     is equal in all rows leaves the table and is returned as shared.
     """
     if sum(column.width for column in columns) - 2 <= width:
-        return [], [_panel(columns, [])]
+        return [], [grouped(columns, [])]
     before, names, after = (
         columns[: keys.start],
         columns[keys.start : keys.stop],
@@ -60,4 +62,4 @@ def folded(
             parts.append(list(names))
         parts[-1].append(column)
     shared = [column for column in before if column not in constant]
-    return [(c.heading, c.cells[0]) for c in constant], [_panel(part, shared) for part in parts]
+    return [(c.heading, c.cells[0]) for c in constant], [grouped(part, shared) for part in parts]

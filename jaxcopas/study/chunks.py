@@ -5,6 +5,8 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+import jax
+import jaxlib
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -33,8 +35,12 @@ class Chunk(NamedTuple):
         return self.stop - self.start
 
 
-# A chunk's rows, and the warnings given while they were computed.
-Outcome = tuple[Columns, list[str]]
+class Outcome(NamedTuple):
+    """A chunk's rows, the warnings given meanwhile, and the versions that computed them."""
+
+    columns: Columns
+    messages: list[str]
+    versions: dict[str, str]
 
 
 def default_chunk_size(scenario: Scenario, backend: str) -> int:
@@ -112,4 +118,5 @@ def run_chunk(design: Design, scenario: Scenario, chunk: Chunk, version: str) ->
     messages += [
         f"estimator {columns['estimator'][i]!r} raised {columns['error'][i]}" for i in failures
     ]
-    return columns, messages
+    versions = {"jaxcopas": __version__, "jax": jax.__version__, "jaxlib": jaxlib.__version__}
+    return Outcome(columns, messages, versions)

@@ -35,6 +35,11 @@ def _parameter(key: str) -> str:
     return key.rpartition("_")[0] if key.endswith(_ENDS) else key
 
 
+def _is_a_test(answer: Mapping[str, ArrayLike]) -> bool:
+    """Whether it says only yes or no, and so has not failed for giving no estimate."""
+    return bool(answer) and all(np.asarray(value).dtype == bool for value in answer.values())
+
+
 @dataclass(frozen=True)
 class UserEstimator:
     """A user's ``function(y, se)``, or with `batched` ``function(y, se, mask)``.
@@ -85,10 +90,11 @@ class UserEstimator:
         for key in answer:
             if not isinstance(key, str) or _parameter(key) in BOOKKEEPING:
                 raise InputError(f"estimator {self.name!r} cannot name a result {key!r}")
-        if answer and not set(map(_parameter, answer)) & {*TARGETS, *scenario._fields}:
+        estimates = set(map(_parameter, answer)) & {*TARGETS, *scenario._fields}
+        if answer and not estimates and not _is_a_test(answer):
             raise InputError(
                 f"estimator {self.name!r} returns {', '.join(map(repr, answer))}, none of which is "
-                f"{', '.join(TARGETS)} or a key of the scenario"
+                f"{', '.join(TARGETS)}, a key of the scenario, or True or False"
             )
         return answer
 
@@ -96,6 +102,7 @@ class UserEstimator:
         values: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(data), np.nan))
         status, errors = data.status.copy(), np.full(len(data), "", object)
         usable, keywords = np.flatnonzero(status == Status.OK), self._keywords(data)
+        tested = np.zeros(len(data), bool)
         # The data sets of each call: all in one, or one in each.
         calls = usable[None, :] if self.batched and len(usable) else usable[:, None]
         for rows in calls:
@@ -105,12 +112,15 @@ class UserEstimator:
             except Exception as error:
                 errors[rows] = f"{type(error).__name__}: {error}"
                 continue
-            for name, value in self._as_mapping(answer, scenario, scoring.level).items():
+            results = self._as_mapping(answer, scenario, scoring.level)
+            tested[rows] = _is_a_test(results)
+            for name, value in results.items():
                 values[name][rows] = each(value, f"{name} from estimator {self.name!r}", len(rows))
         with_ends = {_parameter(key) for key in values if key.endswith(_ENDS)}
         columns = {name: values[name] for name in sorted({"theta", *map(_parameter, values)})}
         scored = [columns[name] for name in columns if name in (*TARGETS, *scenario._fields)]
-        status[(status == Status.OK) & ~np.isfinite(scored).any(axis=0)] = Status.NOT_CONVERGED
+        answered = tested | np.isfinite(scored).any(axis=0)
+        status[(status == Status.OK) & ~answered] = Status.NOT_CONVERGED
         for name in (*scoring.intervals, *sorted(with_ends - set(TARGETS))):
             lower, upper = (values[name + end] for end in _ENDS)
             columns |= from_ends(name, lower, upper, scenario.truth(name))

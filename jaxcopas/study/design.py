@@ -21,6 +21,7 @@ from jaxcopas.study.benchmark.families import FAMILIES
 from jaxcopas.study.drawing import Generator
 from jaxcopas.study.estimators import Estimator, ModelFit, parse_estimator
 from jaxcopas.study.formats import StoredDesign
+from jaxcopas.study.importing import imported
 from jaxcopas.study.precision import Precision, is_users_code
 from jaxcopas.study.scenarios import MODEL_FIELDS, Scenario, crossed
 from jaxcopas.study.scoring import TARGETS, Scoring
@@ -43,6 +44,7 @@ class Design:
     scoring: Scoring
     family: str | None
     model: Model
+    names_intervals: bool
 
     def record(self) -> StoredDesign:
         """Everything that decides the results, as strict JSON. An infinite γ1 is "inf"."""
@@ -92,9 +94,16 @@ def parse_design(
     source: Mapping[str, object] | str | os.PathLike[str], begun_with: Record | None = None
 ) -> Design:
     """A design from a TOML file or a dictionary. `begun_with` serves for keys that it lacks."""
-    table = read_toml(source) if isinstance(source, str | os.PathLike) else source
+    folders = [Path.cwd()]
+    if isinstance(source, str | os.PathLike):
+        table: Mapping[str, object] = read_toml(source)
+        folders.insert(0, Path(source).parent)
+    else:
+        table = source
     known_keys(table, _KEYS, "the design")
     generator, blocks = table.get("generator"), table.get("scenarios", "all")
+    if isinstance(generator, str) and ":" in generator:
+        generator = imported(generator, "generator", folders)
     family = (
         choice(generator, "a generator's name", FAMILIES) if isinstance(generator, str) else None
     )
@@ -108,12 +117,15 @@ def parse_design(
     if family:
         generator, blocks = FAMILIES[family].generator(seed), FAMILIES[family].conditions(blocks)
     elif generator is not None and not callable(generator):
-        raise InputError("generator must be a Python function of (rng, scenario), or a family")
+        raise InputError(
+            'generator must be a function of (rng, scenario), its "module:function", or a family'
+        )
     if generator is not None and "model" in table:
         raise InputError("the data come from a model or from a generator; keep one")
     model = parse_model(table.get("model", DEFAULT_MODEL))
     scenarios, samplers = crossed(blocks, model, generated=generator is not None)
-    estimators = [parse_estimator(entry) for entry in listed(table["estimators"], "estimators")]
+    entries = listed(table["estimators"], "estimators")
+    estimators = [parse_estimator(entry, folders) for entry in entries]
     names = Counter(estimator.name for estimator in estimators)
     for estimator in estimators:
         if names[estimator.name] > 1:
@@ -130,4 +142,5 @@ def parse_design(
         scoring=_scoring({**(begun_with or {}), **table}, scenarios),
         family=family,
         model=model,
+        names_intervals="intervals" in table,
     )

@@ -1,7 +1,8 @@
 """The estimators of a design. Each turns a chunk of data sets into columns of results."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 
@@ -22,9 +23,10 @@ from jaxcopas.search.problem import Region
 from jaxcopas.study import averaging
 from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.comparators import OFFERS, Comparator, require_free_names
-from jaxcopas.study.custom import UserEstimator
+from jaxcopas.study.custom import UserEstimator, parameters_of
+from jaxcopas.study.importing import imported
 from jaxcopas.study.scenarios import Scenario
-from jaxcopas.study.scoring import Columns, Scoring, from_ends, from_wald
+from jaxcopas.study.scoring import Columns, Scoring, excludes_zero, from_ends, from_wald
 from jaxcopas.study.selection_models import DEFAULT_MODEL, parse_model, record_unless_default
 from jaxcopas.study.settings import choice, known_keys, name_of, number, switch
 
@@ -114,6 +116,13 @@ class ModelFit:
             columns |= from_ends(name, lower, upper, truth)
         return columns
 
+    def _rejected(self, fits: BatchFit, name: str, columns: Columns, level: float) -> np.ndarray:
+        """Whether no effect is excluded: by the interval's ends if they are known, else by test."""
+        if f"{name}_lower" in columns:
+            return excludes_zero(columns[f"{name}_lower"], columns[f"{name}_upper"])
+        root = np.sqrt(fits.lr_test({name: 0}).statistic)
+        return np.where(np.isnan(root), np.nan, root > normal_quantile(level))
+
     def __call__(self, data: DataSets, scenario: Scenario, ask: Scoring) -> Columns:
         options = self._options(
             len(data), scenario, ask.calibration, ask.sampling, data.moderator_names
@@ -139,6 +148,12 @@ class ModelFit:
                     columns |= wald if by_wald else {f"{name}_wald": wald[f"{name}_wald"]}
                 if not by_wald:
                     columns |= self._likelihood_ratio(fits, name, truth, ask)
+                if name in ("theta", *options.slopes):
+                    columns[f"{name}_rejected"] = (
+                        self._rejected(fits, name, columns, ask.level)
+                        if truth
+                        else 1 - columns[f"{name}_covered"]
+                    )
         return columns
 
 
@@ -193,7 +208,22 @@ def _model_fit(given: object) -> ModelFit:
     )
 
 
-def parse_estimator(entry: object) -> Estimator:
+def _users_own(entry: Mapping[str, object], folders: Sequence[Path]) -> UserEstimator:
+    known_keys(entry, ("name", "function", "batched"), "an estimator")
+    function = given = entry["function"]
+    if isinstance(given, str) and ":" in given:
+        function = imported(given, "estimator", folders)
+    if not callable(function):
+        raise InputError('an estimator\'s function must be a Python function, or "module:function"')
+    name = given if isinstance(given, str) else name_of(function)
+    batched = isinstance(given, str) and "mask" in parameters_of(function)
+    return UserEstimator(
+        str(entry.get("name", name)), function, switch(entry.get("batched", batched), "batched")
+    )
+
+
+def parse_estimator(entry: object, folders: Sequence[Path]) -> Estimator:
+    """A user's module is sought in `folders` first."""
     if callable(entry):
         entry = {"function": entry}
     if isinstance(entry, str):
@@ -203,17 +233,17 @@ def parse_estimator(entry: object) -> Estimator:
             return averaging.parse_average(averaging.SHORT_FORMS[entry] | {"name": entry})
         if entry in _SHORT_FORMS:
             return _model_fit(_SHORT_FORMS[entry] | {"name": entry})
-        method, _, curve = entry.partition(":")
+        method, colon, curve = entry.partition(":")
+        if colon and method not in (*METHODS, *OFFERS, *averaging.SHORT_FORMS):
+            return _users_own({"function": entry}, folders)
         if method not in METHODS:
             choices = ", ".join((*METHODS, *averaging.SHORT_FORMS, *_SHORT_FORMS, *OFFERS))
-            raise InputError(f"unknown estimator {entry!r}; choose from {choices}")
+            raise InputError(
+                f"unknown estimator {entry!r}; choose from {choices}, or module:function"
+            )
         entry = {"method": method, "curve": curve or "free"}
     if isinstance(entry, Mapping) and entry.get("method") == "average":
         return averaging.parse_average(entry)
     if not (isinstance(entry, Mapping) and "function" in entry):
         return _model_fit(entry)
-    known_keys(entry, ("name", "function", "batched"), "an estimator")
-    if not callable(entry["function"]):
-        raise InputError("an estimator's function must be a Python function")
-    name = str(entry.get("name", name_of(entry["function"])))
-    return UserEstimator(name, entry["function"], switch(entry.get("batched", False), "batched"))
+    return _users_own(entry, folders)

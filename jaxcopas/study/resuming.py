@@ -69,7 +69,7 @@ class _Sample:
         design = replace(self._design, estimators=[only]) if only else self._design
         chunks = list(self._parts.values() if whole_chunks else self._parts)
         found = dict(self._compute(design, iter(chunks)))
-        return self._joined(found[chunk][0] for chunk in chunks)
+        return self._joined(found[chunk].columns for chunk in chunks)
 
 
 def _column(columns: Columns, name: str) -> np.ndarray:

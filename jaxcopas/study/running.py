@@ -14,11 +14,14 @@ from tqdm import tqdm
 from jaxcopas import __version__
 from jaxcopas.data.checks import whole_number
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.files import write_atomically
 from jaxcopas.study.chunks import Chunk, Outcome, default_chunk_size, missing_chunks, run_chunk
 from jaxcopas.study.design import Design, parse_design
 from jaxcopas.study.results import Study
 from jaxcopas.study.resuming import check_unchanged
 from jaxcopas.study.storage import Store
+from jaxcopas.study.tables.compact import compact_tables
+from jaxcopas.study.tables.styles import format_table
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -82,6 +85,20 @@ def _backend(client: "Client | None") -> str:
     return backends.pop() if len(backends) == 1 else "cpu"
 
 
+def _write_summaries(study: Study) -> None:
+    summary = study.summary()
+    asked = study._asked_about(summary, None)
+    tables = {
+        "summary.csv": format_table(summary, "csv"),
+        "summary.md": format_table(summary, "markdown"),
+        "summary.tex": format_table(summary, "latex"),
+        "summary-compact.txt": compact_tables(summary, asked, "text"),
+        "summary-compact.tex": compact_tables(summary, asked, "latex"),
+    }
+    for name, text in tables.items():
+        write_atomically(study.directory / name, text.encode())
+
+
 def run_study(
     design: Mapping[str, object] | str | os.PathLike[str],
     directory: str | os.PathLike[str],
@@ -97,8 +114,8 @@ def run_study(
     design
         A TOML file, or a dictionary with the same keys; see docs/simulation.md.
     directory
-        Where the results go. It must not hold another design, or results that this design no
-        longer gives. The same design with more replicates extends it.
+        Where the results and their summaries go. It must not hold another design, or results that
+        this design no longer gives. The same design with more replicates extends it.
     client
         A Dask `Client`, or a scheduler's address. By default the work is done here.
     chunk_size
@@ -109,7 +126,7 @@ def run_study(
     Returns
     -------
     Study
-        The stored results. Its `summary` gives bias, spread and coverage.
+        The stored results. Its `table` and `summary` give bias, spread, coverage and power.
 
     Examples
     --------
@@ -130,7 +147,7 @@ def run_study(
             client = stack.enter_context(closing(_connect(client)))
         backend = _backend(client)
         sizes = [size or default_chunk_size(scenario, backend) for scenario in plan.scenarios]
-        stack.enter_context(store.running(plan.record()))
+        stack.enter_context(store.running(plan.record(), plan.names_intervals))
         done = store.sound_chunks()
         compute = _here if client is None else partial(_on_cluster, client)
         check_unchanged(plan, store, done, compute)
@@ -144,12 +161,14 @@ def run_study(
         )
         caveats: dict[str, Chunk] = {}
         with bar:
-            for chunk, (columns, messages) in finished:
-                store.write(chunk, columns)
+            for chunk, (columns, messages, versions) in finished:
+                store.write(chunk, columns, versions)
                 bar.update(chunk.size)
                 caveats |= dict.fromkeys(messages, chunk)
+        study = Study(directory)
+        _write_summaries(study)
     for message, chunk in islice(caveats.items(), _MOST_WARNINGS):
         warn(f"scenario {chunk.scenario}, replicates {chunk.start}–{chunk.stop - 1}: {message}")
     if len(caveats) > _MOST_WARNINGS:
         warn(f"and {len(caveats) - _MOST_WARNINGS} more warnings from other chunks")
-    return Study(directory)
+    return study

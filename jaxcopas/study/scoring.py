@@ -58,6 +58,11 @@ def rows_where(columns: Columns, which: np.ndarray) -> Columns:
     return {name: values[which] for name, values in columns.items()}
 
 
+def excludes_zero(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """1 or 0 for each interval, or NaN if it lacks an end."""
+    return np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower > 0) | (upper < 0))
+
+
 def from_ends(name: str, lower: np.ndarray, upper: np.ndarray, truth: float) -> Columns:
     """An interval's ends, and whether it covers the truth: NaN if any of the three is missing."""
     covered = np.where(

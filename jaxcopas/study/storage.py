@@ -6,7 +6,7 @@ import os
 import re
 import time
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
@@ -27,10 +27,11 @@ from jaxcopas.study.formats import (
     upgraded,
 )
 from jaxcopas.study.locking import only_run_in
-from jaxcopas.study.scoring import Columns
+from jaxcopas.study.scoring import TARGETS, Columns
 
 # No file system's clock is coarser, so an older folder cannot change and keep its time.
 _CLOCK_TICK_NS = 2 * 10**9
+_TABLES = ("summary", "summary-compact")
 _NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
 
 
@@ -54,8 +55,20 @@ def _abridged(design: StoredDesign) -> Record:
     return {**design, "scenarios": digest}
 
 
+def with_versions(
+    known: Mapping[str, list[str]], more: Mapping[str, list[str]]
+) -> dict[str, list[str]]:
+    """Each package's versions, once each and in the order that they were first used."""
+    packages = dict.fromkeys([*known, *more])
+    return {p: list(dict.fromkeys([*known.get(p, []), *more.get(p, [])])) for p in packages}
+
+
 class Store:
-    """The chunks of one design. `design` is there once the store is open or running."""
+    """The chunks of one design. `design` is there once the store is open or running.
+
+    `versions` are those of the packages that computed chunks. `names_intervals` is false if the
+    design left `intervals` at its default.
+    """
 
     design: StoredDesign
 
@@ -63,6 +76,8 @@ class Store:
         self.directory = Path(directory)
         self._manifest, self._folder = self.directory / "design.json", self.directory / "chunks"
         self._abridged: Record = {}
+        self.versions: dict[str, list[str]] = {}
+        self.names_intervals = True
         self._version, self._format = __version__, FORMAT_VERSION
         self._listing: dict[int, list[Chunk]] = {}
         self._listed_at, self._changed_at = 0, -1
@@ -76,6 +91,9 @@ class Store:
                 raise InputError(f"{self.directory} was written by a newer jaxcopas; upgrade")
             self.design = upgraded(manifest["design"], self._format)
             self._abridged = _abridged(self.design)
+            self.versions = manifest.get("versions", {})
+            differs = self.design["intervals"] != list(TARGETS)
+            self.names_intervals = manifest.get("names_intervals", differs)
             return manifest["jaxcopas_version"]
         except FileNotFoundError:
             raise InputError(f"{self.directory} holds no study: it has no design.json") from None
@@ -94,6 +112,7 @@ class Store:
 
     def _write_manifest(self) -> None:
         manifest = self._header() | {"jaxcopas_version": self._version, "design": self.design}
+        manifest |= {"versions": self.versions, "names_intervals": self.names_intervals}
         write_atomically(self._manifest, json.dumps(manifest, indent=1).encode())
         self._format, self._abridged = FORMAT_VERSION, _abridged(self.design)
 
@@ -127,14 +146,15 @@ class Store:
             leftover.unlink()
 
     @contextmanager
-    def running(self, design: StoredDesign) -> Iterator[None]:
+    def running(self, design: StoredDesign, names_intervals: bool = True) -> Iterator[None]:
         """Begin or resume `design` here, as the only run in this directory."""
         self.directory.mkdir(parents=True, exist_ok=True)
         if not self._manifest.exists():
             for path in self.directory.iterdir():
-                if path.name == "chunks" or path.stem == "summary" or path.match("qq-*.png"):
+                if path.name == "chunks" or path.stem in _TABLES or path.match("qq-*.png"):
                     raise InputError(f"{path} is not from a study here; choose a new directory")
         with only_run_in(self.directory):
+            self.names_intervals = names_intervals
             self._begin(design)
             yield
 
@@ -163,12 +183,15 @@ class Store:
                 self._listing[chunk.scenario].append(chunk)
         return self._listing.get(scenario, [])
 
-    def write(self, chunk: Chunk, columns: Columns) -> None:
+    def write(self, chunk: Chunk, columns: Columns, versions: Mapping[str, str]) -> None:
+        """`versions` are those of the process that computed the chunk."""
+        used = with_versions(self.versions, {name: [each] for name, each in versions.items()})
         # An older release would take a new chunk for a damaged one, unless design.json stops it.
-        if self._format < FORMAT_VERSION:
+        if self._format < FORMAT_VERSION or used != self.versions:
+            self.versions = used
             self._write_manifest()
         table = pa.table(columns)
-        header = self._header() | {"design": self._abridged, "chunk": chunk}
+        header = self._header() | {"design": self._abridged, "chunk": chunk, "versions": versions}
         header |= {"scenario": self.design["scenarios"][chunk.scenario], "sha256": _digest(table)}
         buffer = pa.BufferOutputStream()
         table = table.replace_schema_metadata({"jaxcopas": json.dumps(header)})

@@ -228,7 +228,7 @@ def test_a_chunk_does_not_grow_with_the_design_and_belongs_to_one(tmp_path):
         scenarios = SCENARIOS | {"theta": range(count)}
         design = parse_design({"replicates": 1, "estimators": "full", "scenarios": scenarios})
         with store.running(design.record()):
-            store.write(Chunk(0, 0, 1), {"theta": np.zeros(1)})
+            store.write(Chunk(0, 0, 1), {"theta": np.zeros(1)}, versions={})
     few, many = (next(store.directory.glob("chunks/*")) for store in stores)
     assert few.stat().st_size == many.stat().st_size
     shutil.copy(few, many)

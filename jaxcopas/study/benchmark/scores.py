@@ -12,10 +12,12 @@ import pandas as pd
 from jaxcopas.data.checks import one_of, whole_number
 from jaxcopas.study.benchmark.families import FAMILIES, HALVES
 from jaxcopas.study.custom import Returned
+from jaxcopas.study.measures import Target
 from jaxcopas.study.results import Study
 from jaxcopas.study.running import run_study
 from jaxcopas.study.scoring import rows_where
 from jaxcopas.study.settings import listed
+from jaxcopas.study.storage import Store
 from jaxcopas.study.summary import Tally
 
 if TYPE_CHECKING:
@@ -37,11 +39,9 @@ def _by_condition(study: Study) -> pd.DataFrame:
         for estimator in study.estimators:
             rows = rows_where(columns, columns["estimator"] == estimator)
             missing = ~np.isfinite(rows["theta"])
-            tally = Tally("theta", scenario.theta, study.design["level"])
+            tally = Tally(Target("theta", scenario.theta, study.design["level"]))
             tally.add(rows | {"theta": np.where(missing, fallback, rows["theta"])})
-            found.append(
-                tally.result(widths=True) | {"estimator": estimator, "no_estimate": missing.sum()}
-            )
+            found.append(tally.result() | {"estimator": estimator, "no_estimate": missing.sum()})
     return pd.DataFrame(found)
 
 
@@ -68,6 +68,11 @@ def published(family: str) -> pd.DataFrame:
     return wide.rename_axis(index="estimator", columns=None).reset_index()
 
 
+def _begun_with_widths(folder: str | os.PathLike[str]) -> bool:
+    store = Store(folder)
+    return not store.begun_with() or store.design["widths"]
+
+
 def run_benchmark(
     family: str,
     estimators: Sequence[str | Callable[..., Returned] | Mapping[str, object]],
@@ -76,6 +81,7 @@ def run_benchmark(
     replicates: int = 50,
     conditions: str = "all",
     seed: int = 0,
+    widths: bool | None = None,
     client: "Client | str | None" = None,
     chunk_size: int | None = None,
     progress: bool = True,
@@ -96,6 +102,9 @@ def run_benchmark(
         "all", or one of the fixed halves, "tuning" and "held-out".
     seed
         Decides the simulated data.
+    widths
+        Whether to find the ends of a likelihood fit's intervals, which takes more fits. By default
+        yes, or as the directory began. Other estimators always have a width.
     client, chunk_size, progress
         As for `run_study`.
 
@@ -130,7 +139,8 @@ def run_benchmark(
     tables = []
     for name in FAMILIES if family == "all" else [family]:
         folder = Path(directory, name) if family == "all" else directory
-        ours = averages(run(design | {"generator": name}, folder))
+        ends = _begun_with_widths(folder) if widths is None else widths
+        ours = averages(run(design | {"generator": name, "widths": ends}, folder))
         ours.insert(
             1, "source", "this run" if conditions == "all" else f"this run, {conditions} half"
         )

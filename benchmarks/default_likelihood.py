@@ -23,6 +23,7 @@ MODELS = {
     "logistic": jc.models.Logistic(),
     "p-hacking": jc.models.PHacking(),
     "custom": BY_Z,
+    "steps": jc.models.Step((0.025, 0.5)),
 }
 METHODS = ("full", "conditional")
 SIZES = (10, 20, 40, 80)
@@ -42,7 +43,7 @@ def design(model, rng: np.random.Generator, index: int, replicates: int) -> list
 
 def mean_ratio(log_ratios: np.ndarray) -> str:
     ratio, error = np.exp(log_ratios.mean()), log_ratios.std(ddof=1) / len(log_ratios) ** 0.5
-    return f"{ratio:.2f} ({ratio * error:.2f})"
+    return f"{ratio:.3f} ({ratio * error:.3f})"
 
 
 def compare(name: str, seed: int, designs: int, replicates: int, intervals: int) -> None:

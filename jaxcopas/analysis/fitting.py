@@ -59,7 +59,7 @@ def inherited_options(
     What is given wins.
     """
     slopes = () if studies.moderators is None else studies.moderators.names
-    options = checked_options(1, slopes)
+    options = checked_options(1, slopes, method="full")
     if isinstance(source, Fit):
         options = source._fitted.options.for_refit(source._fitted.rows)
     sampling = options.sampling if sampling is None else sampling
@@ -72,7 +72,7 @@ def inherited_options(
         warn("this model has no selection to analyse, so the Copas model's is added to it")
         model = model.with_selection(Copas())
     if model != options.model:
-        method = "full" if options.method == "em" else options.method
+        method = None if options.method_is_default or options.method == "em" else options.method
         options = checked_options(
             1, slopes, model=model, method=method, calibration=options.calibration
         )
@@ -94,7 +94,7 @@ def fit(
     sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
-    method: str = "full",
+    method: str | None = None,
     selection: Curve | str | None = None,
     hold: ValuesByName | None = None,
     min_probability: float | None = None,
@@ -126,7 +126,8 @@ def fit(
     cluster
         An id for each effect, where several come from one study.
     method
-        "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao.
+        "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao. The
+        default is "full", except that ``Step()`` takes "conditional" unless N or alpha is held.
     selection
         (gamma1, gamma2), or a dict of those two, to hold the selection curve; or "em" or
         "conditional" to hold it at that method's estimate. By default it is estimated.
@@ -210,7 +211,7 @@ def fit_batch(
     sampling: str = "own",
     moderators: "Columns | None" = None,
     cluster: "Columns | None" = None,
-    method: str = "full",
+    method: str | None = None,
     selection: Curve | str | None = None,
     hold: ValuesByName | None = None,
     min_probability: ArrayLike | None = None,

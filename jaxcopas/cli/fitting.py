@@ -30,7 +30,7 @@ class _Settings(RegionFlags):
     model: "Model"
     calibration: str
     sampling: str
-    method: str
+    method: str | None
     selection: tuple[float, ...] | str | None
     hold: dict[str, float]
     start: tuple[float, ...] | None

@@ -150,7 +150,11 @@ model_flags = together(
     ),
 )
 method_flags = together(
-    click.option("--method", default="full", type=click.Choice(["full", "conditional", "em"])),
+    click.option(
+        "--method",
+        type=click.Choice(["full", "conditional", "em"]),
+        help="[default: conditional for the step model with one cut, else full]",
+    ),
     click.option(
         "--selection",
         callback=_numbers,

@@ -5,7 +5,7 @@ value that ℓ or ℓ* accepts, divides each statistic by an allowance, and refe
 F distribution. docs/method.md has the reasons and the measurements.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Generic, NamedTuple
@@ -37,6 +37,22 @@ def calibration_of(options: Options, asked: str | None = None) -> str:
     asked = options.calibration if asked is None else asked
     one_of(asked, "calibration", CALIBRATIONS)
     return "chi2" if options.fixed_curve or options.method == "em" else asked
+
+
+def method_for(options: Options, names: Iterable[str], calibration: str) -> str:
+    """The method that answers a question about `names`.
+
+    The conditional likelihood speaks of N and α only through the adjusted rule. Where it is merely
+    the model's default, the full likelihood answers in its place.
+    """
+    about_counts = calibration != "adjusted" and any(name in COUNTS for name in names)
+    return "full" if options.method_is_default and about_counts else options.method
+
+
+def answering(fitted: Fitted, names: Iterable[str], calibration: str) -> Fitted:
+    """The same data sets, fitted by `method_for`."""
+    own = method_for(fitted.options, names, calibration) == fitted.options.method
+    return fitted if own else fitted.by_other_likelihood
 
 
 def has_profile(method: str, calibration: str, name: str) -> bool:

@@ -12,7 +12,7 @@ from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.inference.sampled import SAMPLINGS
-from jaxcopas.likelihood.parameters import Gamma, Parameters, as_gamma, parameter_names
+from jaxcopas.likelihood.parameters import COUNTS, Gamma, Parameters, as_gamma, parameter_names
 from jaxcopas.models.base import Model
 from jaxcopas.models.general import GeneralSearch
 from jaxcopas.search.penalty import Penalty, PenaltyFunction, traced_penalty
@@ -48,6 +48,7 @@ class Options:
     penalty: Penalty | None = None
     calibration: str = "adjusted"
     sampling: str = "own"
+    method_is_default: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -211,6 +212,11 @@ def _checked_hold(given: ValuesByName, options: Options, count: int) -> dict[str
     return curve | checked_values(rest, options, np.arange(count))
 
 
+def default_method(model: Model, held: Collection[str]) -> str:
+    """The model's own, unless N or α is stated: only the full likelihood has those."""
+    return "full" if any(name in held for name in COUNTS) else model.default_method
+
+
 def check_features(options: Options, features: Iterable[str]) -> None:
     """Refuse a moderator that has a parameter's name, and what only the paper's model can do."""
     if clashes := set(parameter_names(options.model.names)).intersection(options.slopes):
@@ -274,7 +280,7 @@ def checked_options(
     *,
     model: Model | None = None,
     effects: Effects | None = None,
-    method: str = "full",
+    method: str | None = None,
     selection: Curve | str | None = None,
     hold: ValuesByName | None = None,
     start: Start | None = None,
@@ -286,6 +292,9 @@ def checked_options(
 ) -> Options:
     """The options of `fit`, for `count` data sets with these moderators."""
     model = joined(model, effects)
+    is_default = method is None
+    if method is None:
+        method = default_method(model, to_hold(model, None, hold))
     one_of(method, "method", METHODS)
     one_of(calibration, "calibration", CALIBRATIONS)
     one_of(sampling, "sampling", SAMPLINGS)
@@ -310,6 +319,7 @@ def checked_options(
         start=None if start is None else _checked_start(start, region, count),
         penalty=checked_penalty(penalty, method),
         calibration=calibration,
+        method_is_default=is_default,
         # The EM algorithm is defined for the normal likelihood alone.
         sampling="normal" if by_em else sampling,
     )

@@ -18,6 +18,7 @@ from jaxcopas.inference.options import (
     Options,
     ValuesByName,
     checked_options,
+    default_method,
     region_for,
     to_hold,
 )
@@ -46,7 +47,7 @@ def posed(
     *,
     model: Model | None,
     effects: Effects | None,
-    method: str,
+    method: str | None,
     selection: Curve | None,
     hold: ValuesByName | None,
     solver: Solver,
@@ -59,9 +60,10 @@ def posed(
             f"{caller} needs float64: float32 is too coarse to tell the peaks of this flat "
             f"likelihood apart. Use fit, which is always in float64, or {ENABLE_FLOAT64}."
         )
-    one_of(method, "method", ("full", "conditional"))
     model = joined(model, effects)
     region, values = region_for(model, limits), to_hold(model, selection, hold)
+    is_default, method = method is None, default_method(model, values) if method is None else method
+    one_of(method, "method", ("full", "conditional"))
     curve = model.curve if values.keys() >= set(model.curve) else ()
     known = {k: v for k, v in values.items() if k not in curve and not is_traced(v)}
     columns = 0 if sample.moderators is None else sample.moderators.shape[1]
@@ -92,7 +94,8 @@ def posed(
         effort=jnp.array(Effort.ALL),
     )
     recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
-    return recipe, problem, replace(options, hold=dict.fromkeys(values, np.full(1, np.nan)))
+    stand_ins = dict.fromkeys(values, np.full(1, np.nan))
+    return recipe, problem, replace(options, hold=stand_ins, method_is_default=is_default)
 
 
 def _is_possible(model: Model, problem: Problem) -> Array:

@@ -94,7 +94,7 @@ def estimate(
     model: Model | None = None,
     effects: Effects | None = None,
     moderators: ArrayLike | None = None,
-    method: str = "full",
+    method: str | None = None,
     selection: Curve | None = None,
     hold: ValuesByName | None = None,
     min_probability: ArrayLike | None = None,

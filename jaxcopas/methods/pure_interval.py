@@ -82,7 +82,7 @@ def interval(
     model: Model | None = None,
     effects: Effects | None = None,
     moderators: ArrayLike | None = None,
-    method: str = "full",
+    method: str | None = None,
     selection: Curve | None = None,
     hold: ValuesByName | None = None,
     min_probability: ArrayLike | None = None,
@@ -148,6 +148,8 @@ def interval(
     )
     one_of(name, "the parameter", interval_names(options))
     calibration = rules.calibration_of(options, calibration)
+    method = rules.method_for(options, [name], calibration)
+    problem = problem._replace(conditional=jnp.array(method == "conditional"))
     if name not in options.hold:
         rules.require_profile(method, calibration, name)
     # The mask may be traced, so there is a critical value for every number of studies.

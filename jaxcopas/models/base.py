@@ -31,6 +31,7 @@ _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHA
     "log_q": (*_CHANCE, "miss"),
     "selected": _CHANCE,
     "jumps": _CHANCE,
+    "default_method": _CHANCE,
     "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "boxes", "starts"),
 }
 
@@ -145,6 +146,11 @@ class Model(Part):
         outcome = study.given(mean, tau2)
         log_chance, miss = self.selected(own, outcome)
         return log_chance + outcome.log_density, miss
+
+    @property
+    def default_method(self) -> str:
+        """The likelihood that a fit maximises unless it is told: "full" or "conditional"."""
+        return "full"
 
     @property
     def work(self) -> int:

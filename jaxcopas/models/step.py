@@ -88,6 +88,12 @@ class Step(Model):
         ]
 
     @property
+    def default_method(self) -> str:
+        """Conditional for one falling step in one direction, where it was measured as better."""
+        one_step = len(self.cuts) == 1 and self.monotone and self.favours != "both"
+        return "conditional" if one_step else "full"
+
+    @property
     def _thresholds(self) -> list[float]:
         return [-NormalDist().inv_cdf(cut) for cut in self.cuts]
 

@@ -12,7 +12,7 @@ from jaxcopas.data.batch import Listed
 from jaxcopas.data.errors import LEAST_PROBABILITY
 from jaxcopas.inference.answers import Interval
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.calibration import Rule
+from jaxcopas.inference.calibration import Rule, answering
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.profiles import held_maxima, statistic
@@ -85,7 +85,8 @@ def _moved_ends(
     fitted: Fitted, refit: Fitted, name: str, interval: Interval, bound: str, z: float
 ) -> list[bool]:
     """An end has moved if a value a step outside it is now accepted, or one inside rejected."""
-    before, rule = (Rule(each, [name], str(interval.calibration)) for each in (fitted, refit))
+    asked = [name], str(interval.calibration)
+    before, rule = (Rule(answering(each, *asked), *asked) for each in (fitted, refit))
     peaks = zip(before.likelihoods(), rule.likelihoods(), strict=True)
     risen = any(new.peak.loglik[0] > old.peak.loglik[0] + _RISEN for old, new in peaks)
     ends, outward = np.array(interval), np.array([-1, 1])

@@ -21,7 +21,7 @@ from jaxcopas.inference.answers import (
     Real,
     named_bounds,
 )
-from jaxcopas.inference.calibration import Rule, calibration_of, has_profile
+from jaxcopas.inference.calibration import Rule, answering, calibration_of, has_profile, method_for
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.information import Information, information
 from jaxcopas.inference.moderated import measured_from
@@ -46,7 +46,8 @@ class Questions(Fields[Real, Flag, Count]):
 
     def _profile_interval(self, name: str, cut: float, used: str) -> tuple[np.ndarray, np.ndarray]:
         if (key := (name, cut, used)) not in self._intervals:
-            self._intervals[key] = profiles.profile_interval(self._fitted, *key)
+            fitted = answering(self._fitted, [name], used)
+            self._intervals[key] = profiles.profile_interval(fitted, *key)
         return deepcopy(self._intervals[key])
 
     @property
@@ -106,7 +107,8 @@ class Questions(Fields[Real, Flag, Count]):
     ) -> Interval[Real]:
         cut, used = normal_quantile(level), self._calibration(calibration)
         if method is None:
-            method = "profile" if has_profile(self.method, used, name) else "wald"
+            answering = method_for(self._fitted.options, [name], used)
+            method = "profile" if has_profile(answering, used, name) else "wald"
         one_of(method, "method", ("profile", "wald"))
         if name in self._fitted.options.hold and name in self._interval_names:
             value = self._estimate(name)
@@ -169,7 +171,7 @@ class Questions(Fields[Real, Flag, Count]):
             cut = normal_quantile(0.99)
             (lower, upper), _ = self._profile_interval(name, cut, used)
             values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
-        curve = profiles.profile_curve(self._fitted, name, values, used)
+        curve = profiles.profile_curve(answering(self._fitted, [name], used), name, values, used)
         profile = Profile(name, *map(self._array, curve))
         profile.calibration = used
         return profile
@@ -213,10 +215,11 @@ class Questions(Fields[Real, Flag, Count]):
 
         values = {**(values or {}), **named}
         one_of(calibration or self.calibration, "calibration", (*CALIBRATIONS, "bootstrap"))
+        fitted = answering(self._fitted, values, calibration or self.calibration)
         if calibration == "bootstrap":
-            return self._bootstrap(self._fitted, values, replicates, key, progress)
+            return self._bootstrap(fitted, values, replicates, key, progress)
         held = profiles.held_values(values, self._fitted.options, self._fitted.rows)
-        rule = profiles.rule_for(self._fitted, held, self._calibration(calibration))
+        rule = profiles.rule_for(fitted, held, self._calibration(calibration))
         statistic, null = profiles.judge(rule, held[:, None])
         for name, value in self.model.without_bias().items():
             if (

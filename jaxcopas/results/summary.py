@@ -8,7 +8,7 @@ import numpy as np
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.inference.answers import Effect, Interval
-from jaxcopas.inference.calibration import calibration_of
+from jaxcopas.inference.calibration import calibration_of, method_for
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.pooling import Coefficient, uncorrected
 from jaxcopas.inference.profiles import rival_thetas
@@ -33,7 +33,8 @@ def all_intervals(
     if fit.status > Status.NOT_CONVERGED:
         raise InputError(f"there is no estimate to summarise: {fit.status.message}")
     calibration = calibration_of(fit._fitted.options, calibration)
-    profiled = fit.method == "full" or calibration == "adjusted"
+    counted_by = method_for(fit._fitted.options, COUNTS, calibration)
+    profiled = counted_by == "full" or calibration == "adjusted"
     wanted = [name for name in fit._interval_names if name != skip]
     if fit.clustered and not (profiled or wald):
         names = [name for name in wanted if name not in COUNTS]

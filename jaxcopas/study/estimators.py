@@ -1,7 +1,7 @@
 """The estimators of a design. Each turns a chunk of data sets into columns of results."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.types import Record
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.calibration import has_profile
+from jaxcopas.inference.calibration import has_profile, method_for
 from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options, region_for
 from jaxcopas.inference.ranges import interval_names
 from jaxcopas.inference.sampled import SAMPLINGS
@@ -36,6 +36,7 @@ class ModelFit:
     """A selection model's fit.
 
     `curve` is "free", "true", a plug-in method or a pair. For EM, "true" is its start.
+    `by_default` says that `method` is the model's default, which the design did not name.
     """
 
     name: str
@@ -46,11 +47,13 @@ class ModelFit:
     model: Model
     hold: Mapping[str, float]
     sampling: str | None
+    by_default: bool = False
 
     def record(self) -> Record:
         """The default model, and an empty `hold`, are left out."""
         model = record_unless_default(self.model)
         record = vars(self) | {"region": self.region._asdict(), "model": model}
+        del record["by_default"]
         return {key: value for key, value in record.items() if value not in (None, {})}
 
     def _truths(self, scenario: Scenario, *names: str) -> list[float]:
@@ -83,7 +86,7 @@ class ModelFit:
             count,
             slopes,
             model=self.model,
-            method=self.method,
+            method=None if self.by_default else self.method,
             selection=selection,
             hold=self.hold,
             start=start,
@@ -141,7 +144,8 @@ class ModelFit:
                 truth = scenario.truth(name)
                 if np.isnan(truth):
                     continue
-                by_wald = self.wald or not has_profile(self.method, fits.calibration, name)
+                method = method_for(options, [name], fits.calibration)
+                by_wald = self.wald or not has_profile(method, fits.calibration, name)
                 if by_wald or ask.wald:
                     error, cut = getattr(fits.standard_errors(), name), normal_quantile(ask.level)
                     wald = from_wald(name, fits.parameters[name], error, truth, cut)
@@ -161,7 +165,6 @@ Estimator = ModelFit | Comparator | UserEstimator
 
 
 _SHORT_FORMS: dict[str, Record] = {
-    **{name: {"model": name} for name in built_in("models")},
     "3psm": {"method": "conditional", "model": {"name": "step", "monotone": False}},
     "4psm": {
         "method": "conditional",
@@ -208,6 +211,13 @@ def _model_fit(given: object) -> ModelFit:
     )
 
 
+def _by_its_default(model: str, begun_with: Mapping[str, str]) -> ModelFit:
+    """A built-in model by its own likelihood, or by the one with which the study began."""
+    fit = _model_fit({"name": model, "model": model})
+    method = begun_with.get(model, fit.model.default_method)
+    return replace(fit, method=method, by_default=method == fit.model.default_method)
+
+
 def _users_own(entry: Mapping[str, object], folders: Sequence[Path]) -> UserEstimator:
     known_keys(entry, ("name", "function", "batched"), "an estimator")
     function = given = entry["function"]
@@ -222,8 +232,10 @@ def _users_own(entry: Mapping[str, object], folders: Sequence[Path]) -> UserEsti
     )
 
 
-def parse_estimator(entry: object, folders: Sequence[Path]) -> Estimator:
-    """A user's module is sought in `folders` first."""
+def parse_estimator(
+    entry: object, folders: Sequence[Path], methods: Mapping[str, str]
+) -> Estimator:
+    """A user's module is sought in `folders` first. `methods` are those of a study begun."""
     if callable(entry):
         entry = {"function": entry}
     if isinstance(entry, str):
@@ -231,13 +243,16 @@ def parse_estimator(entry: object, folders: Sequence[Path]) -> Estimator:
             return Comparator(entry)
         if entry in averaging.SHORT_FORMS:
             return averaging.parse_average(averaging.SHORT_FORMS[entry] | {"name": entry})
+        if entry in built_in("models"):
+            return _by_its_default(entry, methods)
         if entry in _SHORT_FORMS:
             return _model_fit(_SHORT_FORMS[entry] | {"name": entry})
         method, colon, curve = entry.partition(":")
         if colon and method not in (*METHODS, *OFFERS, *averaging.SHORT_FORMS):
             return _users_own({"function": entry}, folders)
         if method not in METHODS:
-            choices = ", ".join((*METHODS, *averaging.SHORT_FORMS, *_SHORT_FORMS, *OFFERS))
+            fits = *METHODS, *built_in("models"), *_SHORT_FORMS
+            choices = ", ".join((*fits, *averaging.SHORT_FORMS, *OFFERS))
             raise InputError(
                 f"unknown estimator {entry!r}; choose from {choices}, or module:function"
             )

@@ -101,11 +101,16 @@ class Store:
             raise InputError(f"{self._manifest} is damaged, or not a study's: {error}") from None
 
     def begun_with(self) -> Record:
-        """The defaults of any study begun here, which a resumed run must keep."""
+        """The defaults of any study begun here, which a resumed run must keep.
+
+        Among them are the `methods` of its likelihood fits, by name.
+        """
         if not self._manifest.exists():
             return {}
         self.open()
-        return {key: value for key, value in self.design.items() if key in CHANGED_DEFAULTS}
+        kept = {key: value for key, value in self.design.items() if key in CHANGED_DEFAULTS}
+        fits = (each for each in self.design["estimators"] if "curve" in each)
+        return kept | {"methods": {fit["name"]: fit["method"] for fit in fits}}
 
     def _header(self) -> Record:
         return {"format_version": FORMAT_VERSION, "jaxcopas_version": __version__}

@@ -67,8 +67,9 @@ def check_drawing(model, parts, own):
 def check_fit(fit, model, parts, frame):
     assert fit.converged
     gamma = [*model.or_unselected(np.array([fit.parameters[n] for n in model.names]))]
+    loglik = {"full": jc.profile_loglik, "conditional": jc.conditional_loglik}[fit.method]
     with jax.enable_x64(True):
-        plain = jc.profile_loglik([*gamma, fit.tau, fit.theta], frame.yi, frame.sei, **parts)
+        plain = loglik([*gamma, fit.tau, fit.theta], frame.yi, frame.sei, **parts)
     # The floor on the share published may cost a little.
     assert -1e-6 < float(plain) - fit.loglik < (0.01 if fit.at_bound() else 1e-6)
     other_units = jc.fit_batch([(10 * frame.yi[::-1], 10 * frame.sei[::-1])], **parts)
@@ -79,10 +80,12 @@ def check_fit(fit, model, parts, frame):
 
 def check_holding(fit, model, parts, frame):
     for name in ("theta", "tau", "N", *model.names):
-        if np.isfinite(value := fit.parameters[name]):
+        # A held N is always fitted by the full likelihood.
+        free = jc.fit(frame, method="full", **parts) if name == "N" else fit
+        if np.isfinite(value := free.parameters[name]):
             held = jc.fit(frame, hold={name: value}, **parts)
             assert held.parameters[name] == value
-            assert held.loglik == pytest.approx(fit.loglik, abs=1e-5), name
+            assert held.loglik == pytest.approx(free.loglik, abs=1e-5), name
     end = fit.confint("theta", calibration="chi2").upper
     drop = fit.loglik - jc.fit(frame, hold={"theta": end}, **parts).loglik
     assert 2 * drop == pytest.approx(stats.chi2.ppf(0.95, 1), abs=1e-3)

@@ -72,7 +72,7 @@ def manifest(directory):
 def sound_chunks(directory, design):
     """What a resumed run would keep, found without compiling the design's estimators."""
     store = Store(directory)
-    with store.running(parse_design(design).record()):
+    with store.running(parse_design(design, store.begun_with()).record()):
         return store.sound_chunks()
 
 
@@ -122,6 +122,17 @@ def test_every_model_of_format_2_is_recognised(tmp_path):
     assert study.design["estimators"][:2] == parse_design(every_model()).record()["estimators"][:2]
     with pytest.raises(jc.InputError, match="differs in estimators"):
         sound_chunks(tmp_path, every_model(highest=3.1234568))
+
+
+def test_a_stored_step_fit_keeps_the_likelihood_that_it_began_with(tmp_path):
+    def methods(begun_with):
+        fits = parse_design(every_model(), begun_with).record()["estimators"][3:6]
+        return {fit["name"]: fit["method"] for fit in fits}
+
+    today = {"step": "conditional", "probit": "full", "3psm": "conditional"}
+    assert methods(None) == today
+    begun = Store(copied("study-v2-models", tmp_path)).begun_with()
+    assert methods(begun) == today | {"step": "full"}
 
 
 def test_a_change_to_a_default_prior_is_refused(tmp_path, monkeypatch):

@@ -61,6 +61,7 @@ from .methods.trials import Trials as Trials
 from .read.bundled import load_example as load_example
 from .read.reader import read_studies as read_studies
 from .report.page import write_report as write_report
+from .report.simulation.page import write_study_page as write_study_page
 from .results.fit import BatchFit as BatchFit
 from .results.fit import Fit as Fit
 from .results.text import Summary as Summary

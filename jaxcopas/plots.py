@@ -9,17 +9,23 @@ from jaxcopas.report.model_plots import (
     sensitivity,
 )
 from jaxcopas.report.qq import qq
+from jaxcopas.report.simulation.by_factor import by_factor
+from jaxcopas.report.simulation.nested_loop import nested_loop
+from jaxcopas.report.simulation.zip_plot import zip_plot
 from jaxcopas.report.study_plots import funnel, influence
 
 __all__ = [
+    "by_factor",
     "copas_shi",
     "distributions",
     "forest",
     "funnel",
     "influence",
     "methods",
+    "nested_loop",
     "profiles",
     "qq",
     "selection_curve",
     "sensitivity",
+    "zip_plot",
 ]

@@ -48,16 +48,20 @@ def with_error(value: float, error: float) -> str:
     return f"{value:z.{decimals}f} ({error:.{decimals}f})"
 
 
-def aligned(values: np.ndarray, errors: np.ndarray) -> list[str]:
-    """A column to one number of decimals, at which a typical error is at least 2 in the last."""
-    known = errors[np.isfinite(errors) & (errors > 1e-6 * np.abs(values))]
-    decimals = max(math.ceil(-math.log10(np.median(known) / 2)), 0) if len(known) else 1
+def aligned(values: np.ndarray, errors: np.ndarray, least: int) -> tuple[list[str], list[str]]:
+    """A column's values and errors as text, with an empty error where there is none to give.
 
-    def cell(value: float, error: float) -> str:
-        if math.isnan(value):
-            return "-"
-        if not (len(known) and abs(value) < 1e6 and error < 1e6):
-            return f"{value:.4g}" + (f" ({error:.1g})" if 1e-6 * abs(value) < error else "")
-        return f"{value:z.{decimals}f} ({error:.{decimals}f})"
+    All have the same decimals: at `least` so many, and enough for a typical error to be 2 or more
+    in the last place.
+    """
+    varies = np.isfinite(errors) & (errors > 1e-6 * np.abs(values))
+    typical = np.median(errors[varies]) if varies.any() else 2 * 10.0 ** -(least or 3)
+    decimals = max(math.ceil(-math.log10(typical / 2)), least)
 
-    return list(map(cell, values, errors))
+    def shown(number: float) -> str:
+        return f"{number:z.{decimals}f}" if abs(number) < 1e6 else f"{number:.2g}"
+
+    return (
+        ["-" if math.isnan(value) else shown(value) for value in values],
+        [shown(error) if math.isfinite(error) else "" for error in errors],
+    )

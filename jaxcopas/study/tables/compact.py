@@ -7,6 +7,7 @@ import pandas as pd
 
 from jaxcopas.data.errors import printable
 from jaxcopas.display.panels import Column, Panel, Settings, folded, grouped
+from jaxcopas.study.measures import RATES
 from jaxcopas.study.tables import latex
 from jaxcopas.study.tables.cells import aligned, heading, measured, plain
 from jaxcopas.study.tables.factors import labels_of, settings_of, varying
@@ -14,7 +15,24 @@ from jaxcopas.study.tables.plain import TERMINAL, as_markdown, as_text, said
 
 STYLES = ("text", "markdown", "latex")
 _LEFT_OUT = ("sd", "interval_score")
-_KEY = "Monte Carlo errors are in brackets."
+_KEY, _LARGEST = "Brackets and MCSE give Monte Carlo errors.", "largest MCSE"
+
+
+class Result(NamedTuple):
+    """A measure's or a count's cells, and the Monte Carlo errors of those that have one."""
+
+    heading: str
+    cells: list[str]
+    errors: list[str]
+
+    @property
+    def with_errors(self) -> Column:
+        pairs = zip(self.cells, self.errors, strict=True)
+        return Column(self.heading, [f"{cell} ({e})" if e else cell for cell, e in pairs])
+
+    @property
+    def largest_error(self) -> str:
+        return max(filter(None, self.errors), key=float, default="")
 
 
 class Compact(NamedTuple):
@@ -23,15 +41,24 @@ class Compact(NamedTuple):
     common: Settings
     factors: list[Column]
     estimator: Column
-    results: list[Column]
+    results: list[Result]
 
     @property
     def columns(self) -> list[Column]:
-        return [*self.factors, self.estimator, *self.results]
+        return [*self.factors, self.estimator, *(each.with_errors for each in self.results)]
 
-    def layouts(self) -> list[Panel]:
-        """With the factors as columns, and then as the headings of groups of rows."""
-        return [grouped(self.columns, []), grouped([self.estimator, *self.results], self.factors)]
+    @property
+    def in_groups(self) -> Panel:
+        """Each scenario's rows under its factors."""
+        return grouped(self.columns[len(self.factors) :], self.factors)
+
+    @property
+    def with_errors_apart(self) -> Panel:
+        """Narrower, since only each column's largest error is given, in a last row."""
+        bare = [Column(each.heading, each.cells) for each in self.results]
+        headings, groups = grouped([self.estimator, *bare], self.factors)
+        last = [_LARGEST, *(each.largest_error for each in self.results)]
+        return Panel(headings, [*groups, ([], [last])])
 
     def folded(self, width: int) -> list[Panel]:
         """For results that are too many to stand side by side."""
@@ -60,13 +87,13 @@ def compact(summary: pd.DataFrame, parameter: str) -> Compact:
     common = [("parameter", printable(parameter))]
     common += [(printable(name), labels[name].iloc[0]) for name in labels if name not in factors]
     results = [
-        Column(heading(name), aligned(*measured(rows, name)))
+        Result(heading(name), *aligned(*measured(rows, name), least=int(name in RATES)))
         for name in rows.columns[list(rows).index("parameter") :]
         if f"{name}_mcse" in rows and name not in _LEFT_OUT and rows[name].notna().any()
     ]
     for name, counts in ({"replicates": rows["replicates"]} | _failures(rows)).items():
         if counts.nunique() > 1:
-            results.append(Column(heading(name), list(map(plain, counts))))
+            results.append(Result(heading(name), list(map(plain, counts)), [""] * len(rows)))
         else:
             common.append((heading(name), plain(counts.iloc[0])))
     return Compact(
@@ -78,7 +105,7 @@ def compact(summary: pd.DataFrame, parameter: str) -> Compact:
 
 
 def _as_text(table: Compact) -> str:
-    for panel in table.layouts():
+    for panel in grouped(table.columns, []), table.in_groups, table.with_errors_apart:
         text = as_text([], [panel])
         if max(map(len, text.splitlines())) <= TERMINAL:
             return text
@@ -86,11 +113,11 @@ def _as_text(table: Compact) -> str:
 
 
 def _as_latex(table: Compact) -> str:
-    flat, in_groups = table.layouts()
-    if latex.size_for(flat) == "footnotesize":
+    if latex.size_for(flat := grouped(table.columns, [])) == "footnotesize":
         return latex.as_latex(table.common, [flat], left=len(table.factors) + 1)
-    if size := latex.size_for(in_groups):
-        return latex.as_latex(table.common, [in_groups], size, left=1)
+    for panel in table.in_groups, table.with_errors_apart:
+        if size := latex.size_for(panel):
+            return latex.as_latex(table.common, [panel], size, left=1)
     return latex.as_latex(table.common, table.folded(latex.PAGE_WIDTH - 10), left=1)
 
 

@@ -13,9 +13,13 @@ def _curve(gamma1: object, gamma2: object) -> str:
 
 
 def settings_of(summary: pd.DataFrame) -> pd.DataFrame:
-    """The scenarios' own columns, with the selection curve as one."""
+    """The columns of a summary that hold its scenarios' values."""
     settings = summary.iloc[:, : list(summary).index("estimator")]
-    settings = settings.drop(columns="scenario", errors="ignore")
+    return with_one_curve(settings.drop(columns="scenario", errors="ignore"))
+
+
+def with_one_curve(settings: pd.DataFrame) -> pd.DataFrame:
+    """With γ1 and γ2 as one factor, so that no selection can be called that."""
     if {"gamma1", "gamma2"} <= set(settings):
         curves = list(map(_curve, settings["gamma1"], settings["gamma2"]))
         settings = settings.assign(gamma1=curves).drop(columns="gamma2")

@@ -29,7 +29,7 @@ def as_text(common: Settings, panels: list[Panel]) -> str:
         head, *body = table([headings, *(row for _, rows in groups for row in rows)]).split("\n")
         lines, aligned = [head], iter(body)
         for settings, rows in groups:
-            if settings:
+            if settings or len(groups) > 1:
                 lines += ["", *said(settings, TERMINAL)]
             lines += islice(aligned, len(rows))
         parts.append("\n".join(lines))

@@ -1,7 +1,8 @@
 """The estimators of a design. Each turns a chunk of data sets into columns of results."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.types import Record
 from jaxcopas.inference.batching import fit_all
-from jaxcopas.inference.calibration import has_profile
+from jaxcopas.inference.calibration import has_profile, method_for
 from jaxcopas.inference.options import METHODS, PLUG_INS, Options, checked_options, region_for
 from jaxcopas.inference.ranges import interval_names
 from jaxcopas.inference.sampled import SAMPLINGS
@@ -22,9 +23,10 @@ from jaxcopas.search.problem import Region
 from jaxcopas.study import averaging
 from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.comparators import OFFERS, Comparator, require_free_names
-from jaxcopas.study.custom import UserEstimator
+from jaxcopas.study.custom import UserEstimator, parameters_of
+from jaxcopas.study.importing import imported
 from jaxcopas.study.scenarios import Scenario
-from jaxcopas.study.scoring import Columns, Scoring, from_ends, from_wald
+from jaxcopas.study.scoring import Columns, Scoring, excludes_zero, from_ends, from_wald
 from jaxcopas.study.selection_models import DEFAULT_MODEL, parse_model, record_unless_default
 from jaxcopas.study.settings import choice, known_keys, name_of, number, switch
 
@@ -34,6 +36,7 @@ class ModelFit:
     """A selection model's fit.
 
     `curve` is "free", "true", a plug-in method or a pair. For EM, "true" is its start.
+    `by_default` says that `method` is the model's default, which the design did not name.
     """
 
     name: str
@@ -44,11 +47,13 @@ class ModelFit:
     model: Model
     hold: Mapping[str, float]
     sampling: str | None
+    by_default: bool = False
 
     def record(self) -> Record:
         """The default model, and an empty `hold`, are left out."""
         model = record_unless_default(self.model)
         record = vars(self) | {"region": self.region._asdict(), "model": model}
+        del record["by_default"]
         return {key: value for key, value in record.items() if value not in (None, {})}
 
     def _truths(self, scenario: Scenario, *names: str) -> list[float]:
@@ -81,7 +86,7 @@ class ModelFit:
             count,
             slopes,
             model=self.model,
-            method=self.method,
+            method=None if self.by_default else self.method,
             selection=selection,
             hold=self.hold,
             start=start,
@@ -114,6 +119,13 @@ class ModelFit:
             columns |= from_ends(name, lower, upper, truth)
         return columns
 
+    def _rejected(self, fits: BatchFit, name: str, columns: Columns, level: float) -> np.ndarray:
+        """Whether no effect is excluded: by the interval's ends if they are known, else by test."""
+        if f"{name}_lower" in columns:
+            return excludes_zero(columns[f"{name}_lower"], columns[f"{name}_upper"])
+        root = np.sqrt(fits.lr_test({name: 0}).statistic)
+        return np.where(np.isnan(root), np.nan, root > normal_quantile(level))
+
     def __call__(self, data: DataSets, scenario: Scenario, ask: Scoring) -> Columns:
         options = self._options(
             len(data), scenario, ask.calibration, ask.sampling, data.moderator_names
@@ -132,13 +144,20 @@ class ModelFit:
                 truth = scenario.truth(name)
                 if np.isnan(truth):
                     continue
-                by_wald = self.wald or not has_profile(self.method, fits.calibration, name)
+                method = method_for(options, [name], fits.calibration)
+                by_wald = self.wald or not has_profile(method, fits.calibration, name)
                 if by_wald or ask.wald:
                     error, cut = getattr(fits.standard_errors(), name), normal_quantile(ask.level)
                     wald = from_wald(name, fits.parameters[name], error, truth, cut)
                     columns |= wald if by_wald else {f"{name}_wald": wald[f"{name}_wald"]}
                 if not by_wald:
                     columns |= self._likelihood_ratio(fits, name, truth, ask)
+                if name in ("theta", *options.slopes):
+                    columns[f"{name}_rejected"] = (
+                        self._rejected(fits, name, columns, ask.level)
+                        if truth
+                        else 1 - columns[f"{name}_covered"]
+                    )
         return columns
 
 
@@ -146,7 +165,6 @@ Estimator = ModelFit | Comparator | UserEstimator
 
 
 _SHORT_FORMS: dict[str, Record] = {
-    **{name: {"model": name} for name in built_in("models")},
     "3psm": {"method": "conditional", "model": {"name": "step", "monotone": False}},
     "4psm": {
         "method": "conditional",
@@ -193,7 +211,31 @@ def _model_fit(given: object) -> ModelFit:
     )
 
 
-def parse_estimator(entry: object) -> Estimator:
+def _by_its_default(model: str, begun_with: Mapping[str, str]) -> ModelFit:
+    """A built-in model by its own likelihood, or by the one with which the study began."""
+    fit = _model_fit({"name": model, "model": model})
+    method = begun_with.get(model, fit.model.default_method)
+    return replace(fit, method=method, by_default=method == fit.model.default_method)
+
+
+def _users_own(entry: Mapping[str, object], folders: Sequence[Path]) -> UserEstimator:
+    known_keys(entry, ("name", "function", "batched"), "an estimator")
+    function = given = entry["function"]
+    if isinstance(given, str) and ":" in given:
+        function = imported(given, "estimator", folders)
+    if not callable(function):
+        raise InputError('an estimator\'s function must be a Python function, or "module:function"')
+    name = given if isinstance(given, str) else name_of(function)
+    batched = isinstance(given, str) and "mask" in parameters_of(function)
+    return UserEstimator(
+        str(entry.get("name", name)), function, switch(entry.get("batched", batched), "batched")
+    )
+
+
+def parse_estimator(
+    entry: object, folders: Sequence[Path], methods: Mapping[str, str]
+) -> Estimator:
+    """A user's module is sought in `folders` first. `methods` are those of a study begun."""
     if callable(entry):
         entry = {"function": entry}
     if isinstance(entry, str):
@@ -201,19 +243,22 @@ def parse_estimator(entry: object) -> Estimator:
             return Comparator(entry)
         if entry in averaging.SHORT_FORMS:
             return averaging.parse_average(averaging.SHORT_FORMS[entry] | {"name": entry})
+        if entry in built_in("models"):
+            return _by_its_default(entry, methods)
         if entry in _SHORT_FORMS:
             return _model_fit(_SHORT_FORMS[entry] | {"name": entry})
-        method, _, curve = entry.partition(":")
+        method, colon, curve = entry.partition(":")
+        if colon and method not in (*METHODS, *OFFERS, *averaging.SHORT_FORMS):
+            return _users_own({"function": entry}, folders)
         if method not in METHODS:
-            choices = ", ".join((*METHODS, *averaging.SHORT_FORMS, *_SHORT_FORMS, *OFFERS))
-            raise InputError(f"unknown estimator {entry!r}; choose from {choices}")
+            fits = *METHODS, *built_in("models"), *_SHORT_FORMS
+            choices = ", ".join((*fits, *averaging.SHORT_FORMS, *OFFERS))
+            raise InputError(
+                f"unknown estimator {entry!r}; choose from {choices}, or module:function"
+            )
         entry = {"method": method, "curve": curve or "free"}
     if isinstance(entry, Mapping) and entry.get("method") == "average":
         return averaging.parse_average(entry)
     if not (isinstance(entry, Mapping) and "function" in entry):
         return _model_fit(entry)
-    known_keys(entry, ("name", "function", "batched"), "an estimator")
-    if not callable(entry["function"]):
-        raise InputError("an estimator's function must be a Python function")
-    name = str(entry.get("name", name_of(entry["function"])))
-    return UserEstimator(name, entry["function"], switch(entry.get("batched", False), "batched"))
+    return _users_own(entry, folders)

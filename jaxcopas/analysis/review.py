@@ -19,16 +19,18 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import as_sentence
 from jaxcopas.inference.answers import LikelihoodRatio
 from jaxcopas.inference.batching import fit_all
+from jaxcopas.inference.calibration import can_test_bias
 from jaxcopas.inference.options import Options
 from jaxcopas.inference.pooling import METHODS, Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import fail_safe_n
+from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.methods.copas_shi.analysis import CopasShi, copas_shi
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.results.comparison import MethodEffect, is_plain
 from jaxcopas.results.fit import Fit
 from jaxcopas.results.summary import MOST_REFITS, Summary, effects_without, summarise
+from jaxcopas.results.tipping import CHANCES
 
-_CHANCES = np.arange(1, 10) / 10
 _FEW_REPLICATES, _MANY_REPLICATES = 199, 999
 
 
@@ -56,7 +58,7 @@ def _bias_test(
     result: Fit, level: float, replicates: int | None, seed: int, progress: bool
 ) -> tuple[LikelihoodRatio | None, int]:
     """Unless told how many replicates to draw, it draws many only where they could matter."""
-    if result.clustered or not result.model.without_bias():
+    if result.clustered or not can_test_bias(result._fitted):
         return None, 0
     count = replicates or _FEW_REPLICATES
     test = result.bias_test(count, seed, progress)
@@ -104,9 +106,10 @@ def analyse(
     seed: int = 0,
     progress: bool = True,
     average: bool = True,
+    draws: int = DRAWS,
 ) -> Analysis:
     result = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
-    summary = summarise(result, level, average=average)
+    summary = summarise(result, level, average=average, draws=draws)
     test, replicates = _bias_test(result, level, replicates, seed, progress)
     classic, adjusted = _copas_shi(studies, level)
     without = effects_without(result) if result.n <= MOST_REFITS else None
@@ -119,8 +122,9 @@ def analyse(
             *map(as_sentence, studies.warnings),
         ],
         bias_test=test,
+        average_leads=True,
     )
-    chances = np.append(_CHANCES, [0.05, result.region.min_probability])
+    chances = np.append(CHANCES, result.region.min_probability)
     return Analysis(
         summary=summary,
         replicates=replicates,
@@ -128,7 +132,7 @@ def analyse(
         uncorrected={method: random_effects(studies, method=method) for method in METHODS},
         fail_safe_n=float(fail_safe_n(studies)) if is_plain(studies) else None,
         by_region=region_sensitivity(result, probabilities=chances, level=level),
-        imposed=imposed_selection(result, _CHANCES, level),
+        imposed=imposed_selection(result, CHANCES[:-1], level),
         copas_shi=classic,
         effects_without=without,
     )

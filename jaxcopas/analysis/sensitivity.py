@@ -59,6 +59,8 @@ class Sensitivity:
         The highest probability at which the conclusion is not that without selection, or None.
     sentence, scale
         The outcome in words, and how effects are shown.
+    is_imposed
+        Whether selection was imposed, and not estimated.
 
     Examples
     --------
@@ -80,6 +82,7 @@ class Sensitivity:
     calibration: str
     scale: Scale = Scale()
     least_likely: str = "the least precise study"
+    is_imposed: bool = False
 
     def to_json(self) -> str:
         """The analysis as a record.
@@ -139,12 +142,15 @@ def _copies(own: Options, count: int) -> Options:
     options = own.without(("theta", *COUNTS)).for_refit(np.zeros(count, int))
     # EM has no profile intervals, so the full likelihood stands in for it.
     method = "full" if own.method == "em" else own.method
-    return replace(options, method=method, plug_in=None, start=None)
+    return replace(options, method=method, plug_in=None, start=None, knows_total=False)
 
 
 def _fits(studies: Studies, options: Options) -> Fitted:
     """One fit for each row of the options, with any moderators measured from their average."""
-    fitted = fit_all(Listed([studies] * np.size(options.region.min_probability)), options)
+    data = Listed([studies] * np.size(options.region.min_probability))
+    # These analyses vary how many studies are missing, so what is known of that is set aside.
+    data.known = data.known and data.known.of_exempt_alone()
+    fitted = fit_all(data, options)
     if studies.moderators is None:
         return fitted
     return measured_from(fitted, studies.moderators.matrix.mean(axis=0))
@@ -202,6 +208,7 @@ def _result(
         calibration=fits.calibration,
         scale=Scale.of(studies),
         least_likely=whose,
+        is_imposed=imposed,
     )
 
 

@@ -5,11 +5,14 @@ from typing import TypedDict, cast
 import click
 
 from jaxcopas.cli.flags import (
+    draws_flag,
     effects_flags,
     effects_with_flags,
     level_flag,
     named_numbers,
     sampling_flag,
+    total_flags,
+    total_with_flags,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.models.registry import built_in
@@ -42,6 +45,7 @@ def _models(
 @click.argument("file")
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
 @reading_flags
+@total_flags
 @level_flag
 @effects_flags
 @sampling_flag
@@ -64,10 +68,11 @@ def _models(
 @click.option("--slope-scale", type=float, help="The scale of a slope's prior, per moderator SD.")
 @click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
 @click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
-@click.option("--draws", type=int, help="The effective number of draws to integrate with.")
+@draws_flag
 @click.option("--influence", is_flag=True, help="List how much each study matters.")
 def average(file: str, wants_json: bool, level: float, influence: bool, **options: object) -> None:
     """Estimate the effect in FILE, averaged over mechanisms of publication bias."""
+    total = total_with_flags(options)
     studies = read_with_flags(file, options)
 
     from jaxcopas.data.checks import checked_level
@@ -79,7 +84,7 @@ def average(file: str, wants_json: bool, level: float, influence: bool, **option
     checked_level(level)
     effects = effects_with_flags(options)
     given = {name: value for name, value in options.items() if value is not None}
-    result = average_studies(studies, effects=effects, **cast(_Priors, given))
+    result = average_studies(studies, N=total, effects=effects, **cast(_Priors, given))
     if wants_json:
         record = result._record(level)
         if influence:

@@ -10,12 +10,15 @@ from jaxcopas.cli.flags import (
     RegionFlags,
     bootstrap_flags,
     calibration_flag,
+    draws_flag,
     level_flag,
     method_flags,
     model_flags,
     model_with_flags,
     region_flags,
     sampling_flag,
+    total_flags,
+    total_with_flags,
     values_by_name,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
@@ -54,6 +57,7 @@ def _check_hypothesis(test: dict[str, float], studies: Studies, settings: _Setti
 @click.argument("file")
 @click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
 @reading_flags
+@total_flags
 @level_flag
 @calibration_flag
 @model_flags
@@ -61,6 +65,7 @@ def _check_hypothesis(test: dict[str, float], studies: Studies, settings: _Setti
 @method_flags
 @region_flags
 @click.option("--average", is_flag=True, help="Add the average over mechanisms of selection.")
+@draws_flag
 @click.option("--wald", is_flag=True, help="Give Wald intervals instead of profile intervals.")
 @click.option("--bias-test", is_flag=True, help="Test for publication bias, by bootstrap.")
 @click.option(
@@ -74,6 +79,7 @@ def fit(
     wants_json: bool,
     level: float,
     average: bool,
+    draws: int,
     wald: bool,
     bias_test: bool,
     test: dict[str, float],
@@ -86,6 +92,7 @@ def fit(
     """Estimate the effect in FILE, corrected for publication bias."""
     if bootstrap and not test:
         raise click.UsageError("--bootstrap calibrates --test; name the values to test")
+    total = total_with_flags(options)
     studies = read_with_flags(file, options)
 
     from jaxcopas.analysis.fitting import fit as fit_studies
@@ -101,8 +108,8 @@ def fit(
     settings = cast(_Settings, options)
     if test:
         _check_hypothesis(test, studies, settings)
-    result = fit_studies(studies, **settings)
-    summary = summarise(result, level, wald, average=average)
+    result = fit_studies(studies, N=total, **settings)
+    summary = summarise(result, level, wald, average=average, draws=draws)
     if bias_test:
         summary = replace(summary, bias_test=result.bias_test(replicates, seed))
     record, parts = fit_record(summary) if wants_json else {}, [str(summary)]

@@ -1,7 +1,8 @@
 """Flags that several commands share."""
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypedDict, TypeVar
+from typing import TYPE_CHECKING, TypedDict, TypeVar, cast
 
 import click
 
@@ -9,6 +10,7 @@ from jaxcopas.models.registry import built_in
 from jaxcopas.search.problem import Region
 
 if TYPE_CHECKING:
+    from jaxcopas.data.known import Total
     from jaxcopas.effects.base import Effects
     from jaxcopas.models.base import Model
 
@@ -68,6 +70,14 @@ def effects_with_flags(options: dict[str, object]) -> "Effects":
     return named(Effects, str(options.pop("effects")), {} if df is None else {"df": df})  # type: ignore[type-abstract]
 
 
+def total_with_flags(options: dict[str, object]) -> "Total | None":
+    """The `N=` that `total_flags` describe, which are removed from `options`."""
+    exact, least = (cast(int | None, options.pop(key)) for key in ("total", "total_at_least"))
+    if exact is not None and least is not None:
+        raise click.UsageError("give --total or --total-at-least, not both")
+    return exact if least is None else (least, math.inf)
+
+
 def _numbers(
     ctx: click.Context, flag: click.Parameter, text: str | None
 ) -> tuple[float, ...] | str | None:
@@ -114,6 +124,13 @@ sampling_flag = click.option(
     default="own",
     type=click.Choice(["own", "normal"]),
     help="own fits counts and SMDs by their own likelihood; normal takes every effect as normal.",
+)
+draws_flag = click.option(
+    "--draws", default=200, help="The effective number of draws that the average integrates with."
+)
+total_flags = together(
+    click.option("--total", type=int, help="The number of studies in all, published or not (N)."),
+    click.option("--total-at-least", type=int, help="The least that this number is known to be."),
 )
 effects_flags = together(
     click.option(

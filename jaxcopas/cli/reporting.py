@@ -10,12 +10,15 @@ from click.core import ParameterSource
 from jaxcopas.cli.flags import (
     RegionFlags,
     calibration_flag,
+    draws_flag,
     level_flag,
     model_flags,
     model_with_flags,
     region_flags,
     sampling_flag,
     seed_flag,
+    total_flags,
+    total_with_flags,
 )
 from jaxcopas.cli.messages import say
 from jaxcopas.cli.reading import read_with_flags, reading_flags
@@ -30,6 +33,7 @@ class _Settings(RegionFlags):
     calibration: str
     sampling: str
     average: bool
+    draws: int
     replicates: int | None
     seed: int
 
@@ -68,12 +72,14 @@ def _command(ctx: click.Context) -> str:
     help="For the saved figures; may repeat. [default: all three]",
 )
 @reading_flags
+@total_flags
 @level_flag
 @calibration_flag
 @model_flags
 @sampling_flag
 @region_flags
 @click.option("--average/--no-average", default=True, help="Include the average over mechanisms.")
+@draws_flag
 @click.option(
     "--replicates",
     type=click.IntRange(1),
@@ -92,6 +98,7 @@ def report(
     """Write a complete publication-bias analysis of FILE as one HTML page."""
     if formats and save is None:
         raise click.UsageError("--format is for saved figures; name their folder with --save")
+    total = total_with_flags(options)
     studies = read_with_flags(file, options)
 
     from jaxcopas.report.page import write_report
@@ -104,6 +111,7 @@ def report(
     write_report(
         studies,
         output,
+        N=total,
         model=model_with_flags(options),
         save=save,
         formats=formats or FIGURE_FORMATS,

@@ -48,8 +48,20 @@ class Known:
         se = [
             () if not each or each.unpublished_se is None else each.unpublished_se for each in sets
         ]
-        listed, table = np.array(list(map(len, se))), np.sort(_padded(se, np.nan), axis=1)
-        return cls(sizes, np.array(stated, float), _padded(exempt, 0) > 0, listed, table).checked()
+        return cls.of_lists(sizes, stated, exempt, se).checked()
+
+    @classmethod
+    def of_lists(
+        cls,
+        sizes: np.ndarray,
+        stated: ArrayLike,
+        exempt: Sequence[ArrayLike],
+        unpublished_se: Sequence[ArrayLike],
+    ) -> "Known":
+        """From an entry for each data set."""
+        listed = np.array(list(map(np.size, unpublished_se)))
+        table = np.sort(_padded(unpublished_se, np.nan), axis=1)
+        return cls(sizes, np.array(stated, float), _padded(exempt, 0) > 0, listed, table)
 
     def of_rows(self, rows: np.ndarray) -> "Known":
         return Known(*(field[rows] for field in vars(self).values()))

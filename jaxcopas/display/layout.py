@@ -56,7 +56,7 @@ def _html_row(cells: Sequence[str], tag: str) -> str:
 class Display(NamedTuple):
     """The answer, a table whose first row is its header, the key to that table, and caveats.
 
-    `details` is a second display, printed below the first.
+    `details` is a second display, printed below the first. `paragraphs` follow the headline.
     """
 
     headline: str
@@ -64,15 +64,18 @@ class Display(NamedTuple):
     key: Sequence[str] = ()
     notes: Sequence[str] = ()
     details: "Display | None" = None
+    paragraphs: Sequence[str] = ()
 
     def text(self) -> str:
-        parts = [wrapped(self.headline), table(self.rows), "\n".join(self.key), bullets(self.notes)]
+        parts = [wrapped(self.headline), *map(wrapped, self.paragraphs), table(self.rows)]
+        parts += ["\n".join(self.key), bullets(self.notes)]
         if self.details:
             parts.append(self.details.text())
         return ("\n\n" if self.rows else "\n").join(filter(None, parts))
 
     def html(self) -> str:
         parts = [f"<p><b>{escape(self.headline)}</b></p>"]
+        parts += [f"<p>{escape(paragraph)}</p>" for paragraph in self.paragraphs]
         if self.rows:
             head = _html_row(self.rows[0], "th")
             body = "".join(_html_row(row, "td") for row in self.rows[1:])

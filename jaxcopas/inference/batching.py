@@ -70,18 +70,23 @@ def _outside_region(options: Options, rows: np.ndarray, found: Peaks) -> np.ndar
 
 def _knowing(options: Options, known: Known | None) -> Options:
     """The options for data sets of which this is known. An exact N is a held one."""
+    if options.knows_total:
+        options = replace(options.without(["N"]), knows_total=False)
     if known is None:
         return replace(options, informed=False)
     if options.penalty or "em" in (options.method, options.plug_in):
         raise InputError("EM and penalties cannot use N, unpublished_se or exempt")
     if not known.bounds_total.any():
         return replace(options, informed=True)
-    if "N" in options.hold and not options.informed:
+    if "N" in options.hold:
         raise InputError("N is known already, so it cannot be held as well")
     if not options.model.selects and (known.totals[:, 0] > known.sizes).any():
         raise InputError("this model takes every study as published, but some are known not to be")
-    hold = {**options.hold, "N": known.totals[:, 0]} if known.is_exact.all() else options.hold
-    return replace(options, hold=hold, informed=True)
+    if not known.is_exact.all():
+        return replace(options, informed=True)
+    method = "full" if options.method_is_default else options.method
+    hold = {**options.hold, "N": known.totals[:, 0]}
+    return replace(options, hold=hold, method=method, informed=True, knows_total=True)
 
 
 def fit_all(data: DataSets, options: Options) -> Fitted:

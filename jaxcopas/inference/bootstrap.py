@@ -1,14 +1,17 @@
 """Calibrate a likelihood-ratio test by refitting data sets drawn from its null fit."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from jaxcopas.data.arms import Arms
 from jaxcopas.data.batch import Listed, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, warn
+from jaxcopas.data.known import Known
 from jaxcopas.inference import kernels
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.drawing import moderators_of, population_of
@@ -17,7 +20,15 @@ from jaxcopas.inference.profiles import held_maxima, statistic
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.search.problem import Peaks
 
-Drawn = tuple[np.ndarray | Arms | None, ...]
+
+class Drawn(NamedTuple):
+    """A data set as `Listed` takes it, and what would be known of it."""
+
+    studies: tuple[np.ndarray | Arms | None, ...]
+    totals: ArrayLike = (np.nan, np.nan)
+    exempt: ArrayLike = ()
+    unpublished_se: ArrayLike = ()
+
 
 # Statistics this close count as equal: many are exactly 0, up to rounding.
 _TIE = 1e-6
@@ -29,6 +40,8 @@ def _draws(
 ) -> Iterator[Drawn]:
     """Published studies. With `weights` for s, their number and their s are drawn as well."""
     truth, moderators = population_of(null, index), moderators_of(null, index)
+    known, first = null.data.known and null.data.known.of_rows(null.rows[[index]]), np.arange(1)
+    precise = known.usable_se(bool(null.options.slopes))[0] if known else np.empty(0)
     while True:
         chosen = np.arange(len(truth.se))
         if weights is not None:
@@ -38,14 +51,28 @@ def _draws(
                 n = rng.binomial(round(null.estimate("N")[index]), min(published.sum(), 1))
             chosen = rng.choice(chosen, n, p=published / published.sum())
         y, se, arms = truth.studies(rng, chosen, published=True)
-        yield y, se, moderators[chosen] if null.options.slopes else None, None, arms
+        studies = y, se, moderators[chosen] if null.options.slopes else None, None, arms
+        if known is None:
+            yield Drawn(studies)
+            continue
+        totals, listed = np.maximum(known.totals[0], len(chosen)), precise
+        if weights is not None and len(precise):
+            # As large a share of the unpublished studies has a known precision as in the data.
+            share = len(precise) / (totals[0] - len(truth.se))
+            lost = weights[: len(truth.se)] - published
+            listed = rng.choice(truth.se, round(share * (totals[0] - len(y))), p=lost / lost.sum())
+        yield Drawn(studies, totals, known.exempt_block(first, len(truth.se))[0, chosen], listed)
 
 
 def _null_statistics(
     fitted: Fitted, owners: np.ndarray, drawn: list[Drawn], held: np.ndarray
 ) -> np.ndarray:
     """The statistic of each drawn data set, or NaN if a search failed."""
-    refit = fit_all(Listed(drawn), fitted.options.for_refit(fitted.rows[owners]))
+    studies, totals, exempt, unpublished_se = zip(*drawn, strict=True)
+    data = Listed(studies)
+    if fitted.data.known is not None:
+        data.known = Known.of_lists(data.sizes, totals, exempt, unpublished_se)
+    refit = fit_all(data, fitted.options.for_refit(fitted.rows[owners]))
     values = statistic(refit, held_maxima(refit, held[owners]).loglik)
     return np.where(refit.status == 0, values, np.nan)
 

@@ -32,6 +32,9 @@ _ALLOWANCE_FOR_SLOPES = (1.0, 1.0)
 _ALLOWANCE_FOR_SELECTION = (0.7, 1.3)
 # Maximum likelihood and selection both make τ too small, so its upper side needs more room.
 _ALLOWANCE_ABOVE_TAU = (1.1, 1.4)
+# With N known there is no second likelihood to accept a value. Chosen on seed 1 of
+# benchmarks/known_total.py.
+_ALLOWANCE_IF_COUNTED = 1.1
 # With clusters, the interval whose width stands for the variance of an estimate is at 95%.
 _Z = 1.96
 
@@ -79,8 +82,18 @@ def uses_both(options: Options, names: Sequence[str], calibration: str) -> bool:
     # A penalty on N or α replaces the preference for N = n that ℓ* exists to undo.
     own_prior = options.penalty is not None and options.penalty.uses_counts
     # With N known, the two differ by a constant.
-    same = options.informed and "N" in options.hold
-    return calibration == "adjusted" and both and not (own_prior or same)
+    return calibration == "adjusted" and both and not (own_prior or options.knows_total)
+
+
+def can_test_bias(fitted: Fitted) -> bool:
+    """Whether the model names values that mean no bias, which allow what is known to be missing."""
+    model, known = fitted.options.model.selection, fitted.data.known
+    if not (values := model.without_bias()):
+        return False
+    if known is None or (known.totals[:, 0] == known.sizes)[fitted.rows].all():
+        return True
+    deciding = (each for each in model.parameters if each.unselected is not None)
+    return model.unselected is None or any(values.get(p.name) != p.unselected for p in deciding)
 
 
 class Balance(NamedTuple, Generic[Values]):
@@ -127,7 +140,7 @@ def allowance(
     least = float(own or not options.offers("strict second opinion"))
     largest = reduce(xp.maximum, each, xp.full(len(studies.within), least))
     if {"theta", *options.slopes}.intersection(names):
-        largest *= studies.bartlett
+        largest *= studies.bartlett * (_ALLOWANCE_IF_COUNTED if options.knows_total else 1)
     elif "tau" in names:
         largest *= xp.where(above_tau, studies.bartlett, 1)
     # Each slope takes a degree of freedom from the estimate of τ.

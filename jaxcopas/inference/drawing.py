@@ -1,12 +1,39 @@
 """The studies, published or not, that a fit describes."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.likelihood.studies import study_means
-from jaxcopas.models.population import Population
+from jaxcopas.models.base import Model
+from jaxcopas.models.none import NoSelection
+from jaxcopas.models.population import Drawn, Population
 from jaxcopas.models.sampled_population import SampledPopulation
+
+
+@dataclass(frozen=True, eq=False)
+class _SomeExempt(Population):
+    """The studies that are `exempt` come from `certain`, and the others from `selected`."""
+
+    selected: Population
+    certain: Population
+    exempt: np.ndarray
+
+    def chances(self) -> np.ndarray:
+        return np.where(self.exempt, 1, self.selected.chances())
+
+    def studies(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> Drawn:
+        usual, exempt = self.selected.studies(rng, chosen, published), self.exempt[chosen]
+        sure = self.certain.studies(rng, chosen, published=True)
+        arms = usual.arms
+        if arms and sure.arms:
+            arms = arms._replace(figures=np.where(exempt[:, None], sure.arms.figures, arms.figures))
+        return Drawn(np.where(exempt, sure.y, usual.y), np.where(exempt, sure.se, usual.se), arms)
+
+    def effects(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> np.ndarray:
+        return self.studies(rng, chosen, published).y
 
 
 def moderators_of(fitted: Fitted, index: int) -> np.ndarray:
@@ -25,11 +52,21 @@ def population_of(fitted: Fitted, index: int = 0, se: np.ndarray | None = None) 
     else:
         moderators = moderators.mean(axis=0)
     mean = np.broadcast_to(study_means(at.means, moderators), se.shape)
-    own = model.or_unselected(at.own)
-    if of_these and fitted.data.own[fitted.rows[index]]:
-        designs = fitted.data.flat_sampling(fitted.rows[[index]])
-        return SampledPopulation(model, own, se, mean, float(at.tau), designs)
-    return model.population(own, se, mean, float(at.tau))
+    own, row, known = model.or_unselected(at.own), fitted.rows[[index]], fitted.data.known
+    if not of_these:
+        return model.population(own, se, mean, float(at.tau))
+
+    def under(model: Model, own: np.ndarray) -> Population:
+        if fitted.data.own[row[0]]:
+            designs = fitted.data.flat_sampling(row)
+            return SampledPopulation(model, own, se, mean, float(at.tau), designs)
+        return model.population(own, se, mean, float(at.tau))
+
+    if known is None or not known.exempt[row].any():
+        return under(model, own)
+    certain = under(model.with_selection(NoSelection()), own[len(model.selection.names) :])
+    exempt = known.exempt_block(row, len(se))[0]
+    return _SomeExempt(model, own, se, mean, float(at.tau), under(model, own), certain, exempt)
 
 
 def missing_studies(

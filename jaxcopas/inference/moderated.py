@@ -10,7 +10,9 @@ from jaxcopas.inference.engine import Engine, Fitted
 from jaxcopas.inference.sampled import Sampled
 
 
-class _Shifted(Derived):
+class Shifted(Derived):
+    """The same data sets with their moderators measured from `origin`."""
+
     def __init__(self, data: DataSets, origin: np.ndarray) -> None:
         super().__init__(data)
         self._origin = origin
@@ -26,5 +28,5 @@ def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:
         raise InputError("this fit holds the intercept, so it has no interval for another effect")
     theta, parameters = options.names.index("theta"), parameters.copy()
     parameters[:, theta] += parameters[:, theta + 1 :] @ origin
-    engine = Engine(Sampled(_Shifted(data.reported, origin), options.sampling), options)
+    engine = Engine(Sampled(Shifted(data.reported, origin), options.sampling), options)
     return replace(fitted, engine=engine, peak=fitted.peak._replace(parameters=parameters))

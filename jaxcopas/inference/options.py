@@ -49,8 +49,9 @@ class Options:
     calibration: str = "adjusted"
     sampling: str = "own"
     method_is_default: bool = False
-    # Whether the data sets come with knowledge of the missing studies.
+    # Whether the data sets come with knowledge of the missing studies, and of N exactly.
     informed: bool = False
+    knows_total: bool = False
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -21,7 +21,7 @@ _ARMS = (
 
 
 class Row(NamedTuple):
-    """`kind` is "study", "uncorrected", "corrected", "other" or "prediction".
+    """`kind` is "study", "uncorrected", "corrected", "other", "prediction" or "group", a heading.
 
     `size` is the side of a study's square, as a share of the largest.
     """
@@ -42,6 +42,10 @@ class Forest(NamedTuple):
     rows: list[Row]
     scale: Scale
     limits: tuple[float, float]
+
+    @property
+    def has_studies(self) -> bool:
+        return any(row.kind == "study" for row in self.rows)
 
     def place(self, theta: float) -> float:
         """From 0 to 100 across the axis, stopping at its ends."""
@@ -102,6 +106,27 @@ def of_methods(summary: Summary) -> Forest:
     return Forest(("Method", _heading(summary), "p"), rows, summary.scale, limits)
 
 
+def _group(label: str) -> Row:
+    return Row("group", label, (math.nan,) * 3, "")
+
+
+def _grouped(summary: Summary, studies: list[Row], weights: np.ndarray) -> list[Row]:
+    """The studies by the levels of the first categorical moderator, each with its effects."""
+    rows = []
+    for group in summary.subgroups:
+        if group.moderator != summary.subgroups[0].moderator:
+            break
+        rows.append(_group(f"{group.moderator}: {group.level}"))
+        rows += [studies[index] for index in np.flatnonzero(group.members)]
+        for effect in group.effects:
+            kind, share = "corrected", ""
+            if effect is group.uncorrected:
+                kind, share = "uncorrected", f"{weights[group.members].sum():.1%}"
+            text = summary.scale.estimate(*effect.numbers)
+            rows.append(Row(kind, effect.method, effect.numbers, text, share))
+    return rows
+
+
 def of_studies(summary: Summary) -> Forest:
     studies, scale, weights = summary.fit.studies, summary.scale, pooling_weights(summary)
     margin, raw = normal_quantile(summary.level) * studies.se, _raw_columns(studies)
@@ -126,6 +151,8 @@ def of_studies(summary: Summary) -> Forest:
         Row("prediction", "Prediction interval", (math.nan, *ends), f"({scale.ends(*ends)})"),
         *(row._replace(last="") for row in corrected),
     ]
+    if summary.subgroups:
+        rows = [*_grouped(summary, rows, weights), _group("All studies")]
     most = np.quantile(lower, 0.05), np.quantile(upper, 0.95)
     limits = span(np.r_[studies.y, most, np.ravel([row.numbers for row in pooled])])
     return Forest(("Study", *raw, _heading(summary), "Weight"), rows + pooled, scale, limits)
@@ -136,8 +163,11 @@ def footnotes(summary: Summary, forest: Forest) -> list[str]:
     studies, notes = summary.fit.studies, []
     if any("*" in row.text for row in forest.rows):
         notes.append("* Set by an assumption, and not only by the data.")
-    if studies.corrected and forest.rows[0].kind == "study":
+    if studies.corrected and forest.has_studies:
         notes.append(f"† {studies.correction}.")
     if studies.moderators is not None:
-        notes.append("Pooled effects are at the average of the moderators.")
+        which = (
+            "any other moderators" if summary.subgroups and forest.has_studies else "the moderators"
+        )
+        notes.append(f"Pooled effects are at the average of {which}.")
     return notes

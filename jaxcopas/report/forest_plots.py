@@ -32,7 +32,8 @@ def _draw(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, fl
     lower, upper = np.clip(ends, *limits)
     if row.kind in ("uncorrected", "corrected") and not np.isnan(ends).any():
         corners = y + 0.35 * _LINE * np.array([0, 1, 0, -1])
-        axes.fill([lower, theta, upper, theta], corners, color=colour, linewidth=0.5)
+        middle = np.clip(theta, *limits)
+        axes.fill([lower, middle, upper, middle], corners, color=colour, linewidth=0.5)
         return
     width = 2 if row.kind == "prediction" else 0.8
     axes.plot([lower, upper], [y, y], color=colour, linewidth=width, solid_capstyle="butt")
@@ -48,8 +49,11 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
     crowded = is_study.sum() > MOST_LABELS
     heights = np.where(is_study & crowded, 8 / max(is_study.sum(), 1), _LINE)
     places = np.cumsum(heights) - heights / 2
-    if is_study.any():
-        places[~is_study] += 0.5 * _LINE
+    # A gap goes above each heading, or else between the studies and the pooled effects.
+    gaps = np.array([row.kind == "group" for row in forest.rows])
+    if not gaps.any():
+        gaps[1:] = is_study[:-1] & ~is_study[1:]
+    places += 0.5 * _LINE * gaps.cumsum()
     depth, top, bottom = places[-1] + 0.7 * _LINE, 0.45, 0.55 + 0.16 * len(notes)
     height = top + depth + bottom
     figure, (axes,) = new_figure(_PLOT, height)
@@ -57,11 +61,16 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
     # Each line of text: its place, its cells and whether it is bold. The headings lie above 0.
     lines = [(-0.06, forest.headings, True)]
     for row, y in zip(forest.rows, places, strict=True):
-        _draw(axes, row, y, heights[0], forest.limits)
+        _draw(axes, row, y, heights.min(), forest.limits)
         cells = row.cells or ("",) * (len(forest.headings) - 3)
         if not (crowded and row.kind == "study"):
-            texts = shortened(row.label), *cells, row.text, row.last
-            lines.append((y, texts, row.kind in ("uncorrected", "corrected")))
+            texts = (
+                shortened(row.label) if row.kind == "study" else row.label,
+                *cells,
+                row.text,
+                row.last,
+            )
+            lines.append((y, texts, row.kind in ("uncorrected", "corrected", "group")))
 
     fonts = families(literal(texts[0]) for _, texts, _ in lines)
     across = blended_transform_factory(figure.dpi_scale_trans, axes.transData)

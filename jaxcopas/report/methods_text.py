@@ -26,8 +26,11 @@ _WORKS = {
     "peters": "Peters JL, Sutton AJ, Jones DR, Abrams KR, Rushton L. Contour-enhanced "
     "meta-analysis funnel plots help distinguish publication bias from other causes of asymmetry. "
     "Journal of Clinical Epidemiology 2008;61(10):991–996.",
+    "vevea": "Vevea JL, Woods CM. Publication bias in research synthesis: sensitivity analysis "
+    "using a priori weight functions. Psychological Methods 2005;10(4):428–443.",
     "software": f"The jaxcopas developers. jaxcopas, version {__version__} [software].",
 }
+_LIKELIHOODS = {"full": "full empirical likelihood", "conditional": "conditional likelihood"}
 
 
 class _Citations(list[str]):
@@ -84,21 +87,24 @@ def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
     summary = analysis.summary
     model = summary.fit.model
     assumed = listed(model.assumed(summary.fit.region), ", and that ", ", that ")
-    sentences = [
-        f"To allow for publication bias we fitted the {model.noun} selection model by full "
-        f"empirical likelihood {cite('li')}, in which {model.principle}. We assumed that "
-        f"{assumed}. This model's {percent(summary.level)} intervals are by "
-        f"{interval_name(summary)}."
-    ]
+    sentences, opening = [], "To allow for publication bias we"
     if summary.average:
         priors, scale = summary.average._scales, axis_name(summary.fit.studies)
         sentences.append(
-            "We also took a Bayesian average over no selection and several mechanisms of selection "
-            f"in either direction (listed in the appendix), with a prior for the {scale} that is "
-            f"{WIDE_NORMAL} (centre 0, scale {priors['theta_scale']:.3g}) "
-            "and a half-Cauchy prior for τ (scale "
-            f"{priors['tau_scale']:.3g}); we give its posterior mean and equal-tailed interval."
+            f"{opening} took a Bayesian average over no selection and several mechanisms of "
+            "selection in either direction (listed in the appendix), with a prior for the "
+            f"{scale} that is {WIDE_NORMAL} (centre 0, scale {priors['theta_scale']:.3g}) and a "
+            f"half-Cauchy prior for τ (scale {priors['tau_scale']:.3g}); we give its posterior "
+            "mean and equal-tailed interval."
         )
+        opening = "We also"
+    sentences.append(
+        f"{opening} fitted the {model.noun} selection model by {_LIKELIHOODS[summary.fit.method]} "
+        f"{cite('li')}, in which {model.principle}. We assumed that {assumed}. This model's "
+        f"{percent(summary.level)} intervals are by {interval_name(summary)}."
+    )
+    if summary.known:
+        sentences.append(f"We took it as known that {summary.known.clauses}.")
     others = [each.phrase for each in summary.others]
     if not isinstance(analysis.copas_shi, str) and "Copas–Shi" not in others:
         others.insert(0, "Copas–Shi")
@@ -123,6 +129,8 @@ def _checks(analysis: Analysis, cite: _Citations) -> list[str]:
         f"{percent(analysis.by_region.probability.min())}",
         f"imposed {analysis.imposed.theta[1:].size} fixed patterns of selection",
     ]
+    if summary.tipping:
+        steps.append(f"imposed a preference for significant results {cite('vevea')}")
     if analysis.effects_without is not None:
         steps.append("left out each study in turn")
     return [

@@ -14,6 +14,7 @@ from jaxcopas.analysis.sensitivity import ImposedEffects, Sensitivity, region_se
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
+from jaxcopas.display.numbers import percent
 from jaxcopas.display.scales import Scale
 from jaxcopas.inference.drawing import population_of
 from jaxcopas.methods.arguments import OneDataSet, as_studies
@@ -32,6 +33,17 @@ from jaxcopas.report.style import (
     symbol,
 )
 from jaxcopas.results.fit import Fit
+
+
+def _legend_below(row: Sequence[Axes], columns: int) -> None:
+    """One legend for the lines of all these panels."""
+    if len(row) == 1:
+        return legend(row[0], columns=columns)
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in row)
+    keys = {label: handle for each in pairs for handle, label in each}
+    row[0].figure.legend(
+        keys.values(), keys, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )
 
 
 def profiles(
@@ -77,16 +89,18 @@ def profiles(
         )
         names = [name for name in ("theta", "tau", *own, "N") if name not in fit.hold]
     names, cut = [names] if isinstance(names, str) else names, normal_quantile(level) ** 2
-    figure, row = panels(max(2.2 * len(names), 4.8), 2.8, len(names), ax, sharey=True)
+    figure, row = panels(max(2.2 * len(names), 4.8), 3.2, len(names), ax, sharey=True)
     for axes, name in zip(row, names, strict=True):
         profile = fit.profile(name, values, points=121)
-        axes.plot(profile.values, profile.statistic, color=CORRECTED)
-        axes.plot(fit.parameters[name], 0, "o", color=CORRECTED, markersize=4)
-        axes.axhline(cut, color="0.4", linestyle="--", linewidth=1)
+        axes.plot(profile.values, profile.statistic, color=CORRECTED, label="Misfit of each value")
+        axes.plot(fit.parameters[name], 0, "o", color=CORRECTED, markersize=4, label="Best fit")
+        limit = f"Limit of the {percent(level)} interval"
+        axes.axhline(cut, color="0.4", linestyle="--", linewidth=1, label=limit)
         axes.set(xlabel=symbol(name), ylim=(-0.3, max(7, 1.2 * cut)))
         if name == "theta":
             effect_axis(axes.xaxis, Scale.of(fit.studies), "Intercept" if fit.slopes else None)
     row[0].set_ylabel("Likelihood-ratio statistic")
+    _legend_below(row, 2 if len(row) == 1 else 3)
     return figure
 
 
@@ -115,11 +129,20 @@ def selection_curve(fit: Fit, *, ax: Axes | None = None) -> Figure:
     >>> jc.plots.selection_curve(fit).axes[0].get_ylabel()
     'Chance of publication'
     """
-    figure, axes = one_panel(4.8, 2.8, ax)
+    figure, axes = one_panel(4.8, 3.2, ax)
     se = fit._tested[1]
     grid = np.linspace(se.min(), se.max(), 300)
-    axes.plot(grid, population_of(fit._fitted, se=grid).chances(), color=CORRECTED)
-    axes.plot(se, population_of(fit._fitted, se=se).chances(), "ko", markersize=3)
+    axes.plot(
+        grid, population_of(fit._fitted, se=grid).chances(), color=CORRECTED, label="Best fit"
+    )
+    axes.plot(
+        se,
+        population_of(fit._fitted, se=se).chances(),
+        "ko",
+        markersize=3,
+        label="Published studies",
+    )
+    legend(axes, columns=2)
     axes.set(xlabel=_error_label(fit), ylabel="Chance of publication", ylim=(0, 1.05))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     return figure
@@ -162,7 +185,7 @@ def distributions(fit: Fit) -> Figure:
     left.set(xlabel=_error_label(fit), ylabel="Share of studies at or below", title="F")
     right.set_title("G")
     effect_axis(right.xaxis, Scale.of(studies))
-    figure.legend(loc="outside lower center", ncols=3, frameon=False, fontsize=9)
+    _legend_below([left, right], 3)
     return figure
 
 
@@ -177,22 +200,31 @@ def _contours(axes: Axes, x: np.ndarray, y: np.ndarray, theta: np.ndarray, scale
 
 def _against_chance(axes: Axes, result: Sensitivity, imposed: ImposedEffects | None) -> None:
     chances = result.probability
-    axes.plot(chances, result.theta, color=CORRECTED, label="Selection estimated")
+    how = "selection forced" if result.is_imposed else "selection allowed"
+    axes.plot(chances, result.theta, color=CORRECTED, label=f"Estimate, {how}")
+    interval = f"Interval, {how}"
     axes.fill_between(
-        chances, result.lower, result.upper, color=CORRECTED, alpha=0.2, lw=0, label="Its interval"
+        chances, result.lower, result.upper, color=CORRECTED, alpha=0.2, lw=0, label=interval
     )
-    axes.axhline(result.null, color="0.4", linewidth=1)
+    axes.axhline(
+        result.null,
+        color="0.4",
+        linewidth=1,
+        label="No effect" if result.null == 0 else "Null value",
+    )
     if result.tipping_point is not None:
-        axes.axvline(result.tipping_point, color=CORRECTED, linestyle=":")
+        label = f"Conclusion changes, {how}"
+        axes.axvline(result.tipping_point, color=CORRECTED, linestyle=":", label=label)
     if imposed is not None:
-        name = "Selection imposed: extremes" if imposed.theta.shape[1] > 1 else "Selection imposed"
-        for extreme, label in ((np.fmin, name), (np.fmax, None)):
+        name = "Range of estimates" if imposed.theta.shape[1] > 1 else "Estimate"
+        for extreme, key in ((np.fmin, f"{name}, selection forced"), (np.fmax, None)):
             theta = extreme.reduce(imposed.theta, axis=1)
-            axes.plot(imposed.probability, theta, "--", color=THIRD, label=label)
+            axes.plot(imposed.probability, theta, "--", color=THIRD, label=key)
         if imposed.tipping_point is not None:
             # Wider gaps let the other line show through where the two coincide.
-            axes.axvline(imposed.tipping_point, color=THIRD, linestyle=(0, (1, 4.3)))
-        legend(axes, columns=2)
+            label = "Conclusion changes, selection forced"
+            axes.axvline(imposed.tipping_point, color=THIRD, linestyle=(0, (1, 4.3)), label=label)
+    legend(axes, columns=1)
     effect_axis(axes.yaxis, result.scale)
 
 
@@ -224,7 +256,7 @@ def sensitivity(
     >>> jc.plots.sensitivity(result).axes[0].get_xlabel()
     'Chance of publication of the least precise study'
     """
-    figure, axes = one_panel(4.8, 3.6, ax)
+    figure, axes = one_panel(4.8, 4.3, ax)
     if not isinstance(result, Sensitivity):
         result = region_sensitivity(result)
     probabilities = result.probability[np.append(True, np.diff(result.probability) != 0)]
@@ -275,24 +307,46 @@ def copas_shi(result: "CopasShi | OneDataSet", *, studies: Studies | None = None
         studies = as_studies(result)
         result = analysis.copas_shi(studies)
     scale = Scale() if studies is None else Scale.of(studies)
-    figure, (grid, effect, test) = new_figure(9, 3.2, 3)
+    figure, (grid, effect, test) = new_figure(9, 3.7, 3)
     path = result.path
     _contours(grid, result.gamma1, result.gamma2, result.theta_grid.T, scale)
-    grid.plot(path.gamma1[1:], path.gamma2[1:], "ko-", markersize=3, linewidth=0.8)
+    grid.plot(
+        path.gamma1[1:],
+        path.gamma2[1:],
+        "ko-",
+        markersize=3,
+        linewidth=0.8,
+        label="Path of growing selection",
+    )
     grid.set(xlabel="γ1", ylabel="γ2", title="The effect, and the path")
     chance = path.probability_least_precise
-    effect.fill_between(chance, path.lower, path.upper, color=CORRECTED, alpha=0.2)
-    effect.plot(chance, path.theta, "o-", color=CORRECTED, markersize=3)
+    effect.fill_between(
+        chance, path.lower, path.upper, color=CORRECTED, alpha=0.2, label="95% interval"
+    )
+    effect.plot(
+        chance,
+        path.theta,
+        "o-",
+        color=CORRECTED,
+        markersize=3,
+        label="Effect, or p, along the path",
+    )
     effect_axis(effect.yaxis, scale, "θ" if studies is None else None)
     test.plot(chance, path.p_residual, "o-", color=CORRECTED, markersize=3)
-    for axes, title, line in (
-        (effect, "With its 95% interval", 0),
-        (test, "p of residual asymmetry", SIGNIFICANCE),
-    ):
-        axes.axhline(line, color="0.4", linewidth=1)
+    effect.axhline(0, color="0.4", linewidth=1, label="No effect")
+    test.axhline(
+        SIGNIFICANCE, color="0.4", linewidth=1, linestyle=":", label=f"p = {SIGNIFICANCE:g}"
+    )
+    for axes, title in ((effect, "With its 95% interval"), (test, "p of residual asymmetry")):
         if result.adjusted is not None:
-            axes.axvline(chance[result.adjusted], color=UNCORRECTED, linestyle="--")
+            axes.axvline(
+                chance[result.adjusted],
+                color=UNCORRECTED,
+                linestyle="--",
+                label="Adjusted estimate",
+            )
         axes.set(title=title, xlabel="Chance of least precise study")
         axes.invert_xaxis()
         axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
+    _legend_below([grid, effect, test], 3)
     return figure

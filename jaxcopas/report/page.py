@@ -4,6 +4,7 @@ import base64
 import math
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import jinja2
@@ -16,17 +17,19 @@ from jaxcopas.analysis.review import Analysis, analyse
 from jaxcopas.data.checks import checked_level, one_of, whole_number
 from jaxcopas.data.errors import InputError, printable, warn
 from jaxcopas.data.files import write_atomically
+from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.data.types import Record
 from jaxcopas.display import numbers
 from jaxcopas.effects.base import Effects
-from jaxcopas.inference.options import Options
-from jaxcopas.methods.arguments import OneDataSet, as_studies
+from jaxcopas.inference.options import Options, checked_options
+from jaxcopas.methods.arguments import OneDataSet, data_sets, informed
+from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title
-from jaxcopas.results import answer, text
+from jaxcopas.results import answer, caveats, text
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50
@@ -36,7 +39,7 @@ def page_figures(analysis: Analysis) -> dict[str, Figure]:
     """Those that the page embeds. It draws the forest plots itself, as tables."""
     fit, level = analysis.summary.fit, analysis.summary.level
     figures = {
-        "funnel": study_plots.funnel(fit),
+        "funnel": study_plots.funnel(analysis.summary),
         "sensitivity": model_plots.sensitivity(analysis.by_region, imposed=analysis.imposed),
     }
     theta, lower, upper = analysis.summary.corrected.numbers
@@ -79,21 +82,24 @@ def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: 
         forests=forest,
         prose=prose,
         text=text,
-        stars=answer.star_note(summary, ("tau", "N")),
+        answer=answer.paragraphs(summary),
+        stars=caveats.star_note(summary, ("tau", "N")),
     )
 
 
 def _plain_options(own: Options) -> Options:
     """Only the model, region and calibration, with a warning if the fit had more."""
-    if own.method != "full" or own.hold or own.plug_in or own.penalty:
+    held = own.without(["N"]).hold if own.knows_total else own.hold
+    if (own.method != "full" and not own.method_is_default) or held or own.plug_in or own.penalty:
         what = "the curve" if own.model.curve else "selection"
         warn(
-            f"the report is of the full likelihood with {what} estimated, nothing held and no "
+            f"the report is of the default likelihood with {what} estimated, nothing held and no "
             "penalty, so its estimates are not those of this fit"
         )
-    return Options(
-        own.model, own.region, own.slopes, calibration=own.calibration, sampling=own.sampling
+    kept = checked_options(
+        1, own.slopes, model=own.model, calibration=own.calibration, sampling=own.sampling
     )
+    return replace(kept, region=own.region)
 
 
 def write_report(
@@ -103,6 +109,9 @@ def write_report(
     model: Model | None = None,
     effects: Effects | None = None,
     sampling: str | None = None,
+    N: Total | None = None,
+    unpublished_se: ByStudy | None = None,
+    exempt: ByStudy | None = None,
     title: str = "Publication-bias analysis",
     level: float = 0.95,
     min_probability: float | None = None,
@@ -110,6 +119,7 @@ def write_report(
     max_rho: float | None = None,
     calibration: str | None = None,
     average: bool = True,
+    draws: int = DRAWS,
     replicates: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -129,8 +139,10 @@ def write_report(
         The confidence level.
     model, effects, sampling, min_probability, max_slope, max_rho, calibration
         By default those of the fit, or else those of `jaxcopas.fit`.
-    average
-        Whether to include the average over mechanisms.
+    N, unpublished_se, exempt
+        As for `fit`. By default, what the fit or the studies carry.
+    average, draws
+        Whether to include the average over mechanisms, which then leads, and its `draws`.
     replicates
         For the bootstrap test of bias. By default 199, or 999 if those leave it in doubt.
     seed, progress
@@ -154,7 +166,10 @@ def write_report(
     True
     """
     bounds = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
-    source, studies = studies, as_studies(studies)
+    source, known = studies, {"N": N, "unpublished_se": unpublished_se, "exempt": exempt}
+    given = informed(data_sets(source, expect="one"), None, N, unpublished_se, exempt).studies
+    assert given is not None
+    studies = given
     options = _plain_options(
         inherited_options(source, studies, model, effects, calibration, sampling, **bounds)
     )
@@ -176,11 +191,15 @@ def write_report(
         used |= {"calibration": options.calibration}
         if options.sampling == "normal":
             used["sampling"] = "normal"
+        used |= {name: np.asarray(x).tolist() for name, x in known.items() if x is not None}
+        if draws != DRAWS:
+            used["draws"] = draws
         used |= {"average": average, "replicates": replicates, "seed": seed}
         arguments = ", ".join(f"{name}={value!r}" for name, value in used.items())
+        arguments = arguments.replace(", inf]", ", math.inf]")
         command = f"jaxcopas.write_report(studies, {path.name!r}, {arguments})"
 
-    analysis = analyse(studies, options, level, replicates, seed, progress, average)
+    analysis = analyse(studies, options, level, replicates, seed, progress, average, draws)
     figures = page_figures(analysis)
     write_atomically(path, render(analysis, figures, title, command).encode())
     if save is not None:

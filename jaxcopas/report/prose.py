@@ -1,67 +1,44 @@
 """The sentences of a report, below its answer."""
 
-import math
-
 from jaxcopas.analysis.review import Analysis, is_borderline
-from jaxcopas.analysis.sensitivity import ImposedEffects, Sensitivity
-from jaxcopas.display.numbers import listed, p_value, percent
+from jaxcopas.display.numbers import listed, percent
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
 from jaxcopas.results.comparison import is_plain
 from jaxcopas.results.text import starred
 
 
-def _outcome(result: ImposedEffects | Sensitivity) -> str:
-    chances, tipping = result.probability, result.tipping_point
-    if tipping is None:
-        return f"holds down to {percent(chances.min())}, the lowest tried"
-    return f"changes between {percent(chances[chances > tipping].min())} and {percent(tipping)}"
-
-
-def tipping_points(analysis: Analysis) -> str:
-    """Both: with selection estimated from the data, and with it imposed."""
-    by_region, imposed = analysis.by_region, analysis.imposed
-    clear = bool(by_region.lower[0] > 0 or by_region.upper[0] < 0)
-    subject = "it"
-    if imposed.clear != clear:
-        found = "a" if imposed.clear else "no"
-        subject = f"the intervals are of another kind and begin with {found} clear effect, which"
-    failed = imposed.failed + int((~by_region.converged).sum())
-    sentences = (
-        f"If every study was published, there is {'a' if clear else 'no'} clear effect. As "
-        f"{by_region.least_likely}'s chance of publication is allowed to fall, with selection "
-        f"estimated from the data, that conclusion {_outcome(by_region)}. With selection imposed, "
-        f"whether or not the data favour it, {subject} {_outcome(imposed)}."
+def sensitivity_caption(analysis: Analysis) -> str:
+    summary = analysis.summary
+    words = (
+        f"The {summary.scale.name} by {summary.corrected.phrase} as more selection is allowed, and "
+        "as it is forced whether or not the data favour it."
     )
-    if failed:
-        sentences += f" {failed} of these fits did not converge and are not counted."
-    return sentences
+    if summary.known and (summary.known.least > summary.known.n or summary.known.is_exact):
+        words += " This sets aside what is known of the number of studies."
+    if failed := analysis.imposed.failed + int((~analysis.by_region.converged).sum()):
+        words += f" {failed} of these fits did not converge."
+    return words
 
 
-def evidence(analysis: Analysis) -> str:
-    """What the tests say of publication bias."""
+def about_the_test(analysis: Analysis) -> str:
+    """Why the model has no test of bias, or that another seed might change its outcome."""
     summary, test = analysis.summary, analysis.summary.bias_test
-    name, p = summary.asymmetry.name, summary.asymmetry.p_value
-    if math.isnan(p):
-        funnel = "The funnel's asymmetry cannot be tested with these standard errors and effects."
-    else:
-        funnel = f"Funnel asymmetry: {name}, {p_value(p)}."
+    name = f"The {summary.fit.model.noun} model"
+    if test is not None:
+        doubt = is_borderline(test.p_value, analysis.replicates, summary.level)
+        return f"{name}'s bootstrap test is borderline: another seed might differ." if doubt else ""
+    if summary.fit.clustered:
+        return "The bootstrap test of publication bias cannot allow for clusters."
     if not summary.fit.model.without_bias():
-        return f"{funnel} The model has no test of its own: it names no values that mean no bias."
-    if test is None:
-        return f"{funnel} The bootstrap test of publication bias cannot allow for clusters."
-    if is_borderline(test.p_value, analysis.replicates, summary.level):
-        outcome = "is borderline"
-    elif test.p_value <= 1 - summary.level:
-        outcome = "finds evidence of it"
-    else:
-        outcome = "neither shows it nor rules it out"
-    outcome += f" ({p_value(test.p_value)})"
-    return f"{funnel} The {summary.fit.model.noun} model's test for publication bias {outcome}."
+        return f"{name} has no test of its own: it names no values that mean no bias."
+    return ""
 
 
 def missing_studies(analysis: Analysis) -> str:
     summary = analysis.summary
     fit, leeway, ends = summary.fit, summary.leeway, summary.shown_intervals["N"]
+    if "N" in fit.hold:
+        return ""
     count = round(fit.N - fit.n)
     studies = "one unpublished study" if count == 1 else f"{count or 'no'} unpublished studies"
     best = f"The {fit.model.noun} model's best fit has {studies}"

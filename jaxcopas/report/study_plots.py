@@ -14,6 +14,7 @@ from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.report.style import (
     CORRECTED,
+    THIRD,
     UNCORRECTED,
     effect_axis,
     legend,
@@ -25,17 +26,18 @@ from jaxcopas.report.style import (
 from jaxcopas.results.comparison import central_effect, centre
 from jaxcopas.results.fit import Fit
 from jaxcopas.results.summary import study_columns
+from jaxcopas.results.text import Summary
 
 # From the widest in, each drawn over the last.
 _CONTOURS = (
-    (0.01, "0.72", "p 0.01 to 0.05"),
-    (0.05, "0.84", "p 0.05 to 0.1"),
-    (0.1, "0.95", "p above 0.1"),
+    (0.01, "0.72", "Study p from 0.01 to 0.05"),
+    (0.05, "0.84", "Study p from 0.05 to 0.1"),
+    (0.1, "0.95", "Study p above 0.1"),
 )
 _DERIVATIVES = {"influence": "Influence, ∂θ/∂y", "se_influence": "Influence of its SE, ∂θ/∂se"}
 
 
-def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
+def funnel(fit: Fit | Summary, *, ax: Axes | None = None) -> Figure:
     """The studies over contours of significance, with both estimates.
 
     Open circles are one draw of the studies that the fit takes as missing.
@@ -43,7 +45,7 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     Parameters
     ----------
     fit
-        The fit of one data set.
+        The fit of one data set, or its summary, whose average is then drawn too.
     ax
         Axes to draw on. By default, a new figure.
 
@@ -59,6 +61,7 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     'Standard error'
     """
     figure, axes = one_panel(4.8, 4.3, ax)
+    fit, averaged = (fit.fit, fit.averaged) if isinstance(fit, Summary) else (fit, None)
     studies, (y, se) = fit.studies, missing_studies(fit._fitted, fit.weights())
     deepest = np.array([0, 1.05 * studies.se.max()])
     reach = normal_quantile(0.99) * deepest[1] * np.array([-0.5, 0.5])
@@ -66,17 +69,21 @@ def funnel(fit: Fit, *, ax: Axes | None = None) -> Figure:
     for p, shade, label in _CONTOURS:
         edge = normal_quantile(1 - p) * deepest
         axes.fill_betweenx(deepest, -edge, edge, facecolor=shade, linewidth=0, label=label)
-    axes.plot(studies.y, studies.se, "ko", markersize=3.5, label=f"Published: {fit.n:,}", zorder=3)
+    axes.plot(
+        studies.y, studies.se, "ko", markersize=3.5, label=f"Published studies: {fit.n:,}", zorder=3
+    )
     if len(y):
         missing = round(fit.N - fit.n)
-        label = f"Missing, simulated: {len(y):,}"
+        label = f"Missing studies, simulated: {len(y):,}"
         if missing > len(y):
             label += f" of {missing:,}"
         axes.plot(y, se, "o", color=CORRECTED, fillstyle="none", markersize=3.5, label=label)
     corrected = fit.theta + fit.beta @ centre(studies)
     plain = central_effect(random_effects(studies), studies).estimate
-    axes.axvline(corrected, color=CORRECTED, label="Corrected")
-    axes.axvline(plain, color=UNCORRECTED, linestyle="--", label="Uncorrected")
+    axes.axvline(corrected, color=CORRECTED, label=f"{fit.model.title} estimate")
+    if averaged:
+        axes.axvline(averaged.theta, color=THIRD, linestyle="-.", label=averaged.method)
+    axes.axvline(plain, color=UNCORRECTED, linestyle="--", label="Uncorrected estimate")
     axes.set(ylabel="Standard error", xlim=limits, ylim=deepest[::-1])
     effect_axis(axes.xaxis, Scale.of(studies))
     legend(axes, columns=2)
@@ -121,7 +128,10 @@ def influence(fit: Fit | Average) -> Figure:
         base = 0 if name in _DERIVATIVES else effect
         axes.hlines(rows, base, columns[name], color=CORRECTED, linewidth=1)
         axes.plot(columns[name], rows, "o", color=CORRECTED, markersize=3)
-        axes.axvline(base, color="0.6", linewidth=0.8)
+        label = None if name in _DERIVATIVES else "Estimate with every study"
+        axes.axvline(base, color="0.6", linewidth=0.8, label=label)
+        if label:
+            figure.legend(loc="outside lower right", frameon=False, fontsize=9)
         study_axis(axes, fit.studies)
         axes.tick_params(labelleft=name == shown[0])
         axes.locator_params(axis="x", nbins=5)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
+from jaxcopas.inference.answers import Effect
 from jaxcopas.inference.pooling import Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import trim_and_fill
 from jaxcopas.methods.average.analysis import average
@@ -17,6 +18,8 @@ from jaxcopas.methods.pet_peese import pet_peese
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit
+
+METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
 
 
 class MethodEffect(NamedTuple):
@@ -59,17 +62,24 @@ def uncorrected_estimate(
     )
 
 
-def averaged(fit: "Fit") -> Average:
+def averaged(fit: "Fit", draws: int) -> Average:
     """The average over mechanisms, with the fit's limits on its Copas prior if the fit has them."""
     sampling = fit._fitted.options.sampling
     if "max_rho" not in fit.model.region:
-        return average(fit.studies, sampling=sampling)
+        return average(fit.studies, sampling=sampling, draws=draws)
     least, _, most = map(float, fit.region)
-    return average(fit.studies, sampling=sampling, min_probability=least, max_rho=most)
+    return average(fit.studies, sampling=sampling, min_probability=least, max_rho=most, draws=draws)
 
 
-def average_estimate(average: Average, level: float) -> MethodEffect:
+def fit_estimate(fit: "Fit", effect: Effect[float]) -> MethodEffect:
+    names = f"{fit.model.title}, {METHODS[fit.method]}", f"the {fit.model.noun} model"
+    return MethodEffect(*names, effect.theta, *effect.interval, effect.p_value)
+
+
+def average_estimate(average: Average, level: float, intercept: bool = False) -> MethodEffect:
     names = "Average over mechanisms", "the average over mechanisms"
+    if intercept:
+        return MethodEffect(*names, average.theta, *average.confint("theta", level))
     return MethodEffect(*names, average.effect, *average._interval(EFFECT, level))
 
 

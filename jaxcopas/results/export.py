@@ -10,6 +10,8 @@ import numpy as np
 from jaxcopas.data.errors import Status
 from jaxcopas.data.types import Record
 from jaxcopas.inference.answers import Interval
+from jaxcopas.results.comparison import MethodEffect
+from jaxcopas.results.evidence import strength
 from jaxcopas.results.text import Summary
 
 if TYPE_CHECKING:
@@ -43,12 +45,31 @@ def batch_record(fit: "Result") -> Record:
     }
 
 
+def _method_record(effect: MethodEffect) -> Record:
+    return {name: value for name, value in effect._asdict().items() if name != "phrase"}
+
+
 def fit_record(summary: Summary) -> Record:
     studies, intervals = summary.fit.studies, summary.intervals
     natural = studies.back_transform
     return batch_record(summary.fit) | {
         "answer": summary.answer,
         "notes": summary.notes,
+        "evidence_of_selection": strength(summary).name.lower(),
+        "tipping": summary.tipping
+        and {
+            "significance_ratio": summary.tipping.preference.ratio,
+            "stays_clear": summary.tipping.preference.ratio == math.inf,
+            "missing": summary.tipping.preference.missing,
+            "min_probability": summary.tipping.chance,
+        },
+        "plateau": summary.plateau,
+        "known": summary.known and summary.known._asdict(),
+        "subgroups": [
+            {"moderator": group.moderator, "level": group.level, "n": int(group.members.sum())}
+            | {"methods": [_method_record(each) for each in group.effects]}
+            for group in summary.subgroups
+        ],
         "level": summary.level,
         "calibration": intervals["theta"].calibration,
         "intervals": intervals,
@@ -69,7 +90,7 @@ def fit_record(summary: Summary) -> Record:
             "p_value": summary.uncorrected.p_value,
         },
         "methods": [
-            {name: value for name, value in estimate._asdict().items() if name != "phrase"}
+            _method_record(estimate)
             for estimate in (*summary.estimates, *filter(None, [summary.exact]))
         ],
         "at_other_min_probability": [

@@ -16,13 +16,15 @@ from jaxcopas.display.layout import Display
 from jaxcopas.inference import profiles
 from jaxcopas.inference.answers import Real
 from jaxcopas.inference.engine import Fitted
+from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.methods.figures import with_arms
 from jaxcopas.results import export
+from jaxcopas.results.comparison import METHODS
 from jaxcopas.results.fields import Count, Flag
 from jaxcopas.results.notes import count_notes, fit_notes, method_notes
 from jaxcopas.results.questions import Questions
 from jaxcopas.results.summary import all_intervals, summarise
-from jaxcopas.results.text import METHODS, Summary
+from jaxcopas.results.text import Summary
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -130,6 +132,7 @@ class Fit(Result[float, bool, int]):
         wald: bool = False,
         calibration: str | None = None,
         average: bool = False,
+        draws: int = DRAWS,
     ) -> Summary:
         """What ``jaxcopas fit`` prints.
 
@@ -141,8 +144,8 @@ class Fit(Result[float, bool, int]):
             Whether to give Wald intervals in place of profile intervals.
         calibration
             "adjusted" or "chi2". By default the fit's own.
-        average
-            Whether to add the average over mechanisms.
+        average, draws
+            Whether to add the average over mechanisms, and its `draws`.
 
         Returns
         -------
@@ -152,10 +155,10 @@ class Fit(Result[float, bool, int]):
         Examples
         --------
         >>> fit = jc.fit(jc.load_example("egger2001"))
-        >>> print(fit.summary().answer[0][:38])
-        The effect does not survive correction
+        >>> print(fit.summary().answer[0][:36])
+        The published studies show an effect
         """
-        return summarise(self, level, wald, calibration, average)
+        return summarise(self, level, wald, calibration, average, draws)
 
     def to_frame(self, level: float = 0.95, *, calibration: str | None = None) -> "DataFrame":
         """The estimates and their intervals as a table.

@@ -58,7 +58,7 @@ def relaxed(region: Region) -> Region:
     return Region(least, max(2 * region.max_slope, 1.0), (1 + region.max_rho) / 2)
 
 
-def _refits(fit: "Fit", regions: list[Region]) -> Fitted:
+def refits(fit: "Fit", regions: list[Region]) -> Fitted:
     """The fit within each of these regions, with any moderators measured from their average."""
     options = fit._fitted.options.for_refit(np.repeat(fit._fitted.rows, len(regions)))
     options = options.within(Region(*np.array(regions, float).T), fit.n)
@@ -66,19 +66,19 @@ def _refits(fit: "Fit", regions: list[Region]) -> Fitted:
     return measured_from(fitted, centre(fit.studies)) if fit.slopes else fitted
 
 
-def _rejected(rule: Rule, values: np.ndarray, z: float) -> np.ndarray:
+def rejected(rule: Rule, values: np.ndarray, z: float) -> np.ndarray:
     """Whether each of `values`, one row a data set, lies outside the interval."""
     names, (count, points) = rule.fitted.options.names, values.shape
     held = np.full((count, points, len(names)), np.nan)
     held[..., names.index(rule.names[0])] = values
-    rejected = np.ones(values.shape, bool)
+    outside = np.ones(values.shape, bool)
     for likelihood in rule.likelihoods():
         # What one likelihood accepts lies inside, whatever the other says.
-        if (at := np.nonzero(rejected))[0].size:
+        if (at := np.nonzero(outside))[0].size:
             repeated, drop = likelihood.subset(at[0]), np.zeros(values.shape)
             drop[at] = statistic(repeated, held_maxima(repeated, held[at]).loglik)
-            rejected &= rule.statistic(likelihood, drop, held[..., names.index("tau")]) > z * z
-    return rejected
+            outside &= rule.statistic(likelihood, drop, held[..., names.index("tau")]) > z * z
+    return outside
 
 
 def _moved_ends(
@@ -96,19 +96,19 @@ def _moved_ends(
     wanted = np.stack([resting | risen, [risen] * 2]) & (probes >= lowest) & (probes <= highest)
     moved = np.zeros((2, 2), bool)
     if wanted.any():
-        moved[wanted] = _rejected(rule, probes[wanted][None], z)[0] == np.nonzero(wanted)[0]
+        moved[wanted] = rejected(rule, probes[wanted][None], z)[0] == np.nonzero(wanted)[0]
     return [bool(end.any()) for end in moved.T]
 
 
-def _variants(refits: Fitted, chances: list[float], interval: Interval, z: float) -> list[Variant]:
-    found = np.flatnonzero(refits.status == 0)
+def _variants(fitted: Fitted, chances: list[float], interval: Interval, z: float) -> list[Variant]:
+    found = np.flatnonzero(fitted.status == 0)
     clear: dict[int, bool] = {}
     if interval.method == "profile" and len(found):
-        rule = Rule(refits.subset(found), ["theta"], str(interval.calibration))
+        rule = Rule(fitted.subset(found), ["theta"], str(interval.calibration))
         clear = dict(
-            zip(found, _rejected(rule, np.zeros((len(found), 1)), z)[:, 0].tolist(), strict=True)
+            zip(found, rejected(rule, np.zeros((len(found), 1)), z)[:, 0].tolist(), strict=True)
         )
-    thetas = np.where(refits.status == 0, refits.estimate("theta"), np.nan).tolist()
+    thetas = np.where(fitted.status == 0, fitted.estimate("theta"), np.nan).tolist()
     return [Variant(chance, thetas[row], clear.get(row)) for row, chance in enumerate(chances)]
 
 
@@ -135,11 +135,14 @@ def leeway(fit: "Fit", theta: float, intervals: Mapping[str, Interval], z: float
 
     region, wider, least = fit.region, relaxed(fit.region), float(fit.region.min_probability)
     regions = [region._replace(**{bound: getattr(wider, bound)}) for bound in bounds]
-    floors = [min(round(3 * least, 15), (1 + least) / 2), 1.0] if floored else []
-    refits = _refits(fit, regions + [region._replace(min_probability=floor) for floor in floors])
+    floors = [min(round(3 * least, 15), (1 + least) / 2)] if floored else []
+    known = fit._fitted.data.known
+    if floored and not (known and known.bounds_total[fit._fitted.rows[0]]):
+        floors.append(1.0)
+    moved_fits = refits(fit, regions + [region._replace(min_probability=floor) for floor in floors])
     estimates = fit.parameters | {"theta": theta}
     for row, bound in enumerate(bounds):
-        refit = refits.subset(np.array([row]))
+        refit = moved_fits.subset(np.array([row]))
         if not np.isfinite(refit.peak.loglik[0]):
             continue
         for name, interval in judged.items():
@@ -155,5 +158,6 @@ def leeway(fit: "Fit", theta: float, intervals: Mapping[str, Interval], z: float
     if not floored:
         return Leeway(ends, moved)
     rows = np.array([len(bounds), bounds.index("min_probability"), len(bounds) + 1])
-    chances = [floors[0], float(wider.min_probability), floors[1]]
-    return Leeway(ends, moved, *_variants(refits.subset(rows), chances, intervals["theta"], z))
+    chances = [floors[0], float(wider.min_probability), *floors[1:]]
+    at_floors = moved_fits.subset(rows[: len(chances)])
+    return Leeway(ends, moved, *_variants(at_floors, chances, intervals["theta"], z))

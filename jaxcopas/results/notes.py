@@ -7,9 +7,12 @@ import numpy as np
 from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
 from jaxcopas.display.numbers import listed
 from jaxcopas.display.scales import Scale
+from jaxcopas.inference.calibration import can_test_bias
 from jaxcopas.inference.pooling import uncorrected
 from jaxcopas.inference.pooling.clusters import few_clusters
+from jaxcopas.methods.knowledge import Stated
 from jaxcopas.methods.sampling_caveat import sampling_notes
+from jaxcopas.results.comparison import central_effect
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit, Result
@@ -48,7 +51,9 @@ def method_notes(fit: "Result") -> list[str]:
             "it is right. If it was estimated from these same studies, the intervals are too "
             "narrow."
         )
-    if held := [name for name in fit.hold if not (fit.fixed_curve and name in fit.model.curve)]:
+    stated = ("N",) if fit._fitted.options.knows_total else ()
+    said = (*stated, *fit.model.curve) if fit.fixed_curve else stated
+    if held := [name for name in fit.hold if name not in said]:
         notes.append(
             f"Every number assumes the value at which {listed(held)} was held."
             if len(held) == 1
@@ -61,7 +66,28 @@ def method_notes(fit: "Result") -> list[str]:
 
 def count_notes(fit: "Result") -> list[str]:
     """What bears only on the number of studies."""
-    return [fit.model.count_note] if fit.model.count_note else []
+    return [fit.model.count_note] if fit.model.count_note and "N" not in fit.hold else []
+
+
+def wrong_direction(fit: "Fit") -> list[str]:
+    """A warning if the significant results lie mostly on the side that is not taken as favoured."""
+    favours, (y, se) = fit.model.favours, fit._tested
+    if favours not in ("positive", "negative"):
+        return []
+    other, z = ("negative", y / se) if favours == "positive" else ("positive", -y / se)
+    favoured, opposed = int((z > 1.96).sum()), int((z < -1.96).sum())
+    plain = central_effect(uncorrected(fit.studies, "DL"), fit.studies)
+    leans = (plain.estimate / plain.se) * (1 if favours == "positive" else -1) < -2
+    if not (leans or opposed > favoured + 1):
+        return []
+    seen = f"the effect is {other}"
+    if opposed > favoured:
+        seen = f"{opposed} of the {opposed + favoured} significant ones are {other}"
+    ratio = " (a ratio below 1 is negative)" if fit.studies.transform == "exp" else ""
+    return [
+        f"This model assumes that selection favours {favours} results, but {seen}{ratio}: to "
+        f'correct for selection of those, use --favours {other} (favours="{other}" in Python).'
+    ]
 
 
 def _cause_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
@@ -74,15 +100,6 @@ def _cause_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
             f"A quite different {'intercept' if fit.slopes else scale.name}, "
             f"{scale.number(rival)}, fits almost as well. The data do not choose between the two: "
             "rely on the interval, not on the estimate."
-        )
-    favours = fit.model.favours
-    opposite = {"positive": "negative", "negative": "positive"}.get(favours)
-    sign = "positive" if plain.theta > 0 else "negative"
-    if sign == opposite and not fit.slopes and abs(plain.theta) > 2 * plain.se:
-        ratio = " (a ratio below 1 is negative)" if fit.studies.transform == "exp" else ""
-        notes.append(
-            f"The model assumes that selection favours {favours} results, but the effect is "
-            f"{sign}{ratio}. To correct for selection of {sign} results, set favours to {sign}."
         )
     # The lower 1% point of χ², by Wilson and Hilferty's cube root.
     if (
@@ -102,6 +119,11 @@ def doubts(fit: "Fit", rivals: np.ndarray) -> list[str]:
     notes = [] if fit.converged else ["The fit did not converge. Do not rely on these numbers."]
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
+    if fit.model.without_bias() and not can_test_bias(fit._fitted):
+        notes.append(
+            f"The {fit.model.noun} model puts every missing study down to its result. If some were "
+            "lost for other reasons, it corrects too much; the average allows for that."
+        )
     notes += few_clusters(fit._fitted.data.reported, fit._fitted.rows[0])
     notes += sampling_notes(fit._fitted.data, fit._fitted.rows[0], fit.studies)
     return notes + fit.model.caveats(*fit._tested) + _cause_notes(fit, rivals)
@@ -111,7 +133,9 @@ def fit_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
     """What to know about one fit's estimates, without searching again as a summary does."""
     if fit.status > Status.NOT_CONVERGED:
         return [f"There is no estimate: {fit.status.message}."]
-    notes = doubts(fit, rivals) + method_notes(fit) + count_notes(fit)
+    notes = doubts(fit, rivals) + wrong_direction(fit) + method_notes(fit) + count_notes(fit)
+    if known := Stated.of(fit._fitted.data, fit._fitted.rows[0]):
+        notes.append(known.sentences)
     if not fit.model.selects:
         notes.append(NO_CORRECTION)
     elif fit.no_selection:

@@ -21,7 +21,14 @@ from jaxcopas.inference.answers import (
     Real,
     named_bounds,
 )
-from jaxcopas.inference.calibration import Rule, answering, calibration_of, has_profile, method_for
+from jaxcopas.inference.calibration import (
+    Rule,
+    answering,
+    calibration_of,
+    can_test_bias,
+    has_profile,
+    method_for,
+)
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.information import Information, information
 from jaxcopas.inference.moderated import measured_from
@@ -292,6 +299,12 @@ class Questions(Fields[Real, Flag, Count]):
             raise InputError(
                 "only you know which values of your model's parameters mean no bias; test them "
                 'with lr_test(..., calibration="bootstrap")'
+            )
+        if not can_test_bias(self._fitted):
+            raise InputError(
+                f"without bias the {self.model.noun} model publishes every study, and some are "
+                "known to be missing, so it has no test; the average's bf_selection compares "
+                "selection with studies lost at random"
             )
         fitted = Rule(self._fitted, list(values), self._calibration(calibration)).likelihoods()[-1]
         return self._bootstrap(fitted, values, replicates, key, progress)

@@ -1,5 +1,6 @@
 """One fit with everything that a reader needs beside it."""
 
+from collections.abc import Collection
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -7,27 +8,36 @@ import numpy as np
 
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
-from jaxcopas.inference.answers import Effect, Interval
-from jaxcopas.inference.calibration import calibration_of, method_for
+from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio
+from jaxcopas.inference.calibration import calibration_of, can_test_bias, method_for
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.pooling import Coefficient, uncorrected
 from jaxcopas.inference.profiles import rival_thetas
 from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.methods.size_asymmetry import suited_asymmetry_test
 from jaxcopas.results import comparison
 from jaxcopas.results.leeway import leeway
 from jaxcopas.results.notes import doubts
+from jaxcopas.results.subgroups import subgroups
 from jaxcopas.results.text import Summary
+from jaxcopas.results.tipping import plateau, tipping
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit
 
 # Leaving out each of n studies costs n², and past this no one study matters.
 MOST_REFITS = 1000
+# A summary gives no intervals for more parameters than this, such as the weights of many steps.
+_MOST_WITH_INTERVALS = 5
 
 
 def all_intervals(
-    fit: "Fit", level: float, wald: bool = False, calibration: str | None = None, skip: str = ""
+    fit: "Fit",
+    level: float,
+    wald: bool = False,
+    calibration: str | None = None,
+    skip: Collection[str] = (),
 ) -> tuple[dict[str, Interval], list[str]]:
     """Each interval that the method has, and why any of them is missing."""
     if fit.status > Status.NOT_CONVERGED:
@@ -35,7 +45,7 @@ def all_intervals(
     calibration = calibration_of(fit._fitted.options, calibration)
     counted_by = method_for(fit._fitted.options, COUNTS, calibration)
     profiled = counted_by == "full" or calibration == "adjusted"
-    wanted = [name for name in fit._interval_names if name != skip]
+    wanted = [name for name in fit._interval_names if name not in skip]
     if fit.clustered and not (profiled or wald):
         names = [name for name in wanted if name not in COUNTS]
         return {name: fit.confint(name, level, calibration=calibration) for name in names}, []
@@ -69,14 +79,24 @@ def _effect(fit: "Fit", interval: Interval, level: float, calibration: str) -> E
     return Effect(fit.theta, interval, Coefficient(fit.theta, se, np.inf).p_value)
 
 
+def _selection_test(fit: "Fit", calibration: str) -> LikelihoodRatio | None:
+    """Without a bootstrap. That of a curve's ρ rejects too often, and none allows for clusters."""
+    values = fit.model.without_bias()
+    if fit.model.curve or fit.clustered or values.keys() & fit.hold.keys():
+        return None
+    return fit.lr_test(values, calibration=calibration) if can_test_bias(fit._fitted) else None
+
+
 def summarise(
     fit: "Fit",
     level: float = 0.95,
     wald: bool = False,
     calibration: str | None = None,
     average: bool = False,
+    draws: int = DRAWS,
 ) -> Summary:
-    intervals, missing = all_intervals(fit, level, wald, calibration, skip="alpha")
+    own = fit.model.names if len(fit.model.names) > _MOST_WITH_INTERVALS else ()
+    intervals, missing = all_intervals(fit, level, wald, calibration, skip=("alpha", *own))
     calibration, studies = calibration_of(fit._fitted.options, calibration), fit.studies
     effect = _effect(fit, intervals["theta"], level, calibration)
     tests = {
@@ -84,24 +104,39 @@ def summarise(
         for name in fit.slopes
         if name not in fit.hold
     }
-    averaged = comparison.averaged(fit) if average else None
+    averaged = comparison.averaged(fit, draws) if average else None
     if averaged and averaged.doubtful:
-        missing.append("The average over mechanisms could not be computed to its usual accuracy.")
+        missing.append(
+            "The average over mechanisms could not be computed to its usual accuracy; raise draws."
+        )
     judged = intervals | {"theta": effect.interval}
+    plain, exact = uncorrected(studies), comparison.exact_estimate(studies, level)
+    side = (exact or comparison.uncorrected_estimate(plain, studies, level)).side
+    estimated = fit.converged and fit.model.selects and "theta" not in fit.hold
+    flat = plateau(fit, comparison.central_effect(plain, studies).se) if estimated else None
+    is_clear = bool(comparison.fit_estimate(fit, effect).side)
+    tips = None
+    if estimated and side:
+        tips = tipping(fit, side, is_clear, effect.interval.calibration, level)
     return Summary(
         fit=fit,
         level=level,
         shown_intervals=intervals,
         _all_intervals=partial(all_intervals, fit, level, wald, calibration),
-        uncorrected=uncorrected(studies),
+        uncorrected=plain,
         effect=effect,
         slope_p_values=tests,
         leeway=leeway(fit, effect.theta, judged, normal_quantile(level)),
-        doubts=doubts(fit, rival_thetas(fit._fitted)) + missing,
+        # A plateau says all that a rival peak would.
+        doubts=doubts(fit, np.empty(0) if flat else rival_thetas(fit._fitted)) + missing,
         others=comparison.funnel_corrections(studies, level),
         asymmetry=suited_asymmetry_test(studies),
-        exact=comparison.exact_estimate(studies, level),
+        exact=exact,
         average=averaged,
+        selection_test=_selection_test(fit, calibration) if estimated else None,
+        tipping=tips,
+        plateau=flat,
+        subgroups=list(subgroups(fit, plain, averaged, level, calibration)),
     )
 
 

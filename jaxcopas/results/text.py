@@ -14,17 +14,22 @@ from jaxcopas.display.scales import Scale, sketch
 from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words
 from jaxcopas.inference.pooling import RandomEffects
 from jaxcopas.methods.average.result import Average
+from jaxcopas.methods.knowledge import Stated
 from jaxcopas.methods.sampling_caveat import likelihood_in_words
 from jaxcopas.methods.size_asymmetry import AsymmetryTest
-from jaxcopas.results import answer, comparison
-from jaxcopas.results.comparison import MethodEffect
+from jaxcopas.results import answer, caveats, comparison
+from jaxcopas.results.comparison import METHODS, MethodEffect
 from jaxcopas.results.leeway import Leeway
 from jaxcopas.results.notes import count_notes
+from jaxcopas.results.subgroups import Subgroup
+from jaxcopas.results.tipping import Tipping
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit
 
-METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
+SUBGROUPS = (
+    "By subgroup, with one model of selection for all and any other moderators at their average"
+)
 _INTERVALS = {
     "adjusted": "profile likelihood, adjusted for the estimated selection and the sample size",
     "chi2": "profile likelihood, with the chi-squared cut",
@@ -61,6 +66,16 @@ class Summary:
         With few events, the uncorrected effect by the tables' exact likelihood; otherwise None.
     average, bias_test
         The average over mechanisms and the test of no publication bias, or None if not asked for.
+    selection_test
+        The model's likelihood-ratio test of no selection, where that needs no bootstrap.
+    tipping
+        How much selection would leave the effect unclear, or None if it is not clear anyway.
+    plateau
+        The range of effects that fit almost equally well, if the estimate is arbitrary; or None.
+    subgroups
+        The effects in each level of each categorical moderator of up to 12 levels.
+    average_leads
+        Whether the answer and the table begin with the average, as in a report.
 
     Examples
     --------
@@ -83,16 +98,26 @@ class Summary:
     exact: MethodEffect | None
     average: Average | None = None
     bias_test: LikelihoodRatio | None = None
+    selection_test: LikelihoodRatio | None = None
+    tipping: Tipping | None = None
+    plateau: tuple[float, float] | None = None
+    subgroups: Sequence[Subgroup] = ()
+    average_leads: bool = False
 
     @property
     def answer(self) -> list[str]:
-        """Whether the effect survives, how far it moves, and whether the methods agree."""
-        return answer.answer(self)
+        """The verdict, and then a few questions, each with its answer."""
+        return list(map(str, answer.paragraphs(self)))
+
+    @property
+    def known(self) -> Stated | None:
+        """What was known of the missing studies, if anything."""
+        return Stated.of(self.fit._fitted.data, self.fit._fitted.rows[0])
 
     @property
     def notes(self) -> list[str]:
         """At most three caveats."""
-        return answer.caveats(self)
+        return caveats.caveats(self)
 
     @property
     def asymmetry_p_value(self) -> float:
@@ -128,9 +153,12 @@ class Summary:
     @property
     def corrected(self) -> MethodEffect:
         """The fit's row of that comparison."""
-        model, (theta, interval, p) = self.fit.model, self.effect
-        method = f"{model.title}, {METHODS[self.fit.method]}"
-        return MethodEffect(method, f"the {model.noun} model", theta, *interval, p)
+        return comparison.fit_estimate(self.fit, self.effect)
+
+    @property
+    def baseline(self) -> MethodEffect:
+        """What the published studies show: the exact fit if there is one, and else `plain`."""
+        return self.exact or self.plain
 
     @cached_property
     def averaged(self) -> MethodEffect | None:
@@ -138,9 +166,15 @@ class Summary:
         return comparison.average_estimate(self.average, self.level) if self.average else None
 
     @property
+    def main(self) -> list[MethodEffect]:
+        """The fit and any average, the leading one first."""
+        both = [self.corrected, *filter(None, [self.averaged])]
+        return both[::-1] if self.average_leads else both
+
+    @property
     def estimates(self) -> list[MethodEffect]:
         """The uncorrected effect, then each correction."""
-        return [self.plain, self.corrected, *filter(None, [self.averaged]), *self.others]
+        return [self.plain, *self.main, *self.others]
 
     @property
     def rows(self) -> list[MethodEffect]:
@@ -155,12 +189,15 @@ class Summary:
         rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
         key = [wrapped(line, rest="  ") for line in _key(self)]
         details = Display(description(self.fit), parameter_rows(self), key)
-        return Display(" ".join(self.answer), rows, (), self.notes, details)
+        if self.subgroups:
+            details = Display(SUBGROUPS, subgroup_rows(self), details=details)
+        verdict, *answers = self.answer
+        return Display(verdict, rows, (), self.notes, details, answers)
 
 
 def _key(summary: Summary) -> list[str]:
     key = [
-        *answer.star_note(summary, ("tau", "N")),
+        *caveats.star_note(summary, ("tau", "N")),
         *count_notes(summary.fit),
         f"Heterogeneity, uncorrected: {heterogeneity(summary)}. I2 is the share of the variation "
         "between effects that is not due to chance.",
@@ -175,7 +212,7 @@ def _key(summary: Summary) -> list[str]:
         tests = (f"{printable(name)}, {p_value(p)}" for name, p in summary.slope_p_values.items())
         key.insert(0, f"Tests of no slope: {'; '.join(tests)}.")
     if summary.average:
-        key.append(f"{mechanisms(summary.average)} The average is a posterior mean.")
+        key.append("The average over mechanisms is a posterior mean.")
     return key
 
 
@@ -185,18 +222,6 @@ def heterogeneity(summary: Summary, square: str = "2") -> str:
     return (
         f"{tau}{square} = {plain.tau2:.3g}, I{square} = {plain.I2:.0%}, "
         f"Q = {plain.Q:.1f} on {df} df"
-    )
-
-
-def mechanisms(average: Average) -> str:
-    factor = average.bf_selection
-    times = max(factor, 1 / factor) if factor else math.inf
-    amount = "over 1,000" if times > 1000 else shown(times, 1000 if times >= 10 else 100)
-    amount = "about" if times < 1.05 else f"{amount} times"
-    first, second = ("with", "without") if factor > 1 else ("without", "with")
-    return (
-        f"Averaged over mechanisms, the data are {amount} as likely {first} selection as "
-        f"{second} (the Bayes factor)."
     )
 
 
@@ -226,6 +251,19 @@ def method_rows(summary: Summary) -> list[list[str]]:
     return rows
 
 
+def subgroup_rows(summary: Summary) -> list[list[str]]:
+    """A header, then each subgroup's effects."""
+    names = [each.method.split(",")[0].split(" over")[0] for each in summary.subgroups[0].effects]
+    return [["", "n", *names]] + [
+        [
+            printable(f"{group.moderator}: {group.level}"),
+            str(group.members.sum()),
+            *(summary.scale.estimate(*each.numbers) for each in group.effects),
+        ]
+        for group in summary.subgroups
+    ]
+
+
 def _selection_labels(fit: "Fit") -> dict[str, str]:
     shown = (name for name in fit.model.names if name not in fit.model.curve)
     return {name: f"{fit.model.parameter(name).label} ({name})" for name in shown}
@@ -241,7 +279,11 @@ def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) 
     leeway = Leeway({}, {}) if name == "theta" else summary.leeway
     estimate = _star(show(summary.fit.parameters[name]), leeway.estimates.get(name))
     if name in summary.fit.hold:
-        return [label, estimate, "held"]
+        return [
+            label,
+            estimate,
+            "known" if name == "N" and summary.fit._fitted.options.knows_total else "held",
+        ]
     if name in summary.fit.model.names and not summary.fit.model.degrees_of_freedom([name]):
         return [label, estimate, "fixed"]
     ends = summary.shown_intervals.get(name, ())

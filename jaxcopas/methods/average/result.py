@@ -31,6 +31,7 @@ from jaxcopas.methods.average.mixing import (
     integrate,
 )
 from jaxcopas.methods.average.priors import SCALES, Priors
+from jaxcopas.methods.knowledge import Stated
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -533,6 +534,7 @@ class Average(Generic[Number]):
                 "interval": effect[1:],
             }
             record |= {
+                "known": (known := Stated.of(self._data, 0)) and known._asdict(),
                 "measure": studies.measure,
                 "back_transformed": studies.transform and natural,
                 "notes": text.notes(self),

@@ -19,6 +19,7 @@ from jaxcopas.methods.average.density import CAUCHY_SHARE
 from jaxcopas.methods.average.gradients import DOUBTFUL
 from jaxcopas.methods.average.mixing import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.average.priors import SCALES
+from jaxcopas.methods.knowledge import Stated
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.methods.sampling_caveat import likelihood_in_words, sampling_notes
 
@@ -51,6 +52,7 @@ _LABELS = {
     "effect": "Effect at the mean moderators",
     "prediction": "True effect in a new study",
 }
+_AT_RANDOM = " Under no selection, studies are lost at random."
 _DIRECTIONS = {"either": "results of either sign"}
 
 
@@ -155,12 +157,14 @@ def _one(result: "Average", studies: Studies, level: float) -> Display:
     factors = [f"{_factor(result.bf_effect)} for an effect"]
     if not math.isnan(result.bf_selection):
         factors.append(f"{_factor(result.bf_selection)} for selection")
+    known = Stated.of(result._data, 0)
     shares = "; ".join(f"{printable(name)}: {weight:.0%}" for name, weight in weights)
     key = [
         f"Bayes factors: {' and '.join(factors)}.",
         textwrap.fill(f"Posterior weights. {shares}.", WIDTH, subsequent_indent="  "),
         "Posterior means and intervals; uncorrected is random effects, by maximum likelihood.",
         *likelihood_in_words(result._data, 0),
+        *([wrapped(known.sentences + _AT_RANDOM * (known.least > known.n))] if known else []),
         *_prior_lines(result),
     ]
     headline = f"Average over mechanisms of selection: {result.n} published studies"

@@ -20,6 +20,7 @@ from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.options import CALIBRATIONS, Options
 from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.clusters import independent_error
+from jaxcopas.inference.pooling.estimates import t_quantile
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.search.problem import Values
@@ -153,6 +154,17 @@ def denominator_df(options: Options, sizes: np.ndarray) -> np.ndarray:
     return 2.0 * np.maximum(sizes - 2 - len(options.slopes), 1)
 
 
+def _df_of_whole(df: np.ndarray, share: np.ndarray) -> np.ndarray:
+    """Of a variance of which only this share is estimated, on `df` degrees of freedom.
+
+    Satterthwaite's rule gives too many when they are very few, so the interval is also kept as
+    wide as that share alone would make it.
+    """
+    grid = np.geomspace(1e4, 1, 200)
+    least = t_quantile(df, 0.95) * np.sqrt(share)
+    return np.minimum(df / share**2, np.interp(least, t_quantile(grid, 0.95), grid))
+
+
 def equal_errors(se: Values, mask: Values) -> Values:
     """Whether all of a data set's standard errors are the same."""
     xp = namespace(se)
@@ -228,9 +240,8 @@ class Rule:
             share = np.fmin((independent_error(data, rows, contrast) / error) ** 2, 1)
             robust = np.maximum(found.ratio, 1) * share
             whole = robust + 1 - share
-            # Satterthwaite's rule, as only the robust part is estimated from the clusters.
             ratio = np.maximum(ratio, whole)
-            df = np.minimum(df, found.df * (whole / np.maximum(robust, 1e-6)) ** 2)
+            df = np.minimum(df, _df_of_whole(found.df, np.maximum(robust / whole, 1e-6)))
         return ratio, df
 
     @cached_property

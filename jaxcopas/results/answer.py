@@ -39,6 +39,7 @@ def findings(summary: "Summary") -> Findings:
         beside=beside[0].side if beside else None,
         other=beside[0].phrase if beside else "",
         by_spread=lead == summary.corrected and bool(unselected and unselected.clear is False),
+        misdirected=lead == summary.corrected and bool(wrong_direction(summary.fit)),
     )
 
 
@@ -64,7 +65,10 @@ def _movement(summary: "Summary", effect: MethodEffect, leads: bool) -> str:
         return as_sentence(f"{effect.phrase} gives {after} ({ends})")[:-1]
     interval = ends if effect.side is None else f"{percent(summary.level)} interval {ends}"
     change = f"leaves the {name} at" if before == after else f"moves the {name} from {before} to"
-    return as_sentence(f"{effect.phrase} {change} {after} ({interval})")[:-1]
+    # An answer to whether the effect stands has just named the method.
+    named = summary.fit.model.selects and stands(findings(summary))
+    subject = "that method" if named else effect.phrase
+    return as_sentence(f"{subject} {change} {after} ({interval})")[:-1]
 
 
 def _of_the_fit(summary: "Summary") -> list[str]:
@@ -77,8 +81,8 @@ def _of_the_fit(summary: "Summary") -> list[str]:
         )
     if fit.side == 0 and fit.p_value < 1 - summary.level:
         sentences.append(
-            f"The interval has a gap: no effect at all is rejected ({p_value(fit.p_value)}), but "
-            "effects of either sign are not."
+            f"The interval has a gap: exactly {summary.scale.natural(0.0):g} is rejected "
+            f"({p_value(fit.p_value)}), but values on both sides of it are not."
         )
     return sentences + wrong_direction(summary.fit)
 
@@ -133,9 +137,16 @@ def _how_much(summary: "Summary") -> str:
         sentences = ["Almost no preference for significant results would be needed."]
     else:
         times, count = f"{ratio:.1f}" if ratio < 3 else f"{ratio:.0f}", float(f"{missing:.2g}")
+        unpublished = (
+            f"about {count:,.0f} unpublished studies"
+            if count > 1.5
+            else "about one unpublished study"
+        )
+        if (known := summary.known) and known.is_exact:
+            unpublished += f", where {known.least - known.n:,.0f} are known"
         sentences = [
             f"A significant result would have to be about {times} times as likely to appear as "
-            f"another {lose}, with about {max(count, 1):,.0f} unpublished."
+            f"another {lose}. That would mean {unpublished}."
         ]
     whose, by = summary.fit.model.least_likely, summary.corrected.phrase
     if chance > 0:

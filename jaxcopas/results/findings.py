@@ -15,7 +15,8 @@ class Findings(NamedTuple):
 
     `plain` is the uncorrected side. `lead` is that of the leading `method`, or None if it has no
     interval. `beside` is that of the `other` main method, or None if there is none. With
-    `by_spread`, the lead is not clear even without selection.
+    `by_spread`, the lead is not clear even without selection. A `misdirected` lead takes
+    selection to favour the other side.
     """
 
     evidence: Evidence
@@ -25,6 +26,7 @@ class Findings(NamedTuple):
     beside: int | None = None
     other: str = ""
     by_spread: bool = False
+    misdirected: bool = False
 
 
 def _of_the_effect(found: Findings) -> str:
@@ -37,6 +39,11 @@ def _of_the_effect(found: Findings) -> str:
         if found.lead:
             return f"The published studies show no clear effect, but {method} finds one."
         return f"The published studies show no clear effect, and nor does {method}."
+    if found.misdirected:
+        return (
+            f"The published studies show an effect, but {method} does not put it to the test, as "
+            "it assumes that selection favours the other direction."
+        )
     if found.lead == found.plain:
         return (
             "The published studies show an effect, and it stands the selection that "
@@ -54,10 +61,14 @@ def _of_the_effect(found: Findings) -> str:
             "The published studies show an effect, but there is evidence of selection, and by "
             f"{method} it could be the whole cause."
         )
-    seen = "only suggested" if found.evidence == Evidence.SOME else "not shown"
+    seen = "The tests here find no selection, but"
+    if found.evidence == Evidence.SOME:
+        seen = "They may have been selected, and"
+    elif found.evidence == Evidence.UNTESTED:
+        seen = "Selection cannot be tested here, and"
     return (
-        f"The published studies show an effect. Selection is {seen}, but {method} cannot rule out "
-        "enough of it to explain that effect."
+        f"The published studies show an effect. {seen} {method} cannot rule out enough selection "
+        "to explain it."
     )
 
 
@@ -82,6 +93,7 @@ def stands(found: Findings) -> str:
     """The short answer to whether the effect would stand selection."""
     if not found.plain or found.lead is None:
         return ""
-    if found.lead == found.plain:
-        return f"Yes, by {found.method}."
-    return f"Not by {found.method}." if found.lead else "These studies cannot show that it would."
+    if found.misdirected:
+        return f"As it is set, {found.method} cannot say."
+    outcome = "no" if found.lead else "that cannot be shown"
+    return f"By {found.method}, {'yes' if found.lead == found.plain else outcome}."

@@ -15,6 +15,7 @@ from jaxcopas.inference.pooling.estimates import t_quantile
 from jaxcopas.inference.profiles import held_maxima
 from jaxcopas.results.comparison import centre
 from jaxcopas.results.leeway import refits, rejected
+from jaxcopas.results.notes import wrong_direction
 from jaxcopas.results.preference import Preference, tipping_preference
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ _TRIED_AT_ONCE = 3
 class Tipping(NamedTuple):
     """`chance` is the highest `min_probability` tried at which the fit's effect is not clear.
 
-    It is 0 if there is none, and NaN if the fit does not estimate how many studies are missing.
+    It is 0 if there is none, and NaN if the fit holds or is told anything of selection, or
+    assumes the wrong direction for it.
     """
 
     preference: Preference
@@ -68,7 +70,8 @@ def tipping(
     """For an uncorrected effect on this `side` of 0, which the fit finds clear or not."""
     known, chance = fit._fitted.data.known, math.nan
     counted = known is not None and known.bounds_total[fit._fitted.rows[0]]
-    if calibration and "min_probability" in fit.model.region and not (fit.hold or counted):
+    tests_it = not (fit.hold or counted or wrong_direction(fit))
+    if calibration and "min_probability" in fit.model.region and tests_it:
         chance = _chance(fit, is_clear, calibration, level)
     return Tipping(_preference(fit, side, level), chance)
 

@@ -35,6 +35,14 @@ def test_few_degrees_of_freedom_get_one_caveat(name):
     assert len(notes) == (DESIGNS[name]["df"][0] < 4)
 
 
+def test_two_clusters_leave_a_selection_model_as_unsure_as_random_effects():
+    studies, design = arguments("two")
+    widths = (
+        np.ptp(method(*studies, **design).confint()) for method in (jc.fit, jc.random_effects)
+    )
+    assert next(widths) > 0.9 * next(widths)
+
+
 def test_clusters_widen_only_the_part_that_random_effects_has_too():
     studies, design = arguments("even")
     fits = jc.fit(*studies), jc.fit(*studies, **design)

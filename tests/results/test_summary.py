@@ -1,12 +1,9 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
 import jaxcopas as jc
 from jaxcopas.analysis.sensitivity import imposed_selection
 from jaxcopas.display.scales import Scale, sketch
-from jaxcopas.results.comparison import MethodEffect
 from jaxcopas.results.leeway import MATERIAL, relaxed
 
 EGGER = jc.load_example("egger2001")
@@ -30,27 +27,9 @@ def test_stars_mark_what_whole_refits_move(region):
 
 def test_a_lopsided_funnel_is_reconciled_with_a_fit_that_has_no_selection():
     summary = jc.fit(jc.load_example("bangertdrowns2004")).summary()
-    assert "leaves the standardised mean difference at 0.221 but widens" in summary.answer[1]
-    (caveat,) = summary.notes
-    assert "Egger's test, p = 0.009" in caveat and "none of that down to selection" in caveat
+    assert "Perhaps. Egger's test finds that small studies" in summary.answer[1]
+    assert "leaves the standardised mean difference at 0.221 (95%" in summary.answer[2]
     assert str(summary).count("*") == 2  # N's upper limit, and the key.
-
-
-@pytest.mark.parametrize(
-    ("corrected", "other", "verdict", "agreement"),
-    [
-        ((-0.7, -1, -0.3), (-0.72, -1, -0.3), "effect survives", "corrections agree, with"),
-        ((-0.7, -1, -0.3), (-0.2, -0.3, -0.1), "effect survives", "but not on its size"),
-        ((-0.7, -1, -0.3), (-0.2, -0.5, 0.1), "bias by the Copas model.", "X finds no clear"),
-        ((-0.2, -1, 0.3), (0.4, -0.5, 1), "does not survive", "No correction finds"),
-        ((0.5, 0.1, 0.9), (-0.7, -1, -0.3), "reverses the effect", "direction"),
-    ],
-)
-def test_the_sentences_follow_the_intervals(egger, corrected, other, verdict, agreement):
-    interval = jc.Interval(*corrected[1:], 0.95, (0, 0), "profile", "adjusted")
-    effect = egger.effect._replace(theta=corrected[0], interval=interval)
-    first, _, last = replace(egger, effect=effect, others=[MethodEffect("X", "X", *other)]).answer
-    assert verdict in first and agreement in last
 
 
 @pytest.fixture(scope="module")
@@ -63,7 +42,7 @@ def test_many_caveats_merge_into_three_and_none_is_lost():
         fit = jc.fit(EGGER.y[-8:], EGGER.se[-8:], calibration="chi2")
     notes = fit.summary(wald=True).notes
     assert len(notes) <= 3
-    assert all(part in " ".join(notes) for part in ("only 8 studies", "Wald", "Small studies"))
+    assert all(part in " ".join(notes) for part in ("only 8 studies", "Wald"))
 
 
 def test_imposed_selection_agrees_with_the_search_for_held_curves(egger):

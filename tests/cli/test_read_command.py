@@ -77,3 +77,39 @@ def test_reading_a_csv_imports_nothing_heavy():
         "assert not {'jax', 'pandas', 'scipy', 'openpyxl'} & sys.modules.keys()"
     )
     subprocess.run([sys.executable, "-c", code, INPUTS / "revman5.csv"], check=True)
+
+
+def test_flags_for_moderators():
+    flags = ["--moderator", "sessions", "--categorical", "sessions", "--reference", "sessions=3+"]
+    result = run(INPUTS / "cases" / "levels_partly_numeric.csv", *flags)
+    assert "'1' (8), '2' (8), '3+' (8); the reference is '3+'" in result.stderr
+    result = run(INPUTS / "cases" / "moderator_missing.csv", "--moderator", "age", "--drop-missing")
+    assert len(printed(result)) == 22 and "Warning: left out 'S03'" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--cluster paper --cluster sample", "give it once, not as 'paper' and 'sample'"),
+        ("--se-column sei --se-column yi", "give it once"),
+        ("--reference paper", "COLUMN=LEVEL"),
+        ("--reference paper=1 --reference paper=2", "two reference levels"),
+    ],
+)
+def test_no_flag_is_dropped(flags, message):
+    result = run(INPUTS / "cases" / "cluster_flag_twice.csv", *flags.split())
+    assert result.exit_code == 2 and message in result.stderr
+
+
+def test_unpublished_and_exempt_studies_read_back(tmp_path):
+    path, flags = tmp_path / "trials.csv", ["--unpublished", "unpublished", "--exempt", "exempt"]
+    path.write_text("study,g,se,N,exempt,unpublished\nU,,,64,,x\nA,0.5,0.2,,x,\nV,,,,,x\n")
+    first = run(path, *flags)
+    assert first.stdout.splitlines() == [
+        "study,effect,se,exempt,unpublished",
+        "A,0.5,0.2,yes,no",
+        "Unpublished 1,,0.25,,yes",
+        "Unpublished 2,,,,yes",
+    ]
+    path.write_bytes(first.stdout_bytes)
+    assert run(path, *flags).stdout == first.stdout

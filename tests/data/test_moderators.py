@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -54,6 +56,11 @@ def test_masked_studies_give_no_level_and_no_missing_value():
         ({"moderators": {"id": list("abcdefgg")}}, "at least 9 studies"),
         ({"moderators": YEAR[1:]}, "unequal lengths"),
         ({"moderators": [*YEAR[1:], "old"]}, "numbers only or text only"),
+        ({"moderators": {"effect": Y}}, "'effect' holds the effects"),
+        ({"moderators": {"day": pd.date_range("2001", periods=8)}}, "dates or durations"),
+        ({"moderators": {"design": ["rct", '"', "cohort", '"'] * 2}}, "ditto mark"),
+        ({"cluster": ["a", '"', "b", '"'] * 2}, "ditto mark '\"'"),
+        ({"cluster": 1e17 + np.arange(8) * 9.0}, "may have merged"),
         ({"cluster": [1] * 8}, "at least 2 clusters"),
         ({"cluster": [None, *IDS[1:]]}, "cluster is missing for study 1"),
     ],
@@ -119,3 +126,91 @@ def test_the_reader_keeps_designs_and_counts_row_for_row(tmp_path):
         path.write_text(text.replace("50;4;", f"50;{cell};"))
         with pytest.raises(jc.InputError, match=message):
             jc.read_studies(path, measure="OR", moderators=["dose"])
+
+
+def test_interactions_and_references_are_coded_alike_everywhere():
+    frame = pd.DataFrame({"year": YEAR, "site": [2, 10, 2, 10, 10, 2, 2, 10], "unused": 0})
+    coded = jc.code_moderators(frame, ["year*site"], reference={"site": 10})
+    studies = checked_studies(Y, SE, moderators=coded)
+    second = (frame["site"] == 2).to_numpy()
+    expected = np.column_stack([YEAR, second, YEAR * second])
+    assert (studies.moderators.matrix == expected).all()
+    assert "'2' (4), '10' (4); the reference is '10'" in studies.reading[1]
+    for data in (Listed([studies] * 2), data_sets([Y], [SE], [Y < 9], coded).data):
+        assert data.moderator_names == ("year", "site[2]", "year:site[2]")
+        assert (data.moderator_block(np.array([0]), 8)[0] == expected).all()
+        assert data.coding.row({"site": 2, "year": 1990}).tolist() == [1990, 1, 1990]
+    other = studies.with_design(jc.code_moderators(frame, ["year*site"], reference={"site": 2}))
+    assert len(other.reading) == 3 and "the reference is '2'" in other.reading[1]
+    with pytest.raises(jc.InputError, match="one reference level"):
+        Listed([studies, other])
+    with pytest.raises(jc.InputError, match="align them first"):
+        checked_studies(pd.Series(Y)[::-1], SE, moderators=coded)
+
+
+def test_subgroups_survive_subsetting_and_pickling():
+    design = pd.Categorical(DESIGN, ["rct", "Survey", "cohort"])
+    coded = jc.code_moderators({"year": YEAR, "design": design}, reference={"design": "cohort"})
+    studies = pickle.loads(pickle.dumps(checked_studies(Y, SE, moderators=coded)))
+    (name, category), *others = studies.moderators.categorical.items()
+    assert (name, others, category.reference) == ("design", [], "cohort")
+    assert category.levels == ("rct", "Survey", "cohort")
+    assert [category.levels[code] for code in category.codes] == DESIGN
+    fewer = data_sets(studies, mask=~category.members("Survey")).studies.moderators
+    assert fewer.categorical["design"][:2] == (("rct", "cohort"), "cohort")
+    assert fewer.categorical["design"].codes.tolist() == [0, 1, 0, 1, 0, 1]
+    with pytest.raises(jc.InputError, match="'year' is not a categorical"):
+        fewer.subgroup_rows("year")
+
+
+def test_a_subgroup_is_at_the_average_of_the_other_moderators():
+    coded = jc.code_moderators({"year": YEAR, "arm": list("abababba")}, ["year*arm"])
+    rows, mean = coded.subgroup_rows("arm"), YEAR.mean()
+    assert {k: row.tolist() for k, row in rows.items()} == {"a": [mean, 0, 0], "b": [mean, 1, mean]}
+
+
+def test_studies_that_lack_a_value_are_dropped_on_request():
+    coded = jc.code_moderators({"year": [None, *YEAR[1:]]}, drop_missing=True)
+    counts = jc.sampling.OddsRatio(np.arange(1, 9), np.full(8, 30), np.full(8, 5), np.full(8, 30))
+    cluster = [*IDS[:-1], None]
+    for given in ((Y, SE), (checked_studies(Y, SE),), (counts,)):
+        with pytest.warns(jc.CopasWarning, match=r"left out study 1 \(index 0\), study 8"):
+            studies = data_sets(*given, moderators=coded, cluster=cluster).studies
+        assert studies.labels == tuple("234567") and len(studies.warnings) == 1
+        assert studies.moderators.values("year") == YEAR[1:-1].tolist()
+    assert studies.summaries["events1"].tolist() == [2, 3, 4, 5, 6, 7]
+    with pytest.raises(jc.InputError, match="drop_missing is for one data set"):
+        Listed([(Y, SE, coded)])
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [
+        ([-999, *YEAR[1:]], "is -999 for study 1"),
+        ([0, 1, 1, 0, 9, 1, 0, 1], "is 9 for study 5"),
+        (["20%", "35%"] * 4, "looks like quantities"),
+        (["rct", "rct.", "cohort", "cohort"] * 2, "both 'rct' and 'rct.'"),
+    ],
+)
+def test_doubtful_values_are_warned_of_once(values, message):
+    with pytest.warns(jc.CopasWarning, match=message):
+        studies = checked_studies(Y, SE, moderators=pd.DataFrame({"x": values}))
+    assert len(studies.with_design(cluster=IDS).warnings) == 1
+
+
+@pytest.mark.parametrize("values", [[-1, 1], [-1, 0, 1], [40, 700, 999], [20, 60, 99], [-9, -4, 8]])
+def test_ordinary_numbers_are_no_codes(values):
+    assert not checked_studies(Y, SE, moderators=(values * 4)[:8]).warnings
+
+
+def test_the_limit_on_slopes_holds_for_every_form():
+    rng = np.random.default_rng(0)
+    y, se, x = rng.normal(size=200), np.ones(200), rng.normal(size=(200, 51))
+    assert len(checked_studies(y, se, moderators=x[:, 1:]).moderators.names) == 50
+    sites = {"a": np.arange(200) % 9, "b": np.arange(200) // 20}
+    for moderators in (x, jc.code_moderators(sites, ["a*b"], categorical=["a", "b"])):
+        for given in ((y, se, None), (y[None], se[None], None)):
+            with pytest.raises(jc.InputError, match="at most 50 slopes"):
+                data_sets(*given, moderators)
+        with pytest.raises(jc.InputError, match="at most 50 slopes"):
+            Listed([(y, se, moderators)])

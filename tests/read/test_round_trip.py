@@ -4,12 +4,16 @@ import csv
 import io
 import math
 import random
+import warnings
+from datetime import date
 from statistics import NormalDist
 
 import openpyxl
+import pandas as pd
 import pytest
 
-from jaxcopas.data.errors import InputError
+from jaxcopas.data.errors import CopasWarning, InputError
+from jaxcopas.read.reader import read_studies
 
 SEEDS = range(400)
 SURNAMES = ["Ames", "Öberg", "O'Neil", "Li", "van der Berg", "Smith, Jr.", "Núñez", "Total", "Re"]
@@ -100,8 +104,8 @@ def correlations(rng, count):
     return dict(zip(names, (r, n), strict=True)), None, y, se
 
 
-def saved(rng, rows):
-    if rng.random() < 0.15:
+def saved(rng, rows, workbooks=0.15):
+    if rng.random() < workbooks:
         book, contents = openpyxl.Workbook(), io.BytesIO()
         for row in rows:
             book.active.append(row)
@@ -163,3 +167,87 @@ def test_damaged_text_is_read_or_refused_but_never_crashes(read):
         except InputError:
             outcomes.add("refused")
     assert outcomes == {"read", "refused"}
+
+
+# Each gives the cells, the values that they stand for, and whether `categorical` must name them.
+def numbers(rng, count, form):
+    values = draw(count, lambda: round(rng.uniform(20, 80), rng.choice([0, 1, 2])))
+    return values, values, False
+
+
+def numbers_with_units(rng, count, form):
+    values = draw(count, lambda: rng.randint(1, 60))
+    unit = rng.choice(["%", " %", " weeks", "mg", " mg/kg"])
+    return [f"{value}{unit}" for value in values], values, False
+
+
+def dates(rng, count, form):
+    days = draw(count, lambda: date(rng.choice([1999, 2003, 2011]), rng.randint(1, 12), 1))
+    return days, [day.year + (day - date(day.year, 1, 1)).days / 365 for day in days], False
+
+
+def shuffled_levels(rng, count, *choices):
+    return rng.sample((rng.choice(choices) * count)[:count], count)
+
+
+def words(rng, count, form):
+    choices = ["RCT", "cohort"], ["none", "single", "double"], ["Na", "K"], ["<65", "65+", "Über"]
+    cells = shuffled_levels(rng, count, *choices)
+    return cells, cells, False
+
+
+def codes(rng, count, form):
+    cells = shuffled_levels(rng, count, [1, 2, 3], [0, 5, 10], [1, 2, "3+"])
+    texts = list(map(str, cells))
+    if form != "csv" and "3+" not in cells and rng.random() < 0.5:
+        return texts, texts, False
+    return cells, texts, True
+
+
+def cluster_cells(rng, groups, form):
+    """Ids of any kind: in every row, or in the first of each cluster above blanks or dittos."""
+    long = (lambda group: str(10**17 + group)) if form == "xlsx" else (10**17).__add__
+    name = rng.choice([int, long, "Lab {}".format, "1.{}".format, lambda group: group + 0.5])
+    repeat = rng.choice([None, None, "", '"', "ditto"])
+    return [
+        name(group) if repeat is None or index == groups.index(group) else repeat
+        for index, group in enumerate(groups)
+    ]
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx", "frame"])
+def test_moderators_and_clusters_read_back(read, form):
+    for seed in SEEDS[:100]:
+        rng = random.Random(seed)
+        count = rng.randint(24, 32)
+        columns, measure, y, _ = rng.choice([estimates, counts, means])(rng, count)
+        columns["Study"] = [f"Ames {1970 + index}" for index in range(count)]
+        kinds = rng.sample([numbers, numbers_with_units, dates, words, codes], 2)
+        expected, declared = {}, []
+        for name, kind in zip(("First", "Second"), kinds, strict=True):
+            columns[name], expected[name], is_declared = kind(rng, count, form)
+            declared += [name] if is_declared else []
+        groups = sorted([*range(12), *draw(count - 12, lambda rng=rng: rng.randrange(12))])
+        columns["Lab"] = cluster_cells(rng, groups, form)
+        absent = rng.sample(range(count), rng.choice([0, 0, 2]))
+        columns["First"] = [None if i in absent else x for i, x in enumerate(columns["First"])]
+        options = {"measure": measure, "moderators": list(expected), "categorical": declared}
+        options |= {"cluster": "Lab", "drop_missing": bool(absent)}
+        names = rng.sample(sorted(columns), len(columns))
+        if form == "frame":
+            frame = pd.DataFrame(columns)[names]
+            if declared and rng.random() < 0.5:
+                frame = frame.astype(dict.fromkeys(options.pop("categorical"), "category"))
+            with warnings.catch_warnings(action="ignore", category=CopasWarning):
+                studies = read_studies(frame, **options)
+        else:
+            rows = [names, *zip(*map(columns.get, names), strict=True)]
+            studies = read(saved(rng, rows, workbooks=form == "xlsx"), **options)
+        kept = [index for index in range(count) if index not in absent]
+        assert studies.y == pytest.approx([y[index] for index in kept], abs=1e-6), seed
+        for name, values in expected.items():
+            assert studies.moderators.values(name) == pytest.approx([values[i] for i in kept]), seed
+        ranks = sorted({groups[index] for index in kept})
+        assert studies.cluster.tolist() == [ranks.index(groups[index]) for index in kept], seed
+        foreseen = ("left out", "the one above it", "'Na' is taken as a level")
+        assert all(any(x in text for x in foreseen) for text in studies.warnings), seed

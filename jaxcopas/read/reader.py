@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -22,11 +21,11 @@ from jaxcopas.read.rows.outcomes import choose_outcome
 from jaxcopas.read.rows.records import Record, Records
 from jaxcopas.read.rows.revman import export_kind
 from jaxcopas.read.table.formulas import never_computed
-from jaxcopas.read.table.sources import load_table
+from jaxcopas.read.table.sources import Source, load_table
 
 
 def read_studies(
-    source: Any,
+    source: Source,
     *,
     measure: str | None = None,
     outcome: str | None = None,
@@ -127,7 +126,7 @@ def read_studies(
     return read_requested(source, request)
 
 
-def read_requested(source: Any, request: Request, fewest: int = FEWEST_STUDIES) -> Studies:
+def read_requested(source: Source, request: Request, fewest: int = FEWEST_STUDIES) -> Studies:
     account = Account()
     table = load_table(source, request, account)
     if not table.rows:

@@ -1,6 +1,7 @@
 """Whether a moderator's column holds numbers or categories, and what they are."""
 
 import re
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -48,9 +49,8 @@ class ModeratorColumn:
         self.name, self.what = name, f"the moderator {name!r}"
         self.place = source.columns.design.moderators[name]
         self.texts = [text_of(record.row.at(self.place)) for record in self.records]
-        self.filled = [
-            r for r, x in zip(self.records, self.texts, strict=True) if not is_no_value(x)
-        ]
+        self.is_filled = [not is_no_value(text) for text in self.texts]
+        self.filled = list(compress(self.records, self.is_filled))
         self.cells = [record.row.at(self.place) for record in self.filled]
 
     def read(self) -> Understood:
@@ -80,17 +80,19 @@ class ModeratorColumn:
     def _flag(self) -> str:
         return f"--categorical {self.name!r}"
 
+    def _is_made_text(self) -> bool:
+        """Whether its cells are text where they could be numbers, and the figures are not."""
+        columns, first = self.source.columns, self.records[0]
+        figures = [cell for role in first.cells if readings(cell := first.row.at(columns.of(role)))]
+        is_all_text = figures and all(isinstance(cell, str) for cell in figures)
+        has_types = columns.table.separator is None and not is_all_text
+        return has_types and all(isinstance(cell, str) for cell in self.cells)
+
     def _numbers_or_codes(self) -> Understood:
-        """Where cells have types, numbers made text are codes; unless all the figures are text."""
-        first = self.records[0].row
-        figures = (first.at(self.source.columns.of(role)) for role in self.records[0].cells)
-        is_made_text = any(isinstance(cell, float) for cell in figures) and all(
-            isinstance(cell, str) for cell in self.cells
-        )
-        if is_made_text and self.cells:
+        if self.cells and self._is_made_text():
             if len(set(self.cells)) <= max(_FEW_CODES, len(self.cells) / 2):
                 remark = "Its numbers are stored as text, which makes them codes."
-                return Understood(self._categories(is_declared=True, are_codes=True), remark)
+                return Understood(self._categories(is_declared=True), remark)
             self.source.account.warnings.append(
                 f"{self.what} is stored as text, but has too many values for codes and is given "
                 f"one slope; give {self._flag} if they are levels"
@@ -112,8 +114,7 @@ class ModeratorColumn:
     def _numbers(self, cells: list[Cell]) -> Column:
         """`cells` has a number for each study whose cell is filled."""
         values = np.full(len(self.records), np.nan)
-        is_filled = [not is_no_value(text) for text in self.texts]
-        values[is_filled] = self.source.numbers_in(self.place, self.filled, cells)
+        values[self.is_filled] = self.source.numbers_in(self.place, self.filled, cells)
         if self.source.request.drop_missing:
             # No other code is sure enough to cost a study: 999 may be a sample size.
             suspects = np.flatnonzero(misplaced_codes(values) & (values < 0))
@@ -131,15 +132,12 @@ class ModeratorColumn:
             if np.abs(own - form).max() <= min(0.0051, 0.05 * np.ptp(form)):
                 raise effect_as_moderator(self.name)
 
-    def _categories(self, is_declared: bool, are_codes: bool = False) -> Column:
+    def _categories(self, is_declared: bool) -> Column:
         order = self.source.columns.table.categories.get(self.place)
         texts = list(map(level_name, self.texts)) if is_declared and not order else self.texts
         marks = {text for text in texts if text and is_no_value(text)}
-        kept = (
-            marks
-            if order
-            else {x for x in marks if self._is_level(x, is_declared and not are_codes)}
-        )
+        is_named = self.name in self.source.columns.design.categorical
+        kept = marks if order else {mark for mark in marks if self._is_level(mark, is_named)}
         absent = {"", *marks} - kept
         present = set(texts) - absent
         if order:
@@ -158,7 +156,7 @@ class ModeratorColumn:
         if_meant = f"If that is a level, rename it or give {self._flag}"
         return self._reported(column._replace(is_declared=is_declared), if_meant)
 
-    def _is_level(self, mark: str, is_declared: bool) -> bool:
+    def _is_level(self, mark: str, is_named: bool) -> bool:
         """Whether a word that often stands for a missing value is a category here."""
         if mark.casefold() == "none" or mark in NAMES_LIKE_MARKS:
             return True
@@ -166,7 +164,7 @@ class ModeratorColumn:
         if all(re.fullmatch("[A-Z]{2}", str(cell)) for cell in (mark, *self.cells)):
             return True
         is_word = any(map(str.isalpha, mark)) and not is_ditto(mark)
-        return is_word and is_declared and not self.source.request.drop_missing
+        return is_word and is_named and not self.source.request.drop_missing
 
     def _reported(self, column: Column, if_meant: str = "") -> Column:
         lacking = [self.records[index] for index in np.flatnonzero(np.isnan(column.values))]

@@ -100,11 +100,9 @@ class _Precision:
             return math.nan, ""
         arms = [self.quantity + arm for arm in "12"]
         if self.effects.measure == "ZCOR":
-            if 4 * size <= 3:
-                raise record.refusal(
-                    f"the sample size is {4 * size:g}; Fisher's z needs more than 3"
-                )
-            return (4 * size - 3) ** -0.5, "from the sample size, as 1/√(n − 3)"
+            if (total := 4 * size) <= 3:
+                raise record.refusal(f"the sample size is {total:g}; Fisher's z needs more than 3")
+            return (total - 3) ** -0.5, "from the sample size, as 1/√(n − 3)"
         origin = f"from {' and '.join(repr(heading(role)) for role in arms)}"
         if not figures.keys() >= set(arms):
             origin = f"from {heading('n')!r} in two equal arms"

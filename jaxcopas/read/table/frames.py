@@ -37,16 +37,14 @@ def read_stata(contents: bytes, account: Account) -> "DataFrame":
         if column.dtype == "float32":
             # Stata's default float holds 0.1 as 0.10000000149.
             frame[name] = column.to_numpy().astype(str).astype(float)
-        elif column.dtype == "category" and not all(
-            isinstance(x, str) for x in column.cat.categories
-        ):
+        elif column.dtype == "category" and column.cat.categories.inferred_type != "string":
             # Labels for only some values, such as 99 for 'unknown', make no categories.
             frame[name] = column.astype(object)
     account.reading.append("The file is a Stata data set; values with labels go by their labels.")
     return frame
 
 
-def table_of_frame(frame: object, request: Request) -> Table:
+def table_of_frame(frame: "DataFrame", request: Request) -> Table:
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):

@@ -2,7 +2,7 @@
 
 import os
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.request import Account, Request, listed
@@ -11,6 +11,11 @@ from jaxcopas.read.table.delimited import SEPARATORS, check_length, decoded, spl
 from jaxcopas.read.table.formulas import never_computed
 from jaxcopas.read.table.frames import is_stata, read_stata, table_of_frame
 from jaxcopas.read.table.header import HEADER_WITHIN, Table, check_widths, find_header, recognised
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+Source: TypeAlias = "str | os.PathLike[str] | DataFrame"
 
 MOST_BYTES = 50_000_000
 
@@ -24,7 +29,7 @@ _OTHER_FORMATS = {
 }
 
 
-def load_table(source: Any, request: Request, account: Account) -> Table:
+def load_table(source: Source, request: Request, account: Account) -> Table:
     is_path = isinstance(source, str | os.PathLike)
     contents = _contents(source) if is_path else b""
     if contents.startswith(b"PK\x03\x04"):
@@ -41,7 +46,7 @@ def load_table(source: Any, request: Request, account: Account) -> Table:
     return _from_text(decoded(contents, request.encoding, account), request)
 
 
-def _contents(path: Any) -> bytes:
+def _contents(path: str | os.PathLike[str]) -> bytes:
     try:
         with open(path, "rb") as file:
             # A pipe has no size, so the read is bounded as well.

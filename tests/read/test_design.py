@@ -31,6 +31,10 @@ def table(**columns):
         (["0,5 mg/kg", "2 mg/kg"], [0.5, 2], "Its unit is 'mg/kg'."),
         (["$5", "$1,200.50"], [5, 1200.5], "Its unit is '$'."),
         (["2003-01-01", "2004-07-02"], [2003, 2004.5], "counted in years."),
+        (["01/01/2003", "14/03/2001"], [2003, 2001 + 72 / 365], "counted in years."),
+        (["1/1/2003", "3/14/2001"], [2003, 2001 + 72 / 365], "counted in years."),
+        (["1 January 2003", "2 July 2004"], [2003, 2004.5], "counted in years."),
+        (["Jan 1, 2003", "Jul 2, 2004"], [2003, 2004.5], "counted in years."),
         (["1", "2", "3"], [1, 2, 3], "(if these are codes, name it as categorical)."),
     ],
 )
@@ -91,8 +95,9 @@ def test_text_in_a_frame_is_a_code_only_where_that_tells():
     [
         ({"x": ["01/02/2003", "03/04/2005"]}, {}, "day and month are in doubt"),
         ({"x": ["cross-over", "crossover", "other"]}, {}, "both 'cross-over' and 'crossover'"),
+        ({"x": ["rct", "ｒｃｔ", "other"]}, {}, "spell them alike"),
         ({"x": ['"', "a", "b"]}, {}, "missing for 'A' .* as '\"'"),
-        ({"x": [round(y, 1) for y in Y[:1]] + Y[1:], "yi": [0.101, *Y[1:]]}, {}, "the effects"),
+        ({"x": Y, "yi": [y + 0.004 for y in Y]}, {}, "the effects"),
         ({"x": "ab"}, {"reference": {"x": "c"}}, "one of its levels, 'a', 'b', not 'c'"),
         ({"x": "ab"}, {"reference": "a"}, "must map a moderator to a level"),
         ({"x": "ab", "z": "ccd"}, {"categorical": ["z"]}, "not among the moderators"),

@@ -1,31 +1,16 @@
 """Workbooks that programs wrote, and Stata's data sets."""
 
 import io
-import zipfile
 from pathlib import Path
 
-import openpyxl
 import pandas as pd
 import pytest
+from workbooks import edited_workbook as workbook
 
 import jaxcopas as jc
 
 CASES = Path(__file__).with_name("inputs") / "cases"
 ROWS = [["study", "yi", "sei"], ["A", 0.1, 0.2], ["B", 0.5, 0.3], ["C", 0.2, 0.1]]
-
-
-def workbook(rows, *replacements):
-    book, plain, edited = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
-    for row in rows:
-        book.active.append(row)
-    book.save(plain)
-    with zipfile.ZipFile(plain) as parts, zipfile.ZipFile(edited, "w") as copy:
-        for path in parts.namelist():
-            xml = parts.read(path).decode().replace("<v />", "<v/>").replace("<v></v>", "<v/>")
-            for old, new in replacements:
-                xml = xml.replace(old, new)
-            copy.writestr(path, xml)
-    return edited.getvalue()
 
 
 @pytest.mark.parametrize(
@@ -56,8 +41,8 @@ def test_formulas_with_results_are_read(read):
     )
     studies = read(contents)
     assert studies.y.tolist() == [0.1, 0.5, 0.2, 0, 0.25] and not studies.warnings
-    zero = ("<v/>", "<v>0</v>"), ('fullCalcOnLoad="1"', "")
-    assert read(workbook(rows[:5], *zero)).y[-1] == 0
+    zero = workbook(rows[:5], ("<v/>", "<v>0</v>"), calculates_on_load=False)
+    assert read(zero).y[-1] == 0
 
 
 def test_uncomputed_formulas_matter_only_where_they_are_used(read):

@@ -1,10 +1,7 @@
 """Oversized tables are answered without reading each of their cells."""
 
-import io
-import zipfile
-
-import openpyxl
 import pytest
+from workbooks import edited_workbook
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.read import request
@@ -23,18 +20,11 @@ def cells_read(monkeypatch):
 
 
 def workbook_with(more_rows, prefix=""):
-    book, plain, padded = openpyxl.Workbook(), io.BytesIO(), io.BytesIO()
-    for row in STUDIES:
-        book.active.append(row)
-    book.save(plain)
-    with zipfile.ZipFile(plain) as parts, zipfile.ZipFile(padded, "w") as copy:
-        for path in parts.namelist():
-            xml = parts.read(path).decode().replace("</sheetData>", more_rows + "</sheetData>")
-            if prefix and "worksheets" in path:
-                xml = xml.replace("<", f"<{prefix}:").replace(f"<{prefix}:/", f"</{prefix}:")
-                xml = xml.replace("xmlns=", f"xmlns:{prefix}=")
-            copy.writestr(path, xml)
-    return padded.getvalue()
+    edits = [("</sheetData>", more_rows + "</sheetData>")]
+    if prefix:
+        edits += [("<", f"<{prefix}:"), (f"<{prefix}:/", f"</{prefix}:")]
+        edits += [("xmlns=", f"xmlns:{prefix}=")]
+    return edited_workbook(STUDIES, *edits)
 
 
 def test_too_many_rows_of_text(read, cells_read):

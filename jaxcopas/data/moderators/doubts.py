@@ -1,6 +1,7 @@
 """Values of a moderator or a cluster that may not be what they are taken for."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator
 from difflib import SequenceMatcher
 from itertools import permutations
@@ -45,7 +46,8 @@ def spelled_alike(texts: Iterable[str]) -> tuple[str, str] | None:
     """Two texts that differ only in case, spaces or punctuation."""
     seen: dict[str, str] = {}
     for text in texts:
-        if (first := seen.setdefault(_IDLE_PUNCTUATION.sub("", text.casefold()), text)) != text:
+        bare = _IDLE_PUNCTUATION.sub("", unicodedata.normalize("NFKC", text).casefold())
+        if (first := seen.setdefault(bare, text)) != text:
             return first, text
     return None
 

@@ -28,7 +28,7 @@ _INTERVALS = {
     "knapp-hartung": "Knapp-Hartung",
     "cluster-robust": "cluster-robust (CR2, with Satterthwaite's degrees of freedom)",
 }
-INTERCEPT = "theta is the effect with numeric moderators at 0 and the others at their first level"
+INTERCEPT = "theta is the effect with numeric moderators at 0 and the others at their reference"
 _TOO_ALIKE = (
     "The studies agree more closely than their standard errors suggest, which makes "
     "Knapp-Hartung intervals narrow; compare the Wald ones."

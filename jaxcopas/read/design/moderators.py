@@ -16,7 +16,7 @@ from jaxcopas.data.moderators.columns import (
     level_name,
 )
 from jaxcopas.data.moderators.doubts import misplaced_codes
-from jaxcopas.read.design.quantities import as_year, is_date, without_unit
+from jaxcopas.read.design.quantities import as_years, is_date, without_unit
 from jaxcopas.read.design.texts import (
     NAMES_LIKE_MARKS,
     is_no_value,
@@ -100,16 +100,13 @@ class ModeratorColumn:
         return Understood(self._numbers(self.cells))
 
     def _dates(self, texts: list[str]) -> Understood:
-        years = list(map(as_year, texts))
-        if None in years:
-            odd = years.index(None)
+        if (years := as_years(texts)) is None:
+            odd = next((index for index, text in enumerate(texts) if not is_date(text)), 0)
             raise self.filled[odd].refusal(
-                f"{texts[odd]!r} under {self.name!r} is not a date that starts with its year, so "
-                "day and month are in doubt; write the dates as 2003-05-31, give the year alone, "
-                f"or give {self._flag}"
+                f"{self.name!r} holds dates, but beside {texts[odd]!r} their day and month are in "
+                f"doubt; write them all as 2003-05-31, give the year alone, or give {self._flag}"
             )
-        column = self._numbers([year for year in years if year is not None])
-        return Understood(column, "It holds dates, which are counted in years.")
+        return Understood(self._numbers([*years]), "It holds dates, which are counted in years.")
 
     def _numbers(self, cells: list[Cell]) -> Column:
         """`cells` has a number for each study whose cell is filled."""

@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Sequence
-from datetime import date
+from contextlib import suppress
+from datetime import date, datetime
 
 _NUMBER = r"[-+−]?(?:\d[\d.,]*|[.,]\d+)"
 _WITH_UNIT = re.compile(
@@ -12,8 +13,12 @@ _WITH_UNIT = re.compile(
 # Other single letters mark a class, as in the stage 2b.
 _ONE_LETTER_UNITS = "%‰$€£°ghmsy"
 _SPELLINGS = {"wk": "week", "mo": "month", "yr": "year", "y": "year", "hr": "hour", "h": "hour"}
-_ISO_DATE = re.compile(r"(\d{4})[-/](\d\d?)[-/](\d\d?)([ T]\d\d:\d\d.*)?")
-_OTHER_DATE = re.compile(r"\d\d?([-/.])\d\d?\1(\d\d|\d{4})( \d\d?:\d\d.*)?")
+_DATE = re.compile(
+    r"(\d{1,4}([-/.])\d\d?\2(?:\d{4}|\d\d?)|\d\d?\W+[a-z]{3,9}\W+(?:\d{4}|\d\d)"
+    r"|[a-z]{3,9}\W+\d\d?\W+\d{4})(?:[ T]\d\d?:\d\d.*)?",
+    re.IGNORECASE,
+)
+_DATE_FORMS = ("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
 
 
 def _unit(found: re.Match[str]) -> str:
@@ -34,18 +39,22 @@ def without_unit(texts: Sequence[str]) -> tuple[list[str], str] | None:
     return ([match["number"] for match in found], unit) if is_unit else None
 
 
-def as_year(text: str) -> float | None:
-    """A date that starts with its year, as that year and the share of it that has passed."""
-    found = _ISO_DATE.fullmatch(text)
-    if not found:
-        return None
-    try:
-        day = date(int(found[1]), int(found[2]), int(found[3]))
-    except ValueError:
-        return None
+def is_date(text: str) -> bool:
+    return bool(_DATE.fullmatch(text))
+
+
+def _as_year(text: str, form: str) -> float:
+    """The year, and the share of it that has passed."""
+    found = _DATE.fullmatch(text)
+    day = datetime.strptime(re.sub(r"\W+", " ", found[1] if found else ""), form)
     days = date(day.year, 12, 31).timetuple().tm_yday
     return day.year + (day.timetuple().tm_yday - 1) / days
 
 
-def is_date(text: str) -> bool:
-    return bool(_ISO_DATE.fullmatch(text) or _OTHER_DATE.fullmatch(text))
+def as_years(texts: Sequence[str]) -> list[float] | None:
+    """None unless the dates have one form that reads one way only, as 01/02/2003 does not."""
+    found = set()
+    for form in _DATE_FORMS:
+        with suppress(ValueError):
+            found.add(tuple(_as_year(text, form) for text in texts))
+    return list(found.pop()) if len(found) == 1 else None

@@ -78,6 +78,7 @@ def test_summary_is_what_the_replicates_say(plain):
     assert row.rmse_mcse == pytest.approx((error**2).sem() / (2 * row.rmse))
     assert row.sd_mcse == pytest.approx(row.sd / np.sqrt(2 * k), rel=0.2)
     assert row.coverage == (rows["theta_root"].abs() < 1.959964).mean() > 0.9
+    assert row.rejected > 0.5 and plain.summary().query("theta == 0").rejected.iloc[0] < 0.1
     assert row.boundary == rows["boundary"].sum() > 0
     header = json.loads(
         pq.read_schema(next(plain.directory.glob("chunks/*"))).metadata[b"jaxcopas"]
@@ -211,6 +212,8 @@ def test_every_kind_of_estimator_and_output(tmp_path):
     assert (
         len(summary) == 12 and (summary["bias"].abs() < 0.25).all() and (summary["width"] > 0).all()
     )
+    assert result.stdout == (tmp_path / "out/summary-compact.txt").read_text()
+    assert result.stdout.count("full:em-true") == 2 and "rho" not in result.stdout.split("\n", 1)[1]
     # Too wide for a page, it is folded in three, each with a row for every estimator and scenario.
     assert (tmp_path / "out/summary.tex").read_text().count(r"& $\theta$ &") == 3 * 12
     assert (tmp_path / "out/summary.md").read_text().count("| full:em-true |") == 8

@@ -21,7 +21,7 @@ Results: TypeAlias = Study | pd.DataFrame
 
 # With the colours, these tell estimators apart in grey as well, and beyond the seventh.
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv<>P"
-_LEGEND_CHARACTERS = 11
+_CHARACTERS_AN_INCH = 13
 
 
 class Conditions(NamedTuple):
@@ -92,12 +92,14 @@ def name_the_lines(axes: Axes, lines: dict[str, Line2D], own_figure: bool) -> No
         axes.legend(list(lines.values()), names, prop=font)
         return
     figure = axes.figure.figure
-    room = _LEGEND_CHARACTERS * figure.get_figwidth() // (max(map(len, names), default=0) + 7)
+    # A line's sample is as wide as seven characters.
+    widths = np.cumsum(sorted((len(name) + 7 for name in names), reverse=True))
+    columns = np.count_nonzero(widths <= _CHARACTERS_AN_INCH * figure.get_figwidth())
     figure.legend(
         list(lines.values()),
         names,
         loc="outside lower center",
-        ncols=max(int(room), 1),
+        ncols=max(int(columns), 1),
         frameon=False,
         prop=font,
     )

@@ -18,6 +18,7 @@ from jaxcopas.report.simulation.by_factor import draw_by_factor
 from jaxcopas.report.simulation.figures import conditions_of
 from jaxcopas.report.simulation.nested_loop import draw_nested_loop
 from jaxcopas.report.simulation.zip_plot import zip_plot
+from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.results import Study
 from jaxcopas.study.settings import choice
 from jaxcopas.study.tables.compact import Compact, compact, compact_tables
@@ -84,6 +85,22 @@ def _plots(study: Study, summary: pd.DataFrame, parameter: str) -> list[_Plot]:
     return plots
 
 
+def _sections(study: Study, parameters: str | Sequence[str] | None, against: str) -> list[_Section]:
+    summary, others = study.summary(), [name for name in study.estimators if name != against]
+    asked = study._asked_about(summary, parameters)
+    gaps = study.differences(others, against) if others else summary[:0]
+    return [
+        _Section(
+            parameter=name,
+            table=compact(summary, name),
+            latex=compact_tables(summary, [name], "latex"),
+            differences=compact(gaps, name) if name in set(gaps["parameter"]) else None,
+            plots=_plots(study, summary, name),
+        )
+        for name in asked
+    ]
+
+
 def _render(study: Study, sections: list[_Section], title: str, against: str) -> str:
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parents[1]),
@@ -144,19 +161,9 @@ def write_study_page(
     if path.is_dir() or not path.parent.is_dir() or path.suffix in (".json", ".parquet", ".toml"):
         raise InputError(f"cannot write {path}: it must be an HTML file in a folder that exists")
     against = choice(against or study.estimators[0], "against", study.estimators)
-    summary, others = study.summary(), [name for name in study.estimators if name != against]
-    asked = study._asked_about(summary, parameters)
-    gaps = study.differences(others, against) if others else summary[:0]
-    sections = [
-        _Section(
-            parameter=name,
-            table=compact(summary, name),
-            latex=compact_tables(summary, [name], "latex"),
-            differences=compact(gaps, name) if name in set(gaps["parameter"]) else None,
-            plots=_plots(study, summary, name),
-        )
-        for name in asked
-    ]
+    # Each reading of an unfinished study warns of it, and this says each warning once.
+    with without_warnings():
+        sections = _sections(study, parameters, against)
     write_atomically(path, _render(study, sections, title, against).encode())
     if save is not None:
         Path(save).mkdir(parents=True, exist_ok=True)

@@ -23,7 +23,9 @@ def _settings(record: Mapping[str, object]) -> str:
 def _model(record: object) -> str:
     settings = dict(record) if isinstance(record, Mapping) else {"name": "copas"}
     name = settings.pop("name", "own")
-    return f"the {name} model" + (f" ({_settings(settings)})" if settings else "")
+    return f"the {str(name).replace('copas', 'Copas')} model" + (
+        f" ({_settings(settings)})" if settings else ""
+    )
 
 
 def _described(estimator: Record) -> str:

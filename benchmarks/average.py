@@ -85,11 +85,11 @@ def rmse_of(error):
 
 def score(error, covered, width, flagged):
     (count, replicates), (rmse, rmse_error) = error.shape, rmse_of(error)
-    errors = rmse_error, covered.std(axis=1, ddof=1) / np.sqrt(replicates)
+    errors = rmse_error, *(x.std(axis=1, ddof=1) / np.sqrt(replicates) for x in (covered, width))
     mcse = [np.linalg.norm(each) / count for each in errors]
     return (
         f"RMSE {rmse.mean():.4f} ({mcse[0]:.4f})  coverage {covered.mean():.4f} ({mcse[1]:.4f})  "
-        f"width {width.mean():.3f}  flagged {flagged.sum():.0f} of {error.size}"
+        f"width {width.mean():.3f} ({mcse[2]:.3f})  flagged {flagged.sum():.0f} of {error.size}"
     )
 
 

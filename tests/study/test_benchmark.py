@@ -120,3 +120,12 @@ def test_the_command_scores_a_users_function_beside_the_published_rows(tmp_path,
     assert (row.fits, row.failed, row.no_interval) == (82, 0, 82) and 0.1 < row.rmse < 1
     result = CliRunner().invoke(main, [*command, "own_method:absent"])
     assert result.exit_code == 1 and "cannot load the estimator" in result.stderr
+
+
+def test_a_new_benchmark_finds_widths_and_a_stored_one_keeps_its_choice(tmp_path):
+    def widths(folder, **choice):
+        quick = {"replicates": 2, "conditions": "tuning", "progress": False} | choice
+        jc.run_benchmark("alinaghi", ["random-effects:dl"], tmp_path / folder, **quick)
+        return jc.load_study(tmp_path / folder).design["widths"]
+
+    assert widths("new") and not widths("old", widths=False) and not widths("old")

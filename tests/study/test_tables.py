@@ -108,7 +108,7 @@ def test_names_stay_text_and_failures_stay_in_sight(tmp_path, verdicts):
     study = run(tmp_path / "out", estimators, scenarios, generator=noise)
     assert (study.directory / "summary.csv").read_text().startswith("scenario,'=2+5,theta,")
     assert "failed" in study.table() and max(map(len, study.table().splitlines())) <= 100
-    assert ("largest MCSE" in study.table("latex")) == (verdicts == 1)
+    assert ("largest MC error" in study.table("latex")) == (verdicts == 1)
     bare = jc.format_table(study.summary()[["estimator", "bias"]], "latex")
     pages_of(
         study.table("latex") + bare + "\n\n" + jc.format_table(study.summary(), "latex"), tmp_path

@@ -16,6 +16,7 @@ from jaxcopas.report.simulation.figures import (
     name_the_lines,
 )
 from jaxcopas.report.style import literal, one_panel, symbol
+from jaxcopas.study.measures import RATES
 from jaxcopas.study.settings import choice, listed
 from jaxcopas.study.tables.cells import measured
 
@@ -75,6 +76,8 @@ def draw_nested_loop(
                 edges, heights.repeat(2), color=colour, linestyle=dashes, linewidth=width
             )
     found.mark_the_aim(axes, measure)
+    if measure in RATES:
+        axes.set_ylim(top=min(axes.get_ylim()[1], 101))
     axes.set(xlim=(0, len(codes)), xticks=[], xlabel=f"{len(codes):,} scenarios")
     axes.set_ylabel(found.title(measure), family=families([found.title(measure)]))
     axes.spines["bottom"].set_visible(False)

@@ -59,7 +59,7 @@ class _Section(NamedTuple):
 
 def _plots(study: Study, summary: pd.DataFrame, parameter: str) -> list[_Plot]:
     found, plots = conditions_of(summary, parameter, study.design["level"]), []
-    if found.levels:
+    if len(found.levels) > 1:
         plots += [
             _Plot(f"nested-loop-{name}", draw_nested_loop(found, name), caption)
             for name, caption in _LOOPED.items()

@@ -1,5 +1,6 @@
 """Morris, White and Crowther's zip plot: every interval, ranked by how nearly it misses."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -63,7 +64,7 @@ def _panel(axes: Axes, ranked: pd.DataFrame, level: float) -> np.ndarray:
     box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
     axes.text(0.98, 0.03, words, transform=axes.transAxes, ha="right", fontsize=8, bbox=box)
     axes.set(ylim=(0, 100), yticks=(0, 50, 100))
-    axes.tick_params(labelsize=8)
+    axes.tick_params(labelsize=8, labelbottom=True)
     return drawn[np.isfinite(drawn)]
 
 
@@ -123,9 +124,9 @@ def zip_plot(study: Study, scenarios: int | Sequence[int] = 0, parameter: str = 
     names = [n for n in study.estimators if any(ranked[at, n]["kind"].min() < 2 for at in places)]
     if not names:
         raise InputError(f"no estimator has intervals for {parameter!r} in these scenarios")
-    across = min(len(names), _PANELS_ACROSS)
-    down, titles = -(-len(names) // across), _titles(study)
-    figure = new_figure(max(1.7 * across + 0.5, 5), (1.75 * down + 0.3) * len(places) + 0.7)[0]
+    down, titles = math.ceil(len(names) / _PANELS_ACROSS), _titles(study)
+    across = math.ceil(len(names) / down)
+    figure = new_figure(max(1.7 * across + 0.5, 6), (1.75 * down + 0.3) * len(places) + 0.7)[0]
     figure.clear()
     for part, at in zip(figure.subfigures(len(places), squeeze=False).flat, places, strict=True):
         grid = part.subplots(down, across, sharex=True, sharey=True, squeeze=False)

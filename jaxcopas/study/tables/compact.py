@@ -15,7 +15,8 @@ from jaxcopas.study.tables.plain import TERMINAL, as_markdown, as_text, said
 
 STYLES = ("text", "markdown", "latex")
 _LEFT_OUT = ("sd", "interval_score")
-_KEY, _LARGEST = "Brackets and MCSE give Monte Carlo errors.", "largest MCSE"
+_KEY, _LARGEST = "Monte Carlo errors are in brackets.", "largest MC error"
+_NO_WIDTH = "A likelihood fit has a width only if the design says widths = true."
 
 
 class Result(NamedTuple):
@@ -84,11 +85,12 @@ def compact(summary: pd.DataFrame, parameter: str) -> Compact:
     rows = summary[summary["parameter"] == parameter]
     labels = labels_of(settings_of(rows))
     factors = varying(labels)
+    rows = rows.loc[:, "estimator":]
     common = [("parameter", printable(parameter))]
     common += [(printable(name), labels[name].iloc[0]) for name in labels if name not in factors]
     results = [
         Result(heading(name), *aligned(*measured(rows, name), least=int(name in RATES)))
-        for name in rows.columns[list(rows).index("parameter") :]
+        for name in rows
         if f"{name}_mcse" in rows and name not in _LEFT_OUT and rows[name].notna().any()
     ]
     for name, counts in ({"replicates": rows["replicates"]} | _failures(rows)).items():
@@ -130,5 +132,7 @@ def compact_tables(summary: pd.DataFrame, parameters: Sequence[str], style: str)
             body = _as_text(table) if style == "text" else as_markdown(table.columns)
             parts.append("\n".join([*said(table.common, TERMINAL), "", body]))
     if style == "latex":
-        return f"% {_KEY}\n" + "\\medskip\n".join(parts)
-    return "\n".join([*parts, _KEY, ""])
+        return "\\medskip\n".join(parts)
+    shown = summary[summary["parameter"].isin(parameters)]
+    key = [_KEY, _NO_WIDTH] if (shown["coverage"].notna() & shown["width"].isna()).any() else [_KEY]
+    return "\n".join([*parts, *key, ""])

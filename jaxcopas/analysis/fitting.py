@@ -61,7 +61,7 @@ def inherited_options(
     What is given wins.
     """
     slopes = () if studies.moderators is None else studies.moderators.names
-    options = checked_options(1, slopes, method="full")
+    options = checked_options(1, slopes)
     if isinstance(source, Fit):
         options = source._fitted.options.for_refit(source._fitted.rows)
     sampling = options.sampling if sampling is None else sampling

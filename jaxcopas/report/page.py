@@ -90,14 +90,20 @@ def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: 
 def _plain_options(own: Options) -> Options:
     """Only the model, region and calibration, with a warning if the fit had more."""
     held = own.without(["N"]).hold if own.knows_total else own.hold
-    if (own.method != "full" and not own.method_is_default) or held or own.plug_in or own.penalty:
+    method = "full" if own.method == "full" and not own.method_is_default else None
+    if not (method or own.method_is_default) or held or own.plug_in or own.penalty:
         what = "the curve" if own.model.curve else "selection"
         warn(
             f"the report is of the default likelihood with {what} estimated, nothing held and no "
             "penalty, so its estimates are not those of this fit"
         )
     kept = checked_options(
-        1, own.slopes, model=own.model, calibration=own.calibration, sampling=own.sampling
+        1,
+        own.slopes,
+        model=own.model,
+        method=method,
+        calibration=own.calibration,
+        sampling=own.sampling,
     )
     return replace(kept, region=own.region)
 

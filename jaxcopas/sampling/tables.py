@@ -107,6 +107,7 @@ class Tables(Sampling[Values]):
 
     @property
     def cells(self) -> Cells[Values]:
+        """The four cells of each table."""
         return Cells(self.events1, self.n1 - self.events1, self.events2, self.n2 - self.events2)
 
     @property

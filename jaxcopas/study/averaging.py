@@ -10,6 +10,7 @@ from jaxcopas.data.types import Record
 from jaxcopas.methods.average.priors import SCALES, Priors, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.study.comparators import Comparator, Offer
+from jaxcopas.study.knowledge import parse_knows
 from jaxcopas.study.scoring import Scoring
 from jaxcopas.study.selection_models import model_record, parse_effects, parse_model
 from jaxcopas.study.settings import known_keys, listed
@@ -27,6 +28,7 @@ class Averaging(Comparator):
 
     priors: Callable[[int], Priors]
     sampling: str | None
+    knows: tuple[str, ...] | None
 
     def offer(self, scoring: Scoring) -> Offer:
         def average(data: DataSets) -> Average:
@@ -47,12 +49,14 @@ class Averaging(Comparator):
         given = {name: x.item() if hasattr(x, "item") else x for name, x in given.items()}
         if self.sampling is None:
             del given["sampling"]
+        if self.knows:
+            given["knows"] = self.knows
         given |= {"default_scales": SCALES, "models": models}
         return {"name": self.name, "method": "average", **given}
 
 
 def parse_average(entry: Mapping[str, object]) -> Averaging:
-    known_keys(entry, ("name", "method", *_OPTIONS), "an average")
+    known_keys(entry, ("name", "method", "knows", *_OPTIONS), "an average")
     options = {name: entry[name] for name in _OPTIONS if name in entry}
     if not isinstance(options.get("models", {}), Mapping):
         models = listed(options["models"], "models")
@@ -62,4 +66,6 @@ def parse_average(entry: Mapping[str, object]) -> Averaging:
     check: Callable[..., Priors] = checked_priors
     priors = check(1, **options)
     sampling = priors.sampling if "sampling" in options else None
-    return Averaging(str(entry.get("name", "average")), partial(check, **options), sampling)
+    knows = parse_knows(entry.get("knows"))
+    name = entry.get("name", f"average:{'+'.join(knows)}" if knows else "average")
+    return Averaging(str(name), partial(check, **options), sampling, knows)

@@ -16,6 +16,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.study.capture import own_warnings
 from jaxcopas.study.design import Design
 from jaxcopas.study.drawing import replicate_data
+from jaxcopas.study.knowledge import told
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, STATISTICS, Columns
 
@@ -78,10 +79,11 @@ def _data_checksums(data: DataSets) -> np.ndarray:
 def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
     indices = np.arange(chunk.start, chunk.stop)
     source = design.generator or design.model
-    data = replicate_data(design.seed, scenario, indices, design.samplers, source)
+    knows = [getattr(estimator, "knows", None) for estimator in design.estimators]
+    data = replicate_data(design.seed, scenario, indices, design.samplers, source, any(knows))
     answers = [
-        estimator(data, scenario, design.scoring) | {"estimator": estimator.name}
-        for estimator in design.estimators
+        estimator(told(data, facts), scenario, design.scoring) | {"estimator": estimator.name}
+        for estimator, facts in zip(design.estimators, knows, strict=True)
     ]
     statistics = (f"{name}_{end}" for name in design.scoring.intervals for end in STATISTICS)
     own = (name for answer in answers for name in answer if name not in BOOKKEEPING)

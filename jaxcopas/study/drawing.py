@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import DataSets, Listed, Padded
 from jaxcopas.data.batch.kinds import ListedDataSet
-from jaxcopas.data.errors import InputError, Status
+from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
 from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.methods.arguments import data_sets, informed
 from jaxcopas.methods.figures import data_sets_from, studies_from
 from jaxcopas.methods.simulation import simulate_rows, simulate_trials
 from jaxcopas.methods.trials import Trials
 from jaxcopas.models import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
+from jaxcopas.study.knowledge import FACTS, of_unpublished
 from jaxcopas.study.precision import Precision
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.settings import known_keys, number
@@ -34,8 +36,12 @@ def _parts(drawn: Drawn) -> ListedDataSet:
         return studies_from(drawn, None, None, None, fewest=0)
     if not isinstance(drawn, Mapping):
         return drawn
-    known_keys(drawn, _PARTS, "the result of the generator")
-    return [drawn.get(part) for part in _PARTS]
+    known_keys(drawn, (*_PARTS, *FACTS), "the result of the generator")
+    y, se, moderators, cluster = parts = [drawn.get(part) for part in _PARTS]
+    if not drawn.keys() & FACTS or y is None or se is None or np.size(y) < FEWEST_STUDIES:
+        return parts
+    given = data_sets(y, se, None, moderators, cluster, expect="one")
+    return informed(given, None, *map(drawn.get, FACTS)).studies
 
 
 def replicate_data(
@@ -44,19 +50,20 @@ def replicate_data(
     indices: np.ndarray,
     samplers: Mapping[str, Precision],
     source: Generator | Model,
+    with_unpublished: bool = False,
 ) -> DataSets:
     """The data depend on the seed, the scenario's own values and the index, and on nothing else."""
     digest = hashlib.sha256(scenario._identity().encode()).digest()
     words = np.frombuffer(digest[:8], "<u4").tolist()
     if not isinstance(source, Model):
         streams = (np.random.default_rng([seed, *words, index]) for index in indices)
-        data = Listed(_parts(source(rng, scenario)) for rng in streams)
-        if (data.status == Status.MALFORMED).any():
+        generated = Listed(_parts(source(rng, scenario)) for rng in streams)
+        if (generated.status == Status.MALFORMED).any():
             raise InputError(
                 "generator(rng, scenario) must return (y, se), (y, se, moderators) or "
                 "(y, se, moderators, cluster), of equal length"
             )
-        return data
+        return generated
     with own_settings(), uninterrupted():
         key = as_key(seed)
         for word in words:
@@ -64,5 +71,11 @@ def replicate_data(
     truth = tuple(number(scenario[name], name) for name in (*source.names, "tau", "theta"))
     if isinstance(precision := samplers[scenario._precision()], Trials):
         studies, mask = simulate_trials(key, truth, scenario.N0, indices, precision, source)
-        return data_sets_from(studies, mask, None, None)
-    return Padded(*simulate_rows(key, truth, scenario.N0, indices, precision, source))
+        data = data_sets_from(studies, mask, None, None)
+        # A table without events says nothing, whether or not it is published.
+        with np.errstate(all="ignore"):
+            se = np.where(studies.is_informative, studies.null_se, np.nan)
+    else:
+        y, se, mask = simulate_rows(key, truth, scenario.N0, indices, precision, source)
+        data = Padded(y, se, mask)
+    return of_unpublished(data, np.where(mask, np.nan, se)) if with_unpublished else data

@@ -25,6 +25,7 @@ from jaxcopas.study.capture import without_warnings
 from jaxcopas.study.comparators import OFFERS, Comparator, require_free_names
 from jaxcopas.study.custom import UserEstimator, parameters_of
 from jaxcopas.study.importing import imported
+from jaxcopas.study.knowledge import parse_knows
 from jaxcopas.study.scenarios import Scenario
 from jaxcopas.study.scoring import Columns, Scoring, excludes_zero, from_ends, from_wald
 from jaxcopas.study.selection_models import DEFAULT_MODEL, parse_model, record_unless_default
@@ -47,6 +48,7 @@ class ModelFit:
     model: Model
     hold: Mapping[str, float]
     sampling: str | None
+    knows: tuple[str, ...] | None = None
     by_default: bool = False
 
     def record(self) -> Record:
@@ -135,6 +137,8 @@ class ModelFit:
         columns = fits.parameters | {"loglik": fits.loglik, "status": fits.status}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
         has = set(interval_names(options)) - self.hold.keys()
+        if fits._fitted.options.knows_total:
+            has.discard("N")
         if self.method == "em":
             has.discard("rho")
         unidentified = (f"{name} = 0 leaves" for name in self.model.without_bias())
@@ -183,7 +187,7 @@ def _curve(given: object, method: str, model: Model) -> str | tuple[float, ...]:
 
 
 def _model_fit(given: object) -> ModelFit:
-    keys = "name", "method", "curve", "wald", "model", "hold", "sampling", *Region._fields
+    keys = "name", "method", "curve", "wald", "model", "hold", "sampling", "knows", *Region._fields
     entry = known_keys(given, keys, "an estimator")
     model = parse_model(entry.get("model", DEFAULT_MODEL))
     method = choice(entry.get("method", "full"), "an estimator's method", METHODS)
@@ -196,6 +200,8 @@ def _model_fit(given: object) -> ModelFit:
     if curve != "free":
         words.append(str(curve))
     words += [f"{name}={value:g}" for name, value in sorted(hold.items())]
+    if knows := parse_knows(entry.get("knows")):
+        words.append("+".join(knows))
     sampling = None
     if "sampling" in entry:
         words.append(sampling := choice(entry["sampling"], "sampling", SAMPLINGS))
@@ -208,6 +214,7 @@ def _model_fit(given: object) -> ModelFit:
         model=model,
         hold=hold,
         sampling=sampling,
+        knows=knows,
     )
 
 

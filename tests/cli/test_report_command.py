@@ -171,6 +171,5 @@ def test_the_report_is_of_the_model_that_is_named(tmp_path):
     columns = {"yi": studies.y, "sei": studies.se}
     text = words(report(tmp_path, columns, "--model", "step", "--no-average"))
     assert "we fitted the step selection model" in text and "--model step" in text
-    full = jc.fit(studies, model=jc.models.Step(), method="full")
-    assert f"full likelihood {full.theta:.3f}" in text
+    assert f"conditional likelihood {jc.fit(studies, model=jc.models.Step()).theta:.3f}" in text
     assert "Copas model" not in text and "least precise study's chance of" not in text

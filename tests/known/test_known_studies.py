@@ -203,3 +203,26 @@ def test_what_cannot_be_is_refused(given, cause):
 def test_a_model_that_cannot_lose_studies_at_random_has_no_bias_test():
     with pytest.raises(jc.InputError, match="lost at random"):
         jc.fit(Y, SE, model=STEP, N=44).bias_test(19)
+
+
+def registered(rng, scenario):
+    return {"y": Y, "se": SE, "N": 44, "exempt": EXEMPT, "unpublished_se": LOST[:8]}
+
+
+def test_a_study_tells_each_estimator_only_what_it_knows(tmp_path):
+    estimators = [
+        "full",
+        {"knows": "N"},
+        {"name": "all", "knows": ["N", "unpublished_se", "exempt"]},
+    ]
+    design = {"seed": 1, "replicates": 1, "estimators": estimators, "intervals": ["theta"]}
+    given = jc.run_study(design | {"generator": registered, "scenarios": {"theta": 0.2}}, tmp_path / "given")
+    fits = [{}, {"N": 44}, {"N": 44, "exempt": EXEMPT, "unpublished_se": LOST[:8]}]
+    expected = [jc.fit(Y, SE, **known).theta for known in fits]
+    np.testing.assert_allclose(sorted(given.replicates().theta), sorted(expected), atol=1e-8)
+
+    truth = {"gamma1": -0.6, "gamma2": 0.4, "rho": 0.5, "tau": 0.2, "theta": 0.4, "N0": 40}
+    both = {"estimators": [{"knows": "N"}, {"method": "average", "knows": "N"}], "replicates": 3}
+    drawn = jc.run_study(design | {"scenarios": truth} | both, tmp_path / "drawn").replicates()
+    np.testing.assert_allclose(drawn.N, 40)
+    assert set(drawn.estimator) == {"full:N", "average:N"}

@@ -1,0 +1,42 @@
+"""What an estimator of a design is told of the missing studies."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch.kinds import knowing
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.known import Known
+from jaxcopas.study.settings import choice, listed
+
+FACTS = ("N", "unpublished_se", "exempt")
+
+
+def parse_knows(entry: object) -> tuple[str, ...] | None:
+    if entry is None:
+        return None
+    return tuple(sorted({choice(fact, "each of knows", FACTS) for fact in listed(entry, "knows")}))
+
+
+def told(data: DataSets, knows: tuple[str, ...] | None) -> DataSets:
+    """The data sets with only those facts that the estimator `knows`."""
+    if not knows:
+        return data if data.known is None else knowing(data, None)
+    truth, known = data.known, Known.nothing(data.sizes)
+    if truth is None:
+        raise InputError(f"an estimator knows {knows[0]}, so the generator's result must have it")
+    if "N" in knows:
+        known = replace(known, stated=truth.totals)
+    if "unpublished_se" in knows:
+        known = replace(known, listed=truth.listed, unpublished_se=truth.unpublished_se)
+    if "exempt" in knows:
+        known = replace(known, exempt=truth.exempt)
+    return knowing(data, known)
+
+
+def of_unpublished(data: DataSets, se: np.ndarray) -> DataSets:
+    """With all that is true of the unpublished studies, whose `se` is NaN in every other slot."""
+    count = np.isfinite(se).sum(axis=1)
+    table = np.sort(se, axis=1)[:, : count.max()]
+    return knowing(data, replace(Known.nothing(data.sizes), listed=count, unpublished_se=table))

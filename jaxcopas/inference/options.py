@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import each, in_order, one_of, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
+from jaxcopas.data.moderators.coding import MOST_SELECTION_SLOPES
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.inference.sampled import SAMPLINGS
@@ -212,7 +213,12 @@ def _checked_hold(given: ValuesByName, options: Options, count: int) -> dict[str
 
 
 def check_features(options: Options, features: Iterable[str]) -> None:
-    """Refuse a moderator that has a parameter's name, and what only the paper's model can do."""
+    """Refuse too many slopes or one with a parameter's name, and what only Copas's model can do."""
+    if len(options.slopes) > MOST_SELECTION_SLOPES:
+        raise InputError(
+            f"a selection model takes at most {MOST_SELECTION_SLOPES} slopes, but the moderators "
+            f"need {len(options.slopes)}; merge levels, or leave some moderators out"
+        )
     if clashes := set(parameter_names(options.model.names)).intersection(options.slopes):
         raise InputError(f"the moderator {min(clashes)!r} has the name of a parameter; rename it")
     for feature in features:

@@ -97,7 +97,8 @@ def total(values: Array, mask: Array) -> Array:
 
 def totals(values: Tree, mask: Array, one_pass: bool) -> Tree:
     """A tree of such sums. In `one_pass` they share their work, if the compiler vectorises that."""
-    if not one_pass:
+    # XLA aborts the process at a reduction with 1,000 results, which some 40 parameters reach.
+    if not one_pass or len(jax.tree.leaves(values)) >= 1000:
         return jax.tree.map(lambda each: total(each, mask), values)
     present = jax.tree.map(lambda each: jnp.where(mask, each, 0), values)
     zeros = jax.tree.map(lambda _: 0.0, values)

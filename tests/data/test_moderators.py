@@ -207,6 +207,8 @@ def test_the_limit_on_slopes_holds_for_every_form():
     rng = np.random.default_rng(0)
     y, se, x = rng.normal(size=200), np.ones(200), rng.normal(size=(200, 51))
     assert len(checked_studies(y, se, moderators=x[:, 1:]).moderators.names) == 50
+    with pytest.raises(jc.InputError, match="at most 30 slopes, but the moderators need 31"):
+        jc.fit(y, se, moderators=x[:, :31])
     sites = {"a": np.arange(200) % 9, "b": np.arange(200) // 20}
     for moderators in (x, jc.code_moderators(sites, ["a*b"], categorical=["a", "b"])):
         for given in ((y, se, None), (y[None], se[None], None)):

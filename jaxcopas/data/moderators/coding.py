@@ -20,6 +20,8 @@ Term: TypeAlias = tuple[str, ...]
 
 # The time and memory of a fit grow with the cube of this.
 MOST_SLOPES = 50
+# A search is compiled with a term for each pair of parameters: past this, for many minutes.
+MOST_SELECTION_SLOPES = 30
 
 
 @dataclass(frozen=True)

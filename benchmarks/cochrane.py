@@ -9,10 +9,13 @@ import sys
 import warnings
 from collections import Counter
 from dataclasses import replace
+from functools import partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy import optimize, special, stats
 from trial_designs import YARDSTICKS
 
 import jaxcopas as jc
@@ -32,22 +35,65 @@ def analyses() -> dict[str, jc.Studies]:
     return found
 
 
-def predict(whole: list[jc.Studies]) -> None:
-    """Errors are in units of √(se² + τ²) of the trial, with τ from random effects on the rest."""
-    rest = [subset(each, np.arange(len(each)) != each.se.argmin()) for each in whole]
-    y, se = np.array([(each.y[each.se.argmin()], each.se.min()) for each in whole]).T
+def events(studies: jc.Studies) -> np.ndarray:
+    return studies.summaries["events1"] + studies.summaries["events2"]
+
+
+def usual_error(studies: jc.Studies, at: int, theta: float, tau: float) -> float:
+    return abs(theta - studies.y[at]) / np.hypot(studies.se[at], tau)
+
+
+def table_error(studies: jc.Studies, at: int, theta: float, tau: float) -> float:
+    """The root of the deviance of the trial's two binomials, less the share that τ explains."""
+    a, n1, c, n2 = (studies.summaries[role][at] for role in ("events1", "n1", "events2", "n2"))
+
+    def loglik(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return stats.binom.logpmf(a, n1, first) + stats.binom.logpmf(c, n2, second)
+
+    def loss(logit: float) -> float:
+        if studies.measure == "OR":
+            return -loglik(special.expit(logit + theta), special.expit(logit))
+        larger = special.expit(logit)
+        return -loglik(larger * np.exp(min(theta, 0)), larger * np.exp(-max(theta, 0)))
+
+    least = optimize.minimize_scalar(loss, bounds=(-15, 15), method="bounded").fun
+    root = np.sqrt(2 * max(loglik(a / n1, c / n2) + least, 0))
+    return root * studies.se[at] / np.hypot(studies.se[at], tau)
+
+
+def relative_error(method, whole: list[jc.Studies], held_out, error) -> float:
+    places = list(map(held_out, whole))
+    rest = [
+        subset(each, np.arange(len(each)) != at) for each, at in zip(whole, places, strict=True)
+    ]
     plain = jc.random_effects(rest)
-    own = jc.fit_batch(whole).sampling != "normal"
-    print(f"{len(whole)} analyses, {own.sum()} with their own likelihood\n")
-    print("| Likelihood | Method | Converged | Error over that of random effects | Where own |")
-    for sampling in ("normal", "own"):
-        for name, method in (("Copas", jc.fit_batch), ("Average", jc.average)):
-            settled = (method(whole, sampling=sampling).status == 0).sum()
-            theta = method(rest, sampling=sampling).theta
-            errors = np.abs([theta - y, plain.theta - y]) / np.hypot(se, plain.tau)
-            ratios = (np.divide(*errors[:, some].mean(axis=1)) for some in (slice(None), own))
-            cells = " | ".join(f"{ratio:.3f}" for ratio in ratios)
-            print(f"| {sampling} | {name} | {settled} | {cells} |", flush=True)
+    ours, theirs = (
+        np.mean(list(map(error, whole, places, fits.theta, plain.tau)))
+        for fits in (method(rest), plain)
+    )
+    return ours / theirs
+
+
+def predict(whole: list[jc.Studies]) -> None:
+    """Each error is over that of random effects, by two yardsticks.
+
+    The usual one holds out the trial with the least se, and compares the prediction with its y in
+    units of √(se² + τ²). But y and se are those that the normal likelihood misreads. The other,
+    for counts, holds out the trial with the most events, and scores its table.
+    """
+    print("| Method | Likelihood | Converged | Usual yardstick | By the table |")
+    counts = [each for each in whole if each.measure in ("OR", "RR")]
+    methods = {
+        "Copas": jc.fit_batch,
+        "Average": jc.average,
+        "No correction": partial(jc.average, models=["none"]),
+    }
+    for (name, method), sampling in product(methods.items(), ("normal", "own")):
+        method = partial(method, sampling=sampling)
+        settled = (method(whole).status == 0).sum()
+        usual = relative_error(method, whole, lambda each: each.se.argmin(), usual_error)
+        by_table = relative_error(method, counts, lambda each: events(each).argmax(), table_error)
+        print(f"| {name} | {sampling} | {settled} | {usual:.3f} | {by_table:.3f} |", flush=True)
 
 
 def verdicts(whole: dict[str, jc.Studies]) -> None:

@@ -110,7 +110,8 @@ class Known:
         se = np.where(usable, self.unpublished_se, np.nan)
         return se[:, : np.isfinite(se).sum(axis=1).max(initial=0)]
 
-    def checked(self) -> "Known":
+    def checked(self) -> "Known | None":
+        """None if it says nothing after all."""
         least, seen = self.totals[:, 0], self.sizes + self.listed
         if len(short := np.flatnonzero(least < seen)):
             at = short[0]
@@ -126,7 +127,7 @@ class Known:
                     "every published study is exempt, yet some studies are missing: nothing shows "
                     "how those were selected. Exempt only the studies that were sure to appear"
                 )
-        return self
+        return self if self.bounds_total.any() or self.exempt.any() else None
 
 
 def _padded(rows: Sequence[ArrayLike], filler: float) -> np.ndarray:
@@ -203,7 +204,7 @@ def stated(
     unpublished_se: ByStudy | None,
     exempt: ByStudy | None,
     many: bool,
-) -> Known:
+) -> Known | None:
     """The user's arguments in place of what was known `before`.
 
     `slots` marks where the studies lie in the arrays given. For `many`, NaN pads `unpublished_se`.

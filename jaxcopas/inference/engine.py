@@ -19,6 +19,7 @@ from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced, layout
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Effort, Peak, Peaks, Problem
+from jaxcopas.solve import device
 
 Result = TypeVar("Result")
 Kernel: TypeAlias = Callable[[Recipe, Problem, Penalty | None], Result]
@@ -158,7 +159,7 @@ class Engine:
             block.effort[len(at) :] = Effort.SKIP
             return block
 
-        backend, devices = jax.default_backend(), jax.local_device_count()
+        backend, devices = device.backend(), jax.local_device_count()
         for width, places in self.data.groups(rows):
             block, lanes = layout(width, backend, len(places), devices, options.fixed_curve)
             if function is search:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
+from operator import mul
 
 import jax
 import jax.numpy as jnp
@@ -50,7 +52,7 @@ def _log_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arra
 def harmonic(x: Array) -> Array:
     """ψ(x + 1) for x ≥ 0: the harmonic number, less Euler's constant."""
     far = x + (_SHIFT + 1)
-    near = (1 / (x[..., None] + jnp.arange(1.0, _SHIFT + 1))).sum(axis=-1)
+    near = sum(1 / (x + k) for k in range(1, _SHIFT + 1))
     return log(far) - 0.5 / far - horner(_DIGAMMA_SERIES, 1 / (far * far)) - near
 
 
@@ -64,7 +66,7 @@ def log_factorial(x: Array) -> Array:
     far = x + (_SHIFT + 1)
     step = 1 / far
     # Each factor is divided by `far`, so that their product cannot overflow.
-    near = ((x[..., None] + jnp.arange(1.0, _SHIFT + 1)) * step[..., None]).prod(axis=-1)
+    near = reduce(mul, ((x + k) * step for k in range(1, _SHIFT + 1)))
     series = step * horner(_STIRLING_SERIES, step * step) + 0.5 * math.log(2 * math.pi)
     return (x + 0.5) * log(far) - far - log(near) + series
 

@@ -18,14 +18,18 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
-from jaxcopas.likelihood.studies import total
-from jaxcopas.solve.root import decreasing_root
+from jaxcopas.likelihood.studies import total, totals
+from jaxcopas.solve.root import Search, continued, decreasing_root
+
+# Each step is two kernels on a GPU. Most roots need two to four.
+_STEPS_A_ROUND = 2
 
 
 class Held(NamedTuple):
     """Which of N and α are held, and where. A held α needs a held N: see `held_counts`.
 
-    `within` is None, or the least and the most that N is known to be.
+    `within` is None, or the least and the most that N is known to be. With `searches`, one for
+    each root, `marginal` only takes them a few steps further, and is right once they have ended.
     """
 
     holds_N: Array | bool = False
@@ -33,6 +37,12 @@ class Held(NamedTuple):
     holds_alpha: Array | bool = False
     alpha: Array | float = 1.0
     within: Array | None = None
+    searches: tuple[Search, ...] = ()
+
+    @property
+    def roots(self) -> int:
+        """How many `marginal` seeks."""
+        return 1 if self.within is None else 2
 
     def some_missing(self, n: Array) -> Array:
         """Whether N must exceed n."""
@@ -53,19 +63,19 @@ class Marginal(NamedTuple):
     first: Array
     cross: Array
     coupling: Array
+    searches: tuple[Search, ...]
 
 
 def _count_score(unpublished: Array, n: Array) -> Array:
     """ψ(N + 1) − ψ(N − n + 1), the derivative of log C(N, n) in N."""
-    both = harmonic(jnp.stack([n + unpublished, unpublished]))
-    return both[0] - both[1]
+    return harmonic(n + unpublished) - harmonic(unpublished)
 
 
 def _h1(unpublished: Array, n: Array, miss: Array) -> Array:
     """log C(N, n) + (N − n) log(1 − α), where miss = 1 − α."""
-    factorials = log_factorial(jnp.stack([n + unpublished, unpublished, n]))
+    ways = log_factorial(n + unpublished) - log_factorial(unpublished) - log_factorial(n)
     safe_miss = jnp.where((unpublished == 0) & (miss <= 0), 1, miss)
-    return factorials[0] - factorials[1] - factorials[2] + unpublished * jnp.log(safe_miss)
+    return ways + unpublished * jnp.log(safe_miss)
 
 
 def _adjusted_h1(unpublished: Array, n: Array, miss: Array) -> Array:
@@ -192,22 +202,42 @@ def marginal(miss: Array, mask: Array, held: Held, adjusted: Array | bool = Fals
     The value is −∞ where no weights can give the held α, or a held N is known to be wrong.
     """
     if held.within is None:
-        return _unbounded(miss, mask, held, adjusted)
-    best = jax.lax.stop_gradient(_unbounded(miss, mask, held, adjusted).N)
+        return _unbounded(miss, mask, held, adjusted, _STEPS_A_ROUND)
+    free = _unbounded(miss, mask, held._replace(searches=held.searches[:1]), adjusted, 1)
+    best = jax.lax.stop_gradient(free.N)
     nearest = jnp.clip(best, *held.within)
     outside = jnp.abs(nearest - best) > 1e-9 * best
     at_edge = held._replace(holds_N=held.holds_N | outside, N=jnp.where(outside, nearest, held.N))
-    found = _unbounded(miss, mask, at_edge, adjusted)
-    return found._replace(value=jnp.where(held.holds_N & outside, -jnp.inf, found.value))
+    found = _unbounded(miss, mask, at_edge._replace(searches=held.searches[1:]), adjusted, 1)
+    # The second root depends on the first, so it begins again until that has ended.
+    waiting = (
+        second._replace(steps_left=jnp.where(first.steps_left > 0, -1, second.steps_left))
+        for first, second in zip(free.searches, found.searches, strict=True)
+    )
+    value = jnp.where(held.holds_N & outside, -jnp.inf, found.value)
+    return found._replace(value=value, searches=(*free.searches, *waiting))
 
 
-def _unbounded(miss: Array, mask: Array, held: Held, adjusted: Array | bool) -> Marginal:
+def _unbounded(
+    miss: Array, mask: Array, held: Held, adjusted: Array | bool, steps: int
+) -> Marginal:
     n = total(jnp.ones_like(miss), mask)
     shift = jnp.where(held.holds_alpha, 1 - held.alpha, 0)
     offset = jnp.where(mask, miss - shift, 0)
     conditional = jnp.where(held.holds_N, False, adjusted)
     (equation, *bracket), feasible = _case(offset, n, held, conditional)
-    z = decreasing_root(lambda z: equation(z, (offset / (1 - z * offset)).sum()), *bracket)
+
+    def value_and_slope(z: Array) -> tuple[Array, Array]:
+        # XLA would give a quotient that is used twice a kernel of its own.
+        gap = 1 - z * offset
+        S, rate = totals((offset / gap, offset**2 / gap**2), mask, one_pass=True)
+        return jax.jvp(equation, (z, S), (jnp.ones_like(z), rate))
+
+    searches = tuple(continued(each, value_and_slope, bracket, steps) for each in held.searches)
+    if searches:
+        z = searches[0].x
+    else:
+        z = decreasing_root(lambda z: equation(z, (offset / (1 - z * offset)).sum()), *bracket)
 
     tilt = 1 / (1 - z * offset)
     S = (offset * tilt).sum()
@@ -217,11 +247,14 @@ def _unbounded(miss: Array, mask: Array, held: Held, adjusted: Array | bool) -> 
     h1 = jnp.where(adjusted, _adjusted_h1(unpublished, n, overall), _h1(unpublished, n, overall))
     value = log(tilt).sum() + jnp.where(conditional, 0, h1 - n * log(mass / n))
 
-    by_z, by_sum = jax.jacfwd(lambda at: equation(*at))(jnp.stack([z, S]))
+    _, slope = jax.linearize(equation, z, S)
+    by_z, by_sum = slope(1 + 0 * z, 0 * S), slope(0 * z, 1 + 0 * S)
     coupling = -by_sum / (by_z + by_sum * ((offset * tilt) ** 2).sum())
     tilt = jnp.where(mask, tilt, 0)
     value = jnp.where(feasible, value, -jnp.inf)
-    return Marginal(value, n + unpublished, 1 - overall, tilt / mass, z * tilt, tilt**2, coupling)
+    return Marginal(
+        value, n + unpublished, 1 - overall, tilt / mass, z * tilt, tilt**2, coupling, searches
+    )
 
 
 def tilted(miss: Array, mask: Array, N: Array, tilt: Array) -> tuple[Array, Array]:

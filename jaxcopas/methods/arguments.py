@@ -249,6 +249,8 @@ def informed(
         return Given(
             knowing(data, stated(data.known, slots, N, unpublished_se, exempt, True)), None
         )
+    if N is not None and any(text.startswith("left out") for text in studies.warnings):
+        warn("studies that were left out are taken as unpublished if N counts them")
     if mask is not None:
         slots = checked_mask(mask)[None]
     studies = carrying(studies, stated(data.known, slots, N, unpublished_se, exempt, False))

@@ -11,7 +11,7 @@ from jaxcopas.inference.sampled import Sampled
 
 # The `_exposure` above which intervals lost their level. Peto's odds ratios, ratios of means and
 # correlations kept theirs.
-_MOST_EXPOSURE = {"SMD": 1.5, "OR": 1.5, "RR": 1.0, "IRR": 1.0}
+_MOST_EXPOSURE = {"SMD": 1.5, "OR": 1.5, "RR": 0.4, "IRR": 1.0}
 _FEWEST_FOR_A_PATTERN = 5
 _MISTAKEN = "which can pass for publication bias"
 _OWN_LIKELIHOOD = "the studies' own likelihood"

@@ -16,7 +16,7 @@ from jaxcopas.models.base import Model
 from jaxcopas.models.objective import INFEASIBLE, LEAST_CHANCE, GeneralSetting, apart, objective
 from jaxcopas.models.part import Scope
 from jaxcopas.search import frame as frames
-from jaxcopas.search.climbs import Evaluation, Starts
+from jaxcopas.search.climbs import Attempt, Evaluation, Searches, Starts
 from jaxcopas.search.frame import tau2_at, tau_variable
 from jaxcopas.search.peaks import PeakSearch
 from jaxcopas.search.problem import Bound, Effort, Peak, Problem
@@ -57,7 +57,14 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
         )
 
     def objective(self, x: Array, setting: GeneralSetting) -> Evaluation:
-        loss, first, second, kept = objective(self.model, x, setting, self.one_pass)
+        return self.attempt(x, setting, ())[0]
+
+    def roots(self, setting: GeneralSetting) -> int:
+        return setting.held_counts.roots
+
+    def attempt(self, x: Array, setting: GeneralSetting, searches: Searches) -> Attempt:
+        setting = setting._replace(held_counts=setting.held_counts._replace(searches=searches))
+        (loss, first, second, kept), searches = objective(self.model, x, setting, self.one_pass)
         if self.model.has_user_code:
             # On an edge, a square root may rightly have no derivative.
             _, x_tau, x_own = apart(self.model, x)
@@ -67,7 +74,7 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             undefined = jnp.isnan(kept[0]) | rough
             loss = jnp.where(undefined, _UNDEFINED, loss)
             first, second = (jnp.where(undefined, 0, each) for each in (first, second))
-        return loss, first, second, kept
+        return (loss, first, second, kept), searches
 
     def _unselected(self, setting: GeneralSetting) -> Array | None:
         """The variables at which every study is published, NaN where any value will do."""

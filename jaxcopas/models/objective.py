@@ -25,7 +25,7 @@ from jaxcopas.models.base import Model
 from jaxcopas.models.exempt import exempting
 from jaxcopas.models.part import Scope
 from jaxcopas.search.chain import Move, summed
-from jaxcopas.search.climbs import Evaluation
+from jaxcopas.search.climbs import Attempt, Searches
 from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import Frame, tau2_at
 from jaxcopas.search.problem import Knowledge
@@ -74,6 +74,7 @@ class _OfMisses(NamedTuple):
     couplings: list[tuple[Array, Array]]
     feasible: Array
     kept: Array
+    searches: Searches
 
 
 def _of_misses(miss: Array, seen: Array, setting: GeneralSetting) -> _OfMisses:
@@ -104,6 +105,7 @@ def _of_misses(miss: Array, seen: Array, setting: GeneralSetting) -> _OfMisses:
         ],
         feasible=feasible,
         kept=jnp.stack([excess, part.N, part.alpha]),
+        searches=part.searches,
     )
 
 
@@ -160,10 +162,10 @@ def _each_unpublished(
     return jax.vmap(of_one)(se)
 
 
-def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -> Evaluation:
+def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -> Attempt:
     """−ℓ in standard units, its gradient and Hessian, and (how far it is past the wall, N, α).
 
-    The first of those three is NaN where the model is.
+    The first of those three is NaN where the model is. The searches for roots come beside them.
     """
     frame, regression = setting.frame, setting.frame.regression
     assert regression is not None
@@ -214,4 +216,5 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
     hessian = jax.hessian(quadratic)(x)
     undefined = jnp.isnan(sums.value + miss.value.sum()) & jnp.isfinite(point.sum())
     kept = jnp.hstack([jnp.where(undefined, jnp.nan, rest.kept[0]), rest.kept[1:]])
-    return -rest.value - jnp.where(rest.feasible, sums.value, 0), -slope, -hessian, kept
+    loss = -rest.value - jnp.where(rest.feasible, sums.value, 0)
+    return (loss, -slope, -hessian, kept), rest.searches

@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from functools import partial
 from typing import NamedTuple
 
-import jax
 from jax import Array
 
 from jaxcopas.models.base import Model
@@ -13,6 +12,7 @@ from jaxcopas.runtime.programs import fuses_loops, layout
 from jaxcopas.search.peaks import Search, chosen
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
+from jaxcopas.solve import device
 from jaxcopas.solve.queue import Minimum
 from jaxcopas.solve.types import Solver
 
@@ -39,7 +39,7 @@ class Recipe(NamedTuple):
         problems: int = 1 << 20,
     ) -> "Recipe":
         """For so many problems of this width on each device. The queue uses no idle lanes."""
-        lanes = layout(width, jax.default_backend(), problems).lanes
+        lanes = layout(width, device.backend(), problems).lanes
         fused = fuses_loops() and penalty is None
         formula = penalty and penalty.formula
         return cls(model, fixed_curve, max(lanes // model.work, 1), fused, solver, formula)

@@ -26,6 +26,7 @@ from jax.stages import Compiled, Lowered, Wrapped
 from jaxcopas.data.files import write_atomically
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.waiting import announced
+from jaxcopas.solve.device import backend
 
 Results = TypeVar("Results")
 
@@ -72,7 +73,7 @@ def _environment() -> bytes:
     except OSError:
         processor.append(platform.node())
     versions = sys.version, jax.__version__, jaxlib.version.__version__
-    digest.update(repr((versions, processor, os.environ.get("XLA_FLAGS"))).encode())
+    digest.update(repr((versions, processor, os.environ.get("XLA_FLAGS"), backend())).encode())
     return digest.digest()
 
 

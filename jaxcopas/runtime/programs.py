@@ -16,6 +16,7 @@ from jax.stages import Wrapped
 from jaxcopas.data.errors import InputError
 from jaxcopas.runtime.cache import Program
 from jaxcopas.runtime.guards import uninterrupted
+from jaxcopas.solve.device import on_accelerator
 
 Results = TypeVar("Results")
 
@@ -82,7 +83,7 @@ def _compiler_has(option: str, value: bool | int | str) -> bool:
 
 def fuses_loops() -> bool:
     """Whether XLA gains from `as_one_kernel`, and from one loop that keeps many sums."""
-    return jax.default_backend() == "cpu" and jax.__version_info__ < (0, 11)
+    return not on_accelerator() and jax.__version_info__ < (0, 11)
 
 
 def as_one_kernel(work: Callable[[], Results]) -> Results:

@@ -11,8 +11,10 @@ from jax import Array
 
 from jaxcopas.runtime.programs import as_one_kernel
 from jaxcopas.search.problem import Effort
+from jaxcopas.solve.device import on_accelerator
 from jaxcopas.solve.multistart import run_starts
-from jaxcopas.solve.queue import Minimum
+from jaxcopas.solve.queue import Minimum, Resumable
+from jaxcopas.solve.root import Search
 from jaxcopas.solve.tiles import map_first
 from jaxcopas.solve.types import Solver
 
@@ -21,6 +23,9 @@ Setting = TypeVar("Setting")
 Found = TypeVar("Found")
 # The loss, its gradient and Hessian, and whatever should be kept from the last point.
 Evaluation: TypeAlias = tuple[Array, Array, Array, Array]
+Searches: TypeAlias = tuple[Search, ...]
+# An evaluation, which stands only if the searches for its roots have all ended.
+Attempt: TypeAlias = tuple[Evaluation, Searches]
 
 
 class Starts(NamedTuple):
@@ -67,6 +72,14 @@ class Climber(ABC, Generic[Posed, Setting, Found]):
     def margins(self, problems: Posed, settings: Setting) -> tuple[Array | float, Array | float]:
         """How far above the least loss a minimum still matters, and a loss that is low enough."""
 
+    def roots(self, setting: Setting) -> int:
+        """How many roots `objective` finds by an open-ended loop."""
+        return 0
+
+    def attempt(self, x: Array, setting: Setting, searches: Searches) -> Attempt:
+        """`objective` without those loops: it takes the search for each root a little further."""
+        return self.objective(x, setting), searches
+
     def hopeless(self, x: Array, kept: Array, setting: Setting) -> Array | bool:
         """Whether a climb should be given up."""
         return False
@@ -90,11 +103,17 @@ def _run(
     if climber.solver is None:
         solver = BoundedNewton(climber.objective, has_derivatives=True, maxiter=climber.most_steps)
         slack, enough = climber.margins(problems, settings)
-        limits = slack, climber.hopeless, enough
+        roots = climber.roots(settings) if on_accelerator() else 0
+        limits = (
+            slack,
+            climber.hopeless,
+            enough,
+            Resumable(climber.attempt, roots) if roots else None,
+        )
         run = partial(run_starts, solver, task, plan.wanted, plan.leads, lanes, *limits)
         return as_one_kernel(run) if climber.fused else run()
     # Climbs that run together all wait for the slowest line search, even once they have ended.
-    lanes = 1 if jax.default_backend() == "cpu" else lanes
+    lanes = lanes if on_accelerator() else 1
     found = run_each(climber.solver, jax.jit(climber.objective), task, plan.wanted.ravel(), lanes)
     return jax.tree.map(lambda a: a.reshape(-1, count, *a.shape[1:]), found)
 

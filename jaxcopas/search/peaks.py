@@ -15,6 +15,7 @@ from jaxcopas.search.climbs import Climber, Evaluation, Starts, climb
 from jaxcopas.search.frame import Frame
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
+from jaxcopas.solve import device
 from jaxcopas.solve.implicit import Solution, as_function_of_inputs
 from jaxcopas.solve.queue import Minimum
 from jaxcopas.solve.step import CONVERGED
@@ -92,9 +93,7 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
             return search.block(problems)
 
         def size(count: int) -> int:
-            return layout(
-                len(problem.y), jax.default_backend(), count, light=self.fixed_curve
-            ).block
+            return layout(len(problem.y), device.backend(), count, light=self.fixed_curve).block
 
         return for_one_problem(block, size)(problem, self.penalty)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.solve.queue import Minimum, Task, not_run, run_queue
+from jaxcopas.solve.queue import Minimum, Resumable, Task, not_run, run_queue
 from jaxcopas.solve.step import CONVERGED
 from jaxcopas.solve.types import Argument, Aux
 
@@ -35,6 +35,7 @@ def run_starts(
     slack: Array | float = 0.0,
     hopeless: Callable[[Array, Aux, Argument], Array | bool] | None = None,
     enough: Array | float = -jnp.inf,
+    resumable: Resumable | None = None,
 ) -> Minimum[Aux]:
     """Run the starts that are `wanted`, beginning with those marked in `leads`.
 
@@ -68,6 +69,6 @@ def run_starts(
             return met | lost | (hopeless(x, state.aux, argument) if hopeless else False)
 
         due = wanted & (leads == (number == 0)) & (least >= enough)[:, None]
-        return run_queue(solver, task, due.ravel(), lanes, give_up, found)
+        return run_queue(solver, task, due.ravel(), lanes, give_up, found, resumable)
 
     return by_problem(lax.fori_loop(0, 2, stage, not_run(solver, task, wanted.size)))

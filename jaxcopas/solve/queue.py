@@ -5,6 +5,8 @@ cost nothing, so one compiled program serves a single start and a thousand.
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
+from operator import or_
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias
 
 import jax
@@ -12,8 +14,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxcopas.solve.root import Search
 from jaxcopas.solve.step import Bounds
-from jaxcopas.solve.types import Argument, Aux
+from jaxcopas.solve.types import Argument, Aux, Evaluation
 
 if TYPE_CHECKING:
     from jaxcopas.solve.newton import BoundedNewton, NewtonState
@@ -35,6 +38,17 @@ class Minimum(NamedTuple, Generic[Aux]):
     aux: Aux
 
 
+class Resumable(NamedTuple):
+    """An objective that needs so many roots, as ``attempt(x, argument, searches)``.
+
+    That returns the evaluation and the searches a few steps further on. A lane tries the same point
+    until they have ended, so no lane waits for another's root and a round has no loop within it.
+    """
+
+    attempt: Callable[..., tuple[Evaluation, tuple[Search, ...]]]
+    roots: int
+
+
 class _Progress(NamedTuple, Generic[Aux]):
     """The state of `run_queue` between one Newton step and the next."""
 
@@ -44,6 +58,7 @@ class _Progress(NamedTuple, Generic[Aux]):
     x: Array
     state: "NewtonState[Aux]"
     results: Array  # Each task's `Minimum`, flattened to a row.
+    searches: tuple[Search, ...]  # For the roots at each lane's trial point.
 
 
 def _minimum(x: Array, state: "NewtonState[Aux]") -> Minimum[Aux]:
@@ -82,6 +97,7 @@ def run_queue(
     lanes: int,
     give_up: Callable[[Array, Array, "NewtonState[Aux]", Task[Argument]], Array] | None = None,
     earlier: Minimum[Aux] | None = None,
+    resumable: Resumable | None = None,
 ) -> Minimum[Aux]:
     """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
 
@@ -99,35 +115,57 @@ def run_queue(
     unstarted = jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), blank)
 
     def advance(
-        index: Array, fresh: Array, x: Array, state: "NewtonState[Aux]"
-    ) -> tuple[Array, "NewtonState[Aux]", Array]:
+        index: Array,
+        fresh: Array,
+        x: Array,
+        state: "NewtonState[Aux]",
+        searches: tuple[Search, ...],
+    ) -> tuple[Array, "NewtonState[Aux]", Array, tuple[Search, ...]]:
         """One update in every lane. The `fresh` lanes begin their tasks with it."""
         own = jax.vmap(task, out_axes=(-1, -1, 0))(jnp.minimum(index, size - 1))
         start, bounds, argument = own
         new = unstarted._replace(trial=jnp.clip(start, *bounds))
         x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
-        tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
-        x, state = solver.advance(x, state, bounds, tried)
-        ended = ~solver.running(state) | (index == size)
+        if resumable:
+            tried, searches = jax.vmap(resumable.attempt, (-1, 0, 0), -1)(
+                state.trial, argument, searches
+            )
+        else:
+            tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
+        before, (x, state) = (x, state), solver.advance(x, state, bounds, tried)
+        ended = ~solver.running(state)
         if give_up:
             ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
-        return x, state, ended
+        if resumable:
+            waits = reduce(or_, (each.steps_left != 0 for each in searches)) & (index < size)
+            x, state = jax.tree.map(partial(jnp.where, waits), before, (x, state))
+            searches = tuple(
+                s._replace(steps_left=jnp.where(waits, s.steps_left, -1)) for s in searches
+            )
+            ended &= ~waits
+        return x, state, ended | (index == size), searches
 
     def rows(found: Minimum[Aux], axis: int) -> Array:
         return jax.vmap(lambda one: ravel_pytree(one)[0], axis)(found)
 
     def round_of_steps(progress: _Progress[Aux]) -> _Progress[Aux]:
-        taken, index, idle, x, state, results = progress
+        taken, index, idle, x, state, results, searches = progress
         # Each idle lane takes the next task in the queue.
         place = taken + jnp.cumsum(idle) - 1
         index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
-        x, state, idle = advance(index, idle, x, state)
+        x, state, idle, searches = advance(index, idle, x, state, searches)
         results = _put(results, index, rows(_minimum(x, state), -1))
-        return _Progress(place[-1] + 1, index, idle, x, state, results)
+        return _Progress(place[-1] + 1, index, idle, x, state, results, searches)
 
     results = jnp.pad(rows(earlier or not_run(solver, task, size), 0), ((0, 1), (0, 0)))
     index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, bool)
-    first = _Progress(0, index, idle, x=unstarted.trial, state=unstarted, results=results)
-    final = lax.while_loop(lambda now: (now.taken < count) | ~now.idle.all(), round_of_steps, first)
+    unbegun = (Search(*[jnp.full(lanes, -1.0, results.dtype)] * 4),) * (
+        resumable.roots if resumable else 0
+    )
+    first = _Progress(0, index, idle, unstarted.trial, unstarted, results, unbegun)
+    with jax.named_scope("rounds"):
+        final = lax.while_loop(
+            lambda now: (now.taken < count) | ~now.idle.all(), round_of_steps, first
+        )
     _, from_row = ravel_pytree(_minimum(blank.trial, blank))
     return jax.vmap(from_row)(final.results[:size])

@@ -4,8 +4,12 @@ Any further axes of the arguments hold separate problems. They come last, where 
 them first, because only then does a CPU work on several problems with one instruction.
 """
 
+from functools import reduce
+
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxcopas.solve.device import on_accelerator
 
 Bounds = tuple[Array, Array]
 
@@ -15,11 +19,22 @@ CONVERGED = 1e-8
 FLAT = 1e-8
 # Curvature below minus this marks a saddle rather than rounding on a flat direction.
 _SADDLE = 1e-4
+# The code for a step by entry grows as the cube of the number of variables.
+_MOST_BY_ENTRY = 10
 
 
 def _positions(array: Array, axis: int) -> Array:
     """Each element's index along `axis`."""
     return lax.broadcasted_iota(int, array.shape, axis)
+
+
+def _damped(pivot: Array, pull: Array, radius: Array) -> tuple[Array, Array, Array]:
+    """A pivot and right-hand side that step downhill, and their part in the optimality error."""
+    error = pull**2 / jnp.maximum(pivot, FLAT) + jnp.maximum(-pivot - _SADDLE, 0)
+    damped = jnp.maximum(jnp.maximum(jnp.abs(pivot), FLAT), jnp.abs(pull) / radius)
+    # On a saddle the gradient may vanish; push off it all the same.
+    least = jnp.where(pivot < -_SADDLE, 0.25 * radius * damped, 0)
+    return damped, jnp.where(pull < 0, jnp.minimum(pull, -least), jnp.maximum(pull, least)), error
 
 
 def _eliminate(system: Array, radius: Array) -> tuple[Array, Array]:
@@ -35,16 +50,57 @@ def _eliminate(system: Array, radius: Array) -> tuple[Array, Array]:
         row = lax.dynamic_index_in_dim(system, index, 0, keepdims=False)
         column = lax.dynamic_index_in_dim(system, index, 1, keepdims=False)
         pivot, pull = lax.dynamic_index_in_dim(row, index, keepdims=False), row[-1]
-        error += pull**2 / jnp.maximum(pivot, FLAT) + jnp.maximum(-pivot - _SADDLE, 0)
-        damped = jnp.maximum(jnp.maximum(jnp.abs(pivot), FLAT), jnp.abs(pull) / radius)
-        # On a saddle the gradient may vanish; push off it all the same.
-        least = jnp.where(pivot < -_SADDLE, 0.25 * radius * damped, 0)
-        pull = jnp.where(pull < 0, jnp.minimum(pull, -least), jnp.maximum(pull, least))
+        damped, pull, gain = _damped(pivot, pull, radius)
+        error += gain
         row = jnp.where(_positions(row, 0) == size, pull, row) / damped
         return jnp.where(_positions(system, 0) == index, row, system - column[:, None] * row), error
 
     system, error = lax.fori_loop(0, size, sweep, (system, jnp.zeros_like(radius)))
     return system[:, -1], error
+
+
+def _eliminate_by_entry(rows: list[list[Array]], radius: Array) -> tuple[list[Array], Array]:
+    """`_eliminate`, of which only the upper triangle is read."""
+    size, error, scaled = len(rows), jnp.zeros_like(radius), []
+    for i in range(size):
+        damped, pull, gain = _damped(rows[i][i], rows[i][-1], radius)
+        error, rate = error + gain, 1 / damped
+        scaled.append([entry * rate for entry in (*rows[i][:-1], pull)])
+        for below in range(i + 1, size):
+            rows[below] = [
+                a - rows[i][below] * b for a, b in zip(rows[below], scaled[i], strict=True)
+            ]
+    step = [row[-1] for row in scaled]
+    for i in reversed(range(size)):
+        step[i] -= sum(scaled[i][j] * step[j] for j in range(i + 1, size))
+    return step, error
+
+
+def _step_by_entry(
+    x: Array, gradient: Array, hessian: Array, bounds: Bounds, radius: Array
+) -> tuple[Array, Array]:
+    """`newton_step` with a line of code for each entry, which a GPU's compiler fuses."""
+    (lower, upper), each, errors = bounds, range(len(x)), []
+    pinned = [
+        ((x[i] <= lower[i]) & (gradient[i] >= 0)) | ((x[i] >= upper[i]) & (gradient[i] <= 0))
+        for i in each
+    ]
+    target = list(x)
+    for _ in range(2):
+        moved = [jnp.where(pinned[i], target[i] - x[i], 0) for i in each]
+        rows = [
+            [jnp.where(pinned[i] | pinned[j], i == j, hessian[i, j]) for j in each]
+            + [jnp.where(pinned[i], 0, -gradient[i] - sum(hessian[i, j] * moved[j] for j in each))]
+            for i in each
+        ]
+        step, error = _eliminate_by_entry(rows, radius)
+        errors.append(error)
+        shrink = radius / reduce(jnp.maximum, map(jnp.abs, step), radius)
+        for i in each:
+            reach = x[i] + step[i] * shrink
+            target[i] = jnp.where(pinned[i], target[i], jnp.clip(reach, lower[i], upper[i]))
+            pinned[i] |= (reach < lower[i]) | (reach > upper[i])
+    return jnp.stack(target), errors[0]
 
 
 def newton_step(
@@ -56,6 +112,8 @@ def newton_step(
     the gain still expected), plus any negative curvature. It is zero only at a local minimum.
     Variables that the first solve drives past a bound are put on it and the rest solved again.
     """
+    if on_accelerator() and len(x) <= _MOST_BY_ENTRY:
+        return _step_by_entry(x, gradient, hessian, bounds, radius)
     identity = _positions(hessian, 0) == _positions(hessian, 1)
 
     def solve(attempt: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -216,7 +216,9 @@ def test_a_study_tells_each_estimator_only_what_it_knows(tmp_path):
         {"name": "all", "knows": ["N", "unpublished_se", "exempt"]},
     ]
     design = {"seed": 1, "replicates": 1, "estimators": estimators, "intervals": ["theta"]}
-    given = jc.run_study(design | {"generator": registered, "scenarios": {"theta": 0.2}}, tmp_path / "given")
+    given = jc.run_study(
+        design | {"generator": registered, "scenarios": {"theta": 0.2}}, tmp_path / "given"
+    )
     fits = [{}, {"N": 44}, {"N": 44, "exempt": EXEMPT, "unpublished_se": LOST[:8]}]
     expected = [jc.fit(Y, SE, **known).theta for known in fits]
     np.testing.assert_allclose(sorted(given.replicates().theta), sorted(expected), atol=1e-8)

@@ -15,8 +15,8 @@ pytestmark = pytest.mark.usefixtures("x64")
 @jax.jit
 def both_ways(x, problem):
     setting = prepare(problem, fixed_curve=False)
-    automatic = jax.jacfwd(lambda x: objective(x, setting)[:2])(x)
-    return objective(x, setting, one_pass=True)[1:3], automatic
+    automatic = jax.jacfwd(lambda x: objective(x, setting)[0][:2])(x)
+    return objective(x, setting, one_pass=True)[0][1:3], automatic
 
 
 @pytest.mark.parametrize(

@@ -200,7 +200,9 @@ def _sums(
 
     # Nor does it vectorise a sum that it updates in place. Each total gets a first axis of length
     # 1, and removing and restoring that axis makes XLA write a new array.
-    sums, _ = lax.fori_loop(0, count.max(), add, ([t[None] for t in totals], entries(0)))
+    start = [t[None] for t in totals], entries(0)
+    with jax.named_scope("rounds"):
+        sums, _ = lax.fori_loop(0, count.max(), add, start)
     return [t[0] for t in sums]
 
 

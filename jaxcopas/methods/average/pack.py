@@ -20,6 +20,7 @@ from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.priors import Priors
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.guards import own_settings
+from jaxcopas.solve import device
 
 TABLE_STUDIES, TABLE_SETS = 1 << 17, 512
 JOB_POINTS = 8
@@ -68,7 +69,7 @@ class Pack:
             whole = np.concatenate(parts).reshape(tasks, cuts, *parts[0].shape[1:])
             return np.moveaxis(whole, 1, -2).reshape(tasks, *whole.shape[2:-1], -1)[..., :count]
 
-        places, (block, tile) = np.arange(tasks * cuts), block_and_tile(jax.default_backend())
+        places, (block, tile) = np.arange(tasks * cuts), block_and_tile(device.backend())
         blocks = run_blocks(traced(mechanism, tile), places, block, some, self.table)
         values = jax.tree.map(joined, *(found for _, found in blocks))
         undefined = np.isnan(values.log_density)

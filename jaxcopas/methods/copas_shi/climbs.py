@@ -23,6 +23,7 @@ from jaxcopas.search.chain import as_loss, summed
 from jaxcopas.search.climbs import Climber, Evaluation, Starts, climb
 from jaxcopas.search.frame import Frame, standardise, tau_variable
 from jaxcopas.search.problem import Effort
+from jaxcopas.solve import device
 from jaxcopas.solve.queue import Minimum
 from jaxcopas.solve.step import CONVERGED
 
@@ -194,5 +195,5 @@ def _climb(
 
 def climbing(width: int) -> tuple[int, Traced]:
     """The curves in a block, and the function of (curves, (y, se, mask))."""
-    block, lanes = layout(width, jax.default_backend(), 400)
+    block, lanes = layout(width, device.backend(), 400)
     return min(block, 128), Traced(_climb, (lanes, fuses_loops()))

@@ -63,6 +63,6 @@ def run_em(problem: Problem) -> Peak[Array]:
     x, moved, error, count = lax.while_loop(
         lambda carry: (carry[1] > _AT_REST) & (carry[3] < _MAX_ITERATIONS), iterate, initial
     )
-    value, _, _, counts = objective(x, setting._replace(conditional=jnp.array(True)))
+    (value, _, _, counts), _ = objective(x, setting._replace(conditional=jnp.array(True)))
     found = Minimum(x, value, jnp.where(moved <= _AT_REST, error, jnp.inf), count, counts)
     return CopasSearch(lanes=1).describe(found, lower, upper, setting)

@@ -35,7 +35,7 @@ from jaxcopas.models.copas.coordinates import (
     papers_parameters,
 )
 from jaxcopas.search.chain import Move, as_loss, summed
-from jaxcopas.search.climbs import Evaluation
+from jaxcopas.search.climbs import Attempt
 from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import median, standardise
 from jaxcopas.search.problem import Problem
@@ -104,8 +104,8 @@ def each_study(
     return jax.vmap(of_one)(setting.sampling, *jnp.broadcast_arrays(centre, theta, u))
 
 
-def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Evaluation:
-    """−ℓ in standard units, its gradient and Hessian, and (h1 + h3, N, α).
+def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Attempt:
+    """−ℓ in standard units, its gradient and Hessian, and (h1 + h3, N, α); and its searches.
 
     A held curve makes h1 + h3 a constant, which is left out of the value.
     """
@@ -121,7 +121,7 @@ def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Evalua
     study = each_study(theta, tau2, rho, u, setting)
     if setting.counts is not None:
         sums, _ = summed(study, moves[:size], frame.mask, one_pass, [])
-        return *as_loss(sums, rates, bends), setting.counts
+        return (*as_loss(sums, rates, bends), setting.counts), ()
 
     seen, reach = frame.mask, setting.axis.reach
     if setting.known.unpublished_se is not None:
@@ -142,4 +142,5 @@ def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Evalua
     for i, j in (0, 0), (1, 0), (1, 1):
         sums.second[size - 2 + i][size - 2 + j] += part.coupling * crosses[i] * crosses[j]
     sums = sums._replace(value=sums.value + part.value)
-    return *as_loss(sums, rates, bends), jnp.stack([part.value, part.N, part.alpha])
+    kept = jnp.stack([part.value, part.N, part.alpha])
+    return (*as_loss(sums, rates, bends), kept), part.searches

@@ -52,7 +52,7 @@ def penalised_objective(penalty: Penalty, x: Array, setting: CopasSetting) -> Ev
     second, (value, first, aux) = jax.jacfwd(gradient, has_aux=True)(x)
     if penalty.uses_counts:
         return value, first, second, aux
-    plain = objective(x, setting)
+    plain, _ = objective(x, setting)
     return plain[0] + value, plain[1] + first, plain[2] + second, plain[3]
 
 

@@ -7,7 +7,7 @@ from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.models.copas import objective, starts
 from jaxcopas.models.copas.coordinates import INTERCEPT, RHO, SLOPE, TAU, CopasSetting, to_gamma
 from jaxcopas.models.copas.penalised import penalised_objective, with_count_variables
-from jaxcopas.search.climbs import Evaluation, Starts
+from jaxcopas.search.climbs import Attempt, Evaluation, Searches, Starts
 from jaxcopas.search.frame import coefficients
 from jaxcopas.search.peaks import PeakSearch
 from jaxcopas.search.problem import Bound, Peak, Problem
@@ -37,7 +37,14 @@ class CopasSearch(PeakSearch[CopasSetting]):
     def objective(self, x: Array, setting: CopasSetting) -> Evaluation:
         if self.penalty is not None:
             return penalised_objective(self.penalty, x, setting)
-        return objective.objective(x, setting, self.one_pass)
+        return self.attempt(x, setting, ())[0]
+
+    def roots(self, setting: CopasSetting) -> int:
+        return 0 if self.fixed_curve or self.penalty is not None else setting.held_counts.roots
+
+    def attempt(self, x: Array, setting: CopasSetting, searches: Searches) -> Attempt:
+        counts = setting.held_counts._replace(searches=searches)
+        return objective.objective(x, setting._replace(held_counts=counts), self.one_pass)
 
     def hopeless(self, x: Array, kept: Array, setting: CopasSetting) -> Array | bool:
         """Whether a climb has reached N = n, from where ℓ only creeps up to no selection."""

@@ -45,6 +45,7 @@ def _draw(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, fl
 
 def draw(forest: Forest, notes: list[str]) -> Figure:
     """Columns of text on both sides of the intervals, each as wide as its widest cell."""
+    notes = [*notes, "The vertical line is no effect."]
     is_study = np.array([row.kind == "study" for row in forest.rows])
     crowded = is_study.sum() > MOST_LABELS
     heights = np.where(is_study & crowded, 8 / max(is_study.sum(), 1), _LINE)

@@ -30,7 +30,9 @@ class Paragraph(NamedTuple):
 
 def findings(summary: "Summary") -> Findings:
     lead, *beside = summary.main
-    unselected = summary.leeway.unselected
+    unselected, misdirected = summary.leeway.unselected, bool(wrong_direction(summary.fit))
+    if misdirected and lead != summary.corrected:
+        beside = []
     return Findings(
         evidence=evidence.strength(summary),
         plain=summary.baseline.side or 0,
@@ -39,7 +41,7 @@ def findings(summary: "Summary") -> Findings:
         beside=beside[0].side if beside else None,
         other=beside[0].phrase if beside else "",
         by_spread=lead == summary.corrected and bool(unselected and unselected.clear is False),
-        misdirected=lead == summary.corrected and bool(wrong_direction(summary.fit)),
+        misdirected=lead == summary.corrected and misdirected,
     )
 
 
@@ -130,8 +132,8 @@ def _how_much(summary: "Summary") -> str:
     lose = "for the effect to be no longer clear"
     if ratio == math.inf:
         sentences = [
-            f"The effect stays clear even if a significant result is {RATIOS[-1]:g} times as "
-            "likely to appear as another."
+            "A preference for significant results is not enough alone, even if one is "
+            f"{RATIOS[-1]:g} times as likely to appear as another."
         ]
     elif ratio < 1.05:
         sentences = ["Almost no preference for significant results would be needed."]
@@ -160,10 +162,12 @@ def _how_much(summary: "Summary") -> str:
             f"By {by} it stays clear even if {whose} had only a {percent(lowest)} chance of "
             "publication."
         )
-    if ratio == math.inf and summary.averaged and not summary.averaged.side and not chance > 0:
+    if ratio == math.inf and summary.average and summary.averaged and not summary.averaged.side:
+        weights = summary.average.weights
+        heaviest = max(weights, key=weights.__getitem__)
         sentences.append(
-            "The average's doubt comes from other mechanisms, such as a chance of publication "
-            "that rises steadily with the result."
+            f"The average allows other mechanisms too, and gives most weight to {heaviest} "
+            f"({weights[heaviest]:.0%})."
         )
     return " ".join(sentences)
 

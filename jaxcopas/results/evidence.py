@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from jaxcopas.display.numbers import as_sentence, p_value, shown
 from jaxcopas.results.findings import Evidence
+from jaxcopas.results.notes import wrong_direction
 
 if TYPE_CHECKING:
     from jaxcopas.results.text import Summary
@@ -58,7 +59,7 @@ def signs(summary: "Summary") -> list[Sign]:
     if summary.average:
         least = summary.known.least if summary.known else summary.fit.n
         found.append(_of_bayes_factor(summary.average.bf_selection, least > summary.fit.n))
-    if test := summary.bias_test or summary.selection_test:
+    if (test := summary.bias_test or summary.selection_test) and not wrong_direction(summary.fit):
         found.append(_of_test(name, "selection", test.p_value))
     found[1:] = [_at_most_some(sign) for sign in found[1:]]
     if not math.isnan(summary.asymmetry_p_value):

@@ -18,7 +18,7 @@ from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.methods.size_asymmetry import suited_asymmetry_test
 from jaxcopas.results import comparison
 from jaxcopas.results.leeway import leeway
-from jaxcopas.results.notes import doubts, wrong_direction
+from jaxcopas.results.notes import doubts
 from jaxcopas.results.subgroups import subgroups
 from jaxcopas.results.text import Summary
 from jaxcopas.results.tipping import plateau, tipping
@@ -82,7 +82,7 @@ def _effect(fit: "Fit", interval: Interval, level: float, calibration: str) -> E
 def _selection_test(fit: "Fit", calibration: str) -> LikelihoodRatio | None:
     """Without a bootstrap. That of a curve's ρ rejects too often, and none allows for clusters."""
     values = fit.model.without_bias()
-    if fit.model.curve or fit.clustered or values.keys() & fit.hold.keys() or wrong_direction(fit):
+    if fit.model.curve or fit.clustered or values.keys() & fit.hold.keys():
         return None
     return fit.lr_test(values, calibration=calibration) if can_test_bias(fit._fitted) else None
 

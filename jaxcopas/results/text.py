@@ -271,7 +271,13 @@ def _selection_labels(fit: "Fit") -> dict[str, str]:
 
 def _heading(summary: Summary) -> list[str]:
     heading = f"{percent(summary.level)} interval"
-    return ["", "Corrected", heading, "Uncorrected", heading]
+    return [
+        "",
+        summary.fit.model.title if summary.average else "Corrected",
+        heading,
+        "Uncorrected",
+        heading,
+    ]
 
 
 def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) -> list[str]:

@@ -47,7 +47,9 @@ moderated <- function(data, x) {
 # The risk difference keeps the trial with no events, which gets no weight.
 peters <- function(measure) {
   data <- if (measure == "RD") dat.nielweise2007 else catheters
-  data <- escalc(measure, ai = ai, n1i = n1i, ci = ci, n2i = n2i, data = data)
+  # Peto's odds ratio needs nothing added to a zero.
+  data <- escalc(measure, ai = ai, n1i = n1i, ci = ci, n2i = n2i, data = data,
+                 add = if (measure == "PETO") 0 else 1 / 2)
   size <- data$n1i + data$n2i
   events <- data$ai + data$ci
   list(table = as.data.frame(data)[c(COUNTS, "year")], moderated_p = moderated(data, 1 / size),

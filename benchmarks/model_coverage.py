@@ -42,12 +42,22 @@ def with_clusters(rng: np.random.Generator, sets: int) -> None:
     print(
         "| Model | Clusters | Design | θ, clusters ignored | θ | Width, over that ignoring them |"
     )
-    for count, most in ((20, 8), (12, 10), (40, 5)):
+    # Clusters, the most effects in one, their errors' correlation, and if they have one precision.
+    kinds = (
+        (20, 8, 0, False),
+        (12, 10, 0, False),
+        (30, 5, 0.7, False),
+        (20, 6, 0.3, True),
+        (15, 8, 0.8, True),
+    )
+    for count, most, alike, one_sample in kinds:
         for model in (jc.models.Copas(), jc.models.Step(), jc.models.Probit()):
             sampler, own, _, _, words = design(model, rng, selects=True)
             tau, places = 2 * np.median(sampler(rng, (10_000,))), np.arange(count * most)
             se, cluster = sampler(rng, (sets, len(places))), np.tile(places // most, (sets, 1))
-            y, _, mask = draw(model, own, rng, se, tau, cluster=cluster)
+            if one_sample:
+                se = np.take_along_axis(se, cluster, axis=1) * rng.uniform(0.8, 1.25, se.shape)
+            y, _, mask = draw(model, own, rng, se, tau, cluster=cluster, alike=alike)
             mask &= places % most < rng.integers(1, most + 1, (sets, count)).repeat(most, axis=1)
             covered, widths = [], []
             for ids in (None, cluster):
@@ -57,7 +67,10 @@ def with_clusters(rng: np.random.Generator, sets: int) -> None:
                 widths.append(np.nanmean(upper - lower))
             words = words.split(",")[0] + f", τ = {tau:.2f}, {own.round(2)}"
             cells = f"{covered[0]:.1f} | {covered[1]:.1f} | {widths[1] / widths[0]:.2f}"
-            print(f"| {model.title} | {count} of 1 to {most} | {words} | {cells} |", flush=True)
+            print(
+                f"| {model.title} | {count} of 1 to {most}, {alike}, {one_sample} | {words} | {cells} |",
+                flush=True,
+            )
 
 
 def main() -> None:

@@ -52,16 +52,20 @@ def random_selection(model: jc.models.Model, rng: np.random.Generator) -> np.nda
 
 
 def draw(
-    model, own, rng, se, tau: float, theta=THETA, slope=0.0, cluster=None
+    model, own, rng, se, tau: float, theta=THETA, slope=0.0, cluster=None, alike=0.0
 ) -> tuple[np.ndarray, ...]:
     """(y, x, published), shaped like `se`. `own` is None for no selection.
 
-    Effects in one `cluster` share half the heterogeneity.
+    Effects in one `cluster` share half the heterogeneity, and their sampling errors have the
+    correlation `alike`.
     """
     x, between, within, independent = rng.standard_normal((4, *se.shape))
     if cluster is not None:
         shared = np.take_along_axis(rng.standard_normal(se.shape), cluster, axis=-1)
         between = (between + shared) / np.sqrt(2)
+    if alike:
+        shared = np.take_along_axis(rng.standard_normal(se.shape), cluster, axis=-1)
+        within = alike**0.5 * shared + (1 - alike) ** 0.5 * within
     y = theta + slope * x + tau * between + se * within
     if own is None:
         return y, x, np.ones(se.shape, bool)

@@ -33,7 +33,11 @@ def test_imports_run_one_way():
         for top, *rest in (name.split(".") for name in imports(path)):
             if top == "jaxcopas" and rest and rest[0] != "__version__":
                 assert ORDER.index(rest[0]) >= ORDER.index(part), path
-                assert part != "runtime" or rest[0] in ("runtime", "data"), path
+                knows_no_statistics = rest[0] in ("runtime", "data") or rest[:2] == [
+                    "solve",
+                    "device",
+                ]
+                assert part != "runtime" or knows_no_statistics, path
                 assert part not in WITHOUT_JAX or rest[0] in WITHOUT_JAX, path
             assert top not in ("jaxopt", "optax") or part == "solve", path
             assert top != "jax" or part not in WITHOUT_JAX, path

@@ -51,7 +51,9 @@ def _command(ctx: click.Context) -> str:
         elif isinstance(value, bool):
             words.append((flag.opts if value else flag.secondary_opts)[0])
         else:
-            for each in value if flag.multiple else [value]:
+            if isinstance(value, dict):
+                value = tuple(f"{key}={entry}" for key, entry in value.items())
+            for each in value if flag.multiple and isinstance(value, tuple) else [value]:
                 words += [
                     flag.opts[0],
                     ",".join(map(str, each)) if isinstance(each, tuple) else str(each),

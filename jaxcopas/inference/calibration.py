@@ -19,7 +19,7 @@ from jaxcopas.inference.ends import Found, outermost
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.options import CALIBRATIONS, Options
 from jaxcopas.inference.pooling import cluster_allowance
-from jaxcopas.inference.pooling.clusters import independent_error
+from jaxcopas.inference.pooling.clusters import clustered_share
 from jaxcopas.inference.pooling.estimates import t_quantile
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.likelihood.parameters import COUNTS
@@ -221,11 +221,7 @@ class Rule:
 
     @cached_property
     def _clusters(self) -> tuple[np.ndarray, np.ndarray]:
-        """How many times clustering inflates the variance of θ or a slope, and its df.
-
-        It inflates the part that the random-effects model has too. The rest is doubt about
-        selection, which grows little with clustering.
-        """
+        """How many times clustering inflates the variance of θ or a slope, and its df."""
         data, rows = self.fitted.data, self.fitted.rows
         means, ratio, df = ("theta", *self.fitted.options.slopes), np.ones(()), np.full((), np.inf)
         if self.ignores_clusters or not data.clustered:
@@ -237,7 +233,7 @@ class Rule:
                 Rule(self.fitted, [name], self.calibration, True),
             )
             error = np.ptp(alone.ends(_Z).ends, axis=0) / (2 * _Z)
-            share = np.fmin((independent_error(data, rows, contrast) / error) ** 2, 1)
+            share = clustered_share(data, rows, contrast, error)
             robust = np.maximum(found.ratio, 1) * share
             whole = robust + 1 - share
             ratio = np.maximum(ratio, whole)

@@ -209,6 +209,11 @@ class Model(Part):
         """Values at which a study's result has no bearing on its publication, if it has any."""
         return {p.name: p.without_bias for p in self.parameters if p.without_bias is not None}
 
+    def unidentifying(self) -> list[str]:
+        """The parameters that leave the others without meaning at 0, where a test is not χ²."""
+        several = len(self.selection.names) > 1
+        return [name for name, value in self.without_bias().items() if value == 0 and several]
+
     def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
         """The variables that the last columns of `starts` stand for, for studies with these z."""
         return lower + shares * (upper - lower)

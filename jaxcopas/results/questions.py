@@ -228,13 +228,8 @@ class Questions(Fields[Real, Flag, Count]):
         held = profiles.held_values(values, self._fitted.options, self._fitted.rows)
         rule = profiles.rule_for(fitted, held, self._calibration(calibration))
         statistic, null = profiles.judge(rule, held[:, None])
-        for name, value in self.model.without_bias().items():
-            if (
-                value == 0
-                and len(self.model.selection.names) > 1
-                and not self.fixed_curve
-                and (held[:, self._names.index(name)] == 0).any()
-            ):
+        for name in self.model.unidentifying():
+            if not self.fixed_curve and (held[:, self._names.index(name)] == 0).any():
                 warn(
                     f"{name} = 0 leaves the curve unidentified, so this test is not χ²: "
                     "use bias_test(), or --bias-test on the command line"

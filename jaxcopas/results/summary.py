@@ -80,9 +80,9 @@ def _effect(fit: "Fit", interval: Interval, level: float, calibration: str) -> E
 
 
 def _selection_test(fit: "Fit", calibration: str) -> LikelihoodRatio | None:
-    """Without a bootstrap. That of a curve's ρ rejects too often, and none allows for clusters."""
+    """Where it needs no bootstrap. None allows for clusters."""
     values = fit.model.without_bias()
-    if fit.model.curve or fit.clustered or values.keys() & fit.hold.keys():
+    if fit.model.unidentifying() or fit.clustered or values.keys() & fit.hold.keys():
         return None
     return fit.lr_test(values, calibration=calibration) if can_test_bias(fit._fitted) else None
 

@@ -17,9 +17,9 @@ def test_the_answer_comes_first_and_names_the_assumption_that_it_turns_on():
     printed = run("fit", example_path("egger2001"), "--measure", "OR").stdout
     verdict, _, answer, _, _, rows = (" ".join(part.split()) for part in printed.split("\n\n")[:6])
     assert verdict.startswith("The published studies show an effect. They may have been selected")
-    assert "from 0.43 to 0.83" in answer and "at least 10%; it would be 0." in answer
+    assert "from 0.47 to 0.91" in answer and "at least 10%; it would be 0.77 at 30%" in answer
     assert "The corrections disagree" in answer
-    assert "Uncorrected 0.47 0.32 to 0.71 < 0.001" in rows and "full likelihood 0.83* " in rows
+    assert "Uncorrected 0.47 0.32 to 0.71 < 0.001" in rows and "full likelihood 0.91* " in rows
     assert max(map(len, printed.splitlines())) <= 88 and "curve" not in printed
 
 
@@ -108,5 +108,5 @@ def test_an_effect_against_the_favoured_direction_is_pointed_out():
     against, along = (
         str(jc.fit(y, studies.se, model=model).notes) for y in (studies.y, -studies.y)
     )
-    assert "favours positive results, but the effect is negative" in against
+    assert "favours positive results, but 6 of the 6 significant ones are negative" in against
     assert "favours" not in along

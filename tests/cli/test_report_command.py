@@ -55,8 +55,8 @@ def counts(tmp_path_factory):
 def test_report_leads_with_the_answer_and_keeps_labels_as_text(counts):
     page = (counts / "out.html").read_text(encoding="utf-8")
     text = words(page)
-    order = ["correction for publication bias", "Uncorrected", "Copas, full", "Average over mech"]
-    order += ["selection imposed", "Prediction interval", "Methods, to", "74(1):93–112", "Appendix"]
+    order = ["The published studies show", "Uncorrected", "Average over mech", "Copas, full"]
+    order += ["Is there evidence", "Prediction interval", "Methods, to", "74(1):93–112", "Appendix"]
     order += ["matter most to the average", "Shift per SE"]
     assert sorted(order, key=text.index) == order
     assert "<script" not in page and not re.search(r'(src|href)="(?!data:)', page)

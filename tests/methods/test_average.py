@@ -14,6 +14,7 @@ from support import HERE
 
 import jaxcopas as jc
 from jaxcopas.cli import main
+from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.arguments import data_sets
 from jaxcopas.methods.average import density, mixing, pack, sobol
 from jaxcopas.methods.average.mechanisms import mechanism_of
@@ -323,7 +324,7 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
 
 
 def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
-    table = next(pack.packs(data_sets([(Y, SE)]).data, checked_priors(1))).table
+    table = next(pack.packs(Sampled(data_sets([(Y, SE)]).data, "own"), checked_priors(1))).table
     block, tile = pack.block_and_tile("gpu")
     for mechanism in NAMED.values():
         points, flags = (

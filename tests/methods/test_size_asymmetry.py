@@ -61,7 +61,8 @@ def test_studies_of_one_size_have_no_test(measure):
     studies = recorded(measure)
     sizes = dict.fromkeys(("n1", "n2"), np.full(len(studies), 50.0))
     studies = replace(studies, summaries=studies.summaries | sizes)
-    assert "undefined, as the studies are of one size" in str(own_test(measure)(studies))
+    words = " ".join(str(own_test(measure)(studies)).split())
+    assert "undefined, as the studies are of one size" in words
     clustered = studies.with_design(cluster=np.arange(len(studies)) // 2)
     assert math.isnan(suited_asymmetry_test(clustered).p_value)
 

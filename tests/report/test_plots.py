@@ -10,7 +10,7 @@ def test_a_long_name_of_the_measure_stays_within_the_figure():
 def test_the_funnel_says_when_it_draws_only_some_of_the_missing_studies():
     fit = jc.fit(jc.load_example("egger2001"), selection=(-3, 0))
     labels = [text.get_text() for text in jc.plots.funnel(fit).legends[0].get_texts()]
-    assert f"Missing, simulated: 2,000 of {round(fit.N - fit.n):,}" in labels
+    assert f"Missing studies, simulated: 2,000 of {round(fit.N - fit.n):,}" in labels
 
 
 def test_the_profiles_of_a_step_model_leave_out_the_weight_that_is_fixed():

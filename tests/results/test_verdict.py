@@ -89,7 +89,7 @@ def test_the_tipping_preference_is_where_a_held_step_loses_the_effect(slopes):
 
     def least(free):
         def loss(at):
-            mean, sd = free * at[0] + (x - x.mean()) @ at[2:], np.hypot(at[1], se)
+            mean, sd = free * at[0] + (x - x.mean(axis=0)) @ at[2:], np.hypot(at[1], se)
             chance = 1 - (1 - 1 / ratio) * stats.norm.cdf(1.96 * se, mean, sd)
             return np.log(chance).sum() - stats.norm.logpdf(y, mean, sd).sum()
 

@@ -123,12 +123,41 @@ def cluster_allowance(
     return Allowance(*found)
 
 
-def independent_error(data: DataSets, rows: np.ndarray, contrast: np.ndarray) -> np.ndarray:
-    """The standard error of that contrast if the effects were independent."""
-    errors = np.full(len(rows), np.nan)
+def _likeness(values: np.ndarray, codes: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The correlation of the values of two effects in one cluster, from 0 to 1."""
+    centred = mask * (values - values.mean(axis=1, where=mask, keepdims=True))
+    sums, sizes, squares = np.zeros((3, *codes.shape))
+    places = np.arange(len(codes))[:, None], codes
+    for total, part in ((sums, centred), (sizes, mask), (squares, centred**2)):
+        np.add.at(total, places, part)
+    pairs, if_equal = (sums**2 - squares).sum(axis=1), ((sizes - 1) * squares).sum(axis=1)
+    # Values that do not vary at all are alike.
+    return np.clip((pairs + 1e-12) / (if_equal + 1e-12), 0, 1)
+
+
+def clustered_share(
+    data: DataSets, rows: np.ndarray, contrast: np.ndarray, error: np.ndarray
+) -> np.ndarray:
+    """How much of a corrected estimate's variance, `error`², clustering inflates.
+
+    It inflates all that the random-effects model has too. The rest is doubt about selection, which
+    is taken to rest half on the funnel's slope and half on the residuals' skew. The slope suffers
+    as far as a cluster's standard errors are alike, and the skew as the cube of its residuals'
+    correlation.
+    """
+    shares = np.full(len(rows), np.nan)
     for places, fit in _regressions(data, rows, None):
-        errors[places] = np.linalg.norm(whitened(fit.root, contrast), axis=1)
-    return errors
+        width = fit.weight.shape[1]
+        (_, se, mask), codes = (
+            data.block(rows[places], width),
+            data.cluster_block(rows[places], width),
+        )
+        variance = (whitened(fit.root, contrast) ** 2).sum(axis=1)
+        plain = np.fmin(variance / error[places] ** 2, 1)
+        slope = _likeness(np.log(se), codes, mask)
+        skew = _likeness(fit.residual * np.sqrt(fit.weight), codes, mask) ** 3
+        shares[places] = plain + (1 - plain) * (slope + skew) / 2
+    return shares
 
 
 def few_clusters(data: DataSets, row: int) -> list[str]:

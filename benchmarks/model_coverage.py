@@ -42,7 +42,7 @@ def with_clusters(rng: np.random.Generator, sets: int) -> None:
     print(
         "| Model | Clusters | Design | θ, clusters ignored | θ | Width, over that ignoring them |"
     )
-    # Clusters, the most effects in one, their errors' correlation, and if they have one precision.
+    # Clusters, the most effects in one, their errors' correlation, and if they share a sample.
     kinds = (
         (20, 8, 0, False),
         (12, 10, 0, False),
@@ -67,10 +67,8 @@ def with_clusters(rng: np.random.Generator, sets: int) -> None:
                 widths.append(np.nanmean(upper - lower))
             words = words.split(",")[0] + f", τ = {tau:.2f}, {own.round(2)}"
             cells = f"{covered[0]:.1f} | {covered[1]:.1f} | {widths[1] / widths[0]:.2f}"
-            print(
-                f"| {model.title} | {count} of 1 to {most}, {alike}, {one_sample} | {words} | {cells} |",
-                flush=True,
-            )
+            kind = f"{count} of 1 to {most}, {alike}, {one_sample}"
+            print(f"| {model.title} | {kind} | {words} | {cells} |", flush=True)
 
 
 def main() -> None:

@@ -1,14 +1,15 @@
 """Speed of several checkouts or interpreters, taking turns on one core.
 
-    python benchmarks/side_by_side.py PYTHON:CHECKOUT PYTHON:CHECKOUT ...
+    python benchmarks/side_by_side.py PYTHON:CHECKOUT PYTHON:CHECKOUT ... [--only PATTERN]
 
 Times are against the first. Each side also says how far its answers are from the first's.
 """
 
+import argparse
 import json
 import os
+import re
 import subprocess
-import sys
 from functools import partial
 
 import numpy as np
@@ -28,9 +29,11 @@ cases = [
     lambda: jc.fit_batch(*some).lr_test(theta={GAMMA[4]}).p_value,
     lambda: jc.fit_batch(*few).lr_test(theta={GAMMA[4]}).p_value,
     lambda: jc.copas_shi(trials).theta_grid.ravel(),
-    lambda: jc.fit_batch(*few, model=jc.models.Step()).theta,
+    lambda: jc.fit_batch(*few, model=jc.models.Step(), method="full").theta,
     lambda: jc.fit_batch(*few, model=jc.models.Probit()).theta,
     lambda: jc.average(*(a[:64] for a in few)).theta,
+    lambda: jc.average(*(a[:128] for a in many)).theta,
+    lambda: (str(jc.fit(trials)), jc.fit(trials).beta.sum(keepdims=True))[1],
 ]
 for line in sys.stdin:
     start, found = time.process_time(), cases[int(line)]()
@@ -38,7 +41,8 @@ for line in sys.stdin:
 """
 CASES = (
     "curve fixed", "curve fixed, small", "joint", "joint, small", "fit and test",
-    "fit and test, small", "Copas–Shi", "step, small", "probit, small", "average, small",
+    "fit and test, small", "Copas–Shi", "step, small", "probit, small", "average, small", "average",
+    "a summary",
 )  # fmt: skip
 
 
@@ -52,9 +56,13 @@ def seconds(worker: subprocess.Popen, case: int) -> float:
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sides", nargs="+")
+    parser.add_argument("--only", default="", help="a regular expression for the cases' names")
+    given = parser.parse_args()
     pin()
     workers = {}
-    for side in sys.argv[1:]:
+    for side in given.sides:
         python, checkout = side.split(":")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         settings = os.environ | {"PYTHONPATH": checkout}
@@ -62,10 +70,12 @@ def main() -> None:
             [python, "-c", WORKER], cwd=checkout, env=settings, **pipes
         )
     for case, name in enumerate(CASES):
+        if not re.search(given.only, name):
+            continue
         found = np.array([ask(worker, case)[1] for worker in workers.values()])
         times = medians({side: partial(seconds, w, case) for side, w in workers.items()}, 5)
         for (side, time), gap in zip(times.items(), np.abs(found - found[0]).max(1), strict=True):
-            share = time / times[sys.argv[1]]
+            share = time / times[given.sides[0]]
             print(f"{name}, {side}: {time:.3f} s, {share:.3f} of the time, within {gap:.1g}")
     for worker in workers.values():
         worker.communicate()

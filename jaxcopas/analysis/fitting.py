@@ -214,6 +214,19 @@ def checked_fit(result: Fit) -> Fit:
     return result
 
 
+def _caveats(fits: BatchFit) -> list[str]:
+    """The model's own, in the order of the data sets."""
+    data, model = fits._fitted.data, fits.model.selection
+    # Reading each data set again is slow, and wasted on a model that never has a caveat.
+    if type(model).caveats is Model.caveats:
+        return []
+    # The test that a study reported is not its y/se, so those data sets are all asked.
+    asked = data.own & fits.converged
+    for rows, block in data.slabs(np.flatnonzero(fits.converged & ~data.own)):
+        asked[rows] = model.may_have_caveats(*block)
+    return [each for row in np.flatnonzero(asked) for each in model.caveats(*data.tested(int(row)))]
+
+
 def fit_batch(
     y: AnyDataSets,
     se: ArrayLike | None = None,
@@ -292,10 +305,6 @@ def fit_batch(
         )
     if few := (fits.converged & (fits.n < FEW_STUDIES)).sum():
         warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")
-    # Reading each data set again is slow, and wasted on a model that never has a caveat.
-    if type(options.model.selection).caveats is not Model.caveats:
-        usable = map(fits._fitted.data.tested, np.flatnonzero(fits.converged).tolist())
-        caveats = [caveat for studies in usable for caveat in options.model.caveats(*studies)]
-        if caveats:
-            warn(f"in {len(caveats):,} of {len(fits):,} data sets, as in the first: {caveats[0]}")
+    if caveats := _caveats(fits):
+        warn(f"in {len(caveats):,} of {len(fits):,} data sets, as in the first: {caveats[0]}")
     return fits

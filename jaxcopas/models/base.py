@@ -31,6 +31,7 @@ _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHA
     "log_q": (*_CHANCE, "miss"),
     "selected": _CHANCE,
     "jumps": _CHANCE,
+    "may_have_caveats": ("caveats",),
     "default_method": _CHANCE,
     "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "boxes", "starts"),
 }
@@ -231,6 +232,10 @@ class Model(Part):
     def caveats(self, y: np.ndarray, se: np.ndarray) -> list[str]:
         """What these studies cannot tell about the model."""
         return []
+
+    def may_have_caveats(self, y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """For padded data sets, false where `caveats` need not be asked."""
+        return np.ones(len(y), bool)
 
     def turned_positive(self) -> Self:
         """The same model in favour of positive results."""

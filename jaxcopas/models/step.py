@@ -211,6 +211,11 @@ class Step(Model):
             + (f"Does selection favour {self.favours} results?" if wrong_way else "Try other cuts.")
         ]
 
+    def may_have_caveats(self, y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> np.ndarray:
+        """Where some band is empty."""
+        bands = np.where(mask, self._band(y, se), -1)
+        return ~np.all([(bands == band).any(axis=1) for band in range(len(self.cuts) + 1)], axis=0)
+
     def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
         """The least weight may be on its floor, and monotone weights may be equal."""
         own = self.from_variables(x, scope)

@@ -59,13 +59,16 @@ def _cores() -> int:
 
 
 def threads() -> int:
-    """How many blocks a CPU works on at once: each is too small for XLA to spread over cores."""
+    """How many blocks are worked on at once. On a CPU each is too small to spread over cores."""
     if setting := os.environ.get("JAXCOPAS_THREADS"):
         if not setting.isdecimal() or int(setting) < 1:
             raise InputError(f"JAXCOPAS_THREADS must be a whole number from 1, not {setting!r}")
         return int(setting)
-    if jax.default_backend() != "cpu" or jax.local_device_count() > 1:
+    if jax.local_device_count() > 1:
         return 1
+    if on_accelerator():
+        # One thread prepares the next block while the other's is on the device.
+        return 2
     # With one thread a core, the core would idle whenever that thread waits for Python's lock.
     return 2 * _cores() if _cores() > 1 else 1
 

@@ -161,9 +161,12 @@ class Padded(DataSets):
         self.status = np.empty(shape[0], np.int8)
         self._checksums = np.empty(shape[0], np.uint64)
         for rows in pieces(np.arange(shape[0]), SLAB_STUDIES // (shape[1] + 1) + 1):
-            self.sizes[rows] = self._mask[rows].sum(axis=1)
-            y, se, self._checksums[rows] = self._read(rows)
-            self.status[rows] = self._classify(y, se, self.sizes[rows])
+            y, se, mask, self._checksums[rows] = self._read(rows)
+            sizes = self.sizes[rows] = np.count_nonzero(mask, axis=1)
+            # Picking out the studies is the slow part, and is needed only to name a fault.
+            faulty = mask & ~(np.isfinite(y) & (se > 0) & (se < np.inf))
+            picked = mask if faulty.any() else faulty
+            self.status[rows] = self._classify(y[picked], se[picked], sizes)
         if moderators is not None:
             self._code(moderators)
         if cluster is not None:
@@ -207,22 +210,25 @@ class Padded(DataSets):
     def slots(self, rows: np.ndarray) -> np.ndarray:
         return self._mask[rows]
 
-    def _read(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """y and se end to end, and a checksum of each row to notice if the caller changes it."""
-        mask = self._mask[rows]
-        y, se = (array[rows][mask].astype(float, copy=False) for array in (self._y, self._se))
-        running = np.zeros(len(y) + 1, np.uint64)
-        np.cumsum(y.view(np.uint64) * np.uint64(3) + se.view(np.uint64), out=running[1:])
-        return y, se, np.diff(running[np.append(0, np.cumsum(mask.sum(axis=1)))])
+    def _read(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        """y, se, the mask, and a checksum of each row to notice if the caller changes it."""
+        is_run = len(rows) > 1 and (np.diff(rows) == 1).all()
+        index = slice(rows[0], rows[-1] + 1) if is_run else rows
+        y, se = (np.ascontiguousarray(array[index], float) for array in (self._y, self._se))
+        mask = self._mask[index]
+        of_y, of_se = (np.einsum("ij->i", each.view(np.uint64)) for each in (y, se))
+        of_mask = np.einsum("ij->i", np.packbits(mask, axis=1), dtype=np.uint64)
+        return y, se, mask, 3 * of_y + of_se + of_mask
 
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        y, se, checksums = self._read(rows)
+        y, se, mask, checksums = self._read(rows)
         if (checksums != self._checksums[rows]).any():
             raise InputError(
                 "the arrays given to fit_batch have changed since the fit, and intervals and "
                 "tests read them again; pass copies if you reuse them"
             )
-        return y, se
+        places = np.flatnonzero(mask)
+        return y.take(places), se.take(places)
 
 
 class Derived(DataSets):

@@ -147,9 +147,20 @@ def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrap
     return jitted(function, optimise)
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """Free one large array, untouched, after which glibc keeps up to twice that for reuse.
+
+    Otherwise it returns a program's few megabytes of working memory to the system after each call,
+    and faulting them in again can take longer than the call's own work.
+    """
+    np.empty(31 << 20, np.uint8)
+
+
 @lru_cache(maxsize=64)
 def program(traced: Traced[Results], devices: int = 1) -> Program[Results]:
     """The compiled function of (problems, shared)."""
+    _keep_freed_memory()
     function, label = traced.function, None
     if traced.fingerprint is not None and devices == 1:
         with suppress(OSError):

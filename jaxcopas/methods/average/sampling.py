@@ -92,6 +92,8 @@ class Sampler:
         If every result may have been reworked, the studies put no limit on the effect in one
         direction. Only the prior ends that tail, and the curvature at the peak does not show it.
         """
+        if not self.mechanism.model.reworks_results:
+            return np.zeros(len(self.row), bool)
         sd = np.linalg.norm(self.root[:, 0], axis=1)
         points = self.centre[..., None].repeat(len(_PROBES), axis=2)
         points[:, 0] += sd[:, None] * _PROBES

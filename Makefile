@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
+GPU := .venv-gpu
 
-.PHONY: demo test test-slow test-newest
+.PHONY: demo test test-slow test-newest compile-gpu
 
 demo: .venv/.installed
 	@$(BIN)/jaxcopas fit docs/magnesium.csv --measure OR
@@ -24,8 +25,16 @@ test-newest: | $(NEWEST)/bin/python
 	@$(NEWEST)/bin/python -c "import sys, jax; print('Python', sys.version, 'JAX', jax.__version__)"
 	$(NEWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist worksteal)
 
-$(NEWEST)/bin/python:
-	$(NEWEST_PYTHON) -m venv $(NEWEST)
+# Compiles for real cards without one. ARGS='--cards A100 --only step' picks some.
+compile-gpu: | $(GPU)/bin/python
+	$(GPU)/bin/python -m pip install --quiet --upgrade jax --editable .
+	version=$$($(GPU)/bin/python -c "import jaxlib; print(jaxlib.__version__)") && \
+	$(GPU)/bin/python -m pip install --quiet nvidia-cuda-nvcc-cu12 \
+		"jax-cuda12-plugin==$$version" "jax-cuda12-pjrt==$$version"
+	$(GPU)/bin/python benchmarks/compile_gpu.py $(ARGS)
+
+$(NEWEST)/bin/python $(GPU)/bin/python:
+	$(NEWEST_PYTHON) -m venv $(@:/bin/python=)
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -38,7 +38,7 @@ if __name__ == "__main__":
             print(f"{measure}, {method.__name__}: {own_over_normal(partial(method, trials)):.1f}")
     small, large = (partial(jc.fit_batch, of_size(patients)) for patients in (500, 50_000))
     print(f"Trials of 50,000 over trials of 500: {ratio(small, large):.2f}")
-    studies = jc.load_example("egger2001")
+    studies = jc.read_studies(Path(__file__).parents[1] / "docs/magnesium.csv", measure="OR")
     print(f"Summary: {own_over_normal(lambda **how: str(jc.fit(studies, **how))):.1f}")
     with TemporaryDirectory() as folder:
         report = partial(jc.write_report, studies, Path(folder, "report.html"), progress=False)

@@ -31,9 +31,6 @@ def test_an_accelerator_pads_by_less_than_half_and_uses_every_device(width, devi
 def test_an_accelerators_layout_shards_and_copies_back_only_each_best_peak():
     code = """
 import jax, numpy as np, jaxcopas as jc
-from jaxcopas.inference import engine
-from jaxcopas.runtime import programs
-engine.layout = lambda width, _, *sizes: programs.layout(width, "gpu", *sizes)
 data, fetched, fetch = jc.simulate(0, (-1, 0.6, 0.8, 0.5, 0.4), 30, 130), [], jax.device_get
 jax.device_get = lambda results: fetched.extend(jax.tree.leaves(results)) or fetch(results)
 fits = jc.fit_batch(*data, selection=(-1, 0.6))
@@ -41,8 +38,34 @@ assert fits.converged.all()
 assert {(len(a), len(a.devices())) for a in fetched} == {(128, 2)}
 assert sum(a.nbytes for a in fetched) < 256 * 100
 """
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAXCOPAS_LAYOUT": "gpu"}
     subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+
+
+ANSWERS = """
+import math, numpy as np, jaxcopas as jc
+data = jc.simulate(0, (-0.6, 0.8, 0.5, 0.3, 0.4), 32, 24)
+fits = jc.fit_batch(*data, {})
+found = [fits.theta, fits.loglik, fits.status, fits.lr_test(alpha=0.5).statistic]
+"""
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "",
+        pytest.param("selection=(-0.6, 0.8)", marks=pytest.mark.slow),
+        pytest.param("model=jc.models.Step(), N=(40, math.inf)", marks=pytest.mark.slow),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::jaxcopas.data.errors.CopasWarning")
+def test_an_accelerators_layout_gives_the_same_answers(options, tmp_path):
+    code, here = ANSWERS.format(options), {}
+    exec(code, here)
+    code += f"np.save({str(tmp_path / 'found')!r}, found)"
+    environment = os.environ | {"JAXCOPAS_LAYOUT": "gpu"}
+    subprocess.run([sys.executable, "-c", code], env=environment, check=True)
+    np.testing.assert_allclose(np.load(tmp_path / "found.npy"), here["found"], atol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,12 @@ class BoundedNewton(IterativeSolver):
         return self.advance(params, state, bounds, self.evaluate(state.trial, *args))
 
     def advance(
-        self, params: Array, state: NewtonState[Aux], bounds: Bounds, tried: Evaluation[Aux]
+        self,
+        params: Array,
+        state: NewtonState[Aux],
+        bounds: Bounds,
+        tried: Evaluation[Aux],
+        ready: Array | bool = True,
     ) -> OptStep:
         """`update`, for a caller that has evaluated the objective itself.
 
@@ -168,6 +173,8 @@ class BoundedNewton(IterativeSolver):
             As for `update`. Every array may have one more axis, last, of separate problems.
         tried
             The value, gradient, Hessian and aux at ``state.trial``.
+        ready
+            False where `tried` is not yet to be used, so that the same point is tried again.
 
         Returns
         -------
@@ -183,7 +190,7 @@ class BoundedNewton(IterativeSolver):
         # The fall in the objective, in units of its rounding error. XLA recomputes cheap arithmetic
         # in every kernel that uses it, but stores the result of a division: so this runs once.
         gain = jnp.where(usable, state.value - trial_value, -jnp.inf) / rounding
-        accepted = gain >= -1
+        accepted = (gain >= -1) & ready
 
         # Widen the radius if the fall was a quarter of that expected or more; else narrow it.
         length = jnp.abs(step).max(axis=0)
@@ -191,6 +198,7 @@ class BoundedNewton(IterativeSolver):
         radius = jnp.where(gain >= 0.25 * expected / rounding - 1, grown, 0.5 * length)
         radius = jnp.where(accepted, radius, 0.25 * length)
         radius = jnp.where(first, state.radius * accepted, radius)
+        radius = jnp.where(ready, radius, state.radius)
 
         current = (params, state.value, state.grad, state.hessian, state.aux)
         params, value, grad, hessian, aux = jax.tree.map(
@@ -199,7 +207,7 @@ class BoundedNewton(IterativeSolver):
         trial, error = newton_step(params, grad, hessian, bounds, radius)
         error = jnp.where(jnp.isfinite(value + error), error, jnp.inf)
         state = NewtonState(
-            iter_num=state.iter_num + 1,
+            iter_num=state.iter_num + ready,
             error=error,
             value=value,
             grad=grad,

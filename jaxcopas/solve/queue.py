@@ -5,8 +5,8 @@ cost nothing, so one compiled program serves a single start and a thousand.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
-from operator import or_
+from functools import reduce
+from operator import and_
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias
 
 import jax
@@ -126,24 +126,21 @@ def run_queue(
         start, bounds, argument = own
         new = unstarted._replace(trial=jnp.clip(start, *bounds))
         x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
+        ready: Array | bool = True
         if resumable:
-            tried, searches = jax.vmap(resumable.attempt, (-1, 0, 0), -1)(
-                state.trial, argument, searches
+            attempt = jax.vmap(resumable.attempt, (-1, 0, 0), -1)
+            tried, searches = attempt(state.trial, argument, searches)
+            ready = reduce(and_, (each.steps_left == 0 for each in searches)) | (index == size)
+            searches = tuple(
+                each._replace(steps_left=jnp.where(ready, -1, each.steps_left)) for each in searches
             )
         else:
             tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
-        before, (x, state) = (x, state), solver.advance(x, state, bounds, tried)
+        x, state = solver.advance(x, state, bounds, tried, ready)
         ended = ~solver.running(state)
         if give_up:
             ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
-        if resumable:
-            waits = reduce(or_, (each.steps_left != 0 for each in searches)) & (index < size)
-            x, state = jax.tree.map(partial(jnp.where, waits), before, (x, state))
-            searches = tuple(
-                s._replace(steps_left=jnp.where(waits, s.steps_left, -1)) for s in searches
-            )
-            ended &= ~waits
-        return x, state, ended | (index == size), searches
+        return x, state, (ended & ready) | (index == size), searches
 
     def rows(found: Minimum[Aux], axis: int) -> Array:
         return jax.vmap(lambda one: ravel_pytree(one)[0], axis)(found)

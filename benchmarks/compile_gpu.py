@@ -89,7 +89,7 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
     yield "copas, a moderator", fit(y, se, moderators=x[..., None])
     yield "copas, precisions known", fit(y, se, unpublished_se=[0.3] * 9, exempt=se < 0.12)
     yield "copas, least N known", fit(y, se, N=(100, np.inf))
-    for name in set(built_in("effects")) - {"normal"}:
+    for name in sorted(set(built_in("effects")) - {"normal"}):
         yield f"copas, {name}", fit(y, se, effects=named(Effects, name))
     for name, studies in figures.items():
         yield f"copas, {name}", fit(studies)

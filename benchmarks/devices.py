@@ -1,6 +1,7 @@
-"""Fits a second on JAX's default devices, against this machine's CPU in the same run.
+"""Agreement and speed on JAX's default device, against this machine's CPU in the same run.
 
-On a machine with a GPU, install the cuda extra and run this as it is.
+On a machine with a GPU, install the cuda extra and run this as it is. The CPU takes an eighth of the
+data sets. It fails if the two disagree.
 """
 
 import os
@@ -13,40 +14,55 @@ from pathlib import Path
 import numpy as np
 
 GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
-CASES = {"curve fixed": (GAMMA[:2], 131_072), "joint": (None, 8192)}
+SETS = {"curve fixed": 131_072, "joint": 16_384, "step": 16_384, "average": 512}
+# The average decides its own number of draws, so rounding can move it within its accuracy.
+TOLERANCE = {"average": 0.01}
 
 
-def measure(path: str) -> None:
+def measure(path: str, share: str) -> None:
     import jax
 
     import jaxcopas as jc
 
+    methods = {
+        "curve fixed": lambda data: jc.fit_batch(*data, selection=GAMMA[:2]).loglik,
+        "joint": lambda data: jc.fit_batch(*data).loglik,
+        "step": lambda data: jc.fit_batch(*data, model=jc.models.Step()).loglik,
+        "average": lambda data: jc.average(*data).theta,
+    }
     results = {"devices": f"{jax.local_device_count()} × {jax.local_devices()[0].device_kind}"}
-    for name, (selection, count) in CASES.items():
-        data = jc.simulate(0, GAMMA, 100, count)
-        jc.fit_batch(*data, selection=selection)
+    for name, method in methods.items():
+        # Of one padded width, so that each method compiles once.
+        y, se, published = jc.simulate(0, GAMMA, 120, SETS[name] // int(share))
+        data = y, se, published & (published.cumsum(axis=1) <= 80)
+        method(data)
         start = time.perf_counter()
-        results[name] = jc.fit_batch(*data, selection=selection).loglik
-        results[f"{name} rate"] = count / (time.perf_counter() - start)
+        results[name] = method(data)
+        results[f"{name} rate"] = len(y) / (time.perf_counter() - start)
     np.savez(path, **results)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         runs = []
-        for setting in ({"JAX_PLATFORMS": "cpu"}, {}):
-            path = Path(folder, f"{len(runs)}.npz")
-            subprocess.run([sys.executable, __file__, path], env=os.environ | setting, check=True)
+        for setting, share in (({"JAX_PLATFORMS": "cpu", "JAXCOPAS_LAYOUT": ""}, "8"), ({}, "1")):
+            path = Path(folder, f"{share}.npz")
+            command = [sys.executable, __file__, path, share]
+            subprocess.run(command, env=os.environ | setting, check=True)
             runs.append(dict(np.load(path)))
-    cpu, default = runs
-    for name in CASES:
-        rate = default[f"{name} rate"]
-        print(
-            f"{name}: {rate:,.0f} fits a second on {default['devices']}, "
-            f"{rate / cpu[f'{name} rate']:.2f} times the CPU's rate; largest difference in ℓ "
-            f"{np.abs(default[name] - cpu[name]).max():.1e}"
+    (cpu, default), agree = runs, True
+    for name in SETS:
+        rate, gap = (
+            default[f"{name} rate"],
+            np.abs(default[name][: len(cpu[name])] - cpu[name]).max(),
         )
+        agree &= gap <= TOLERANCE.get(name, 1e-6)
+        print(
+            f"{name}: {rate:,.0f} a second on {default['devices']}, "
+            f"{rate / cpu[f'{name} rate']:.2f} times the CPU's rate; largest difference {gap:.1e}"
+        )
+    sys.exit(None if agree else "The two devices disagree.")
 
 
 if __name__ == "__main__":
-    measure(sys.argv[1]) if sys.argv[1:] else main()
+    measure(*sys.argv[1:]) if sys.argv[1:] else main()

@@ -24,7 +24,7 @@ from jaxcopas.likelihood.studies import (
 from jaxcopas.models.base import Model
 from jaxcopas.models.exempt import exempting
 from jaxcopas.models.part import Scope
-from jaxcopas.search.chain import Move, summed
+from jaxcopas.search.chain import Move, as_loss, substituted, summed
 from jaxcopas.search.climbs import Attempt, Searches
 from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import Frame, tau2_at
@@ -169,15 +169,14 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
     """
     frame, regression = setting.frame, setting.frame.regression
     assert regression is not None
-    means = frame.slopes + 1
+    x_mean, x_tau, x_own = apart(model, x)
 
-    def natural(x: Array) -> Array:
-        x_mean, x_tau, x_own = apart(model, x)
-        own = model.from_variables(x_own, setting.scope)
-        return jnp.hstack([frame.theta_step * x_mean, tau2_at(x_tau, frame), own])
+    def parameters(*variables: Array) -> list[Array]:
+        return list(model.from_variables(jnp.stack(variables), setting.scope))
 
-    point = natural(x)
-    at = [times(regression.basis, point[:means]), *point[means:]]
+    own = second_order(parameters, list(x_own)) if len(x_own) else []
+    shift, tau2 = times(regression.basis, frame.theta_step * x_mean), tau2_at(x_tau, frame)
+    at = [shift, tau2, *(each.value for each in own)]
     terms, seen, basis = _each_study(model, at, setting, one_pass), frame.mask, regression.basis
     if setting.known.unpublished_se is not None:
         se, real = unpublished_studies(setting.known.unpublished_se)
@@ -200,21 +199,16 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
     sums, crosses = summed(study, moves, seen, one_pass, vectors)
 
     size = len(moves)
-    first = jnp.stack(sums.first)
-    second = jnp.array(
-        [[sums.second[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
-    )
-    for (factor, _), cross in zip(rest.couplings, jnp.stack(crosses).reshape(2, size), strict=True):
-        second += factor * cross[:, None] * cross
+    for (factor, _), cross in zip(rest.couplings, (crosses[:size], crosses[size:]), strict=True):
+        for i, row in enumerate(sums.second):
+            for j in range(i + 1):
+                row[j] += factor * cross[i] * cross[j]
+    tau2_rate = tau2 + frame.tau2_knee
+    rates: list[Array | int] = [*[frame.theta_step] * len(x_mean), tau2_rate, *[1] * len(own)]
+    bends: list[Array | int] = [*[0] * len(x_mean), tau2_rate, *[0] * len(own)]
+    _, gradient, hessian = as_loss(substituted(sums, own), rates, bends)
 
-    def quadratic(x: Array) -> Array:
-        move = natural(x) - point
-        return (move * (first + 0.5 * times(second, move))).sum()
-
-    # The gradient is kept apart from `second`, which overflows where π is below about 1e-154.
-    slope = jax.grad(lambda x: (natural(x) * first).sum())(x)
-    hessian = jax.hessian(quadratic)(x)
-    undefined = jnp.isnan(sums.value + miss.value.sum()) & jnp.isfinite(point.sum())
-    kept = jnp.hstack([jnp.where(undefined, jnp.nan, rest.kept[0]), rest.kept[1:]])
+    undefined = jnp.isnan(sums.value + miss.value.sum()) & jnp.isfinite(sum(at[1:], x.sum()))
+    kept = jnp.stack([jnp.where(undefined, jnp.nan, rest.kept[0]), *rest.kept[1:]])
     loss = -rest.value - jnp.where(rest.feasible, sums.value, 0)
-    return (loss, -slope, -hessian, kept), rest.searches
+    return (loss, gradient, hessian, kept), rest.searches

@@ -1,6 +1,9 @@
 """From each study's derivatives to those of their sum, in the solver's variables."""
 
 from collections.abc import Sequence
+from functools import reduce
+from itertools import product
+from operator import add
 
 import jax.numpy as jnp
 from jax import Array
@@ -22,6 +25,24 @@ def summed(
         for i, (a, by_a) in enumerate(moves)
     ]
     return totals((StudyTerms(study.value, first, second), list(others)), mask, one_pass)
+
+
+def substituted(sums: StudyTerms, parameters: Sequence[StudyTerms]) -> StudyTerms:
+    """The same in new last variables, of which the last `parameters` are functions."""
+    size, own = len(sums.first), range(len(parameters))
+    start = size - len(parameters)
+
+    def carried(by_parameter: Sequence[Array]) -> list[Array]:
+        terms = ((by_parameter[start + a] * parameters[a].first[i] for a in own) for i in own)
+        return [*by_parameter[:start], *(reduce(add, each) for each in terms)]
+
+    whole = [[sums.second[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
+    columns = zip(*map(carried, whole), strict=True)
+    second = [carried(column)[: i + 1] for i, column in enumerate(columns)]
+    for a, i in product(own, own):
+        for j in range(i + 1):
+            second[start + i][start + j] += sums.first[start + a] * parameters[a].second[i][j]
+    return StudyTerms(sums.value, carried(sums.first), second)
 
 
 def as_loss(

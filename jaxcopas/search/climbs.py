@@ -94,7 +94,8 @@ def _run(
     from jaxcopas.solve.others import run_each
 
     count, lanes = plan.wanted.shape[1], climber.lanes
-    rows = jnp.stack([plan.x, plan.lower, plan.upper], axis=2).reshape(-1, 3, plan.x.shape[-1])
+    inside = jnp.clip(plan.x, plan.lower, plan.upper)
+    rows = jnp.stack([inside, plan.lower, plan.upper], axis=2).reshape(-1, 3, plan.x.shape[-1])
 
     def task(index: Array) -> tuple[Array, tuple[Array, Array], Setting]:
         start, lower, upper = rows[index]

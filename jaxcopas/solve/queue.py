@@ -101,8 +101,8 @@ def run_queue(
 ) -> Minimum[Aux]:
     """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
 
-    A task also ends as soon as ``give_up(i, x, state, task(i))`` is true. The tasks that are not
-    wanted keep their `earlier` results.
+    Each start must lie within its bounds. A task also ends as soon as
+    ``give_up(i, x, state, task(i))`` is true. Those not wanted keep their `earlier` results.
     """
     size = wanted.shape[0]
     lanes = min(lanes, size)
@@ -124,7 +124,7 @@ def run_queue(
         """One update in every lane. The `fresh` lanes begin their tasks with it."""
         own = jax.vmap(task, out_axes=(-1, -1, 0))(jnp.minimum(index, size - 1))
         start, bounds, argument = own
-        new = unstarted._replace(trial=jnp.clip(start, *bounds))
+        new = unstarted._replace(trial=start)
         x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
         ready: Array | bool = True
         if resumable:

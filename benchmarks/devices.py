@@ -1,7 +1,7 @@
 """Agreement and speed on JAX's default device, against this machine's CPU in the same run.
 
-On a machine with a GPU, install the cuda extra and run this as it is. The CPU takes an eighth of the
-data sets. It fails if the two disagree.
+On a machine with a GPU, install the cuda extra and run this as it is. The CPU takes an eighth of
+the data sets. It fails if the two disagree.
 """
 
 import os

@@ -15,6 +15,7 @@ from jaxcopas.inference.pooling import Coefficient, uncorrected
 from jaxcopas.inference.profiles import rival_thetas
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.methods.average.priors import DRAWS
+from jaxcopas.methods.average.text import most_are_missing
 from jaxcopas.methods.size_asymmetry import suited_asymmetry_test
 from jaxcopas.results import comparison
 from jaxcopas.results.leeway import leeway
@@ -109,6 +110,7 @@ def summarise(
         missing.append(
             "The average over mechanisms could not be computed to its usual accuracy; raise draws."
         )
+    missing += most_are_missing(averaged) if averaged else []
     judged = intervals | {"theta": effect.interval}
     plain, exact = uncorrected(studies), comparison.exact_estimate(studies, level)
     side = (exact or comparison.uncorrected_estimate(plain, studies, level)).side

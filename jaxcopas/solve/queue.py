@@ -52,9 +52,9 @@ class Resumable(NamedTuple):
 class _Progress(NamedTuple, Generic[Aux]):
     """The state of `run_queue` between one Newton step and the next."""
 
-    taken: Array | int  # How many tasks have left the queue.
+    places: Array  # Where in the queue the lanes last looked; the last is the latest task taken.
     tasks: Array  # Each lane's task, or one past the last task if the queue had run out.
-    idle: Array  # Whether each lane's task has ended.
+    idle: Array  # 1 where a lane's task has ended, and else 0.
     x: Array
     state: "NewtonState[Aux]"
     results: Array  # Each task's `Minimum`, flattened to a row.
@@ -146,23 +146,23 @@ def run_queue(
         return jax.vmap(lambda one: ravel_pytree(one)[0], axis)(found)
 
     def round_of_steps(progress: _Progress[Aux]) -> _Progress[Aux]:
-        taken, index, idle, x, state, results, searches = progress
+        places, index, idle, x, state, results, searches = progress
         # Each idle lane takes the next task in the queue.
-        place = taken + jnp.cumsum(idle) - 1
-        index = jnp.where(idle, order.at[place].get(mode="fill", fill_value=size), index)
-        x, state, idle, searches = advance(index, idle, x, state, searches)
+        places, fresh = places[-1] + jnp.cumsum(idle), idle > 0
+        index = jnp.where(fresh, order.at[places].get(mode="fill", fill_value=size), index)
+        x, state, ended, searches = advance(index, fresh, x, state, searches)
         results = _put(results, index, rows(_minimum(x, state), -1))
-        return _Progress(place[-1] + 1, index, idle, x, state, results, searches)
+        return _Progress(places, index, ended.astype(int), x, state, results, searches)
 
     results = jnp.pad(rows(earlier or not_run(solver, task, size), 0), ((0, 1), (0, 0)))
-    index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, bool)
+    index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, int)
     unbegun = (Search(*[jnp.full(lanes, -1.0, results.dtype)] * 4),) * (
         resumable.roots if resumable else 0
     )
-    first = _Progress(0, index, idle, unstarted.trial, unstarted, results, unbegun)
+    first = _Progress(index - 1, index, idle, unstarted.trial, unstarted, results, unbegun)
     with jax.named_scope("rounds"):
         final = lax.while_loop(
-            lambda now: (now.taken < count) | ~now.idle.all(), round_of_steps, first
+            lambda now: (now.places[-1] + 1 < count) | (now.idle == 0).any(), round_of_steps, first
         )
     _, from_row = ravel_pytree(_minimum(blank.trial, blank))
     return jax.vmap(from_row)(final.results[:size])

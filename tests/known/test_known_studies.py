@@ -173,6 +173,7 @@ def test_the_average_keeps_to_a_least_total():
     )
     assert slack.theta == pytest.approx(free.theta, abs=1e-9)
     assert bound.confint("N").lower >= 90
+    assert "leans to random loss" in str(jc.average(Y, SE, N=200))
     narrow, exact = jc.average(Y, SE, N=(90, 91)), jc.average(Y, SE, N=90)
     assert narrow.theta == pytest.approx(exact.theta, abs=0.005)
 
@@ -182,6 +183,7 @@ def test_the_average_keeps_to_a_least_total():
     [
         ({"N": 10}, "counts the published studies too"),
         ({"N": len(Y) + 1, "unpublished_se": [0.1, 0.2]}, "and 2 unpublished ones"),
+        ({"N": 1000}, "min_probability assumes at least 10"),
         ({"N": 50.5}, "whole number"),
         ({"N": (60, 50)}, "no less than the least"),
         ({"N": math.inf}, "below a billion"),

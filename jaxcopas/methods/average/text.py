@@ -52,8 +52,21 @@ _LABELS = {
     "effect": "Effect at the mean moderators",
     "prediction": "True effect in a new study",
 }
+# With a fifth published, the average's interval has covered as little as 85%.
+_FEW_PUBLISHED = 0.25
 _AT_RANDOM = " Under no selection, studies are lost at random."
 _DIRECTIONS = {"either": "results of either sign"}
+
+
+def most_are_missing(result: "Average") -> list[str]:
+    """A caveat if so few of one data set's studies were published that the priors are strained."""
+    known = Stated.of(result._data, 0)
+    if known is None or known.n >= _FEW_PUBLISHED * known.least:
+        return []
+    return [
+        f"Only {known.n / known.least:.0%} of the studies were published. The average's priors "
+        "hardly allow selection that severe, so it leans to random loss and may correct too little."
+    ]
 
 
 def notes(result: "Average") -> list[str]:
@@ -65,6 +78,7 @@ def notes(result: "Average") -> list[str]:
     if result.n < FEW_STUDIES:
         found.append(f"With only {result.n} studies, the correction rests largely on the priors.")
     if result.studies is not None:
+        found += most_are_missing(result)
         found += few_clusters(result._data.reported, 0)
         found += sampling_notes(result._data, 0, result.studies)
     if result.design_effect > 1.05:

@@ -203,12 +203,12 @@ def checked_fit(result: Fit) -> Fit:
             f"the selection curve gives {studies.name(least)} a chance of publication below "
             f"{LEAST_PROBABILITY:g}, yet it was published"
         )
-    known, least = result._fitted.data.known, float(result.region.min_probability)
+    known, floor = result._fitted.data.known, float(result.region.min_probability)
     share = 1 if known is None else len(studies) / known.totals[0, 0]
-    if share < least and not options.fixed_curve:
+    if share < floor and not options.fixed_curve:
         raise InputError(
             f"only {share:.1%} of the studies known of were published, but min_probability assumes "
-            f"at least {least:.1%}; set it well below the share published"
+            f"at least {floor:.1%}; set it well below the share published"
         )
     if result.status > Status.NOT_CONVERGED:
         raise InputError(result.status.message)

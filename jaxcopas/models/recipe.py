@@ -40,6 +40,9 @@ class Recipe(NamedTuple):
     ) -> "Recipe":
         """For so many problems of this width on each device. The queue uses no idle lanes."""
         lanes = layout(width, device.backend(), problems).lanes
+        if device.on_accelerator():
+            # Each lane stores every study's second derivatives, and memory is what limits lanes.
+            lanes = lanes * 25 // max(2 + len(model.names), 5) ** 2
         fused = fuses_loops() and penalty is None
         formula = penalty and penalty.formula
         return cls(model, fixed_curve, max(lanes // model.work, 1), fused, solver, formula)

@@ -103,8 +103,9 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
 
     keys, copas = jax.random.split(jax.random.key(0), SETS), jc.models.Copas()
     truth, trials = tuple(np.array(GAMMA)[:, None].squeeze()), jc.Trials("OR", n1=50, risk=0.2)
+    pair = keys, keys
     yield "drawing effects", lambda: (partial(simulation._draw, copas), (keys, truth, se))
-    yield "drawing counts", lambda: (partial(draw_trials, copas, trials, STUDIES), (keys, truth))
+    yield "drawing counts", lambda: (partial(draw_trials, copas, trials, STUDIES), (pair, truth))
     yield "vmap of estimate", lambda: (jax.vmap(jc.estimate), (y, se))
     gradient = jax.grad(lambda y, se: jc.estimate(y, se).theta)
     yield "vmap of its gradient", lambda: (jax.vmap(gradient), (y, se))

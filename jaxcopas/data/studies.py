@@ -1,7 +1,7 @@
 """One validated data set."""
 
 import sys
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
 from operator import attrgetter
@@ -274,8 +274,8 @@ def is_traced(values: object) -> bool:
     jax = sys.modules.get("jax")
     if jax is None:
         return False
-    # JAX would sort a dict's keys, which may be models.
-    leaves = jax.tree.leaves(values, is_leaf=lambda value: isinstance(value, dict))
+    # JAX would sort a dict's keys, which may be models, and warns of a generator.
+    leaves = jax.tree.leaves(values, is_leaf=lambda value: isinstance(value, dict | Iterator))
     return any(
         is_traced(list(leaf.values()))
         if isinstance(leaf, dict)

@@ -97,7 +97,7 @@ def bootstrap_p_values(
         warn("the bootstrap draws independent effects, so with clusters its p-value is too small")
     if redraws:
         for at, (mass, _) in at_null.each(kernels.weights, detail=True):
-            weights.update(zip(at, mass, strict=True))
+            weights.update(zip(at, np.asarray(mass), strict=True))
 
     seed = np.asarray(jax.random.key_data(key)).tolist()
     extreme, failed, current = np.zeros(len(observed)), 0, -1

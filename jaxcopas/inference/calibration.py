@@ -263,7 +263,7 @@ class Rule:
 
     @property
     def _is_plain(self) -> bool:
-        return self.calibration == "chi2" and np.isinf(self._clusters[1]).all()
+        return self.calibration == "chi2" and bool(np.isinf(self._clusters[1]).all())
 
     def statistic(self, likelihood: Fitted, drop: np.ndarray, tau: np.ndarray) -> np.ndarray:
         """Twice a drop in `likelihood`, on the χ² scale. The first axis is the data sets'."""

@@ -26,6 +26,7 @@ COUNTS = [
     (2, 75, 35, 391), (4, 216, 5, 117), (37, 387, 51, 305), (8, 205, 7, 103), (3, 220, 8, 180),
     (29, 256, 5, 30), (50, 364, 73, 312), (0, 20, 0, 20),
 ]  # fmt: skip
+COLUMNS = dict(zip(("events1", "n1", "events2", "n2"), np.transpose(COUNTS), strict=True))
 
 
 def report(folder, columns, *flags):
@@ -47,9 +48,20 @@ def words(page):
 @pytest.fixture(scope="module")
 def counts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("counts")
-    columns = dict(zip(("events1", "n1", "events2", "n2"), np.transpose(COUNTS), strict=True))
-    report(folder, columns, "--measure", "OR", "--save", folder / "saved")
+    report(folder, COLUMNS, "--measure", "OR", "--sampling", "normal", "--save", folder / "saved")
     return folder
+
+
+def test_the_report_keeps_to_the_normal_likelihood_if_told_to(counts):
+    assert "likelihood of each study's counts" not in words(
+        (counts / "out.html").read_text("utf-8")
+    )
+
+
+@pytest.mark.slow
+def test_the_report_fits_counts_by_their_own_likelihood(tmp_path):
+    text = words(report(tmp_path, COLUMNS, "--measure", "OR"))
+    assert "likelihood of each study's counts" in text and "Shift per SE" in text
 
 
 def test_report_leads_with_the_answer_and_keeps_labels_as_text(counts):

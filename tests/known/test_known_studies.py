@@ -211,6 +211,7 @@ def registered(rng, scenario):
     return {"y": Y, "se": SE, "N": 44, "exempt": EXEMPT, "unpublished_se": LOST[:8]}
 
 
+@pytest.mark.slow
 def test_a_study_tells_each_estimator_only_what_it_knows(tmp_path):
     estimators = [
         "full",

@@ -104,11 +104,14 @@ def test_a_p_value_that_its_interval_belies_is_explained(hackshaw):
 
 
 def test_a_step_that_looks_the_wrong_way_gives_no_verdict():
-    summary = jc.fit(-HACKSHAW.y, HACKSHAW.se, model=jc.models.Step((0.3,))).summary()
+    with pytest.warns(jc.CopasWarning, match="No study falls in the band"):
+        fit = jc.fit(-HACKSHAW.y, HACKSHAW.se, model=jc.models.Step())
+    summary = fit.summary()
     assert "does not put it to the test" in summary.answer[0]
     assert "--favours negative" in summary.answer[2]
 
 
+@pytest.mark.slow
 def test_each_subgroup_has_its_corrected_effect_and_its_part_of_the_forest():
     long = "a level with a name of well over forty characters"
     group = np.where(np.arange(len(HACKSHAW)) % 3, "short", long)

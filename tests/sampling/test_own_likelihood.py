@@ -68,6 +68,7 @@ def test_small_experiments_are_not_taken_for_selected_ones(experiments):
     assert abs(own.theta.mean() - 1.2) < 0.06 and normal.theta.mean() < 1.1
 
 
+@pytest.mark.slow
 def test_a_step_acts_on_the_t_test(experiments):
     """The conditional likelihood written anew, with SciPy's noncentral t."""
     truth = {"weight1": 1, "weight2": 0.3, "tau": 0.4, "theta": 0.7}
@@ -88,6 +89,7 @@ def test_a_step_acts_on_the_t_test(experiments):
     np.testing.assert_allclose([fit.theta, fit.tau, fit.weight2], best.x, atol=0.02)
 
 
+@pytest.mark.slow
 def test_counts_with_a_moderator_and_clusters_agree_with_the_exact_fit(magnesium):
     size = np.log(magnesium.summaries["n1"])
     table = pd.read_csv(HERE.parent / "docs/magnesium.csv").assign(

@@ -82,9 +82,11 @@ def test_a_stored_average_opens_resumes_and_extends(tmp_path, name):
     expected, rows = pd.read_csv(tmp_path / "summary.csv"), stored.replicates()
     pd.testing.assert_frame_equal(stored.summary()[expected.columns], expected, check_dtype=False)
     max(tmp_path.glob("chunks/*")).unlink()
-    pd.testing.assert_frame_equal(run(tmp_path).replicates(), rows, atol=1e-6)
+    # The checksum is of the data's bits, and another release of JAX rounds its draws otherwise.
+    rows = rows.drop(columns="data_checksum")
+    pd.testing.assert_frame_equal(run(tmp_path).replicates()[rows.columns], rows, atol=1e-6)
     assert manifest(tmp_path)["format_version"] == 3
-    pd.testing.assert_frame_equal(run(tmp_path, 6).replicates()[:4], rows, atol=1e-6)
+    pd.testing.assert_frame_equal(run(tmp_path, 6).replicates()[rows.columns][:4], rows, atol=1e-6)
     models = manifest(tmp_path)["design"]["estimators"][0]["models"]
     assert models[1]["prior"] == {"min_probability": 0.123456789, "max_rho": 0.8}
     with pytest.raises(jc.InputError, match="differs in estimators"):

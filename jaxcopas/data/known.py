@@ -121,12 +121,12 @@ class Known:
                 f"N counts the published studies too, so it cannot be {least[at]:g}: there are "
                 f"{self.sizes[at]} published studies{more}{which}"
             )
-        for at in np.flatnonzero((least > self.sizes) & (self.exempt.sum(axis=1) == self.sizes)):
-            if self.sizes[at]:
-                raise InputError(
-                    "every published study is exempt, yet some studies are missing: nothing shows "
-                    "how those were selected. Exempt only the studies that were sure to appear"
-                )
+        all_exempt = (self.sizes > 0) & (self.exempt.sum(axis=1) == self.sizes)
+        if (all_exempt & (least > self.sizes)).any():
+            raise InputError(
+                "every published study is exempt, yet some studies are missing: nothing shows "
+                "how those were selected. Exempt only the studies that were sure to appear"
+            )
         return self if self.bounds_total.any() or self.exempt.any() else None
 
 

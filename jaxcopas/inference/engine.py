@@ -28,6 +28,8 @@ Index: TypeAlias = np.ndarray | tuple[np.ndarray, ...]
 NOTHING = np.array(np.nan)
 # Data sets whose profiles are in memory together.
 _AT_ONCE = 4096
+# A CPU's blocks are small, so this many are prepared at a time.
+_TOGETHER = 8
 
 
 def blank_peaks(options: Options, *shape: int) -> Peaks:
@@ -154,7 +156,7 @@ class Engine:
         fingerprint = None if formula or options.solver is not None else model.fingerprint
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
-            block = self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width)
+            block = self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width, size)
             block = filled(block._replace(summit=jax.tree.map(itemgetter(at), summits)), size)
             block.effort[len(at) :] = Effort.SKIP
             return block
@@ -170,15 +172,12 @@ class Engine:
                 block = min(block, max(lanes // model.work, 1), 1024)
                 as_held = options.fixed_curve and function is kernels.influence
                 recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
-            traced = Traced(
-                function, recipe, one_by_one=function is not search, fingerprint=fingerprint
-            )
-            yield from run_blocks(
-                traced, places, block, partial(problems, width), options.penalty, wanted
-            )
+            traced = Traced(function, recipe, function is not search, fingerprint, recipe.regroups)
+            source, together = partial(problems, width), 1 if device.on_accelerator() else _TOGETHER
+            yield from run_blocks(traced, places, block, source, options.penalty, wanted, together)
 
-    def _problems(self, rows: np.ndarray, asked: _Asked, width: int) -> Problem:
-        options, (y, se, mask) = self.options, self.data.block(rows, width)
+    def _problems(self, rows: np.ndarray, asked: _Asked, width: int, size: int) -> Problem:
+        options, (y, se, mask) = self.options, self.data.program_block(rows, width, size)
         for name, values in options.hold.items():
             column = asked.held[:, options.names.index(name)]
             np.copyto(column, values[rows], where=~np.isnan(values[rows]))
@@ -194,7 +193,7 @@ class Engine:
             "conditional": np.full(len(rows), options.method == "conditional"),
             "effort": np.asarray(asked.effort, np.int32),
         }
-        # These are NumPy arrays until the program receives them.
+        # Most are NumPy arrays until the program receives them.
         return Problem._make(fields.get(name) for name in Problem._fields)
 
 

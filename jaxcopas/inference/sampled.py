@@ -10,6 +10,7 @@ import numpy as np
 from jaxcopas import sampling as members
 from jaxcopas.data.arms import ROLES
 from jaxcopas.data.batch import DataSets, Derived, padded_width
+from jaxcopas.data.batch.base import ProgramBlock
 from jaxcopas.data.errors import Status
 from jaxcopas.data.exports import homes
 from jaxcopas.likelihood.outcomes import Sampling
@@ -108,6 +109,11 @@ class Sampled(Derived):
             if self.own[rows[some[0]]]:
                 se[np.isin(owners, some)] = self.flat_sampling(rows[some]).null_se
         return y, se
+
+    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
+        if self.own[rows[0]]:
+            return self.block(rows, width)
+        return super().program_block(rows, width, size)
 
     @cached_property
     def _usable_se(self) -> np.ndarray:

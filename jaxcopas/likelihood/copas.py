@@ -6,11 +6,11 @@ v = (u + ρ s e / V) / √(1 − ρ² s² / V).
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopas.likelihood.normal import log_phi, log_phi_over_sd
 from jaxcopas.likelihood.outcomes import Outcome
+from jaxcopas.solve.device import stored
 
 # The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
 THETA, TAU2, RHO, U = range(4)
@@ -50,41 +50,42 @@ def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: A
     """
     weight, residual = 1 / (tau2 + se * se), y - theta
     loading, stretch = _shrinkage(tau2, rho, se)
-    v = propensity(theta, tau2, rho, u, y, se)
+    v = stored(propensity(theta, tau2, rho, u, y, se))
     selection = log_phi(v)
+    mills, bend = stored((selection.mills, -selection.mills * selection.gap))
     pull = residual * weight
 
-    # v = top · stretch. Derivatives of the top, of log stretch, and of log f2:
-    top = [-rho * loading, -rho * loading * pull, loading * residual, jnp.ones(())]
-    top2 = {
-        (TAU2, THETA): rho * loading * weight,
-        (TAU2, TAU2): 2 * rho * loading * weight * pull,
-        (RHO, THETA): -loading,
-        (RHO, TAU2): -loading * pull,
+    # v = stretch · u + slope · residual, and log stretch has the derivatives −fade and growth.
+    per_rho = loading * stretch
+    slope = rho * per_rho
+    fade, growth = 0.5 * slope * slope, slope * se * stretch
+    by_tau2, by_rho = -slope * pull - v * fade, per_rho * residual + v * growth
+    dv = [-slope, by_tau2, by_rho, stretch]
+    d2v = {
+        (TAU2, THETA): slope * (weight + fade),
+        (TAU2, TAU2): 2 * slope * pull * (weight + fade) + v * fade * (2 * weight + 3 * fade),
+        (RHO, THETA): -per_rho - slope * growth,
+        (RHO, TAU2): -pull * (per_rho + slope * growth)
+        - per_rho * residual * fade
+        - v * (slope * per_rho + 3 * growth * fade),
+        (RHO, RHO): 2 * per_rho * residual * growth + v * (se * per_rho * stretch + 3 * growth**2),
+        (U, TAU2): -stretch * fade,
+        (U, RHO): stretch * growth,
     }
-    squared = (loading * stretch) ** 2
-    by_rho = se * loading * stretch**2
-    rate = {TAU2: -0.5 * rho * rho * squared, RHO: rho * by_rho}
-    rate2 = {
-        (TAU2, TAU2): rho * rho * squared * weight + 3 * rate[TAU2] ** 2,
-        (RHO, TAU2): -rho * squared + 3 * rate[RHO] * rate[TAU2],
-        (RHO, RHO): by_rho + 3 * rate[RHO] ** 2,
-    }
+    # The derivatives of log f2.
     normal = {THETA: pull, TAU2: 0.5 * (pull * pull - weight)}
     normal2 = {
         (THETA, THETA): -weight,
         (TAU2, THETA): -pull * weight,
         (TAU2, TAU2): weight * (0.5 * weight - pull * pull),
     }
-    dv = [stretch * top[i] + v * rate.get(i, 0) for i in range(4)]
 
     def second(i: int, j: int) -> Array:
-        cross = top2.get((i, j), 0) + top[i] * rate.get(j, 0) + top[j] * rate.get(i, 0)
-        d2v = stretch * cross + v * rate2.get((i, j), 0)
-        return selection.mills * (d2v - selection.gap * dv[i] * dv[j]) + normal2.get((i, j), 0)
+        term = bend * dv[i] * dv[j] + normal2.get((i, j), 0)
+        return term + mills * d2v[i, j] if (i, j) in d2v else term
 
     return StudyTerms(
         log_phi_over_sd(v, tau2 + se * se) - 0.5 * residual * pull,
-        [selection.mills * dv[i] + normal.get(i, 0) for i in range(4)],
+        [mills * dv[i] + normal.get(i, 0) for i in range(4)],
         [[second(i, j) for j in range(i + 1)] for i in range(4)],
     )

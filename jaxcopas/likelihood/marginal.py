@@ -11,6 +11,7 @@ Its maximum over N and α is the conditional likelihood.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -19,6 +20,7 @@ from jax import Array
 
 from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
 from jaxcopas.likelihood.studies import total, totals
+from jaxcopas.solve.device import stored
 from jaxcopas.solve.root import Search, continued, decreasing_root
 
 # Each step is two kernels on a GPU. Most roots need two to four.
@@ -53,7 +55,8 @@ class Held(NamedTuple):
 class Marginal(NamedTuple):
     """h1 + h3 at the best of whichever of N and α is free, and its derivatives in the m_i.
 
-    The Hessian is diag(first²) + coupling · outer(cross, cross).
+    The Hessian is diag(first²) + coupling · outer(cross, cross). Unless `feasible`, no weights
+    can give what is held.
     """
 
     value: Array
@@ -63,6 +66,7 @@ class Marginal(NamedTuple):
     first: Array
     cross: Array
     coupling: Array
+    feasible: Array
     searches: tuple[Search, ...]
 
 
@@ -174,11 +178,17 @@ def _either(condition: Array | bool, first: _Case, second: _Case) -> _Case:
     )
 
 
-def _case(offset: Array, n: Array, held: Held, conditional: Array) -> tuple[_Case, Array]:
-    """The case that applies, and whether any weights can give what is held."""
+def _case(
+    offset: Array, sums: tuple[Array, Array, Array], held: Held, conditional: Array
+) -> tuple[_Case, Array]:
+    """The case that applies, and whether any weights can give what is held.
+
+    `sums` are n, S(0) and S(1).
+    """
+    n, at_zero, odds = sums
     lowest, highest, limits = offset.min(), offset.max(), jnp.finfo(offset.dtype)
     tiny = limits.tiny**0.25
-    mean = jnp.maximum(offset.sum() / n, tiny)
+    mean = jnp.maximum(at_zero / n, tiny)
     d = _Offsets(n, jnp.minimum(lowest, -tiny), jnp.maximum(highest, tiny), mean, tiny)
 
     rounding = limits.eps * (2 + 1000 * (1 - held.alpha))
@@ -189,72 +199,85 @@ def _case(offset: Array, n: Array, held: Held, conditional: Array) -> tuple[_Cas
     none_missing = jnp.where(held.holds_N, False, _count_score(0 * n, n) + log(mean) <= 0)
 
     unpublished = jnp.where(held.holds_N, held.N - n, 0)
-    free = _both_free(d, (offset / (1 - offset)).sum())
+    free = _both_free(d, odds)
     case = _either(held.holds_N, _count_held(d, unpublished), free)
     case = _either(held.holds_alpha, _alpha_held(d), case)
     known = conditional | all_at_alpha | none_missing | ~feasible | (highest <= tiny)
     return _either(known, _known(jnp.where(conditional, 1.0, 0.0)), case), feasible
 
 
-def marginal(miss: Array, mask: Array, held: Held, adjusted: Array | bool = False) -> Marginal:
+def marginal(
+    miss: Array, mask: Array, held: Held, adjusted: Array | bool = False, one_pass: bool = False
+) -> Marginal:
     """Maximise h1 + h3, of ℓ or with `adjusted` of ℓ*, over what is not held.
 
     The value is −∞ where no weights can give the held α, or a held N is known to be wrong.
+    `one_pass` is as for `totals`.
     """
+    unbounded = partial(_unbounded, miss, mask, adjusted, one_pass)
     if held.within is None:
-        return _unbounded(miss, mask, held, adjusted, _STEPS_A_ROUND)
-    free = _unbounded(miss, mask, held._replace(searches=held.searches[:1]), adjusted, 1)
+        return unbounded(held, _STEPS_A_ROUND)
+    free = unbounded(held._replace(searches=held.searches[:1]), 1)
     best = jax.lax.stop_gradient(free.N)
     nearest = jnp.clip(best, *held.within)
     outside = jnp.abs(nearest - best) > 1e-9 * best
     at_edge = held._replace(holds_N=held.holds_N | outside, N=jnp.where(outside, nearest, held.N))
-    found = _unbounded(miss, mask, at_edge._replace(searches=held.searches[1:]), adjusted, 1)
+    found = unbounded(at_edge._replace(searches=held.searches[1:]), 1)
     # The second root depends on the first, so it begins again until that has ended.
     waiting = (
         second._replace(steps_left=jnp.where(first.steps_left > 0, -1, second.steps_left))
         for first, second in zip(free.searches, found.searches, strict=True)
     )
-    value = jnp.where(held.holds_N & outside, -jnp.inf, found.value)
-    return found._replace(value=value, searches=(*free.searches, *waiting))
+    feasible = found.feasible & ~(held.holds_N & outside)
+    value = jnp.where(feasible, found.value, -jnp.inf)
+    return found._replace(value=value, feasible=feasible, searches=(*free.searches, *waiting))
 
 
 def _unbounded(
-    miss: Array, mask: Array, held: Held, adjusted: Array | bool, steps: int
+    miss: Array, mask: Array, adjusted: Array | bool, one_pass: bool, held: Held, steps: int
 ) -> Marginal:
-    n = total(jnp.ones_like(miss), mask)
     shift = jnp.where(held.holds_alpha, 1 - held.alpha, 0)
     offset = jnp.where(mask, miss - shift, 0)
     conditional = jnp.where(held.holds_N, False, adjusted)
-    (equation, *bracket), feasible = _case(offset, n, held, conditional)
+    sums = totals((jnp.ones_like(miss), offset, offset / (1 - offset)), mask, one_pass)
+    n, ((equation, *bracket), feasible) = sums[0], _case(offset, sums, held, conditional)
+    bracket = stored(bracket)
+
+    def at(z: Array) -> Array:
+        return equation(z, (offset / (1 - z * offset)).sum())
 
     def value_and_slope(z: Array) -> tuple[Array, Array]:
-        # XLA would give a quotient that is used twice a kernel of its own.
-        gap = 1 - z * offset
-        S, rate = totals((offset / gap, offset**2 / gap**2), mask, one_pass=True)
+        if one_pass:
+            # XLA would give a quotient that is used twice a kernel of its own.
+            gap = 1 - z * offset
+            S, rate = totals((offset / gap, offset**2 / gap**2), mask, one_pass)
+        else:
+            term = offset / (1 - z * offset)
+            S, rate = term.sum(), (term * term).sum()
         return jax.jvp(equation, (z, S), (jnp.ones_like(z), rate))
 
     searches = tuple(continued(each, value_and_slope, bracket, steps) for each in held.searches)
     if searches:
         z = searches[0].x
     else:
-        z = decreasing_root(lambda z: equation(z, (offset / (1 - z * offset)).sum()), *bracket)
+        z = decreasing_root(at, *bracket, value_and_slope=value_and_slope)
 
     tilt = 1 / (1 - z * offset)
-    S = (offset * tilt).sum()
+    S, rate, log_tilts = totals((offset * tilt, (offset * tilt) ** 2, log(tilt)), mask, one_pass)
     mass = n + z * S
     unpublished = jnp.where(held.holds_N, held.N - n, z * S)
     overall = jnp.where(held.holds_alpha, shift, S / mass)
     h1 = jnp.where(adjusted, _adjusted_h1(unpublished, n, overall), _h1(unpublished, n, overall))
-    value = log(tilt).sum() + jnp.where(conditional, 0, h1 - n * log(mass / n))
+    value = log_tilts + jnp.where(conditional, 0, h1 - n * log(mass / n))
 
     _, slope = jax.linearize(equation, z, S)
     by_z, by_sum = slope(1 + 0 * z, 0 * S), slope(0 * z, 1 + 0 * S)
-    coupling = -by_sum / (by_z + by_sum * ((offset * tilt) ** 2).sum())
+    coupling = -by_sum / (by_z + by_sum * rate)
     tilt = jnp.where(mask, tilt, 0)
-    value = jnp.where(feasible, value, -jnp.inf)
-    return Marginal(
-        value, n + unpublished, 1 - overall, tilt / mass, z * tilt, tilt**2, coupling, searches
+    value, N, alpha, coupling = stored(
+        (jnp.where(feasible, value, -jnp.inf), n + unpublished, 1 - overall, coupling)
     )
+    return Marginal(value, N, alpha, tilt / mass, z * tilt, tilt**2, coupling, feasible, searches)
 
 
 def tilted(miss: Array, mask: Array, N: Array, tilt: Array) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.known import ByStudy, Total, carrying, stated
 from jaxcopas.data.moderators import ColumnsLike
 from jaxcopas.data.studies import Studies, checked_mask, checked_studies, is_traced, subset
+from jaxcopas.inference.resident import on_device
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.methods.figures import data_sets_from, has_many, studies_from
 
@@ -192,6 +193,8 @@ def _many(
             raise InputError(f"unequal lengths: y lists {len(y)} data sets and se {len(se)}")
         if not y or np.iterable(y[0]):
             return _listed(zip(y, se, strict=True), moderators, cluster)
+    if moderators is None and cluster is None and (resident := on_device(y, se, mask)):
+        return resident
     return Padded(cast(ArrayLike, y), se, mask, moderators, cluster)
 
 

@@ -77,21 +77,24 @@ class _OfMisses(NamedTuple):
     searches: Searches
 
 
-def _of_misses(miss: Array, seen: Array, setting: GeneralSetting) -> _OfMisses:
+def _of_misses(miss: Array, seen: Array, setting: GeneralSetting, one_pass: bool) -> _OfMisses:
     """h1 + h3 less the wall. Where a held α is out of reach, a slope toward it instead.
 
     The published studies come first among those `seen`, and only they bear on the wall.
     """
     n, held = setting.frame.n, setting.held_counts
     published = jnp.pad(setting.frame.mask, (0, len(seen) - len(setting.y)))
-    part, stands_for = marginal(miss, seen, held, setting.conditional), published / (1 - miss)
+    part, stands_for = (
+        marginal(miss, seen, held, setting.conditional, one_pass),
+        published / (1 - miss),
+    )
     count = stands_for.sum()
     excess = jnp.fmax(log(count / n * setting.least_share), 0)
     stiffness = jnp.where(excess > 0, _STIFFNESS * jnp.maximum(n * setting.least_share, 1), 0)
     push, bend = 2 * stiffness * excess / count, 2 * stiffness * (1 - excess) / count**2
     value = part.value - stiffness * excess**2
 
-    feasible = ~(held.holds_alpha & jnp.isneginf(part.value))
+    feasible = part.feasible | jnp.logical_not(held.holds_alpha)
     gap = total(miss, published) / n - (1 - jnp.where(held.holds_alpha, held.alpha, 1))
     value = jnp.where(miss.max() < 1 - LEAST_CHANCE, value, -jnp.inf)
     rate = stands_for**2
@@ -184,7 +187,7 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
         terms, seen = end_to_end((terms, seen), (more, real))
         basis = jnp.broadcast_to(basis[0], (len(seen), 1))
     density, miss = terms
-    rest = _of_misses(jnp.where(seen, miss.value, 0), seen, setting)
+    rest = _of_misses(jnp.where(seen, miss.value, 0), seen, setting, one_pass)
 
     def joined(of_density: Array, of_miss: Array) -> Array:
         return jnp.where(rest.feasible, of_density, 0) + rest.first * of_miss

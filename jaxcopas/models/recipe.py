@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxcopas.models.base import Model
 from jaxcopas.models.general import GeneralSearch
-from jaxcopas.runtime.programs import fuses_loops, layout
+from jaxcopas.runtime.programs import fuses_loops, layout, sums_in_one_pass
 from jaxcopas.search.peaks import Search, chosen
 from jaxcopas.search.penalty import Penalty
 from jaxcopas.search.problem import Peak, Problem
@@ -23,7 +23,7 @@ class Recipe(NamedTuple):
     model: Model
     fixed_curve: bool = False
     lanes: int = 1
-    fused: bool = False
+    one_pass: bool = False
     solver: "Solver | None" = None
     penalty_formula: Hashable = None
     detail: Hashable = None
@@ -43,17 +43,22 @@ class Recipe(NamedTuple):
         if device.on_accelerator():
             # Each lane stores every study's second derivatives, and memory is what limits lanes.
             lanes = lanes * 25 // max(2 + len(model.names), 5) ** 2
-        fused = fuses_loops() and penalty is None
+        one_pass = penalty is None and sums_in_one_pass(model.has_user_code or solver is not None)
         formula = penalty and penalty.formula
-        return cls(model, fixed_curve, max(lanes // model.work, 1), fused, solver, formula)
+        return cls(model, fixed_curve, max(lanes // model.work, 1), one_pass, solver, formula)
+
+    @property
+    def regroups(self) -> bool:
+        """Whether XLA may reorder the program's arithmetic."""
+        return self.one_pass and not self.model.has_user_code
 
     def search(self, penalty: Penalty | None) -> Search:
         """The model's fast path if it has one, and else the general search."""
         kind = self.model.fast_path or partial(GeneralSearch, model=self.model)
         return kind(
             lanes=self.lanes,
-            one_pass=self.fused,
-            fused=self.fused and not self.model.has_user_code,
+            one_pass=self.one_pass,
+            fused=self.one_pass and fuses_loops() and not self.model.has_user_code,
             solver=self.solver,
             fixed_curve=self.fixed_curve,
             penalty=penalty,

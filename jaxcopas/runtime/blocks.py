@@ -51,6 +51,7 @@ def run_blocks(
     problems: Source,
     shared: object,
     wanted: Callable[..., Tree],
+    together: int = 1,
 ) -> Iterator[tuple[np.ndarray, Tree]]: ...
 def run_blocks(
     traced: Traced[Results],
@@ -59,20 +60,32 @@ def run_blocks(
     problems: Source,
     shared: object = None,
     wanted: Callable[..., object] = lambda results: results,
+    together: int = 1,
 ) -> Iterator[tuple[np.ndarray, object]]:
     """Yield each piece of `places` with its results, in order.
 
     ``problems(piece, size)`` gives arrays whose first axis has that size, which `filled` ensures.
     `shared` is any pytree that every problem needs. If `wanted` picks a part of the results, only
-    that part is copied from the device.
+    that part is copied from the device. A piece may be up to `together` blocks, which then share
+    the fixed cost of preparing them.
     """
     # A small batch stays on one device, where it needs no second program.
     devices = jax.local_device_count() if len(places) > block else 1
     compiled = program(traced, devices)
 
+    size = block * devices
+    # Every thread should have several pieces, so that they end at about the same time.
+    together = min(together, max(len(places) // (size * (4 * threads() - 3)), 1))
+
     def call(piece: np.ndarray) -> tuple[np.ndarray, object]:
-        on_device = compiled(problems(piece, block * devices), shared)
-        results = jax.device_get(wanted(on_device))
+        starts = range(0, len(piece), size)
+        given = problems(piece, len(starts) * size)
+        if len(starts) == 1:
+            results = jax.device_get(wanted(compiled(given, shared)))
+        else:
+            blocks = [jax.tree.map(itemgetter(slice(at, at + size)), given) for at in starts]
+            parts = [wanted(compiled(each, shared)) for each in blocks]
+            results = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         return piece, jax.tree.map(itemgetter(slice(len(piece))), results)
 
-    return _in_order(call, pieces(places, block * devices))
+    return _in_order(call, pieces(places, together * size))

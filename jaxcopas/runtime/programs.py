@@ -27,6 +27,15 @@ _CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
 }
+# From JAX 0.11, a loop that keeps many sums is vectorised only if XLA may regroup arithmetic.
+# NaN, infinity, division and the elementary functions keep their exact meaning.
+_REGROUPING: dict[str, bool | int | str] = {
+    "xla_cpu_fast_math_honor_nans": True,
+    "xla_cpu_fast_math_honor_infs": True,
+    "xla_cpu_fast_math_honor_division": True,
+    "xla_cpu_fast_math_honor_functions": True,
+    "xla_cpu_enable_fast_math": True,
+}
 
 
 class Layout(NamedTuple):
@@ -85,8 +94,20 @@ def _compiler_has(option: str, value: bool | int | str) -> bool:
 
 
 def fuses_loops() -> bool:
-    """Whether XLA gains from `as_one_kernel`, and from one loop that keeps many sums."""
+    """Whether XLA needs `as_one_kernel`. From JAX 0.11 it does the same unasked."""
     return not on_accelerator() and jax.__version_info__ < (0, 11)
+
+
+def _may_regroup() -> bool:
+    """Never with only some of the options, as the last alone would let XLA assume away NaN."""
+    if jax.default_backend() != "cpu" or jax.__version_info__ < (0, 11):
+        return False
+    return all(_compiler_has(option, value) for option, value in _REGROUPING.items())
+
+
+def sums_in_one_pass(has_user_code: bool) -> bool:
+    """Whether many sums should share one loop. A user's arithmetic is never regrouped for it."""
+    return on_accelerator() or fuses_loops() or (not has_user_code and _may_regroup())
 
 
 def as_one_kernel(work: Callable[[], Results]) -> Results:
@@ -109,12 +130,16 @@ def as_one_kernel(work: Callable[[], Results]) -> Results:
         return unmarked_inside()
 
 
-def jitted(function: Callable[..., Results], optimise: bool = True) -> Wrapped:
+def jitted(
+    function: Callable[..., Results], optimise: bool = True, regroup: bool = False
+) -> Wrapped:
     """`jax.jit`, with those of our compiler options that this release of XLA has."""
     # XLA splits a program into pieces to compile in parallel. More than one a core only adds work.
     wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
     if not optimise:
         wanted["xla_backend_optimization_level"] = 0
+    if regroup and _may_regroup():
+        wanted |= _REGROUPING
     wanted = wanted if jax.default_backend() == "cpu" else {}
     options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
     return jax.jit(function, compiler_options=options)
@@ -125,13 +150,14 @@ class Traced(NamedTuple, Generic[Results]):
 
     With `one_by_one` it takes a single problem, and is mapped over a block. The cache on disk
     tells programs apart by `repr(settings)` and by `fingerprint`, which must cover any code in the
-    settings. If it is None, the program is not stored.
+    settings. If it is None, the program is not stored. `regroup` lets XLA reorder its arithmetic.
     """
 
     function: Callable[..., Results]
     settings: object
     one_by_one: bool = False
     fingerprint: str | None = ""
+    regroup: bool = False
 
 
 def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrapped:
@@ -144,7 +170,7 @@ def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrap
         function = jax.shard_map(
             function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False
         )
-    return jitted(function, optimise)
+    return jitted(function, optimise, traced.regroup)
 
 
 @cache
@@ -166,4 +192,5 @@ def program(traced: Traced[Results], devices: int = 1) -> Program[Results]:
         with suppress(OSError):
             source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
             label = f"{function.__name__} {traced.settings} {traced.fingerprint} {source}"
+            label += f" {traced.regroup}"
     return Program(partial(_build, traced, devices), label)

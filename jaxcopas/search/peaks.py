@@ -88,8 +88,9 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         """The climbs of one problem. Under `vmap`, all the problems share one queue of lanes."""
 
         def block(problems: Problem, penalty: Penalty | None) -> Climbs:
-            # This runs within a caller's program, whose compiler options suit neither shortcut.
-            search = replace(self, penalty=penalty, one_pass=False, fused=False)
+            # This runs within a caller's program, whose compiler options suit no CPU's shortcut.
+            one_pass = self.one_pass and device.on_accelerator()
+            search = replace(self, penalty=penalty, one_pass=one_pass, fused=False)
             return search.block(problems)
 
         def size(count: int) -> int:

@@ -5,7 +5,7 @@ cost nothing, so one compiled program serves a single start and a thousand.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import partial, reduce
 from operator import and_
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias
 
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jaxcopas.solve.device import packed, packing
 from jaxcopas.solve.root import Search
 from jaxcopas.solve.step import Bounds
 from jaxcopas.solve.types import Argument, Aux, Evaluation
@@ -49,14 +50,13 @@ class Resumable(NamedTuple):
     roots: int
 
 
-class _Progress(NamedTuple, Generic[Aux]):
+class _Progress(NamedTuple):
     """The state of `run_queue` between one Newton step and the next."""
 
     places: Array  # Where in the queue the lanes last looked; the last is the latest task taken.
     tasks: Array  # Each lane's task, or one past the last task if the queue had run out.
     idle: Array  # 1 where a lane's task has ended, and else 0.
-    x: Array
-    state: "NewtonState[Aux]"
+    climbs: object  # Each lane's x and `NewtonState`, as `packing` has them.
     results: Array  # Each task's `Minimum`, flattened to a row.
     searches: tuple[Search, ...]  # For the roots at each lane's trial point.
 
@@ -113,19 +113,19 @@ def run_queue(
     blank = solver.init_state(*task(jnp.zeros((), int)))
     # The lanes are the last axis of the state, where a CPU can do several in one instruction.
     unstarted = jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), blank)
+    pack, unpack = packing((unstarted.trial, unstarted))
 
     def advance(
         index: Array,
         fresh: Array,
-        x: Array,
-        state: "NewtonState[Aux]",
+        climbs: object,
         searches: tuple[Search, ...],
-    ) -> tuple[Array, "NewtonState[Aux]", Array, tuple[Search, ...]]:
+    ) -> tuple[object, Array, tuple[Search, ...]]:
         """One update in every lane. The `fresh` lanes begin their tasks with it."""
         own = jax.vmap(task, out_axes=(-1, -1, 0))(jnp.minimum(index, size - 1))
         start, bounds, argument = own
         new = unstarted._replace(trial=start)
-        x, state = jax.tree.map(lambda a, b: jnp.where(fresh, a, b), (new.trial, new), (x, state))
+        x, state = packed(jax.tree.map(partial(jnp.where, fresh), (start, new), unpack(climbs)))
         ready: Array | bool = True
         if resumable:
             attempt = jax.vmap(resumable.attempt, (-1, 0, 0), -1)
@@ -136,33 +136,36 @@ def run_queue(
             )
         else:
             tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
-        x, state = solver.advance(x, state, bounds, tried, ready)
+        climbs = pack(tuple(solver.advance(x, state, bounds, packed(tried), ready)))
+        x, state = unpack(climbs)
         ended = ~solver.running(state)
         if give_up:
             ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
-        return x, state, (ended & ready) | (index == size), searches
+        return climbs, (ended & ready) | (index == size), searches
 
     def rows(found: Minimum[Aux], axis: int) -> Array:
         return jax.vmap(lambda one: ravel_pytree(one)[0], axis)(found)
 
-    def round_of_steps(progress: _Progress[Aux]) -> _Progress[Aux]:
-        places, index, idle, x, state, results, searches = progress
+    def round_of_steps(progress: _Progress) -> _Progress:
+        places, index, idle, climbs, results, searches = progress
         # Each idle lane takes the next task in the queue.
         places, fresh = places[-1] + jnp.cumsum(idle), idle > 0
         index = jnp.where(fresh, order.at[places].get(mode="fill", fill_value=size), index)
-        x, state, ended, searches = advance(index, fresh, x, state, searches)
-        results = _put(results, index, rows(_minimum(x, state), -1))
-        return _Progress(places, index, ended.astype(int), x, state, results, searches)
+        climbs, ended, searches = advance(index, fresh, climbs, searches)
+        results = _put(results, index, rows(_minimum(*unpack(climbs)), -1))
+        return _Progress(places, index, ended.astype(int), climbs, results, searches)
 
     results = jnp.pad(rows(earlier or not_run(solver, task, size), 0), ((0, 1), (0, 0)))
     index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, int)
     unbegun = (Search(*[jnp.full(lanes, -1.0, results.dtype)] * 4),) * (
         resumable.roots if resumable else 0
     )
-    first = _Progress(index - 1, index, idle, unstarted.trial, unstarted, results, unbegun)
+    first = _Progress(index - 1, index, idle, pack((unstarted.trial, unstarted)), results, unbegun)
+
+    def unfinished(now: _Progress) -> Array:
+        return ((now.idle == 0) | (now.places[-1] + 1 < count)).any()
+
     with jax.named_scope("rounds"):
-        final = lax.while_loop(
-            lambda now: (now.places[-1] + 1 < count) | (now.idle == 0).any(), round_of_steps, first
-        )
+        final = lax.while_loop(unfinished, round_of_steps, first)
     _, from_row = ravel_pytree(_minimum(blank.trial, blank))
     return jax.vmap(from_row)(final.results[:size])

@@ -63,13 +63,16 @@ def decreasing_root(
     lower: ArrayLike,
     upper: ArrayLike,
     scale: ArrayLike,
+    *,
+    value_and_slope: Callable[[Array], tuple[Array, Array]] | None = None,
 ) -> Array:
     """Find where `equation` falls through zero in [lower, upper].
 
     Newton steps that leave the bracket become bisections. The caller proves the bracket;
     with lower = upper the answer is that point. `scale` is a distance over which the
     equation is nearly linear. The root differentiates to any order, forward and reverse,
-    with respect to whatever `equation` closes over.
+    with respect to whatever `equation` closes over. A caller may give a quicker `value_and_slope`
+    of the equation than its derivative would be.
     """
     first, lower, upper, scale = lax.stop_gradient(
         tuple(jnp.asarray(x, float) for x in (start, lower, upper, scale))
@@ -77,7 +80,10 @@ def decreasing_root(
 
     def solve(function: Callable[[Array], Array], first: Array) -> Array:
         def advance(search: Search) -> Search:
-            value, slope = jax.jvp(function, (search.x,), (jnp.ones_like(first),))
+            if value_and_slope:
+                value, slope = value_and_slope(search.x)
+            else:
+                value, slope = jax.jvp(function, (search.x,), (jnp.ones_like(first),))
             return _step(search, value, slope, scale)
 
         return lax.while_loop(

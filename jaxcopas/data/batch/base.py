@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -11,8 +11,12 @@ from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, Status
 from jaxcopas.data.known import Known
 from jaxcopas.data.moderators import Coding, fewest_clusters, identifies_slopes
 
+if TYPE_CHECKING:
+    from jax import Array
+
 # (y, se, mask), each of shape (data sets, width). The mask is false in the padding.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
+ProgramBlock: TypeAlias = "Block | tuple[Array, Array, Array]"
 _Sliceable = TypeVar("_Sliceable", np.ndarray, range, list, tuple)
 
 # NumPy code works on a slab of data sets at a time, with about this many studies in all.
@@ -23,6 +27,16 @@ def padded_width(sizes: np.ndarray) -> np.ndarray:
     """Round sizes up to 32, 64, 96, 128, 192, 256, ...: each width is a compiled program."""
     power = 2 ** np.ceil(np.log2(np.maximum(sizes, 32))).astype(int)
     return np.where((power >= 128) & (sizes <= 0.75 * power), power * 3 // 4, power)
+
+
+def status_of(sizes: np.ndarray, se_not_positive: np.ndarray, not_finite: np.ndarray) -> np.ndarray:
+    """Each data set's status, from its size and whether any of its studies has each fault."""
+    status = np.zeros(len(sizes), np.int8)
+    status[se_not_positive] = Status.SE_NOT_POSITIVE
+    status[not_finite] = Status.NOT_FINITE
+    status[sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
+    status[sizes > MOST_STUDIES] = Status.TOO_MANY_STUDIES
+    return status
 
 
 class DataSets(ABC):
@@ -91,6 +105,10 @@ class DataSets(ABC):
         y[mask], se[mask] = self.flat(rows)
         return y, se, mask
 
+    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
+        """`block`, for a compiled program. Arrays on a device come filled to `size` rows."""
+        return self.block(rows, width)
+
     def slots(self, rows: np.ndarray) -> np.ndarray:
         """Where the studies of each row go in a result with one value a study."""
         return np.arange(self.sizes[rows].max(initial=0)) < self.sizes[rows, None]
@@ -118,16 +136,10 @@ class DataSets(ABC):
 
     def _classify(self, y: np.ndarray, se: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The status of data sets that lie end to end."""
-        status = np.zeros(len(sizes), np.int8)
-        ends = np.cumsum(sizes)
-        for bad, code in (
-            (se <= 0, Status.SE_NOT_POSITIVE),
-            (~(np.isfinite(y) & np.isfinite(se)), Status.NOT_FINITE),
-        ):
-            status[np.searchsorted(ends, np.flatnonzero(bad), side="right")] = code
-        status[sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
-        status[sizes > MOST_STUDIES] = Status.TOO_MANY_STUDIES
-        return status
+        faults, ends = np.zeros((2, len(sizes)), bool), np.cumsum(sizes)
+        for fault, bad in zip(faults, (se <= 0, ~(np.isfinite(y) & np.isfinite(se))), strict=True):
+            fault[np.searchsorted(ends, np.flatnonzero(bad), side="right")] = True
+        return status_of(sizes, *faults)
 
     def _classify_designs(self) -> None:
         """Set the status of data sets whose only fault lies in their moderators or clusters."""

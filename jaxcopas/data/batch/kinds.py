@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arms import ROLES, Arms
-from jaxcopas.data.batch.base import SLAB_STUDIES, DataSets, pieces
+from jaxcopas.data.batch.base import SLAB_STUDIES, DataSets, ProgramBlock, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
 from jaxcopas.data.known import Known
 from jaxcopas.data.moderators import ColumnsLike, Moderators, cluster_ids, moderators_from
@@ -162,7 +162,7 @@ class Padded(DataSets):
         self._checksums = np.empty(shape[0], np.uint64)
         for rows in pieces(np.arange(shape[0]), SLAB_STUDIES // (shape[1] + 1) + 1):
             y, se, mask, self._checksums[rows] = self._read(rows)
-            sizes = self.sizes[rows] = np.count_nonzero(mask, axis=1)
+            sizes = self.sizes[rows] = np.einsum("ij->i", mask, dtype=np.int32)
             # Picking out the studies is the slow part, and is needed only to name a fault.
             faulty = mask & ~(np.isfinite(y) & (se > 0) & (se < np.inf))
             picked = mask if faulty.any() else faulty
@@ -211,14 +211,14 @@ class Padded(DataSets):
         return self._mask[rows]
 
     def _read(self, rows: np.ndarray) -> tuple[np.ndarray, ...]:
-        """y, se, the mask, and a checksum of each row to notice if the caller changes it."""
+        """y, se, the mask, and a checksum of each row's studies to notice if they are changed."""
         is_run = len(rows) > 1 and (np.diff(rows) == 1).all()
         index = slice(rows[0], rows[-1] + 1) if is_run else rows
         y, se = (np.ascontiguousarray(array[index], float) for array in (self._y, self._se))
         mask = self._mask[index]
-        of_y, of_se = (np.einsum("ij->i", each.view(np.uint64)) for each in (y, se))
-        of_mask = np.einsum("ij->i", np.packbits(mask, axis=1), dtype=np.uint64)
-        return y, se, mask, 3 * of_y + of_se + of_mask
+        used = mask.astype(np.uint64)
+        of_y, of_se = (np.einsum("ij,ij->i", each.view(np.uint64), used) for each in (y, se))
+        return y, se, mask, 3 * of_y + of_se
 
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         y, se, mask, checksums = self._read(rows)
@@ -241,6 +241,9 @@ class Derived(DataSets):
 
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self._source.flat(rows)
+
+    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
+        return self._source.program_block(rows, width, size)
 
     def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
         return self._source.flat_moderators(rows)

@@ -18,7 +18,7 @@ from jaxcopas.likelihood.copas_shi import narrowing, study_terms, unselected_se
 from jaxcopas.likelihood.parameters import Values
 from jaxcopas.likelihood.studies import Sample
 from jaxcopas.models.copas.coordinates import RHO, TAU, THETA, natural
-from jaxcopas.runtime.programs import Traced, fuses_loops, layout
+from jaxcopas.runtime.programs import Traced, fuses_loops, layout, sums_in_one_pass
 from jaxcopas.search.chain import as_loss, summed
 from jaxcopas.search.climbs import Climber, Evaluation, Starts, climb
 from jaxcopas.search.frame import Frame, standardise, tau_variable
@@ -186,9 +186,9 @@ class _CopasShiSearch(Climber[Curves[Array], _AtCurve, Summit[Array]]):
 def _climb(
     settings: tuple[int, bool], curves: Curves[Array], data: tuple[Array, Array, Array]
 ) -> Summit[Array]:
-    (lanes, fused), frame = settings, standardise(Sample(*data))
+    (lanes, one_pass), frame = settings, standardise(Sample(*data))
     search = _CopasShiSearch(
-        lanes=lanes, one_pass=fused, fused=fused, frame=frame, offset=_offset(frame)
+        lanes=lanes, one_pass=one_pass, fused=fuses_loops(), frame=frame, offset=_offset(frame)
     )
     return climb(search, curves, curves.effort)[0]
 
@@ -196,4 +196,6 @@ def _climb(
 def climbing(width: int) -> tuple[int, Traced]:
     """The curves in a block, and the function of (curves, (y, se, mask))."""
     block, lanes = layout(width, device.backend(), 400)
-    return min(block, 128), Traced(_climb, (lanes, fuses_loops()))
+    return min(block, 128), Traced(
+        _climb, (lanes, sums_in_one_pass(has_user_code=False)), regroup=True
+    )

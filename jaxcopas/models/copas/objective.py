@@ -131,9 +131,9 @@ def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Attemp
         more = _each_unpublished(lower), lower, real, further
         study, u, seen, reach = end_to_end((study, u, seen, reach), more)
         moves[-1] = U, reach
-    part = marginal(ndtr(-u), seen, setting.held_counts, setting.conditional)
+    part = marginal(ndtr(-u), seen, setting.held_counts, setting.conditional, one_pass)
     # The chance of going unpublished, Φ(−u), has derivatives −φ(u) and uφ(u).
-    height = density(u)
+    height = density(-u)
     by_u, cross = -height * part.first, height * part.cross
     study.first[U] += by_u
     study.second[U][U] += by_u * (by_u - u)

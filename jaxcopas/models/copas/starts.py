@@ -26,6 +26,7 @@ from jaxcopas.models.copas.coordinates import (
 from jaxcopas.search.climbs import Starts
 from jaxcopas.search.frame import Frame, mean_variables, tau_variable
 from jaxcopas.search.problem import Effort, Problem
+from jaxcopas.solve.device import stored
 from jaxcopas.solve.implicit import where_known
 
 _LEADERS = 4
@@ -112,14 +113,14 @@ def _placed(table: np.ndarray, setting: CopasSetting, lower: Array, upper: Array
         lower[INTERCEPT] + intercept * jnp.maximum(1 - lower[INTERCEPT], 0.5),
         slope_coordinate(slope * slope_at(upper[SLOPE])),
     ]
-    return jnp.stack(columns, axis=1)
+    return jnp.stack(stored(columns), axis=1)
 
 
 def _through_alpha(
     x: Array, cold: Array, setting: CopasSetting, lower: Array, upper: Array
 ) -> Array:
     """Move each curve until it passes through a held α; elsewhere ℓ is −∞."""
-    frame, level = setting.frame, ndtri(setting.held.alpha)
+    frame, level = setting.frame, stored(ndtri(setting.held.alpha))
     slope, typical = slope_at(x[:, SLOPE]), setting.axis.reach.sum() / frame.n
     drop = level - x[:, INTERCEPT]
     usable = ~cold & (drop > 0) & (drop < slope * setting.axis.reach.max())
@@ -144,7 +145,7 @@ def _limits(
     reach = setting.axis.reach.max()
     equal = jnp.where(setting.frame.mask, reach - setting.axis.reach, 0).max() < 1e-12
     by_slope = equal & (setting.axis.anchor == 0)
-    level = ndtri(jnp.where(flat, held.alpha, 0.5))
+    level = stored(ndtri(jnp.where(flat, held.alpha, 0.5)))
     needed = jnp.where(by_slope, level - held.gamma1, 0) / jnp.where(by_slope, reach, 1)
     slope = jnp.where(by_slope, needed, jnp.where(equal, slope_at(lower[SLOPE]), 0))
     curve = jnp.stack([level - slope * reach, slope_coordinate(slope)])
@@ -196,7 +197,7 @@ def starts(problem: Problem, setting: CopasSetting, penalised: bool) -> Starts:
 def _without_slopes(problem: Problem, setting: CopasSetting, every: bool) -> Starts:
     """With `every`, no start is skipped or given up early."""
     fixed_curve = setting.u is not None
-    lower, upper = _box(problem, setting)
+    lower, upper = stored(_box(problem, setting))
     warm = to_coordinates(papers_parameters(problem.warm).gamma, setting)
     if fixed_curve:
         # A curve that selects nothing leaves ρ missing.

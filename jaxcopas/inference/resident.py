@@ -1,0 +1,82 @@
+"""Padded data sets that are checked and packed on an accelerator, and stay there."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch.base import ProgramBlock, status_of
+from jaxcopas.runtime.blocks import filled
+from jaxcopas.runtime.guards import own_settings
+from jaxcopas.runtime.programs import Traced, program
+from jaxcopas.solve.device import on_accelerator
+
+# NumPy arrays of up to this many slots, about 1 GB, are sent whole, and larger ones by blocks.
+_MOST_SENT = 1 << 26
+# Fewer slots than this are packed on the host in less time than these programs take to compile.
+_FEWEST_SENT = 1 << 18
+
+Slots = tuple[Array, Array, Array]
+
+
+def _screened(_: None, slots: Slots, shared: None) -> Slots:
+    """The arguments of `status_of`."""
+    y, se, mask = slots
+    faults = se <= 0, ~(jnp.isfinite(y) & jnp.isfinite(se))
+    return mask.sum(axis=1), (mask & faults[0]).any(axis=1), (mask & faults[1]).any(axis=1)
+
+
+def _packed(width: int, row: Array, slots: Slots) -> Slots:
+    """One row of `DataSets.block`."""
+    y, se, mask = (each[row] for each in slots)
+    (places,) = jnp.nonzero(mask, size=width)
+    present = jnp.arange(width) < mask.sum()
+    y, se = y[places].astype(float), se[places].astype(float)
+    return jnp.where(present, y, 0), jnp.where(present, se, 1), present
+
+
+class Resident(DataSets):
+    """Fits read these where they are. Only methods that work in NumPy copy them to the host."""
+
+    def __init__(self, slots: Slots) -> None:
+        self._slots = slots
+        self.sizes, *faults = jax.device_get(program(Traced(_screened, None))(slots, None))
+        self.status = status_of(self.sizes, *faults)
+
+    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
+        return program(Traced(_packed, width, one_by_one=True))(filled(rows, size), self._slots)
+
+    def slots(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self._slots[2])[rows]
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # JAX keeps the copy of an array that it has once fetched.
+        y, se, mask = (np.asarray(each)[rows] for each in self._slots)
+        return y[mask].astype(float), se[mask].astype(float)
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        return np.empty((self.sizes[rows].sum(), 0))
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        return np.nonzero(self.slots(rows))[1]
+
+
+def on_device(y: object, se: object, mask: object) -> Resident | None:
+    """These arrays as data sets on the accelerator, or None if they are left to the host."""
+    if not on_accelerator() or jax.local_device_count() > 1:
+        return None
+    given = [y, se] if mask is None else [y, se, mask]
+    arrays = [each for each in given if isinstance(each, Array | np.ndarray)]
+    if len(arrays) < len(given) or any(map(np.ma.isMaskedArray, arrays)):
+        return None
+    shape, kinds = arrays[0].shape, "".join(each.dtype.kind for each in arrays)
+    if kinds not in ("ff", "ffb") or len(shape) != 2 or any(a.shape != shape for a in arrays):
+        return None
+    is_there = isinstance(y, Array) and y.size > 0
+    if not (is_there or _FEWEST_SENT <= arrays[0].size <= _MOST_SENT):
+        return None
+    with own_settings():
+        # `jnp.array` copies, so the caller may change or donate its own arrays afterwards.
+        y, se, *rest = map(jnp.array, arrays)
+        return Resident((y, se, rest[0] if rest else jnp.ones(shape, bool)))

@@ -3,19 +3,20 @@
 The region is data to the compiled search, so nothing here compiles.
 """
 
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from jaxcopas.data.batch import Listed
-from jaxcopas.data.errors import LEAST_PROBABILITY
+from jaxcopas.data.errors import LEAST_PROBABILITY, Status
 from jaxcopas.inference.answers import Interval
 from jaxcopas.inference.batching import fit_all
 from jaxcopas.inference.calibration import Rule, answering
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.moderated import measured_from
-from jaxcopas.inference.profiles import held_maxima, statistic
 from jaxcopas.inference.ranges import range_of
 from jaxcopas.results.comparison import centre
 from jaxcopas.search.problem import Region
@@ -28,6 +29,8 @@ MATERIAL = 0.1
 # A rise of this much in the highest log-likelihood can move any end of an interval. Without one,
 # only an end that rests on the relaxed limit can move.
 _RISEN = 0.02
+# A search may stop at any peak this far above the height that accepts a value.
+_CLEARLY = 1e-6
 # These limits cannot be relaxed without compiling again, so an end on one is always marked.
 IMMOVABLE = ("bounds", "max_shift")
 
@@ -53,6 +56,23 @@ class Leeway(NamedTuple):
     unselected: Variant | None = None
 
 
+class Probe(NamedTuple):
+    """A value of one parameter, to be judged by the fit in this `row`."""
+
+    row: int
+    name: str
+    value: float
+
+
+class _Step(NamedTuple):
+    """A probe beside the lower (0) or upper (1) `end`, which `bound` moves if it changes sides."""
+
+    probe: Probe
+    bound: str
+    end: int
+    was_outside: bool
+
+
 def relaxed(region: Region) -> Region:
     least = max(region.min_probability / 2, LEAST_PROBABILITY)
     return Region(least, max(2 * region.max_slope, 1.0), (1 + region.max_rho) / 2)
@@ -66,50 +86,79 @@ def refits(fit: "Fit", regions: list[Region]) -> Fitted:
     return measured_from(fitted, centre(fit.studies)) if fit.slopes else fitted
 
 
-def rejected(rule: Rule, values: np.ndarray, z: float) -> np.ndarray:
-    """Whether each of `values`, one row a data set, lies outside the interval."""
-    names, (count, points) = rule.fitted.options.names, values.shape
-    held = np.full((count, points, len(names)), np.nan)
-    held[..., names.index(rule.names[0])] = values
-    outside = np.ones(values.shape, bool)
-    for likelihood in rule.likelihoods():
+def _rule(fitted: Fitted, name: str, calibration: str) -> Rule:
+    return Rule(answering(fitted, [name], calibration), [name], calibration)
+
+
+def rejected(fitted: Fitted, probes: Sequence[Probe], calibration: str, z: float) -> np.ndarray:
+    """Whether each probe's value lies outside the interval of its fit.
+
+    They share one search of each likelihood, since a call costs more than a probe does.
+    """
+    names = fitted.options.names
+    rows, held = np.array([each.row for each in probes]), np.full((len(probes), len(names)), np.nan)
+    # For each likelihood: the probes that it judges, and the height at which it accepts each.
+    judged: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes), bool))
+    lowest: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes)))
+    for name in dict.fromkeys(each.name for each in probes):
+        at = np.flatnonzero([each.name == name for each in probes])
+        rule, values = _rule(fitted, name, calibration), np.array([probes[i].value for i in at])
+        held[at, names.index(name)] = values
+        sides = (values > rule.fitted.estimate(name)[rows[at]]).astype(int)
+        for likelihood in rule.likelihoods():
+            cuts = rule.cuts(z, own=likelihood is rule.fitted)[sides, rows[at]]
+            judged[likelihood][at] = True
+            lowest[likelihood][at] = likelihood.peak.loglik[rows[at]] - cuts**2 / 2
+
+    outside = np.ones(len(probes), bool)
+    for likelihood, heights in lowest.items():
         # What one likelihood accepts lies inside, whatever the other says.
-        if (at := np.nonzero(outside))[0].size:
-            repeated, drop = likelihood.subset(at[0]), np.zeros(values.shape)
-            drop[at] = statistic(repeated, held_maxima(repeated, held[at]).loglik)
-            outside &= rule.statistic(likelihood, drop, held[..., names.index("tau")]) > z * z
+        if len(at := np.flatnonzero(outside & judged[likelihood])):
+            asked = likelihood.subset(rows[at])
+            peaks = asked.engine.maximise(
+                asked.rows, held[at], asked.peak.parameters, enough=heights[at] + _CLEARLY
+            )
+            outside[at] = peaks.loglik < heights[at]
     return outside
 
 
-def _moved_ends(
-    fitted: Fitted, refit: Fitted, name: str, interval: Interval, bound: str, z: float
-) -> list[bool]:
-    """An end has moved if a value a step outside it is now accepted, or one inside rejected."""
-    asked = [name], str(interval.calibration)
-    before, rule = (Rule(answering(each, *asked), *asked) for each in (fitted, refit))
-    peaks = zip(before.likelihoods(), rule.likelihoods(), strict=True)
-    risen = any(new.peak.loglik[0] > old.peak.loglik[0] + _RISEN for old, new in peaks)
-    ends, outward = np.array(interval), np.array([-1, 1])
-    resting = np.array([bound in interval.lower_set_by, bound in interval.upper_set_by])
-    probes = ends + np.outer([1, -1], outward) * MATERIAL * np.ptp(ends)
-    (lowest,), (highest,) = range_of(refit.engine, name, refit.rows).limits(refit.estimate(name))
-    wanted = np.stack([resting | risen, [risen] * 2]) & (probes >= lowest) & (probes <= highest)
-    moved = np.zeros((2, 2), bool)
-    if wanted.any():
-        moved[wanted] = rejected(rule, probes[wanted][None], z)[0] == np.nonzero(wanted)[0]
-    return [bool(end.any()) for end in moved.T]
+def _steps_from_ends(
+    fitted: Fitted, moved: Fitted, row: int, bound: str, name: str, interval: Interval
+) -> Iterator[_Step]:
+    """A step outside and a step inside each end that relaxing `bound`, in `row`, could move."""
+    before, after = (_rule(each, name, str(interval.calibration)) for each in (fitted, moved))
+    peaks = zip(before.likelihoods(), after.likelihoods(), strict=True)
+    risen = any(new.peak.loglik[row] > old.peak.loglik[0] + _RISEN for old, new in peaks)
+    extent = range_of(moved.engine, name, moved.rows[[row]])
+    (lowest,), (highest,) = extent.limits(moved.estimate(name)[[row]])
+    step = MATERIAL * np.ptp(interval)
+    for end, set_by in enumerate((interval.lower_set_by, interval.upper_set_by)):
+        outward = step if end else -step
+        for outside, could_move in ((True, risen or bound in set_by), (False, risen)):
+            value = interval[end] + (outward if outside else -outward)
+            if could_move and lowest <= value <= highest:
+                yield _Step(Probe(row, name, value), bound, end, outside)
 
 
-def _variants(fitted: Fitted, chances: list[float], interval: Interval, z: float) -> list[Variant]:
-    found = np.flatnonzero(fitted.status == 0)
-    clear: dict[int, bool] = {}
-    if interval.method == "profile" and len(found):
-        rule = Rule(fitted.subset(found), ["theta"], str(interval.calibration))
-        clear = dict(
-            zip(found, rejected(rule, np.zeros((len(found), 1)), z)[:, 0].tolist(), strict=True)
-        )
-    thetas = np.where(fitted.status == 0, fitted.estimate("theta"), np.nan).tolist()
-    return [Variant(chance, thetas[row], clear.get(row)) for row, chance in enumerate(chances)]
+def _bounds_to_relax(fit: "Fit", intervals: Mapping[str, Interval], floored: bool) -> list[str]:
+    touched = set(fit.active_bounds)
+    for interval in intervals.values():
+        touched.update(interval.lower_set_by, interval.upper_set_by)
+    if floored:
+        touched.add("min_probability")
+    return [bound for bound in fit.model.region if bound in touched]
+
+
+def _higher_floors(fit: "Fit") -> list[float]:
+    """A stricter `min_probability`, and then 1 unless studies are known to be missing."""
+    least, known = float(fit.region.min_probability), fit._fitted.data.known
+    stricter = min(round(3 * least, 15), (1 + least) / 2)
+    return [stricter] if known and known.bounds_total[fit._fitted.rows[0]] else [stricter, 1.0]
+
+
+def _immovable(interval: Interval) -> tuple[tuple[str, ...], ...]:
+    sides = interval.lower_set_by, interval.upper_set_by
+    return tuple(tuple(bound for bound in side if bound in IMMOVABLE) for side in sides)
 
 
 def leeway(fit: "Fit", theta: float, intervals: Mapping[str, Interval], z: float) -> Leeway:
@@ -118,46 +167,48 @@ def leeway(fit: "Fit", theta: float, intervals: Mapping[str, Interval], z: float
     The model's own parameters are left alone, since their limits are their range.
     """
     judged = {name: ends for name, ends in intervals.items() if name not in fit.model.names}
-    set_by = {name: (ends.lower_set_by, ends.upper_set_by) for name, ends in judged.items()}
-    ends = {
-        name: tuple(tuple(bound for bound in side if bound in IMMOVABLE) for side in sides)
-        for name, sides in set_by.items()
-    }
-    moved: dict[str, tuple[str, ...]] = dict.fromkeys(judged, ())
+    ends = {name: _immovable(interval) for name, interval in judged.items()}
+    shifted: dict[str, tuple[str, ...]] = dict.fromkeys(judged, ())
     floored = not fit.fixed_curve or fit.plug_in == "conditional"
-    touched = {bound for sides in set_by.values() for side in sides for bound in side}
-    touched.update(fit.active_bounds)
-    if floored:
-        touched.add("min_probability")
-    bounds = [bound for bound in fit.model.region if bound in touched]
+    bounds = _bounds_to_relax(fit, judged, floored)
     if fit.method == "em" or "theta" in fit.hold or not bounds:
-        return Leeway(ends, moved)
+        return Leeway(ends, shifted)
 
-    region, wider, least = fit.region, relaxed(fit.region), float(fit.region.min_probability)
+    region, wider = fit.region, relaxed(fit.region)
     regions = [region._replace(**{bound: getattr(wider, bound)}) for bound in bounds]
-    floors = [min(round(3 * least, 15), (1 + least) / 2)] if floored else []
-    known = fit._fitted.data.known
-    if floored and not (known and known.bounds_total[fit._fitted.rows[0]]):
-        floors.append(1.0)
-    moved_fits = refits(fit, regions + [region._replace(min_probability=floor) for floor in floors])
-    estimates = fit.parameters | {"theta": theta}
-    for row, bound in enumerate(bounds):
-        refit = moved_fits.subset(np.array([row]))
-        if not np.isfinite(refit.peak.loglik[0]):
+    floor_rows = []
+    if floored:
+        regions += [region._replace(min_probability=floor) for floor in _higher_floors(fit)]
+        # In the order of the fields of `Leeway`: stricter, looser, unselected.
+        stricter, *unselected = range(len(bounds), len(regions))
+        floor_rows = [stricter, bounds.index("min_probability"), *unselected]
+    moved, estimates = refits(fit, regions), fit.parameters | {"theta": theta}
+
+    steps: list[_Step] = []
+    for (row, bound), (name, interval) in product(enumerate(bounds), judged.items()):
+        if name in fit.hold or not np.isfinite(moved.peak.loglik[row]):
             continue
-        for name, interval in judged.items():
-            if name in fit.hold:
-                continue
-            shift = abs(refit.estimate(name)[0] - estimates[name])
-            if shift > MATERIAL * np.ptp(interval):
-                moved[name] += (bound,)
-            if interval.method == "profile" and np.isfinite(interval).all():
-                found = _moved_ends(fit._fitted, refit, name, interval, bound, z)
-                sides = zip(ends[name], found, strict=True)
-                ends[name] = tuple((*marks, bound) if moves else marks for marks, moves in sides)
-    if not floored:
-        return Leeway(ends, moved)
-    rows = np.array([len(bounds), bounds.index("min_probability"), len(bounds) + 1])
-    chances = [floors[0], float(wider.min_probability), *floors[1:]]
-    at_floors = moved_fits.subset(rows[: len(chances)])
-    return Leeway(ends, moved, *_variants(at_floors, chances, intervals["theta"], z))
+        if abs(moved.estimate(name)[row] - estimates[name]) > MATERIAL * np.ptp(interval):
+            shifted[name] += (bound,)
+        if interval.method == "profile" and np.isfinite(interval).all():
+            steps += _steps_from_ends(fit._fitted, moved, row, bound, name, interval)
+
+    converged, effect = moved.status == Status.OK, intervals["theta"]
+    nulls = {row: Probe(row, "theta", 0.0) for row in floor_rows}
+    probes = [step.probe for step in steps]
+    if effect.method == "profile":
+        probes += [probe for row, probe in nulls.items() if converged[row]]
+    found = rejected(moved, probes, str(effect.calibration), z).tolist()
+    outside = dict(zip(probes, found, strict=True))
+
+    for probe, bound, end, was_outside in steps:
+        marks = list(ends[probe.name])
+        if outside[probe] != was_outside and bound not in marks[end]:
+            marks[end] += (bound,)
+        ends[probe.name] = tuple(marks)
+    thetas = np.where(converged, moved.estimate("theta"), np.nan).tolist()
+    variants = (
+        Variant(float(regions[row].min_probability), thetas[row], outside.get(null))
+        for row, null in nulls.items()
+    )
+    return Leeway(ends, shifted, *variants)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcopas.data.checks import normal_quantile
-from jaxcopas.inference.calibration import Rule
+from jaxcopas.data.errors import Status
 from jaxcopas.inference.ends import outermost
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.inference.moderated import measured_from
@@ -14,7 +14,7 @@ from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.estimates import t_quantile
 from jaxcopas.inference.profiles import held_maxima
 from jaxcopas.results.comparison import centre
-from jaxcopas.results.leeway import refits, rejected
+from jaxcopas.results.leeway import Probe, refits, rejected
 from jaxcopas.results.notes import wrong_direction
 from jaxcopas.results.preference import Preference, tipping_preference
 
@@ -25,7 +25,6 @@ if TYPE_CHECKING:
 CHANCES = np.array([0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 0.05])
 # A log-likelihood this little below the highest fits almost as well.
 ALMOST_AS_WELL = 0.5
-_TRIED_AT_ONCE = 3
 
 
 class Tipping(NamedTuple):
@@ -53,15 +52,18 @@ def _chance(fit: "Fit", is_clear: bool, calibration: str, level: float) -> float
     """A lower floor allows more, so only those on one side of the fit's own need be tried."""
     own = float(fit.region.min_probability)
     chances = CHANCES[own > CHANCES] if is_clear else CHANCES[own < CHANCES]
-    for start in range(0, len(chances), _TRIED_AT_ONCE):
-        some = chances[start : start + _TRIED_AT_ONCE]
-        fitted = refits(fit, [fit.region._replace(min_probability=chance) for chance in some])
-        found = np.flatnonzero(fitted.status == 0)
-        rule = Rule(fitted.subset(found), ["theta"], calibration)
-        clear = rejected(rule, np.zeros((len(found), 1)), normal_quantile(level))[:, 0]
-        if not clear.all():
-            return float(some[found[clear.argmin()]])
-    return 0.0 if is_clear else own
+    if not len(chances):
+        return 0.0 if is_clear else own
+    fitted = refits(fit, [fit.region._replace(min_probability=chance) for chance in chances])
+    found = np.flatnonzero(fitted.status == Status.OK)
+    probes = [Probe(row, "theta", 0.0) for row in found]
+    clear = rejected(fitted, probes, calibration, normal_quantile(level))
+    if not clear.all():
+        return float(chances[found[clear.argmin()]])
+    if not is_clear:
+        return own
+    # Nothing can be said of the lowest floor if its fit failed.
+    return 0.0 if fitted.status[-1] == Status.OK else math.nan
 
 
 def tipping(

@@ -51,8 +51,8 @@ from .methods.pet_peese import pet_peese as pet_peese
 from .methods.pure import Estimate as Estimate
 from .methods.pure import ModelEstimate as ModelEstimate
 from .methods.pure import estimate as estimate
-from .methods.pure_interval import IntervalEnds as IntervalEnds
-from .methods.pure_interval import interval as interval
+from .methods.pure_interval.interval import IntervalEnds as IntervalEnds
+from .methods.pure_interval.interval import interval as interval
 from .methods.random_effects import random_effects as random_effects
 from .methods.simulation import simulate as simulate
 from .methods.size_asymmetry import Peters as Peters
@@ -66,7 +66,7 @@ from .report.page import write_report as write_report
 from .report.simulation.page import write_study_page as write_study_page
 from .results.fit import BatchFit as BatchFit
 from .results.fit import Fit as Fit
-from .results.text import Summary as Summary
+from .results.summary.result import Summary as Summary
 from .search.problem import Region as Region
 from .solve.newton import BoundedNewton as BoundedNewton
 from .study.benchmark.scores import run_benchmark as run_benchmark

@@ -28,8 +28,9 @@ from jaxcopas.methods.copas_shi.analysis import CopasShi, copas_shi
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.results.comparison import MethodEffect, is_plain
 from jaxcopas.results.fit import Fit
-from jaxcopas.results.summary import MOST_REFITS, Summary, effects_without, summarise
-from jaxcopas.results.tipping import CHANCES
+from jaxcopas.results.summary.computing import MOST_REFITS, effects_without, summarise
+from jaxcopas.results.summary.result import Summary
+from jaxcopas.results.summary.tipping import CHANCES
 
 _FEW_REPLICATES, _MANY_REPLICATES = 199, 999
 

@@ -99,9 +99,9 @@ def fit(
     from jaxcopas.data.checks import checked_level
     from jaxcopas.data.records import as_json
     from jaxcopas.display.layout import table
-    from jaxcopas.results import text
     from jaxcopas.results.export import fit_record
-    from jaxcopas.results.summary import study_columns, summarise
+    from jaxcopas.results.summary import text
+    from jaxcopas.results.summary.computing import study_columns, summarise
 
     checked_level(level)
     options["model"] = model_with_flags(options)

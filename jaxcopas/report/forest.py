@@ -10,7 +10,8 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import percent
 from jaxcopas.display.scales import Scale, span
 from jaxcopas.results.comparison import central_effect
-from jaxcopas.results.text import Summary, method_rows
+from jaxcopas.results.summary.result import Summary
+from jaxcopas.results.summary.text import method_rows
 
 # The raw figures of one arm, by the roles that they need.
 _ARMS = (

@@ -19,7 +19,8 @@ from jaxcopas.report.style import (
     shortened,
 )
 from jaxcopas.results.fit import Fit
-from jaxcopas.results.text import Summary, heterogeneity
+from jaxcopas.results.summary.result import Summary
+from jaxcopas.results.summary.text import heterogeneity
 
 _COLOURS = {"uncorrected": UNCORRECTED, "prediction": UNCORRECTED, "corrected": CORRECTED}
 _FONT_SIZE = 8

@@ -29,7 +29,7 @@ from jaxcopas.models.copas.model import Copas
 from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title
-from jaxcopas.results import answer, caveats, text
+from jaxcopas.results.summary import answer, caveats, text
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50

@@ -4,7 +4,7 @@ from jaxcopas.analysis.review import Analysis, is_borderline
 from jaxcopas.display.numbers import listed, percent
 from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
 from jaxcopas.results.comparison import is_plain
-from jaxcopas.results.text import starred
+from jaxcopas.results.summary.text import starred
 
 
 def sensitivity_caption(analysis: Analysis) -> str:

@@ -25,8 +25,8 @@ from jaxcopas.report.style import (
 )
 from jaxcopas.results.comparison import central_effect, centre
 from jaxcopas.results.fit import Fit
-from jaxcopas.results.summary import study_columns
-from jaxcopas.results.text import Summary
+from jaxcopas.results.summary.computing import study_columns
+from jaxcopas.results.summary.result import Summary
 
 # From the widest in, each drawn over the last.
 _CONTOURS = (

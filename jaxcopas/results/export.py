@@ -11,8 +11,8 @@ from jaxcopas.data.errors import Status
 from jaxcopas.data.types import Record
 from jaxcopas.inference.answers import Interval
 from jaxcopas.results.comparison import MethodEffect
-from jaxcopas.results.evidence import strength
-from jaxcopas.results.text import Summary
+from jaxcopas.results.summary.evidence import strength
+from jaxcopas.results.summary.result import Summary
 
 if TYPE_CHECKING:
     from pandas import DataFrame

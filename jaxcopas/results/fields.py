@@ -74,6 +74,10 @@ class Fields(Generic[Real, Flag, Count]):
     def _count(self, values: np.ndarray) -> Count:
         return cast(Count, self._out(values))
 
+    @property
+    def _names(self) -> tuple[str, ...]:
+        return self._fitted.options.names
+
     def _estimate(self, name: str) -> Real:
         return getattr(self.parameters, name)
 

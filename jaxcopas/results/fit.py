@@ -23,14 +23,15 @@ from jaxcopas.results.comparison import METHODS
 from jaxcopas.results.fields import Count, Flag
 from jaxcopas.results.notes import count_notes, fit_notes, method_notes
 from jaxcopas.results.questions import Questions
-from jaxcopas.results.summary import all_intervals, summarise
-from jaxcopas.results.text import Summary
+from jaxcopas.results.summary.computing import all_intervals, summarise
+from jaxcopas.results.summary.result import Summary
+from jaxcopas.results.weights import Weights
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 
-class Result(Questions[Real, Flag, Count]):
+class Result(Questions[Real, Flag, Count], Weights[Real, Flag, Count]):
     """What a fit of one data set and a fit of many have in common."""
 
     def leave_one_out(self) -> "BatchFit":

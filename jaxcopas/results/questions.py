@@ -1,4 +1,4 @@
-"""The questions that one can ask of a fit: intervals, tests, information and weights."""
+"""The questions that one can ask of a fit: intervals, profiles and tests."""
 
 from copy import deepcopy
 from typing import cast
@@ -12,9 +12,7 @@ from jaxcopas.data.moderators import ModeratorValues
 from jaxcopas.inference import profiles
 from jaxcopas.inference.answers import (
     BoundFlags,
-    ByName,
     Effect,
-    Influence,
     Interval,
     LikelihoodRatio,
     Profile,
@@ -30,36 +28,30 @@ from jaxcopas.inference.calibration import (
     method_for,
 )
 from jaxcopas.inference.engine import Fitted
-from jaxcopas.inference.information import Information, information
 from jaxcopas.inference.moderated import measured_from
 from jaxcopas.inference.options import CALIBRATIONS, ValuesByName
 from jaxcopas.inference.ranges import interval_names
-from jaxcopas.likelihood.parameters import Parameters
-from jaxcopas.results.fields import Count, Fields, Flag
+from jaxcopas.results.fields import Count, Flag
+from jaxcopas.results.variances import Variances
 from jaxcopas.runtime.keys import Key, as_key
 from jaxcopas.search.problem import ASSUMPTIONS, Peaks
 
 # The modules behind some methods load SciPy or trace new programs, so those import them on use.
 
 
-class Questions(Fields[Real, Flag, Count]):
+class Questions(Variances[Real, Flag, Count]):
     """Each answer holds numbers for a `Fit`, and arrays for a `BatchFit`."""
 
     def __init__(self, fitted: Fitted) -> None:
         super().__init__(fitted)
-        # Slow answers are kept, by their arguments. Each caller gets a copy.
+        # Profile intervals are kept, by their arguments. Each caller gets a copy.
         self._intervals: dict[tuple[str, float, str], tuple[np.ndarray, np.ndarray]] = {}
-        self._informations: dict[str, Information] = {}
 
     def _profile_interval(self, name: str, cut: float, used: str) -> tuple[np.ndarray, np.ndarray]:
         if (key := (name, cut, used)) not in self._intervals:
             fitted = answering(self._fitted, [name], used)
             self._intervals[key] = profiles.profile_interval(fitted, *key)
         return deepcopy(self._intervals[key])
-
-    @property
-    def _names(self) -> tuple[str, ...]:
-        return self._fitted.options.names
 
     @property
     def _interval_names(self) -> tuple[str, ...]:
@@ -114,8 +106,8 @@ class Questions(Fields[Real, Flag, Count]):
     ) -> Interval[Real]:
         cut, used = normal_quantile(level), self._calibration(calibration)
         if method is None:
-            answering = method_for(self._fitted.options, [name], used)
-            method = "profile" if has_profile(answering, used, name) else "wald"
+            likelihood = method_for(self._fitted.options, [name], used)
+            method = "profile" if has_profile(likelihood, used, name) else "wald"
         one_of(method, "method", ("profile", "wald"))
         if name in self._fitted.options.hold and name in self._interval_names:
             value = self._estimate(name)
@@ -338,184 +330,3 @@ class Questions(Fields[Real, Flag, Count]):
         return Effect(
             moved.theta, interval, moved.lr_test(theta=0, calibration=calibration).p_value
         )
-
-    def _information(self, kind: str) -> Information:
-        one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))
-        if kind not in self._informations:
-            self._informations[kind] = information(self._fitted, kind)
-        return deepcopy(self._informations[kind])
-
-    def information(self, kind: str = "observed") -> Information:
-        """The information at the fit: Ω, or V_c for the conditional likelihood, or Louis's for EM.
-
-        Parameters
-        ----------
-        kind
-            "observed", from the Hessian, or "expected", from the paper's formula.
-
-        Returns
-        -------
-        Information
-            The matrix, and the covariance that follows from it.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"), selection=(-0.6, 0.8))
-        >>> fit.information().names
-        ('N', 'alpha', 'rho', 'tau', 'theta')
-        """
-        names, matrix, covariance, problem = self._information(kind)
-        arrays = map(self._array, (matrix, covariance, np.asarray(problem)))
-        return Information(names, *arrays)
-
-    def _warn_of_missing_variance(self, kind: str, name: str = "theta") -> None:
-        found, column = self._information(kind), self._names.index(name)
-        if problems := list(found.problem[np.isnan(found.covariance[:, column, column])]):
-            count = len(found.problem)
-            which = f" for {len(problems):,} of {count:,} data sets; in the first"
-            warn(f"there are no standard errors{which if count > 1 else ''}: {problems[0]}")
-
-    def covariance(self, kind: str = "observed") -> np.ndarray:
-        """The asymptotic covariance of the estimates.
-
-        Parameters
-        ----------
-        kind
-            "observed" or "expected", as for `information`.
-
-        Returns
-        -------
-        array
-            In the order of `parameters`, with NaN for those that have no variance.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"), selection=(-0.6, 0.8))
-        >>> print(fit.covariance()[-1, -1].round(2))
-        0.03
-        """
-        self._warn_of_missing_variance(kind)
-        return self._array(self._information(kind).covariance)
-
-    def standard_errors(self, kind: str = "observed") -> Parameters | ByName[Real]:
-        """Asymptotic standard errors. On a bound, or if Ω is singular, NaN and a warning.
-
-        Parameters
-        ----------
-        kind
-            "observed" or "expected", as for `information`.
-
-        Returns
-        -------
-        Parameters or dict
-            One for each parameter, also as an attribute.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"), selection=(-0.6, 0.8))
-        >>> round(fit.standard_errors().theta, 2)
-        0.18
-        """
-        self._warn_of_missing_variance(kind)
-        variances = np.diagonal(self._information(kind).covariance, axis1=1, axis2=2)
-        errors = ByName(zip(self._names, map(self._out, np.sqrt(variances).T), strict=True))
-        return Parameters(**errors) if self._fitted.options.is_the_papers else errors
-
-    def _by_study(self, values: np.ndarray) -> np.ndarray:
-        return values
-
-    def weights(self, kind: str | None = None) -> np.ndarray:
-        """The share p_i of all studies that each published one stands for.
-
-        Parameters
-        ----------
-        kind
-            "empirical" (the default for the full likelihood) or "ipw", by inverse probability.
-
-        Returns
-        -------
-        array
-            One for each study. A batch has one row a data set.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"))
-        >>> print(fit.weights().sum().round(6))
-        1.0
-        """
-        from jaxcopas.inference.distributions import weights
-
-        return self._by_study(weights(self._fitted, kind))
-
-    def se_cdf(self, s: ArrayLike, kind: str | None = None) -> Real | np.ndarray:
-        """F̂(s), the distribution of standard errors among all studies, published or not.
-
-        Parameters
-        ----------
-        s
-            A standard error, or an array of them.
-        kind
-            As for `weights`.
-
-        Returns
-        -------
-        float or array
-            The share of studies at or below each.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"))
-        >>> round(fit.se_cdf(0.5), 2)
-        0.18
-        """
-        from jaxcopas.inference.distributions import cdf
-
-        return self._out(cdf(self._fitted, s, kind, of_effects=False))
-
-    def effect_cdf(self, t: ArrayLike, kind: str | None = None) -> Real | np.ndarray:
-        """Ĝ(t), the distribution of effects among all studies, published or not.
-
-        Parameters
-        ----------
-        t
-            An effect, or an array of them.
-        kind
-            As for `weights`.
-
-        Returns
-        -------
-        float or array
-            The share of studies at or below each.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"))
-        >>> round(fit.effect_cdf(0), 2)
-        0.55
-        """
-        from jaxcopas.inference.distributions import cdf
-
-        return self._out(cdf(self._fitted, t, kind, of_effects=True))
-
-    def influence(self, name: str = "theta") -> Influence:
-        """The derivatives of an estimate with respect to each study's effect and se.
-
-        Parameters
-        ----------
-        name
-            The parameter.
-
-        Returns
-        -------
-        Influence
-            The derivatives `y` and `se`, each with one entry a study.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"))
-        >>> fit.influence().y.shape
-        (16,)
-        """
-        from jaxcopas.inference.influence import derivatives
-
-        return Influence(*map(self._by_study, derivatives(self._fitted, name)))

@@ -4,7 +4,7 @@ import pytest
 import jaxcopas as jc
 from jaxcopas.analysis.sensitivity import imposed_selection
 from jaxcopas.display.scales import Scale, sketch
-from jaxcopas.results.leeway import MATERIAL, relaxed
+from jaxcopas.results.summary.leeway import MATERIAL, relaxed
 
 EGGER = jc.load_example("egger2001")
 

@@ -8,8 +8,8 @@ from verdict_checks import contradictions
 
 import jaxcopas as jc
 from jaxcopas.results.comparison import MethodEffect
-from jaxcopas.results.findings import Evidence, Findings, stands, verdict
-from jaxcopas.results.preference import tipping_preference
+from jaxcopas.results.summary.findings import Evidence, Findings, stands, verdict
+from jaxcopas.results.summary.preference import tipping_preference
 
 HACKSHAW = jc.load_example("hackshaw1998")
 SIDES = (-1, 0, 1)

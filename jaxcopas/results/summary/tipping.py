@@ -14,9 +14,9 @@ from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.estimates import t_quantile
 from jaxcopas.inference.profiles import held_maxima
 from jaxcopas.results.comparison import centre
-from jaxcopas.results.leeway import Probe, refits, rejected
 from jaxcopas.results.notes import wrong_direction
-from jaxcopas.results.preference import Preference, tipping_preference
+from jaxcopas.results.summary.leeway import Probe, refits, rejected
+from jaxcopas.results.summary.preference import Preference, tipping_preference
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit
@@ -56,7 +56,7 @@ def _chance(fit: "Fit", is_clear: bool, calibration: str, level: float) -> float
         return 0.0 if is_clear else own
     fitted = refits(fit, [fit.region._replace(min_probability=chance) for chance in chances])
     found = np.flatnonzero(fitted.status == Status.OK)
-    probes = [Probe(row, "theta", 0.0) for row in found]
+    probes = [Probe(row, "theta", 0.0) for row in found.tolist()]
     clear = rejected(fitted, probes, calibration, normal_quantile(level))
     if not clear.all():
         return float(chances[found[clear.argmin()]])

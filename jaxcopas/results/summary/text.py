@@ -1,31 +1,25 @@
-"""A fit's summary, and how it reads."""
+"""A summary's tables and their key."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxcopas.display.layout import WIDTH, Display, Drawing, displayed, printable, table, wrapped
+from jaxcopas.display.layout import WIDTH, Display, Drawing, printable, table, wrapped
 from jaxcopas.display.numbers import ANALYSIS_SCALES, p_value, percent, shown
 from jaxcopas.display.scales import Scale, sketch
-from jaxcopas.inference.answers import Effect, Interval, LikelihoodRatio, bounds_in_words
-from jaxcopas.inference.pooling import RandomEffects
-from jaxcopas.methods.average.result import Average
-from jaxcopas.methods.knowledge import Stated
+from jaxcopas.inference.answers import LikelihoodRatio, bounds_in_words
 from jaxcopas.methods.sampling_caveat import likelihood_in_words
-from jaxcopas.methods.size_asymmetry import AsymmetryTest
-from jaxcopas.results import answer, caveats, comparison
-from jaxcopas.results.comparison import METHODS, MethodEffect
-from jaxcopas.results.leeway import Leeway
+from jaxcopas.results.comparison import METHODS
 from jaxcopas.results.notes import count_notes
-from jaxcopas.results.subgroups import Subgroup
-from jaxcopas.results.tipping import Tipping
+from jaxcopas.results.summary import caveats
+from jaxcopas.results.summary.leeway import Leeway
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit
+    from jaxcopas.results.summary.result import Summary
 
 SUBGROUPS = (
     "By subgroup, with one model of selection for all and any other moderators at their average"
@@ -37,165 +31,21 @@ _INTERVALS = {
 }
 
 
-@displayed
-@dataclass(frozen=True, eq=False)
-class Summary:
-    """What to conclude from one fit, beside other methods. It prints as text and tables.
-
-    Attributes
-    ----------
-    fit, level
-        The fit, and the confidence level.
-    shown_intervals
-        The intervals that are printed, by parameter.
-    uncorrected
-        The random-effects fit, by maximum likelihood.
-    effect
-        The corrected effect at the average of any moderators, with its interval and p-value.
-    slope_p_values
-        The test of no slope, by moderator.
-    leeway
-        Which numbers move when a limit of the region is relaxed. They are printed with a star.
-    doubts
-        Reasons to distrust the fit, as sentences.
-    others
-        The corrections that the fit is compared with, such as trim and fill.
-    asymmetry
-        The test of funnel asymmetry that suits the data, with its `name` and `p_value`.
-    exact
-        With few events, the uncorrected effect by the tables' exact likelihood; otherwise None.
-    average, bias_test
-        The average over mechanisms and the test of no publication bias, or None if not asked for.
-    selection_test
-        The model's likelihood-ratio test of no selection, where that needs no bootstrap.
-    tipping
-        How much selection would leave the effect unclear, or None if it is not clear anyway.
-    plateau
-        The range of effects that fit almost equally well, if the estimate is arbitrary; or None.
-    subgroups
-        The effects in each level of each categorical moderator of up to 12 levels.
-    average_leads
-        Whether the answer and the table begin with the average, as in a report.
-
-    Examples
-    --------
-    >>> summary = jc.fit(jc.load_example("egger2001")).summary()
-    >>> {each.method: round(float(each.theta), 2) for each in summary.estimates[:2]}
-    {'Uncorrected': -0.75, 'Copas, full likelihood': -0.09}
-    """
-
-    fit: "Fit"
-    level: float
-    shown_intervals: dict[str, Interval[float]]
-    _all_intervals: Callable[[], tuple[dict[str, Interval[float]], list[str]]]
-    uncorrected: RandomEffects
-    effect: Effect[float]
-    slope_p_values: dict[str, float]
-    leeway: Leeway
-    doubts: list[str]
-    others: list[MethodEffect]
-    asymmetry: AsymmetryTest
-    exact: MethodEffect | None
-    average: Average | None = None
-    bias_test: LikelihoodRatio | None = None
-    selection_test: LikelihoodRatio | None = None
-    tipping: Tipping | None = None
-    plateau: tuple[float, float] | None = None
-    subgroups: Sequence[Subgroup] = ()
-    average_leads: bool = False
-
-    @property
-    def answer(self) -> list[str]:
-        """The verdict, and then a few questions, each with its answer."""
-        return list(map(str, answer.paragraphs(self)))
-
-    @property
-    def known(self) -> Stated | None:
-        """What was known of the missing studies, if anything."""
-        return Stated.of(self.fit._fitted.data, self.fit._fitted.rows[0])
-
-    @property
-    def notes(self) -> list[str]:
-        """At most three caveats."""
-        return caveats.caveats(self)
-
-    @property
-    def asymmetry_p_value(self) -> float:
-        """That of `asymmetry`."""
-        return self.asymmetry.p_value
-
-    @property
-    def intervals(self) -> dict[str, Interval[float]]:
-        """By parameter. That of alpha only repeats N's, so it is found when it is asked for."""
-        return self._all_intervals()[0]
-
-    @property
-    def uncorrected_interval(self) -> tuple[float, float]:
-        """The interval of the uncorrected θ."""
-        return self.uncorrected.confint(level=self.level)
-
-    @property
-    def at_average(self) -> Effect[float] | None:
-        """`effect` if there are moderators, and otherwise None."""
-        return self.effect if self.fit.slopes else None
-
-    @cached_property
-    def scale(self) -> Scale:
-        """How effects are shown, such as log odds ratios as odds ratios."""
-        studies = self.fit.studies
-        return Scale.of(studies, comparison.central_effect(self.uncorrected, studies).se)
-
-    @cached_property
-    def plain(self) -> MethodEffect:
-        """The uncorrected effect, as a row of the comparison of methods."""
-        return comparison.uncorrected_estimate(self.uncorrected, self.fit.studies, self.level)
-
-    @property
-    def corrected(self) -> MethodEffect:
-        """The fit's row of that comparison."""
-        return comparison.fit_estimate(self.fit, self.effect)
-
-    @property
-    def baseline(self) -> MethodEffect:
-        """What the published studies show: the exact fit if there is one, and else `plain`."""
-        return self.exact or self.plain
-
-    @cached_property
-    def averaged(self) -> MethodEffect | None:
-        """The row of the average over mechanisms, if there is one."""
-        return comparison.average_estimate(self.average, self.level) if self.average else None
-
-    @property
-    def main(self) -> list[MethodEffect]:
-        """The fit and any average, the leading one first."""
-        both = [self.corrected, *filter(None, [self.averaged])]
-        return both[::-1] if self.average_leads else both
-
-    @property
-    def estimates(self) -> list[MethodEffect]:
-        """The uncorrected effect, then each correction."""
-        return [self.plain, *self.main, *self.others]
-
-    @property
-    def rows(self) -> list[MethodEffect]:
-        """`estimates` as they are shown, with any exact fit beside the uncorrected one."""
-        return [self.plain, *filter(None, [self.exact]), *self.estimates[1:]]
-
-    def _display(self) -> Display:
-        rows = method_rows(self)
-        width = max(WIDTH - max(map(len, table(rows).splitlines())) - 2, 15)
-        drawn = sketch([estimate.numbers for estimate in self.rows], width)
-        cells = map(Drawing, ["| is no effect".center(width), *drawn])
-        rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
-        key = [wrapped(line, rest="  ") for line in _key(self)]
-        details = Display(description(self.fit), parameter_rows(self), key)
-        if self.subgroups:
-            details = Display(SUBGROUPS, subgroup_rows(self), details=details)
-        verdict, *answers = self.answer
-        return Display(verdict, rows, (), self.notes, details, answers)
+def display(summary: "Summary") -> Display:
+    rows = method_rows(summary)
+    width = max(WIDTH - max(map(len, table(rows).splitlines())) - 2, 15)
+    drawn = sketch([estimate.numbers for estimate in summary.rows], width)
+    cells = map(Drawing, ["| is no effect".center(width), *drawn])
+    rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+    key = [wrapped(line, rest="  ") for line in _key(summary)]
+    details = Display(description(summary.fit), parameter_rows(summary), key)
+    if summary.subgroups:
+        details = Display(SUBGROUPS, subgroup_rows(summary), details=details)
+    verdict, *answers = summary.answer
+    return Display(verdict, rows, (), summary.notes, details, answers)
 
 
-def _key(summary: Summary) -> list[str]:
+def _key(summary: "Summary") -> list[str]:
     key = [
         *caveats.star_note(summary, ("tau", "N")),
         *count_notes(summary.fit),
@@ -216,7 +66,7 @@ def _key(summary: Summary) -> list[str]:
     return key
 
 
-def heterogeneity(summary: Summary, square: str = "2") -> str:
+def heterogeneity(summary: "Summary", square: str = "2") -> str:
     plain, tau = summary.uncorrected, "tau" if square == "2" else "τ"
     df = summary.fit.n - 1 - len(summary.fit.slopes)
     return (
@@ -238,7 +88,7 @@ def starred(
     return " to ".join(_star(show(end), by) for end, by in zip(ends, marks, strict=True))
 
 
-def method_rows(summary: Summary) -> list[list[str]]:
+def method_rows(summary: "Summary") -> list[list[str]]:
     """A header, then the effect by each method."""
     show, leeway = summary.scale.number, summary.leeway
     rows = [["", "Estimate", f"{percent(summary.level)} interval", "p"]]
@@ -251,7 +101,7 @@ def method_rows(summary: Summary) -> list[list[str]]:
     return rows
 
 
-def subgroup_rows(summary: Summary) -> list[list[str]]:
+def subgroup_rows(summary: "Summary") -> list[list[str]]:
     """A header, then each subgroup's effects."""
     names = [each.method.split(",")[0].split(" over")[0] for each in summary.subgroups[0].effects]
     return [["", "n", *names]] + [
@@ -269,7 +119,7 @@ def _selection_labels(fit: "Fit") -> dict[str, str]:
     return {name: f"{fit.model.parameter(name).label} ({name})" for name in shown}
 
 
-def _heading(summary: Summary) -> list[str]:
+def _heading(summary: "Summary") -> list[str]:
     heading = f"{percent(summary.level)} interval"
     return [
         "",
@@ -280,7 +130,7 @@ def _heading(summary: Summary) -> list[str]:
     ]
 
 
-def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) -> list[str]:
+def _row(summary: "Summary", label: str, name: str, show: Callable[[float], str]) -> list[str]:
     # The marks of "theta" belong to the effect at the average moderators, not to the intercept.
     leeway = Leeway({}, {}) if name == "theta" else summary.leeway
     estimate = _star(show(summary.fit.parameters[name]), leeway.estimates.get(name))
@@ -296,7 +146,7 @@ def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) 
     return [label, estimate, starred(ends, leeway.ends.get(name, ((), ())), show)]
 
 
-def slope_rows(summary: Summary) -> list[list[str]]:
+def slope_rows(summary: "Summary") -> list[list[str]]:
     """A header, the intercept and the slopes. A slope on a log ratio is read as a factor."""
     fit, plain, rows = summary.fit, summary.uncorrected, [_heading(summary)]
     transform = fit.studies.transform
@@ -319,7 +169,7 @@ def slope_rows(summary: Summary) -> list[list[str]]:
     return rows
 
 
-def parameter_rows(summary: Summary, slopes: bool = True) -> list[list[str]]:
+def parameter_rows(summary: "Summary", slopes: bool = True) -> list[list[str]]:
     """A header, then the model's other parameters, corrected and uncorrected."""
     fit, transform = summary.fit, summary.fit.studies.transform
     spread = partial(shown, scale=10 * summary.scale.se)
@@ -340,7 +190,7 @@ def method_name(fit: "Fit") -> str:
     return METHODS[fit.method]
 
 
-def interval_name(summary: Summary) -> str:
+def interval_name(summary: "Summary") -> str:
     used = (each.calibration for each in summary.shown_intervals.values() if each.method != "held")
     return _INTERVALS[next(used, None)]
 
@@ -363,7 +213,7 @@ def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
     return f"Test of {hypothesis}: {result}"
 
 
-def study_rows(summary: Summary, columns: Mapping[str, np.ndarray]) -> list[Sequence[str]]:
+def study_rows(summary: "Summary", columns: Mapping[str, np.ndarray]) -> list[Sequence[str]]:
     """A header, then one row a study, from `study_columns`."""
     studies, show = summary.fit.studies, summary.scale.number
     scale = f" ({ANALYSIS_SCALES[studies.transform]})" if studies.transform else ""

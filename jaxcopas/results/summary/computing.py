@@ -1,4 +1,4 @@
-"""One fit with everything that a reader needs beside it."""
+"""All the searches and other methods that a summary needs."""
 
 from collections.abc import Collection
 from functools import partial
@@ -18,11 +18,11 @@ from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.methods.average.text import most_are_missing
 from jaxcopas.methods.size_asymmetry import suited_asymmetry_test
 from jaxcopas.results import comparison
-from jaxcopas.results.leeway import leeway
 from jaxcopas.results.notes import doubts
-from jaxcopas.results.subgroups import subgroups
-from jaxcopas.results.text import Summary
-from jaxcopas.results.tipping import plateau, tipping
+from jaxcopas.results.summary.leeway import leeway
+from jaxcopas.results.summary.result import Summary
+from jaxcopas.results.summary.subgroups import subgroups
+from jaxcopas.results.summary.tipping import plateau, tipping
 
 if TYPE_CHECKING:
     from jaxcopas.results.fit import Fit

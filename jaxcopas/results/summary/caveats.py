@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import listed
-from jaxcopas.results.leeway import IMMOVABLE
 from jaxcopas.results.notes import assumptions, method_notes
+from jaxcopas.results.summary.leeway import IMMOVABLE
 
 if TYPE_CHECKING:
-    from jaxcopas.results.text import Summary
+    from jaxcopas.results.summary.result import Summary
 
 
 def star_note(summary: "Summary", names: Sequence[str]) -> list[str]:

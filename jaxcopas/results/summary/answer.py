@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcopas.display.numbers import as_sentence, listed, p_value, percent
-from jaxcopas.results import evidence
 from jaxcopas.results.comparison import MethodEffect
-from jaxcopas.results.findings import Findings, stands, verdict
-from jaxcopas.results.leeway import MATERIAL
 from jaxcopas.results.notes import NO_CORRECTION, assumptions, wrong_direction
-from jaxcopas.results.preference import RATIOS
-from jaxcopas.results.tipping import CHANCES
+from jaxcopas.results.summary import evidence
+from jaxcopas.results.summary.findings import Findings, stands, verdict
+from jaxcopas.results.summary.leeway import MATERIAL
+from jaxcopas.results.summary.preference import RATIOS
+from jaxcopas.results.summary.tipping import CHANCES
 
 if TYPE_CHECKING:
-    from jaxcopas.results.text import Summary
+    from jaxcopas.results.summary.result import Summary
 
 
 class Paragraph(NamedTuple):

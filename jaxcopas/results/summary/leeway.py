@@ -96,15 +96,16 @@ def rejected(fitted: Fitted, probes: Sequence[Probe], calibration: str, z: float
     They share one search of each likelihood, since a call costs more than a probe does.
     """
     names = fitted.options.names
-    rows, held = np.array([each.row for each in probes]), np.full((len(probes), len(names)), np.nan)
+    rows, values = np.array([p.row for p in probes]), np.array([p.value for p in probes])
+    held = np.full((len(probes), len(names)), np.nan)
     # For each likelihood: the probes that it judges, and the height at which it accepts each.
     judged: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes), bool))
     lowest: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes)))
     for name in dict.fromkeys(each.name for each in probes):
         at = np.flatnonzero([each.name == name for each in probes])
-        rule, values = _rule(fitted, name, calibration), np.array([probes[i].value for i in at])
-        held[at, names.index(name)] = values
-        sides = (values > rule.fitted.estimate(name)[rows[at]]).astype(int)
+        rule = _rule(fitted, name, calibration)
+        held[at, names.index(name)] = values[at]
+        sides = (values[at] > rule.fitted.estimate(name)[rows[at]]).astype(int)
         for likelihood in rule.likelihoods():
             cuts = rule.cuts(z, own=likelihood is rule.fitted)[sides, rows[at]]
             judged[likelihood][at] = True

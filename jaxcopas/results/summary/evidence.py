@@ -4,11 +4,11 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxcopas.display.numbers import as_sentence, p_value, shown
-from jaxcopas.results.findings import Evidence
 from jaxcopas.results.notes import wrong_direction
+from jaxcopas.results.summary.findings import Evidence
 
 if TYPE_CHECKING:
-    from jaxcopas.results.text import Summary
+    from jaxcopas.results.summary.result import Summary
 
 # These tests have little power, so by custom a p-value under 0.1 is worth a mention.
 SUGGESTIVE, SIGNIFICANT = 0.1, 0.05

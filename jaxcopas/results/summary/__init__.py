@@ -1,0 +1,1 @@
+"""A fit beside other methods: what is computed for its summary, and how that reads."""

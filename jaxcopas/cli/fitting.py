@@ -112,7 +112,7 @@ def fit(
     summary = summarise(result, level, wald, average=average, draws=draws)
     if bias_test:
         summary = replace(summary, bias_test=result.bias_test(replicates, seed))
-    record, parts = fit_record(summary) if wants_json else {}, [str(summary)]
+    record, parts = (fit_record(summary), []) if wants_json else ({}, [str(summary)])
     if outcome := summary.bias_test:
         record["bias_test"] = outcome._asdict()
         parts.append(text.ratio_text("no publication bias", outcome))

@@ -1,5 +1,6 @@
 """Warnings and refusals go to standard error as one plain message each."""
 
+import atexit
 import gc
 import logging
 import warnings
@@ -33,6 +34,8 @@ class Commands(click.Group):
         # Collect garbage less often: importing and tracing make millions of objects to search.
         ctx.call_on_close(partial(gc.set_threshold, *gc.get_threshold()))
         gc.set_threshold(100_000)
+        # Python would search them all again on its way out, for memory that is freed anyway.
+        atexit.register(gc.freeze)
         with warnings.catch_warnings():
             warnings.simplefilter("always", CopasWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcopas.display.numbers import as_sentence, listed, p_value, percent
 from jaxcopas.results.comparison import MethodEffect
-from jaxcopas.results.notes import NO_CORRECTION, assumptions, wrong_direction
+from jaxcopas.results.notes import NO_CORRECTION, assumptions
 from jaxcopas.results.summary import evidence
 from jaxcopas.results.summary.findings import Findings, stands, verdict
 from jaxcopas.results.summary.leeway import MATERIAL
@@ -30,7 +30,7 @@ class Paragraph(NamedTuple):
 
 def findings(summary: "Summary") -> Findings:
     lead, *beside = summary.main
-    unselected, misdirected = summary.leeway.unselected, bool(wrong_direction(summary.fit))
+    unselected, misdirected = summary.leeway.unselected, bool(summary._wrong_direction)
     if misdirected and lead != summary.corrected:
         beside = []
     return Findings(
@@ -86,7 +86,7 @@ def _of_the_fit(summary: "Summary") -> list[str]:
             f"The interval has a gap: exactly {summary.scale.natural(0.0):g} is rejected "
             f"({p_value(fit.p_value)}), but values on both sides of it are not."
         )
-    return sentences + wrong_direction(summary.fit)
+    return sentences + summary._wrong_direction
 
 
 def _estimates(summary: "Summary") -> list[str]:

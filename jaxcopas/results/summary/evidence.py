@@ -4,7 +4,6 @@ import math
 from typing import TYPE_CHECKING, NamedTuple
 
 from jaxcopas.display.numbers import as_sentence, p_value, shown
-from jaxcopas.results.notes import wrong_direction
 from jaxcopas.results.summary.findings import Evidence
 
 if TYPE_CHECKING:
@@ -59,7 +58,7 @@ def signs(summary: "Summary") -> list[Sign]:
     if summary.average:
         least = summary.known.least if summary.known else summary.fit.n
         found.append(_of_bayes_factor(summary.average.bf_selection, least > summary.fit.n))
-    if (test := summary.bias_test or summary.selection_test) and not wrong_direction(summary.fit):
+    if (test := summary.bias_test or summary.selection_test) and not summary._wrong_direction:
         found.append(_of_test(name, "selection", test.p_value))
     found[1:] = [_at_most_some(sign) for sign in found[1:]]
     if not math.isnan(summary.asymmetry_p_value):
@@ -82,7 +81,8 @@ def strength(summary: "Summary") -> Evidence:
 
 
 def evidence(summary: "Summary") -> str:
-    sentences = [_ANSWERS[strength(summary)], *(as_sentence(s.words) for s in signs(summary))]
-    if not summary.average and strength(summary) < Evidence.CLEAR:
+    found = strength(summary)
+    sentences = [_ANSWERS[found], *(as_sentence(sign.words) for sign in signs(summary))]
+    if not summary.average and found < Evidence.CLEAR:
         sentences.append("The average (--average) looks for more kinds of selection.")
     return " ".join(sentences)

@@ -14,6 +14,7 @@ from jaxcopas.methods.knowledge import Stated
 from jaxcopas.methods.size_asymmetry import AsymmetryTest
 from jaxcopas.results import comparison
 from jaxcopas.results.comparison import MethodEffect
+from jaxcopas.results.notes import wrong_direction
 from jaxcopas.results.summary import answer, caveats, text
 from jaxcopas.results.summary.leeway import Leeway
 from jaxcopas.results.summary.subgroups import Subgroup
@@ -124,6 +125,10 @@ class Summary:
     def at_average(self) -> Effect[float] | None:
         """`effect` if there are moderators, and otherwise None."""
         return self.effect if self.fit.slopes else None
+
+    @cached_property
+    def _wrong_direction(self) -> list[str]:
+        return wrong_direction(self.fit)
 
     @cached_property
     def scale(self) -> Scale:

@@ -1,1 +1,1 @@
-"""Methods that need no fitted selection model: one module or folder each."""
+"""The methods beside `fit`, one module or folder each, and the arguments that they share."""

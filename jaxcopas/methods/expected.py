@@ -68,20 +68,20 @@ class ExpectedInformation(NamedTuple):
 
 
 @runtime_checkable
-class Distribution(Protocol):
+class HasQuantiles(Protocol):
     """A frozen SciPy distribution, or anything else with a quantile function."""
 
     def ppf(self, q: np.ndarray, /) -> np.ndarray: ...
 
 
 def _distribution(
-    se: ArrayLike | Distribution | None, weights: ArrayLike | None
+    se: ArrayLike | HasQuantiles | None, weights: ArrayLike | None
 ) -> tuple[np.ndarray, np.ndarray]:
     if se is None:
         from scipy.stats import foldnorm
 
         se = foldnorm(PAPER_MEAN / PAPER_SD, scale=PAPER_SD)
-    if isinstance(se, Distribution):
+    if isinstance(se, HasQuantiles):
         if weights is not None:
             raise InputError("weights go with an array of standard errors, not a distribution")
         # Gauss–Legendre over quantiles, on panels that halve toward both tails.
@@ -108,7 +108,7 @@ def _parts(gamma: Gamma, se: jax.Array, weights: jax.Array, nodes: int) -> tuple
 
 
 def expected_information(
-    gamma: Truth, se: ArrayLike | Distribution | None = None, weights: ArrayLike | None = None
+    gamma: Truth, se: ArrayLike | HasQuantiles | None = None, weights: ArrayLike | None = None
 ) -> ExpectedInformation:
     """The asymptotic information of Theorems 1 and 2, by quadrature.
 

@@ -1,4 +1,4 @@
-"""When the normal likelihood may take standard errors that depend on the result for selection.
+"""Caveats for standard errors that depend on their own result, which can pass for selection.
 
 The limits here follow `benchmarks/other_measures.py`.
 """

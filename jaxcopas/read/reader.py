@@ -149,7 +149,7 @@ def read_requested(source: Source, request: Request, fewest: int = FEWEST_STUDIE
     try:
         if not effects.pairs:
             raise InputError("no study in the table has the figures needed")
-        # Last, so that the sizes' decimal marks cannot change how any other column is read.
+        # After the effects and moderators, so that the sizes' decimal marks cannot change them.
         effects = with_group_sizes(records, effects)
         studies = _studies(effects, design, fewest)
         tell_design(records, effects, design, studies)

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Real
-from typing import Any
 
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.data.moderators.terms import References, checked_names, checked_references
@@ -38,6 +37,8 @@ ROLES = {
 }
 # Columns that describe a study and are not computed with.
 TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure", "level")
+# Columns that give a study's effect or its limits ready-made.
+EFFECT_ROLES = ("effect", "lower", "upper", "interval", "correlation", "oe")
 SCALES = ("ratio", "as-is")
 DECIMAL_MARKS = ("point", "comma")
 
@@ -50,7 +51,7 @@ class Request:
     outcome: str | None = None
     subgroup: str | None = None
     sheet: str | int | None = None
-    columns: Mapping[str, Any] = field(default_factory=dict)
+    columns: Mapping[str, str | int] = field(default_factory=dict)
     scale: str | None = None
     ci_level: float | None = None
     decimal: str | None = None
@@ -80,7 +81,6 @@ class Request:
         for role in self.columns:
             if role not in ROLES:
                 raise InputError(f"{role!r} is not a role; choose from {', '.join(ROLES)}")
-        self.columns = {role: str(name) for role, name in self.columns.items()}
         for flag, value, choices in (
             ("--scale", self.scale, SCALES),
             ("--decimal", self.decimal, DECIMAL_MARKS),
@@ -90,6 +90,11 @@ class Request:
         level = self.ci_level
         if level is not None and not (isinstance(level, Real) and 0.5 <= level < 1):
             raise InputError(f"--ci-level must be a fraction such as 0.9, not {level!r}")
+
+    @property
+    def named(self) -> dict[str, str]:
+        """`columns`, with each position as text."""
+        return {role: str(name) for role, name in self.columns.items()}
 
     @property
     def most_rows(self) -> int:

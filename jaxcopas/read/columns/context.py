@@ -6,7 +6,7 @@ from jaxcopas.read.headings.meanings import Meaning, meaning_of, precision_of
 from jaxcopas.read.headings.words import percentages
 from jaxcopas.read.measures import squeezed
 from jaxcopas.read.request import TEXT_ROLES
-from jaxcopas.read.table.cells import is_figure, is_missing
+from jaxcopas.read.table.cells import is_missing
 from jaxcopas.read.table.header import Table
 
 _TWO_BY_TWO = {"a": "events1", "b": "nonevents1", "c": "events2", "d": "nonevents2"}
@@ -63,7 +63,7 @@ def _find_quantiles(table: Table, meanings: list[Meaning | None]) -> None:
 def _add_units(table: Table, meanings: list[Meaning | None]) -> None:
     """A row of words alone below the header qualifies the headings, as brackets would."""
     units = table.rows[0]
-    if any(map(is_figure, units.cells)):
+    if units.has_figures:
         return
     for column, meaning in enumerate(meanings):
         unit = units.text(column).strip("()[]")

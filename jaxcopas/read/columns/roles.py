@@ -26,7 +26,7 @@ class Columns:
         self.table = table
         self._samples: dict[int, list[Cell]] = {}
         self.named = {
-            role: self._locate(f"--{role}-column", name) for role, name in request.columns.items()
+            role: self._locate(f"--{role}-column", name) for role, name in request.named.items()
         }
         self.design = DesignColumns(table, request, self._locate)
         if len(set(self.named.values())) < len(self.named):

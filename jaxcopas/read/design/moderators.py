@@ -25,11 +25,10 @@ from jaxcopas.read.design.texts import (
     text_of,
 )
 from jaxcopas.read.effects.summaries import Effects
-from jaxcopas.read.request import listed
+from jaxcopas.read.request import EFFECT_ROLES, listed
 from jaxcopas.read.rows.records import Records
 from jaxcopas.read.table.cells import Cell, readings
 
-_ROLES_OF_AN_EFFECT = ("effect", "lower", "upper", "interval", "correlation", "oe")
 # Text such as '2' is taken for a code if there are no more than this, or if they mostly repeat.
 _FEW_CODES = 5
 
@@ -55,7 +54,7 @@ class ModeratorColumn:
 
     def read(self) -> Understood:
         columns = self.source.columns
-        used = self.records[0].cells.keys() & _ROLES_OF_AN_EFFECT
+        used = self.records[0].cells.keys() & EFFECT_ROLES
         if any(columns.of(role) == self.place for role in used):
             raise effect_as_moderator(self.name)
         if self.place in columns.table.categories or self.name in columns.design.categorical:

@@ -5,12 +5,12 @@ import re
 import numpy as np
 
 from jaxcopas.read.columns.roles import is_blank
-from jaxcopas.read.request import listed
+from jaxcopas.read.request import EFFECT_ROLES, listed
 from jaxcopas.read.rows.records import Record, Records
 from jaxcopas.read.table.cells import readings, split_fraction
 
 _ANSWERS = {"yes": True, "true": True, "x": True, "no": False, "false": False, "": False}
-_RESULTS = ("effect", "lower", "upper", "interval", "correlation", "oe") + tuple(
+_RESULTS = EFFECT_ROLES + tuple(
     quantity + arm for quantity in ("events", "nonevents", "mean") for arm in "12"
 )
 

@@ -95,7 +95,7 @@ def _on_one_scale(
     errors = standard_errors(source, records, ratios, levels)
     effects = [on_scale(record, "effect", ratios) for record in records]
     how = "the logarithms of" if ratios else "log ratios, from" if logged else "from"
-    declared = f", taken as {'log ' * (measure in RATIOS)}{measure}" if measure else ""
+    declared = f", taken as {'log ' if measure in RATIOS else ''}{measure}" if measure else ""
     source.account.reading.insert(-1, f"Effects are {how} {columns.heading('effect')!r}{declared}.")
     return Effects(
         records, list(zip(effects, errors, strict=True)), measure, "exp" if logged else None

@@ -47,7 +47,7 @@ def _measure_in(text: str) -> str | None:
     for name in (text, split_qualifier(text)[0]):
         meaning = meaning_of(name)
         if meaning and meaning.role == "effect" and meaning.measure:
-            return "log " * (meaning.scale == "log") + meaning.measure
+            return f"log {meaning.measure}" if meaning.scale == "log" else meaning.measure
         if other := _named_in(name, _OTHER_MEASURES):
             return other
     return None

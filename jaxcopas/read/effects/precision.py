@@ -82,9 +82,9 @@ def standard_errors(
         errors.append(stated or implied)
         origins["se" if "se" in values else "variance" if stated else "limits"] = None
     if lopsided:
+        scale = " on the log scale" if ratios else ""
         source.account.warnings.append(
-            f"the interval of {listed(lopsided)} is lopsided{' on the log scale' * ratios}; "
-            "check it for a typing error"
+            f"the interval of {listed(lopsided)} is lopsided{scale}; check it for a typing error"
         )
     if at_odds:
         source.account.warnings.append(
@@ -99,7 +99,7 @@ def standard_errors(
         + " and ".join(map(repr, list(limits) or [columns.heading("effect")])),
     }
     source.account.reading.append(
-        f"Standard errors{', on the log scale,' * ratios} are "
+        f"Standard errors{', on the log scale,' if ratios else ''} are "
         f"{', or else '.join(text for key, text in phrases.items() if key in origins)}."
     )
     return errors

@@ -1,4 +1,4 @@
-"""The group sizes beside ready SMDs. They are a bonus, so no fault in them refuses a table."""
+"""The group sizes beside ready SMDs. They are optional, so no fault in them refuses a table."""
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.columns.arms import arms_in

@@ -148,7 +148,7 @@ def split_qualifier(heading: str) -> tuple[str, str]:
     if found := re.fullmatch(r"(.+?) ?[(\[](.*)[)\]]", heading):
         return found[1], found[2]
     stem = re.sub(r"(?<!\d\d)(?<!\d\d )(?<![.,]\d)(?<![.,]\d )[%‰]", "", heading)
-    return stem.strip(), "%" * (stem != heading)
+    return stem.strip(), "" if stem == heading else "%"
 
 
 @lru_cache(maxsize=1024)

@@ -31,11 +31,7 @@ def fill_cells(columns: Columns, request: Request, account: Account) -> None:
 def names_of_studies(columns: Columns, rows: list[Row]) -> list[str]:
     """The names of those rows that hold figures."""
     label = columns.of("study")
-    return [f"{row.text(label)!r} (row {row.number})" for row in rows if _has_figures(row)]
-
-
-def _has_figures(row: Row) -> bool:
-    return any(map(is_figure, row.cells))
+    return [f"{row.text(label)!r} (row {row.number})" for row in rows if row.has_figures]
 
 
 def _put(row: Row, column: int, cell: Cell) -> None:
@@ -63,7 +59,7 @@ def _is_sparse(rows: list[Row], column: int) -> bool:
     texts = [row.text(column).casefold() for row in rows]
     written = [text for text in texts if text and not is_ditto(text)]
     # Names at the middle or the foot of their blocks do not say where a block starts.
-    opening = next((i for i, row in enumerate(rows) if _has_figures(row)), 0)
+    opening = next((i for i, row in enumerate(rows) if row.has_figures), 0)
     return all(above != below for above, below in pairwise(written)) and any(texts[: opening + 1])
 
 
@@ -74,7 +70,7 @@ def _fill_down(columns: Columns, column: int, blanks: bool) -> list[Row]:
     blanks = blanks and _is_sparse(rows, column)
     if blanks and holds_labels:
         # A last row that alone has no label may be a total, and must not pass for a study.
-        figures = list(filter(_has_figures, rows))
+        figures = [row for row in rows if row.has_figures]
         blanks = any(not row.text(column) for row in figures[:-1])
     above: Cell = ""
     filled = []
@@ -86,6 +82,6 @@ def _fill_down(columns: Columns, column: int, blanks: bool) -> list[Row]:
             if above != "":
                 _put(row, column, above)
                 filled.append(row)
-        elif text or _has_figures(row):
+        elif text or row.has_figures:
             above = row.at(column)
     return filled

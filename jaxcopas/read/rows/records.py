@@ -16,7 +16,6 @@ from jaxcopas.read.table.cells import (
     Cell,
     Row,
     decimal_marks,
-    is_figure,
     is_missing,
     readings,
     split_fraction,
@@ -118,7 +117,7 @@ class Records:
     def undated(self, rows: list[Row]) -> set[int]:
         """The rows without a year, in a table where most studies have one."""
         study, year = self.columns.of("study"), self.columns.of("year")
-        rows = [row for row in rows if any(map(is_figure, row.cells))]
+        rows = [row for row in rows if row.has_figures]
         numbers = {
             row.number for row in rows if not is_dated(f"{row.text(study)} {row.text(year)}")
         }

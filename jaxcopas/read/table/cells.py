@@ -49,6 +49,10 @@ class Row(NamedTuple):
         cell = self.at(column)
         return cell if isinstance(cell, str) else f"{cell:.15g}"
 
+    @property
+    def has_figures(self) -> bool:
+        return any(map(is_figure, self.cells))
+
 
 class Merge(NamedTuple):
     """A workbook's cell that reaches from one row down to another."""

@@ -6,11 +6,14 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.request import Account, too_many_rows
 from jaxcopas.read.table.cells import Row, cell_of
+
+if TYPE_CHECKING:
+    from _csv import Reader
 
 SEPARATORS = (",", ";", "\t", "|", " ")
 # As many as a spreadsheet has.
@@ -72,7 +75,7 @@ def _not_utf8(contents: bytes, account: Account) -> str:
     return contents.decode("cp1252", errors="replace")
 
 
-def _reader(text: str, separator: str) -> Any:
+def _reader(text: str, separator: str) -> "Reader":
     # Spreadsheets export their formatted empty rows as lines of bare separators.
     last = len(text.rstrip(f"{separator} \r\n"))
     line_end = re.compile("[\r\n]").search(text, last)

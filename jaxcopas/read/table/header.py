@@ -39,10 +39,6 @@ class Table:
         return next((i for i, text in enumerate(self.names) if squeezed(text) == name), None)
 
 
-def _has_figures(row: Row) -> bool:
-    return any(map(is_figure, row.cells))
-
-
 def _spans(row: Row, above: Row | None) -> dict[int, str]:
     """A heading in the row above reaches to the right until the next one."""
     spans: dict[int, str] = {}
@@ -88,7 +84,7 @@ def find_header(rows: list[Row], named: Iterable[str]) -> Table | None:
         names = _names(row, rows[place - 1] if place else None)
         score = recognised(names, named)
         filled = sum(map(bool, names))
-        if filled < 2 or (score < 2 and _has_figures(row)):
+        if filled < 2 or (score < 2 and row.has_figures):
             continue
         # Of two rows as good, the lower is the header; if neither is known, the fuller.
         if (
@@ -117,7 +113,7 @@ def _is_a_study(row: Row) -> bool:
 
 def check_widths(table: Table, text: str) -> None:
     """Refuse a row of a text file whose cells may have slipped under other headings."""
-    rows = [row for row in table.rows if _has_figures(row) and not row.text(0).startswith("# ")]
+    rows = [row for row in table.rows if row.has_figures and not row.text(0).startswith("# ")]
     if not rows:
         return
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]

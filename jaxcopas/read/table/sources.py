@@ -62,7 +62,7 @@ def _contents(path: str | os.PathLike[str]) -> bytes:
 
 
 def _from_text(text: str, request: Request) -> Table:
-    named, opening = request.columns.values(), text[:2_000_000]
+    named, opening = request.named.values(), text[:2_000_000]
 
     def merit(separator: str) -> tuple[int, int]:
         start: list[Row] = []
@@ -90,7 +90,7 @@ def _from_text(text: str, request: Request) -> Table:
 def _from_workbook(contents: bytes, request: Request, account: Account) -> Table:
     from jaxcopas.read.table.workbook import read_sheets
 
-    named = request.columns.values()
+    named = request.named.values()
     sheets = read_sheets(contents, request.sheet, request.most_rows)
     found = {title: find_header(sheet.rows, named) for title, sheet in sheets.items()}
     tables = {title: table for title, table in found.items() if table and table.rows}

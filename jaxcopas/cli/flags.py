@@ -125,6 +125,7 @@ sampling_flag = click.option(
     type=click.Choice(["own", "normal"]),
     help="own fits counts and SMDs by their own likelihood; normal takes every effect as normal.",
 )
+# Importing the average's `DRAWS` would load JAX for --help, so a test holds the two equal.
 draws_flag = click.option(
     "--draws", default=200, help="The effective number of draws that the average integrates with."
 )

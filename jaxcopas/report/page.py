@@ -1,13 +1,11 @@
 """The HTML report: one page that needs no other file."""
 
-import base64
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -15,7 +13,7 @@ from jaxcopas import __version__
 from jaxcopas.analysis.fitting import inherited_options
 from jaxcopas.analysis.review import Analysis, analyse
 from jaxcopas.data.checks import checked_level, one_of, whole_number
-from jaxcopas.data.errors import InputError, printable, warn
+from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.data.types import Record
@@ -27,6 +25,7 @@ from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
+from jaxcopas.report.embedding import embedded, templates
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title
 from jaxcopas.results.summary import answer, caveats, text
@@ -51,18 +50,8 @@ def page_figures(analysis: Analysis) -> dict[str, Figure]:
     return figures
 
 
-def _embedded(figure: Figure) -> str:
-    contents = saving.image(figure, "svg", outlines=False)
-    return "data:image/svg+xml;base64," + base64.b64encode(contents).decode()
-
-
 def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: str) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
+    environment = templates()
     environment.filters |= {"p": numbers.p_value, "percent": numbers.percent}
     environment.tests["known"] = lambda value: not math.isnan(value)
     summary, (methods, references) = analysis.summary, methods_and_references(analysis)
@@ -73,7 +62,7 @@ def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: 
         analysis=analysis,
         summary=summary,
         fit=summary.fit,
-        figures={name: _embedded(figure) for name, figure in figures.items()},
+        figures={name: embedded(figure) for name, figure in figures.items()},
         long_forest=summary.fit.n > _MOST_ON_A_PAGE,
         axis_title=axis_title(summary.scale),
         methods=methods,

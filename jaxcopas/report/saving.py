@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from jaxcopas.analysis.review import Analysis
 from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.errors import warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.data.labels import spreadsheet_safe
 from jaxcopas.report.appendix import UNCORRECTED
@@ -21,6 +22,7 @@ from jaxcopas.report.forest import pooling_weights, prediction
 from jaxcopas.results.comparison import uncorrected_estimate
 
 FIGURE_FORMATS: tuple[str, ...] = ("svg", "pdf", "png")
+_FIGURES = ("forest", "methods", "funnel", "sensitivity", "profile", "selection")
 _METADATA = {"svg": {"Date": None, "Creator": None}, "pdf": {"CreationDate": None}}
 _SAVING = threading.Lock()
 CsvRows = Iterable[Sequence[str | float]]
@@ -112,18 +114,30 @@ def _cell(value: str | float) -> str | float:
     return "" if is_nan else value
 
 
+def write_files(folder: Path, files: Mapping[str, bytes], family: Iterable[str]) -> None:
+    """Warn of any other file that matches a pattern of `family`: it would pass for one of these."""
+    for name, contents in files.items():
+        write_atomically(folder / name, contents)
+    present = {path.name for pattern in family for path in folder.glob(pattern)}
+    if older := sorted(present - files.keys()):
+        warn(
+            f"{folder} also holds {', '.join(older)}, which this run did not write and which may "
+            "show another analysis"
+        )
+
+
 def save(
     analysis: Analysis, figures: Mapping[str, Figure], folder: Path, formats: Sequence[str]
 ) -> None:
-    for name, figure in figures.items():
-        for kind in formats:
-            write_atomically(folder / f"{name}.{kind}", image(figure, kind))
+    files = {f"{name}.{kind}": image(figures[name], kind) for name in figures for kind in formats}
     for name, table in TABLES.items():
         if rows := [list(map(_cell, row)) for row in table(analysis)]:
             text = io.StringIO()
             csv.writer(text, lineterminator="\n").writerows(rows)
             # With its byte-order mark, Excel reads labels in any script.
-            write_atomically(folder / name, text.getvalue().encode("utf-8-sig"))
+            files[name] = text.getvalue().encode("utf-8-sig")
+    family = [f"{name}.{kind}" for name in _FIGURES for kind in FIGURE_FORMATS]
+    write_files(folder, files, [*family, *TABLES])
 
 
 TABLES = {

@@ -245,7 +245,7 @@ class Study:
         """
         choice(style, "style", STYLES)
         summary = self.summary()
-        return compact_tables(summary, self._asked_about(summary, parameters), style)
+        return compact_tables(summary, self._asked_about(summary, parameters), [style])[0]
 
     def differences(self, first: str | Sequence[str], second: str) -> pd.DataFrame:
         """Each measure of one estimator less that of another, paired by replicate.

@@ -87,16 +87,16 @@ def _backend(client: "Client | None") -> str:
 
 def _write_summaries(study: Study) -> None:
     summary = study.summary()
-    asked = study._asked_about(summary, None)
+    text, latex = compact_tables(summary, study._asked_about(summary, None), ["text", "latex"])
     tables = {
         "summary.csv": format_table(summary, "csv"),
         "summary.md": format_table(summary, "markdown"),
         "summary.tex": format_table(summary, "latex"),
-        "summary-compact.txt": compact_tables(summary, asked, "text"),
-        "summary-compact.tex": compact_tables(summary, asked, "latex"),
+        "summary-compact.txt": text,
+        "summary-compact.tex": latex,
     }
-    for name, text in tables.items():
-        write_atomically(study.directory / name, text.encode())
+    for name, table in tables.items():
+        write_atomically(study.directory / name, table.encode())
 
 
 def run_study(

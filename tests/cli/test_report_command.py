@@ -16,6 +16,7 @@ from matplotlib import font_manager
 import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.inference.drawing import missing_studies
+from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.report.fonts import families
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{a$ and $b$", "[red]x[/red]", "=1+1", "Иванов 2001"]
@@ -97,6 +98,21 @@ def test_figures_and_tables_are_saved(counts):
     assert studies["study"][3] == "'=1+1"
     pooled = pd.read_csv(counts / "saved/table-methods.csv", index_col="method")["estimate"]
     assert pooled["Uncorrected"] == pytest.approx(np.exp(studies["weight"] @ studies["yi"]))
+
+
+def test_files_left_by_an_earlier_report_are_named_and_kept(tmp_path):
+    for name in ("funnel.png", "forest.pdf", "notes.txt"):
+        (tmp_path / name).write_bytes(b"earlier")
+    settings = {"average": False, "replicates": 9, "save": tmp_path, "formats": "pdf"}
+    with pytest.warns(jc.CopasWarning, match="also holds funnel.png, which this run did not"):
+        jc.write_report(jc.load_example("egger2001"), tmp_path / "out.html", **settings)
+    assert (tmp_path / "funnel.png").read_bytes() == b"earlier"
+    assert (tmp_path / "forest.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("command", ["fit", "average", "report"])
+def test_the_flag_for_draws_has_the_default_of_the_average(command):
+    assert {flag.name: flag.default for flag in main.commands[command].params}["draws"] == DRAWS
 
 
 def chromium(folder, *arguments):

@@ -1,18 +1,17 @@
 """A simulation study as one page that needs no other file."""
 
-import base64
 import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jinja2
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxcopas.data.errors import InputError, printable
+from jaxcopas.data.errors import InputError
 from jaxcopas.data.files import write_atomically
-from jaxcopas.report.saving import image
+from jaxcopas.report.embedding import embedded, templates
+from jaxcopas.report.saving import image, write_files
 from jaxcopas.report.simulation import words
 from jaxcopas.report.simulation.by_factor import draw_by_factor
 from jaxcopas.report.simulation.figures import conditions_of
@@ -33,6 +32,7 @@ _LOOPED = {
 }
 # Not `rejected`, whose average would mix type I errors with power.
 _AVERAGED = ("bias", "rmse", "coverage", "width")
+_SAVED = ("*-nested-loop-*.pdf", "*-factor-?.pdf", "*-zip.pdf")
 _MOST_ZIPS, _MOST_FACTORS = 4, 8
 
 
@@ -43,8 +43,7 @@ class _Plot(NamedTuple):
 
     @property
     def source(self) -> str:
-        contents = image(self.figure, "svg", outlines=False)
-        return "data:image/svg+xml;base64," + base64.b64encode(contents).decode()
+        return embedded(self.figure)
 
 
 class _Section(NamedTuple):
@@ -93,7 +92,7 @@ def _sections(study: Study, parameters: str | Sequence[str] | None, against: str
         _Section(
             parameter=name,
             table=compact(summary, name),
-            latex=compact_tables(summary, [name], "latex"),
+            latex=compact_tables(summary, [name], ["latex"])[0],
             differences=compact(gaps, name) if name in set(gaps["parameter"]) else None,
             plots=_plots(study, summary, name),
         )
@@ -102,13 +101,8 @@ def _sections(study: Study, parameters: str | Sequence[str] | None, against: str
 
 
 def _render(study: Study, sections: list[_Section], title: str, against: str) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parents[1]),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
-    return environment.get_template("simulation/page.html").render(
+    page = templates().get_template("simulation/page.html")
+    return page.render(
         title=title,
         done=sum(chunk.size for chunk in study._store.chunks()),
         planned=study.design["replicates"] * len(study.scenarios),
@@ -161,15 +155,17 @@ def write_study_page(
     if path.is_dir() or not path.parent.is_dir() or path.suffix in (".json", ".parquet", ".toml"):
         raise InputError(f"cannot write {path}: it must be an HTML file in a folder that exists")
     against = choice(against or study.estimators[0], "against", study.estimators)
-    # Each reading of an unfinished study warns of it, and this says each warning once.
+    # An unfinished study warns at each reading. This drops no warning, but gives each only once.
     with without_warnings():
         sections = _sections(study, parameters, against)
     write_atomically(path, _render(study, sections, title, against).encode())
     if save is not None:
         Path(save).mkdir(parents=True, exist_ok=True)
+        files = {}
         for number, section in enumerate(sections, 1):
             # A parameter's name may be anything, and a file's may not.
             stem = section.parameter if section.parameter.isidentifier() else f"parameter{number}"
             for plot in section.plots:
-                write_atomically(Path(save, f"{stem}-{plot.name}.pdf"), image(plot.figure, "pdf"))
+                files[f"{stem}-{plot.name}.pdf"] = image(plot.figure, "pdf")
+        write_files(Path(save), files, _SAVED)
     return path

@@ -1,1 +1,1 @@
-"""A study's results as tables, and the files of them that a run leaves in its directory."""
+"""A study's results as tables, in text, Markdown and LaTeX."""

@@ -123,16 +123,21 @@ def _as_latex(table: Compact) -> str:
     return latex.as_latex(table.common, table.folded(latex.PAGE_WIDTH - 10), left=1)
 
 
-def compact_tables(summary: pd.DataFrame, parameters: Sequence[str], style: str) -> str:
-    parts = []
-    for table in (compact(summary, name) for name in parameters):
-        if style == "latex":
-            parts.append(_as_latex(table))
-        else:
-            body = _as_text(table) if style == "text" else as_markdown(table.columns)
-            parts.append("\n".join([*said(table.common, TERMINAL), "", body]))
-    if style == "latex":
-        return "\\medskip\n".join(parts)
+def compact_tables(
+    summary: pd.DataFrame, parameters: Sequence[str], styles: Sequence[str]
+) -> list[str]:
+    """The tables of these parameters, written in each of `styles`."""
+    tables = [compact(summary, name) for name in parameters]
     shown = summary[summary["parameter"].isin(parameters)]
     key = [_KEY, _NO_WIDTH] if (shown["coverage"].notna() & shown["width"].isna()).any() else [_KEY]
-    return "\n".join([*parts, *key, ""])
+
+    def written(style: str) -> str:
+        if style == "latex":
+            return "\\medskip\n".join(map(_as_latex, tables))
+        parts = []
+        for table in tables:
+            body = _as_text(table) if style == "text" else as_markdown(table.columns)
+            parts.append("\n".join([*said(table.common, TERMINAL), "", body]))
+        return "\n".join([*parts, *key, ""])
+
+    return list(map(written, styles))

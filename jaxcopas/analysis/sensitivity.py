@@ -14,6 +14,7 @@ from jaxcopas.data.records import as_json
 from jaxcopas.data.studies import Studies, numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.numbers import percent
 from jaxcopas.display.scales import Scale
 from jaxcopas.effects.base import Effects
 from jaxcopas.inference.batching import fit_all
@@ -26,6 +27,7 @@ from jaxcopas.inference.sampled import Sampled
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.methods.arguments import OneDataSet, as_studies, refuse_tracers
 from jaxcopas.models.base import Model
+from jaxcopas.results.comparison import centre
 from jaxcopas.results.fit import BatchFit, Fit
 from jaxcopas.search.problem import Peaks
 from jaxcopas.solve.step import CONVERGED
@@ -153,7 +155,28 @@ def _fits(studies: Studies, options: Options) -> Fitted:
     fitted = fit_all(data, options)
     if studies.moderators is None:
         return fitted
-    return measured_from(fitted, studies.moderators.matrix.mean(axis=0))
+    return measured_from(fitted, centre(studies))
+
+
+def _tipping(
+    probability: np.ndarray, side: np.ndarray, value: str, condition: str, past: str, level: float
+) -> tuple[float | None, str]:
+    """The tipping point and its sentence. `side` is NaN for an interval that is not to be used."""
+    if np.isnan(side[0]):
+        return None, "The fit without selection gave no interval, so no tipping point can be found."
+    verdicts = {0: f"includes {value}", 1: f"lies above {value}", -1: f"lies below {value}"}
+    counted = ~np.isnan(side)
+    changed = np.flatnonzero((side != side[0]) & counted)
+    tipping = float(probability[changed[0]]) if len(changed) else None
+    safe = probability[counted & (probability > (tipping or 0))].min(initial=1)
+    sentence = (
+        f"Without selection the {percent(level)} interval {verdicts[side[0]]}. That still holds "
+        f"{condition} a chance of publication of at least {percent(safe)}"
+    )
+    if tipping is None:
+        return None, sentence + (", the lowest tried." if safe == probability[-1] else ".")
+    after = f"{past} {percent(tipping)}, the interval {verdicts[side[changed[0]]]}."
+    return tipping, f"{sentence}. {after}"
 
 
 def _result(
@@ -168,29 +191,19 @@ def _result(
     null = float(each(null, "null", 1)[0])
     require(np.isfinite(null), null, "null", "finite")
     lower, upper = fits.confint("theta", level)
-    side = (lower > null).astype(int) - (upper < null)
-    changed = np.flatnonzero((side != side[0]) & fits.converged)
+    counted = fits.converged & ~np.isnan(lower) & ~np.isnan(upper)
+    side = np.where(counted, (lower > null).astype(int) - (upper < null), np.nan)
     value = "the no-effect value" if null == 0 else f"{studies.back_transform(null):.4g}"
-    verdicts = {0: f"includes {value}", 1: f"lies above {value}", -1: f"lies below {value}"}
-    tipping = float(probability[changed[0]]) if len(changed) else None
-    safe = probability[probability > (tipping or 0)].min()
     if fits.fixed_curve:
         condition, past = f"at every curve tried that gives {whose}", "For some at"
     elif imposed:
         condition, past = f"when {whose} is given", "At"
     else:
         condition, past = f"if {whose} is assumed to have had", "If that may be as low as"
-    sentence = (
-        f"Without selection the {100 * level:g}% interval {verdicts[side[0]]}. That still holds "
-        f"{condition} a chance of publication of at least {100 * safe:.4g}%"
-    )
-    if tipping is None:
-        sentence += ", the lowest tried."
-    else:
-        sentence += f". {past} {100 * tipping:.4g}%, the interval {verdicts[side[changed[0]]]}."
+    tipping, sentence = _tipping(probability, side, value, condition, past, level)
     if fits.slopes:
         sentence += " The effect is that at the average of the moderators."
-    if failed := (~fits.converged).sum():
+    if failed := (~counted).sum():
         sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
     return Sensitivity(
         probability=probability,

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
+from jaxcopas.analysis import sensitivity
 from jaxcopas.analysis.sensitivity import imposed_selection
 from jaxcopas.display.scales import Scale, sketch
-from jaxcopas.results.summary.leeway import MATERIAL, relaxed
+from jaxcopas.results.summary.leeway import MATERIAL, Probe, rejected, relaxed
 
 EGGER = jc.load_example("egger2001")
 
@@ -83,3 +84,28 @@ def test_imposed_selection_starts_from_the_fit_without_selection():
     imposed = imposed_selection(fit, [0.9, 0.5], 0.95)
     assert (imposed.failed, imposed.clear, imposed.tipping_point) == (0, True, None)
     assert imposed.theta[0, 0] == pytest.approx(jc.random_effects(fit).theta)
+
+
+@pytest.mark.parametrize("calibration", ["adjusted", "chi2"])
+def test_probes_of_many_parameters_are_judged_as_their_tests_are(calibration):
+    fit = jc.fit(EGGER, calibration=calibration)
+    values = {"theta": [-1.6, -0.5, 0.2, 0.8], "tau": [0.05, 0.5, 1.5], "N": [17, 100, 900]}
+    probes = [Probe(0, name, value) for name in values for value in values[name]]
+    expected = [fit.lr_test({name: value}).p_value < 0.05 for _, name, value in probes]
+    assert rejected(fit._fitted, probes, calibration, 1.959964).tolist() == expected
+    assert 0 < sum(expected) < len(probes)
+
+
+@pytest.mark.parametrize(
+    ("failed", "words"),
+    [(0, "no tipping point can be found"), (2, "of at least 90%. 1 of the 3 fits")],
+)
+def test_a_failed_fit_decides_no_tipping_point(monkeypatch, failed, words):
+    def failing(*arguments, fits=sensitivity._fits):
+        fitted = fits(*arguments)
+        fitted.status[failed] = jc.Status.NOT_CONVERGED
+        return fitted
+
+    monkeypatch.setattr(sensitivity, "_fits", failing)
+    found = jc.region_sensitivity(EGGER, probabilities=[0.9, 0.1])
+    assert found.tipping_point is None and words in found.sentence

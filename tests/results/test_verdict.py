@@ -8,6 +8,7 @@ from verdict_checks import contradictions
 
 import jaxcopas as jc
 from jaxcopas.results.comparison import MethodEffect
+from jaxcopas.results.summary import leeway, tipping
 from jaxcopas.results.summary.findings import Evidence, Findings, stands, verdict
 from jaxcopas.results.summary.preference import tipping_preference
 
@@ -96,6 +97,31 @@ def test_the_tipping_preference_is_where_a_held_step_loses_the_effect(slopes):
         return optimize.minimize(loss, [0.1] * (2 + slopes), method="Nelder-Mead").fun
 
     assert np.sqrt(2 * (least(0) - least(1))) == pytest.approx(1.96, abs=0.02)
+
+
+def test_the_tipping_preference_agrees_with_the_step_model(hackshaw):
+    ratio, missing = hackshaw.tipping.preference
+    held = {"weight2": 1 / ratio}
+    step = jc.fit(HACKSHAW, model=jc.models.Step(), hold=held, calibration="chi2")
+    assert np.sqrt(step.lr_test(theta=0).statistic) == pytest.approx(1.96, abs=0.02)
+    null = jc.fit(HACKSHAW, model=jc.models.Step(), hold=held | {"theta": 0})
+    assert null.N - null.n == pytest.approx(missing, rel=0.02)
+
+
+def test_a_floor_that_is_only_allowed_is_not_said_to_be_withstood(hackshaw):
+    words = replace(hackshaw, tipping=hackshaw.tipping._replace(chance=0.0)).answer[3]
+    assert "estimates the selection instead" in words
+    assert "is allowed a chance of publication as low as 5%" in words
+
+
+def test_failed_refits_do_not_show_that_an_effect_stays_clear(hackshaw, monkeypatch):
+    def failing(fit, regions):
+        fitted = leeway.refits(fit, regions)
+        fitted.status[:] = jc.Status.NOT_CONVERGED
+        return fitted
+
+    monkeypatch.setattr(tipping, "refits", failing)
+    assert np.isnan(tipping.tipping(hackshaw.fit, 1, True, "adjusted", 0.95).chance)
 
 
 def test_a_p_value_that_its_interval_belies_is_explained(hackshaw):

@@ -153,14 +153,15 @@ def _how_much(summary: "Summary") -> str:
     whose, by = summary.fit.model.least_likely, summary.corrected.phrase
     if chance > 0:
         sentences.append(
-            f"By {by} it is not clear if {whose} may have had as little as a {percent(chance)} "
-            "chance of publication.".replace("a 80", "an 80")
+            f"By {by} it is not clear if the chance of publication of {whose} may have been as low "
+            f"as {percent(chance)}."
         )
     elif chance == 0:
+        # The floor only allows a chance. Unlike the preference above, it does not impose one.
         lowest = min(CHANCES[-1], float(summary.fit.region.min_probability))
         sentences.append(
-            f"By {by} it stays clear even if {whose} had only a {percent(lowest)} chance of "
-            "publication."
+            f"By {by}, which estimates the selection instead, it stays clear even if {whose} is "
+            f"allowed a chance of publication as low as {percent(lowest)}."
         )
     if ratio == math.inf and summary.average and summary.averaged and not summary.averaged.side:
         weights = summary.average.weights

@@ -1,7 +1,8 @@
 """How strongly significant results would have to be preferred for an effect to lose its clarity.
 
 This is the one-step model with its weight imposed, as in Vevea and Woods (2005). It is fitted in
-NumPy, so that a summary need not compile a second model for one number.
+NumPy, so that a summary need not compile a second model for one number. A test holds it equal to
+`Step`.
 """
 
 from typing import NamedTuple

@@ -31,7 +31,7 @@ class Tipping(NamedTuple):
     """`chance` is the highest `min_probability` tried at which the fit's effect is not clear.
 
     It is 0 if there is none, and NaN if the fit holds or is told anything of selection, or
-    assumes the wrong direction for it.
+    assumes the wrong direction for it, or if the fit at the lowest failed.
     """
 
     preference: Preference

@@ -178,3 +178,19 @@ def test_hundreds_of_levels_are_refused_at_once(read):
     with pytest.raises(jc.InputError, match="at most 50 slopes.*'site' alone needs 499"):
         read(text, moderators=["site"], cluster="study")
     assert time.process_time() - start < 5
+
+
+@pytest.mark.parametrize(
+    ("heading", "values", "warned"),
+    [
+        ("Start date", [36964, 37950, 39263, 40197], True),
+        ("Begun", [20010314, 20031125, 20070630, 20100119], True),
+        ("Income", [36964, 37950, 39263, 40197], False),
+        ("Date", [2001, 2003, 2007, 2010], False),
+    ],
+)
+def test_dates_that_became_plain_numbers_are_warned_of(read, heading, values, warned):
+    rows = [f"{0.1 * i * i:.1f},0.{i + 2},{value}" for i, value in enumerate(values)]
+    studies = read("\n".join([f"yi,sei,{heading}", *rows]), moderators=[heading])
+    assert studies.moderators.values(heading) == values
+    assert any("looks like dates" in text for text in studies.warnings) == warned

@@ -19,6 +19,7 @@ _QUANTITY = re.compile(
     r"|(19|20)\d\d-(0\d|1[0-2])|\d\d?-[a-z]{3}-\d{2,4}|[a-z]{3}-\d\d|-?\d*\.\d+",
     re.IGNORECASE,
 )
+_COMPACT_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])")
 # Between digits, and as a sign, punctuation carries meaning: 1.1 is not 11, nor A- A.
 _IDLE_PUNCTUATION = re.compile(
     r"(?<=[^\W\d])[\s.,;:_'’-]+(?=\w)|(?<=\d)[\s.,;:_-]+(?=[^\W\d])|[\s.,;:]+$|^\s+|[()]"
@@ -63,7 +64,20 @@ def _is_misspelling(rare: str, usual: str) -> bool:
     return is_near and 4 < len(a) < 40 and SequenceMatcher(None, a, b).ratio() > 0.87
 
 
-def _about_numbers(values: np.ndarray, name: Namer) -> Iterator[str]:
+def _are_coded_dates(title: str, values: np.ndarray) -> bool:
+    """Whether they all read as 20030531 does or, under a date's name, as a spreadsheet's days."""
+    if re.search(r"(?i)(?<![a-z])(dates?|datum)(?![a-z])", title):
+        if ((values > 10_000) & (values < 60_000)).all():
+            return True
+    return all(_COMPACT_DATE.fullmatch(f"{value:.15g}") for value in values)
+
+
+def _about_numbers(title: str, values: np.ndarray, name: Namer) -> Iterator[str]:
+    if _are_coded_dates(title, values):
+        yield (
+            f"looks like dates, as {values[0]:.15g} does, but is taken as plain numbers; for a "
+            "slope per year, give years, or write the dates in a file as 2003-05-31"
+        )
     if places := np.flatnonzero(misplaced_codes(values)).tolist():
         shown = ", ".join(f"{values[index]:g} for {name(index)}" for index in places[:10])
         more = f" and {len(places) - 10:,} more" if len(places) > 10 else ""
@@ -98,7 +112,7 @@ def doubts_about(moderators: Moderators, name: Namer) -> list[str]:
         f"the moderator {title!r} {doubt}"
         for title, column in moderators.columns.items()
         for doubt in (
-            _about_numbers(column.values, name)
+            _about_numbers(title, column.values, name)
             if column.levels is None
             else _about_levels(column, column.levels)
         )

@@ -36,7 +36,7 @@ def contradictions(summary):
     for verb, p in re.findall(r"(finds|hints at|does not show) [^.(]*\(p [=<] ([\d.]+)\)", text):
         low, high = {"finds": (0, 0.05), "hints at": (0.05, 0.1)}.get(verb, (0.1, 1))
         faults += [f"{verb} at p = {p}"] * (not low <= float(p) <= high)
-    if chance := re.search(r"as little as an? ([\d.]+)% chance", text):
+    if chance := re.search(r"not clear once [^.]* as low as ([\d.]+)%", text):
         allowed = float(chance[1]) / 100 >= summary.fit.region.min_probability - 1e-9
         faults += ["the tipping point"] * (allowed == _clear(summary.corrected))
     for row in summary.rows:

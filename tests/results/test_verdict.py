@@ -70,6 +70,12 @@ def test_the_checks_notice_a_false_sentence(hackshaw):
     )
 
 
+def test_the_checks_notice_a_false_tipping_point(hackshaw):
+    assert contradictions(hackshaw) == []
+    false = replace(hackshaw, tipping=hackshaw.tipping._replace(chance=0.05))
+    assert contradictions(false) == ["the tipping point"]
+
+
 def test_a_flat_likelihood_makes_the_estimate_arbitrary(hackshaw):
     drops = hackshaw.fit.loglik - hackshaw.fit.profile("theta", hackshaw.plateau).loglik
     np.testing.assert_allclose(drops, 0.5, atol=1e-3)

@@ -153,8 +153,8 @@ def _how_much(summary: "Summary") -> str:
     whose, by = summary.fit.model.least_likely, summary.corrected.phrase
     if chance > 0:
         sentences.append(
-            f"By {by} it is not clear if the chance of publication of {whose} may have been as low "
-            f"as {percent(chance)}."
+            f"By {by} it is not clear once {whose} is allowed a chance of publication as low as "
+            f"{percent(chance)}."
         )
     elif chance == 0:
         # The floor only allows a chance. Unlike the preference above, it does not impose one.

@@ -34,6 +34,7 @@ class _Settings(RegionFlags):
     sampling: str
     average: bool
     draws: int
+    influence: bool
     replicates: int | None
     seed: int
 
@@ -82,6 +83,7 @@ def _command(ctx: click.Context) -> str:
 @region_flags
 @click.option("--average/--no-average", default=True, help="Include the average over mechanisms.")
 @draws_flag
+@click.option("--influence", is_flag=True, help="List the studies that move the average most.")
 @click.option(
     "--replicates",
     type=click.IntRange(1),

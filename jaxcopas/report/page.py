@@ -50,7 +50,9 @@ def page_figures(analysis: Analysis) -> dict[str, Figure]:
     return figures
 
 
-def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: str) -> str:
+def render(
+    analysis: Analysis, figures: dict[str, Figure], title: str, command: str, influence: bool
+) -> str:
     environment = templates()
     environment.filters |= {"p": numbers.p_value, "percent": numbers.percent}
     environment.tests["known"] = lambda value: not math.isnan(value)
@@ -59,6 +61,7 @@ def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: 
         title=title,
         version=__version__,
         command=command,
+        influence=influence,
         analysis=analysis,
         summary=summary,
         fit=summary.fit,
@@ -115,6 +118,7 @@ def write_report(
     calibration: str | None = None,
     average: bool = True,
     draws: int = DRAWS,
+    influence: bool = False,
     replicates: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -138,6 +142,8 @@ def write_report(
         As for `fit`. By default, what the fit or the studies carry.
     average, draws
         Whether to include the average over mechanisms, which then leads, and its `draws`.
+    influence
+        Whether to list the studies that move the average most, which compiles more programs.
     replicates
         For the bootstrap test of bias. By default 199, or 999 if those leave it in doubt.
     seed, progress
@@ -189,6 +195,8 @@ def write_report(
         used |= {name: np.asarray(x).tolist() for name, x in known.items() if x is not None}
         if draws != DRAWS:
             used["draws"] = draws
+        if influence:
+            used["influence"] = True
         used |= {"average": average, "replicates": replicates, "seed": seed}
         arguments = ", ".join(f"{name}={value!r}" for name, value in used.items())
         arguments = arguments.replace(", inf]", ", math.inf]")
@@ -196,7 +204,7 @@ def write_report(
 
     analysis = analyse(studies, options, level, replicates, seed, progress, average, draws)
     figures = page_figures(analysis)
-    write_atomically(path, render(analysis, figures, title, command).encode())
+    write_atomically(path, render(analysis, figures, title, command, influence).encode())
     if save is not None:
         figures["forest"] = forest_plots.forest(analysis.summary)
         figures["methods"] = forest_plots.methods(analysis.summary)

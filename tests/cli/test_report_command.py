@@ -49,7 +49,8 @@ def words(page):
 @pytest.fixture(scope="module")
 def counts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("counts")
-    report(folder, COLUMNS, "--measure", "OR", "--sampling", "normal", "--save", folder / "saved")
+    flags = "--measure OR --sampling normal --influence".split()
+    report(folder, COLUMNS, *flags, "--save", folder / "saved")
     return folder
 
 
@@ -61,7 +62,7 @@ def test_the_report_keeps_to_the_normal_likelihood_if_told_to(counts):
 
 @pytest.mark.slow
 def test_the_report_fits_counts_by_their_own_likelihood(tmp_path):
-    text = words(report(tmp_path, COLUMNS, "--measure", "OR"))
+    text = words(report(tmp_path, COLUMNS, "--measure", "OR", "--influence"))
     assert "likelihood of each study's counts" in text and "Shift per SE" in text
 
 
@@ -154,6 +155,7 @@ def test_labels_find_an_installed_font_or_are_warned_of():
 
 def test_report_of_identical_studies_says_what_is_undefined(tmp_path):
     text = words(report(tmp_path, {"yi": [0.3] * 10, "sei": [0.2] * 10}))
+    assert "matter most to the average" not in text
     assert "There is no Copas–Shi analysis" in text and not re.search(r"\bnan\b", text)
 
 

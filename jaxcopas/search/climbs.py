@@ -7,13 +7,13 @@ from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcopas.runtime.programs import as_one_kernel
 from jaxcopas.search.problem import Effort
 from jaxcopas.solve.device import on_accelerator
 from jaxcopas.solve.multistart import run_starts
-from jaxcopas.solve.queue import Minimum, Resumable
+from jaxcopas.solve.queue import Minimum, Resumable, row
 from jaxcopas.solve.root import Search
 from jaxcopas.solve.tiles import map_first
 from jaxcopas.solve.types import Solver
@@ -98,8 +98,9 @@ def _run(
     rows = jnp.stack([inside, plan.lower, plan.upper], axis=2).reshape(-1, 3, plan.x.shape[-1])
 
     def task(index: Array) -> tuple[Array, tuple[Array, Array], Setting]:
-        start, lower, upper = rows[index]
-        return start, (lower, upper), jax.tree.map(lambda a: a[index // count], settings)
+        start, lower, upper = row(rows, index)
+        problem = lax.div(index, jnp.array(count, index.dtype))
+        return start, (lower, upper), jax.tree.map(lambda a: row(a, problem), settings)
 
     if climber.solver is None:
         solver = BoundedNewton(climber.objective, has_derivatives=True, maxiter=climber.most_steps)

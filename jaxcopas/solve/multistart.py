@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.solve.queue import Minimum, Resumable, Task, not_run, run_queue
+from jaxcopas.solve.queue import Minimum, Resumable, Task, not_run, row, run_queue
 from jaxcopas.solve.step import CONVERGED
 from jaxcopas.solve.types import Argument, Aux
 
@@ -60,7 +60,7 @@ def run_starts(
         def give_up(
             index: Array, x: Array, state: "NewtonState[Aux]", own: Task[Argument]
         ) -> Array:
-            rival, (_, bounds, argument) = rivals[index // count], own
+            rival, (_, bounds, argument) = row(rivals, lax.div(index, count)), own
             # Two minima may be close, one on a bound and one off it, so the bounds must match too.
             alike = [(state.trial == bound) == (rival[2:] == bound) for bound in bounds]
             near = (jnp.abs(state.trial - rival[2:]) < _NEAR) & alike[0] & alike[1]

@@ -80,6 +80,11 @@ def _put(array: Array, places: Array, rows: Array) -> Array:
     )
 
 
+def row(array: Array, index: Array) -> Array:
+    """``array[index]``, without the checks of the index, for which a GPU would launch kernels."""
+    return jnp.take(array, index, axis=0, mode="clip")
+
+
 def not_run(
     solver: "BoundedNewton", task: Callable[[Array], Task[Argument]], size: int
 ) -> Minimum[Aux]:

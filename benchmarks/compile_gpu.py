@@ -37,15 +37,25 @@ SETS, STUDIES = 16384, 80
 Case = tuple[Callable, tuple]
 
 
+_PREPARING = "_screened", "_packed"
+
+
 class _Called(Exception):
     pass
 
 
-def first_program(work: Callable[[], object]) -> Case:
-    """The first of the package's programs that `work` calls, which is not run."""
+def first_program(work: Callable[[], object], past: tuple[str, ...] = _PREPARING) -> Case:
+    """The first of the package's programs that `work` calls, which is not run.
 
-    def stop(program: Program, *arguments: object) -> None:
-        raise _Called(program.jitted().__wrapped__, arguments)
+    Those with a name in `past` are run, and do not count.
+    """
+    run = Program.__call__
+
+    def stop(program: Program, *arguments: object) -> object:
+        function = program.jitted().__wrapped__
+        if program.jitted().__name__ in past:
+            return run(program, *arguments)
+        raise _Called(function, arguments)
 
     try:
         with patch.object(Program, "__call__", stop):
@@ -82,6 +92,8 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
     def fit(*studies: object, **options: object) -> Callable[[], Case]:
         return partial(first_program, partial(jc.fit_batch, *studies, **options))
 
+    for name, past in ("checking data", ()), ("packing data", _PREPARING[:1]):
+        yield name, partial(first_program, partial(jc.fit_batch, y, se), past)
     yield "copas, curve fixed", fit(y, se, selection=GAMMA[:2])
     for name in built_in("models"):
         yield name, fit(y, se, model=named(jc.models.Model, name))

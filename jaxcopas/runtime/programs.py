@@ -162,6 +162,7 @@ class Traced(NamedTuple, Generic[Results]):
 
 def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrapped:
     function: Callable[..., Results] = partial(traced.function, traced.settings)
+    function.__name__ = traced.function.__name__
     if traced.one_by_one:
         function = jax.vmap(function, in_axes=(0, None))
     if devices > 1:

@@ -16,9 +16,12 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxcopas.likelihood.copas import StudyTerms
 from jaxcopas.likelihood.studies import totals
+from jaxcopas.solve.device import on_accelerator
 
-# With more variables than this, a line of code for each derivative takes too long to compile.
+# With more variables than this, a line of code for each derivative takes a CPU too long to compile.
 _MOST_SPARSE = 5
+# On a GPU the other way takes longer still, and many more kernels.
+_MOST_SPARSE_ON_ACCELERATOR = 8
 _LINEAR = {
     "add", "sub", "neg", "select_n", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze",
     "slice", "concatenate", "convert_element_type",
@@ -163,7 +166,7 @@ def second_order(
     With `one_pass`, any sum within it shares a loop with its derivatives: see `totals`.
     """
     size = len(at)
-    if size > _MOST_SPARSE:
+    if size > (_MOST_SPARSE_ON_ACCELERATOR if on_accelerator() else _MOST_SPARSE):
 
         def first(point: Array) -> tuple[Array, tuple[Array, Array]]:
             slopes, values = jax.jacrev(lambda p: (jnp.stack(function(*p)),) * 2, has_aux=True)(

@@ -1,8 +1,8 @@
 """Whole processes on one core, as ratios to importing JAX.
 
-    python benchmarks/startup.py [CHECKOUT ...]
+    python benchmarks/startup.py [PYTHON:CHECKOUT ...]
 
-Each checkout gets a column; by default there is one, for the installed package.
+Each side gets a column; by default there is one, for the installed package.
 """
 
 import sys
@@ -19,7 +19,7 @@ from jaxcopas.read.bundled import example_path
 
 def main() -> None:
     pin()
-    checkouts, folder = sys.argv[1:] or [""], tempfile.TemporaryDirectory()
+    checkouts, folder = sys.argv[1:] or [f"{sys.executable}:"], tempfile.TemporaryDirectory()
     y, se, mask = jc.simulate(0, GAMMA, 100, 50)
     row, studies = list(mask.sum(axis=1)).index(81), Path(folder.name, "81.csv")
     np.savetxt(studies, np.c_[y[row], se[row]][mask[row]], "%.6f", ",", header="y,se", comments="")
@@ -32,7 +32,8 @@ def main() -> None:
         cache = str(Path(folder.name, f"{name}-{checkouts.index(checkout)}"))
         # -P keeps the current directory from hiding the checkout.
         command = "-P", "-m", "jaxcopas", *commands[name]
-        return python(*command, JAXCOPAS_CACHE=cache, PYTHONPATH=checkout)[0]
+        program, source = checkout.split(":")
+        return python(*command, program=program, JAXCOPAS_CACHE=cache, PYTHONPATH=source)[0]
 
     sides = {(each, name): partial(run, each, name) for name in commands for each in checkouts}
     first = medians(sides, 1)

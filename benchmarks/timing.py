@@ -38,10 +38,12 @@ def mean_steps(fits: Any) -> float:
     return peaks.steps.sum() / len(fits)
 
 
-def python(*arguments: object, **environment: str) -> tuple[float, float, str]:
+def python(
+    *arguments: object, program: str = sys.executable, **environment: str
+) -> tuple[float, float, str]:
     """Seconds, peak megabytes and output of a new Python process."""
     start = time.perf_counter()
-    command, settings = [sys.executable, *map(str, arguments)], os.environ | environment
+    command, settings = [program, *map(str, arguments)], os.environ | environment
     with subprocess.Popen(command, env=settings, stdout=subprocess.PIPE, text=True) as process:
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)

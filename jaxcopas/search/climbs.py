@@ -94,13 +94,13 @@ def _run(
     from jaxcopas.solve.others import run_each
 
     count, lanes = plan.wanted.shape[1], climber.lanes
-    inside = jnp.clip(plan.x, plan.lower, plan.upper)
-    rows = jnp.stack([inside, plan.lower, plan.upper], axis=2).reshape(-1, 3, plan.x.shape[-1])
+    by_task = [each.reshape(-1, plan.x.shape[-1]) for each in (plan.x, plan.lower, plan.upper)]
 
     def task(index: Array) -> tuple[Array, tuple[Array, Array], Setting]:
-        start, lower, upper = row(rows, index)
+        start, lower, upper = (row(each, index) for each in by_task)
         problem = lax.div(index, jnp.array(count, index.dtype))
-        return start, (lower, upper), jax.tree.map(lambda a: row(a, problem), settings)
+        setting = jax.tree.map(lambda a: row(a, problem), settings)
+        return jnp.clip(start, lower, upper), (lower, upper), setting
 
     if climber.solver is None:
         solver = BoundedNewton(climber.objective, has_derivatives=True, maxiter=climber.most_steps)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.solve.queue import Minimum, Resumable, Task, not_run, row, run_queue
+from jaxcopas.solve.queue import Ledger, Minimum, Resumable, Task, not_run, row, run_queue
 from jaxcopas.solve.step import CONVERGED
 from jaxcopas.solve.types import Argument, Aux
 
@@ -45,13 +45,15 @@ def run_starts(
     problem's other starts are not run.
     """
     problems, count = wanted.shape
+    blank: Ledger[Aux] = not_run(solver, task, wanted.size)
 
-    def by_problem(found: Minimum[Aux]) -> Minimum[Aux]:
+    def by_problem(rows: Array) -> Minimum[Aux]:
+        found = blank._replace(rows=rows).minima()
         return jax.tree.map(lambda a: a.reshape(problems, count, *a.shape[1:]), found)
 
-    def stage(number: Array, found: Minimum[Aux]) -> Minimum[Aux]:
+    def stage(number: Array, rows: Array) -> Array:
         """Stage 0 runs the leading starts, and stage 1 the others."""
-        x, value, error, *_ = by_problem(found)
+        x, value, error, *_ = by_problem(rows)
         solved = jnp.where(error <= CONVERGED, value, jnp.inf)
         leader, least = x[jnp.arange(problems), solved.argmin(axis=1)], solved.min(axis=1)
         # A row a problem: its least value, the value above which a descent has lost, and its x.
@@ -69,6 +71,7 @@ def run_starts(
             return met | lost | (hopeless(x, state.aux, argument) if hopeless else False)
 
         due = wanted & (leads == (number == 0)) & (least >= enough)[:, None]
-        return run_queue(solver, task, due.ravel(), lanes, give_up, found, resumable)
+        earlier = blank._replace(rows=rows)
+        return run_queue(solver, task, due.ravel(), lanes, give_up, earlier, resumable).rows
 
-    return by_problem(lax.fori_loop(0, 2, stage, not_run(solver, task, wanted.size)))
+    return by_problem(lax.fori_loop(0, 2, stage, blank.rows))

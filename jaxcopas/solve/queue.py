@@ -57,7 +57,7 @@ class _Progress(NamedTuple):
     tasks: Array  # Each lane's task, or one past the last task if the queue had run out.
     idle: Array  # 1 where a lane's task has ended, and else 0.
     climbs: object  # Each lane's x and `NewtonState`, as `packing` has them.
-    results: Array  # Each task's `Minimum`, flattened to a row.
+    results: Array  # The rows of the `Ledger`.
     searches: tuple[Search, ...]  # For the roots at each lane's trial point.
 
 
@@ -65,8 +65,9 @@ def _minimum(x: Array, state: "NewtonState[Aux]") -> Minimum[Aux]:
     return Minimum(x, state.value, state.error, steps=state.iter_num.astype(x.dtype), aux=state.aux)
 
 
-def _put(array: Array, places: Array, rows: Array) -> Array:
-    """Write each row to its place. The last place is a spare, for rows that nobody wants.
+def _put(array: Array, places: Array, rows: Array, needed: Array | int) -> Array:
+    """Write each row to its place. The last place is a spare, for rows that nobody wants, as are
+    all those after the first `needed`.
 
     A CPU runs a scatter as this loop anyway, but cannot always compile it into a larger kernel.
     """
@@ -75,7 +76,7 @@ def _put(array: Array, places: Array, rows: Array) -> Array:
         return lax.dynamic_update_index_in_dim(array, rows[index], places[index], 0)
 
     return lax.platform_dependent(
-        cpu=lambda: lax.fori_loop(0, len(places), put, array),
+        cpu=lambda: lax.fori_loop(0, needed, put, array),
         default=lambda: array.at[places].set(rows),
     )
 
@@ -85,14 +86,23 @@ def row(array: Array, index: Array) -> Array:
     return jnp.take(array, index, axis=0, mode="clip")
 
 
+class Ledger(NamedTuple, Generic[Aux]):
+    """Each task's `Minimum`, flattened to a row, and then a spare row."""
+
+    rows: Array
+    from_row: Callable[[Array], Minimum[Aux]]
+
+    def minima(self) -> Minimum[Aux]:
+        return jax.vmap(self.from_row)(self.rows[:-1])
+
+
 def not_run(
     solver: "BoundedNewton", task: Callable[[Array], Task[Argument]], size: int
-) -> Minimum[Aux]:
+) -> Ledger[Aux]:
     """The results of `size` tasks that were switched off."""
     blank = solver.init_state(*task(jnp.zeros((), int)))
-    return jax.tree.map(
-        lambda a: jnp.broadcast_to(a, (size, *a.shape)), _minimum(blank.trial, blank)
-    )
+    flat, from_row = ravel_pytree(_minimum(blank.trial, blank))
+    return Ledger(jnp.broadcast_to(flat, (size + 1, len(flat))), from_row)
 
 
 def run_queue(
@@ -101,9 +111,9 @@ def run_queue(
     wanted: Array,
     lanes: int,
     give_up: Callable[[Array, Array, "NewtonState[Aux]", Task[Argument]], Array] | None = None,
-    earlier: Minimum[Aux] | None = None,
+    earlier: Ledger[Aux] | None = None,
     resumable: Resumable | None = None,
-) -> Minimum[Aux]:
+) -> Ledger[Aux]:
     """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
 
     Each start must lie within its bounds. A task also ends as soon as
@@ -113,7 +123,8 @@ def run_queue(
     lanes = min(lanes, size)
     # `order` lists the wanted tasks, padded with `size`. `jnp.nonzero` would take twice as long.
     turn, count = jnp.where(wanted, jnp.cumsum(wanted) - 1, size), wanted.sum()
-    order = _put(jnp.full(size + 1, size), turn, jnp.arange(size))[:size]
+    needed = jnp.where(wanted, jnp.arange(size) + 1, 0).max()
+    order = _put(jnp.full(size + 1, size), turn, jnp.arange(size), needed)[:size]
 
     blank = solver.init_state(*task(jnp.zeros((), int)))
     # The lanes are the last axis of the state, where a CPU can do several in one instruction.
@@ -148,19 +159,17 @@ def run_queue(
             ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
         return climbs, (ended & ready) | (index == size), searches
 
-    def rows(found: Minimum[Aux], axis: int) -> Array:
-        return jax.vmap(lambda one: ravel_pytree(one)[0], axis)(found)
-
     def round_of_steps(progress: _Progress) -> _Progress:
         places, index, idle, climbs, results, searches = progress
         # Each idle lane takes the next task in the queue.
         places, fresh = places[-1] + jnp.cumsum(idle), idle > 0
         index = jnp.where(fresh, order.at[places].get(mode="fill", fill_value=size), index)
         climbs, ended, searches = advance(index, fresh, climbs, searches)
-        results = _put(results, index, rows(_minimum(*unpack(climbs)), -1))
+        rows = jax.vmap(lambda found: ravel_pytree(found)[0], -1)(_minimum(*unpack(climbs)))
+        results = _put(results, index, rows, lanes)
         return _Progress(places, index, ended.astype(int), climbs, results, searches)
 
-    results = jnp.pad(rows(earlier or not_run(solver, task, size), 0), ((0, 1), (0, 0)))
+    results, from_row = earlier or not_run(solver, task, size)
     index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, int)
     unbegun = (Search(*[jnp.full(lanes, -1.0, results.dtype)] * 4),) * (
         resumable.roots if resumable else 0
@@ -172,5 +181,4 @@ def run_queue(
 
     with jax.named_scope("rounds"):
         final = lax.while_loop(unfinished, round_of_steps, first)
-    _, from_row = ravel_pytree(_minimum(blank.trial, blank))
-    return jax.vmap(from_row)(final.results[:size])
+    return Ledger(final.results, from_row)

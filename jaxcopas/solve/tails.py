@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 def chi2_from_f(statistic: np.ndarray, df: int, denominator: np.ndarray) -> np.ndarray:
     """The χ²(df) value whose upper tail is that of `statistic` under df · F."""
-    from scipy.special import chdtri, fdtrc
+    from scipy.special import chdtri, fdtrc, ndtri
 
     tail = fdtrc(df, denominator, statistic / df)
+    # The normal quantile is many times quicker.
+    quantile = ndtri(tail / 2) ** 2 if df == 1 else chdtri(df, tail)
     # Where the tail area underflows, its leading term serves.
-    return np.where(
-        tail < 1e-300, denominator * np.log1p(statistic / denominator), chdtri(df, tail)
-    )
+    return np.where(tail < 1e-300, denominator * np.log1p(statistic / denominator), quantile)
 
 
 def f_from_chi2(statistic: ArrayLike, df: int, denominator: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import zlib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -72,8 +73,8 @@ def _data_checksums(data: DataSets) -> np.ndarray:
         columns.append(data.flat_moderators(rows))
     if data.clustered:
         columns.append(data.flat_clusters(rows))
-    studies, ends = np.column_stack(columns), np.cumsum(data.sizes)
-    return np.array([zlib.crc32(part.tobytes()) for part in np.split(studies, ends[:-1])], np.int64)
+    studies, ends = np.column_stack(columns), np.cumsum(data.sizes).tolist()
+    return np.array([zlib.crc32(studies[a:b].tobytes()) for a, b in pairwise([0, *ends])], np.int64)
 
 
 def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:

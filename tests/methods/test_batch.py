@@ -71,9 +71,12 @@ def test_options_may_differ_by_data_set():
 def test_arrays_changed_after_the_fit_are_refused():
     y, se, mask = jc.simulate(3, GAMMA, 30, 2)
     fits = jc.fit_batch(y, se, mask, selection=GAMMA[:2])
+    before = fits.confint()
+    y[~mask] = np.nan
+    np.testing.assert_array_equal(fits.confint(level=0.95), before)
     y += 1
     with pytest.raises(jc.InputError, match="changed"):
-        fits.confint()
+        fits.confint("tau")
 
 
 def test_shapes_are_checked_and_an_empty_batch_is_empty():

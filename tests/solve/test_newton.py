@@ -58,6 +58,6 @@ def test_queue_solves_each_wanted_task_and_no_other():
     def task(index):
         return jnp.zeros(2), (jnp.full(2, -4.0), jnp.full(2, 4.0)), centres[index]
 
-    found = run_queue(jc.BoundedNewton(rosenbrock), task, wanted, lanes=4)
+    found = run_queue(jc.BoundedNewton(rosenbrock), task, wanted, lanes=4).minima()
     np.testing.assert_allclose(found.x[wanted, 0], centres[wanted], atol=1e-6)
     assert np.isinf(found.value[~wanted]).all()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.solve.backend import IterativeSolver, OptStep
+from jaxcopas.solve.device import packed
 from jaxcopas.solve.step import Bounds, newton_step
 from jaxcopas.solve.types import Aux, Evaluation
 
@@ -201,9 +203,10 @@ class BoundedNewton(IterativeSolver):
         radius = jnp.where(ready, radius, state.radius)
 
         current = (params, state.value, state.grad, state.hessian, state.aux)
-        params, value, grad, hessian, aux = jax.tree.map(
-            lambda new, old: jnp.where(accepted, new, old), (state.trial, *tried), current
-        )
+        kept = jax.tree.map(partial(jnp.where, accepted), (state.trial, *tried), current)
+        if params.ndim > 1:
+            kept, radius = packed((kept, radius))
+        params, value, grad, hessian, aux = kept
         trial, error = newton_step(params, grad, hessian, bounds, radius)
         error = jnp.where(jnp.isfinite(value + error), error, jnp.inf)
         state = NewtonState(

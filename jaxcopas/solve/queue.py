@@ -152,7 +152,7 @@ def run_queue(
             )
         else:
             tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
-        climbs = pack(tuple(solver.advance(x, state, bounds, packed(tried), ready)))
+        climbs = pack(tuple(solver.advance(x, state, bounds, tried, ready)))
         x, state = unpack(climbs)
         ended = ~solver.running(state)
         if give_up:

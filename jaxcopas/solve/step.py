@@ -100,7 +100,9 @@ def _step_by_entry(
             reach = x[i] + step[i] * shrink
             target[i] = jnp.where(pinned[i], target[i], jnp.clip(reach, lower[i], upper[i]))
             pinned[i] |= (reach < lower[i]) | (reach > upper[i])
-    return jnp.stack(target), errors[0]
+    # Without the barrier, XLA would solve the system again for each entry that it stacks.
+    target, error = lax.optimization_barrier((target, errors[0]))
+    return jnp.stack(target), error
 
 
 def newton_step(

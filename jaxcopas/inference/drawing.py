@@ -8,7 +8,7 @@ from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.likelihood.studies import study_means
 from jaxcopas.models.base import Model
-from jaxcopas.models.none import NoSelection
+from jaxcopas.models.exempt import without_selection
 from jaxcopas.models.population import Drawn, Population
 from jaxcopas.models.sampled_population import SampledPopulation
 
@@ -64,7 +64,7 @@ def population_of(fitted: Fitted, index: int = 0, se: np.ndarray | None = None) 
 
     if known is None or not known.exempt[row].any():
         return under(model, own)
-    certain = under(model.with_selection(NoSelection()), own[len(model.selection.names) :])
+    certain = under(*without_selection(model, own))
     exempt = known.exempt_block(row, len(se))[0]
     return _SomeExempt(model, own, se, mean, float(at.tau), under(model, own), certain, exempt)
 

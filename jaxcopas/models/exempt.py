@@ -1,8 +1,9 @@
 """A model for studies of which some were sure to be published, whatever they found."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxcopas.likelihood.loglik import Selection
@@ -11,8 +12,10 @@ from jaxcopas.likelihood.parameters import Own
 from jaxcopas.models.base import Model
 from jaxcopas.models.none import NoSelection
 
+OwnValues = TypeVar("OwnValues", Own, np.ndarray)
 
-def without_selection(model: Model, own: Own) -> tuple[Model, Own]:
+
+def without_selection(model: Model, own: OwnValues) -> tuple[Model, OwnValues]:
     """The model's distribution of effects alone, and its parameters."""
     return model.with_selection(NoSelection()), own[len(model.selection.names) :]
 

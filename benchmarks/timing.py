@@ -6,9 +6,12 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from jaxcopas import BatchFit
 
 GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
 HOMOGENEOUS = (-0.6, 0.8, 0.2, 0.0, 0.4)
@@ -32,7 +35,7 @@ def medians(sides: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, 
     return dict(zip(sides, map(statistics.median, zip(*results, strict=True)), strict=True))
 
 
-def mean_steps(fits: Any) -> float:
+def mean_steps(fits: "BatchFit") -> float:
     """Newton steps a data set, over all its starts."""
     peaks = fits._fitted.engine.maximise(np.arange(len(fits)), every_peak=True)
     return peaks.steps.sum() / len(fits)

@@ -83,11 +83,11 @@ def threads() -> int:
 
 
 @cache
-def _compiler_has(option: str, value: bool | int | str) -> bool:
+def _compiler_has(*options: tuple[str, bool | int | str]) -> bool:
     """XLA's options come and go between releases, and it refuses one that it does not know."""
     try:
         with uninterrupted():
-            jax.jit(lambda: None, compiler_options={option: value}).lower().compile()
+            jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True
@@ -102,7 +102,7 @@ def _may_regroup() -> bool:
     """Never with only some of the options, as the last alone would let XLA assume away NaN."""
     if jax.default_backend() != "cpu" or jax.__version_info__ < (0, 11):
         return False
-    return all(_compiler_has(option, value) for option, value in _REGROUPING.items())
+    return _compiler_has(*_REGROUPING.items())
 
 
 def sums_in_one_pass(has_user_code: bool) -> bool:
@@ -138,11 +138,9 @@ def jitted(
     wanted = _CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": min(_cores(), 32)}
     if not optimise:
         wanted["xla_backend_optimization_level"] = 0
-    if regroup and _may_regroup():
-        wanted |= _REGROUPING
-    wanted = wanted if jax.default_backend() == "cpu" else {}
-    options = {option: value for option, value in wanted.items() if _compiler_has(option, value)}
-    return jax.jit(function, compiler_options=options)
+    regroups = regroup and _may_regroup()
+    options = dict(filter(_compiler_has, wanted.items())) if jax.default_backend() == "cpu" else {}
+    return jax.jit(function, compiler_options=options | (_REGROUPING if regroups else {}))
 
 
 class Traced(NamedTuple, Generic[Results]):
@@ -192,6 +190,6 @@ def program(traced: Traced[Results], devices: int = 1) -> Program[Results]:
     if traced.fingerprint is not None and devices == 1:
         with suppress(OSError):
             source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
-            label = f"{function.__name__} {traced.settings} {traced.fingerprint} {source}"
-            label += f" {traced.regroup}"
+            kind = traced.settings, traced.fingerprint, traced.regroup
+            label = f"{function.__name__} {kind} {source}"
     return Program(partial(_build, traced, devices), label)

@@ -173,7 +173,7 @@ def test_ctrl_c_waits_for_the_compiler_and_keeps_its_work(folder, monkeypatch):
 def test_only_the_compilers_own_options_are_used(monkeypatch):
     monkeypatch.setitem(programs._CPU_OPTIONS, "xla_cpu_option_of_another_release", True)
     assert programs.jitted(lambda x: x + 1)(1) == 2
-    assert programs._compiler_has("xla_backend_optimization_level", 1)
+    assert programs._compiler_has(("xla_backend_optimization_level", 1))
 
 
 def test_a_later_process_fits_without_tracing_or_noise():

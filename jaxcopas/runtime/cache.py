@@ -36,7 +36,9 @@ _DIGEST_BYTES = 32
 _PACKAGE = Path(__file__).parents[1]
 # The folders whose code a traced function may call: an edit anywhere in them renames every entry.
 # The file that defines the function is covered too, by the program's label.
-_TRACED_PARTS = ("solve", "likelihood", "sampling", "models", "effects", "runtime", "search")
+_TRACED_PARTS = (
+    "solve", "likelihood", "sampling", "models", "effects", "runtime", "search", "methods/average",
+)  # fmt: skip
 
 
 def _directory() -> Path | None:

@@ -86,9 +86,11 @@ def missing_at_random(counts: Counts, noise: np.ndarray) -> np.ndarray:
 
 
 def missing_within(
-    counts: Counts, centre: np.ndarray, spread: np.ndarray, noise: np.ndarray
+    counts: Counts, mean: np.ndarray, variance: np.ndarray, noise: np.ndarray
 ) -> np.ndarray:
-    """Draws of N − n from the log-normal with this log-scale centre and SD, cut to size."""
+    """Draws of N − n from the log-normal with this mean and variance, cut to size."""
+    squared = np.log1p(np.maximum(variance, 0) / np.maximum(mean, 1e-9) ** 2)
+    centre, spread = np.log(np.maximum(mean, _TINY)) - squared / 2, np.sqrt(squared)
     with np.errstate(all="ignore"):
         low, high = ((np.log(end) - centre) / spread for end in (counts.least, counts.most))
         beyond = special.ndtr(-high) + special.ndtr(-noise) * (

@@ -9,7 +9,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from jaxcopas.methods.average.density import CAUCHY_SHARE
+from jaxcopas.methods.average.coordinates import CAUCHY_SHARE
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.priors import Priors
 from jaxcopas.methods.average.sobol import uniform_points

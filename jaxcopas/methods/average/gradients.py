@@ -9,6 +9,7 @@ has the last term. Everything is worked out in the unit of a `Pack`.
 """
 
 import math
+from collections.abc import Iterable
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -22,11 +23,17 @@ from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods.average.density import Draws, Excerpt, Scores, traced_scores
+from jaxcopas.methods.average.density import Proposals
+from jaxcopas.methods.average.jobs import Posteriors
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.mixing import MISSING, NEGLIGIBLE, Blend, summary_rows
+from jaxcopas.methods.average.mixing import summary_rows
 from jaxcopas.methods.average.pack import Pack, packs
+from jaxcopas.methods.average.patterns import JOB_POINTS, WIDER, log_proposal, student
+from jaxcopas.methods.average.peaks import log_volume
 from jaxcopas.methods.average.priors import SCALES, Priors
+from jaxcopas.methods.average.sampling import NEGLIGIBLE, Sampler
+from jaxcopas.methods.average.scores import Draws, Excerpt, Scores, traced_scores
+from jaxcopas.methods.average.table import MISSING, TAU
 from jaxcopas.runtime.blocks import filled, run_blocks
 
 # Errors, as a share of the largest derivative, at which drawing stops and a result is flagged.
@@ -54,6 +61,18 @@ class Derivatives(NamedTuple):
     error: np.ndarray
 
 
+class _Weighted(NamedTuple):
+    """Draws whose weights sum to their task's evidence, and the mean of N − n at each.
+
+    `progress` runs from 0 to 1 through each proposal's points. Any stretch of them is well spread.
+    """
+
+    draws: Draws[np.ndarray]
+    log_weight: np.ndarray
+    missing: np.ndarray
+    progress: np.ndarray
+
+
 class _Sample(NamedTuple):
     """A data set's draws, end to end. `values` has the rows of a summary."""
 
@@ -68,30 +87,84 @@ def _common_effect(y: np.ndarray, se: np.ndarray, x: np.ndarray) -> np.ndarray:
     return regress(block, x[None], np.zeros(1)).coefficients[0]
 
 
-def _sample(blend: Blend, place: int, wanted: np.ndarray) -> _Sample:
+def _near_common_effect(
+    pack: Pack, tasks: Proposals[np.ndarray], common: np.ndarray
+) -> Proposals[np.ndarray]:
+    """Wide proposals about a small τ and the common-effect estimates of the coefficients."""
+    sets, columns = jax.tree.map(itemgetter(tasks.row[0]), pack.sets), len(common)
+    shifts = tasks.sign[:, None] * (common - sets.centre) / sets.typical_se
+    centre, sd = np.zeros_like(tasks.centre), np.ones_like(tasks.centre)
+    # A shift is measured in a unit that grows with τ, so a long one is the less sure.
+    centre[:, :columns] = 0.9 * shifts
+    sd[:, :columns] = np.hypot((sets.studies * sets.power) ** -0.5, 0.1 * shifts)
+    centre[:, columns] = sd[:, columns] = 2 * sets.knee
+    centre[tasks.null, 0], sd[tasks.null, 0] = 0, 1
+    return tasks._replace(centre=centre, root=sd[:, None] * np.eye(sd.shape[1]))
+
+
+def _from_two(posteriors: Posteriors, pair: Proposals[np.ndarray], count: int) -> _Weighted:
+    """`count` new draws from the first of a task's two proposals, and a quarter as many from the other."""
+    size, counts = int(posteriors.sizes[pair.mechanism[0]]), (count, count // 4)
+    both = list(zip(pair.centre[:, :size, None], pair.root[:, :size, :size], counts, strict=True))
+    points = np.hstack(
+        [centre + root @ student(size, posteriors.width, n)[:size] for centre, root, n in both]
+    )
+    log_intensities = [
+        log_proposal(np.einsum("ij,jd->id", np.linalg.inv(WIDER * root), points - centre))
+        + (np.log(n) - log_volume(root))
+        for centre, root, n in both
+    ]
+    places, blocks = zip(
+        *posteriors.at(student, pair, -(-np.array(counts) // JOB_POINTS)), strict=True
+    )
+    jobs, total = np.unique(np.concatenate(places), return_index=True)[1], sum(counts)
+
+    def by_draw(parts: Iterable[np.ndarray]) -> np.ndarray:
+        whole = np.moveaxis(np.concatenate(list(parts))[jobs], -1, 1)
+        return whole.reshape(-1, *whole.shape[2:])[:total]
+
+    coefficients = by_draw(block.coefficients for block in blocks)
+    draws = Draws(
+        coefficients=coefficients,
+        tau=by_draw(block.rows[:, TAU] for block in blocks),
+        normals=points[coefficients.shape[1] + 1 :].T,
+        sign=np.full(total, pair.sign[0]),
+        null=np.full(total, pair.null[0]),
+    )
+    log_density = np.fmax(by_draw(block.log_density for block in blocks), -np.inf)
+    return _Weighted(
+        draws=draws,
+        log_weight=log_density - np.logaddexp(*log_intensities),
+        missing=by_draw(block.missing for block in blocks),
+        progress=np.concatenate([np.arange(n) / n for n in counts]),
+    )
+
+
+def _sample(sampler: Sampler, place: int, wanted: np.ndarray) -> _Sample:
     """New draws for one data set, about `wanted` for each task, from two proposals each.
 
     Near τ = 0 a precise study's derivative is huge, so a tail there can be too light to move the
     means and still move their derivatives.
     """
-    common, by_mechanism, parts = _common_effect(*_studies(blend.pack, place)), [], []
-    by_sampler = blend.by_sampler(np.stack([wanted, blend.log_prior]))
-    for sampler, (own_wanted, log_prior) in zip(blend.samplers, by_sampler, strict=True):
+    pack, by_mechanism, parts = sampler.pack, [], []
+    fitted = sampler.proposals(place * len(wanted) + np.arange(len(wanted)))
+    wide = _near_common_effect(pack, fitted, _common_effect(*_studies(pack, place)))
+    pairs = jax.tree.map(lambda *each: np.stack(each, axis=1), fitted, wide)
+    for index, mechanism in enumerate(sampler.posteriors.mechanisms):
         own = []
-        for index in np.flatnonzero(own_wanted).tolist():
-            task = place * len(own_wanted) + index
-            count = 2 ** round(math.log2(max(own_wanted[index], _FEWEST_DRAWS)))
-            found = sampler.from_two(task, count, sampler.near_common_effect(task, common))
-            own.append(found._replace(log_weight=found.log_weight + log_prior[index]))
+        for task in np.flatnonzero((sampler.mechanism == index) & (wanted > 0)).tolist():
+            count = 2 ** round(math.log2(max(wanted[task], _FEWEST_DRAWS)))
+            found = _from_two(sampler.posteriors, jax.tree.map(itemgetter(task), pairs), count)
+            own.append(found._replace(log_weight=found.log_weight + sampler.log_prior[task]))
         if own:
             parts.append(jax.tree.map(lambda *each: np.concatenate(each), *own))
-            by_mechanism.append((sampler.mechanism, parts[-1].draws))
+            by_mechanism.append((mechanism, parts[-1].draws))
     coefficients = np.hstack([part.draws.sign * part.draws.coefficients.T for part in parts])
     tau = np.concatenate([part.draws.tau for part in parts])
     missing = np.concatenate([part.missing for part in parts])
     weights = softmax(np.concatenate([part.log_weight for part in parts]))
     # A new study's true effect has the mean effect as its mean.
-    values = [missing, coefficients[0], tau, *blend.pack.contrasts[place] @ coefficients]
+    values = [missing, coefficients[0], tau, *pack.sets.contrasts[place] @ coefficients]
     return _Sample(
         by_mechanism=by_mechanism,
         weights=np.where(weights < _WEIGHTLESS, 0, weights),
@@ -256,14 +329,12 @@ def differentiate(
     lengths = (slots.shape[1],), (slots.shape[1],), (len(SCALES),), ()
     into = Derivatives._make(np.full((*shape, *length), np.nan) for length in lengths)
     for pack in packs(data, priors):
-        blend = Blend(pack, priors)
-        blend.repair()
-        blend.draw(blend.wanted_by_weight())
-        wanted = np.minimum(blend.wanted_by_weight(), _MOST_DRAWS * priors.draws)
-        wanted[blend.weights() < NEGLIGIBLE] = 0
+        sampler = Sampler(pack, priors, kept=slice(0))
+        wanted = np.minimum(sampler.wanted_by_weight(), _MOST_DRAWS * priors.draws)
+        wanted[sampler.weights() < NEGLIGIBLE] = 0
         for place in np.flatnonzero(has_means[pack.rows]).tolist():
             for multiple in _MORE_DRAWS:
-                sample = _sample(blend, place, multiple * wanted[place])
+                sample = _sample(sampler, place, multiple * wanted[place])
                 found = _of_data_set(data, priors, pack, place, sample)
                 if found.error[group].max() < _ENOUGH:
                     break

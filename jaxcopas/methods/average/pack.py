@@ -8,29 +8,21 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.special import ndtri, stdtrit
 
-from jaxcopas.data.batch import DataSets, padded_width, pieces
-from jaxcopas.data.errors import InputError, Status
+from jaxcopas.data.batch import DataSets, padded_width
+from jaxcopas.data.errors import Status
 from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods.average.counts import Counts, log_chance, log_chance_at_random
-from jaxcopas.methods.average.density import Jobs, KnownTable, Sets, Table, Values, traced
-from jaxcopas.methods.average.mechanisms import Mechanism
+from jaxcopas.methods.average.counts import Counts
 from jaxcopas.methods.average.priors import Priors
-from jaxcopas.runtime.blocks import filled, run_blocks
+from jaxcopas.methods.average.table import EFFECT, PREDICTION, KnownTable, Sets, Table
+from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.guards import own_settings
-from jaxcopas.solve import device
 
 TABLE_STUDIES, TABLE_SETS = 1 << 17, 512
-JOB_POINTS = 8
 # Over a wider span of log s, interpolation loses the most precise studies' digits.
 _WIDEST_SPAN = 6.0
-
-
-def block_and_tile(backend: str) -> tuple[int, int]:
-    """Jobs in one call, and those worked on together: a CPU wants them to fit in cache."""
-    return (2048, 256) if backend == "cpu" else (1 << 15, 1 << 15)
 
 
 @dataclass(frozen=True)
@@ -38,8 +30,7 @@ class Pack:
     """The data sets `rows`, which fit in one table.
 
     `lean` is the sign that a mechanism without a direction sees them with, so that turning the
-    data over changes nothing but signs. `tau2` is a first guess. `contrasts` turn the effect and
-    the standardised slopes into the effect, θ and β, whose spread clusters `widen`.
+    data over changes nothing but signs. `tau2` is a first guess.
     """
 
     rows: np.ndarray
@@ -47,47 +38,7 @@ class Pack:
     table: Table
     lean: np.ndarray
     tau2: np.ndarray
-    contrasts: np.ndarray
-    widen: np.ndarray
     counts: Counts | None
-
-    def evaluate(self, mechanism: Mechanism, jobs: Jobs[np.ndarray]) -> Values[np.ndarray]:
-        """At points (tasks, coordinates, any number), which are cut into jobs of equal length."""
-        tasks, size, count = jobs.points.shape
-        cuts = -(-count // JOB_POINTS)
-        points = jobs.points
-        if spare := cuts * JOB_POINTS - count:
-            points = np.concatenate([points, points[..., :1].repeat(spare, axis=2)], axis=2)
-        points = points.reshape(tasks, size, cuts, JOB_POINTS).swapaxes(1, 2)
-        flat = Jobs(points.reshape(-1, size, JOB_POINTS), *(a.repeat(cuts) for a in jobs[1:]))
-
-        def some(piece: np.ndarray, block: int) -> tuple[Jobs[np.ndarray], np.ndarray]:
-            wanted = Jobs(*(a[piece[0] : piece[-1] + 1] for a in flat))
-            return filled(wanted, block), np.arange(block) < len(piece)
-
-        def joined(*parts: np.ndarray) -> np.ndarray:
-            whole = np.concatenate(parts).reshape(tasks, cuts, *parts[0].shape[1:])
-            return np.moveaxis(whole, 1, -2).reshape(tasks, *whole.shape[2:-1], -1)[..., :count]
-
-        places, (block, tile) = np.arange(tasks * cuts), block_and_tile(device.backend())
-        blocks = run_blocks(traced(mechanism, tile), places, block, some, self.table)
-        values = jax.tree.map(joined, *(found for _, found in blocks))
-        undefined = np.isnan(values.log_density)
-        if mechanism.model.has_user_code and undefined.any():
-            raise InputError(
-                f"{mechanism.model.mechanism} must give a chance from 0 to 1 for every study and "
-                "all parameters within its bounds, over which the average integrates"
-            )
-        log_density = values.log_density
-        if self.counts is not None:
-            counts, moments = (
-                self.counts.of_rows(jobs.row),
-                (values.missing, values.missing_variance),
-            )
-            selects = mechanism.model.selects
-            of_count = log_chance(counts, *moments) if selects else log_chance_at_random(counts)
-            log_density = log_density + self.sets.power[jobs.row, None] * of_count
-        return values._replace(log_density=np.where(np.isnan(log_density), -np.inf, log_density))
 
 
 def nodes(
@@ -176,6 +127,9 @@ def _pack(data: Sampled, rows: np.ndarray, width: int, priors: Priors) -> Pack:
     smooth = not (custom or x.shape[2]) and sampling is None
     grouped, counts = nodes(y - centre[:, :1], se, mask, smooth)
     theta_scale, tau_scale, slope_scale = (np.full(len(rows), s) for s in priors.scales(unit, rows))
+    origin = np.zeros((len(rows), EFFECT + widen.shape[1]))
+    origin[:, EFFECT:] = widen * (contrasts * centre[:, None]).sum(axis=2)
+    origin[:, PREDICTION] = origin[:, EFFECT]
     sets = Sets(
         first=np.arange(len(rows)) * width,
         studies=sizes,
@@ -190,6 +144,9 @@ def _pack(data: Sampled, rows: np.ndarray, width: int, priors: Priors) -> Pack:
         prior_scale=np.stack([theta_scale, *[slope_scale] * x.shape[2]], axis=1),
         tau_scale=tau_scale,
         power=power,
+        contrasts=contrasts,
+        widen=widen,
+        origin=origin,
     )
     columns = jax.tree.map(_end_to_end, (y, se, list(np.moveaxis(x, 2, 0)), grouped))
     totals, known = _known(data, rows, width, unit)
@@ -198,7 +155,12 @@ def _pack(data: Sampled, rows: np.ndarray, width: int, priors: Priors) -> Pack:
     with own_settings():
         shared = jax.device_put(table)
     lean = np.where(centre[:, 0] < 0, -1.0, 1.0)
-    return Pack(rows, sets, shared, lean, tau2, contrasts, widen, totals)
+    return Pack(rows, sets, shared, lean, tau2, totals)
+
+
+def _by_likelihood(data: Sampled, rows: np.ndarray) -> list[np.ndarray]:
+    nouns = np.where(data.own[rows], "" if data.measures is None else data.measures[rows], "")
+    return [rows[nouns == noun] for noun in np.unique(nouns)]
 
 
 def packs(data: Sampled, priors: Priors) -> Iterator[Pack]:
@@ -206,6 +168,10 @@ def packs(data: Sampled, priors: Priors) -> Iterator[Pack]:
     usable = np.flatnonzero(data.status == Status.OK)
     usable = usable[np.argsort(data.sizes[usable], kind="stable")]
     listed = 0 if data.known is None else int(padded_width(data.known.listed.max()))
-    for width, places in data.groups(usable):
-        for rows in pieces(usable[places], min(TABLE_STUDIES // max(width, listed), TABLE_SETS)):
-            yield _pack(data, rows, width, priors)
+    for rows in _by_likelihood(data, usable):
+        while len(rows):
+            widths = padded_width(data.sizes[rows[:TABLE_SETS]])
+            lengths = np.maximum(widths, listed) * np.arange(1, len(widths) + 1)
+            count = max(np.count_nonzero(lengths <= TABLE_STUDIES), 1)
+            yield _pack(data, rows[:count], int(widths[count - 1]), priors)
+            rows = rows[count:]

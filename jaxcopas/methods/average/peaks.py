@@ -5,89 +5,159 @@ density need not have derivatives.
 """
 
 from collections.abc import Callable
+from typing import Generic, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.special import softmax
+from jax import Array, lax
 
-# Differences are taken over this many standard deviations of the latest approximation.
-_STEP = 0.1
-# The least curvature on that scale: the approximation can widen threefold at a step.
+from jaxcopas.methods.average.patterns import STEP
+from jaxcopas.methods.average.table import Column
+from jaxcopas.runtime.blocks import run_blocks
+from jaxcopas.runtime.programs import Traced
+from jaxcopas.solve.device import on_accelerator
+
+# The least curvature, in SDs of the latest approximation, which can so widen threefold at a step.
 _FLATTEST = 1 / 9
 _CLOSE, _SETTLED = 0.5, 2.5
 _MOST_STEPS = 40
 
 
-def _stencil(size: int) -> np.ndarray:
-    """The centre, a step each way along each axis, and one along each pair of axes."""
-    axes, (i, j) = np.eye(size), np.tril_indices(size, -1)
-    return _STEP * np.vstack([np.zeros(size), axes, -axes, axes[i] + axes[j]]).T
+class Climbs(NamedTuple, Generic[Column]):
+    """The best `peak` so far with its `height`, a `root` of its covariance and its Newton `step`.
+
+    The next point to try is `trial`, which is `taken` along the step and within `radius`. Only the
+    coordinates that are `used` move.
+    """
+
+    peak: Column
+    height: Column
+    root: Column
+    step: Column
+    trial: Column
+    taken: Column
+    radius: Column
+    reached: Column
+    used: Column
 
 
-def _derivatives(values: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient, and the lower triangle of minus the Hessian."""
-    rises = values[:, 1:] - values[:, :1]
-    up, down, both = np.split(rises, [size, 2 * size], axis=1)
-    curvature, (i, j) = -(up + down)[:, None] * np.eye(size), np.tril_indices(size, -1)
-    curvature[:, i, j] = up[:, i] + up[:, j] - both
-    return (up - down) / (2 * _STEP), curvature / _STEP**2
+def _derivatives(values: Array, used: Array) -> tuple[Array, Array]:
+    """The gradient and minus the Hessian, from the values at `stencil`. Climbs lie along the last axis."""
+    width, rises = len(used), values[1:] - values[0]
+    up, down, (i, j) = rises[:width], rises[width : 2 * width], np.tril_indices(width, -1)
+    pairs, diagonal = np.zeros((width, width), int), np.eye(width, dtype=bool)[..., None]
+    pairs[i, j] = pairs[j, i] = 2 * width + np.arange(len(i))
+    curvature = jnp.where(diagonal, -(up + down), up + up[:, None] - rises[pairs]) / STEP**2
+    gradient = jnp.where(used, (up - down) / (2 * STEP), 0)
+    return gradient, jnp.where(used & used[:, None], curvature, diagonal)
 
 
-def _inverse_root(curvature: np.ndarray) -> np.ndarray:
-    """R with RRᵀ the inverse of the curvature, whose pivots are raised where it is not positive."""
-    size = curvature.shape[1]
-    rest, root = curvature.copy(), np.tile(np.eye(size), (len(curvature), 1, 1))
-    for k in range(size):
-        pivot = np.sqrt(np.maximum(np.abs(rest[:, k, k]), _FLATTEST))[:, None]
-        column = rest[:, k + 1 :, k] / pivot
-        rest[:, k + 1 :, k + 1 :] -= column[:, :, None] * column[:, None]
-        root[:, :, k] /= pivot
-        root[:, :, k + 1 :] -= root[:, :, k, None] * column[:, None]
-    return root
+def _rescaled(curvature: Array, rows: Array) -> tuple[Array, Array]:
+    """`rows` times R, where RRᵀ is the inverse of the curvature, and whether R is near 1 in size.
+
+    The curvature's pivots are raised where it is not positive.
+    """
+    later = np.arange(len(curvature))[:, None]
+
+    def eliminate(k: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rest, rows, settled = carry
+        pivot = jnp.sqrt(jnp.maximum(jnp.abs(rest[k, k]), _FLATTEST))
+        column, scaled = jnp.where(later > k, rest[k] / pivot, 0), rows[:, k, None] / pivot
+        rows = jnp.where(later == k, scaled, rows - scaled * column)
+        settled &= (pivot < _SETTLED) & (pivot > 1 / _SETTLED)
+        return rest - column * column[:, None], rows, settled
+
+    start = curvature, rows, jnp.ones(rows.shape[-1], bool)
+    return lax.fori_loop(0, len(curvature), eliminate, start)[1:]
+
+
+def advance(_: None, block: tuple[Climbs[Array], Array], __: None) -> Climbs[Array]:
+    """One step of each climb, given the log density about its `trial`."""
+    climbs: Climbs[Array]
+    climbs, values = jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), block)
+    better = jnp.isfinite(values).all(axis=0) & (values[0] > climbs.height)
+    radius = jnp.where(better, jnp.maximum(climbs.radius, 1.5 * climbs.taken), climbs.taken / 3)
+    gradient, curvature = _derivatives(values, climbs.used)
+    # In an approximation that is far too narrow, every pull is slight, so it must also be settled.
+    rows, settled = _rescaled(curvature, jnp.vstack([gradient[None], climbs.root]))
+    pull, root = rows[0], jnp.where(better, rows[1:], climbs.root)
+    peak = jnp.where(better, climbs.trial, climbs.peak)
+    step = jnp.where(better, (root * pull).sum(axis=1), climbs.step)
+    length = jnp.abs(step).max(axis=0)
+    taken = jnp.minimum(length, radius)
+    found = Climbs(
+        peak=peak,
+        height=jnp.where(better, values[0], climbs.height),
+        root=root,
+        step=step,
+        trial=peak + step * (taken / jnp.maximum(length, 1e-300)),
+        taken=taken,
+        radius=radius,
+        reached=better & settled & ((pull**2).sum(axis=0) < _CLOSE),
+        used=climbs.used,
+    )
+    return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), found)
 
 
 def laplace(
-    log_density: Callable[[np.ndarray, np.ndarray], np.ndarray], start: np.ndarray, sd: np.ndarray
+    log_density: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray],
+    start: np.ndarray,
+    sd: np.ndarray,
+    used: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each peak, a square root of its covariance, and its log mass up to a constant.
 
-    ``log_density(tasks, points)`` takes points of shape (tasks, coordinates, any number).
+    ``log_density(climbs, centres, roots)`` gives each one's values at `stencil`.
     """
-    count, size = start.shape
-    peak, root, stencil = start.copy(), sd[:, None] * np.eye(size), _stencil(size)
-    height, step, radius = np.full(count, -np.inf), np.zeros_like(start), np.ones(count)
-    reached, active = np.zeros(count, bool), np.arange(count)
+    count, width = start.shape
+    climbs = Climbs(
+        peak=start.copy(),
+        height=np.full(count, -np.inf),
+        root=sd[:, None] * np.eye(width),
+        step=np.zeros_like(start),
+        trial=start.copy(),
+        taken=np.zeros(count),
+        radius=np.ones(count),
+        reached=np.zeros(count, bool),
+        used=used.copy(),
+    )
+    active = np.arange(count)
     for _ in range(_MOST_STEPS):
-        length = np.abs(step[active]).max(axis=1)
-        taken = np.minimum(length, radius[active])
-        trial = peak[active] + step[active] * (taken / np.maximum(length, 1e-300))[:, None]
-        values = log_density(active, trial[..., None] + root[active] @ stencil)
-        better = np.isfinite(values).all(axis=1) & (values[:, 0] > height[active])
-        radius[active] = np.where(better, np.maximum(radius[active], 1.5 * taken), taken / 3)
-
-        moved = active[better]
-        gradient, curvature = _derivatives(values[better], size)
-        change = _inverse_root(curvature)
-        pull = gradient[:, None] @ change
-        peak[moved], height[moved] = trial[better], values[better, 0]
-        root[moved] = root[moved] @ change
-        step[moved] = (root[moved] * pull).sum(axis=2)
-        # In an approximation that is far too narrow, every pull is slight.
-        settled = (np.abs(np.log(change.diagonal(0, 1, 2))) < np.log(_SETTLED)).all(axis=1)
-        reached[moved] = settled & ((pull**2).sum(axis=(1, 2)) < _CLOSE)
-        active = active[~reached[active] & (radius[active] > 1e-4)]
+        _step(climbs, active, log_density(active, climbs.trial[active], climbs.root[active]))
+        active = active[~climbs.reached[active] & (climbs.radius[active] > 1e-4)]
         if not len(active):
             break
     # A climb that stalls, as on a kink, leaves too narrow an approximation.
-    root[~reached] = sd[~reached, None] * np.eye(size)
-    return peak + step * reached[:, None], root, height + np.linalg.slogdet(root)[1]
+    root, reached = climbs.root, climbs.reached
+    root[~reached] = sd[~reached, None] * np.eye(width)
+    return climbs.peak + climbs.step * reached[:, None], root, climbs.height + log_volume(root)
+
+
+def _step(climbs: Climbs[np.ndarray], active: np.ndarray, values: np.ndarray) -> None:
+    def some(piece: np.ndarray, size: int) -> tuple[Climbs[np.ndarray], np.ndarray]:
+        filled = piece.take(np.arange(size), mode="clip")
+        return Climbs(*(each.take(active[filled], axis=0) for each in climbs)), values[filled]
+
+    block = 8192 if on_accelerator() else 256
+    for piece, found in run_blocks(Traced(advance, None), np.arange(len(active)), block, some):
+        for whole, part in zip(climbs, found, strict=True):
+            whole[active[piece]] = part
+
+
+def log_volume(roots: np.ndarray) -> np.ndarray:
+    """The log determinant of each triangular matrix."""
+    return np.log(roots.diagonal(0, -2, -1)).sum(axis=-1)
 
 
 def spanning(
-    peaks: np.ndarray, roots: np.ndarray, log_masses: np.ndarray
+    peaks: np.ndarray, roots: np.ndarray, log_masses: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One normal distribution over the peaks along the first axis. Light ones get extra weight."""
-    weights = softmax(np.nan_to_num(log_masses) / 2, axis=0)[..., None]
-    centre = (weights * peaks).sum(axis=0)
-    gaps = (peaks - centre)[..., None]
-    covariances = roots @ roots.swapaxes(2, 3) + gaps @ gaps.swapaxes(2, 3)
-    return centre, np.linalg.cholesky((weights[..., None] * covariances).sum(axis=0))
+    """One normal distribution over each run of `lengths` peaks. Light ones get extra weight."""
+    starts, halves = lengths.cumsum() - lengths, np.nan_to_num(log_masses) / 2
+    weights = np.exp(halves - np.maximum.reduceat(halves, starts).repeat(lengths))[:, None]
+    weights /= np.add.reduceat(weights, starts).repeat(lengths, axis=0)
+    centre = np.add.reduceat(weights * peaks, starts)
+    spreads = np.dstack([roots, peaks - centre.repeat(lengths, axis=0)])
+    covariances = (weights[..., None] * spreads) @ spreads.swapaxes(1, 2).copy()
+    return centre, np.linalg.cholesky(np.add.reduceat(covariances, starts))

@@ -19,18 +19,10 @@ from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average import text
 from jaxcopas.methods.average.cut import kept_mass
 from jaxcopas.methods.average.gradients import Derivatives, differentiate
-from jaxcopas.methods.average.mixing import (
-    COEFFICIENTS,
-    EFFECT,
-    MISSING,
-    PREDICTION,
-    PROBABILITIES,
-    SPREADS,
-    TAU,
-    Posterior,
-    integrate,
-)
+from jaxcopas.methods.average.mixing import COEFFICIENTS, SPREADS, Posterior, integrate
 from jaxcopas.methods.average.priors import SCALES, Priors
+from jaxcopas.methods.average.quantiles import PROBABILITIES
+from jaxcopas.methods.average.table import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.knowledge import Stated
 
 if TYPE_CHECKING:

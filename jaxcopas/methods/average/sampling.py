@@ -1,235 +1,217 @@
-"""One mechanism's posteriors, by adaptive importance sampling at fixed quasi-random points."""
+"""The posteriors of a pack, by adaptive importance sampling at fixed quasi-random points."""
 
-from functools import lru_cache
-from typing import NamedTuple
+from collections.abc import Iterator
 
 import numpy as np
-from scipy.special import chdtri, gammaln, ndtri
 
-from jaxcopas.data.batch import pieces
 from jaxcopas.methods.average.counts import missing_at_random, missing_within
-from jaxcopas.methods.average.density import Draws, Jobs, Values
+from jaxcopas.methods.average.density import Proposals, Values
+from jaxcopas.methods.average.jobs import Posteriors, block_and_tile, chosen, runs
 from jaxcopas.methods.average.pack import Pack
-from jaxcopas.methods.average.peaks import laplace, spanning
-from jaxcopas.methods.average.priors import Component
-from jaxcopas.methods.average.sobol import uniform_points
+from jaxcopas.methods.average.patterns import JOB_POINTS, LOG_PROPOSAL, NOISE, student
+from jaxcopas.methods.average.peaks import log_volume
+from jaxcopas.methods.average.priors import DRAWS, Priors
+from jaxcopas.methods.average.proposals import first_proposals
+from jaxcopas.methods.average.table import MISSING
+from jaxcopas.methods.average.weighing import WEIGHING, Weighed
+from jaxcopas.runtime.blocks import filled, run_blocks
+from jaxcopas.solve import device
 
-# The log evidence of a mechanism that cannot have produced the studies.
-IMPOSSIBLE = -1e300
-_FEWEST_DRAWS = 64
-_DEGREES = 4
-# Proposals are this much wider than the posterior, since an interval's ends lie in its tails.
-_WIDER = 1.15
+NEGLIGIBLE = 1e-6
+MOST_ROUNDS = 5
+_FEWEST_DRAWS, _LONG_TAIL_DRAWS = 64, 4096
+_MOST_GROWTH, _MOST_DRAWS, _MOST_FOR_ONE_TASK = 8, 64, 1 << 19
+_POOR_FIT, _REPAIR_DRAWS = 0.2, 128
 # The last proposal counts for this many draws when the next is fitted to the weighted draws.
 _MEMORY = 8
-_POINTS_AT_ONCE = 1 << 16
-# A tail is long if the log density drops by less than this at these distances, in SDs.
-_PROBES, _SLIGHT_DROP, _LONG_TAIL_DRAWS = np.array([0, -6.0, 6.0]), 5.5, 4096
 
 
-class _Standard(NamedTuple):
-    points: np.ndarray
-    log_density: np.ndarray
-    noise: np.ndarray
+class Store:
+    """Draws, one row a job, with some rows of a summary. A weight counts times its job's `scale`."""
 
+    def __init__(self, rows: int, room: int) -> None:
+        self.values = np.empty((rows, room, JOB_POINTS))
+        self.weights, self.scale = np.empty((room, JOB_POINTS)), np.empty(room)
+        self._used = 0
 
-class Weighted(NamedTuple):
-    """Draws whose weights sum to their task's evidence, and the mean of N − n at each.
-
-    `progress` runs from 0 to 1 through each proposal's points. Any stretch of them is well spread.
-    """
-
-    draws: Draws[np.ndarray]
-    log_weight: np.ndarray
-    missing: np.ndarray
-    progress: np.ndarray
-
-
-def _log_proposal(points: np.ndarray) -> np.ndarray:
-    """The density of the multivariate t at `_WIDER` times these points."""
-    size = len(points)
-    power = (_DEGREES + size) / 2
-    constant = gammaln(power) - gammaln(_DEGREES / 2) - size / 2 * np.log(_DEGREES * np.pi)
-    return constant - power * np.log1p((points**2).sum(axis=0) / _DEGREES) - size * np.log(_WIDER)
-
-
-@lru_cache(maxsize=128)
-def _standard(size: int, count: int) -> _Standard:
-    """Sobol's points as a multivariate t, with a normal deviate for N and for a new study."""
-    uniform = uniform_points(size + 2, count)
-    points = ndtri(uniform[1:-1]) * np.sqrt(_DEGREES / chdtri(_DEGREES, uniform[0]))
-    return _Standard(_WIDER * points, _log_proposal(points), ndtri(uniform[-1]))
+    def reserve(self, jobs: int) -> int:
+        """Room for so many more jobs, and where it begins."""
+        used, self._used = self._used, self._used + jobs
+        if self._used > len(self.scale):
+            larger = Store(len(self.values), 2 * self._used)
+            larger.values[:, :used], larger.weights[:used] = (
+                self.values[:, :used],
+                self.weights[:used],
+            )
+            larger.scale[:used] = self.scale[:used]
+            self.values, self.weights, self.scale = larger.values, larger.weights, larger.scale
+        return used
 
 
 class Sampler:
-    """A task is a data set with a direction, and with or without an effect.
+    """The tasks of a pack. Arrays over them have shape (data sets, tasks of each).
 
-    `draws[task]` has rows: weights that sum to 1, the mean of N − n and a draw of it, a new study's
-    true effect, τ, the mean effect and the slopes. `effective` is their effective number.
+    A task's `count` draws begin at job `first` of the `store`, which keeps the rows `kept` of a
+    summary. `effective` is their effective number. `mean` and `variance` are by row of a summary,
+    and `missing` is the mean of N − n without the noise of its draws.
     """
 
-    def __init__(self, pack: Pack, component: Component, nulls: tuple[bool, ...]) -> None:
-        self.pack, self.mechanism = pack, component.mechanism
-        grid = np.meshgrid(np.arange(len(pack.rows)), component.signs, nulls, indexing="ij")
-        self.row, self.sign, self.null = (axis.ravel() for axis in grid)
-        if not (self.mechanism.directed or self.mechanism.model.has_user_code):
-            self.sign = pack.lean[self.row]
-        self._peak, self._stretch = np.zeros((2, len(self.row)))
-        start, sd = self._start()
-        climbs = [
-            laplace(lambda *at: self._evaluate(*at).log_density, each, sd)
-            for each in (start, *self._far_starts(start))
-        ]
-        self.centre, self.root = spanning(*map(np.stack, zip(*climbs, strict=True)))
-        count = len(self.row)
-        self.log_evidence, self.effective = np.zeros(count), np.zeros(count)
-        self.count, self.draws = np.zeros(count, int), [np.empty(0)] * count
-        self.draw(np.where(self._stretch_over_tails(), _LONG_TAIL_DRAWS, _FEWEST_DRAWS))
+    def __init__(self, pack: Pack, priors: Priors, kept: slice) -> None:
+        self.pack, self.priors, self._kept = pack, priors, kept
+        self.posteriors = Posteriors(pack, [part.mechanism for part in priors.components])
+        self._proposals = first_proposals(self.posteriors, priors)
+        sets, rows = pack.sets.origin.shape
+        shape = sets, len(self._proposals.row) // sets
+        self.mechanism, self.null = (
+            x[: shape[1]] for x in (self._proposals.mechanism, self._proposals.null)
+        )
+        shares = np.array([part.weight / len(part.signs) for part in priors.components])
+        effects = np.where(self.null, priors.null_weight, 1 - priors.null_weight)
+        with np.errstate(divide="ignore"):
+            self.log_prior = np.log(shares[self.mechanism] * effects)
+        self.log_evidence, self.effective, self.missing = np.zeros((3, *shape))
+        self.mean, self.variance = np.zeros((2, *shape, rows))
+        self.first, self.count = np.zeros((2, *shape), int)
+        self._unfitted = np.zeros(sets * shape[1], bool)
+        # Memory that is never written to costs nothing, so there is room for all the usual draws.
+        self.store = Store(len(range(rows)[kept]), 1024 * sets)
+        long = self._proposals.stretch.reshape(shape) != 0
+        self._draw(np.where(long, _LONG_TAIL_DRAWS, _FEWEST_DRAWS))
+        # Where a proposal fits badly, its task may weigh far more than it seems to.
+        for _ in range(MOST_ROUNDS):
+            self._draw(np.where(self.poorly_fitted(NEGLIGIBLE), _REPAIR_DRAWS, 0))
+        self.grow(self.wanted_by_weight())
 
-    def _stretch_over_tails(self) -> np.ndarray:
-        """Stretch the effect's coordinate where a posterior runs far out in it, and say where.
+    def log_joint(self) -> np.ndarray:
+        return self.log_evidence + self.log_prior
 
-        If every result may have been reworked, the studies put no limit on the effect in one
-        direction. Only the prior ends that tail, and the curvature at the peak does not show it.
-        """
-        if not self.mechanism.model.reworks_results:
-            return np.zeros(len(self.row), bool)
-        sd = np.linalg.norm(self.root[:, 0], axis=1)
-        points = self.centre[..., None].repeat(len(_PROBES), axis=2)
-        points[:, 0] += sd[:, None] * _PROBES
-        heights = self._evaluate(np.arange(len(sd)), points).log_density
-        long = (heights[:, 1:] > heights[:, :1] - _SLIGHT_DROP).any(axis=1) & ~self.null
-        outward = np.sign(_PROBES[1:][heights[:, 1:].argmax(axis=1)])
-        self._peak, self._stretch = self.centre[:, 0].copy(), long * outward / sd
-        return long
+    def weights(self) -> np.ndarray:
+        joint = self.log_joint()
+        weights = np.exp(joint - joint.max(axis=1, keepdims=True))
+        return weights / weights.sum(axis=1, keepdims=True)
 
-    def _start(self) -> tuple[np.ndarray, np.ndarray]:
-        """The uncorrected fit with the prior's median selection, and rough posterior SDs."""
-        sets, row = self.pack.sets, self.row
-        columns, information = sets.centre.shape[1], (sets.studies * sets.power)[row]
-        tau2 = self.pack.tau2[row] + self.null * sets.centre[row, 0] ** 2
-        start = np.zeros((len(row), columns + 1 + self.mechanism.prior.size))
-        start[:, columns] = np.hypot(np.arcsinh(tau2**0.5 / sets.typical_se[row]), sets.knee[row])
-        sd = np.full(start.shape, 0.5)
-        sd[:, : columns + 1] = np.minimum(information**-0.5, 1)[:, None]
-        sd[self.null, 0] = 1
-        return start, sd
+    def poorly_fitted(self, least_weight: float) -> np.ndarray:
+        """Where a few draws carry a task's weight, as when they have strayed onto another peak."""
+        return (self.effective < _POOR_FIT * self.count) & (self.weights() > least_weight)
 
-    def _far_starts(self, start: np.ndarray) -> list[np.ndarray]:
-        slopes = [0.0] * (self.pack.sets.centre.shape[1] - 1)
-        return [
-            start + (effect, *slopes, *rest) for effect, *rest in self.mechanism.prior.far_peaks
-        ]
+    def wanted_by_weight(self) -> np.ndarray:
+        """Enough for the means, and some for each tail. A light task gets more than its share."""
+        return 3 * self.priors.draws * self.weights() ** 0.7 * self.count / self.effective
 
-    def _evaluate(self, tasks: np.ndarray, points: np.ndarray) -> Values[np.ndarray]:
-        log_slope = 0.0
-        if (rate := self._stretch[tasks, None]).any():
-            # A distance d from the peak toward the long tail stands for d + d³/3, in SDs.
-            points, distance = points.copy(), points[:, 0] - self._peak[tasks, None]
-            squared = np.maximum(rate * distance, 0) ** 2
-            points[:, 0] += distance * squared / 3
-            log_slope = np.log1p(squared)
-        jobs = Jobs(points, self.row[tasks], self.sign[tasks], self.null[tasks])
-        values = self.pack.evaluate(self.mechanism, jobs)
-        return values._replace(log_density=values.log_density + log_slope)
+    def grow(self, wanted: np.ndarray) -> None:
+        """Draw afresh, in a power of 2, for the tasks that have well under the number wanted."""
+        count = self.count
+        doublings = np.log2(np.clip(np.nan_to_num(wanted) / count, 1, _MOST_GROWTH)) + 0.75
+        counts = np.minimum(count << doublings.astype(int), _MOST_FOR_ONE_TASK)
+        counts[(counts <= count) | (count >= _MOST_DRAWS * max(self.priors.draws, DRAWS))] = 0
+        self._draw(counts)
 
-    def draw(self, counts: np.ndarray) -> None:
+    def proposals(self, tasks: np.ndarray) -> Proposals[np.ndarray]:
+        """Fitted to their latest draws. Tasks are numbered through one data set after another."""
+        if len(unfitted := tasks[self._unfitted[tasks]]):
+            self._refit(unfitted)
+        return chosen(self._proposals, tasks)
+
+    def _draw(self, counts: np.ndarray) -> None:
         """Replace each task's draws by this many, a power of 2. Tasks with 0 keep theirs."""
-        for count in np.unique(counts[counts > 0]).tolist():
-            for tasks in pieces(np.flatnonzero(counts == count), -(-_POINTS_AT_ONCE // count)):
-                self._draw(tasks, count)
-
-    def near_common_effect(self, task: int, common: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A wide proposal about a small τ and the common-effect estimates of the coefficients."""
-        sets, row, size = self.pack.sets, self.row[task], self.centre.shape[1]
-        shifts = self.sign[task] * (common - sets.centre[row]) / sets.typical_se[row]
-        centre, sd = np.zeros(size), np.ones(size)
-        # A shift is measured in a unit that grows with τ, so a long one is the less sure.
-        centre[: len(shifts)] = 0.9 * shifts
-        sd[: len(shifts)] = np.hypot((sets.studies[row] * sets.power[row]) ** -0.5, 0.1 * shifts)
-        centre[len(shifts)] = sd[len(shifts)] = 2 * sets.knee[row]
-        if self.null[task]:
-            centre[0], sd[0] = 0, 1
-        return centre, np.diag(sd)
-
-    def from_two(self, task: int, count: int, other: tuple[np.ndarray, np.ndarray]) -> Weighted:
-        """`count` new draws from a task's proposal and a quarter as many from the `other`."""
-        size, total = self.centre.shape[1], count + count // 4
-        proposals = (self.centre[task], self.root[task], count), (*other, count // 4)
-        points = np.hstack(
-            [centre[:, None] + root @ _standard(size, n).points for centre, root, n in proposals]
+        which = np.nonzero(counts)
+        if not len(which[0]):
+            return
+        tasks, lengths = np.flatnonzero(counts), counts[which] // JOB_POINTS
+        proposals, starts, jobs = self.proposals(tasks), lengths.cumsum() - lengths, lengths.sum()
+        store, first = self.store, self.store.reserve(jobs)
+        top, sums = np.empty(jobs), np.empty((jobs, 3 + 2 * self.mean.shape[2]))
+        for places, rows, found in self._weighed(proposals, lengths):
+            store.values[:, first + places] = rows[:, self._kept].swapaxes(0, 1)
+            store.weights[first + places] = found.weights
+            top[places], sums[places] = found.top, np.column_stack(found[2:])
+        highest = np.maximum.reduceat(top, starts)
+        scale = np.exp(top - highest.repeat(lengths))
+        total = np.add.reduceat(scale * sums[:, 0], starts)
+        scale /= total.repeat(lengths)
+        store.scale[first : first + jobs] = scale
+        sums[:, 1] *= scale
+        means = np.add.reduceat(scale[:, None] * sums, starts)
+        gap, square = np.hsplit(means[:, 3:], 2)
+        self.first[which], self.count[which] = first + starts, counts[which]
+        self.log_evidence[which] = (
+            highest + np.log(total / counts[which]) + log_volume(proposals.root)
         )
-        log_intensities = [
-            _log_proposal(
-                np.einsum("ij,jd->id", np.linalg.inv(_WIDER * root), points - centre[:, None])
-            )
-            + (np.log(n) - np.linalg.slogdet(root)[1])
-            for centre, root, n in proposals
+        self.effective[which], self.missing[which] = 1 / means[:, 1], means[:, 2]
+        self.mean[which] = self.pack.sets.origin[proposals.row] + gap
+        self.variance[which] = np.maximum(square - gap**2, 0)
+        self._unfitted[tasks] = True
+
+    def _weighed(
+        self, proposals: Proposals[np.ndarray], lengths: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, Weighed[np.ndarray]]]:
+        """Blocks of jobs: their places, their rows of a summary, and their weights."""
+        blocks = self.posteriors.at(student, proposals, lengths)
+        if self.pack.counts is None:
+            yield from ((places, values.rows, values.weighed) for places, values in blocks)
+            return
+        (owner, part), posteriors = runs(lengths), self.posteriors
+        points = int(lengths.max()) * JOB_POINTS
+        patterns = [
+            student(size, posteriors.width, points)[LOG_PROPOSAL:]
+            for size in posteriors.sizes.tolist()
         ]
-        at = self._evaluate(np.array([task]), points[None])
-        draws = Draws(
-            coefficients=at.coefficients[0].T,
-            tau=at.tau[0],
-            normals=points[at.coefficients.shape[1] + 1 :].T,
-            sign=np.full(total, self.sign[task]),
-            null=np.full(total, self.null[task]),
-        )
-        return Weighted(
-            draws=draws,
-            log_weight=at.log_density[0] - np.logaddexp(*log_intensities),
-            missing=np.maximum(at.missing[0], 0),
-            progress=np.concatenate([np.arange(n) / n for _, _, n in proposals]),
-        )
+        by_job = np.reshape(patterns, (len(patterns), 2, -1, JOB_POINTS))
+        for places, values in blocks:
+            mechanism, row = proposals.mechanism[owner[places]], proposals.row[owner[places]]
+            pattern, rows = by_job[mechanism, :, part[places]], values.rows.copy()
+            rows[:, MISSING] = self._missing(values, mechanism, row, pattern[:, NOISE])
+            log_ratio = values.log_density - pattern[:, LOG_PROPOSAL]
+            block = log_ratio, rows[:, MISSING], rows, self.pack.sets.origin[row]
+            for piece, found in _weigh(block):
+                yield places[piece], rows[piece], found
 
-    def _draw(self, tasks: np.ndarray, count: int) -> None:
-        standard, root = _standard(self.centre.shape[1], count), self.root[tasks]
-        points = self.centre[tasks, :, None] + root @ standard.points
-        values = self._evaluate(tasks, points)
-        # A density of 0 throughout leaves equal weights and no evidence.
-        ratios = np.maximum(values.log_density - standard.log_density, IMPOSSIBLE)
-        top = ratios.max(axis=1)
-        weights = np.exp(ratios - top[:, None])
-        total = weights.sum(axis=1)
-        weights /= total[:, None]
-        self.log_evidence[tasks] = top + np.log(total / count) + np.linalg.slogdet(root)[1]
-        self.count[tasks], self.effective[tasks] = count, 1 / (weights**2).sum(axis=1)
-        own = points.swapaxes(0, 1)[values.coefficients.shape[1] + 1 :]
-        true_effects = self.mechanism.prior.true_effects(own, standard.noise)
-        self._keep(tasks, weights, values, standard.noise, true_effects)
-        self._adapt(tasks, weights, standard.points)
+    def _missing(
+        self, values: Values[np.ndarray], mechanism: np.ndarray, row: np.ndarray, noise: np.ndarray
+    ) -> np.ndarray:
+        """Draws of N − n that agree with what is known of it."""
+        counts, selects = self.pack.counts, self.posteriors.selects[mechanism]
+        assert counts is not None
+        moments, found = (values.missing[selects], values.missing_variance[selects]), noise.copy()
+        found[selects] = missing_within(counts.of_rows(row[selects]), *moments, noise[selects])
+        found[~selects] = missing_at_random(counts.of_rows(row[~selects]), noise[~selects])
+        return found
 
-    def _keep(
-        self,
-        tasks: np.ndarray,
-        weights: np.ndarray,
-        at: Values[np.ndarray],
-        noise: np.ndarray,
-        true_effects: np.ndarray,
-    ) -> None:
-        # Given the parameters, the number missing is taken as log-normal with its own moments.
-        missing = np.maximum(at.missing, 0)
-        spread = np.log1p(np.maximum(at.missing_variance, 0) / np.maximum(missing, 1e-9) ** 2)
-        draws = np.empty((len(tasks), 5 + at.coefficients.shape[1], len(noise)))
-        sign = self.sign[tasks, None]
-        draws[:, 0], draws[:, 1] = weights, missing
-        draws[:, 2] = missing * np.exp(np.sqrt(spread) * noise - spread / 2)
-        if self.pack.counts is not None:
-            counts = self.pack.counts.of_rows(self.row[tasks])
-            if self.mechanism.model.selects:
-                centre = np.log(np.maximum(missing, 1e-100)) - spread / 2
-                draws[:, 1:3] = missing_within(counts, centre, np.sqrt(spread), noise)[:, None]
-            else:
-                draws[:, 1:3] = missing_at_random(counts, noise)[:, None]
-        draws[:, 3] = sign * (at.coefficients[:, 0] + at.tau * true_effects)
-        draws[:, 4], draws[:, 5:] = at.tau, sign[..., None] * at.coefficients
-        for task, own in zip(tasks.tolist(), draws, strict=True):
-            self.draws[task] = own
-
-    def _adapt(self, tasks: np.ndarray, weights: np.ndarray, points: np.ndarray) -> None:
+    def _refit(self, tasks: np.ndarray) -> None:
         """Move each proposal toward the mean and covariance of its weighted draws."""
-        trust = (self.effective[tasks] / (self.effective[tasks] + _MEMORY))[:, None]
-        mean = trust * (weights @ points.T)
-        second = (points * (trust * weights)[:, None]) @ points.T
-        second += (1 - trust[..., None]) * np.eye(len(points))
-        self.centre[tasks] += (self.root[tasks] * mean[:, None]).sum(axis=2)
-        self.root[tasks] @= np.linalg.cholesky(second - mean[:, :, None] * mean[:, None])
+        width, centre, root = self.posteriors.width, self._proposals.centre, self._proposals.root
+        sizes = self.posteriors.sizes[self._proposals.mechanism[tasks]]
+        kinds, first = self.count.ravel()[tasks] * (width + 1) + sizes, self.first.ravel()[tasks]
+        moments = np.zeros((len(tasks), width + 1, width))
+        for kind in np.unique(kinds).tolist():
+            (count, size), some = divmod(kind, width + 1), np.flatnonzero(kinds == kind)
+            jobs = first[some, None] + np.arange(count // JOB_POINTS)
+            weights = self.store.weights[jobs] * self.store.scale[jobs, None]
+            found = _moments(weights.reshape(len(some), count), student(size, width, count)[:size])
+            moments[some, : size + 1, :size] = found
+        effective = self.effective.ravel()[tasks, None]
+        trust = effective / (effective + _MEMORY) * (np.arange(width) < sizes[:, None])
+        moments *= trust[:, None]
+        mean, covariance = moments[:, 0], moments[:, 1:]
+        covariance += (1 - trust[:, None]) * np.eye(width) - mean[:, :, None] * mean[:, None]
+        old = root[tasks]
+        centre[tasks] += np.einsum("tij,tj->ti", old, mean)
+        root[tasks] = old @ np.linalg.cholesky(covariance)
+        self._unfitted[tasks] = False
+
+
+def _moments(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """For each row of weights: the points' mean, and below it their second moments."""
+    size, both = len(points), np.vstack([np.ones(points.shape[1]), points])
+    if len(weights) < size:
+        return (both * weights[:, None]) @ points.T
+    products = (both[:, None] * points).reshape(-1, points.shape[1])
+    return (weights @ products.T).reshape(-1, size + 1, size)
+
+
+def _weigh(block: tuple[np.ndarray, ...]) -> Iterator[tuple[np.ndarray, Weighed[np.ndarray]]]:
+    def some(piece: np.ndarray, size: int) -> list[np.ndarray]:
+        return filled([each[piece] for each in block], size)
+
+    size = block_and_tile(device.backend())[0] // 4
+    return run_blocks(WEIGHING, np.arange(len(block[0])), size, some)

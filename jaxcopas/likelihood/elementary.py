@@ -4,13 +4,19 @@ import math
 from collections.abc import Sequence
 from functools import reduce
 from operator import mul
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxcopas.solve.device import on_accelerator
+
+Tree = TypeVar("Tree")
+
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
 # Bernoulli terms of the asymptotic series of digamma, in powers of 1/x².
 _DIGAMMA_SERIES = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0.0)
 # The same for Stirling's series of log Γ, times x.
@@ -19,12 +25,40 @@ _STIRLING_SERIES = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 
 _SHIFT = 8
 
 
+def apart(values: Tree) -> Tree:
+    """The same values, which on a CPU XLA works out in full before it uses them.
+
+    It does not vectorise arithmetic that it has fused with a gather or an update in place, and a
+    processor overlaps the turns of several short loops better than those of one long loop. JAX 0.10
+    ignores this.
+    """
+    return values if on_accelerator() else lax.optimization_barrier(values)
+
+
 def horner(coefficients: Sequence[float], x: Array) -> Array:
     """A polynomial, highest power first."""
     total = coefficients[0] * x + coefficients[1]
     for coefficient in coefficients[2:]:
         total = total * x + coefficient
     return total
+
+
+def estrin(coefficients: Sequence[float], x: Array) -> Array:
+    """`horner` by pairs of terms, which a processor can work on at the same time."""
+    terms: list[Array | float] = list(reversed(coefficients))
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = [*pairs, *terms[2 * len(pairs) :]], x * x
+    return jnp.asarray(terms[0])
+
+
+def decay(x: Array) -> Array:
+    """exp(−x) for a finite float64 x ≥ 0, without XLA's division, and with no derivative."""
+    halvings = jnp.rint(x * (1 / math.log(2)))
+    # Adding 2**52 leaves a whole number in the last bits, from where it moves to the exponent's.
+    bits = lax.bitcast_convert_type(2.0**52 + 1023 - jnp.minimum(halvings, 1023), jnp.int64) << 52
+    rest = estrin(_EXP_SERIES, halvings * math.log(2) - x)
+    return rest * lax.bitcast_convert_type(bits, jnp.float64)
 
 
 @jax.custom_jvp
@@ -39,7 +73,7 @@ def log(x: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    value = ratio * horner(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
+    value = ratio * estrin(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
 
 

@@ -6,12 +6,11 @@ from statistics import NormalDist
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import log_ndtr, ndtr
+from jaxcopas.likelihood.normal import log_ndtr, ndtr, ndtri
 from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import CERTAIN, Own
 from jaxcopas.models.base import Model

@@ -11,10 +11,9 @@ from typing import Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
+from jaxcopas.likelihood.elementary import apart, log
+from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr, ndtri
 from jaxcopas.likelihood.parameters import Component
 from jaxcopas.methods.average.coordinates import shared_parameters, to_uniform
 from jaxcopas.methods.average.likelihood import Points, selection
@@ -87,7 +86,7 @@ def _of_mechanism(
     sets, prior = at.sets, mechanism.prior
     unit = sets.unit if mechanism.model.has_user_code or table.sampling is not None else 1
     backdrop = Backdrop(sets.least_se * unit, sets.most_se * unit, at.coefficients[0], at.tau2)
-    own = prior.parameters(uniform[: prior.size], backdrop)
+    own = apart(prior.parameters(uniform[: prior.size], backdrop))
     loglik, missing, variance = selection(mechanism, own, unit, at, table)
     log_prior = prior.log_plausibility(own, backdrop) - prior.size * LOG_SQRT_2PI
     components = mechanism.model.components(own)
@@ -102,17 +101,17 @@ def _log_normal_draw(mean: Array, variance: Array, noise: Array) -> Array:
 def _of_tile(
     mechanisms: tuple[Mechanism, ...], table: Table, page: Array, jobs: Jobs[Array]
 ) -> Values[Array]:
+    jobs = apart(jobs)
     given, columns = jobs.proposals, 1 + len(table.moderators)
-    sets = jax.tree.map(lambda values: values[given.row, None], table.sets)
+    sets = jax.tree.map(lambda values: values[given.row][:, None], table.sets)
     pattern, sign = page[given.mechanism, jobs.part].swapaxes(0, 1), given.sign[:, None]
-    # XLA does not vectorise arithmetic that is fused with a gather.
-    sets, pattern = lax.optimization_barrier((sets, pattern))
-    centre, root = given.centre.T[..., None], given.root.T[..., None]
-    points = lax.optimization_barrier(sum((a * pattern[k] for k, a in enumerate(root)), centre))
+    sets, pattern = apart((sets, pattern))
+    centre, root = apart((given.centre.T[..., None], given.root.T[..., None]))
+    points = apart(sum((a * pattern[k] for k, a in enumerate(root)), centre))
     distance = points[0] - given.peak[:, None]
     stretched = jnp.maximum(given.stretch[:, None] * distance, 0) ** 2
     shared = [points[0] + distance * stretched / 3, *points[1 : columns + 1]]
-    coefficients, tau, log_prior = shared_parameters(shared, sign, given.null[:, None], sets)
+    coefficients, tau, log_prior = apart(shared_parameters(shared, sign, given.null[:, None], sets))
     normals, noise = points[columns + 1 :], pattern[NOISE]
 
     branches = [partial(_of_mechanism, mechanism, table) for mechanism in mechanisms]
@@ -133,8 +132,9 @@ def _of_tile(
         tau,
         *(sign * contrast for contrast in contrasts),
     ]
-    stacked = jnp.stack(rows, axis=1)
-    return Values(
+    log_density, missing, rows = apart((log_density, missing, rows))
+    stacked = apart(jnp.stack(rows, axis=1))
+    values = Values(
         log_density=log_density,
         coefficients=jnp.stack(coefficients, axis=1),
         missing=missing,
@@ -142,6 +142,7 @@ def _of_tile(
         rows=stacked,
         weighed=weighed(log_density - pattern[LOG_PROPOSAL], missing, stacked, sets.origin[:, 0]),
     )
+    return apart(values)
 
 
 def posterior(

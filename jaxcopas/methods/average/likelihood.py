@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.elementary import apart, decay, log
 from jaxcopas.likelihood.outcomes import Sampling
-from jaxcopas.likelihood.parameters import Own
+from jaxcopas.likelihood.parameters import Component, Own
 from jaxcopas.likelihood.studies import log_density, log_miss
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.table import Sets, Table
@@ -103,6 +103,21 @@ def stands_for(chance: Array) -> Array:
     return jnp.minimum(1 / chance, MOST_PER_STUDY)
 
 
+def _log_mixture(components: Sequence[Component[Array]], gap: Array, se: Array, tau: Array) -> Array:
+    """The log density of a study's `gap` from the mean, without its 2π, under a mixture of normals."""
+
+    def normal(share: Array, shift: Array, part: Array) -> tuple[Array, Array]:
+        scale = lax.rsqrt(part * (tau * tau) + se * se)
+        return share * scale, -0.5 * ((gap - shift * tau) * scale) ** 2
+
+    (height, top), *others = apart([normal(*component) for component in components])
+    for other, exponent in others:
+        ratio = decay(jnp.minimum(jnp.abs(top - exponent), 1000))
+        height = jnp.where(top > exponent, height + other * ratio, height * ratio + other)
+        top = jnp.maximum(top, exponent)
+    return top + log(apart(height))
+
+
 def selection(
     mechanism: Mechanism, own: Own, unit: Array | int, at: Points, table: Table
 ) -> list[Array]:
@@ -123,7 +138,7 @@ def selection(
     def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
         variance, shift = tau2 + se * se, sign * mean(x) - sets.centre[..., 0]
         squares = second - shift * (2 * first - weight * shift)
-        chance = q(se, mean(x), tau2)
+        chance = apart(q(se, mean(x), tau2))
         each = stands_for(chance)
         log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
         return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
@@ -170,6 +185,15 @@ def selection(
         return _sums(of_unpublished, [known.unpublished_se], *lost, sums)
     if table.sampling is not None:
         return _sums(of_figures, [table.sampling, *x], sets.first, sets.studies, zeros)
+    components = mechanism.model.components(own)
+    if len(components) > 1 and not (mechanism.model.selects or has_user_code):
+        tau = jnp.sqrt(tau2)
+
+        def of_mixture(y: Array, se: Array, *x: Array) -> list[Array]:
+            return [_log_mixture(components, sign * y - mean(x), se, tau)]
+
+        columns = [table.y, table.se, *x]
+        return [*_sums(of_mixture, columns, sets.first, sets.studies, zeros[:1]), *zeros[1:]]
     loglik, *missing = _sums(of_node, [*table.nodes, *x], sets.first, sets.nodes, zeros)
     if mechanism.prior.size or has_user_code:
         (loglik,) = _sums(of_study, [table.y, table.se, *x], sets.first, sets.studies, [loglik])

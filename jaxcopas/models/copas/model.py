@@ -11,6 +11,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxcopas.display.numbers import percent
+from jaxcopas.likelihood import normal
 from jaxcopas.likelihood.copas import propensity, propensity_by_score
 from jaxcopas.likelihood.normal import log_ndtr, ndtr
 from jaxcopas.likelihood.outcomes import Outcome
@@ -219,7 +220,7 @@ class CopasPrior(Prior):
     def parameters(self, uniform: Array, backdrop: Backdrop) -> list[Array]:
         least = between(self.min_probability, 1, uniform[0])
         most = between(least, 1, jnp.sqrt(uniform[1]))
-        low, high = ndtri(jnp.minimum(jnp.stack([least, most]), 1 - 1e-15))
+        low, high = (normal.ndtri(jnp.minimum(chance, 1 - 1e-15)) for chance in (least, most))
         # Standard errors that differ only by rounding are equal.
         span = jnp.maximum(1 / backdrop.least_se - 1 / backdrop.most_se, 1e-6 / backdrop.most_se)
         gamma2 = (high - low) / span

@@ -5,11 +5,13 @@ mechanisms have in common is traced once, with their coordinates padded to one n
 """
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Generic, NamedTuple
+from dataclasses import dataclass
+from functools import lru_cache, partial
+from typing import Generic, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxcopas.likelihood.elementary import apart, log
@@ -19,6 +21,7 @@ from jaxcopas.methods.average.coordinates import shared_parameters, to_uniform
 from jaxcopas.methods.average.likelihood import Points, selection
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.patterns import LOG_PROPOSAL, NOISE
+from jaxcopas.methods.average.records import as_fields
 from jaxcopas.methods.average.table import Column, Table
 from jaxcopas.methods.average.weighing import Weighed, weighed
 from jaxcopas.models.prior import Backdrop
@@ -43,27 +46,32 @@ class Proposals(NamedTuple, Generic[Column]):
     stretch: Column
 
 
-class Jobs(NamedTuple, Generic[Column]):
-    """`part` says which of a page's runs of points each job takes. Padding is not `real`."""
-
-    proposals: Proposals[Column]
-    part: Column
-    real: Column
+# A job's `part` says which of a page's runs of points it takes, and is −1 in the padding of a block.
+# Its proposal comes as a row of a matrix.
+Jobs: TypeAlias = tuple[Column, Column]
 
 
 class Values(NamedTuple, Generic[Column]):
     """By job and point, with the `coefficients` and the `rows` of a summary on an axis between.
 
-    `log_density` is that of prior times likelihood. `missing` and `missing_variance` are the moments
-    of the number of missing studies, of which `rows` has a draw.
+    `log_density` is that of prior times likelihood. `missing` and `missing_variance` are the
+    moments of the number of missing studies, of which `rows` has a draw.
     """
 
     log_density: Column
-    coefficients: Column
     missing: Column
     missing_variance: Column
+    coefficients: Column
     rows: Column
     weighed: Weighed[Column]
+
+
+@dataclass(frozen=True, eq=False)
+class _Settings:
+    """Hashed by identity, as hashing every mechanism would slow each call."""
+
+    mechanisms: tuple[Mechanism, ...]
+    tile: int
 
 
 def true_effects(components: Sequence[Component[Array]], noise: Array) -> Array:
@@ -94,64 +102,78 @@ def _of_mechanism(
 
 
 def _log_normal_draw(mean: Array, variance: Array, noise: Array) -> Array:
+    """Given the parameters, the number missing is taken as log-normal with its own moments."""
     spread = log(1 + jnp.maximum(variance, 0) / jnp.maximum(mean, 1e-9) ** 2)
     return mean * jnp.exp(jnp.sqrt(spread) * noise - spread / 2)
 
 
-def _of_tile(
-    mechanisms: tuple[Mechanism, ...], table: Table, page: Array, jobs: Jobs[Array]
-) -> Values[Array]:
-    jobs = apart(jobs)
-    given, columns = jobs.proposals, 1 + len(table.moderators)
-    sets = jax.tree.map(lambda values: values[given.row][:, None], table.sets)
-    pattern, sign = page[given.mechanism, jobs.part].swapaxes(0, 1), given.sign[:, None]
-    sets, pattern = apart((sets, pattern))
+def _placed(given: Proposals[Array], pattern: Array) -> Array:
+    """By coordinate, job and point."""
     centre, root = apart((given.centre.T[..., None], given.root.T[..., None]))
-    points = apart(sum((a * pattern[k] for k, a in enumerate(root)), centre))
+    return apart(sum((column * pattern[k] for k, column in enumerate(root)), centre))
+
+
+def _rows(at: Points, tau: Array, missing: Array, standardised: Array) -> list[Array]:
+    """Those of a summary, with the studies' own sign. Clusters widen them about 0."""
+    sets, coefficients = at.sets, list(enumerate(at.coefficients))
+    contrasts = [
+        at.sign * sets.widen[..., k] * sum(sets.contrasts[..., k, j] * c for j, c in coefficients)
+        for k in range(sets.widen.shape[-1])
+    ]
+    return [missing, contrasts[0] + at.sign * tau * standardised, tau, *contrasts]
+
+
+def _of_tile(
+    mechanisms: tuple[Mechanism, ...], table: Table, page: Array, part: Array, proposals: Array
+) -> tuple[Array, Array]:
+    width, columns = page.shape[2] - 2, 1 + len(table.moderators)
+    given = Proposals(*apart(as_fields(proposals, [(), (), (), (), (width,), (width, width), (), ()])))
+    index, row, sign = given.mechanism.astype(int), given.row.astype(int), given.sign[:, None]
+    sets = apart(jax.tree.map(lambda values: values[row][:, None], table.sets))
+    pattern = apart(page[index, part].swapaxes(0, 1))
+    points = _placed(given, pattern)
     distance = points[0] - given.peak[:, None]
     stretched = jnp.maximum(given.stretch[:, None] * distance, 0) ** 2
     shared = [points[0] + distance * stretched / 3, *points[1 : columns + 1]]
-    coefficients, tau, log_prior = apart(shared_parameters(shared, sign, given.null[:, None], sets))
+    coefficients, tau, log_prior = apart(shared_parameters(shared, sign, given.null[:, None] > 0, sets))
     normals, noise = points[columns + 1 :], pattern[NOISE]
 
     branches = [partial(_of_mechanism, mechanism, table) for mechanism in mechanisms]
-    at = Points(coefficients, tau * tau, sign, given.row, sets)
+    at = Points(coefficients, tau * tau, sign, row, sets)
     log_density, missing, variance, standardised = lax.switch(
-        given.mechanism[0], branches, at, to_uniform(normals), noise
+        index[0], branches, at, to_uniform(normals), noise
     )
     log_density += log_prior + log(1 + stretched) - 0.5 * sum(x * x for x in normals)
     missing = jnp.maximum(missing, 0)
-    contrasts = [
-        sets.widen[..., k] * sum(sets.contrasts[..., k, j] * c for j, c in enumerate(coefficients))
-        for k in range(sets.widen.shape[-1])
-    ]
-    # Given the parameters, the number missing is taken as log-normal with its own moments.
-    rows = [
-        _log_normal_draw(missing, variance, noise),
-        sign * (contrasts[0] + tau * standardised),
-        tau,
-        *(sign * contrast for contrast in contrasts),
-    ]
+    rows = _rows(at, tau, _log_normal_draw(missing, variance, noise), standardised)
     log_density, missing, rows = apart((log_density, missing, rows))
-    stacked = apart(jnp.stack(rows, axis=1))
-    values = Values(
-        log_density=log_density,
-        coefficients=jnp.stack(coefficients, axis=1),
-        missing=missing,
-        missing_variance=variance,
-        rows=stacked,
-        weighed=weighed(log_density - pattern[LOG_PROPOSAL], missing, stacked, sets.origin[:, 0]),
+    log_ratio, stacked = log_density - pattern[LOG_PROPOSAL], apart(jnp.stack(rows, axis=1))
+    weights, sums = weighed(log_ratio, missing, stacked, sets.origin[:, 0])
+    by_point = weights, log_density, missing, variance, *coefficients, *rows
+    return apart((jnp.stack(by_point, axis=1), sums))
+
+
+def unstacked(by_point: np.ndarray, sums: np.ndarray, columns: int) -> Values[np.ndarray]:
+    """The results of `posterior` by name, for so many coefficients."""
+    return Values(
+        log_density=by_point[:, 1],
+        missing=by_point[:, 2],
+        missing_variance=by_point[:, 3],
+        coefficients=by_point[:, 4 : 4 + columns],
+        rows=by_point[:, 4 + columns :],
+        weighed=Weighed(by_point[:, 0], sums),
     )
-    return apart(values)
 
 
 def posterior(
-    settings: tuple[tuple[Mechanism, ...], int], jobs: Jobs[Array], shared: tuple[Table, Array]
-) -> Values[Array]:
-    mechanisms, tile = settings
-    return by_tiles(partial(_of_tile, mechanisms, *shared), jobs.real.sum(), tile, jobs)
+    settings: _Settings, jobs: Jobs[Array], shared: tuple[Table, Array]
+) -> tuple[Array, Array]:
+    of_tile = partial(_of_tile, settings.mechanisms, *shared)
+    return by_tiles(of_tile, (jobs[0] >= 0).sum(), settings.tile, *jobs)
 
 
-def traced(mechanisms: tuple[Mechanism, ...], tile: int) -> Traced[Values[Array]]:
+@lru_cache(maxsize=64)
+def traced(mechanisms: tuple[Mechanism, ...], tile: int) -> Traced[tuple[Array, Array]]:
     each = [mechanism.model.fingerprint for mechanism in mechanisms]
-    return Traced(posterior, (mechanisms, tile), fingerprint=None if None in each else repr(each))
+    fingerprint = None if None in each else repr(each)
+    return Traced(posterior, _Settings(mechanisms, tile), fingerprint=fingerprint)

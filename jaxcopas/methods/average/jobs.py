@@ -6,10 +6,11 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.methods.average.counts import log_chance, log_chance_at_random
-from jaxcopas.methods.average.density import Jobs, Proposals, Values, traced
+from jaxcopas.methods.average.density import Jobs, Proposals, Values, traced, unstacked
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.pack import Pack
 from jaxcopas.methods.average.patterns import JOB_POINTS, PAGE_JOBS, Pattern, page
+from jaxcopas.methods.average.records import as_matrix, first_rows
 from jaxcopas.runtime.blocks import run_blocks
 from jaxcopas.solve import device
 
@@ -19,7 +20,7 @@ _LEAST_OWN = 4
 
 def block_and_tile(backend: str) -> tuple[int, int]:
     """Jobs in one call, and those worked on together: a CPU wants them to fit in cache."""
-    return (1024, 16) if backend == "cpu" else (1 << 15, 1 << 11)
+    return (2048, 16) if backend == "cpu" else (1 << 15, 1 << 11)
 
 
 def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -40,6 +41,8 @@ class Posteriors:
         shared = pack.sets.centre.shape[1] + 1
         self.sizes = np.array([shared + mechanism.prior.size for mechanism in mechanisms])
         self.width = max(int(self.sizes.max()), shared + _LEAST_OWN)
+        self._block, self._tile = block_and_tile(device.backend())
+        self._traced = traced(self.mechanisms, self._tile)
         self.selects = np.array([mechanism.model.selects for mechanism in mechanisms])
         self._has_user_code = np.array([mechanism.model.has_user_code for mechanism in mechanisms])
 
@@ -50,26 +53,27 @@ class Posteriors:
 
         With each block come its jobs' places among all of them. A job may come more than once.
         """
-        block, tile = block_and_tile(device.backend())
-        owner, part = runs(lengths)
+        (owner, part), tile = runs(lengths), self._tile
         pages, part = np.divmod(part, PAGE_JOBS)
         kinds = pages * len(self.mechanisms) + proposals.mechanism[owner]
-        order, counts = np.argsort(kinds.astype(np.uint32), kind="stable"), np.bincount(kinds)
+        order, counts = np.argsort(kinds.astype(np.uint16), kind="stable"), np.bincount(kinds)
         # Each kind's last job is repeated to fill its last tile.
         kind, place = runs(-(-counts // tile) * tile)
         order = order[(counts.cumsum() - counts)[kind] + np.minimum(place, counts[kind] - 1)]
 
-        def jobs(places: np.ndarray, size: int) -> Jobs[np.ndarray]:
-            filled = places.take(np.arange(size), mode="clip")
-            return Jobs(
-                chosen(proposals, owner[filled]), part[filled], np.arange(size) < len(places)
-            )
+        matrix = as_matrix(proposals)
 
-        program, sizes = traced(self.mechanisms, tile), tuple(self.sizes.tolist())
+        def jobs(places: np.ndarray, size: int) -> Jobs[np.ndarray]:
+            parts = np.full(size, -1)
+            parts[: len(places)] = part[places]
+            return parts, first_rows(matrix, owner[places], size)
+
+        most = int(lengths.max())
+        sizes, columns = tuple(self.sizes.tolist()), self.pack.sets.centre.shape[1]
         for number, on_page in enumerate(np.split(order, np.bincount(pages[order]).cumsum()[:-1])):
-            shared = self.pack.table, page(pattern, sizes, self.width, number)
-            for places, values in run_blocks(program, on_page, block, jobs, shared):
-                mine = owner[places]
+            shared = self.pack.table, page(pattern, sizes, self.width, number, most)
+            for places, found in run_blocks(self._traced, on_page, self._block, jobs, shared):
+                mine, values = owner[places], unstacked(*found, columns)
                 yield places, self._finished(values, proposals.mechanism[mine], proposals.row[mine])
 
     def log_density(

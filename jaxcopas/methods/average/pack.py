@@ -46,17 +46,27 @@ def nodes(
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """The nodes that `Table` describes, and their number in each data set.
 
-    A `smooth` function is interpolated at Chebyshev points in log s, where that saves work.
+    A `smooth` function is interpolated at Chebyshev points in log s, where that saves work. The
+    most precise studies stay their own nodes if a shorter span saves more nodes than they add.
     """
-    logs, sizes = np.log(np.where(mask, se, se[:, :1])), mask.sum(axis=1)
-    low, high = logs.min(axis=1, keepdims=True), logs.max(axis=1, keepdims=True)
-    middle, half = (low + high) / 2, np.maximum((high - low) / 2, 1e-9)
-    span = (high - low)[:, 0]
-    counts = np.where(smooth & (span < _WIDEST_SPAN), 8 + (5 * span).astype(int), sizes)
+    logs, sizes = np.log(np.where(mask, se, np.inf)), mask.sum(axis=1)
     node_se, weights = se.copy(), np.stack([mask * residual**power for power in range(3)], axis=1)
-    for count in np.unique(counts[counts < sizes]):
-        rows, points = np.flatnonzero((counts == count) & (counts < sizes)), chebpts1(count)
-        moments = weights[rows] @ chebvander((logs[rows] - middle[rows]) / half[rows], count - 1)
+    if not smooth:
+        return [node_se, *weights.swapaxes(0, 1)], sizes
+    high = logs.max(axis=1, where=mask, initial=-np.inf, keepdims=True)
+    lows = np.minimum(np.sort(logs, axis=1), high)
+    degrees = np.where(high - lows < _WIDEST_SPAN, 8 + (5 * (high - lows)).astype(int), sizes[:, None])
+    alone = (degrees + np.arange(mask.shape[1])).argmin(axis=1, keepdims=True)
+    low, degree = np.take_along_axis(lows, alone, 1), np.take_along_axis(degrees, alone, 1)[:, 0]
+    middle, half, counts = (low + high) / 2, np.maximum((high - low) / 2, 1e-9), degree + alone[:, 0]
+    for count in np.unique(degree[counts < sizes]):
+        rows, points = np.flatnonzero((degree == count) & (counts < sizes)), chebpts1(count)
+        among = mask[rows] & (logs[rows] >= low[rows])
+        places = np.where(among, (logs[rows] - middle[rows]) / half[rows], 0)
+        moments = (weights[rows] * among[:, None]) @ chebvander(places, count - 1)
+        precise = logs[rows].argsort(axis=1)[:, :-count]
+        weights[rows, :, count:] = np.take_along_axis(weights[rows], precise[:, None], 2)
+        node_se[rows, count:] = np.take_along_axis(se[rows], precise, 1)
         weights[rows, :, :count] = moments @ np.linalg.inv(chebvander(points, count - 1))
         node_se[rows, :count] = np.exp(middle[rows] + half[rows] * points)
     return [node_se, *weights.swapaxes(0, 1)], np.minimum(counts, sizes)

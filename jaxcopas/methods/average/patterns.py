@@ -12,7 +12,8 @@ from scipy.special import chdtri, gammaln, ndtri
 from jaxcopas.methods.average.sobol import uniform_points
 from jaxcopas.runtime.guards import own_settings
 
-JOB_POINTS, PAGE_JOBS = 32, 64
+JOB_POINTS, PAGE_JOBS = 32, 512
+_FEW_JOBS = 128
 _PAGE_POINTS = JOB_POINTS * PAGE_JOBS
 # A pattern's rows are the coordinates, and then these: the log density that its points are drawn
 # from, and a normal deviate for N and for a new study.
@@ -55,10 +56,21 @@ def stencil(size: int, width: int, count: int) -> np.ndarray:
     return np.pad(points, ((0, width + 2 - size), (0, count - points.shape[1])))
 
 
-@lru_cache(maxsize=64)
-def page(pattern: Pattern, sizes: tuple[int, ...], width: int, number: int) -> Array:
-    """On the device, by mechanism, job, row and point. `sizes` has an entry for each mechanism."""
-    count, first = _PAGE_POINTS << number.bit_length(), number * _PAGE_POINTS
-    points = np.stack([pattern(n, width, count)[:, first : first + _PAGE_POINTS] for n in sizes])
+def page(pattern: Pattern, sizes: tuple[int, ...], width: int, number: int, jobs: int) -> Array:
+    """On the device, by mechanism, job, row and point. `sizes` has an entry for each mechanism.
+
+    Only the pattern's first `jobs` are sure to be there: a small average need not wait for the rest.
+    """
+    count = _PAGE_POINTS << number.bit_length() if jobs > _FEW_JOBS else _FEW_JOBS * JOB_POINTS
+    return _page(pattern, sizes, width, number, count)
+
+
+@lru_cache(maxsize=12)
+def _page(pattern: Pattern, sizes: tuple[int, ...], width: int, number: int, count: int) -> Array:
+    found = np.zeros((len(sizes), PAGE_JOBS, width + 2, JOB_POINTS))
+    for of_mechanism, size in zip(found, sizes, strict=True):
+        points = pattern(size, width, count)[:, number * _PAGE_POINTS :][:, :_PAGE_POINTS]
+        by_job = points.reshape(width + 2, -1, JOB_POINTS).swapaxes(0, 1)
+        of_mechanism[: len(by_job)] = by_job
     with own_settings():
-        return jax.device_put(points.reshape(len(sizes), -1, PAGE_JOBS, JOB_POINTS).swapaxes(1, 2))
+        return jax.device_put(found)

@@ -5,6 +5,7 @@ density need not have derivatives.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, NamedTuple
 
 import jax
@@ -12,7 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcopas.likelihood.elementary import apart
 from jaxcopas.methods.average.patterns import STEP
+from jaxcopas.methods.average.records import as_fields, as_matrix, first_rows
+from jaxcopas.solve.tiles import by_tiles
 from jaxcopas.methods.average.table import Column
 from jaxcopas.runtime.blocks import run_blocks
 from jaxcopas.runtime.programs import Traced
@@ -72,13 +76,18 @@ def _rescaled(curvature: Array, rows: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, len(curvature), eliminate, start)[1:]
 
 
-def advance(_: None, block: tuple[Climbs[Array], Array], __: None) -> Climbs[Array]:
+def _climbs(matrix: Column, width: int) -> Climbs[Column]:
+    point = (width,)
+    return Climbs(*as_fields(matrix, [point, (), (width, width), point, point, (), (), (), point]))
+
+
+def _advanced(width: int, matrix: Array, values: Array) -> Array:
     """One step of each climb, given the log density about its `trial`."""
     climbs: Climbs[Array]
-    climbs, values = jax.tree.map(lambda each: jnp.moveaxis(each, 0, -1), block)
+    climbs, values = apart(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (_climbs(matrix, width), values)))
     better = jnp.isfinite(values).all(axis=0) & (values[0] > climbs.height)
     radius = jnp.where(better, jnp.maximum(climbs.radius, 1.5 * climbs.taken), climbs.taken / 3)
-    gradient, curvature = _derivatives(values, climbs.used)
+    gradient, curvature = _derivatives(values, climbs.used > 0)
     # In an approximation that is far too narrow, every pull is slight, so it must also be settled.
     rows, settled = _rescaled(curvature, jnp.vstack([gradient[None], climbs.root]))
     pull, root = rows[0], jnp.where(better, rows[1:], climbs.root)
@@ -97,7 +106,12 @@ def advance(_: None, block: tuple[Climbs[Array], Array], __: None) -> Climbs[Arr
         reached=better & settled & ((pull**2).sum(axis=0) < _CLOSE),
         used=climbs.used,
     )
-    return jax.tree.map(lambda each: jnp.moveaxis(each, -1, 0), found)
+    return apart(jnp.vstack([field.reshape(-1, len(matrix)) for field in apart(found)])).T
+
+
+def advance(settings: tuple[int, int], block: tuple[Array, Array, Array], _: None) -> Array:
+    (width, tile), (real, *climbs) = settings, block
+    return by_tiles(partial(_advanced, width), real.sum(), tile, *climbs)
 
 
 def laplace(
@@ -111,38 +125,40 @@ def laplace(
     ``log_density(climbs, centres, roots)`` gives each one's values at `stencil`.
     """
     count, width = start.shape
-    climbs = Climbs(
-        peak=start.copy(),
+    first = Climbs(
+        peak=start,
         height=np.full(count, -np.inf),
         root=sd[:, None] * np.eye(width),
         step=np.zeros_like(start),
-        trial=start.copy(),
+        trial=start,
         taken=np.zeros(count),
         radius=np.ones(count),
         reached=np.zeros(count, bool),
-        used=used.copy(),
+        used=used,
     )
-    active = np.arange(count)
+    matrix, active = as_matrix(first), np.arange(count)
+    climbs = _climbs(matrix, width)
     for _ in range(_MOST_STEPS):
-        _step(climbs, active, log_density(active, climbs.trial[active], climbs.root[active]))
-        active = active[~climbs.reached[active] & (climbs.radius[active] > 1e-4)]
+        values = log_density(active, climbs.trial[active], climbs.root[active])
+        _step(matrix, width, active, values)
+        active = active[(climbs.reached[active] == 0) & (climbs.radius[active] > 1e-4)]
         if not len(active):
             break
     # A climb that stalls, as on a kink, leaves too narrow an approximation.
-    root, reached = climbs.root, climbs.reached
+    root, reached = climbs.root, climbs.reached > 0
     root[~reached] = sd[~reached, None] * np.eye(width)
     return climbs.peak + climbs.step * reached[:, None], root, climbs.height + log_volume(root)
 
 
-def _step(climbs: Climbs[np.ndarray], active: np.ndarray, values: np.ndarray) -> None:
-    def some(piece: np.ndarray, size: int) -> tuple[Climbs[np.ndarray], np.ndarray]:
-        filled = piece.take(np.arange(size), mode="clip")
-        return Climbs(*(each.take(active[filled], axis=0) for each in climbs)), values[filled]
+def _step(matrix: np.ndarray, width: int, active: np.ndarray, values: np.ndarray) -> None:
+    block, tile = (1 << 13, 1 << 13) if on_accelerator() else (1024, 32)
 
-    block = 8192 if on_accelerator() else 256
-    for piece, found in run_blocks(Traced(advance, None), np.arange(len(active)), block, some):
-        for whole, part in zip(climbs, found, strict=True):
-            whole[active[piece]] = part
+    def some(piece: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        real = np.arange(size) < len(piece)
+        return real, first_rows(matrix, active[piece], size), first_rows(values, piece, size)
+
+    for piece, found in run_blocks(Traced(advance, (width, tile)), np.arange(len(active)), block, some):
+        matrix[active[piece]] = found
 
 
 def log_volume(roots: np.ndarray) -> np.ndarray:

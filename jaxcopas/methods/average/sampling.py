@@ -13,7 +13,7 @@ from jaxcopas.methods.average.peaks import log_volume
 from jaxcopas.methods.average.priors import DRAWS, Priors
 from jaxcopas.methods.average.proposals import first_proposals
 from jaxcopas.methods.average.table import MISSING
-from jaxcopas.methods.average.weighing import WEIGHING, Weighed
+from jaxcopas.methods.average.weighing import MEAN_MISSING, MOMENTS, SQUARES, TOP, TOTAL, WEIGHING, Weighed
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.solve import device
 
@@ -120,24 +120,22 @@ class Sampler:
         tasks, lengths = np.flatnonzero(counts), counts[which] // JOB_POINTS
         proposals, starts, jobs = self.proposals(tasks), lengths.cumsum() - lengths, lengths.sum()
         store, first = self.store, self.store.reserve(jobs)
-        top, sums = np.empty(jobs), np.empty((jobs, 3 + 2 * self.mean.shape[2]))
+        sums = np.empty((jobs, MOMENTS.start + 2 * self.mean.shape[2]))
         for places, rows, found in self._weighed(proposals, lengths):
             store.values[:, first + places] = rows[:, self._kept].swapaxes(0, 1)
-            store.weights[first + places] = found.weights
-            top[places], sums[places] = found.top, np.column_stack(found[2:])
-        highest = np.maximum.reduceat(top, starts)
-        scale = np.exp(top - highest.repeat(lengths))
-        total = np.add.reduceat(scale * sums[:, 0], starts)
+            store.weights[first + places], sums[places] = found
+        highest = np.maximum.reduceat(sums[:, TOP], starts)
+        scale = np.exp(sums[:, TOP] - highest.repeat(lengths))
+        total = np.add.reduceat(scale * sums[:, TOTAL], starts)
         scale /= total.repeat(lengths)
         store.scale[first : first + jobs] = scale
-        sums[:, 1] *= scale
+        sums[:, SQUARES] *= scale
         means = np.add.reduceat(scale[:, None] * sums, starts)
-        gap, square = np.hsplit(means[:, 3:], 2)
+        gap, square = np.hsplit(means[:, MOMENTS], 2)
         self.first[which], self.count[which] = first + starts, counts[which]
-        self.log_evidence[which] = (
-            highest + np.log(total / counts[which]) + log_volume(proposals.root)
-        )
-        self.effective[which], self.missing[which] = 1 / means[:, 1], means[:, 2]
+        log_mean = highest + np.log(total / counts[which])
+        self.log_evidence[which] = log_mean + log_volume(proposals.root)
+        self.effective[which], self.missing[which] = 1 / means[:, SQUARES], means[:, MEAN_MISSING]
         self.mean[which] = self.pack.sets.origin[proposals.row] + gap
         self.variance[which] = np.maximum(square - gap**2, 0)
         self._unfitted[tasks] = True

@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopas.likelihood.elementary import apart
 from jaxcopas.methods.average.table import Column
 from jaxcopas.runtime.programs import Traced
 
@@ -12,20 +13,17 @@ from jaxcopas.runtime.programs import Traced
 IMPOSSIBLE = -1e300
 
 
-class Weighed(NamedTuple, Generic[Column]):
-    """By job: the weights of its points, as shares of the largest, whose logarithm is `top`.
+# The columns of a job's sums. The first is the logarithm of its largest weight, of which the others
+# are taken as shares. Then come the weighted sums of 1, of the weight and of the mean number missing;
+# of each row of a summary, measured from the data set's origin; and of the squares of those.
+TOP, TOTAL, SQUARES, MEAN_MISSING, MOMENTS = 0, 1, 2, 3, slice(4, None)
 
-    The rest are weighted sums: of 1, of the weight, of the mean number missing, and of each row of
-    a summary and its square, measured from the data set's origin.
-    """
+
+class Weighed(NamedTuple, Generic[Column]):
+    """By job: the `weights` of its points, as shares of the largest, and its `sums`."""
 
     weights: Column
-    top: Column
-    total: Column
-    squares: Column
-    missing: Column
-    first: Column
-    second: Column
+    sums: Column
 
 
 def _sum(values: Array) -> Array:
@@ -40,15 +38,9 @@ def weighed(log_ratio: Array, missing: Array, rows: Array, origin: Array) -> Wei
     log_ratio = jnp.where(jnp.isfinite(log_ratio), log_ratio, IMPOSSIBLE)
     top = log_ratio.max(axis=1)
     weights, gaps = jnp.exp(log_ratio - top[:, None]), rows - origin[..., None]
-    return Weighed(
-        weights=weights,
-        top=top,
-        total=_sum(weights),
-        squares=_sum(weights * weights),
-        missing=_sum(weights * missing),
-        first=_sum(weights[:, None] * gaps),
-        second=_sum(weights[:, None] * gaps * gaps),
-    )
+    totals = [top, _sum(weights), _sum(weights * weights), _sum(weights * missing)]
+    moments = [_sum(weights[:, None] * gaps), _sum(weights[:, None] * gaps * gaps)]
+    return Weighed(weights, jnp.column_stack(apart([*totals, *moments])))
 
 
 def _of_block(_: None, block: tuple[Array, Array, Array, Array], __: None) -> Weighed[Array]:

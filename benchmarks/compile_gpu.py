@@ -25,7 +25,7 @@ from jaxcopas.effects.base import Effects
 from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods import simulation
 from jaxcopas.methods.arguments import data_sets
-from jaxcopas.methods.average import density, pack, priors
+from jaxcopas.methods.average import mixing, peaks, priors, sampling
 from jaxcopas.methods.trials import draw_trials
 from jaxcopas.models.registry import built_in, named
 from jaxcopas.runtime.cache import Program
@@ -56,15 +56,19 @@ def first_program(work: Callable[[], object]) -> Case:
 
 
 def _of_average(mechanism: str, *studies: object, **known: object) -> Case:
+    """The density, a step of Laplace's method and the weighing for a known N, side by side."""
     chosen = priors.checked_priors(1, models=[mechanism])
     data = Sampled(
         jc.fit(*studies, **known)._fitted.data if known else data_sets(*studies).data, "own"
     )
-    part = chosen.components[-1].mechanism
-    jobs = density.Jobs(
-        np.zeros((1, 2 + part.prior.size, 8)), np.zeros(1, int), np.ones(1), np.zeros(1, bool)
+    start, job = np.ones((1, 6)), np.zeros((1, 32))
+    works = (
+        partial(mixing.integrate, data, chosen),
+        partial(peaks.laplace, lambda *_: job, start, start, start > 0),
+        lambda: list(sampling.weigh((job, job, np.zeros((1, 4, 32)), np.zeros((1, 4))))),
     )
-    return first_program(partial(next(pack.packs(data, chosen)).evaluate, part, jobs))
+    functions, arguments = zip(*map(first_program, works), strict=True)
+    return lambda *each: [run(*own) for run, own in zip(functions, each, strict=True)], arguments
 
 
 def cases() -> Iterator[tuple[str, Callable[[], Case]]]:

@@ -32,8 +32,8 @@ from .methods.asymmetry import egger_test as egger_test
 from .methods.asymmetry import fail_safe_n as fail_safe_n
 from .methods.asymmetry import trim_and_fill as trim_and_fill
 from .methods.average.analysis import average as average
+from .methods.average.influence import Gradient as Gradient
 from .methods.average.result import Average as Average
-from .methods.average.result import Gradient as Gradient
 from .methods.copas_shi.analysis import CopasShi as CopasShi
 from .methods.copas_shi.analysis import SelectionPath as SelectionPath
 from .methods.copas_shi.analysis import copas_shi as copas_shi

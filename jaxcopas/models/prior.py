@@ -65,10 +65,6 @@ class Prior(ABC):
         """The mean of that factor over these draws from the priors: the share that it leaves."""
         return 1.0
 
-    def true_effects(self, normals: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """Standardised, from standard normal `noise`. Φ(`normals`) are the uniform variables."""
-        return noise
-
     def record(self) -> Record:
         return asdict(self)
 

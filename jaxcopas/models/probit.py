@@ -213,7 +213,8 @@ class ProbitPrior(Prior):
 
     def _margin(self, a: Share, b: Share, effect: Share | float, tau2: Share) -> Share:
         """The plausibility is Φ of this: a sharp edge would mislead Laplace's method."""
-        typical = (a + b * effect) / (1 + b * b * (1 + tau2)) ** 0.5
+        sqrt = np.sqrt if isinstance(a, np.ndarray) else jnp.sqrt
+        typical = (a + b * effect) / sqrt(1 + b * b * (1 + tau2))
         return (typical - NormalDist().inv_cdf(self.least_share)) / 0.1
 
     def log_plausibility(self, own: Own, backdrop: Backdrop) -> Array:

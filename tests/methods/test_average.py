@@ -16,7 +16,7 @@ import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.arguments import data_sets
-from jaxcopas.methods.average import density, mixing, pack, sobol
+from jaxcopas.methods.average import density, jobs, pack, patterns, quantiles, sampling, sobol
 from jaxcopas.methods.average.mechanisms import mechanism_of
 from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, checked_priors
 from jaxcopas.models.prior import Backdrop
@@ -94,15 +94,17 @@ def test_outliers_keep_the_mean_and_variance_and_predict_from_their_own_density(
     )
     mass = np.exp(ratio) * norm.pdf(y) * 24 / len(y)
     assert [mass @ y**power for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-4)
-    drawn = mechanism.prior.true_effects(normals, norm.ppf(middles(0, 1, 20_000)))
+    noise = jnp.array(norm.ppf(middles(0, 1, 20_000)))
+    drawn = np.array(density.true_effects(mechanism.components(own), noise))
     for cut in (-1, 0, 0.5, 3):
         assert (drawn < cut).mean() == pytest.approx(mass[y < cut].sum(), abs=1e-3)
 
 
-@pytest.mark.parametrize("span", [0, 1, 5.9])
-def test_nodes_stand_for_the_studies(span):
+@pytest.mark.parametrize(("span", "precise"), [(0, 0), (1, 0), (5.9, 0), (2, 3)])
+def test_nodes_stand_for_the_studies(span, precise):
     rng = np.random.default_rng(0)
     se = np.exp(rng.uniform(-span / 2, span / 2, (1, 500)))
+    se[:, :precise] = 1e-5
     y = rng.normal(0, np.hypot(se, 0.2))
     (at, *weights), (count,) = pack.nodes(y, se, se > 0, smooth=True)
     assert count < 40
@@ -284,7 +286,7 @@ def test_odd_data_sets_of_a_batch_stand_alone():
 
 
 def test_too_few_draws_are_flagged(monkeypatch):
-    monkeypatch.setattr(mixing, "_MOST_DRAWS", 0)
+    monkeypatch.setattr(sampling, "_MOST_DRAWS", 0)
     with pytest.warns(jc.CopasWarning, match="integration is doubtful"):
         found = jc.average(Y[:5], SE[:5], models=["steps"], favours="positive")
     assert found.doubtful and found.status == jc.Status.NOT_CONVERGED
@@ -325,16 +327,13 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
 
 def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
     table = next(pack.packs(Sampled(data_sets([(Y, SE)]).data, "own"), checked_priors(1))).table
-    block, tile = pack.block_and_tile("gpu")
-    for mechanism in NAMED.values():
-        points, flags = (
-            np.zeros((block, 2 + mechanism.prior.size, pack.JOB_POINTS)),
-            np.ones(block, bool),
-        )
-        jobs = density.Jobs(points, np.zeros(block, int), np.ones(block), flags)
-        function = jax.jit(program(density.traced(mechanism, tile)).jitted().__wrapped__)
-        exported = jax.export.export(function, platforms=["cuda"])((jobs, flags), table)
-        assert "custom_call" not in exported.mlir_module()
+    block, tile = jobs.block_and_tile("gpu")
+    mechanisms, width = tuple(NAMED.values()), 6
+    page = np.zeros((len(mechanisms), patterns.PAGE_JOBS, width + 2, patterns.JOB_POINTS))
+    block_of_jobs = np.zeros(block, int), np.zeros((block, 6 + width + width**2))
+    function = jax.jit(program(density.traced(mechanisms, tile)).jitted().__wrapped__)
+    exported = jax.export.export(function, platforms=["cuda"])(block_of_jobs, (table, page))
+    assert "custom_call" not in exported.mlir_module()
 
 
 def test_a_study_runs_the_average_with_its_options_and_resumes(tmp_path):
@@ -368,8 +367,21 @@ def test_an_average_does_not_import_scipy_stats():
 
 def test_the_quick_order_sorts():
     values = np.random.default_rng(0).standard_cauchy((3, 5000)).round(2)
-    ordered = np.take_along_axis(values, mixing._order(values), axis=1)
-    np.testing.assert_array_equal(ordered, np.sort(values))
+    ordered = values.ravel()[quantiles.order(values.ravel(), np.arange(4) * 5000)]
+    np.testing.assert_array_equal(ordered.reshape(3, -1), np.sort(values))
+
+
+def test_quantiles_are_those_of_each_data_set_alone():
+    rng, lengths = np.random.default_rng(0), np.array([[2, 0, 9], [40, 1, 1], [0, 3, 0]])
+    sets = [rng.standard_cauchy((jobs, 32)).clip(0) for jobs in lengths.sum(axis=1)]
+    weights = [rng.dirichlet(np.ones(each.size)).reshape(each.shape) for each in sets]
+    found = quantiles.quantiles(np.vstack(sets), np.vstack(weights), lengths, lengths / 1e4)
+    for table, values, own in zip(found.table, sets, weights, strict=True):
+        order = values.argsort(axis=None)
+        places = own.ravel()[order].cumsum().searchsorted(quantiles.PROBABILITIES)
+        np.testing.assert_array_equal(table, values.ravel()[order[places]])
+    assert not found.shares[lengths == 0].any()
+    np.testing.assert_allclose(found.shares.sum(axis=1), 1)
 
 
 def test_a_moderator_named_N_has_the_interval_of_its_slope():

@@ -33,7 +33,7 @@ class Proposals(NamedTuple, Generic[Column]):
     """Each puts a pattern's points at `centre` + `root` · point, for one `mechanism` by its index.
 
     It is for the data set `row`, with its effects times `sign`, and θ = 0 if `null`. In the first
-    coordinate, a distance d from `peak` in the direction of `stretch` stands for d + d³ · stretch²/3.
+    coordinate, a distance d from `peak` toward `stretch` stands for d + stretch² · d³/3.
     """
 
     mechanism: Column
@@ -46,8 +46,8 @@ class Proposals(NamedTuple, Generic[Column]):
     stretch: Column
 
 
-# A job's `part` says which of a page's runs of points it takes, and is −1 in the padding of a block.
-# Its proposal comes as a row of a matrix.
+# For each job, which of a page's runs of points it takes, or −1 in the padding of a block; and its
+# proposal, as a row of a matrix.
 Jobs: TypeAlias = tuple[Column, Column]
 
 
@@ -75,7 +75,7 @@ class _Settings:
 
 
 def true_effects(components: Sequence[Component[Array]], noise: Array) -> Array:
-    """Standard normal `noise` chooses a normal, and where it falls within that one's share, a value."""
+    """Normal `noise` chooses a component, and where it falls within that one's share, a value."""
     if len(components) == 1:
         return noise
     place, chosen = ndtr(noise), [jnp.zeros_like(noise)] * 3
@@ -97,7 +97,7 @@ def _of_mechanism(
     own = apart(prior.parameters(uniform[: prior.size], backdrop))
     loglik, missing, variance = selection(mechanism, own, unit, at, table)
     log_prior = prior.log_plausibility(own, backdrop) - prior.size * LOG_SQRT_2PI
-    components = mechanism.model.components(own)
+    components = mechanism.components(own)
     return [log_prior + sets.power * loglik, missing, variance, true_effects(components, noise)]
 
 
@@ -127,7 +127,9 @@ def _of_tile(
     mechanisms: tuple[Mechanism, ...], table: Table, page: Array, part: Array, proposals: Array
 ) -> tuple[Array, Array]:
     width, columns = page.shape[2] - 2, 1 + len(table.moderators)
-    given = Proposals(*apart(as_fields(proposals, [(), (), (), (), (width,), (width, width), (), ()])))
+    given = Proposals(
+        *apart(as_fields(proposals, [(), (), (), (), (width,), (width, width), (), ()]))
+    )
     index, row, sign = given.mechanism.astype(int), given.row.astype(int), given.sign[:, None]
     sets = apart(jax.tree.map(lambda values: values[row][:, None], table.sets))
     pattern = apart(page[index, part].swapaxes(0, 1))
@@ -135,7 +137,9 @@ def _of_tile(
     distance = points[0] - given.peak[:, None]
     stretched = jnp.maximum(given.stretch[:, None] * distance, 0) ** 2
     shared = [points[0] + distance * stretched / 3, *points[1 : columns + 1]]
-    coefficients, tau, log_prior = apart(shared_parameters(shared, sign, given.null[:, None] > 0, sets))
+    coefficients, tau, log_prior = apart(
+        shared_parameters(shared, sign, given.null[:, None] > 0, sets)
+    )
     normals, noise = points[columns + 1 :], pattern[NOISE]
 
     branches = [partial(_of_mechanism, mechanism, table) for mechanism in mechanisms]
@@ -153,8 +157,9 @@ def _of_tile(
     return apart((jnp.stack(by_point, axis=1), sums))
 
 
-def unstacked(by_point: np.ndarray, sums: np.ndarray, columns: int) -> Values[np.ndarray]:
+def unstacked(found: tuple[Array, Array], columns: int) -> Values[np.ndarray]:
     """The results of `posterior` by name, for so many coefficients."""
+    by_point, sums = map(np.asarray, found)
     return Values(
         log_density=by_point[:, 1],
         missing=by_point[:, 2],

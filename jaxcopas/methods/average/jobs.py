@@ -73,7 +73,7 @@ class Posteriors:
         for number, on_page in enumerate(np.split(order, np.bincount(pages[order]).cumsum()[:-1])):
             shared = self.pack.table, page(pattern, sizes, self.width, number, most)
             for places, found in run_blocks(self._traced, on_page, self._block, jobs, shared):
-                mine, values = owner[places], unstacked(*found, columns)
+                mine, values = owner[places], unstacked(found, columns)
                 yield places, self._finished(values, proposals.mechanism[mine], proposals.row[mine])
 
     def log_density(
@@ -93,10 +93,10 @@ class Posteriors:
         if (theirs := self._has_user_code[mechanism]).any():
             undefined = mechanism[theirs & np.isnan(values.log_density).any(axis=1)]
             if len(undefined):
+                name = self.mechanisms[undefined[0]].model.mechanism
                 raise InputError(
-                    f"{self.mechanisms[undefined[0]].model.mechanism} must give a chance from 0 to 1 "
-                    "for every study and all parameters within its bounds, over which the average "
-                    "integrates"
+                    f"{name} must give a chance from 0 to 1 for every study and all parameters "
+                    "within its bounds, over which the average integrates"
                 )
         if (counts := self.pack.counts) is None:
             return values

@@ -6,7 +6,7 @@ Arrays over points have one row a job, and each job belongs to one data set.
 from collections.abc import Callable, Sequence
 from functools import partial
 from operator import itemgetter
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +25,6 @@ MOST_PER_STUDY = 100
 # Below this, rounding leaves 1 − miss with too few correct digits.
 _LEAST_CHANCE = 1e-12
 
-# The sums so far, and the entries to add next.
-_Carry: TypeAlias = tuple[list[Array], list[Array]]
-
 
 class Points(NamedTuple):
     """The effect and the slopes, for studies times `sign`, and τ². `sets` has one row a job."""
@@ -39,6 +36,15 @@ class Points(NamedTuple):
     sets: Sets[Array]
 
 
+def _added(total: Array, term: Array) -> Array:
+    """`total` has a first axis of length 1.
+
+    Before JAX 0.12, a sum that is updated in place is not vectorised. Removing and restoring that
+    axis makes XLA write a new array.
+    """
+    return total + term if jax.__version_info__ >= (0, 12) else (total[0] + term)[None]
+
+
 def _sums(
     terms: Callable[..., list[Array]],
     columns: Sequence[Array | Sampling[Array] | None],
@@ -48,21 +54,14 @@ def _sums(
 ) -> list[Array]:
     """`totals`, plus the sums of `terms` over each job's own entries of the columns."""
 
-    def entries(index: Array | int) -> list[Array]:
-        return jax.tree.map(itemgetter(first + jnp.minimum(index, count - 1)), columns)
+    def add(index: Array, sums: list[Array]) -> list[Array]:
+        entries = apart(jax.tree.map(itemgetter(first + jnp.minimum(index, count - 1)), columns))
+        found = [jnp.where(index < count, term, 0) for term in terms(*entries)]
+        return [_added(total, term) for total, term in zip(sums, found, strict=True)]
 
-    # XLA does not vectorise arithmetic that is fused with a gather, so each turn of the loop is
-    # handed its entries by the turn before.
-    def add(index: Array, carry: _Carry) -> _Carry:
-        found = [jnp.where(index < count, term, 0) for term in terms(*carry[1])]
-        return [(t[0] + f)[None] for t, f in zip(carry[0], found, strict=True)], entries(index + 1)
-
-    # Nor does it vectorise a sum that it updates in place. Each total gets a first axis of length
-    # 1, and removing and restoring that axis makes XLA write a new array.
-    start = [t[None] for t in totals], entries(0)
     with jax.named_scope("rounds"):
-        sums, _ = lax.fori_loop(0, count.max(), add, start)
-    return [t[0] for t in sums]
+        sums = lax.fori_loop(0, count.max(), add, [total[None] for total in totals])
+    return [total[0] for total in sums]
 
 
 def _in_users_units(
@@ -103,14 +102,17 @@ def stands_for(chance: Array) -> Array:
     return jnp.minimum(1 / chance, MOST_PER_STUDY)
 
 
-def _log_mixture(components: Sequence[Component[Array]], gap: Array, se: Array, tau: Array) -> Array:
-    """The log density of a study's `gap` from the mean, without its 2π, under a mixture of normals."""
+def _log_mixture(
+    components: Sequence[Component[Array]], gap: Array, se: Array, tau: Array
+) -> Array:
+    """The log density, without its 2π, of a study's `gap` from the mean of mixed normal effects."""
 
-    def normal(share: Array, shift: Array, part: Array) -> tuple[Array, Array]:
+    def normal(component: Component[Array]) -> tuple[Array, Array]:
+        share, shift, part = component
         scale = lax.rsqrt(part * (tau * tau) + se * se)
         return share * scale, -0.5 * ((gap - shift * tau) * scale) ** 2
 
-    (height, top), *others = apart([normal(*component) for component in components])
+    (height, top), *others = apart([normal(component) for component in components])
     for other, exponent in others:
         ratio = decay(jnp.minimum(jnp.abs(top - exponent), 1000))
         height = jnp.where(top > exponent, height + other * ratio, height * ratio + other)
@@ -185,8 +187,9 @@ def selection(
         return _sums(of_unpublished, [known.unpublished_se], *lost, sums)
     if table.sampling is not None:
         return _sums(of_figures, [table.sampling, *x], sets.first, sets.studies, zeros)
-    components = mechanism.model.components(own)
+    components = mechanism.components(own)
     if len(components) > 1 and not (mechanism.model.selects or has_user_code):
+        # Without selection q is 1, and the mixture's own density is quicker than π·f2.
         tau = jnp.sqrt(tau2)
 
         def of_mixture(y: Array, se: Array, *x: Array) -> list[Array]:

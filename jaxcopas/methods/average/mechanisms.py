@@ -1,7 +1,11 @@
 """A mechanism of the average is a model with its prior."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, cast
+
+import numpy as np
+from jax import Array
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
@@ -9,6 +13,7 @@ from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.effects.outliers import Outliers
+from jaxcopas.likelihood.parameters import Component, Own
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.none import NoSelection
 from jaxcopas.models.prior import Prior
@@ -36,6 +41,10 @@ class Mechanism:
     @property
     def directed(self) -> bool:
         return self.model.favours == "positive"
+
+    def components(self, own: Own) -> Sequence[Component[Array]]:
+        """The true effects as a mixture of normals, by arithmetic that serves JAX's arrays too."""
+        return cast(Sequence[Component[Array]], self.model.components(cast(np.ndarray, own)))
 
     def record(self) -> Record:
         return {"model": self.model.record(), "prior": self.prior.record()}

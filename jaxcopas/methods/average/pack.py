@@ -55,10 +55,16 @@ def nodes(
         return [node_se, *weights.swapaxes(0, 1)], sizes
     high = logs.max(axis=1, where=mask, initial=-np.inf, keepdims=True)
     lows = np.minimum(np.sort(logs, axis=1), high)
-    degrees = np.where(high - lows < _WIDEST_SPAN, 8 + (5 * (high - lows)).astype(int), sizes[:, None])
+    degrees = np.where(
+        high - lows < _WIDEST_SPAN, 8 + (5 * (high - lows)).astype(int), sizes[:, None]
+    )
     alone = (degrees + np.arange(mask.shape[1])).argmin(axis=1, keepdims=True)
     low, degree = np.take_along_axis(lows, alone, 1), np.take_along_axis(degrees, alone, 1)[:, 0]
-    middle, half, counts = (low + high) / 2, np.maximum((high - low) / 2, 1e-9), degree + alone[:, 0]
+    middle, half, counts = (
+        (low + high) / 2,
+        np.maximum((high - low) / 2, 1e-9),
+        degree + alone[:, 0],
+    )
     for count in np.unique(degree[counts < sizes]):
         rows, points = np.flatnonzero((degree == count) & (counts < sizes)), chebpts1(count)
         among = mask[rows] & (logs[rows] >= low[rows])
@@ -182,6 +188,6 @@ def packs(data: Sampled, priors: Priors) -> Iterator[Pack]:
         while len(rows):
             widths = padded_width(data.sizes[rows[:TABLE_SETS]])
             lengths = np.maximum(widths, listed) * np.arange(1, len(widths) + 1)
-            count = max(np.count_nonzero(lengths <= TABLE_STUDIES), 1)
+            count = max(int((lengths <= TABLE_STUDIES).sum()), 1)
             yield _pack(data, rows[:count], int(widths[count - 1]), priors)
             rows = rows[count:]

@@ -59,7 +59,7 @@ def stencil(size: int, width: int, count: int) -> np.ndarray:
 def page(pattern: Pattern, sizes: tuple[int, ...], width: int, number: int, jobs: int) -> Array:
     """On the device, by mechanism, job, row and point. `sizes` has an entry for each mechanism.
 
-    Only the pattern's first `jobs` are sure to be there: a small average need not wait for the rest.
+    Only the pattern's first `jobs` are sure to be there, so a small average waits for no more.
     """
     count = _PAGE_POINTS << number.bit_length() if jobs > _FEW_JOBS else _FEW_JOBS * JOB_POINTS
     return _page(pattern, sizes, width, number, count)

@@ -16,11 +16,11 @@ from jax import Array, lax
 from jaxcopas.likelihood.elementary import apart
 from jaxcopas.methods.average.patterns import STEP
 from jaxcopas.methods.average.records import as_fields, as_matrix, first_rows
-from jaxcopas.solve.tiles import by_tiles
 from jaxcopas.methods.average.table import Column
 from jaxcopas.runtime.blocks import run_blocks
 from jaxcopas.runtime.programs import Traced
 from jaxcopas.solve.device import on_accelerator
+from jaxcopas.solve.tiles import by_tiles
 
 # The least curvature, in SDs of the latest approximation, which can so widen threefold at a step.
 _FLATTEST = 1 / 9
@@ -47,7 +47,7 @@ class Climbs(NamedTuple, Generic[Column]):
 
 
 def _derivatives(values: Array, used: Array) -> tuple[Array, Array]:
-    """The gradient and minus the Hessian, from the values at `stencil`. Climbs lie along the last axis."""
+    """The gradient and minus the Hessian, from the values at `stencil`, with climbs last."""
     width, rises = len(used), values[1:] - values[0]
     up, down, (i, j) = rises[:width], rises[width : 2 * width], np.tril_indices(width, -1)
     pairs, diagonal = np.zeros((width, width), int), np.eye(width, dtype=bool)[..., None]
@@ -84,7 +84,9 @@ def _climbs(matrix: Column, width: int) -> Climbs[Column]:
 def _advanced(width: int, matrix: Array, values: Array) -> Array:
     """One step of each climb, given the log density about its `trial`."""
     climbs: Climbs[Array]
-    climbs, values = apart(jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (_climbs(matrix, width), values)))
+    climbs, values = apart(
+        jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (_climbs(matrix, width), values))
+    )
     better = jnp.isfinite(values).all(axis=0) & (values[0] > climbs.height)
     radius = jnp.where(better, jnp.maximum(climbs.radius, 1.5 * climbs.taken), climbs.taken / 3)
     gradient, curvature = _derivatives(values, climbs.used > 0)
@@ -157,7 +159,9 @@ def _step(matrix: np.ndarray, width: int, active: np.ndarray, values: np.ndarray
         real = np.arange(size) < len(piece)
         return real, first_rows(matrix, active[piece], size), first_rows(values, piece, size)
 
-    for piece, found in run_blocks(Traced(advance, (width, tile)), np.arange(len(active)), block, some):
+    for piece, found in run_blocks(
+        Traced(advance, (width, tile)), np.arange(len(active)), block, some
+    ):
         matrix[active[piece]] = found
 
 

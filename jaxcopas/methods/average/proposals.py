@@ -53,14 +53,14 @@ def _at_peaks(posteriors: Posteriors, tasks: Proposals[np.ndarray]) -> Proposals
         for number, (effect, *rest) in enumerate(peaks, 1):
             moves[index, number, [0, *range(columns, columns + len(rest))]] = effect, *rest
     lengths = np.array([1 + len(peaks) for peaks in far])[tasks.mechanism]
-    task, number = runs(lengths)
+    task, move = runs(lengths)
     climbs = chosen(tasks, task)
 
     def log_density(active: np.ndarray, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
         trials = chosen(climbs, active)._replace(centre=centre, root=root)
         return posteriors.log_density(stencil, trials, stencil_jobs(width))
 
-    start = climbs.centre + moves[climbs.mechanism, number]
+    start = climbs.centre + moves[climbs.mechanism, move]
     used = np.arange(width) < posteriors.sizes[climbs.mechanism, None]
     found = laplace(log_density, start, climbs.root.diagonal(0, 1, 2), used)
     centre, root = spanning(*found, lengths)

@@ -23,13 +23,16 @@ class Quantiles(NamedTuple):
 
 
 def order(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """argsort between each pair of bounds, but faster: a value's last bits give way to its place."""
-    last_bits = (1 << len(values).bit_length()) - 1
-    keys = values.view(np.int64) & ~last_bits
+    """argsort within each pair of bounds, made quick by keeping places in the last bits."""
+    last_bits, bits = (1 << len(values).bit_length()) - 1, values.view(np.int64)
+    # Flipping the bits of negative numbers makes these integers rise as the numbers do.
+    keys = bits >> 63
+    keys &= np.iinfo(np.int64).max
+    keys ^= bits
+    keys &= ~last_bits
     keys |= np.arange(len(values))
-    as_floats = keys.view(float)
     for start, stop in pairwise(bounds.tolist()):
-        as_floats[start:stop].sort()
+        keys[start:stop].sort()
     keys &= last_bits
     return keys
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
@@ -17,9 +18,11 @@ def as_matrix(fields: Sequence[np.ndarray]) -> np.ndarray:
 
 def as_fields(matrix: Column, shapes: Sequence[tuple[int, ...]]) -> list[Column]:
     """The inverse of `as_matrix`, given each field's shape in one row. NumPy's are views."""
-    fields, start = [], 0
+    fields: list[Column] = []
+    start = 0
     for shape in shapes:
-        fields.append(matrix[:, start : start + math.prod(shape)].reshape(len(matrix), *shape))
+        field = matrix[:, start : start + math.prod(shape)].reshape(len(matrix), *shape)
+        fields.append(cast(Column, field))
         start += math.prod(shape)
     return fields
 

@@ -13,7 +13,15 @@ from jaxcopas.methods.average.peaks import log_volume
 from jaxcopas.methods.average.priors import DRAWS, Priors
 from jaxcopas.methods.average.proposals import first_proposals
 from jaxcopas.methods.average.table import MISSING
-from jaxcopas.methods.average.weighing import MEAN_MISSING, MOMENTS, SQUARES, TOP, TOTAL, WEIGHING, Weighed
+from jaxcopas.methods.average.weighing import (
+    MEAN_MISSING,
+    MOMENTS,
+    SQUARES,
+    TOP,
+    TOTAL,
+    WEIGHING,
+    Weighed,
+)
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.solve import device
 
@@ -30,21 +38,20 @@ class Store:
     """Draws, one row a job, with some rows of a summary. A weight counts times its job's `scale`."""
 
     def __init__(self, rows: int, room: int) -> None:
-        self.values = np.empty((rows, room, JOB_POINTS))
+        self._rows, self._used = rows, 0
+        self._allot(room)
+
+    def _allot(self, room: int) -> None:
+        self.values = np.empty((self._rows, room, JOB_POINTS))
         self.weights, self.scale = np.empty((room, JOB_POINTS)), np.empty(room)
-        self._used = 0
 
     def reserve(self, jobs: int) -> int:
         """Room for so many more jobs, and where it begins."""
         used, self._used = self._used, self._used + jobs
         if self._used > len(self.scale):
-            larger = Store(len(self.values), 2 * self._used)
-            larger.values[:, :used], larger.weights[:used] = (
-                self.values[:, :used],
-                self.weights[:used],
-            )
-            larger.scale[:used] = self.scale[:used]
-            self.values, self.weights, self.scale = larger.values, larger.weights, larger.scale
+            old = self.values[:, :used], self.weights[:used], self.scale[:used]
+            self._allot(2 * self._used)
+            self.values[:, :used], self.weights[:used], self.scale[:used] = old
         return used
 
 
@@ -73,8 +80,7 @@ class Sampler:
         self.mean, self.variance = np.zeros((2, *shape, rows))
         self.first, self.count = np.zeros((2, *shape), int)
         self._unfitted = np.zeros(sets * shape[1], bool)
-        # Memory that is never written to costs nothing, so there is room for all the usual draws.
-        self.store = Store(len(range(rows)[kept]), 1024 * sets)
+        self.store = Store(len(range(rows)[kept]), 512 * sets)
         long = self._proposals.stretch.reshape(shape) != 0
         self._draw(np.where(long, _LONG_TAIL_DRAWS, _FEWEST_DRAWS))
         # Where a proposal fits badly, its task may weigh far more than it seems to.
@@ -161,7 +167,7 @@ class Sampler:
             rows[:, MISSING] = self._missing(values, mechanism, row, pattern[:, NOISE])
             log_ratio = values.log_density - pattern[:, LOG_PROPOSAL]
             block = log_ratio, rows[:, MISSING], rows, self.pack.sets.origin[row]
-            for piece, found in _weigh(block):
+            for piece, found in weigh(block):
                 yield places[piece], rows[piece], found
 
     def _missing(
@@ -207,9 +213,10 @@ def _moments(weights: np.ndarray, points: np.ndarray) -> np.ndarray:
     return (weights @ products.T).reshape(-1, size + 1, size)
 
 
-def _weigh(block: tuple[np.ndarray, ...]) -> Iterator[tuple[np.ndarray, Weighed[np.ndarray]]]:
+def weigh(block: tuple[np.ndarray, ...]) -> Iterator[tuple[np.ndarray, Weighed[np.ndarray]]]:
     def some(piece: np.ndarray, size: int) -> list[np.ndarray]:
         return filled([each[piece] for each in block], size)
 
     size = block_and_tile(device.backend())[0] // 4
-    return run_blocks(WEIGHING, np.arange(len(block[0])), size, some)
+    for piece, found in run_blocks(WEIGHING, np.arange(len(block[0])), size, some):
+        yield piece, Weighed(np.asarray(found.weights), np.asarray(found.sums))

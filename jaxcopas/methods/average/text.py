@@ -24,7 +24,8 @@ from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.methods.sampling_caveat import likelihood_in_words, sampling_notes
 
 if TYPE_CHECKING:
-    from jaxcopas.methods.average.result import Average, Gradient
+    from jaxcopas.methods.average.influence import Gradient
+    from jaxcopas.methods.average.result import Average
 
 DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
 GRADIENT_DOUBT = (

@@ -14,8 +14,8 @@ IMPOSSIBLE = -1e300
 
 
 # The columns of a job's sums. The first is the logarithm of its largest weight, of which the others
-# are taken as shares. Then come the weighted sums of 1, of the weight and of the mean number missing;
-# of each row of a summary, measured from the data set's origin; and of the squares of those.
+# are taken as shares. Then come the weighted sums of 1, of the weight, of the mean number missing,
+# of each row of a summary as measured from the data set's origin, and of the squares of those.
 TOP, TOTAL, SQUARES, MEAN_MISSING, MOMENTS = 0, 1, 2, 3, slice(4, None)
 
 

@@ -35,7 +35,7 @@ _MEMORY = 8
 
 
 class Store:
-    """Draws, one row a job, with some rows of a summary. A weight counts times its job's `scale`."""
+    """Draws of some rows of a summary, by job. Each weight counts times its job's `scale`."""
 
     def __init__(self, rows: int, room: int) -> None:
         self._rows, self._used = rows, 0

@@ -1,7 +1,9 @@
 """Logarithms, log-gamma and digamma as plain arithmetic, which XLA vectorises on a CPU."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from operator import mul
 from typing import TypeVar
@@ -24,6 +26,24 @@ _STIRLING_SERIES = (1 / 156, -691 / 360360, 1 / 1188, -1 / 1680, 1 / 1260, -1 / 
 # Both series are taken this much further out, and brought back by Γ(x + 1) = x Γ(x).
 _SHIFT = 8
 
+_values_only = ContextVar("values_only", default=False)
+
+
+@contextmanager
+def values_only() -> Iterator[None]:
+    """Trace log, Φ and log Φ in forms that a CPU runs faster, but that share no work with their
+    derivatives. They differ from the usual ones only by rounding.
+    """
+    token = _values_only.set(not on_accelerator())
+    try:
+        yield
+    finally:
+        _values_only.reset(token)
+
+
+def wants_values_only() -> bool:
+    return _values_only.get()
+
 
 def apart(values: Tree) -> Tree:
     """The same values, which on a CPU XLA works out in full before it uses them.
@@ -44,7 +64,7 @@ def horner(coefficients: Sequence[float], x: Array) -> Array:
 
 
 def estrin(coefficients: Sequence[float], x: Array) -> Array:
-    """`horner` by pairs of terms, which a processor can work on at the same time."""
+    """`horner` by pairs of terms, which a CPU can work on at the same time."""
     terms: list[Array | float] = list(reversed(coefficients))
     while len(terms) > 1:
         pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
@@ -73,7 +93,8 @@ def log(x: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    value = ratio * estrin(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
+    polynomial = estrin if wants_values_only() else horner
+    value = ratio * polynomial(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
 
 

@@ -1,8 +1,6 @@
 """log Φ and its derivatives, accurate far into both tails."""
 
 import math
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -10,8 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopas.likelihood.elementary import apart, decay, estrin, horner, log
-from jaxcopas.solve.device import on_accelerator
+from jaxcopas.likelihood.elementary import apart, decay, estrin, horner, log, wants_values_only
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -57,16 +54,63 @@ def _excess(distance: Array) -> Array:
     return horner(_NUMERATOR, capped) / (horner(_DENOMINATOR, capped) * beyond)
 
 
+def _is_quick(x: Array) -> bool:
+    return wants_values_only() and jnp.result_type(x) == jnp.float64
+
+
 @jax.custom_jvp
-def _ndtr(x: Array) -> Array:
+def ndtr(x: Array) -> Array:
+    """Φ(x)."""
+    if _is_quick(x):
+        return _quick_ndtr(x)
     distance = jnp.abs(x)
     tail = density(x) / (distance + _excess(distance))
     return jnp.where(x < 0, tail, 1 - tail)
 
 
-@_ndtr.defjvp
+@ndtr.defjvp
 def _ndtr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    return _ndtr(primals[0]), density(primals[0]) * tangents[0]
+    return ndtr(primals[0]), density(primals[0]) * tangents[0]
+
+
+def _scaled_tail(distance: Array) -> Array:
+    """Φ(−a) · exp(a²/2) for one division, up to a = 1e20."""
+    return estrin(_DENOMINATOR, distance) / estrin(_TAIL_DENOMINATOR, distance)
+
+
+@jax.jit
+def _quick_ndtr(x: Array) -> Array:
+    x = apart(x)
+    distance = jnp.minimum(jnp.abs(x), _NO_TAIL)
+    tail = decay(0.5 * distance * distance) * _scaled_tail(distance)
+    return apart(jnp.where(x < 0, tail, 1 - tail))
+
+
+@jax.custom_jvp
+@jax.jit
+def _quick_log_ndtr(x: Array) -> Array:
+    x = apart(x)
+    # Past the cap, x²/2 is all that shows.
+    scaled, near = _scaled_tail(jnp.minimum(jnp.abs(x), 1e20)), jnp.minimum(jnp.abs(x), _NO_TAIL)
+    part = apart(scaled * jnp.where(x < 0, 1, decay(0.5 * near * near)))
+    argument = jnp.where(x < 0, part, 1 - part)
+    return log(argument) - jnp.where(x < 0, 0.5 * x * x, part + (argument - 1))
+
+
+_quick_log_ndtr.defjvps(lambda move, _, x: log_phi(x).mills * move)
+
+
+@jax.jit
+def ndtri(p: Array) -> Array:
+    """The inverse of Φ in float64, to 1e-11 for p from 1e-16 to 1 − 1e-16. JAX's is far slower."""
+    tail = jnp.minimum(p, 1 - p)
+    # Abramowitz and Stegun's 26.2.23 is within 4.5e-4, and Taylor's series corrects it.
+    root = jnp.sqrt(-2 * log(tail))
+    above, below = (0.010328, 0.802853, 2.515517), (0.001308, 0.189269, 1.432788, 1)
+    a = apart(root - horner(above, root) / horner(below, root))
+    step = math.sqrt(2 * math.pi) * (_scaled_tail(a) - tail * jnp.exp(0.5 * a * a))
+    distance = a + step * (1 + step * (a / 2 + step * (2 * a * a + 1) / 6))
+    return apart(jnp.where(p < 0.5, -distance, distance))
 
 
 def _pieces(x: Array) -> tuple[Array, Array, Array]:
@@ -111,62 +155,6 @@ def _log_phi_over_sd_jvp(
     return log_phi_over_sd(x, variance), log_phi(x).mills * moves[0] - 0.5 * moves[1] / variance
 
 
-def _log_ndtr(x: Array) -> Array:
-    return log_phi(x).value
-
-
-def _scaled_tail(distance: Array) -> Array:
-    """Φ(−a) · exp(a²/2) for one division, up to a = 1e20."""
-    return estrin(_DENOMINATOR, distance) / estrin(_TAIL_DENOMINATOR, distance)
-
-
-@jax.jit
-def _quick_ndtr(x: Array) -> Array:
-    x = apart(x)
-    distance = jnp.minimum(jnp.abs(x), _NO_TAIL)
-    tail = decay(0.5 * distance * distance) * _scaled_tail(distance)
-    return apart(jnp.where(x < 0, tail, 1 - tail))
-
-
-@jax.jit
-def _quick_log_ndtr(x: Array) -> Array:
-    x = apart(x)
-    # Past the cap, x²/2 is all that shows.
-    scaled, near = _scaled_tail(jnp.minimum(jnp.abs(x), 1e20)), jnp.minimum(jnp.abs(x), _NO_TAIL)
-    part = apart(scaled * jnp.where(x < 0, 1, decay(0.5 * near * near)))
-    argument = jnp.where(x < 0, part, 1 - part)
-    return log(argument) - jnp.where(x < 0, 0.5 * x * x, part + (argument - 1))
-
-
-def _quick_without_derivatives(
-    quick: Callable[[Array], Array], usual: Callable[[Array], Array], x: Array
-) -> Array:
-    """`usual` shares its work with its derivatives. Without those, `quick` is faster on a CPU."""
-    if jnp.result_type(x) != jnp.float64 or on_accelerator():
-        return usual(x)
-    either = jax.custom_jvp(quick)
-    either.defjvp(partial(jax.jvp, usual))
-    return either(x)
-
-
-def ndtr(x: Array) -> Array:
-    """Φ(x)."""
-    return _quick_without_derivatives(_quick_ndtr, _ndtr, x)
-
-
-@jax.jit
-def ndtri(p: Array) -> Array:
-    """The inverse of Φ in float64, to 1e-13 for p from 1e-16 to 1 − 1e-16. JAX's is far slower."""
-    tail = jnp.minimum(p, 1 - p)
-    # Abramowitz and Stegun's 26.2.23 is within 4.5e-4, and Taylor's series corrects it.
-    root = jnp.sqrt(-2 * log(tail))
-    above, below = (0.010328, 0.802853, 2.515517), (0.001308, 0.189269, 1.432788, 1)
-    a = apart(root - horner(above, root) / horner(below, root))
-    step = math.sqrt(2 * math.pi) * (_scaled_tail(a) - tail * jnp.exp(0.5 * a * a))
-    distance = a + step * (1 + step * (a / 2 + step * (2 * a * a + 1) / 6))
-    return apart(jnp.where(p < 0.5, -distance, distance))
-
-
 def log_ndtr(x: ArrayLike) -> Array:
     """log Φ, whose first two derivatives keep their digits far into both tails.
 
@@ -185,4 +173,5 @@ def log_ndtr(x: ArrayLike) -> Array:
     >>> round(float(jc.log_ndtr(-10.0)), 2)
     -53.23
     """
-    return _quick_without_derivatives(_quick_log_ndtr, _log_ndtr, jnp.asarray(x, float))
+    x = jnp.asarray(x, float)
+    return _quick_log_ndtr(x) if _is_quick(x) else log_phi(x).value

@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 import jaxcopas as jc
-from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
-from jaxcopas.likelihood.normal import log_phi_over_sd, ndtr
+from jaxcopas.likelihood.elementary import harmonic, log, log_factorial, values_only
+from jaxcopas.likelihood.normal import log_phi_over_sd, ndtr, ndtri
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -47,6 +47,24 @@ def test_elementary_functions_match_scipy():
     np.testing.assert_allclose(harmonic(counts), special.digamma(counts + 1), atol=1e-14)
     z = np.linspace(-37, 9, 400)
     np.testing.assert_allclose(ndtr(z), special.ndtr(z), rtol=3e-13)
+
+
+def test_the_forms_for_values_only_have_the_same_values_and_derivatives():
+    x, extremes = np.linspace(-37, 37, 2001), np.array([-np.inf, -1e30, 50, np.inf, np.nan])
+    positive = np.geomspace(1e-300, 1e300, 2001)
+    with values_only():
+        np.testing.assert_allclose(log(positive), np.log(positive), rtol=1e-15)
+        for ours, theirs in (ndtr, special.ndtr), (jc.log_ndtr, special.log_ndtr):
+            np.testing.assert_allclose(ours(x), theirs(x), rtol=5e-13)
+            np.testing.assert_allclose(ours(extremes), theirs(extremes), rtol=1e-15)
+        slopes = jax.vmap(jax.grad(jc.log_ndtr))(x)
+    mills = np.exp(-x * x / 2 - special.log_ndtr(x)) / np.sqrt(2 * np.pi)
+    np.testing.assert_allclose(slopes, mills, rtol=1e-11)
+
+
+def test_the_inverse_of_phi():
+    p = np.r_[np.geomspace(1e-16, 0.5, 999), 1 - np.geomspace(1e-16, 0.5, 999)]
+    np.testing.assert_allclose(ndtri(p), special.ndtri(p), rtol=0, atol=1e-11)
 
 
 def test_log_factorial_and_two_derivatives():

@@ -173,6 +173,22 @@ def test_skewed_true_effects_are_not_taken_for_selection():
     assert np.abs(jc.average(y, se, draws=1000).theta - 0.2).max() < 0.3
 
 
+def test_effects_without_parameters_apply_under_no_selection_too():
+    y, se, effects = np.append(Y[:11], 2.5), np.append(SE[:11], 0.1), jc.effects.StudentT(3)
+    theta = middles(-1, 2, 300)[:, None, None]
+    tau = halfcauchy.ppf(middles(0, 1, 600), scale=0.2)[:, None]
+    densities = sum(
+        share * norm.pdf(y, theta, np.sqrt(part * tau**2 + se**2))
+        for share, _, part in effects.components(())
+    )
+    joint = densities.prod(axis=2, keepdims=True)
+    joint *= 0.2 * cauchy.pdf(theta, 0, 0.5) + 0.8 * norm.pdf(theta, 0, 0.5)
+    options = {"models": ["none"], "theta_scale": 0.5, "tau_scale": 0.2, "draws": 4000}
+    found = jc.average(y, se, effects=effects, **options)
+    assert abs(found.theta - (joint * theta).sum() / joint.sum()) < 0.02 * found.sd()
+    assert abs(found.theta - jc.average(y, se, **options).theta) > 0.5 * found.sd()
+
+
 def test_outliers_count_as_no_selection_in_the_bayes_factor():
     found = jc.average(Y, SE, models={"none": 1, "outliers": 3, "step": 4})
     selected = found.weights["step at 0.025"]

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopas.likelihood.elementary import apart, log
+from jaxcopas.likelihood.elementary import apart, log, values_only
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr, ndtri
 from jaxcopas.likelihood.parameters import Component
 from jaxcopas.methods.average.coordinates import shared_parameters, to_uniform
@@ -174,7 +174,8 @@ def posterior(
     settings: _Settings, jobs: Jobs[Array], shared: tuple[Table, Array]
 ) -> tuple[Array, Array]:
     of_tile = partial(_of_tile, settings.mechanisms, *shared)
-    return by_tiles(of_tile, (jobs[0] >= 0).sum(), settings.tile, *jobs)
+    with values_only():
+        return by_tiles(of_tile, (jobs[0] >= 0).sum(), settings.tile, *jobs)
 
 
 @lru_cache(maxsize=64)

@@ -198,6 +198,6 @@ def selection(
         columns = [table.y, table.se, *x]
         return [*_sums(of_mixture, columns, sets.first, sets.studies, zeros[:1]), *zeros[1:]]
     loglik, *missing = _sums(of_node, [*table.nodes, *x], sets.first, sets.nodes, zeros)
-    if mechanism.prior.size or has_user_code:
+    if mechanism.model.selects or has_user_code:
         (loglik,) = _sums(of_study, [table.y, table.se, *x], sets.first, sets.studies, [loglik])
     return [loglik, *missing]

@@ -99,9 +99,9 @@ def fit(
     from jaxcopas.data.checks import checked_level
     from jaxcopas.data.records import as_json
     from jaxcopas.display.layout import table
-    from jaxcopas.results import text
     from jaxcopas.results.export import fit_record
-    from jaxcopas.results.summary import study_columns, summarise
+    from jaxcopas.results.summary import text
+    from jaxcopas.results.summary.computing import study_columns, summarise
 
     checked_level(level)
     options["model"] = model_with_flags(options)
@@ -112,7 +112,7 @@ def fit(
     summary = summarise(result, level, wald, average=average, draws=draws)
     if bias_test:
         summary = replace(summary, bias_test=result.bias_test(replicates, seed))
-    record, parts = fit_record(summary) if wants_json else {}, [str(summary)]
+    record, parts = (fit_record(summary), []) if wants_json else ({}, [str(summary)])
     if outcome := summary.bias_test:
         record["bias_test"] = outcome._asdict()
         parts.append(text.ratio_text("no publication bias", outcome))

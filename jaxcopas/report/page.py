@@ -1,13 +1,11 @@
 """The HTML report: one page that needs no other file."""
 
-import base64
 import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -15,7 +13,7 @@ from jaxcopas import __version__
 from jaxcopas.analysis.fitting import inherited_options
 from jaxcopas.analysis.review import Analysis, analyse
 from jaxcopas.data.checks import checked_level, one_of, whole_number
-from jaxcopas.data.errors import InputError, printable, warn
+from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.files import write_atomically
 from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.data.types import Record
@@ -27,9 +25,10 @@ from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
+from jaxcopas.report.embedding import embedded, templates
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title
-from jaxcopas.results import answer, caveats, text
+from jaxcopas.results.summary import answer, caveats, text
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50
@@ -51,18 +50,10 @@ def page_figures(analysis: Analysis) -> dict[str, Figure]:
     return figures
 
 
-def _embedded(figure: Figure) -> str:
-    contents = saving.image(figure, "svg", outlines=False)
-    return "data:image/svg+xml;base64," + base64.b64encode(contents).decode()
-
-
-def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: str) -> str:
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        finalize=lambda value: printable(value) if type(value) is str else value,
-    )
+def render(
+    analysis: Analysis, figures: dict[str, Figure], title: str, command: str, influence: bool
+) -> str:
+    environment = templates()
     environment.filters |= {"p": numbers.p_value, "percent": numbers.percent}
     environment.tests["known"] = lambda value: not math.isnan(value)
     summary, (methods, references) = analysis.summary, methods_and_references(analysis)
@@ -70,10 +61,11 @@ def render(analysis: Analysis, figures: dict[str, Figure], title: str, command: 
         title=title,
         version=__version__,
         command=command,
+        influence=influence,
         analysis=analysis,
         summary=summary,
         fit=summary.fit,
-        figures={name: _embedded(figure) for name, figure in figures.items()},
+        figures={name: embedded(figure) for name, figure in figures.items()},
         long_forest=summary.fit.n > _MOST_ON_A_PAGE,
         axis_title=axis_title(summary.scale),
         methods=methods,
@@ -126,6 +118,7 @@ def write_report(
     calibration: str | None = None,
     average: bool = True,
     draws: int = DRAWS,
+    influence: bool = False,
     replicates: int | None = None,
     seed: int = 0,
     progress: bool = True,
@@ -149,6 +142,8 @@ def write_report(
         As for `fit`. By default, what the fit or the studies carry.
     average, draws
         Whether to include the average over mechanisms, which then leads, and its `draws`.
+    influence
+        Whether to list the studies that move the average most, which compiles more programs.
     replicates
         For the bootstrap test of bias. By default 199, or 999 if those leave it in doubt.
     seed, progress
@@ -200,6 +195,8 @@ def write_report(
         used |= {name: np.asarray(x).tolist() for name, x in known.items() if x is not None}
         if draws != DRAWS:
             used["draws"] = draws
+        if influence:
+            used["influence"] = True
         used |= {"average": average, "replicates": replicates, "seed": seed}
         arguments = ", ".join(f"{name}={value!r}" for name, value in used.items())
         arguments = arguments.replace(", inf]", ", math.inf]")
@@ -207,7 +204,7 @@ def write_report(
 
     analysis = analyse(studies, options, level, replicates, seed, progress, average, draws)
     figures = page_figures(analysis)
-    write_atomically(path, render(analysis, figures, title, command).encode())
+    write_atomically(path, render(analysis, figures, title, command, influence).encode())
     if save is not None:
         figures["forest"] = forest_plots.forest(analysis.summary)
         figures["methods"] = forest_plots.methods(analysis.summary)

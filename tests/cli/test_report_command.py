@@ -16,6 +16,7 @@ from matplotlib import font_manager
 import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.inference.drawing import missing_studies
+from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.report.fonts import families
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{a$ and $b$", "[red]x[/red]", "=1+1", "Иванов 2001"]
@@ -48,7 +49,8 @@ def words(page):
 @pytest.fixture(scope="module")
 def counts(tmp_path_factory):
     folder = tmp_path_factory.mktemp("counts")
-    report(folder, COLUMNS, "--measure", "OR", "--sampling", "normal", "--save", folder / "saved")
+    flags = "--measure OR --sampling normal --influence".split()
+    report(folder, COLUMNS, *flags, "--save", folder / "saved")
     return folder
 
 
@@ -60,7 +62,7 @@ def test_the_report_keeps_to_the_normal_likelihood_if_told_to(counts):
 
 @pytest.mark.slow
 def test_the_report_fits_counts_by_their_own_likelihood(tmp_path):
-    text = words(report(tmp_path, COLUMNS, "--measure", "OR"))
+    text = words(report(tmp_path, COLUMNS, "--measure", "OR", "--influence"))
     assert "likelihood of each study's counts" in text and "Shift per SE" in text
 
 
@@ -97,6 +99,21 @@ def test_figures_and_tables_are_saved(counts):
     assert studies["study"][3] == "'=1+1"
     pooled = pd.read_csv(counts / "saved/table-methods.csv", index_col="method")["estimate"]
     assert pooled["Uncorrected"] == pytest.approx(np.exp(studies["weight"] @ studies["yi"]))
+
+
+def test_files_left_by_an_earlier_report_are_named_and_kept(tmp_path):
+    for name in ("funnel.png", "forest.pdf", "notes.txt"):
+        (tmp_path / name).write_bytes(b"earlier")
+    settings = {"average": False, "replicates": 9, "save": tmp_path, "formats": "pdf"}
+    with pytest.warns(jc.CopasWarning, match="also holds funnel.png, which this run did not"):
+        jc.write_report(jc.load_example("egger2001"), tmp_path / "out.html", **settings)
+    assert (tmp_path / "funnel.png").read_bytes() == b"earlier"
+    assert (tmp_path / "forest.pdf").read_bytes().startswith(b"%PDF")
+
+
+@pytest.mark.parametrize("command", ["fit", "average", "report"])
+def test_the_flag_for_draws_has_the_default_of_the_average(command):
+    assert {flag.name: flag.default for flag in main.commands[command].params}["draws"] == DRAWS
 
 
 def chromium(folder, *arguments):
@@ -138,6 +155,7 @@ def test_labels_find_an_installed_font_or_are_warned_of():
 
 def test_report_of_identical_studies_says_what_is_undefined(tmp_path):
     text = words(report(tmp_path, {"yi": [0.3] * 10, "sei": [0.2] * 10}))
+    assert "matter most to the average" not in text
     assert "There is no Copas–Shi analysis" in text and not re.search(r"\bnan\b", text)
 
 

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from jaxcopas.display.numbers import as_sentence, listed, p_value, percent
-from jaxcopas.results import evidence
 from jaxcopas.results.comparison import MethodEffect
-from jaxcopas.results.findings import Findings, stands, verdict
-from jaxcopas.results.leeway import MATERIAL
-from jaxcopas.results.notes import NO_CORRECTION, assumptions, wrong_direction
-from jaxcopas.results.preference import RATIOS
-from jaxcopas.results.tipping import CHANCES
+from jaxcopas.results.notes import NO_CORRECTION, assumptions
+from jaxcopas.results.summary import evidence
+from jaxcopas.results.summary.findings import Findings, stands, verdict
+from jaxcopas.results.summary.leeway import MATERIAL
+from jaxcopas.results.summary.preference import RATIOS
+from jaxcopas.results.summary.tipping import CHANCES
 
 if TYPE_CHECKING:
-    from jaxcopas.results.text import Summary
+    from jaxcopas.results.summary.result import Summary
 
 
 class Paragraph(NamedTuple):
@@ -30,7 +30,7 @@ class Paragraph(NamedTuple):
 
 def findings(summary: "Summary") -> Findings:
     lead, *beside = summary.main
-    unselected, misdirected = summary.leeway.unselected, bool(wrong_direction(summary.fit))
+    unselected, misdirected = summary.leeway.unselected, bool(summary._wrong_direction)
     if misdirected and lead != summary.corrected:
         beside = []
     return Findings(
@@ -86,7 +86,7 @@ def _of_the_fit(summary: "Summary") -> list[str]:
             f"The interval has a gap: exactly {summary.scale.natural(0.0):g} is rejected "
             f"({p_value(fit.p_value)}), but values on both sides of it are not."
         )
-    return sentences + wrong_direction(summary.fit)
+    return sentences + summary._wrong_direction
 
 
 def _estimates(summary: "Summary") -> list[str]:
@@ -153,14 +153,15 @@ def _how_much(summary: "Summary") -> str:
     whose, by = summary.fit.model.least_likely, summary.corrected.phrase
     if chance > 0:
         sentences.append(
-            f"By {by} it is not clear if {whose} may have had as little as a {percent(chance)} "
-            "chance of publication.".replace("a 80", "an 80")
+            f"By {by} it is not clear once {whose} is allowed a chance of publication as low as "
+            f"{percent(chance)}."
         )
     elif chance == 0:
+        # The floor only allows a chance. Unlike the preference above, it does not impose one.
         lowest = min(CHANCES[-1], float(summary.fit.region.min_probability))
         sentences.append(
-            f"By {by} it stays clear even if {whose} had only a {percent(lowest)} chance of "
-            "publication."
+            f"By {by}, which estimates the selection instead, it stays clear even if {whose} is "
+            f"allowed a chance of publication as low as {percent(lowest)}."
         )
     if ratio == math.inf and summary.average and summary.averaged and not summary.averaged.side:
         weights = summary.average.weights

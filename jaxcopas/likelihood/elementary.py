@@ -6,15 +6,12 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import reduce
 from operator import mul
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxcopas.solve.device import on_accelerator
-
-Tree = TypeVar("Tree")
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
@@ -43,16 +40,6 @@ def values_only() -> Iterator[None]:
 
 def wants_values_only() -> bool:
     return _values_only.get()
-
-
-def apart(values: Tree) -> Tree:
-    """The same values, which on a CPU XLA works out in full before it uses them.
-
-    It does not vectorise arithmetic that it has fused with a gather or an update in place, and a
-    processor overlaps the turns of several short loops better than those of one long loop. JAX 0.10
-    ignores this.
-    """
-    return values if on_accelerator() else lax.optimization_barrier(values)
 
 
 def horner(coefficients: Sequence[float], x: Array) -> Array:

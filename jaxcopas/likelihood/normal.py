@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopas.likelihood.elementary import apart, decay, estrin, horner, log, wants_values_only
+from jaxcopas.likelihood.elementary import decay, estrin, horner, log, wants_values_only
+from jaxcopas.solve.device import stored
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -78,26 +79,24 @@ def _scaled_tail(distance: Array) -> Array:
     return estrin(_DENOMINATOR, distance) / estrin(_TAIL_DENOMINATOR, distance)
 
 
+# A CPU overlaps the turns of short loops better than those of a long one, so each stage is stored.
 @jax.jit
 def _quick_ndtr(x: Array) -> Array:
-    x = apart(x)
+    x = stored(x)
     distance = jnp.minimum(jnp.abs(x), _NO_TAIL)
     tail = decay(0.5 * distance * distance) * _scaled_tail(distance)
-    return apart(jnp.where(x < 0, tail, 1 - tail))
+    return stored(jnp.where(x < 0, tail, 1 - tail))
 
 
 @jax.custom_jvp
 @jax.jit
 def _quick_log_ndtr(x: Array) -> Array:
-    x = apart(x)
+    x = stored(x)
     # Past the cap, x²/2 is all that shows.
     scaled, near = _scaled_tail(jnp.minimum(jnp.abs(x), 1e20)), jnp.minimum(jnp.abs(x), _NO_TAIL)
-    part = apart(scaled * jnp.where(x < 0, 1, decay(0.5 * near * near)))
+    part = stored(scaled * jnp.where(x < 0, 1, decay(0.5 * near * near)))
     argument = jnp.where(x < 0, part, 1 - part)
     return log(argument) - jnp.where(x < 0, 0.5 * x * x, part + (argument - 1))
-
-
-_quick_log_ndtr.defjvps(lambda move, _, x: log_phi(x).mills * move)
 
 
 @jax.jit
@@ -107,10 +106,10 @@ def ndtri(p: Array) -> Array:
     # Abramowitz and Stegun's 26.2.23 is within 4.5e-4, and Taylor's series corrects it.
     root = jnp.sqrt(-2 * log(tail))
     above, below = (0.010328, 0.802853, 2.515517), (0.001308, 0.189269, 1.432788, 1)
-    a = apart(root - horner(above, root) / horner(below, root))
+    a = stored(root - horner(above, root) / horner(below, root))
     step = math.sqrt(2 * math.pi) * (_scaled_tail(a) - tail * jnp.exp(0.5 * a * a))
     distance = a + step * (1 + step * (a / 2 + step * (2 * a * a + 1) / 6))
-    return apart(jnp.where(p < 0.5, -distance, distance))
+    return stored(jnp.where(p < 0.5, -distance, distance))
 
 
 def _pieces(x: Array) -> tuple[Array, Array, Array]:
@@ -153,6 +152,9 @@ def _log_phi_over_sd_jvp(
 ) -> tuple[Array, Array]:
     x, variance = primals
     return log_phi_over_sd(x, variance), log_phi(x).mills * moves[0] - 0.5 * moves[1] / variance
+
+
+_quick_log_ndtr.defjvps(lambda move, _, x: log_phi(x).mills * move)
 
 
 def log_ndtr(x: ArrayLike) -> Array:

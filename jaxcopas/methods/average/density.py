@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopas.likelihood.elementary import apart, log, values_only
+from jaxcopas.likelihood.elementary import log, values_only
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr, ndtri
 from jaxcopas.likelihood.parameters import Component
 from jaxcopas.methods.average.coordinates import shared_parameters, to_uniform
@@ -26,6 +26,7 @@ from jaxcopas.methods.average.table import Column, Table
 from jaxcopas.methods.average.weighing import Weighed, weighed
 from jaxcopas.models.prior import Backdrop
 from jaxcopas.runtime.programs import Traced
+from jaxcopas.solve.device import stored
 from jaxcopas.solve.tiles import by_tiles
 
 
@@ -94,7 +95,7 @@ def _of_mechanism(
     sets, prior = at.sets, mechanism.prior
     unit = sets.unit if mechanism.model.has_user_code or table.sampling is not None else 1
     backdrop = Backdrop(sets.least_se * unit, sets.most_se * unit, at.coefficients[0], at.tau2)
-    own = apart(prior.parameters(uniform[: prior.size], backdrop))
+    own = stored(prior.parameters(uniform[: prior.size], backdrop))
     loglik, missing, variance = selection(mechanism, own, unit, at, table)
     log_prior = prior.log_plausibility(own, backdrop) - prior.size * LOG_SQRT_2PI
     components = mechanism.components(own)
@@ -109,8 +110,8 @@ def _log_normal_draw(mean: Array, variance: Array, noise: Array) -> Array:
 
 def _placed(given: Proposals[Array], pattern: Array) -> Array:
     """By coordinate, job and point."""
-    centre, root = apart((given.centre.T[..., None], given.root.T[..., None]))
-    return apart(sum((column * pattern[k] for k, column in enumerate(root)), centre))
+    centre, root = stored((given.centre.T[..., None], given.root.T[..., None]))
+    return stored(sum((column * pattern[k] for k, column in enumerate(root)), centre))
 
 
 def _rows(at: Points, tau: Array, missing: Array, standardised: Array) -> list[Array]:
@@ -128,16 +129,16 @@ def _of_tile(
 ) -> tuple[Array, Array]:
     width, columns = page.shape[2] - 2, 1 + len(table.moderators)
     given = Proposals(
-        *apart(as_fields(proposals, [(), (), (), (), (width,), (width, width), (), ()]))
+        *stored(as_fields(proposals, [(), (), (), (), (width,), (width, width), (), ()]))
     )
     index, row, sign = given.mechanism.astype(int), given.row.astype(int), given.sign[:, None]
-    sets = apart(jax.tree.map(lambda values: values[row][:, None], table.sets))
-    pattern = apart(page[index, part].swapaxes(0, 1))
+    sets = stored(jax.tree.map(lambda values: values[row][:, None], table.sets))
+    pattern = stored(page[index, part].swapaxes(0, 1))
     points = _placed(given, pattern)
     distance = points[0] - given.peak[:, None]
     stretched = jnp.maximum(given.stretch[:, None] * distance, 0) ** 2
     shared = [points[0] + distance * stretched / 3, *points[1 : columns + 1]]
-    coefficients, tau, log_prior = apart(
+    coefficients, tau, log_prior = stored(
         shared_parameters(shared, sign, given.null[:, None] > 0, sets)
     )
     normals, noise = points[columns + 1 :], pattern[NOISE]
@@ -150,11 +151,11 @@ def _of_tile(
     log_density += log_prior + log(1 + stretched) - 0.5 * sum(x * x for x in normals)
     missing = jnp.maximum(missing, 0)
     rows = _rows(at, tau, _log_normal_draw(missing, variance, noise), standardised)
-    log_density, missing, rows = apart((log_density, missing, rows))
-    log_ratio, stacked = log_density - pattern[LOG_PROPOSAL], apart(jnp.stack(rows, axis=1))
+    log_density, missing, rows = stored((log_density, missing, rows))
+    log_ratio, stacked = log_density - pattern[LOG_PROPOSAL], stored(jnp.stack(rows, axis=1))
     weights, sums = weighed(log_ratio, missing, stacked, sets.origin[:, 0])
     by_point = weights, log_density, missing, variance, *coefficients, *rows
-    return apart((jnp.stack(by_point, axis=1), sums))
+    return stored((jnp.stack(by_point, axis=1), sums))
 
 
 def unstacked(found: tuple[Array, Array], columns: int) -> Values[np.ndarray]:

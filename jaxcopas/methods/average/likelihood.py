@@ -12,13 +12,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.likelihood.elementary import apart, decay, log
+from jaxcopas.likelihood.elementary import decay, log
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Component, Own
 from jaxcopas.likelihood.studies import log_density, log_miss
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.table import Sets, Table
 from jaxcopas.models.exempt import exempting, without_selection
+from jaxcopas.solve.device import stored
 
 # In N, a published study stands for at most this many. Without a limit N has no posterior mean.
 MOST_PER_STUDY = 100
@@ -55,7 +56,7 @@ def _sums(
     """`totals`, plus the sums of `terms` over each job's own entries of the columns."""
 
     def add(index: Array, sums: list[Array]) -> list[Array]:
-        entries = apart(jax.tree.map(itemgetter(first + jnp.minimum(index, count - 1)), columns))
+        entries = stored(jax.tree.map(itemgetter(first + jnp.minimum(index, count - 1)), columns))
         found = [jnp.where(index < count, term, 0) for term in terms(*entries)]
         return [_added(total, term) for total, term in zip(sums, found, strict=True)]
 
@@ -112,12 +113,12 @@ def _log_mixture(
         scale = lax.rsqrt(part * (tau * tau) + se * se)
         return share * scale, -0.5 * ((gap - shift * tau) * scale) ** 2
 
-    (height, top), *others = apart([normal(component) for component in components])
+    (height, top), *others = stored([normal(component) for component in components])
     for other, exponent in others:
         ratio = decay(jnp.minimum(jnp.abs(top - exponent), 1000))
         height = jnp.where(top > exponent, height + other * ratio, height * ratio + other)
         top = jnp.maximum(top, exponent)
-    return top + log(apart(height))
+    return top + log(stored(height))
 
 
 def selection(
@@ -140,7 +141,7 @@ def selection(
     def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
         variance, shift = tau2 + se * se, sign * mean(x) - sets.centre[..., 0]
         squares = second - shift * (2 * first - weight * shift)
-        chance = apart(q(se, mean(x), tau2))
+        chance = stored(q(se, mean(x), tau2))
         each = stands_for(chance)
         log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
         return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]

@@ -21,7 +21,7 @@ COEFFICIENTS, SPREADS = slice(EFFECT, None), slice(EFFECT)
 # of that aim at which drawing stops, and at which a data set is flagged.
 _AIM, _ENOUGH, _DOUBTFUL = 0.1, 1.2, 1.5
 # So many jobs' draws stay in cache while they are summarised.
-_JOBS_AT_ONCE = 768
+_JOBS_AT_ONCE = 2048
 
 
 class Posterior(NamedTuple):
@@ -74,8 +74,8 @@ def _quantiles(
         jobs = first[some].ravel()[task] + part
         of_draws = store.weights.take(jobs, axis=0)
         of_draws *= (store.scale[jobs] * weights[some].ravel()[task])[:, None]
-        for row, stored in enumerate(store.values):
-            values = stored.take(jobs, axis=0)
+        for row, kept in enumerate(store.values):
+            values = kept.take(jobs, axis=0)
             if widened:
                 values += offsets[some, :, row].ravel()[task, None]
             found.append(quantiles(values, of_draws, lengths[some], squares[some]))

@@ -13,13 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopas.likelihood.elementary import apart
 from jaxcopas.methods.average.patterns import STEP
 from jaxcopas.methods.average.records import as_fields, as_matrix, first_rows
 from jaxcopas.methods.average.table import Column
 from jaxcopas.runtime.blocks import run_blocks
 from jaxcopas.runtime.programs import Traced
-from jaxcopas.solve.device import on_accelerator
+from jaxcopas.solve.device import on_accelerator, stored
 from jaxcopas.solve.tiles import by_tiles
 
 # The least curvature, in SDs of the latest approximation, which can so widen threefold at a step.
@@ -84,7 +83,7 @@ def _climbs(matrix: Column, width: int) -> Climbs[Column]:
 def _advanced(width: int, matrix: Array, values: Array) -> Array:
     """One step of each climb, given the log density about its `trial`."""
     climbs: Climbs[Array]
-    climbs, values = apart(
+    climbs, values = stored(
         jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (_climbs(matrix, width), values))
     )
     better = jnp.isfinite(values).all(axis=0) & (values[0] > climbs.height)
@@ -108,7 +107,7 @@ def _advanced(width: int, matrix: Array, values: Array) -> Array:
         reached=better & settled & ((pull**2).sum(axis=0) < _CLOSE),
         used=climbs.used,
     )
-    return apart(jnp.vstack([field.reshape(-1, len(matrix)) for field in apart(found)])).T
+    return stored(jnp.vstack([field.reshape(-1, len(matrix)) for field in stored(found)])).T
 
 
 def advance(settings: tuple[int, int], block: tuple[Array, Array, Array], _: None) -> Array:

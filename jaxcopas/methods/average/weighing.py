@@ -5,9 +5,9 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.elementary import apart
 from jaxcopas.methods.average.table import Column
 from jaxcopas.runtime.programs import Traced
+from jaxcopas.solve.device import stored
 
 # The log evidence of a mechanism that cannot have produced the studies.
 IMPOSSIBLE = -1e300
@@ -40,7 +40,7 @@ def weighed(log_ratio: Array, missing: Array, rows: Array, origin: Array) -> Wei
     weights, gaps = jnp.exp(log_ratio - top[:, None]), rows - origin[..., None]
     totals = [top, _sum(weights), _sum(weights * weights), _sum(weights * missing)]
     moments = [_sum(weights[:, None] * gaps), _sum(weights[:, None] * gaps * gaps)]
-    return Weighed(weights, jnp.column_stack(apart([*totals, *moments])))
+    return Weighed(weights, jnp.column_stack(stored([*totals, *moments])))
 
 
 def _of_block(_: None, block: tuple[Array, Array, Array, Array], __: None) -> Weighed[Array]:

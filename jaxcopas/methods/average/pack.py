@@ -16,6 +16,7 @@ from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average.counts import Counts
 from jaxcopas.methods.average.priors import Priors
+from jaxcopas.methods.average.records import aligned
 from jaxcopas.methods.average.table import EFFECT, PREDICTION, KnownTable, Sets, Table
 from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.guards import own_settings
@@ -109,7 +110,9 @@ def _for_clusters(
 
 
 def _end_to_end(values: np.ndarray) -> np.ndarray:
-    return np.pad(values.ravel(), (0, TABLE_STUDIES - values.size))
+    column = aligned(TABLE_STUDIES, values.dtype)
+    column[: values.size], column[values.size :] = values.ravel(), 0
+    return column
 
 
 def _known(

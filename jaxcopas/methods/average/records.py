@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxcopas.methods.average.table import Column
 
-# JAX uses an array in place only if it begins at a multiple of this many bytes.
-_ALIGNMENT = 64
+_ALIGNMENT_BYTES = 64
 
 
 def as_matrix(fields: Sequence[np.ndarray]) -> np.ndarray:
@@ -27,10 +26,15 @@ def as_fields(matrix: Column, shapes: Sequence[tuple[int, ...]]) -> list[Column]
     return fields
 
 
+def aligned(length: int, dtype: np.dtype) -> np.ndarray:
+    """An array whose entries are not set, and which JAX can use on a CPU without a copy."""
+    room = np.empty(length * dtype.itemsize + _ALIGNMENT_BYTES, np.uint8)
+    start = -room.__array_interface__["data"][0] % _ALIGNMENT_BYTES
+    return room[start : start + length * dtype.itemsize].view(dtype)
+
+
 def first_rows(matrix: np.ndarray, rows: np.ndarray, size: int) -> np.ndarray:
     """A block of this size that begins with these rows of the matrix. The rest is left unset."""
-    room = np.empty(size * matrix.shape[1] + _ALIGNMENT // 8)
-    start = -room.ctypes.data % _ALIGNMENT // 8
-    block = room[start : start + size * matrix.shape[1]].reshape(size, -1)
+    block = aligned(size * matrix.shape[1], matrix.dtype).reshape(size, -1)
     matrix.take(rows, axis=0, out=block[: len(rows)], mode="clip")
     return block

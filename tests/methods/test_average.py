@@ -345,7 +345,7 @@ def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
     table = next(pack.packs(Sampled(data_sets([(Y, SE)]).data, "own"), checked_priors(1))).table
     block, tile = jobs.block_and_tile("gpu")
     mechanisms, width = tuple(NAMED.values()), 6
-    page = np.zeros((len(mechanisms), patterns.PAGE_JOBS, width + 2, patterns.JOB_POINTS))
+    page = np.zeros((len(mechanisms), patterns.PAGE_JOBS, (width + 2) * patterns.JOB_POINTS))
     block_of_jobs = np.zeros(block, int), np.zeros((block, 6 + width + width**2))
     function = jax.jit(program(density.traced(mechanisms, tile)).jitted().__wrapped__)
     exported = jax.export.export(function, platforms=["cuda"])(block_of_jobs, (table, page))

@@ -20,7 +20,7 @@ from jaxcopas.likelihood.parameters import Component
 from jaxcopas.methods.average.coordinates import shared_parameters, to_uniform
 from jaxcopas.methods.average.likelihood import Points, selection
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.patterns import LOG_PROPOSAL, NOISE
+from jaxcopas.methods.average.patterns import JOB_POINTS, LOG_PROPOSAL, NOISE
 from jaxcopas.methods.average.records import as_fields
 from jaxcopas.methods.average.table import Column, Table
 from jaxcopas.methods.average.weighing import Weighed, weighed
@@ -108,7 +108,7 @@ def _log_normal_draw(mean: Array, variance: Array, noise: Array) -> Array:
     return mean * jnp.exp(jnp.sqrt(spread) * noise - spread / 2)
 
 
-def _placed(given: Proposals[Array], pattern: Array) -> Array:
+def _placed(given: Proposals[Array], pattern: Sequence[Array]) -> Array:
     """By coordinate, job and point."""
     centre, root = stored((given.centre.T[..., None], given.root.T[..., None]))
     return stored(sum((column * pattern[k] for k, column in enumerate(root)), centre))
@@ -127,13 +127,13 @@ def _rows(at: Points, tau: Array, missing: Array, standardised: Array) -> list[A
 def _of_tile(
     mechanisms: tuple[Mechanism, ...], table: Table, page: Array, part: Array, proposals: Array
 ) -> tuple[Array, Array]:
-    width, columns = page.shape[2] - 2, 1 + len(table.moderators)
+    width, columns = page.shape[2] // JOB_POINTS - 2, 1 + len(table.moderators)
     given = Proposals(
         *stored(as_fields(proposals, [(), (), (), (), (width,), (width, width), (), ()]))
     )
     index, row, sign = given.mechanism.astype(int), given.row.astype(int), given.sign[:, None]
     sets = stored(jax.tree.map(lambda values: values[row][:, None], table.sets))
-    pattern = stored(page[index, part].swapaxes(0, 1))
+    pattern = jnp.hsplit(stored(page[index, part]), width + 2)
     points = _placed(given, pattern)
     distance = points[0] - given.peak[:, None]
     stretched = jnp.maximum(given.stretch[:, None] * distance, 0) ** 2
@@ -155,12 +155,14 @@ def _of_tile(
     log_ratio, stacked = log_density - pattern[LOG_PROPOSAL], stored(jnp.stack(rows, axis=1))
     weights, sums = weighed(log_ratio, missing, stacked, sets.origin[:, 0])
     by_point = weights, log_density, missing, variance, *coefficients, *rows
-    return stored((jnp.stack(by_point, axis=1), sums))
+    # XLA vectorises the copy of a long row, but not that of a short one.
+    return stored((jnp.hstack(by_point), sums))
 
 
 def unstacked(found: tuple[Array, Array], columns: int) -> Values[np.ndarray]:
     """The results of `posterior` by name, for so many coefficients."""
     by_point, sums = map(np.asarray, found)
+    by_point = by_point.reshape(len(sums), -1, JOB_POINTS)
     return Values(
         log_density=by_point[:, 1],
         missing=by_point[:, 2],

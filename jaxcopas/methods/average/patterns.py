@@ -57,7 +57,7 @@ def stencil(size: int, width: int, count: int) -> np.ndarray:
 
 
 def page(pattern: Pattern, sizes: tuple[int, ...], width: int, number: int, jobs: int) -> Array:
-    """On the device, by mechanism, job, row and point. `sizes` has an entry for each mechanism.
+    """On the device, by mechanism and job, rows end to end. `sizes` has an entry for each mechanism.
 
     Only the pattern's first `jobs` are sure to be there, so a small average waits for no more.
     """
@@ -73,4 +73,4 @@ def _page(pattern: Pattern, sizes: tuple[int, ...], width: int, number: int, cou
         by_job = points.reshape(width + 2, -1, JOB_POINTS).swapaxes(0, 1)
         of_mechanism[: len(by_job)] = by_job
     with own_settings():
-        return jax.device_put(found)
+        return jax.device_put(found.reshape(len(sizes), PAGE_JOBS, -1))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import reduce
+from functools import cache, reduce
 from operator import mul
 
 import jax
@@ -15,7 +15,7 @@ from jaxcopas.solve.device import on_accelerator
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _ATANH_SERIES = tuple(2 / k for k in range(21, 0, -2))
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(12, -1, -1))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(14, -1, -1))
 # Bernoulli terms of the asymptotic series of digamma, in powers of 1/x².
 _DIGAMMA_SERIES = (1 / 12, -691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12, 0.0)
 # The same for Stirling's series of log Γ, times x.
@@ -59,12 +59,21 @@ def estrin(coefficients: Sequence[float], x: Array) -> Array:
     return jnp.asarray(terms[0])
 
 
+@cache
+def _shortened(series: tuple[float, ...], low: float, high: float, terms: int) -> list[float]:
+    """A polynomial with fewer terms that is as good from `low` to `high`, by Chebyshev's series."""
+    from numpy.polynomial import Chebyshev, Polynomial
+
+    kept = Polynomial(series[::-1]).convert((low, high), Chebyshev).truncate(terms)
+    return kept.convert(kind=Polynomial).coef[::-1].tolist()
+
+
 def decay(x: Array) -> Array:
     """exp(−x) for a finite float64 x ≥ 0, without XLA's division, and with no derivative."""
     halvings = jnp.rint(x * (1 / math.log(2)))
     # Adding 2**52 leaves a whole number in the last bits, from where it moves to the exponent's.
     bits = lax.bitcast_convert_type(2.0**52 + 1023 - jnp.minimum(halvings, 1023), jnp.int64) << 52
-    rest = estrin(_EXP_SERIES, halvings * math.log(2) - x)
+    rest = estrin(_shortened(_EXP_SERIES, -0.35, 0.35, terms=11), halvings * math.log(2) - x)
     return rest * lax.bitcast_convert_type(bits, jnp.float64)
 
 
@@ -80,8 +89,11 @@ def log(x: Array) -> Array:
     exponent = (bits - _SQRT_HALF_BITS) >> 52
     mantissa = lax.bitcast_convert_type(bits - (exponent << 52), jnp.float64)
     ratio = (mantissa - 1) / (mantissa + 1)
-    polynomial = estrin if wants_values_only() else horner
-    value = ratio * polynomial(_ATANH_SERIES, ratio * ratio) + exponent * math.log(2)
+    if wants_values_only():
+        series = estrin(_shortened(_ATANH_SERIES, 0, 0.03, terms=7), ratio * ratio)
+    else:
+        series = horner(_ATANH_SERIES, ratio * ratio)
+    value = ratio * series + exponent * math.log(2)
     return jnp.where((x > 0) & (x < jnp.inf), value, jnp.nan)
 
 

@@ -185,4 +185,5 @@ def posterior(
 def traced(mechanisms: tuple[Mechanism, ...], tile: int) -> Traced[tuple[Array, Array]]:
     each = [mechanism.model.fingerprint for mechanism in mechanisms]
     fingerprint = None if None in each else repr(each)
-    return Traced(posterior, _Settings(mechanisms, tile), fingerprint=fingerprint)
+    regroup = not any(mechanism.model.has_user_code for mechanism in mechanisms)
+    return Traced(posterior, _Settings(mechanisms, tile), fingerprint=fingerprint, regroup=regroup)

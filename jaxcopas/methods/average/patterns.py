@@ -57,7 +57,7 @@ def stencil(size: int, width: int, count: int) -> np.ndarray:
 
 
 def page(pattern: Pattern, sizes: tuple[int, ...], width: int, number: int, jobs: int) -> Array:
-    """On the device, by mechanism and job, rows end to end. `sizes` has an entry for each mechanism.
+    """On the device, by mechanism and job, with rows end to end. `sizes` are the mechanisms'.
 
     Only the pattern's first `jobs` are sure to be there, so a small average waits for no more.
     """

@@ -46,7 +46,7 @@ def designs(seed: int) -> Iterator[tuple[str, tuple, dict]]:
     y, se, x = normal(rng, 60, 40)
     yield "A moderator", (y, se), {"moderators": {"x": x}}
     yield "Clusters", tuple(normal(rng, 60, 40)[:2]), {"cluster": np.arange(40) // 4}
-    yield "No effect possible", tuple(normal(rng, 60, 40)[:2]), {"null_weight": 0.5}
+    yield "A null weight of 0.5", tuple(normal(rng, 60, 40)[:2]), {"null_weight": 0.5}
     yield "N known", tuple(normal(rng, 60, 30)[:2]), {"N": 45}
     n = rng.integers(30, 200, (30, 20))
     events = rng.binomial(n, np.array([0.15, 0.1])[:, None, None])

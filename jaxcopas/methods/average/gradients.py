@@ -8,13 +8,11 @@ The covariance is over all mechanisms together, so it includes the change in the
 has the last term. Everything is worked out in the unit of a `Pack`.
 """
 
-import math
 from operator import itemgetter
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from scipy.special import softmax
 
 from jaxcopas.data.batch import pieces
 from jaxcopas.data.batch.base import SLAB_STUDIES
@@ -22,11 +20,14 @@ from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods.average.density import Draws, Excerpt, Scores, traced_scores
+from jaxcopas.methods.average.gradient_draws import RUNS, Sample, new_sample, studies_of
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.mixing import MISSING, NEGLIGIBLE, Blend, summary_rows
+from jaxcopas.methods.average.mixing import summary_rows
 from jaxcopas.methods.average.pack import Pack, packs
 from jaxcopas.methods.average.priors import SCALES, Priors
+from jaxcopas.methods.average.sampling import NEGLIGIBLE, Sampler
+from jaxcopas.methods.average.scores import Draws, Excerpt, Scores, traced_scores
+from jaxcopas.methods.average.table import MISSING
 from jaxcopas.runtime.blocks import filled, run_blocks
 
 # Errors, as a share of the largest derivative, at which drawing stops and a result is flagged.
@@ -34,11 +35,8 @@ _ENOUGH = 0.08
 DOUBTFUL = 0.1
 # A covariance gets this many times the draws of a mean: the second if the first is not enough.
 _MORE_DRAWS = 4, 32
-# The fewest draws of a task, and the most that its mean counts for, as a multiple of `draws`.
-_FEWEST_DRAWS, _MOST_DRAWS = 64, 5
-_WEIGHTLESS = 1e-30
-# Each task's draws are cut into this many runs, whose scatter gives the error.
-_RUNS = 8
+# The most that a task's mean counts for, as a multiple of `draws`.
+_MOST_DRAWS = 5
 _BLOCK_DRAWS, _BLOCK_STUDIES = 512, 16
 # Standard errors that differ by less than this share are equal, as in the Copas prior.
 _EQUAL = 1e-6
@@ -54,53 +52,7 @@ class Derivatives(NamedTuple):
     error: np.ndarray
 
 
-class _Sample(NamedTuple):
-    """A data set's draws, end to end. `values` has the rows of a summary."""
-
-    by_mechanism: list[tuple[Mechanism, Draws[np.ndarray]]]
-    weights: np.ndarray
-    values: np.ndarray
-    run: np.ndarray
-
-
-def _common_effect(y: np.ndarray, se: np.ndarray, x: np.ndarray) -> np.ndarray:
-    block = y[None], se[None], np.ones((1, len(y)), bool)
-    return regress(block, x[None], np.zeros(1)).coefficients[0]
-
-
-def _sample(blend: Blend, place: int, wanted: np.ndarray) -> _Sample:
-    """New draws for one data set, about `wanted` for each task, from two proposals each.
-
-    Near τ = 0 a precise study's derivative is huge, so a tail there can be too light to move the
-    means and still move their derivatives.
-    """
-    common, by_mechanism, parts = _common_effect(*_studies(blend.pack, place)), [], []
-    by_sampler = blend.by_sampler(np.stack([wanted, blend.log_prior]))
-    for sampler, (own_wanted, log_prior) in zip(blend.samplers, by_sampler, strict=True):
-        own = []
-        for index in np.flatnonzero(own_wanted).tolist():
-            task = place * len(own_wanted) + index
-            count = 2 ** round(math.log2(max(own_wanted[index], _FEWEST_DRAWS)))
-            found = sampler.from_two(task, count, sampler.near_common_effect(task, common))
-            own.append(found._replace(log_weight=found.log_weight + log_prior[index]))
-        if own:
-            parts.append(jax.tree.map(lambda *each: np.concatenate(each), *own))
-            by_mechanism.append((sampler.mechanism, parts[-1].draws))
-    coefficients = np.hstack([part.draws.sign * part.draws.coefficients.T for part in parts])
-    tau = np.concatenate([part.draws.tau for part in parts])
-    missing = np.concatenate([part.missing for part in parts])
-    weights = softmax(np.concatenate([part.log_weight for part in parts]))
-    # A new study's true effect has the mean effect as its mean.
-    values = [missing, coefficients[0], tau, *blend.pack.contrasts[place] @ coefficients]
-    return _Sample(
-        by_mechanism=by_mechanism,
-        weights=np.where(weights < _WEIGHTLESS, 0, weights),
-        values=np.array(values),
-        run=(_RUNS * np.concatenate([part.progress for part in parts])).astype(int),
-    )
-
-
-def _scores(sample: _Sample, excerpt: Excerpt[np.ndarray]) -> Scores[np.ndarray]:
+def _scores(sample: Sample, excerpt: Excerpt[np.ndarray]) -> Scores[np.ndarray]:
     """At every draw, and 0 at those without weight, where the density may be undefined."""
 
     def of_mechanism(mechanism: Mechanism, draws: Draws[np.ndarray]) -> list[Scores[np.ndarray]]:
@@ -126,9 +78,9 @@ class _Covariances:
     The products are by `einsum`: at these shapes, BLAS's threads can take a hundred times as long.
     """
 
-    def __init__(self, sample: _Sample) -> None:
+    def __init__(self, sample: Sample) -> None:
         self._weights = sample.weights
-        self._runs = [np.flatnonzero(sample.run == run) for run in range(_RUNS)]
+        self._runs = [np.flatnonzero(sample.run == run) for run in range(RUNS)]
         means = np.einsum("md,d->m", sample.values, sample.weights)
         self._pulls = sample.weights * (sample.values - means[:, None])
 
@@ -149,7 +101,7 @@ class _Covariances:
         total = parts.sum(axis=0)
         shares = np.array([self._weights[run].sum() for run in self._runs])
         residuals = parts - shares[:, None, None] * total
-        errors = np.sqrt((residuals**2).sum(axis=0) * _RUNS / (_RUNS - 1))
+        errors = np.sqrt((residuals**2).sum(axis=0) * RUNS / (RUNS - 1))
         # Without selection N is n, whose derivatives are 0 but for rounding.
         return total, errors.max(axis=1) / np.maximum(np.abs(total).max(axis=1), 1e-9)
 
@@ -174,22 +126,14 @@ def _power_derivatives(
     return rises.reshape(2, n) / (2 * _STEP * se)
 
 
-def _studies(pack: Pack, place: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """y, se and the standardised moderators of one data set."""
-    first, table = pack.sets.first[place], pack.table
-    own = slice(first, first + pack.sets.studies[place])
-    columns = np.stack([np.asarray(c)[own] for c in (table.y, table.se, *table.moderators)], axis=1)
-    return columns[:, 0], columns[:, 1], columns[:, 2:]
-
-
 def _of_data_set(
-    data: Sampled, priors: Priors, pack: Pack, place: int, sample: _Sample
+    data: Sampled, priors: Priors, pack: Pack, place: int, sample: Sample
 ) -> Derivatives:
     sets = jax.tree.map(itemgetter(place), pack.sets)
-    (y, se, x), covariances = _studies(pack, place), _Covariances(sample)
+    (y, se, x), covariances = studies_of(pack, place), _Covariances(sample)
     row = pack.rows[place : place + 1]
     sampling = data.flat_sampling(row) if data.own[row[0]] else None
-    by_y, by_se = np.zeros((2, _RUNS, len(sample.values), len(y)))
+    by_y, by_se = np.zeros((2, RUNS, len(sample.values), len(y)))
     # By draw: the log-likelihood, and the derivatives in what all the studies share.
     loglik = np.zeros((len(sample.weights), 1))
     shared_loglik, shared_count = np.zeros((2, len(sample.weights), 3))
@@ -256,14 +200,12 @@ def differentiate(
     lengths = (slots.shape[1],), (slots.shape[1],), (len(SCALES),), ()
     into = Derivatives._make(np.full((*shape, *length), np.nan) for length in lengths)
     for pack in packs(data, priors):
-        blend = Blend(pack, priors)
-        blend.repair()
-        blend.draw(blend.wanted_by_weight())
-        wanted = np.minimum(blend.wanted_by_weight(), _MOST_DRAWS * priors.draws)
-        wanted[blend.weights() < NEGLIGIBLE] = 0
+        sampler = Sampler(pack, priors, kept=slice(0))
+        wanted = np.minimum(sampler.wanted_by_weight(), _MOST_DRAWS * priors.draws)
+        wanted[sampler.weights() < NEGLIGIBLE] = 0
         for place in np.flatnonzero(has_means[pack.rows]).tolist():
             for multiple in _MORE_DRAWS:
-                sample = _sample(blend, place, multiple * wanted[place])
+                sample = new_sample(sampler, place, multiple * wanted[place])
                 found = _of_data_set(data, priors, pack, place, sample)
                 if found.error[group].max() < _ENOUGH:
                     break

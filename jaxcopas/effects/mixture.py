@@ -16,7 +16,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.types import Record
@@ -296,16 +295,6 @@ class _Independent(Prior):
 
     def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:
         return self.first.kept(uniform, effect, tau2)
-
-    def true_effects(self, normals: np.ndarray, noise: np.ndarray) -> np.ndarray:
-        """The noise chooses a normal, and where it falls within that normal's share, a value."""
-        own = np.array(self.second.parameters(special.ndtr(normals[self.first.size :])))
-        place, found = special.ndtr(noise), np.zeros(())
-        for share, shift, part in self.effects.components(own):
-            within = special.ndtri((place / share).clip(1e-12, 1 - 1e-12))
-            found = np.where(place >= 0, shift + np.sqrt(part) * within, found)
-            place = place - share
-        return found
 
     def record(self) -> Record:
         return self.first.record() | self.second.record()

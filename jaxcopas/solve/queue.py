@@ -53,12 +53,11 @@ class Resumable(NamedTuple):
 class _Progress(NamedTuple):
     """The state of `run_queue` between one Newton step and the next."""
 
-    places: Array  # Where in the queue the lanes last looked; the last is the latest task taken.
+    places: Array  # Where in the queue each idle lane looks next.
     tasks: Array  # Each lane's task, or one past the last task if the queue had run out.
     idle: Array  # 1 where a lane's task has ended, and else 0.
-    climbs: object  # Each lane's x and `NewtonState`, as `packing` has them.
+    climbs: object  # Each lane's x, `NewtonState` and searches for roots, as `packing` has them.
     results: Array  # The rows of the `Ledger`.
-    searches: tuple[Search, ...]  # For the roots at each lane's trial point.
 
 
 def _minimum(x: Array, state: "NewtonState[Aux]") -> Minimum[Aux]:
@@ -129,19 +128,17 @@ def run_queue(
     blank = solver.init_state(*task(jnp.zeros((), int)))
     # The lanes are the last axis of the state, where a CPU can do several in one instruction.
     unstarted = jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), blank)
-    pack, unpack = packing((unstarted.trial, unstarted))
+    unbegun = Search(*[jnp.full(lanes, -1.0, blank.value.dtype)] * 4)
+    at_first = unstarted.trial, unstarted, (unbegun,) * (resumable.roots if resumable else 0)
+    pack, unpack = packing(at_first)
 
-    def advance(
-        index: Array,
-        fresh: Array,
-        climbs: object,
-        searches: tuple[Search, ...],
-    ) -> tuple[object, Array, tuple[Search, ...]]:
+    def advance(index: Array, fresh: Array, climbs: object) -> tuple[object, Array]:
         """One update in every lane. The `fresh` lanes begin their tasks with it."""
         own = jax.vmap(task, out_axes=(-1, -1, 0))(jnp.minimum(index, size - 1))
         start, bounds, argument = own
         new = unstarted._replace(trial=start)
-        x, state = packed(jax.tree.map(partial(jnp.where, fresh), (start, new), unpack(climbs)))
+        begun = start, new, at_first[2]
+        x, state, searches = packed(jax.tree.map(partial(jnp.where, fresh), begun, unpack(climbs)))
         ready: Array | bool = True
         if resumable:
             attempt = jax.vmap(resumable.attempt, (-1, 0, 0), -1)
@@ -152,33 +149,37 @@ def run_queue(
             )
         else:
             tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
-        climbs = pack(tuple(solver.advance(x, state, bounds, tried, ready)))
-        x, state = unpack(climbs)
+        climbs = pack((*solver.advance(x, state, bounds, tried, ready), searches))
+        x, state, _ = unpack(climbs)
         ended = ~solver.running(state)
         if give_up:
             ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
-        return climbs, (ended & ready) | (index == size), searches
+        return climbs, (ended & ready) | (index == size)
 
     def round_of_steps(progress: _Progress) -> _Progress:
-        places, index, idle, climbs, results, searches = progress
-        # Each idle lane takes the next task in the queue.
-        places, fresh = places[-1] + jnp.cumsum(idle), idle > 0
-        index = jnp.where(fresh, order.at[places].get(mode="fill", fill_value=size), index)
-        climbs, ended, searches = advance(index, fresh, climbs, searches)
-        rows = jax.vmap(lambda found: ravel_pytree(found)[0], -1)(_minimum(*unpack(climbs)))
-        results = _put(results, index, rows, lanes)
-        return _Progress(places, index, ended.astype(int), climbs, results, searches)
-
-    results, from_row = earlier or not_run(solver, task, size)
-    index, idle = jnp.zeros(lanes, int), jnp.ones(lanes, int)
-    unbegun = (Search(*[jnp.full(lanes, -1.0, results.dtype)] * 4),) * (
-        resumable.roots if resumable else 0
-    )
-    first = _Progress(index - 1, index, idle, pack((unstarted.trial, unstarted)), results, unbegun)
+        places, index, idle, climbs, results = progress
+        index = jnp.where(idle > 0, order.at[places].get(mode="fill", fill_value=size), index)
+        climbs, ended = advance(index, idle > 0, climbs)
+        x, state, _ = unpack(climbs)
+        rows = jax.vmap(lambda found: ravel_pytree(found)[0], -1)(_minimum(x, state))
+        results, idle = _put(results, index, rows, lanes), ended.astype(int)
+        # The idle lanes go on from the latest task taken.
+        places = jnp.cumsum(idle + jnp.where(jnp.arange(lanes) == 0, places[-1], 0))
+        return _Progress(places, index, idle, climbs, results)
 
     def unfinished(now: _Progress) -> Array:
-        return ((now.idle == 0) | (now.places[-1] + 1 < count)).any()
+        taken = now.places[0] - now.idle[0]
+        idle_lanes = now.places[-1] - taken
+        return (idle_lanes < lanes) | (taken + 1 < count)
 
+    results, from_row = earlier or not_run(solver, task, size)
+    first = _Progress(
+        places=jnp.arange(lanes),
+        tasks=jnp.zeros(lanes, int),
+        idle=jnp.ones(lanes, int),
+        climbs=pack(at_first),
+        results=results,
+    )
     with jax.named_scope("rounds"):
         final = lax.while_loop(unfinished, round_of_steps, first)
     return Ledger(final.results, from_row)

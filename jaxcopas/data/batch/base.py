@@ -2,21 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.arms import ROLES
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, Status
 from jaxcopas.data.known import Known
 from jaxcopas.data.moderators import Coding, fewest_clusters, identifies_slopes
 
-if TYPE_CHECKING:
-    from jax import Array
-
 # (y, se, mask), each of shape (data sets, width). The mask is false in the padding.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
-ProgramBlock: TypeAlias = "Block | tuple[Array, Array, Array]"
+# The same, but perhaps on a device.
+ProgramBlock = tuple[ArrayLike, ArrayLike, ArrayLike]
 _Sliceable = TypeVar("_Sliceable", np.ndarray, range, list, tuple)
 
 # NumPy code works on a slab of data sets at a time, with about this many studies in all.

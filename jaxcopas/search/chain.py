@@ -9,22 +9,36 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.copas import StudyTerms
-from jaxcopas.likelihood.studies import totals
+from jaxcopas.likelihood.studies import total, totals
+from jaxcopas.solve.device import on_accelerator
 
 # Which of a study's variables a parameter moves, and by what factor, which may depend on the study.
 Move = tuple[int, Array | int]
 
 
 def summed(
-    study: StudyTerms, moves: Sequence[Move], mask: Array, one_pass: bool, others: Sequence[Array]
+    study: StudyTerms,
+    moves: Sequence[Move],
+    mask: Array,
+    one_pass: bool,
+    others: Sequence[Array],
+    apart: int = 0,
 ) -> tuple[StudyTerms, list[Array]]:
-    """The sums over studies, with derivatives in the parameters, and the sums of any `others`."""
+    """The sums over studies, with derivatives in the parameters, and the sums of any `others`.
+
+    On a CPU, the value and the first `apart` parameters each have a pass of their own, which keeps
+    the sums within its registers. That pays only if the terms are quick to compute again.
+    """
     first = [study.first[moved] * factor for moved, factor in moves]
     second = [
         [study.second[max(a, b)][min(a, b)] * (by_a * by_b) for b, by_b in moves[: i + 1]]
         for i, (a, by_a) in enumerate(moves)
     ]
-    return totals((StudyTerms(study.value, first, second), list(others)), mask, one_pass)
+    if on_accelerator() or not apart:
+        return totals((StudyTerms(study.value, first, second), list(others)), mask, one_pass)
+    early = totals((first[:apart], second[:apart]), mask, one_pass)
+    late = totals((first[apart:], second[apart:], list(others)), mask, one_pass)
+    return StudyTerms(total(study.value, mask), early[0] + late[0], early[1] + late[1]), late[2]
 
 
 def substituted(sums: StudyTerms, parameters: Sequence[StudyTerms]) -> StudyTerms:

@@ -26,6 +26,7 @@ from jaxcopas.likelihood.studies import (
     unpublished_studies,
 )
 from jaxcopas.models.copas.coordinates import (
+    INTERCEPT,
     NAMES,
     CopasSetting,
     CurveAxis,
@@ -137,7 +138,8 @@ def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Attemp
     by_u, cross = -height * part.first, height * part.cross
     study.first[U] += by_u
     study.second[U][U] += by_u * (by_u - u)
-    sums, crosses = summed(study, moves, seen, one_pass, [cross, cross * reach])
+    apart = slopes + INTERCEPT if setting.sampling is None else 0
+    sums, crosses = summed(study, moves, seen, one_pass, [cross, cross * reach], apart)
     # h1 + h3 couples the studies, through the curve's two variables.
     for i, j in (0, 0), (1, 0), (1, 1):
         sums.second[size - 2 + i][size - 2 + j] += part.coupling * crosses[i] * crosses[j]

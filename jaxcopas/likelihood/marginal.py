@@ -20,7 +20,7 @@ from jax import Array
 
 from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
 from jaxcopas.likelihood.studies import total, totals
-from jaxcopas.solve.device import stored
+from jaxcopas.solve.device import on_accelerator, stored
 from jaxcopas.solve.root import Search, continued, decreasing_root
 
 # Each step is two kernels on a GPU. Most roots need two to four.
@@ -247,7 +247,7 @@ def _unbounded(
         return equation(z, (offset / (1 - z * offset)).sum())
 
     def value_and_slope(z: Array) -> tuple[Array, Array]:
-        if one_pass:
+        if on_accelerator():
             # XLA would give a quotient that is used twice a kernel of its own.
             gap = 1 - z * offset
             S, rate = totals((offset / gap, offset**2 / gap**2), mask, one_pass)

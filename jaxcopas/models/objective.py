@@ -187,6 +187,9 @@ def objective(model: Model, x: Array, setting: GeneralSetting, one_pass: bool) -
         terms, seen = end_to_end((terms, seen), (more, real))
         basis = jnp.broadcast_to(basis[0], (len(seen), 1))
     density, miss = terms
+    if not model.selects:
+        # Otherwise XLA would work through these zeros while it compiles, which takes a GPU long.
+        miss = miss._replace(value=jax.lax.optimization_barrier(miss.value))
     rest = _of_misses(jnp.where(seen, miss.value, 0), seen, setting, one_pass)
 
     def joined(of_density: Array, of_miss: Array) -> Array:

@@ -436,3 +436,15 @@ def test_the_record_keeps_every_key_and_value_of_format_1():
 
     released = json.loads((HERE / "reference/average-v1.json").read_text(encoding="utf-8"))
     check(released, json.loads(jc.average(SMOKE).to_json()))
+
+
+def test_a_prior_far_narrower_than_the_heterogeneity_is_doubtful_until_it_is_widened():
+    rng = np.random.default_rng(3)
+    se = rng.lognormal(0, 0.3, 20)
+    y = rng.normal(50, np.hypot(100, se))
+    with pytest.warns(jc.CopasWarning, match="theta_scale"):
+        assert jc.average(y, se).doubtful
+    scales = {"theta_scale": 100, "tau_scale": 100}
+    usual, exact = jc.average(y, se, **scales), jc.average(y, se, **scales, draws=5000)
+    assert not usual.doubtful
+    np.testing.assert_allclose(usual.confint(), exact.confint(), atol=0.1 * np.ptp(exact.confint()))

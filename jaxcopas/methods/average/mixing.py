@@ -20,6 +20,9 @@ COEFFICIENTS, SPREADS = slice(EFFECT, None), slice(EFFECT)
 # The error of an interval's end, in posterior SDs, that the default draws aim at; and the multiples
 # of that aim at which drawing stops, and at which a data set is flagged.
 _AIM, _ENOUGH, _DOUBTFUL = 0.1, 1.2, 1.5
+# If heterogeneity leaves the effect's error this many times its prior's scale, the posterior is a
+# spike on a wide base, and the draws can miss either without showing it.
+_FAR_WIDER = 3.0
 # So many jobs' draws stay in cache while they are summarised.
 _JOBS_AT_ONCE = 2048
 
@@ -141,6 +144,8 @@ def _integrate(pack: Pack, priors: Priors, group: slice, into: Posterior) -> Non
     for values in (into.mean, into.sd, into.quantiles, into.error):
         values[impossible] = np.nan
     into.doubtful[rows, group] = ~(into.error[rows, group] <= _DOUBTFUL * max(tolerance, _AIM))
+    spiked = np.sqrt(pack.tau2 / sets.studies) > _FAR_WIDER * sets.prior_scale[:, 0]
+    into.doubtful[rows[spiked], group] = True
     unit = sets.unit[:, None]
     into.mean[rows, PREDICTION:] *= unit
     into.sd[rows, PREDICTION:] *= unit

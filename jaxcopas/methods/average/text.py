@@ -27,7 +27,10 @@ if TYPE_CHECKING:
     from jaxcopas.methods.average.influence import Gradient
     from jaxcopas.methods.average.result import Average
 
-DOUBT = "the integration is doubtful, so an interval's ends may be off; raise draws"
+DOUBT = (
+    "the integration is doubtful, so an interval's ends may be off; raise draws, or if tau dwarfs "
+    "the standard errors, raise theta_scale and tau_scale"
+)
 GRADIENT_DOUBT = (
     f"the integration leaves the derivatives an error of over {DOUBTFUL:.0%} of the largest; "
     "raise draws"

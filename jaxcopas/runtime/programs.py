@@ -15,7 +15,7 @@ from jax.stages import Wrapped
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.runtime.cache import Program
-from jaxcopas.runtime.guards import uninterrupted
+from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.solve.device import on_accelerator
 
 Results = TypeVar("Results")
@@ -28,7 +28,8 @@ _CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_backend_optimization_level": 1,
 }
 # From JAX 0.11, a loop that keeps many sums is vectorised only if XLA may regroup arithmetic.
-# NaN, infinity, division and the elementary functions keep their exact meaning.
+# Division, the elementary functions and tests for NaN and infinity keep their exact meaning, but
+# 0 * x and x - x become 0 whatever x is. So traced code must not pass on a NaN by either.
 _REGROUPING: dict[str, bool | int | str] = {
     "xla_cpu_fast_math_honor_nans": True,
     "xla_cpu_fast_math_honor_infs": True,
@@ -86,7 +87,7 @@ def threads() -> int:
 def _compiler_has(*options: tuple[str, bool | int | str]) -> bool:
     """XLA's options come and go between releases, and it refuses one that it does not know."""
     try:
-        with uninterrupted():
+        with own_settings(), uninterrupted():
             jax.jit(lambda: None, compiler_options=dict(options)).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False

@@ -96,7 +96,7 @@ def _box(problem: Problem, setting: CopasSetting) -> tuple[Array, Array]:
     upper = jnp.stack([jnp.inf, jnp.inf, rho, HIGHEST_INTERCEPT, steepest])
     pinned = where_known(lambda at: to_coordinates(Gamma(*at), setting), jnp.stack(held.gamma))
     if frame.regression is not None:
-        pinned = pinned.at[THETA].set(0 * held.theta)
+        pinned = pinned.at[THETA].set(jnp.where(jnp.isnan(held.theta), jnp.nan, 0))
     return jnp.where(jnp.isnan(pinned), lower, pinned), jnp.where(jnp.isnan(pinned), upper, pinned)
 
 

@@ -108,7 +108,8 @@ def summarise(
     averaged = comparison.averaged(fit, draws) if average else None
     if averaged and averaged.doubtful:
         missing.append(
-            "The average over mechanisms could not be computed to its usual accuracy; raise draws."
+            "The average over mechanisms could not be computed to its usual accuracy; raise draws, "
+            "or if tau dwarfs the standard errors, use jaxcopas average with wider scales."
         )
     missing += most_are_missing(averaged) if averaged else []
     judged = intervals | {"theta": effect.interval}

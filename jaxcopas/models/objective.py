@@ -30,6 +30,7 @@ from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import Frame, tau2_at
 from jaxcopas.search.problem import Knowledge
 from jaxcopas.search.regression import times
+from jaxcopas.solve.device import own_kernel
 
 # Stands for −∞ where no weights can give a held α, so that a climb can find its way back.
 INFEASIBLE = 1e9
@@ -145,7 +146,8 @@ def _each_study(
         return second_order(both, [shift, *at[1:]], one_pass)
 
     studies = setting.known.exempt, setting.sampling, setting.y, setting.se, frame.y, frame.se
-    return jax.vmap(of_one)(at[0], frame.regression.fitted, *studies)
+    terms = jax.vmap(of_one)(at[0], frame.regression.fitted, *studies)
+    return terms if setting.sampling is None else own_kernel(terms)
 
 
 def _each_unpublished(

@@ -30,6 +30,14 @@ def stored(values: Tree) -> Tree:
     return values if on_accelerator() else jax.tree.map(lax.optimization_barrier, values)
 
 
+def own_kernel(values: Tree) -> Tree:
+    """The same arrays, which a GPU writes out before it goes on.
+
+    Its compiler takes many minutes over a kernel that both computes and sums long formulas.
+    """
+    return lax.optimization_barrier(values) if on_accelerator() else values
+
+
 def packing(like: Tree) -> tuple[Callable[[Tree], object], Callable[..., Tree]]:
     """To a GPU's one matrix from arrays like these, whose last axis is the lanes, and back.
 

@@ -41,6 +41,7 @@ from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import median, standardise
 from jaxcopas.search.problem import Problem
 from jaxcopas.search.regression import times
+from jaxcopas.solve.device import own_kernel
 
 
 def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) -> CopasSetting:
@@ -102,7 +103,7 @@ def each_study(
         return second_order(term, [shift, tau2, rho, u])[0]
 
     centre = frame.centre if frame.regression is None else frame.regression.fitted
-    return jax.vmap(of_one)(setting.sampling, *jnp.broadcast_arrays(centre, theta, u))
+    return own_kernel(jax.vmap(of_one)(setting.sampling, *jnp.broadcast_arrays(centre, theta, u)))
 
 
 def objective(x: Array, setting: CopasSetting, one_pass: bool = False) -> Attempt:

@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("--width-sets", type=int, default=40, help="data sets for the widths")
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS)[:-1])
     parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--seed", type=int, default=90_000)
+    parser.add_argument("--seed", type=int, default=260_000)
     parser.add_argument("-o", type=Path, default=Path(__file__).with_name("coverage_results.csv"))
     pin()
     arguments, rows = parser.parse_args(), []

@@ -73,7 +73,7 @@ def main() -> None:
         if not re.search(given.only, name):
             continue
         found = np.array([ask(worker, case)[1] for worker in workers.values()])
-        times = medians({side: partial(seconds, w, case) for side, w in workers.items()}, 5)
+        times = medians({side: partial(seconds, w, case) for side, w in workers.items()}, 9)
         for (side, time), gap in zip(times.items(), np.abs(found - found[0]).max(1), strict=True):
             share = time / times[given.sides[0]]
             print(f"{name}, {side}: {time:.3f} s, {share:.3f} of the time, within {gap:.1g}")

@@ -1,7 +1,7 @@
 """The share of the time that is spent outside compiled programs, on one core.
 
 A GPU can shorten only the rest. In a GPU's layout, programs do part of what the host does for a
-CPU, so that layout's host time is measured too, and set beside the time of the CPU's own programs.
+CPU, so for batches that layout's host time is set beside the time of the CPU's own programs too.
 """
 
 import json
@@ -20,21 +20,18 @@ from jaxcopas.runtime.cache import Program
 
 
 def outside_and_inside(work: Callable[[], object]) -> tuple[float, float]:
-    """Seconds outside and inside programs, in the middle one of three runs."""
-    inside, call, runs = [], Program.__call__, []
+    """The processor's seconds outside and inside programs, once they are compiled."""
+    inside, call = [], Program.__call__
 
     def timed(program: Program, *arguments: object) -> object:
-        start, found = time.perf_counter(), call(program, *arguments)
-        inside.append(time.perf_counter() - start)
+        start, found = time.process_time(), call(program, *arguments)
+        inside.append(time.process_time() - start)
         return found
 
     work()
-    for _ in range(3):
-        inside.clear()
-        with patch.object(Program, "__call__", timed):
-            start, _ = time.perf_counter(), work()
-        runs.append((time.perf_counter() - start - sum(inside), sum(inside)))
-    return sorted(runs)[1]
+    with patch.object(Program, "__call__", timed):
+        start, _ = time.process_time(), work()
+    return time.process_time() - start - sum(inside), sum(inside)
 
 
 def study() -> None:
@@ -64,19 +61,19 @@ def cases() -> dict[str, Callable[[], object]]:
 def main() -> None:
     pin()
     # One thread, so that the time inside programs is not counted twice.
-    runs = (
-        python(__file__, "--measure", JAXCOPAS_LAYOUT=layout, JAXCOPAS_THREADS="1")[2]
-        for layout in ("", "gpu")
-    )
-    cpu, gpu = map(json.loads, runs)
-    for name, (outside, inside) in cpu.items():
-        shares = [each / (each + inside) for each in (outside, gpu[name][0])]
-        print(f"{name}: {shares[0]:.1%} of {outside + inside:.2f} s; as for a GPU, {shares[1]:.1%}")
+    for layout, only in ("", ""), ("gpu", "Batch"):
+        output = python(__file__, "--measure", only, JAXCOPAS_LAYOUT=layout, JAXCOPAS_THREADS="1")
+        if not layout:
+            cpu = json.loads(output[2])
+        for name, (outside, _) in json.loads(output[2]).items():
+            whole = outside + cpu[name][1]
+            print(f"{name}, {layout or 'cpu'}: {outside / whole:.1%} of {whole:.2f} s", flush=True)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.CopasWarning)
     if "--measure" in sys.argv:
-        print(json.dumps({name: outside_and_inside(work) for name, work in cases().items()}))
+        chosen = {name: work for name, work in cases().items() if name.startswith(sys.argv[2])}
+        print(json.dumps({name: outside_and_inside(work) for name, work in chosen.items()}))
     else:
         main()

@@ -172,7 +172,13 @@ class Engine:
                 block = min(block, max(lanes // model.work, 1), 1024)
                 as_held = options.fixed_curve and function is kernels.influence
                 recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
-            traced = Traced(function, recipe, function is not search, fingerprint, recipe.regroups)
+            traced = Traced(
+                function,
+                recipe,
+                one_by_one=function is not search,
+                fingerprint=fingerprint,
+                regroup=recipe.regroups,
+            )
             source, together = partial(problems, width), 1 if device.on_accelerator() else _TOGETHER
             yield from run_blocks(traced, places, block, source, options.penalty, wanted, together)
 

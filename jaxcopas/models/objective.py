@@ -85,10 +85,8 @@ def _of_misses(miss: Array, seen: Array, setting: GeneralSetting, one_pass: bool
     """
     n, held = setting.frame.n, setting.held_counts
     published = jnp.pad(setting.frame.mask, (0, len(seen) - len(setting.y)))
-    part, stands_for = (
-        marginal(miss, seen, held, setting.conditional, one_pass),
-        published / (1 - miss),
-    )
+    part = marginal(miss, seen, held, setting.conditional, one_pass)
+    stands_for = published / (1 - miss)
     count = stands_for.sum()
     excess = jnp.fmax(log(count / n * setting.least_share), 0)
     stiffness = jnp.where(excess > 0, _STIFFNESS * jnp.maximum(n * setting.least_share, 1), 0)

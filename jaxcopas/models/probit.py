@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from jaxcopas.data.arrays import namespace
 from jaxcopas.data.checks import one_of
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import log_ndtr, ndtr, ndtri
@@ -213,8 +214,7 @@ class ProbitPrior(Prior):
 
     def _margin(self, a: Share, b: Share, effect: Share | float, tau2: Share) -> Share:
         """The plausibility is Φ of this: a sharp edge would mislead Laplace's method."""
-        sqrt = np.sqrt if isinstance(a, np.ndarray) else jnp.sqrt
-        typical = (a + b * effect) / sqrt(1 + b * b * (1 + tau2))
+        typical = (a + b * effect) / namespace(a).sqrt(1 + b * b * (1 + tau2))
         return (typical - NormalDist().inv_cdf(self.least_share)) / 0.1
 
     def log_plausibility(self, own: Own, backdrop: Backdrop) -> Array:

@@ -130,6 +130,8 @@ def climb(
         setting = climber.prepare(problem)
         return setting, climber.starts(problem, setting)
 
-    settings, plan = map_first(ready, used, climber.lanes, problems)
+    # A CPU sets up one problem at a time as fast as many, and that code compiles far sooner.
+    tile = climber.lanes if on_accelerator() else 1
+    settings, plan = map_first(ready, used, tile, problems)
     found = _run(climber, problems, settings, plan)
-    return map_first(climber.summit, used, climber.lanes, found, plan, settings), found, plan
+    return map_first(climber.summit, used, tile, found, plan, settings), found, plan

@@ -83,9 +83,18 @@ CONDITIONAL_STARTS = _mirrored(
 _LIMIT_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
 
 
-def _box(problem: Problem, setting: CopasSetting) -> tuple[Array, Array]:
+def _levels(problem: Problem, setting: CopasSetting) -> Array:
+    """The u at the least chance of publication, and at a held α or else 0.
+
+    They share one call, because Φ⁻¹ is slow to compile.
+    """
+    alpha = jnp.where(setting.held.alpha < 1, setting.held.alpha, 0.5)
+    return stored(ndtri(jnp.stack([problem.region.min_probability, alpha])))
+
+
+def _box(problem: Problem, setting: CopasSetting, least: Array) -> tuple[Array, Array]:
     frame, held, region = setting.frame, setting.held, problem.region
-    least, rho = ndtri(region.min_probability), jnp.arctanh(region.max_rho)
+    rho = jnp.arctanh(region.max_rho)
     # With γ1 held, min_probability bounds the slope instead.
     from_zero = setting.axis.anchor == 0
     shortest = jnp.where(from_zero, jnp.where(frame.mask, setting.axis.reach, jnp.inf).min(), 1)
@@ -117,11 +126,10 @@ def _placed(table: np.ndarray, setting: CopasSetting, lower: Array, upper: Array
 
 
 def _through_alpha(
-    x: Array, cold: Array, setting: CopasSetting, lower: Array, upper: Array
+    x: Array, cold: Array, level: Array, setting: CopasSetting, lower: Array, upper: Array
 ) -> Array:
     """Move each curve until it passes through a held α; elsewhere ℓ is −∞."""
-    frame, level = setting.frame, stored(ndtri(setting.held.alpha))
-    slope, typical = slope_at(x[:, SLOPE]), setting.axis.reach.sum() / frame.n
+    slope, typical = slope_at(x[:, SLOPE]), setting.axis.reach.sum() / setting.frame.n
     drop = level - x[:, INTERCEPT]
     usable = ~cold & (drop > 0) & (drop < slope * setting.axis.reach.max())
     movable = lower[INTERCEPT] < upper[INTERCEPT]
@@ -132,12 +140,17 @@ def _through_alpha(
         ],
         axis=1,
     )
-    keep = usable | jnp.isnan(level)
+    keep = usable | jnp.isnan(setting.held.alpha)
     return jnp.where(keep[:, None], x, jnp.concatenate([x[:, :INTERCEPT], moved], axis=1))
 
 
 def _limits(
-    problem: Problem, setting: CopasSetting, lower: Array, upper: Array, far_from_zero: Array
+    problem: Problem,
+    setting: CopasSetting,
+    level: Array,
+    lower: Array,
+    upper: Array,
+    far_from_zero: Array,
 ) -> Starts:
     held = setting.held
     flat = held.alpha < 1
@@ -145,7 +158,6 @@ def _limits(
     reach = setting.axis.reach.max()
     equal = jnp.where(setting.frame.mask, reach - setting.axis.reach, 0).max() < 1e-12
     by_slope = equal & (setting.axis.anchor == 0)
-    level = stored(ndtri(jnp.where(flat, held.alpha, 0.5)))
     needed = jnp.where(by_slope, level - held.gamma1, 0) / jnp.where(by_slope, reach, 1)
     slope = jnp.where(by_slope, needed, jnp.where(equal, slope_at(lower[SLOPE]), 0))
     curve = jnp.stack([level - slope * reach, slope_coordinate(slope)])
@@ -197,7 +209,8 @@ def starts(problem: Problem, setting: CopasSetting, penalised: bool) -> Starts:
 def _without_slopes(problem: Problem, setting: CopasSetting, every: bool) -> Starts:
     """With `every`, no start is skipped or given up early."""
     fixed_curve = setting.u is not None
-    lower, upper = stored(_box(problem, setting))
+    least, level = _levels(problem, setting)
+    lower, upper = stored(_box(problem, setting, least))
     warm = to_coordinates(papers_parameters(problem.warm).gamma, setting)
     if fixed_curve:
         # A curve that selects nothing leaves ρ missing.
@@ -221,7 +234,7 @@ def _without_slopes(problem: Problem, setting: CopasSetting, every: bool) -> Sta
     wanted &= np.append(True, table[:, 1] > 0) | ~far_from_zero
     wanted &= (index <= len(FREE_CURVE_STARTS)) | problem.conditional
     wanted &= (lower <= upper).all() & (setting.held.alpha != 1)
-    x = jnp.clip(_through_alpha(x, jnp.asarray(cold), setting, lower, upper), lower, upper)
+    x = jnp.clip(_through_alpha(x, jnp.asarray(cold), level, setting, lower, upper), lower, upper)
     climbs = Starts(x, *box, wanted, (index <= _LEADERS) | every)
-    limits = _limits(problem, setting, lower, upper, far_from_zero)
+    limits = _limits(problem, setting, level, lower, upper, far_from_zero)
     return Starts(*(jnp.concatenate(pair) for pair in zip(climbs, limits, strict=True)))

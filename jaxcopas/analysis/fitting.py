@@ -1,7 +1,7 @@
 """`fit` and `fit_batch`: checked input, float64, and a result that can be questioned."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -221,6 +221,16 @@ def checked_fit(result: Fit) -> Fit:
     return result
 
 
+@dataclass(frozen=True)
+class _MayHaveCaveats:
+    """Unlike the bound method, this is equal for equal models, which so share a program."""
+
+    model: Model
+
+    def __call__(self, *block: np.ndarray) -> np.ndarray:
+        return self.model.may_have_caveats(*block)
+
+
 def _caveats(fits: BatchFit) -> list[str]:
     """The model's own, in the order of the data sets."""
     data, model = fits._fitted.data, fits.model.selection
@@ -229,8 +239,8 @@ def _caveats(fits: BatchFit) -> list[str]:
         return []
     # The test that a study reported is not its y/se, so those data sets are all asked.
     asked = data.own & fits.converged
-    for rows, block in data.slabs(np.flatnonzero(fits.converged & ~data.own)):
-        asked[rows] = model.may_have_caveats(*block)
+    rows = np.flatnonzero(fits.converged & ~data.own)
+    asked[rows] = data.reported.passing(rows, _MayHaveCaveats(model))
     return [each for row in np.flatnonzero(asked) for each in model.caveats(*data.tested(int(row)))]
 
 

@@ -1,14 +1,16 @@
 """Padded data sets that are checked and packed on an accelerator, and stay there."""
 
+from collections.abc import Callable, Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import DataSets
-from jaxcopas.data.batch.base import ProgramBlock, status_of
+from jaxcopas.data.batch.base import ProgramBlock, faults_of, status_of
 from jaxcopas.runtime.blocks import filled
-from jaxcopas.runtime.guards import own_settings
 from jaxcopas.runtime.programs import Traced, program
 from jaxcopas.solve.device import on_accelerator
 
@@ -20,11 +22,18 @@ _FEWEST_SENT = 1 << 18
 Slots = tuple[Array, Array, Array]
 
 
-def _screened(_: None, slots: Slots, shared: None) -> Slots:
-    """The arguments of `status_of`."""
+def _screened(
+    _: None, given: tuple[Array, ...], shared: None
+) -> tuple[Slots, tuple[ArrayLike, ...]]:
+    """A copy, so that the caller may change or donate its arrays; and what `status_of` takes."""
+    y, se, *rest = map(jnp.array, given)
+    mask = rest[0] if rest else jnp.ones(y.shape, bool)
+    return (y, se, mask), (mask.sum(axis=1), *faults_of(y, se, mask))  # type: ignore[arg-type]
+
+
+def _passing(test: Callable[..., ArrayLike], slots: Slots, shared: None) -> ArrayLike:
     y, se, mask = slots
-    faults = se <= 0, ~(jnp.isfinite(y) & jnp.isfinite(se))
-    return mask.sum(axis=1), (mask & faults[0]).any(axis=1), (mask & faults[1]).any(axis=1)
+    return test(y.astype(float), se.astype(float), mask)
 
 
 def _packed(width: int, row: Array, slots: Slots) -> Slots:
@@ -39,10 +48,15 @@ def _packed(width: int, row: Array, slots: Slots) -> Slots:
 class Resident(DataSets):
     """Fits read these where they are. Only methods that work in NumPy copy them to the host."""
 
-    def __init__(self, slots: Slots) -> None:
-        self._slots = slots
-        self.sizes, *faults = jax.device_get(program(Traced(_screened, None))(slots, None))
+    def __init__(self, given: Sequence[Array | np.ndarray]) -> None:
+        """From y, se and perhaps a mask."""
+        self._slots, screened = program(Traced(_screened, None))(given, None)
+        self.sizes, *faults = jax.device_get(screened)
         self.status = status_of(self.sizes, *faults)
+
+    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
+        traced = Traced(_passing, test, fingerprint=None)
+        return np.asarray(program(traced)(self._slots, None))[rows]
 
     def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
         return program(Traced(_packed, width, one_by_one=True))(filled(rows, size), self._slots)
@@ -54,12 +68,6 @@ class Resident(DataSets):
         # JAX keeps the copy of an array that it has once fetched.
         y, se, mask = (np.asarray(each)[rows] for each in self._slots)
         return y[mask].astype(float), se[mask].astype(float)
-
-    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        return np.empty((self.sizes[rows].sum(), 0))
-
-    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        return np.nonzero(self.slots(rows))[1]
 
 
 def on_device(y: object, se: object, mask: object) -> Resident | None:
@@ -73,10 +81,9 @@ def on_device(y: object, se: object, mask: object) -> Resident | None:
     shape, kinds = arrays[0].shape, "".join(each.dtype.kind for each in arrays)
     if kinds not in ("ff", "ffb") or len(shape) != 2 or any(a.shape != shape for a in arrays):
         return None
+    if not all(each.dtype.isnative and each.dtype.itemsize <= 8 for each in arrays):
+        return None
     is_there = isinstance(y, Array) and y.size > 0
     if not (is_there or _FEWEST_SENT <= arrays[0].size <= _MOST_SENT):
         return None
-    with own_settings():
-        # `jnp.array` copies, so the caller may change or donate its own arrays afterwards.
-        y, se, *rest = map(jnp.array, arrays)
-        return Resident((y, se, rest[0] if rest else jnp.ones(shape, bool)))
+    return Resident(arrays)

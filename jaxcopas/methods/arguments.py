@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import Block, DataSets, Listed, Padded
-from jaxcopas.data.batch.kinds import ListedDataSet, knowing, parts_of
+from jaxcopas.data.batch.derived import knowing
+from jaxcopas.data.batch.listed import ListedDataSet, parts_of
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.known import ByStudy, Total, carrying, stated
 from jaxcopas.data.moderators import ColumnsLike

@@ -234,7 +234,7 @@ class Model(Part):
         return []
 
     def may_have_caveats(self, y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> np.ndarray:
-        """For padded data sets, false where `caveats` need not be asked."""
+        """For padded data sets in NumPy or JAX arrays, false where `caveats` need not be asked."""
         return np.ones(len(y), bool)
 
     def turned_positive(self) -> Self:

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
-from functools import partial
+from functools import partial, reduce
 from itertools import accumulate, pairwise
-from operator import attrgetter, mul
+from operator import and_, attrgetter, mul
 from statistics import NormalDist
 
 import jax.numpy as jnp
@@ -213,8 +213,8 @@ class Step(Model):
 
     def may_have_caveats(self, y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> np.ndarray:
         """Where some band is empty."""
-        bands = np.where(mask, self._band(y, se), -1)
-        return ~np.all([(bands == band).any(axis=1) for band in range(len(self.cuts) + 1)], axis=0)
+        bands, each = self._band(y, se), range(len(self.cuts) + 1)
+        return ~reduce(and_, ((mask & (bands == band)).any(axis=1) for band in each))
 
     def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
         """The least weight may be on its floor, and monotone weights may be equal."""

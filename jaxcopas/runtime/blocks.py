@@ -1,7 +1,7 @@
 """Feed any number of problems to a compiled program, a block at a time."""
 
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import TypeVar, overload
@@ -17,19 +17,25 @@ Results = TypeVar("Results")
 Source = Callable[[np.ndarray, int], object]
 
 
-def _in_order(work: Callable[[np.ndarray], Results], items: list[np.ndarray]) -> Iterator[Results]:
-    """Map over threads, running only a little ahead of the caller."""
-    count = min(threads(), len(items))
-    if count == 1:
+def in_order(
+    work: Callable[[Tree], Results], items: Sequence[Tree], most: int | None = None
+) -> Iterator[Results]:
+    """Map over at `most` so many threads, running only a little ahead of the caller."""
+    count = min(threads(), len(items), most or len(items))
+    if count <= 1:
         yield from map(work, items)
         return
-    with ThreadPoolExecutor(count) as pool:
+    pool = ThreadPoolExecutor(count)
+    try:
         ahead = deque(pool.submit(work, item) for item in items[: 2 * count])
         for item in items[2 * count :]:
             yield ahead.popleft().result()
             ahead.append(pool.submit(work, item))
         while ahead:
             yield ahead.popleft().result()
+    finally:
+        # After an error or Ctrl-C, only the work that has begun is waited for.
+        pool.shutdown(cancel_futures=True)
 
 
 def filled(problems: Tree, size: int) -> Tree:
@@ -88,4 +94,4 @@ def run_blocks(
             results = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         return piece, jax.tree.map(itemgetter(slice(len(piece))), results)
 
-    return _in_order(call, pieces(places, together * size))
+    return in_order(call, pieces(places, together * size))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import DataSets, Listed, Padded
-from jaxcopas.data.batch.kinds import ListedDataSet
+from jaxcopas.data.batch.listed import ListedDataSet
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.methods.arguments import data_sets, informed

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcopas.data.batch import DataSets
-from jaxcopas.data.batch.kinds import knowing
+from jaxcopas.data.batch.derived import knowing
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.known import Known
 from jaxcopas.study.settings import choice, listed

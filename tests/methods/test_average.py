@@ -342,7 +342,9 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
 
 
 def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
-    table = next(pack.packs(Sampled(data_sets([(Y, SE)]).data, "own"), checked_priors(1))).table
+    table = pack.pack_of(
+        Sampled(data_sets([(Y, SE)]).data, "own"), np.arange(1), checked_priors(1)
+    ).table
     block, tile = jobs.block_and_tile("gpu")
     mechanisms, width = tuple(NAMED.values()), 6
     page = np.zeros((len(mechanisms), patterns.PAGE_JOBS, (width + 2) * patterns.JOB_POINTS))

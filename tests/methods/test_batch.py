@@ -74,9 +74,14 @@ def test_arrays_changed_after_the_fit_are_refused():
     before = fits.confint()
     y[~mask] = np.nan
     np.testing.assert_array_equal(fits.confint(level=0.95), before)
-    y += 1
-    with pytest.raises(jc.InputError, match="changed"):
-        fits.confint("tau")
+    for array, change in (y, 1.0), (se, 0.1), (mask, ~mask):
+        kept = array.copy()
+        array += change
+        # A refusal must not make the changed arrays the ones that are remembered.
+        for name in ("tau", "rho"):
+            with pytest.raises(jc.InputError, match="changed"):
+                fits.confint(name)
+        array[:] = kept
 
 
 def test_shapes_are_checked_and_an_empty_batch_is_empty():

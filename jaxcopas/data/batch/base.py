@@ -1,16 +1,17 @@
 """What every batch of data sets provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arms import ROLES
-from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, Status
+from jaxcopas.data.arrays import namespace
+from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status
 from jaxcopas.data.known import Known
-from jaxcopas.data.moderators import Coding, fewest_clusters, identifies_slopes
+from jaxcopas.data.moderators import Coding, Moderators, fewest_clusters, identifies_slopes
 
 # (y, se, mask), each of shape (data sets, width). The mask is false in the padding.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -28,6 +29,13 @@ def padded_width(sizes: np.ndarray) -> np.ndarray:
     return np.where((power >= 128) & (sizes <= 0.75 * power), power * 3 // 4, power)
 
 
+def faults_of(y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The faults that `status_of` takes, for padded data sets in NumPy or JAX arrays."""
+    xp = namespace(y)
+    not_finite = ~(xp.isfinite(y) & xp.isfinite(se))
+    return (mask & (se <= 0)).any(axis=1), (mask & not_finite).any(axis=1)
+
+
 def status_of(sizes: np.ndarray, se_not_positive: np.ndarray, not_finite: np.ndarray) -> np.ndarray:
     """Each data set's status, from its size and whether any of its studies has each fault."""
     status = np.zeros(len(sizes), np.int8)
@@ -36,6 +44,14 @@ def status_of(sizes: np.ndarray, se_not_positive: np.ndarray, not_finite: np.nda
     status[sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
     status[sizes > MOST_STUDIES] = Status.TOO_MANY_STUDIES
     return status
+
+
+def refuse_dropping(moderators: Moderators) -> None:
+    if moderators.drops_missing:
+        raise InputError(
+            "drop_missing is for one data set; for many, give a mask, or list studies that have "
+            "been through read_studies or with_design"
+        )
 
 
 class DataSets(ABC):
@@ -58,13 +74,13 @@ class DataSets(ABC):
     def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The effects and standard errors of these data sets, end to end."""
 
-    @abstractmethod
     def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        """The coded moderators of these data sets, one row a study. Only if there are some."""
+        """The coded moderators of these data sets, one row a study."""
+        return np.empty((self.sizes[rows].sum(), 0))
 
-    @abstractmethod
     def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
         """The cluster ids of these data sets, NaN if missing. Only if they are clustered."""
+        return np.full(self.sizes[rows].sum(), np.nan)
 
     def flat_figures(self, rows: np.ndarray) -> np.ndarray:
         """The `Arms.figures` of these data sets, one row a study."""
@@ -133,12 +149,15 @@ class DataSets(ABC):
         """The `slabs` of every data set whose status is OK."""
         return self.slabs(np.flatnonzero(self.status == Status.OK))
 
-    def _classify(self, y: np.ndarray, se: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        """The status of data sets that lie end to end."""
-        faults, ends = np.zeros((2, len(sizes)), bool), np.cumsum(sizes)
-        for fault, bad in zip(faults, (se <= 0, ~(np.isfinite(y) & np.isfinite(se))), strict=True):
-            fault[np.searchsorted(ends, np.flatnonzero(bad), side="right")] = True
-        return status_of(sizes, *faults)
+    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
+        """For each of `rows`, ``test(y, se, mask)`` of padded arrays, with the studies anywhere.
+
+        It may be compiled, so it must be hashable and take NumPy and JAX arrays alike.
+        """
+        found = np.empty(len(rows), bool)
+        for width, places in self.slab_places(rows):
+            found[places] = test(*self.block(rows[places], width))
+        return found
 
     def _classify_designs(self) -> None:
         """Set the status of data sets whose only fault lies in their moderators or clusters."""

@@ -23,7 +23,7 @@ from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average.gradient_draws import RUNS, Sample, new_sample, studies_of
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.mixing import summary_rows
-from jaxcopas.methods.average.pack import Pack, packs
+from jaxcopas.methods.average.pack import Pack, pack_of, pack_rows
 from jaxcopas.methods.average.priors import SCALES, Priors
 from jaxcopas.methods.average.sampling import NEGLIGIBLE, Sampler
 from jaxcopas.methods.average.scores import Draws, Excerpt, Scores, traced_scores
@@ -199,7 +199,7 @@ def differentiate(
     slots, shape = data.slots(np.arange(len(data))), (len(data), summary_rows(data))
     lengths = (slots.shape[1],), (slots.shape[1],), (len(SCALES),), ()
     into = Derivatives._make(np.full((*shape, *length), np.nan) for length in lengths)
-    for pack in packs(data, priors):
+    for pack in (pack_of(data, rows, priors) for rows in pack_rows(data)):
         sampler = Sampler(pack, priors, kept=slice(0))
         wanted = np.minimum(sampler.wanted_by_weight(), _MOST_DRAWS * priors.draws)
         wanted[sampler.weights() < NEGLIGIBLE] = 0

@@ -7,13 +7,14 @@ import numpy as np
 from jaxcopas.data.batch import DataSets
 from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average.jobs import runs
-from jaxcopas.methods.average.pack import Pack, packs
+from jaxcopas.methods.average.pack import Pack, pack_of, pack_rows
 from jaxcopas.methods.average.patterns import JOB_POINTS
 from jaxcopas.methods.average.priors import DRAWS, Priors
 from jaxcopas.methods.average.quantiles import PROBABILITIES, TAIL, Quantiles, quantiles
 from jaxcopas.methods.average.sampling import MOST_ROUNDS, NEGLIGIBLE, Sampler
 from jaxcopas.methods.average.table import EFFECT, MISSING, PREDICTION
 from jaxcopas.methods.average.weighing import IMPOSSIBLE
+from jaxcopas.runtime.blocks import in_order
 
 # One integration gives every mean, but the intervals of only one of these groups of rows.
 COEFFICIENTS, SPREADS = slice(EFFECT, None), slice(EFFECT)
@@ -25,6 +26,8 @@ _AIM, _ENOUGH, _DOUBTFUL = 0.1, 1.2, 1.5
 _FAR_WIDER = 3.0
 # So many jobs' draws stay in cache while they are summarised.
 _JOBS_AT_ONCE = 2048
+# While the programs of one pack run, the host summarises the other. Each takes over 100 MB.
+_PACKS_AT_ONCE = 2
 
 
 class Posterior(NamedTuple):
@@ -166,6 +169,9 @@ def integrate(data: Sampled, priors: Priors, group: slice = COEFFICIENTS) -> Pos
     shapes = each, each, (size, len(PROBABILITIES)), evidence, each, (), ()
     blanks = [np.full((len(data), *shape), np.nan) for shape in shapes]
     found = Posterior._make([*blanks, np.zeros((len(data), size), bool)])
-    for pack in packs(data, priors):
-        _integrate(pack, priors, group, found)
+
+    def fill(rows: np.ndarray) -> None:
+        _integrate(pack_of(data, rows, priors), priors, group, found)
+
+    list(in_order(fill, list(pack_rows(data)), most=_PACKS_AT_ONCE))
     return found

@@ -132,7 +132,9 @@ def _known(
     return counts, KnownTable._make([*columns, *filled(by_set, TABLE_SETS)])
 
 
-def _pack(data: Sampled, rows: np.ndarray, width: int, priors: Priors) -> Pack:
+def pack_of(data: Sampled, rows: np.ndarray, priors: Priors) -> Pack:
+    """`rows` is one of `pack_rows`."""
+    width = int(padded_width(data.sizes[rows].max()))
     (y, se, mask), sizes = data.block(rows, width), data.sizes[rows]
     sampling = data.sampling_block(rows, width)
     reported = se if sampling is None else data.reported.block(rows, width)[1]
@@ -182,8 +184,8 @@ def _by_likelihood(data: Sampled, rows: np.ndarray) -> list[np.ndarray]:
     return [rows[nouns == noun] for noun in np.unique(nouns)]
 
 
-def packs(data: Sampled, priors: Priors) -> Iterator[Pack]:
-    """The usable data sets, those of like size together."""
+def pack_rows(data: Sampled) -> Iterator[np.ndarray]:
+    """The usable data sets, in groups of like size that each fit in a table."""
     usable = np.flatnonzero(data.status == Status.OK)
     usable = usable[np.argsort(data.sizes[usable], kind="stable")]
     listed = 0 if data.known is None else int(padded_width(data.known.listed.max()))
@@ -192,5 +194,5 @@ def packs(data: Sampled, priors: Priors) -> Iterator[Pack]:
             widths = padded_width(data.sizes[rows[:TABLE_SETS]])
             lengths = np.maximum(widths, listed) * np.arange(1, len(widths) + 1)
             count = max(int((lengths <= TABLE_STUDIES).sum()), 1)
-            yield _pack(data, rows[:count], int(widths[count - 1]), priors)
+            yield rows[:count]
             rows = rows[count:]

@@ -25,7 +25,8 @@ from jaxcopas.effects.base import Effects
 from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods import simulation
 from jaxcopas.methods.arguments import data_sets
-from jaxcopas.methods.average import mixing, peaks, priors, sampling
+from jaxcopas.methods.average import priors
+from jaxcopas.methods.average.integration import mixing, peaks, sampling
 from jaxcopas.methods.trials import draw_trials
 from jaxcopas.models.registry import built_in, named
 from jaxcopas.runtime.cache import Program

@@ -6,9 +6,9 @@ from . import plots as plots
 from . import sampling as sampling
 from .analysis.fitting import fit as fit
 from .analysis.fitting import fit_batch as fit_batch
-from .analysis.sensitivity import Sensitivity as Sensitivity
-from .analysis.sensitivity import curve_sensitivity as curve_sensitivity
-from .analysis.sensitivity import region_sensitivity as region_sensitivity
+from .analysis.sensitivity.imposed import curve_sensitivity as curve_sensitivity
+from .analysis.sensitivity.region import region_sensitivity as region_sensitivity
+from .analysis.sensitivity.result import Sensitivity as Sensitivity
 from .data.errors import CopasWarning as CopasWarning
 from .data.errors import InputError as InputError
 from .data.errors import Status as Status

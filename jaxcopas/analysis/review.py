@@ -6,12 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcopas.analysis.fitting import checked_fit
-from jaxcopas.analysis.sensitivity import (
-    ImposedEffects,
-    Sensitivity,
-    imposed_selection,
-    region_sensitivity,
-)
+from jaxcopas.analysis.sensitivity.imposed import ImposedEffects, imposed_selection
+from jaxcopas.analysis.sensitivity.region import region_sensitivity
+from jaxcopas.analysis.sensitivity.result import Sensitivity
 from jaxcopas.data.batch import Listed
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError

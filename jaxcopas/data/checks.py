@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 
 Value = TypeVar("Value")
 

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import each, require
 from jaxcopas.data.errors import MOST_STUDIES, InputError
-from jaxcopas.data.studies import Studies, numbers
+from jaxcopas.data.inputs import numbers
+from jaxcopas.data.studies import Studies
 
 # The number of studies in all, or the pair (least, most).
 Total: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike]

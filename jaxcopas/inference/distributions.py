@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jaxcopas.data.checks import one_of
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 from jaxcopas.inference import kernels
 from jaxcopas.inference.engine import Fitted
 from jaxcopas.likelihood.parameters import split

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError, warn
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 from jaxcopas.inference.calibration import Rule
 from jaxcopas.inference.engine import Fitted, blank_peaks, put
 from jaxcopas.inference.options import Options, ValuesByName, checked_values

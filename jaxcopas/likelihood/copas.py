@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxcopas.likelihood.normal import log_phi, log_phi_over_sd
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.solve.device import stored
+from jaxcopas.solve.barriers import stored
 
 # The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
 THETA, TAU2, RHO, U = range(4)

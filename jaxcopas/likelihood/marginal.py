@@ -20,7 +20,8 @@ from jax import Array
 
 from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
 from jaxcopas.likelihood.studies import total, totals
-from jaxcopas.solve.device import on_accelerator, stored
+from jaxcopas.solve.barriers import stored
+from jaxcopas.solve.device import on_accelerator
 from jaxcopas.solve.root import Search, continued, decreasing_root
 
 # Each step is two kernels on a GPU. Most roots need two to four.

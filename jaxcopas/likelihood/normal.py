@@ -9,7 +9,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxcopas.likelihood.elementary import decay, estrin, horner, log, wants_values_only
-from jaxcopas.solve.device import stored
+from jaxcopas.solve.barriers import stored
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 

@@ -11,9 +11,10 @@ from jaxcopas.data.batch import Block, DataSets, Listed, Padded
 from jaxcopas.data.batch.derived import knowing
 from jaxcopas.data.batch.listed import ListedDataSet, parts_of
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.inputs import checked_mask, is_traced
 from jaxcopas.data.known import ByStudy, Total, carrying, stated
 from jaxcopas.data.moderators import ColumnsLike
-from jaxcopas.data.studies import Studies, checked_mask, checked_studies, is_traced, subset
+from jaxcopas.data.studies import Studies, checked_studies, subset
 from jaxcopas.inference.resident import on_device
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.methods.figures import data_sets_from, has_many, studies_from

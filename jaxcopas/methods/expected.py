@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import require
 from jaxcopas.data.errors import InputError, warn
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.information import SINGULAR, count_variance, inverse, quadrature_nodes

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.arms import Arms
 from jaxcopas.data.batch import DataSets, Derived, Padded
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError
+from jaxcopas.data.inputs import checked_mask, numbers
 from jaxcopas.data.moderators import ColumnsLike
-from jaxcopas.data.studies import Studies, checked_mask, checked_studies, complete_rows, numbers
+from jaxcopas.data.studies import Studies, checked_studies, complete_rows
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.read.measures import transform_of
 

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.batch import Block, pieces
 from jaxcopas.data.checks import in_order, require, whole_number
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.likelihood.outcomes import Sampling

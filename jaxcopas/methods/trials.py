@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import one_of, require
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 from jaxcopas.inference.sampled import kinds
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.methods.arguments import OneDataSet, as_studies

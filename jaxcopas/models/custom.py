@@ -12,7 +12,7 @@ from jax.typing import ArrayLike
 
 from jaxcopas.data.checks import require
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 from jaxcopas.data.types import Record
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS

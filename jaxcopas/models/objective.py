@@ -30,7 +30,7 @@ from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import Frame, tau2_at
 from jaxcopas.search.problem import Knowledge
 from jaxcopas.search.regression import times
-from jaxcopas.solve.device import own_kernel
+from jaxcopas.solve.barriers import own_kernel
 
 # Stands for −∞ where no weights can give a held α, so that a climb can find its way back.
 INFEASIBLE = 1e9

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxcopas.data.checks import one_of, require
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.studies import numbers
+from jaxcopas.data.inputs import numbers
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import ndtr
 from jaxcopas.likelihood.outcomes import Outcome

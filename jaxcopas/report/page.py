@@ -24,7 +24,16 @@ from jaxcopas.methods.arguments import OneDataSet, data_sets, informed
 from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
-from jaxcopas.report import appendix, forest, forest_plots, model_plots, prose, saving, study_plots
+from jaxcopas.report import (
+    appendix,
+    forest,
+    forest_plots,
+    model_plots,
+    prose,
+    saving,
+    sensitivity_plots,
+    study_plots,
+)
 from jaxcopas.report.embedding import embedded, templates
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title
@@ -39,7 +48,7 @@ def page_figures(analysis: Analysis) -> dict[str, Figure]:
     fit, level = analysis.summary.fit, analysis.summary.level
     figures = {
         "funnel": study_plots.funnel(analysis.summary),
-        "sensitivity": model_plots.sensitivity(analysis.by_region, imposed=analysis.imposed),
+        "sensitivity": sensitivity_plots.sensitivity(analysis.by_region, imposed=analysis.imposed),
     }
     theta, lower, upper = analysis.summary.corrected.numbers
     if not fit.slopes and math.isfinite(upper - lower):

@@ -9,7 +9,7 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.display.scales import Scale, span
 from jaxcopas.inference.drawing import missing_studies
 from jaxcopas.methods.average import text
-from jaxcopas.methods.average.mixing import EFFECT
+from jaxcopas.methods.average.integration.mixing import EFFECT
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.report.style import (

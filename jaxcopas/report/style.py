@@ -138,3 +138,14 @@ def study_axis(axes: Axes, studies: Studies) -> None:
 def study_height(studies: Studies) -> float:
     """Inches enough for a row a study."""
     return 1.2 + 0.17 * len(studies) if len(studies) <= MOST_LABELS else 9.0
+
+
+def legend_below(row: Sequence[Axes], columns: int) -> None:
+    """One legend for the lines of all these panels."""
+    if len(row) == 1:
+        return legend(row[0], columns=columns)
+    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in row)
+    keys = {label: handle for each in pairs for handle, label in each}
+    row[0].figure.legend(
+        keys.values(), keys, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
+    )

@@ -11,7 +11,7 @@ from jaxcopas.inference.answers import Effect
 from jaxcopas.inference.pooling import Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import trim_and_fill
 from jaxcopas.methods.average.analysis import average
-from jaxcopas.methods.average.mixing import EFFECT
+from jaxcopas.methods.average.integration.mixing import EFFECT
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.exact.analysis import exact_random_effects, has_few_events
 from jaxcopas.methods.pet_peese import pet_peese

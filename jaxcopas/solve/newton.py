@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.solve.backend import IterativeSolver, OptStep
-from jaxcopas.solve.device import packed
+from jaxcopas.solve.barriers import packed
 from jaxcopas.solve.step import Bounds, newton_step
 from jaxcopas.solve.types import Aux, Evaluation
 

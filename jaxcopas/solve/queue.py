@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jaxcopas.solve.device import packed, packing
+from jaxcopas.solve.barriers import packed, packing
 from jaxcopas.solve.root import Search
 from jaxcopas.solve.step import Bounds
 from jaxcopas.solve.types import Argument, Aux, Evaluation

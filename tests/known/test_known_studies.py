@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, special, stats
 
 import jaxcopas as jc
-from jaxcopas.methods.average.counts import Counts, log_chance, log_chance_at_random
+from jaxcopas.methods.average.integration.counts import Counts, log_chance, log_chance_at_random
 
 STEP = jc.models.Step()
 RNG = np.random.default_rng(7)

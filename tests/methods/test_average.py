@@ -16,7 +16,8 @@ import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.arguments import data_sets
-from jaxcopas.methods.average import density, jobs, pack, patterns, quantiles, sampling, sobol
+from jaxcopas.methods.average.density import patterns, posterior, sobol
+from jaxcopas.methods.average.integration import jobs, pack, quantiles, sampling
 from jaxcopas.methods.average.mechanisms import mechanism_of
 from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, checked_priors
 from jaxcopas.models.prior import Backdrop
@@ -95,7 +96,7 @@ def test_outliers_keep_the_mean_and_variance_and_predict_from_their_own_density(
     mass = np.exp(ratio) * norm.pdf(y) * 24 / len(y)
     assert [mass @ y**power for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-4)
     noise = jnp.array(norm.ppf(middles(0, 1, 20_000)))
-    drawn = np.array(density.true_effects(mechanism.components(own), noise))
+    drawn = np.array(posterior.true_effects(mechanism.components(own), noise))
     for cut in (-1, 0, 0.5, 3):
         assert (drawn < cut).mean() == pytest.approx(mass[y < cut].sum(), abs=1e-3)
 
@@ -349,7 +350,7 @@ def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
     mechanisms, width = tuple(NAMED.values()), 6
     page = np.zeros((len(mechanisms), patterns.PAGE_JOBS, (width + 2) * patterns.JOB_POINTS))
     block_of_jobs = np.zeros(block, int), np.zeros((block, 6 + width + width**2))
-    function = jax.jit(program(density.traced(mechanisms, tile)).jitted().__wrapped__)
+    function = jax.jit(program(posterior.traced(mechanisms, tile)).jitted().__wrapped__)
     exported = jax.export.export(function, platforms=["cuda"])(block_of_jobs, (table, page))
     assert "custom_call" not in exported.mlir_module()
 

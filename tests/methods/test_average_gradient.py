@@ -8,7 +8,7 @@ from support import central_difference
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.methods.average import gradients
+from jaxcopas.methods.average.derivatives import gradients
 from jaxcopas.read.bundled import example_path
 
 SMOKE = jc.load_example("hackshaw1998")

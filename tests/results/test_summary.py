@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.analysis import sensitivity
-from jaxcopas.analysis.sensitivity import imposed_selection
+from jaxcopas.analysis.sensitivity import region
+from jaxcopas.analysis.sensitivity.imposed import imposed_selection
 from jaxcopas.display.scales import Scale, sketch
 from jaxcopas.results.summary.leeway import MATERIAL, Probe, rejected, relaxed
 
@@ -101,11 +101,11 @@ def test_probes_of_many_parameters_are_judged_as_their_tests_are(calibration):
     [(0, "no tipping point can be found"), (2, "of at least 90%. 1 of the 3 fits")],
 )
 def test_a_failed_fit_decides_no_tipping_point(monkeypatch, failed, words):
-    def failing(*arguments, fits=sensitivity._fits):
+    def failing(*arguments, fits=region.fit_copies):
         fitted = fits(*arguments)
         fitted.status[failed] = jc.Status.NOT_CONVERGED
         return fitted
 
-    monkeypatch.setattr(sensitivity, "_fits", failing)
+    monkeypatch.setattr(region, "fit_copies", failing)
     found = jc.region_sensitivity(EGGER, probabilities=[0.9, 0.1])
     assert found.tipping_point is None and words in found.sentence

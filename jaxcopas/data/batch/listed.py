@@ -12,10 +12,11 @@ from jaxcopas.data.batch.base import (
     status_of,
 )
 from jaxcopas.data.errors import InputError, Status
+from jaxcopas.data.inputs import check_aligned, paired
 from jaxcopas.data.known import Known
 from jaxcopas.data.moderators import ColumnsLike, Moderators, cluster_ids, moderators_from
 from jaxcopas.data.moderators.columns import joined
-from jaxcopas.data.studies import Studies, check_aligned, paired
+from jaxcopas.data.studies import Studies
 
 # Studies, (y, se), (y, se, moderators) or (y, se, moderators, cluster). Anything else in a list of
 # data sets, such as None, gets the status MALFORMED.

@@ -15,9 +15,9 @@ from jaxcopas.data.batch.base import (
     status_of,
 )
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.inputs import checked_mask, numbers
 from jaxcopas.data.moderators import ColumnsLike, Moderators, cluster_ids, moderators_from
 from jaxcopas.data.moderators.columns import as_array
-from jaxcopas.data.studies import checked_mask, numbers
 
 
 class Padded(DataSets):

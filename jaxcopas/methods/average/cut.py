@@ -9,10 +9,10 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from jaxcopas.methods.average.coordinates import CAUCHY_SHARE
+from jaxcopas.methods.average.density.coordinates import CAUCHY_SHARE
+from jaxcopas.methods.average.density.sobol import uniform_points
 from jaxcopas.methods.average.mechanisms import Mechanism
 from jaxcopas.methods.average.priors import Priors
-from jaxcopas.methods.average.sobol import uniform_points
 
 _POINTS = 4096
 

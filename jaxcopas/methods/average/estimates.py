@@ -14,10 +14,10 @@ from jaxcopas.data.types import Number
 from jaxcopas.inference.answers import Interval
 from jaxcopas.inference.sampled import Sampled
 from jaxcopas.methods.average import text
-from jaxcopas.methods.average.mixing import COEFFICIENTS, SPREADS, Posterior, integrate
+from jaxcopas.methods.average.density.table import EFFECT, MISSING, PREDICTION, TAU
+from jaxcopas.methods.average.integration.mixing import COEFFICIENTS, SPREADS, Posterior, integrate
+from jaxcopas.methods.average.integration.quantiles import PROBABILITIES
 from jaxcopas.methods.average.priors import Priors
-from jaxcopas.methods.average.quantiles import PROBABILITIES
-from jaxcopas.methods.average.table import EFFECT, MISSING, PREDICTION, TAU
 
 
 class Estimates(Generic[Number]):

@@ -9,7 +9,7 @@ from scipy.special import logsumexp, softmax
 from jaxcopas.data.types import Number, Record
 from jaxcopas.methods.average.cut import kept_mass
 from jaxcopas.methods.average.estimates import Estimates
-from jaxcopas.methods.average.mixing import integrate
+from jaxcopas.methods.average.integration.mixing import integrate
 from jaxcopas.methods.average.priors import SCALES
 
 

@@ -10,10 +10,10 @@ from jaxcopas.data.types import Number
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.answers import Influence
 from jaxcopas.methods.average import text
+from jaxcopas.methods.average.density.table import EFFECT, MISSING, TAU
+from jaxcopas.methods.average.derivatives.gradients import Derivatives, differentiate
 from jaxcopas.methods.average.estimates import Estimates
-from jaxcopas.methods.average.gradients import Derivatives, differentiate
-from jaxcopas.methods.average.mixing import COEFFICIENTS, SPREADS
-from jaxcopas.methods.average.table import EFFECT, MISSING, TAU
+from jaxcopas.methods.average.integration.mixing import COEFFICIENTS, SPREADS
 
 
 @displayed

@@ -10,9 +10,9 @@ from jaxcopas.data.records import as_json
 from jaxcopas.data.types import Number, Record
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.methods.average import text
+from jaxcopas.methods.average.density.table import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.average.evidence import Evidence
 from jaxcopas.methods.average.influence import Influences
-from jaxcopas.methods.average.table import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.knowledge import Stated
 
 if TYPE_CHECKING:

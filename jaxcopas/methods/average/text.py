@@ -15,10 +15,10 @@ from jaxcopas.display.layout import WIDTH, Display, displayed, printable, wrappe
 from jaxcopas.display.numbers import ANALYSIS_SCALES, as_sentence, measure_name, shown, significant
 from jaxcopas.inference.answers import Influence
 from jaxcopas.inference.pooling.clusters import few_clusters
-from jaxcopas.methods.average.coordinates import CAUCHY_SHARE
-from jaxcopas.methods.average.gradients import DOUBTFUL
+from jaxcopas.methods.average.density.coordinates import CAUCHY_SHARE
+from jaxcopas.methods.average.density.table import EFFECT, MISSING, PREDICTION, TAU
+from jaxcopas.methods.average.derivatives.gradients import DOUBTFUL
 from jaxcopas.methods.average.priors import SCALES
-from jaxcopas.methods.average.table import EFFECT, MISSING, PREDICTION, TAU
 from jaxcopas.methods.knowledge import Stated
 from jaxcopas.methods.random_effects import random_effects
 from jaxcopas.methods.sampling_caveat import likelihood_in_words, sampling_notes

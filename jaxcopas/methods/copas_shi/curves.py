@@ -8,7 +8,8 @@ from scipy.special import chdtrc
 
 from jaxcopas.data.batch import padded_width
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.studies import Studies, checked_studies, numbers
+from jaxcopas.data.inputs import numbers
+from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inference.answers import Interval, result_json

@@ -41,7 +41,7 @@ from jaxcopas.search.derivatives import second_order
 from jaxcopas.search.frame import median, standardise
 from jaxcopas.search.problem import Problem
 from jaxcopas.search.regression import times
-from jaxcopas.solve.device import own_kernel
+from jaxcopas.solve.barriers import own_kernel
 
 
 def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) -> CopasSetting:

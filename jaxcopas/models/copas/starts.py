@@ -26,7 +26,7 @@ from jaxcopas.models.copas.coordinates import (
 from jaxcopas.search.climbs import Starts
 from jaxcopas.search.frame import Frame, mean_variables, tau_variable
 from jaxcopas.search.problem import Effort, Problem
-from jaxcopas.solve.device import stored
+from jaxcopas.solve.barriers import stored
 from jaxcopas.solve.implicit import where_known
 
 _LEADERS = 4

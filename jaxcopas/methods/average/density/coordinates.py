@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, density, ndtr
-from jaxcopas.methods.average.table import Sets
+from jaxcopas.methods.average.density.table import Sets
 
 CAUCHY_SHARE = 0.2
 _FARTHEST = 8.0

@@ -17,16 +17,16 @@ from jax import Array, lax
 from jaxcopas.likelihood.elementary import log, values_only
 from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr, ndtri
 from jaxcopas.likelihood.parameters import Component
-from jaxcopas.methods.average.coordinates import shared_parameters, to_uniform
-from jaxcopas.methods.average.likelihood import Points, selection
+from jaxcopas.methods.average.density.coordinates import shared_parameters, to_uniform
+from jaxcopas.methods.average.density.likelihood import Points, selection
+from jaxcopas.methods.average.density.patterns import JOB_POINTS, LOG_PROPOSAL, NOISE
+from jaxcopas.methods.average.density.records import as_fields
+from jaxcopas.methods.average.density.table import Column, Table
+from jaxcopas.methods.average.density.weighing import Weighed, weighed
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.patterns import JOB_POINTS, LOG_PROPOSAL, NOISE
-from jaxcopas.methods.average.records import as_fields
-from jaxcopas.methods.average.table import Column, Table
-from jaxcopas.methods.average.weighing import Weighed, weighed
 from jaxcopas.models.prior import Backdrop
 from jaxcopas.runtime.programs import Traced
-from jaxcopas.solve.device import stored
+from jaxcopas.solve.barriers import stored
 from jaxcopas.solve.tiles import by_tiles
 
 

@@ -14,10 +14,10 @@ from jaxcopas.inference.pooling import cluster_allowance
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods.average.counts import Counts
+from jaxcopas.methods.average.density.records import aligned
+from jaxcopas.methods.average.density.table import EFFECT, PREDICTION, KnownTable, Sets, Table
+from jaxcopas.methods.average.integration.counts import Counts
 from jaxcopas.methods.average.priors import Priors
-from jaxcopas.methods.average.records import aligned
-from jaxcopas.methods.average.table import EFFECT, PREDICTION, KnownTable, Sets, Table
 from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.guards import own_settings
 

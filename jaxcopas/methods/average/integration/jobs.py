@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.methods.average.counts import log_chance, log_chance_at_random
-from jaxcopas.methods.average.density import Jobs, Proposals, Values, traced, unstacked
+from jaxcopas.methods.average.density.patterns import JOB_POINTS, PAGE_JOBS, Pattern, page
+from jaxcopas.methods.average.density.posterior import Jobs, Proposals, Values, traced, unstacked
+from jaxcopas.methods.average.density.records import as_matrix, first_rows
+from jaxcopas.methods.average.integration.counts import log_chance, log_chance_at_random
+from jaxcopas.methods.average.integration.pack import Pack
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.pack import Pack
-from jaxcopas.methods.average.patterns import JOB_POINTS, PAGE_JOBS, Pattern, page
-from jaxcopas.methods.average.records import as_matrix, first_rows
 from jaxcopas.runtime.blocks import run_blocks
 from jaxcopas.solve import device
 

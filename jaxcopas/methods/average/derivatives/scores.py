@@ -11,10 +11,10 @@ from jax import Array, lax
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.studies import log_density
-from jaxcopas.methods.average.coordinates import log_cauchy, log_wide_normal, to_uniform
-from jaxcopas.methods.average.likelihood import by_own_likelihood, formulas, stands_for
+from jaxcopas.methods.average.density.coordinates import log_cauchy, log_wide_normal, to_uniform
+from jaxcopas.methods.average.density.likelihood import by_own_likelihood, formulas, stands_for
+from jaxcopas.methods.average.density.table import Column
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.table import Column
 from jaxcopas.models.prior import Backdrop
 from jaxcopas.runtime.programs import Traced
 

@@ -4,16 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcopas.methods.average.counts import missing_at_random, missing_within
-from jaxcopas.methods.average.density import Proposals, Values
-from jaxcopas.methods.average.jobs import Posteriors, block_and_tile, chosen, runs
-from jaxcopas.methods.average.pack import Pack
-from jaxcopas.methods.average.patterns import JOB_POINTS, LOG_PROPOSAL, NOISE, student
-from jaxcopas.methods.average.peaks import log_volume
-from jaxcopas.methods.average.priors import DRAWS, Priors
-from jaxcopas.methods.average.proposals import first_proposals
-from jaxcopas.methods.average.table import MISSING
-from jaxcopas.methods.average.weighing import (
+from jaxcopas.methods.average.density.patterns import JOB_POINTS, LOG_PROPOSAL, NOISE, student
+from jaxcopas.methods.average.density.posterior import Proposals, Values
+from jaxcopas.methods.average.density.table import MISSING
+from jaxcopas.methods.average.density.weighing import (
     MEAN_MISSING,
     MOMENTS,
     SQUARES,
@@ -22,6 +16,12 @@ from jaxcopas.methods.average.weighing import (
     WEIGHING,
     Weighed,
 )
+from jaxcopas.methods.average.integration.counts import missing_at_random, missing_within
+from jaxcopas.methods.average.integration.jobs import Posteriors, block_and_tile, chosen, runs
+from jaxcopas.methods.average.integration.pack import Pack
+from jaxcopas.methods.average.integration.peaks import log_volume
+from jaxcopas.methods.average.integration.proposals import first_proposals
+from jaxcopas.methods.average.priors import DRAWS, Priors
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.solve import device
 

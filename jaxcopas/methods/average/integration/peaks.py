@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxcopas.methods.average.patterns import STEP
-from jaxcopas.methods.average.records import as_fields, as_matrix, first_rows
-from jaxcopas.methods.average.table import Column
+from jaxcopas.methods.average.density.patterns import STEP
+from jaxcopas.methods.average.density.records import as_fields, as_matrix, first_rows
+from jaxcopas.methods.average.density.table import Column
 from jaxcopas.runtime.blocks import run_blocks
 from jaxcopas.runtime.programs import Traced
-from jaxcopas.solve.device import on_accelerator, stored
+from jaxcopas.solve.barriers import stored
+from jaxcopas.solve.device import on_accelerator
 from jaxcopas.solve.tiles import by_tiles
 
 # The least curvature, in SDs of the latest approximation, which can so widen threefold at a step.

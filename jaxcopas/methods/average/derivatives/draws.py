@@ -10,15 +10,15 @@ import numpy as np
 from scipy.special import softmax
 
 from jaxcopas.inference.pooling.regression import regress
-from jaxcopas.methods.average.density import Proposals
-from jaxcopas.methods.average.jobs import Posteriors
+from jaxcopas.methods.average.density.patterns import JOB_POINTS, WIDER, log_proposal, student
+from jaxcopas.methods.average.density.posterior import Proposals
+from jaxcopas.methods.average.density.table import TAU
+from jaxcopas.methods.average.derivatives.scores import Draws
+from jaxcopas.methods.average.integration.jobs import Posteriors
+from jaxcopas.methods.average.integration.pack import Pack
+from jaxcopas.methods.average.integration.peaks import log_volume
+from jaxcopas.methods.average.integration.sampling import Sampler
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.pack import Pack
-from jaxcopas.methods.average.patterns import JOB_POINTS, WIDER, log_proposal, student
-from jaxcopas.methods.average.peaks import log_volume
-from jaxcopas.methods.average.sampling import Sampler
-from jaxcopas.methods.average.scores import Draws
-from jaxcopas.methods.average.table import TAU
 
 _FEWEST_DRAWS = 64
 _WEIGHTLESS = 1e-30

@@ -20,14 +20,14 @@ from jaxcopas.inference.pooling.clusters import sandwich
 from jaxcopas.inference.pooling.heterogeneity import heterogeneity
 from jaxcopas.inference.pooling.regression import regress
 from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods.average.gradient_draws import RUNS, Sample, new_sample, studies_of
+from jaxcopas.methods.average.density.table import MISSING
+from jaxcopas.methods.average.derivatives.draws import RUNS, Sample, new_sample, studies_of
+from jaxcopas.methods.average.derivatives.scores import Draws, Excerpt, Scores, traced_scores
+from jaxcopas.methods.average.integration.mixing import summary_rows
+from jaxcopas.methods.average.integration.pack import Pack, pack_of, pack_rows
+from jaxcopas.methods.average.integration.sampling import NEGLIGIBLE, Sampler
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.mixing import summary_rows
-from jaxcopas.methods.average.pack import Pack, pack_of, pack_rows
 from jaxcopas.methods.average.priors import SCALES, Priors
-from jaxcopas.methods.average.sampling import NEGLIGIBLE, Sampler
-from jaxcopas.methods.average.scores import Draws, Excerpt, Scores, traced_scores
-from jaxcopas.methods.average.table import MISSING
 from jaxcopas.runtime.blocks import filled, run_blocks
 
 # Errors, as a share of the largest derivative, at which drawing stops and a result is flagged.

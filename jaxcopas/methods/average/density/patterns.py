@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from scipy.special import chdtri, gammaln, ndtri
 
-from jaxcopas.methods.average.sobol import uniform_points
+from jaxcopas.methods.average.density.sobol import uniform_points
 from jaxcopas.runtime.guards import own_settings
 
 JOB_POINTS, PAGE_JOBS = 32, 512

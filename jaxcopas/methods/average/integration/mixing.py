@@ -6,14 +6,14 @@ import numpy as np
 
 from jaxcopas.data.batch import DataSets
 from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods.average.jobs import runs
-from jaxcopas.methods.average.pack import Pack, pack_of, pack_rows
-from jaxcopas.methods.average.patterns import JOB_POINTS
+from jaxcopas.methods.average.density.patterns import JOB_POINTS
+from jaxcopas.methods.average.density.table import EFFECT, MISSING, PREDICTION
+from jaxcopas.methods.average.density.weighing import IMPOSSIBLE
+from jaxcopas.methods.average.integration.jobs import runs
+from jaxcopas.methods.average.integration.pack import Pack, pack_of, pack_rows
+from jaxcopas.methods.average.integration.quantiles import PROBABILITIES, TAIL, Quantiles, quantiles
+from jaxcopas.methods.average.integration.sampling import MOST_ROUNDS, NEGLIGIBLE, Sampler
 from jaxcopas.methods.average.priors import DRAWS, Priors
-from jaxcopas.methods.average.quantiles import PROBABILITIES, TAIL, Quantiles, quantiles
-from jaxcopas.methods.average.sampling import MOST_ROUNDS, NEGLIGIBLE, Sampler
-from jaxcopas.methods.average.table import EFFECT, MISSING, PREDICTION
-from jaxcopas.methods.average.weighing import IMPOSSIBLE
 from jaxcopas.runtime.blocks import in_order
 
 # One integration gives every mean, but the intervals of only one of these groups of rows.

@@ -6,7 +6,7 @@ from typing import cast
 
 import numpy as np
 
-from jaxcopas.methods.average.table import Column
+from jaxcopas.methods.average.density.table import Column
 
 _ALIGNMENT_BYTES = 64
 

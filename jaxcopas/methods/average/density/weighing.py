@@ -5,9 +5,9 @@ from typing import Generic, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.methods.average.table import Column
+from jaxcopas.methods.average.density.table import Column
 from jaxcopas.runtime.programs import Traced
-from jaxcopas.solve.device import stored
+from jaxcopas.solve.barriers import stored
 
 # The log evidence of a mechanism that cannot have produced the studies.
 IMPOSSIBLE = -1e300

@@ -5,10 +5,10 @@ A task is a data set under one mechanism, with a direction, and with or without 
 
 import numpy as np
 
-from jaxcopas.methods.average.density import Proposals
-from jaxcopas.methods.average.jobs import Posteriors, chosen, runs
-from jaxcopas.methods.average.patterns import STEP, stencil, stencil_jobs
-from jaxcopas.methods.average.peaks import laplace, spanning
+from jaxcopas.methods.average.density.patterns import STEP, stencil, stencil_jobs
+from jaxcopas.methods.average.density.posterior import Proposals
+from jaxcopas.methods.average.integration.jobs import Posteriors, chosen, runs
+from jaxcopas.methods.average.integration.peaks import laplace, spanning
 from jaxcopas.methods.average.priors import Priors
 
 # A tail is long if the log density drops by less than this at this distance, in SDs.

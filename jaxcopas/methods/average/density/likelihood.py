@@ -16,10 +16,10 @@ from jaxcopas.likelihood.elementary import decay, log
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Component, Own
 from jaxcopas.likelihood.studies import log_density, log_miss
+from jaxcopas.methods.average.density.table import Sets, Table
 from jaxcopas.methods.average.mechanisms import Mechanism
-from jaxcopas.methods.average.table import Sets, Table
 from jaxcopas.models.exempt import exempting, without_selection
-from jaxcopas.solve.device import stored
+from jaxcopas.solve.barriers import stored
 
 # In N, a published study stands for at most this many. Without a limit N has no posterior mean.
 MOST_PER_STUDY = 100

@@ -1,0 +1,1 @@
+"""How θ and its interval move with what is assumed about selection."""

@@ -1,0 +1,1 @@
+"""How the posterior means move with the studies and the priors' scales."""

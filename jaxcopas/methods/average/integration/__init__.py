@@ -1,0 +1,1 @@
+"""Adaptive importance sampling on the host, from data sets to posterior summaries."""

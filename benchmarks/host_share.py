@@ -1,7 +1,8 @@
 """The share of the time that is spent outside compiled programs, on one core.
 
 A GPU can shorten only the rest. In a GPU's layout, programs do part of what the host does for a
-CPU, so for batches that layout's host time is set beside the time of the CPU's own programs too.
+CPU, so that layout's host time is set beside the time of the CPU's own programs too. Handing a
+program its arrays counts as part of the call.
 """
 
 import json

@@ -1,6 +1,7 @@
 """Everything that a report shows, computed in one place."""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,14 +21,17 @@ from jaxcopas.inference.calibration import can_test_bias
 from jaxcopas.inference.options import Options
 from jaxcopas.inference.pooling import METHODS, Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import fail_safe_n
-from jaxcopas.methods.average.priors import DRAWS
+from jaxcopas.methods.average.priors import DRAWS, FEWEST_DRAWS
+from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.copas_shi.analysis import CopasShi, copas_shi
+from jaxcopas.methods.copas_shi.curves import maximise
 from jaxcopas.methods.random_effects import random_effects
-from jaxcopas.results.comparison import MethodEffect, is_plain
+from jaxcopas.results.comparison import MethodEffect, average_priors, is_plain
 from jaxcopas.results.fit import Fit
 from jaxcopas.results.summary.computing import MOST_REFITS, effects_without, summarise
 from jaxcopas.results.summary.result import Summary
 from jaxcopas.results.summary.tipping import CHANCES
+from jaxcopas.runtime.ahead import rehearsing
 
 _FEW_REPLICATES, _MANY_REPLICATES = 199, 999
 
@@ -96,6 +100,18 @@ def _fragility(summary: Summary, without: np.ndarray | None) -> list[str]:
     ]
 
 
+def _other_programs(
+    studies: Studies, options: Options, average: bool
+) -> Iterator[Callable[[], object]]:
+    """Short runs of the methods that have large programs of their own."""
+    if average:
+        yield lambda: Average(
+            Listed([studies]), average_priors(options, np.arange(1), FEWEST_DRAWS)
+        )
+    if is_plain(studies):
+        yield lambda: maximise(studies, np.array([np.inf]), np.zeros(1))
+
+
 def analyse(
     studies: Studies,
     options: Options,
@@ -106,7 +122,8 @@ def analyse(
     average: bool = True,
     draws: int = DRAWS,
 ) -> Analysis:
-    result = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
+    with rehearsing(_other_programs(studies, options, average)):
+        result = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
     summary = summarise(result, level, average=average, draws=draws)
     test, replicates = _bias_test(result, level, replicates, seed, progress)
     classic, adjusted = _copas_shi(studies, level)

@@ -5,13 +5,16 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from jaxcopas.data.batch import Listed
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.inference.answers import Effect
+from jaxcopas.inference.options import Options
 from jaxcopas.inference.pooling import Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import trim_and_fill
-from jaxcopas.methods.average.analysis import average
+from jaxcopas.methods.average.analysis import checked_average
 from jaxcopas.methods.average.integration.mixing import EFFECT
+from jaxcopas.methods.average.priors import Priors, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.exact.analysis import exact_random_effects, has_few_events
 from jaxcopas.methods.pet_peese import pet_peese
@@ -62,13 +65,18 @@ def uncorrected_estimate(
     )
 
 
+def average_priors(options: Options, rows: np.ndarray, draws: int) -> Priors:
+    """Those of the average beside a fit, whose limits the Copas prior takes if the fit has them."""
+    sampling = options.sampling
+    if "max_rho" not in options.model.region:
+        return checked_priors(1, sampling=sampling, draws=draws)
+    least, _, most = (limit.item() for limit in map(np.asarray, options.region_of(rows)))
+    return checked_priors(1, sampling=sampling, min_probability=least, max_rho=most, draws=draws)
+
+
 def averaged(fit: "Fit", draws: int) -> Average:
-    """The average over mechanisms, with the fit's limits on its Copas prior if the fit has them."""
-    sampling = fit._fitted.options.sampling
-    if "max_rho" not in fit.model.region:
-        return average(fit.studies, sampling=sampling, draws=draws)
-    least, _, most = map(float, fit.region)
-    return average(fit.studies, sampling=sampling, min_probability=least, max_rho=most, draws=draws)
+    priors = average_priors(fit._fitted.options, fit._fitted.rows, draws)
+    return checked_average(Average(Listed([fit.studies]), priors, fit.studies))
 
 
 def fit_estimate(fit: "Fit", effect: Effect[float]) -> MethodEffect:

@@ -17,6 +17,15 @@ _INSTEAD = (
 )
 
 
+def checked_average(result: Average) -> Average:
+    """For one data set: refuse an average that has no estimates, and warn of a doubtful one."""
+    if np.isnan(result.theta):
+        raise InputError("these models give some published study no chance of publication")
+    if result.doubtful:
+        warn(DOUBT)
+    return result
+
+
 def average(
     y: AnyDataSets,
     se: ArrayLike | None = None,
@@ -101,11 +110,7 @@ def average(
     )
     result: Average = Average(data, priors, studies)
     if studies is not None:
-        if np.isnan(result.theta):
-            raise InputError("these models give some published study no chance of publication")
-        if result.doubtful:
-            warn(DOUBT)
-        return result
+        return checked_average(result)
     status = np.asarray(result.status)
     for code in np.unique(status[status != Status.OK]):
         rows = np.flatnonzero(status == code)

@@ -20,7 +20,7 @@ from jaxcopas.search.problem import Region
 SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 2.0}
 DRAWS = 200
 # Memory grows with the draws, and past this the integration error is under a hundredth of an SD.
-MOST_DRAWS = 100_000
+FEWEST_DRAWS, MOST_DRAWS = 10, 100_000
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}
 MIN_PROBABILITY: float = Region._field_defaults["min_probability"]
 MAX_RHO: float = Region._field_defaults["max_rho"]
@@ -149,7 +149,7 @@ def checked_priors(
     """The arguments of `average`, for `count` data sets."""
     one_of(favours, "favours", tuple(_SIGNS))
     one_of(sampling, "sampling", SAMPLINGS)
-    draws = whole_number(draws, "draws", 10)
+    draws = whole_number(draws, "draws", FEWEST_DRAWS)
     require(draws <= MOST_DRAWS, draws, "draws", f"at most {MOST_DRAWS:,}")
     region = Region(
         min_probability=_fraction(min_probability, "min_probability", zero=False),

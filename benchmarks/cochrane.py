@@ -1,4 +1,4 @@
-"""The 774 Cochrane analyses in ../shared/yardsticks: do they fit, predict, and read rightly?
+"""The 774 Cochrane analyses: do they fit, predict, and read rightly?
 
 `predict` fits each by both likelihoods, and predicts its most precise trial from the rest.
 `verdicts` holds the wording of `fit` and of the report against the table, and counts the verdicts.
@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import optimize, special, stats
-from trial_designs import YARDSTICKS
+from yardsticks import yardstick
 
 import jaxcopas as jc
 from jaxcopas.data.studies import subset
@@ -29,7 +29,7 @@ from verdict_checks import contradictions
 def analyses() -> dict[str, jc.Studies]:
     found = {}
     for kind in ("binary", "continuous"):
-        for name, rows in pd.read_csv(YARDSTICKS / f"cochrane_{kind}.csv").groupby("meta"):
+        for name, rows in yardstick(f"cochrane_{kind}").groupby("meta"):
             figures = rows.drop(columns=["meta", "measure"]).reset_index(drop=True)
             found[name] = jc.read_studies(figures, measure=rows.measure.iloc[0])
     return found

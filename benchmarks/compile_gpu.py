@@ -66,12 +66,9 @@ def first_program(work: Callable[[], object], past: tuple[str, ...] = _PREPARING
     raise RuntimeError("no program was called")
 
 
-def _of_average(models: list[str] | None, *studies: object, **known: object) -> Case:
+def _of_average(*studies: object) -> Case:
     """The density, a step of Laplace's method and the weighing for a known N, side by side."""
-    chosen = priors.checked_priors(1, models=models)
-    data = Sampled(
-        jc.fit(*studies, **known)._fitted.data if known else data_sets(*studies).data, "own"
-    )
+    chosen, data = priors.checked_priors(1), Sampled(data_sets(*studies).data, "own")
     start, job = np.ones((1, 6)), np.zeros((1, 32))
     works = (
         partial(mixing.integrate, data, chosen),
@@ -112,10 +109,10 @@ def cases() -> Iterator[tuple[str, Callable[[], Case]]]:
         yield f"copas, {name}", fit(studies)
         yield f"step, {name}", fit(studies, model=jc.models.Step())
     yield "Copas–Shi", partial(first_program, partial(jc.copas_shi, y[0], se[0]))
-    yield "average", partial(_of_average, None, y[0], se[0])
+    yield "average", partial(_of_average, y[0], se[0])
     for name, studies in figures.items():
         one = jax.tree.map(lambda figure: figure[0], studies)
-        yield f"average, {name}", partial(_of_average, None, one)
+        yield f"average, {name}", partial(_of_average, one)
 
     keys, copas = jax.random.split(jax.random.key(0), SETS), jc.models.Copas()
     truth, trials = tuple(np.array(GAMMA)[:, None].squeeze()), jc.Trials("OR", n1=50, risk=0.2)

@@ -87,7 +87,7 @@ def main() -> None:
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS)[:-1])
     parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
     parser.add_argument("--seed", type=int, default=260_000)
-    parser.add_argument("-o", type=Path, default=Path(__file__).with_name("coverage_results.csv"))
+    parser.add_argument("-o", type=Path, help="a CSV file for every row")
     pin()
     arguments, rows = parser.parse_args(), []
     warnings.filterwarnings("ignore", ".*fewer than 10|rho = 0 leaves")
@@ -99,7 +99,8 @@ def main() -> None:
             row = measure(design, seed, arguments.replicates, arguments.width_sets, arguments.names)
             name = f"{design.se}, N0 = {design.N0}, γ = {design.gamma}"
             rows.append({"group": group, "design": name} | row)
-            pd.DataFrame(rows).round(2).to_csv(arguments.o, index=False)
+            if arguments.o:
+                pd.DataFrame(rows).round(2).to_csv(arguments.o, index=False)
     summarise(pd.DataFrame(rows))
 
 

@@ -44,6 +44,27 @@ def count_term(miss: np.ndarray) -> np.ndarray:
     return choose + xlogy(N - n, unpublished) + np.log(n * stands_for / N[:, None]).sum(axis=1)
 
 
+def _logistic(delta, z, centre, spread) -> tuple[np.ndarray, np.ndarray]:
+    """q is π at z = −∞, plus each rise in π times the chance of passing it."""
+    q, step = 2 * expit(-delta), 0.2
+    for cut in np.arange(-5.4, 6, step):
+        half = expit(-delta * ndtr(-cut))
+        rise = 2 * delta * half * (1 - half) * np.exp(-(cut**2) / 2) / np.sqrt(2 * np.pi)
+        q = q + step * rise * ndtr((centre - cut) / spread)
+    return np.log(2) + log_expit(-delta * ndtr(-z)), q
+
+
+def _p_hacking(shares, z, centre, spread) -> tuple[np.ndarray, np.ndarray]:
+    pushed, overshoot = 0.99 * shares[:, :1], 0.2 + 0.8 * shares[:, 3:]
+    kept, contrary, edge = 0.001 ** shares[:, 1:2] ** 2, 0.001 ** shares[:, 2:3] ** 2, ndtri(0.975)
+    short, negative = ndtr((edge - centre) / spread), ndtr(-centre / spread)
+    log_normal = -0.5 * ((z - centre) / spread) ** 2 - np.log(spread * np.sqrt(2 * np.pi))
+    log_reworked = np.log(pushed * short / overshoot) - (z - edge) / overshoot
+    log_left = np.log((1 - pushed) * kept * np.where(z < 0, contrary, 1))
+    q = 1 - (1 - pushed) * (short - kept * (short - negative + contrary * negative))
+    return np.where(z >= edge, np.logaddexp(0, log_reworked - log_normal), log_left), q
+
+
 def selection(model, shares, y, se, mean, tau2) -> tuple[np.ndarray, np.ndarray]:
     """log π and q, with the model's parameters at these shares of the way across its region."""
     sd = np.sqrt(tau2 + se**2)
@@ -56,6 +77,10 @@ def selection(model, shares, y, se, mean, tau2) -> tuple[np.ndarray, np.ndarray]
         a = np.sinh(np.arcsinh(-10) + (np.arcsinh(10) + np.arcsinh(20)) * shares[:, :1])
         b = 5 * (2 * shares[:, 1:] - 1) * np.abs(2 * shares[:, 1:] - 1)
         return log_ndtr(a + b * y / se), ndtr((a + b * mean / se) / np.hypot(1, b * sd / se))
+    if isinstance(model, jc.models.Logistic):
+        return _logistic(101**shares - 1, y / se, mean / se, sd / se)
+    if isinstance(model, jc.models.PHacking):
+        return _p_hacking(shares, y / se, mean / se, sd / se)
     if model == BY_Z:
         a, b = 6 * shares[:, :1] - 3, 3 * shares[:, 1:] ** 2
         probits = (ndtr((a + b * mean / se) / np.hypot(1 / k, b * sd / se)) for k in SLOPES)

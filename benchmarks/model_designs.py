@@ -29,6 +29,8 @@ CASES = {
     "step": Case(jc.models.Step()),
     "free-steps": Case(jc.models.Step((0.025, 0.5), monotone=False)),
     "probit": Case(jc.models.Probit()),
+    "logistic": Case(jc.models.Logistic()),
+    "p-hacking": Case(jc.models.PHacking()),
     "custom": Case(BY_Z),
     "copas+moderator": Case(jc.models.Copas(), True),
     "step+moderator": Case(jc.models.Step((0.025, 0.5)), True),

@@ -10,7 +10,7 @@ import jaxcopas as jc
 from jaxcopas.study.design import read_toml
 from jaxcopas.study.paper import DESIGN, beside_the_paper
 
-REFERENCE = Path(__file__).parents[1] / "tests/reference/paper_tables.csv"
+REFERENCE = Path(__file__).with_name("true_curve.csv")
 KEYS = ["gamma1", "gamma2", "theta", "tau", "rho", "N0", "parameter"]
 
 
@@ -37,7 +37,11 @@ def main() -> None:
     argparse.ArgumentParser(description=__doc__).parse_args()
     known = run(["full:true"], 4000).merge(pd.read_csv(REFERENCE), on=KEYS)
     print("true curve against known_*:", compare(known, "known_sd", "known_cp", 7, 2))
-    print("true curve against the paper:", compare(known, "fl_sd", "fl_cp", 15, 3), flush=True)
+    print(
+        "true curve against the paper:",
+        compare(known, "paper_sd", "paper_coverage", 15, 3),
+        flush=True,
+    )
     others = run(["full", "em:true"], 1000)
     for name, rows in others.groupby("estimator"):
         print(f"{name} against the paper:", compare(rows, "paper_sd", "paper_coverage", 15, 3))

@@ -1,12 +1,12 @@
 """Two reviews of antidepressants whose unpublished trials are known, with and without them.
 
-The data are in ../shared/yardsticks: Cipriani and others (2018), and Turner and others (2008).
+The data are those of Cipriani and others (2018), and Turner and others (2008).
 """
 
 import warnings
 
 import pandas as pd
-from trial_designs import YARDSTICKS
+from yardsticks import yardstick
 
 import jaxcopas as jc
 
@@ -15,7 +15,7 @@ COUNTS = ["ai", "n1i", "ci", "n2i"]
 
 def cipriani() -> tuple[jc.Studies, jc.Studies, list[float]]:
     """All the trials, the published ones, and the precision that the others' sizes imply."""
-    rows = pd.read_csv(YARDSTICKS / "cipriani2018.csv")
+    rows = yardstick("cipriani2018")
     registry = rows[COUNTS].assign(lost=1 - rows.published).astype(float)
     registry.loc[rows.published == 0, ["ai", "ci"]] = None
     lost = jc.read_studies(registry, measure="OR", unpublished="lost").unpublished_se
@@ -26,7 +26,7 @@ def cipriani() -> tuple[jc.Studies, jc.Studies, list[float]]:
 
 
 def turner() -> tuple[jc.Studies, jc.Studies, list[float]]:
-    rows = pd.read_csv(YARDSTICKS / "turner2008.csv")
+    rows = yardstick("turner2008")
     printed = rows[rows.published == 1]
     every = jc.read_studies(pd.DataFrame({"yi": rows.fda_y, "sei": rows.fda_se}))
     seen = jc.read_studies(pd.DataFrame({"yi": printed.journal_y, "sei": printed.journal_se}))

@@ -16,7 +16,7 @@ import numpy as np
 from timing import GAMMA, HOMOGENEOUS, medians, pin
 
 WORKER = f"""
-import json, sys, time, warnings, jaxcopas as jc
+import json, sys, time, warnings, numpy as np, jaxcopas as jc
 warnings.simplefilter("ignore")
 many, small = jc.simulate(0, {GAMMA}, 100, 4096), jc.simulate(0, {HOMOGENEOUS}, 25, 4096)
 some, few = [a[:512] for a in many], [a[:512] for a in small]
@@ -33,7 +33,7 @@ cases = [
     lambda: jc.fit_batch(*few, model=jc.models.Probit()).theta,
     lambda: jc.average(*(a[:64] for a in few)).theta,
     lambda: jc.average(*(a[:128] for a in many)).theta,
-    lambda: (str(jc.fit(trials)), jc.fit(trials).beta.sum(keepdims=True))[1],
+    lambda: (str(jc.fit(trials)), np.array(jc.fit(trials).confint()))[1],
 ]
 for line in sys.stdin:
     start, found = time.process_time(), cases[int(line)]()

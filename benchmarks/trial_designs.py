@@ -5,16 +5,14 @@ Sizes and control risks are resampled from Cochrane reviews, or the arms have 4 
 
 import itertools
 from functools import cache
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special, stats
+from yardsticks import yardstick
 
 import jaxcopas as jc
 
-YARDSTICKS = Path(__file__).parents[2] / "shared" / "yardsticks"
 _SOURCES = {
     "SMD": ("cochrane", "5 to 12", "4 to 30"),
     "OR": ("cochrane", "sparse", "4 to 30"),
@@ -64,9 +62,9 @@ def designs(seed: int) -> list[Design]:
 def _cochrane(measure: str, source: str) -> np.ndarray:
     """Rows of n1, n2 and the control risk."""
     if measure == "SMD":
-        rows = pd.read_csv(YARDSTICKS / "cochrane_continuous.csv").query("measure == 'SMD'")
+        rows = yardstick("cochrane_continuous").query("measure == 'SMD'")
         return np.column_stack([rows.n1i, rows.n2i, np.zeros(len(rows))])
-    rows = pd.read_csv(YARDSTICKS / "cochrane_binary.csv")
+    rows = yardstick("cochrane_binary")
     risk = (rows.ci + 0.5) / (rows.n2i + 1)
     # A normal log risk ratio needs room for the other group's risk to be higher.
     usable = (risk < (0.5 if measure == "RR" else 1)) & (rows.n1i > 0) & (rows.n2i > 0)

@@ -16,6 +16,12 @@ def x64():
         yield
 
 
+@pytest.fixture
+def gpu_layout(monkeypatch, x64):
+    """For tracing only: a program that is run would keep this layout for later tests."""
+    monkeypatch.setenv("JAXCOPAS_LAYOUT", "gpu")
+
+
 def build_for_tests(traced, devices, build=programs._build):
     """Most programs run too briefly here to repay their optimisation, which doubles compile time.
 

@@ -1,10 +1,12 @@
 """Data and independent formulas that several test files share."""
 
 import json
+import os
 import warnings
 from contextlib import contextmanager
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from scipy import optimize, special
@@ -13,7 +15,9 @@ import jaxcopas as jc
 from jaxcopas.runtime.programs import jitted
 
 HERE = Path(__file__).parent
+# Maxima and intervals found by brute force, each scored with the paper's formula.
 FULL = json.loads((HERE / "reference/full_likelihood.json").read_text())
+# The answers of metafor 3.8-1 and metasens 1.5-2.
 R_PACKAGES = json.loads((HERE / "reference/r_packages.json").read_text())
 GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
 STRONG = (-1.0, 0.6, 0.8, 0.5, 0.4)
@@ -25,13 +29,22 @@ def quick_jit(function):
     return jitted(function, optimise=False)
 
 
+def assert_lowers_for_cuda(function, *arguments):
+    """A host callback, or a routine of the CPU's libraries, would be a custom call."""
+    exported = jax.export.export(jax.jit(function), platforms=["cuda"])(*arguments)
+    assert "custom_call" not in exported.mlir_module()
+
+
 def real_data(name):
     if name != "premature_birth":
         studies = jc.load_example(name)
         return studies.y, studies.se
-    path = HERE.parent.parent / "shared/data/premature_birth.csv"
+    folder = os.environ.get("JAXCOPAS_DATA", HERE.parents[1] / "shared")
+    path = Path(folder, "data/premature_birth.csv")
     if not path.exists():
-        pytest.skip("the premature-birth data are not ours to ship")
+        pytest.skip(
+            "the premature-birth data are not ours to ship; see JAXCOPAS_DATA in CONTRIBUTING.md"
+        )
     return tuple(np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2)).T)
 
 

@@ -34,7 +34,6 @@ def test_results_read_as_words(fit):
         assert method(fit) == method(STUDIES)
         results += [method(fit), method([STUDIES] * 20)]
     for result in results:
-        print(result)
         for text in (str(result), result._repr_html_()):
             assert text and "min_slope" not in text and "array(" not in text
 
@@ -92,7 +91,7 @@ def test_a_curve_a_start_and_a_truth_may_be_dicts_in_any_order():
 
 def test_sensitivity_keeps_a_fits_settings_and_plots_use_the_callers_axes(fit):
     result = jc.region_sensitivity(fit, probabilities=[0.1])
-    print(result)
+    assert str(result).split()[:6] == result.sentence.split()[:6]
     assert (result.lower[-1], result.upper[-1]) == pytest.approx(fit.confint(), abs=1e-5)
     figure = Figure()
     axes = figure.subplots(2, 2).ravel()

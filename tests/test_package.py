@@ -45,7 +45,9 @@ def test_imports_run_one_way():
 
 def test_no_modules_import_each_other_in_a_circle():
     paths = {
-        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): path
         for path in PACKAGE.rglob("*.py")
     }
     graph = {name: paths.keys() & set(imports(path, False)) for name, path in paths.items()}

@@ -67,7 +67,7 @@ def test_tests_and_intervals_agree_and_hold_the_papers(name, method):
         assert (interval.lower <= lower).all() and (upper <= interval.upper).all()
 
 
-def test_weak_selection_no_longer_rules_out_the_true_n():
+def test_weak_selection_does_not_rule_out_the_true_n():
     fits = jc.fit_batch(*jc.simulate(1, (0, 0.05, 0, 0.3, 0.2), 44, 60))
     assert (fits.lr_test(N=44, calibration="chi2").p_value >= 0.05).mean() < 0.9
     assert (fits.lr_test(N=44).p_value >= 0.05).mean() > 0.92

@@ -69,7 +69,10 @@ def test_copas_maximises_it_too():
     fit = jc.fit(Y, SE, N=44, unpublished_se=LOST[:8], exempt=EXEMPT)
     names = ["theta", "tau", "gamma1"] + ["gamma2"] * ("min_slope" not in fit.active_bounds)
     assert_is_the_maximum(fit, copas_terms, names, EXEMPT, LOST[:8], len(LOST) - 8)
-    assert 0 < fit.bias_test(19, progress=False).p_value <= 1
+    unbiased = jc.fit(Y, SE, N=44, unpublished_se=LOST[:8], exempt=EXEMPT, hold={"rho": 0})
+    test = fit.bias_test(19, progress=False)
+    assert test.statistic == pytest.approx(2 * (fit.loglik - unbiased.loglik), abs=1e-6)
+    assert 0 < test.p_value <= 1
     assert fit.leave_one_out().N.tolist() == [43] * len(Y)
 
 

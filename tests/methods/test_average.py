@@ -3,14 +3,13 @@ import re
 import subprocess
 import sys
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from click.testing import CliRunner
 from scipy.special import logsumexp, ndtr
 from scipy.stats import cauchy, halfcauchy, norm, qmc
-from support import HERE
+from support import HERE, assert_lowers_for_cuda
 
 import jaxcopas as jc
 from jaxcopas.cli import main
@@ -22,7 +21,6 @@ from jaxcopas.methods.average.mechanisms import mechanism_of
 from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS, checked_priors
 from jaxcopas.models.prior import Backdrop
 from jaxcopas.read.bundled import example_path
-from jaxcopas.runtime.programs import program
 
 SMOKE = jc.load_example("hackshaw1998")
 Y, SE = SMOKE.y, SMOKE.se
@@ -342,7 +340,7 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
     assert f"{found.theta:.3f}" in text and f"scale {found.priors['theta_scale']:.3f}" in text
 
 
-def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
+def test_the_density_lowers_for_cuda_without_a_host_callback(gpu_layout):
     table = pack.pack_of(
         Sampled(data_sets([(Y, SE)]).data, "own"), np.arange(1), checked_priors(1)
     ).table
@@ -350,9 +348,10 @@ def test_the_density_lowers_for_cuda_without_a_host_callback(x64):
     mechanisms, width = tuple(NAMED.values()), 6
     page = np.zeros((len(mechanisms), patterns.PAGE_JOBS, (width + 2) * patterns.JOB_POINTS))
     block_of_jobs = np.zeros(block, int), np.zeros((block, 6 + width + width**2))
-    function = jax.jit(program(posterior.traced(mechanisms, tile)).jitted().__wrapped__)
-    exported = jax.export.export(function, platforms=["cuda"])(block_of_jobs, (table, page))
-    assert "custom_call" not in exported.mlir_module()
+    settings = posterior.traced(mechanisms, tile).settings
+    assert_lowers_for_cuda(
+        lambda *a: posterior.posterior(settings, *a), block_of_jobs, (table, page)
+    )
 
 
 def test_a_study_runs_the_average_with_its_options_and_resumes(tmp_path):

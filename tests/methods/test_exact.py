@@ -13,6 +13,7 @@ from jaxcopas.methods.exact.analysis import has_few_events
 from jaxcopas.methods.exact.hypergeometric import log_chance
 from jaxcopas.methods.exact.likelihood import Likelihood
 
+# From benchmarks/counts_reference.R.
 METAFOR = json.loads((HERE / "reference/counts.json").read_text())["exact"]
 SCATTERED = pd.DataFrame(METAFOR["scattered"]["table"])
 

@@ -10,6 +10,7 @@ from support import HERE
 import jaxcopas as jc
 from jaxcopas.methods.size_asymmetry import suited_asymmetry_test
 
+# From benchmarks/counts_reference.R.
 R = json.loads((HERE / "reference/counts.json").read_text())["asymmetry"]
 
 

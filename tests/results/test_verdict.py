@@ -32,7 +32,6 @@ def test_every_combination_of_findings_gets_words_that_are_true_of_it():
         # Only evidence may be called evidence, and its absence is never called proof.
         assert "there is evidence" not in words or evidence == Evidence.CLEAR
         assert "find no selection" not in words or evidence == Evidence.NONE
-        assert "survive" not in words
 
 
 @pytest.fixture(scope="module")

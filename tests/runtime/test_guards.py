@@ -5,10 +5,9 @@ import sys
 import jax
 import numpy as np
 import pytest
+from support import GAMMA
 
 import jaxcopas as jc
-
-GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
 
 
 @pytest.mark.parametrize(

@@ -7,11 +7,12 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
+from support import assert_lowers_for_cuda
 
 from jaxcopas.methods.copas_shi import climbs
 from jaxcopas.models import Copas, Custom, Probit, Step
 from jaxcopas.models.recipe import Recipe, search
-from jaxcopas.runtime.programs import Traced, layout, program
+from jaxcopas.runtime.programs import layout
 from jaxcopas.search.problem import Problem, Region
 from jaxcopas.study import running
 
@@ -74,7 +75,9 @@ def test_an_accelerators_layout_gives_the_same_answers(options, tmp_path):
      (LOGISTIC, False, 1)],
     ids=repr,
 )  # fmt: skip
-def test_every_search_lowers_for_cuda_without_a_host_callback(model, fixed_curve, slopes, x64):
+def test_every_search_lowers_for_cuda_without_a_host_callback(
+    model, fixed_curve, slopes, gpu_layout
+):
     block, lanes = layout(96, "gpu", 10**6)
     assert lanes > 100 * layout(96, "cpu").lanes
 
@@ -87,22 +90,15 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(model, fixed_curve
         array(size), array(size), Region(*[array()] * 3), array(kind=bool), array(kind=np.int32),
         array(), array(),
     )  # fmt: skip
-    traced = Traced(search, Recipe(model or Copas(), fixed_curve, lanes))
-    function = jax.jit(program(traced).jitted().__wrapped__)
-    exported = jax.export.export(function, platforms=["cuda"])(problems, None)
-    assert exported.platforms == ("cuda",)
-    assert "custom_call" not in exported.mlir_module()
+    recipe = Recipe.for_search(model or Copas(), 96, fixed_curve, None, None)
+    assert_lowers_for_cuda(partial(search, recipe), problems, None)
 
 
-def test_the_copas_shi_climbs_lower_for_cuda(x64):
+def test_the_copas_shi_climbs_lower_for_cuda(gpu_layout):
     number, warm = np.zeros(128), np.zeros((128, climbs.WARM_STARTS, 4))
     curves = climbs.Curves(*[number] * 4, number > 0, warm, number.astype(int))
-    function = jax.jit(partial(climbs._climb, (layout(64, "gpu", 400).lanes, False)))
-    data = np.zeros(64), np.ones(64), np.ones(64, bool)
-    assert (
-        "custom_call"
-        not in jax.export.export(function, platforms=["cuda"])(curves, data).mlir_module()
-    )
+    data, settings = (np.zeros(64), np.ones(64), np.ones(64, bool)), climbs.climbing(64)[1].settings
+    assert_lowers_for_cuda(partial(climbs._climb, settings), curves, data)
 
 
 @pytest.mark.parametrize(

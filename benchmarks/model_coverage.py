@@ -1,10 +1,11 @@
-"""Coverage of the default 95% intervals under each model, with a moderator, and with clusters.
+"""Coverage of the default 95% intervals under each model: with a moderator, clusters or neither.
 
-Each row is one random design. A fit that did not converge counts as a miss.
+The designs are random. A fit that did not converge counts as a miss.
 """
 
 import argparse
 import warnings
+from itertools import cycle, islice
 
 import numpy as np
 from coverage import coverage_of
@@ -14,6 +15,8 @@ from model_designs import CASES, SLOPE, THETA, draw, random_selection
 import jaxcopas as jc
 
 SIZES = (20, 20, 25, 45, 80)
+PLAIN_SIZES, PLAIN_TAUS = (12, 22, 48, 78, 78, 160), (0, 0, 0.5, 1, 2)
+WIDTH_SETS = 8
 
 
 def design(model, rng: np.random.Generator, selects: bool) -> tuple:
@@ -22,6 +25,25 @@ def design(model, rng: np.random.Generator, selects: bool) -> tuple:
     share = draw(model, own, rng, SAMPLERS[family](rng, (100_000,)), tau, slope=SLOPE)[2].mean()
     words = f"{family}, τ = {tau:.2f}, {'no selection' if own is None else own.round(2)}"
     return SAMPLERS[family], own, tau, share, words
+
+
+def plain(name: str, rng: np.random.Generator, sets: int, designs: int) -> str:
+    """θ's coverage and width over many designs, with τ and θ in units of the median se."""
+    model, rows = CASES[name].model, []
+    for n, tau in islice(zip(cycle(PLAIN_SIZES), cycle(PLAIN_TAUS)), designs):
+        family, own = rng.choice(REAL), random_selection(model, rng) if rng.random() < 0.8 else None
+        tau, theta = np.median(jc.load_example(family).se) * np.array([tau, rng.uniform(0, 1.2)])
+        share = draw(model, own, rng, SAMPLERS[family](rng, (100_000,)), tau, theta)[2].mean()
+        se = SAMPLERS[family](rng, (sets, round(n / share)))
+        y, _, mask = draw(model, own, rng, se, tau, theta)
+        fits = jc.fit_batch(y, se, mask, model=model)
+        some = jc.fit_batch(y[:WIDTH_SETS], se[:WIDTH_SETS], mask[:WIDTH_SETS], model=model)
+        adjusted, chi2 = (np.ptp(some.confint(calibration=c), axis=0) for c in ("adjusted", "chi2"))
+        width, failed = np.median(adjusted / chi2), (~fits.converged).sum()
+        rows.append([*coverage_of(fits, "theta", theta), width, failed])
+    chi2, adjusted, width, failed = np.transpose(rows)
+    cells = " | ".join(f"{each.mean():.1f} | {each.min():.1f}" for each in (chi2, adjusted))
+    return f"| {name} | {designs} | {cells} | {np.nanmedian(width):.2f} | {failed.sum():.0f} |"
 
 
 def with_a_moderator(rng: np.random.Generator, sets: int) -> None:
@@ -76,8 +98,16 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=2027)
     parser.add_argument("--clusters", action="store_true", help="the designs with clusters")
+    parser.add_argument("--cases", nargs="+", choices=CASES, help="many designs with neither")
+    parser.add_argument("--designs", type=int, default=30, help="for each of --cases")
     given = parser.parse_args()
     warnings.simplefilter("ignore")
+    if given.cases:
+        print("| Model | Designs | χ², mean | Lowest | Default | Lowest | Width | Not converged |")
+        for name in given.cases:
+            rng = np.random.default_rng(given.seed)
+            print(plain(name, rng, given.replicates, given.designs), flush=True)
+        return
     table = with_clusters if given.clusters else with_a_moderator
     table(np.random.default_rng(given.seed), given.replicates)
 

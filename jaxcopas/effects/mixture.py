@@ -36,7 +36,7 @@ _TAU2_FLOOR = 1e-8
 # What the joint model takes unchanged from its selection.
 _SHARED = (
     "favours", "curve", "least_likely", "selects", "count_note", "region", "explanation",
-    "caveats", "imposed", "reworks_results", "default_method",
+    "caveats", "imposed", "reworks_results", "default_method", "theta_allowance",
 )  # fmt: skip
 
 

@@ -144,6 +144,8 @@ def allowance(
         largest *= studies.bartlett * (_ALLOWANCE_IF_COUNTED if options.knows_total else 1)
     elif "tau" in names:
         largest *= xp.where(above_tau, studies.bartlett, 1)
+    if "theta" in names and not options.knows_total:
+        largest *= options.model.theta_allowance(options.hold)
     # Each slope takes a degree of freedom from the estimate of τ.
     spare = studies.sizes - 1
     return largest * spare / xp.maximum(spare - len(options.slopes), 1)

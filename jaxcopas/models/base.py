@@ -1,6 +1,6 @@
 """What every selection model provides, with a default for all but its chance of publication."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from copy import copy
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -152,6 +152,10 @@ class Model(Part):
     def default_method(self) -> str:
         """The likelihood that a fit maximises unless it is told: "full" or "conditional"."""
         return "full"
+
+    def theta_allowance(self, held: Collection[str]) -> float:
+        """What else the adjusted rule divides θ's statistic by, with these parameters `held`."""
+        return 1.0
 
     @property
     def work(self) -> int:

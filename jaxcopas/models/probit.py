@@ -1,5 +1,6 @@
 """The probit model of Copas (2013): π = Φ(a + b·y/s)."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -21,6 +22,9 @@ from jaxcopas.search.problem import Region
 
 _LOWEST_A, _HIGHEST_A = -10.0, 20.0
 _SIGNS = {"positive": (1,), "negative": (-1,), "either": (-1, 1)}
+# With b of either sign, chance peaks on the wrong side reject the true θ too often.
+# docs/evidence.md says how this was chosen, and what it covers.
+_ALLOWANCE_FOR_EITHER_SIGN = 1.3
 # The columns are θ's shift, τ²'s multiple, a + b·z for the least favoured study, and b as a share
 # of its highest value. A steep curve has a peak where its edge lies just past that study.
 # The rows were picked from a large pool, greedily, to find the most maxima in simulated data.
@@ -109,6 +113,10 @@ class Probit(Model):
         probit = a + b * outcome.mean / se + slope * score.mean
         log_chance = log_ndtr(probit * lax.rsqrt(1 + slope * slope * score.variance))
         return log_chance, self.miss(own, se, outcome.mean, outcome.tau2)
+
+    def theta_allowance(self, held: Collection[str]) -> float:
+        """More if the data choose the direction."""
+        return _ALLOWANCE_FOR_EITHER_SIGN if self.favours == "either" and "b" not in held else 1.0
 
     def assumptions(self, region: Region) -> dict[str, str]:
         """What each bound assumes."""

@@ -40,6 +40,16 @@ def test_the_adjusted_p_value_follows_the_documented_rule(theta):
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1))
 
 
+def test_the_probit_covers_when_the_data_choose_its_direction():
+    # Without the probit's own allowance, 88% of these are covered.
+    rng, model = np.random.default_rng(0), jc.models.Probit()
+    se = rng.choice(real_data("raudenbush1985")[1], (600, 160))
+    y = rng.normal(0.2, se)
+    mask = rng.random(se.shape) < special.ndtr(-0.5 + 0.42 * y / se)
+    fits = jc.fit_batch(y, se, mask & (mask.cumsum(axis=1) <= 96), model=model)
+    assert np.mean(fits.lr_test(theta=0.2).p_value >= 0.05) > 0.92
+
+
 def test_the_adjusted_likelihood_swaps_only_the_binomial_term():
     full = jc.fit(Y, SE).profile("N", [16, 30, 90])
     adjusted = jc.fit(Y, SE, method="conditional").profile("N", full.values)

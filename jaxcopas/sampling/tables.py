@@ -26,6 +26,7 @@ from jaxcopas.likelihood.outcomes import (
     Score,
     Values,
 )
+from jaxcopas.solve.barriers import stored
 
 # Added to each cell of a half-integer table, these bring the score closest to the exact one: the
 # first for the effect at which the score is 0, and the second for its variance.
@@ -207,14 +208,16 @@ class _TableOutcome(Outcome):
         study = self.study
         cells, shrink = study.cells.with_events1(edge), 1 - 0.5 / (study.n1 + study.n2)
         padded = cells.plus(_FOR_VARIANCE)
-        gap = log(study.ratio(cells.plus(_FOR_EFFECT))) - self.mean
-        variance = shrink * study.variance(padded)
+        # Unless these steps are stored, every derivative repeats them, at five times the cost.
+        gap = stored(log(study.ratio(cells.plus(_FOR_EFFECT))) - self.mean)
+        variance = stored(shrink * study.variance(padded))
         # The score of a common effect is the root of its deviance, which is the information
         # integrated twice. Simpson's rule does that, out to the likeliest true effect.
         halfway = jnp.clip(-0.5 * gap * variance / (variance + self.tau2), -_FAR, _FAR)
         limit = np.exp(_LARGEST_EFFECT)
         ratio = jnp.clip(study.ratio(padded) * jnp.exp(halfway), 1 / limit, limit)
-        there = shrink * study.variance(padded.with_events1(study.expected(padded, ratio)))
+        expected = padded.with_events1(stored(study.expected(padded, ratio)))
+        there = stored(shrink * study.variance(expected))
         return gap * lax.rsqrt(self.tau2 + 3 * variance * there / (there + 2 * variance))
 
     def _between_extremes(self, edge: Array) -> Array:
@@ -240,7 +243,7 @@ class _TableOutcome(Outcome):
         )
         # Φ keeps its digits on the left, so an interval on the right is turned over.
         right = low + high > 0
-        low, high = jnp.where(right, -high, low), jnp.where(right, -low, high)
+        low, high = stored((jnp.where(right, -high, low), jnp.where(right, -low, high)))
         at_low, at_high = log_phi(low), log_phi(high)
         ratio = jnp.exp(at_low.value - at_high.value)
         stretch, lower_height = 1 / (1 - ratio), at_low.mills * ratio

@@ -24,7 +24,7 @@ _MOST_SPARSE = 5
 _MOST_SPARSE_ON_ACCELERATOR = 8
 _LINEAR = {
     "add", "sub", "neg", "select_n", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze",
-    "slice", "concatenate", "convert_element_type",
+    "slice", "concatenate", "convert_element_type", "optimization_barrier",
 }  # fmt: skip
 _ELEMENTWISE = {
     "mul", "div", "exp", "log", "log1p", "expm1", "sqrt", "rsqrt", "square", "integer_pow", "pow",

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxcopas.runtime.programs import as_one_kernel
+from jaxcopas.runtime.programs import as_one_kernel, fuses_loops
 from jaxcopas.search.problem import Effort
 from jaxcopas.solve.device import on_accelerator
 from jaxcopas.solve.multistart import run_starts
@@ -130,8 +130,8 @@ def climb(
         setting = climber.prepare(problem)
         return setting, climber.starts(problem, setting)
 
-    # A CPU sets up one problem at a time as fast as many, and that code compiles far sooner.
-    tile = climber.lanes if on_accelerator() else 1
+    # From JAX 0.11, a CPU sets up one problem at a time as fast as many, and compiles that sooner.
+    tile = climber.lanes if on_accelerator() or fuses_loops() else 1
     settings, plan = map_first(ready, used, tile, problems)
     found = _run(climber, problems, settings, plan)
     return map_first(climber.summit, used, tile, found, plan, settings), found, plan

@@ -30,6 +30,7 @@ from jaxcopas.models.part import Parameter, Scope
 from jaxcopas.models.population import Population, choose
 from jaxcopas.models.prior import Backdrop, Prior, Uniform
 from jaxcopas.search.problem import Numbers, Region
+from jaxcopas.solve.barriers import stored
 
 # Keeps τ = √τ² differentiable at 0; as a share of a study's variance.
 _TAU2_FLOOR = 1e-8
@@ -92,8 +93,10 @@ class Mixture(Model):
             scale = lax.rsqrt(spread + se * se)
             heights.append(share * scale)
             exponents.append(log_chance(y, se, centre, spread) - 0.5 * ((y - centre) * scale) ** 2)
+        # Unless the exponents and their sum are stored, each derivative computes them again.
+        exponents = stored(exponents)
         top, variance = lax.stop_gradient(reduce(jnp.maximum, exponents)), tau2 + se * se
-        mixed = sum(h * jnp.exp(e - top) for h, e in zip(heights, exponents, strict=True))
+        mixed = stored(sum(h * jnp.exp(e - top) for h, e in zip(heights, exponents, strict=True)))
         value = top + 0.5 * ((y - mean) ** 2 / variance + log(mixed * mixed * variance))
         return jnp.where(jnp.isneginf(top), top, value)
 

@@ -32,20 +32,23 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, default=500)
     parser.add_argument("--seed", type=int, default=2026)
-    parser.add_argument("--dense", type=Path, help="keep the slow dense search in this JSON file")
+    parser.add_argument("--dense", type=Path, help="keep the slow dense search in this folder")
     parser.add_argument("--intervals", action="store_true", help="also scan the profiles")
     parser.add_argument("--method", choices=("full", "conditional"), default="full")
     arguments = parser.parse_args()
     warnings.filterwarnings("ignore", ".*fewer than 10")
 
     sets = mixed_data_sets(arguments.sets, arguments.seed)
-    if arguments.dense and arguments.dense.exists():
-        dense = json.loads(arguments.dense.read_text())
+    name = f"{arguments.method}-{arguments.seed}-{arguments.sets}.json"
+    kept = arguments.dense and arguments.dense / name
+    if kept and kept.exists():
+        dense = json.loads(kept.read_text())
     else:
         conditional = arguments.method == "conditional"
         dense = [dense_maximum(y, se, conditional=conditional) for y, se in sets]
-        if arguments.dense:
-            arguments.dense.write_text(json.dumps(dense))
+        if kept:
+            arguments.dense.mkdir(exist_ok=True)
+            kept.write_text(json.dumps(dense))
     fits = jc.fit_batch(sets, method=arguments.method)
     shortfall = np.array([best["loglik"] for best in dense]) - fits.loglik
     print(f"within 1e-3 of the dense search: {(shortfall < 1e-3).sum()} of {len(sets)}")

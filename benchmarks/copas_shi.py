@@ -80,6 +80,7 @@ def main() -> None:
         elif extra:
             y, se = np.loadtxt(extra, delimiter=",", skiprows=1, usecols=(1, 2)).T
         else:
+            print("premature_birth is left out: give its file with --premature-birth")
             continue
         run, ours = reference["metasens"]["default_run"], jc.copas_shi(y, se)
         gamma1, gamma2 = recovered_curves(run, se)

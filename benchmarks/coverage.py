@@ -1,7 +1,7 @@
 """Coverage of the 95% intervals with the curve estimated: the paper's χ² ones and the default.
 
 A value is covered if its test accepts it, which puts it inside the interval. A data set whose
-fit did not converge counts as a miss. Rows go to coverage_results.csv as they finish.
+fit did not converge counts as a miss. With -o, rows go to that file as they finish.
 """
 
 import argparse

@@ -85,6 +85,7 @@ def selection(model, shares, y, se, mean, tau2) -> tuple[np.ndarray, np.ndarray]
         a, b = 6 * shares[:, :1] - 3, 3 * shares[:, 1:] ** 2
         probits = (ndtr((a + b * mean / se) / np.hypot(1 / k, b * sd / se)) for k in SLOPES)
         return log_expit(a + b * y / se), sum(map(np.multiply, MIXING, probits))
+    assert isinstance(model, jc.models.Step), f"no yardstick is set out for {model}"
     logs = np.log(0.001) * shares**2
     logs = -np.sort(-logs, axis=1) if model.monotone else logs
     weights = np.exp(logs - logs.max(axis=1, keepdims=True))

@@ -50,6 +50,7 @@ def random_selection(model: jc.models.Model, rng: np.random.Generator) -> np.nda
         return rng.uniform((0, 0.1, 0.1, 0.2), (0.6, 0.9, 1, 1))
     if model == BY_Z:
         return rng.uniform((-2, 0.3), (1, 2))
+    assert isinstance(model, jc.models.Copas), f"no selection is set out for {model}"
     return rng.uniform((-1, 0.1, 0.2), (0, 0.7, 0.9))
 
 
@@ -85,6 +86,7 @@ def draw(
     elif model == BY_Z:
         chance = expit(own[0] + own[1] * y / se)
     else:
+        assert isinstance(model, jc.models.Copas), f"no way to draw is set out for {model}"
         u = own[0] + own[1] * np.median(se) / se
         chance = ndtr((u + own[2] * within) / np.sqrt(1 - own[2] ** 2))
     return y, x, ndtr(independent) < chance

@@ -66,9 +66,8 @@ def main() -> None:
         python, checkout = side.split(":")
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         settings = os.environ | {"PYTHONPATH": checkout}
-        workers[side] = subprocess.Popen(
-            [python, "-c", WORKER], cwd=checkout, env=settings, **pipes
-        )
+        # -P keeps the current directory from hiding the checkout.
+        workers[side] = subprocess.Popen([python, "-P", "-c", WORKER], env=settings, **pipes)
     for case, name in enumerate(CASES):
         if not re.search(given.only, name):
             continue

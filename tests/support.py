@@ -13,6 +13,7 @@ from scipy import optimize, special
 
 import jaxcopas as jc
 from jaxcopas.runtime.programs import jitted
+from jaxcopas.search.problem import Problem, Region
 
 HERE = Path(__file__).parent
 # Maxima and intervals found by brute force, each scored with the paper's formula.
@@ -35,6 +36,27 @@ def assert_lowers_for_cuda(function, *arguments):
     assert "custom_call" not in exported.mlir_module()
 
 
+def abstract_problems(block, width, parameters=7, slopes=0):
+    """The shapes of a block of problems, for tracing."""
+
+    def array(*shape, kind=float):
+        return jax.ShapeDtypeStruct((block, *shape), kind)
+
+    return Problem(
+        y=array(width),
+        se=array(width),
+        mask=array(width, kind=bool),
+        moderators=array(width, slopes) if slopes else None,
+        held=array(parameters + slopes),
+        warm=array(parameters + slopes),
+        region=Region(array(), array(), array()),
+        conditional=array(kind=bool),
+        effort=array(kind=np.int32),
+        slack=array(),
+        enough=array(),
+    )
+
+
 def real_data(name):
     if name != "premature_birth":
         studies = jc.load_example(name)
@@ -51,7 +73,7 @@ def real_data(name):
 @contextmanager
 def few_studies_allowed():
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*ewer than 10", jc.CopasWarning)
+        warnings.filterwarnings("ignore", ".*fewer than 10", jc.CopasWarning)
         yield
 
 

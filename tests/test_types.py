@@ -4,7 +4,7 @@ import sys
 import zipfile
 from pathlib import Path
 
-import pytest
+from hatchling.builders.wheel import WheelBuilder
 
 import jaxcopas as jc
 
@@ -24,8 +24,7 @@ jc.fitt
 
 
 def test_a_type_checker_sees_every_lazy_name_in_the_wheel_and_no_other(tmp_path):
-    builders = pytest.importorskip("hatchling.builders.wheel")
-    (wheel,) = builders.WheelBuilder(str(Path(__file__).parent.parent)).build(
+    (wheel,) = WheelBuilder(str(Path(__file__).parent.parent)).build(
         directory=str(tmp_path), versions=["standard"]
     )
     site, work = tmp_path / "site", tmp_path / "work"

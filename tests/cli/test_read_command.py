@@ -36,7 +36,8 @@ def test_sample_files(name):
         values = [float(row[column]) for row in printed(result)]
         assert values == pytest.approx(case[column], abs=2e-5)
     assert printed(result)[0]["study"] in ("Zürich 1995", "Alder 2004")
-    assert case.get("warns", "") in result.stderr
+    if "warns" in case:
+        assert case["warns"] in result.stderr
 
 
 def test_output_reads_back_exactly(tmp_path):

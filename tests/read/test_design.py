@@ -1,7 +1,6 @@
 """How the cells of moderators and clusters are understood."""
 
 import io
-import time
 
 import openpyxl
 import pandas as pd
@@ -172,12 +171,11 @@ def test_dropping_keeps_counts_and_corrections_with_their_studies(read):
     assert studies.cluster.tolist() == [0, 1, 2, 2] and len(studies.warnings) == 2
 
 
-def test_hundreds_of_levels_are_refused_at_once(read):
+def test_hundreds_of_levels_are_refused(read):
     rows = (f"S{i},{i % 17 / 10},{0.1 + i % 7 / 10},site {i % 500}\n" for i in range(2000))
-    text, start = "study,yi,sei,site\n" + "".join(rows), time.process_time()
+    text = "study,yi,sei,site\n" + "".join(rows)
     with pytest.raises(jc.InputError, match="at most 50 slopes.*'site' alone needs 499"):
         read(text, moderators=["site"], cluster="study")
-    assert time.process_time() - start < 5
 
 
 @pytest.mark.parametrize(

@@ -12,13 +12,13 @@ from threading import Event
 import jax
 import numpy as np
 import pytest
+from support import abstract_problems
 
 import jaxcopas as jc
 from jaxcopas.inference import kernels
 from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.read.bundled import example_path
 from jaxcopas.runtime import cache, programs, waiting
-from jaxcopas.search.problem import Problem, Region
 from jaxcopas.solve.queue import Minimum
 
 
@@ -200,23 +200,18 @@ def test_a_later_process_fits_without_tracing_or_noise():
     ],
 )
 def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detail, x64):
-    def array(*shape, kind=float):
-        return jax.ShapeDtypeStruct((1, *shape), kind)
-
-    problems = Problem(
-        array(32), array(32), array(32, kind=bool), None, array(7), array(7),
-        Region(*[array()] * 3), array(kind=bool), array(kind=np.int32), array(), array(),
-    )  # fmt: skip
+    problems = abstract_problems(1, 32)
     function = search if name == "search" else getattr(kernels, name)
     recipe = Recipe(jc.models.Copas(), detail=detail)
     if name == "influence":
-        summit = Minimum(array(5), array(), array(), array(), array(3))
-        problems = problems._replace(summit=(array(kind=int), summit))
+        number = np.zeros(1)
+        summit = Minimum(np.zeros((1, 5)), number, number, number, np.zeros((1, 3)))
+        problems = problems._replace(summit=(np.zeros(1, int), summit))
     jitted = programs.program(programs.Traced(function, recipe, name != "search")).jitted()
     assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []
 
 
-@pytest.mark.parametrize("name", ["models/step.py", "models/copas/closed.py", "effects/normal.py"])
+@pytest.mark.parametrize("name", ["models/step.py", "models/copas/starts.py", "effects/normal.py"])
 def test_an_edit_at_any_depth_of_a_traced_folder_changes_the_key(name, tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
     key, source = cache._environment.__wrapped__, tmp_path / name

@@ -7,13 +7,12 @@ from types import SimpleNamespace
 import jax
 import numpy as np
 import pytest
-from support import assert_lowers_for_cuda
+from support import abstract_problems, assert_lowers_for_cuda
 
 from jaxcopas.methods.copas_shi import climbs
 from jaxcopas.models import Copas, Custom, Probit, Step
 from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.runtime.programs import layout
-from jaxcopas.search.problem import Problem, Region
 from jaxcopas.study import running
 
 LOGISTIC = Custom(lambda p, y, se: jax.nn.sigmoid(p["a"] + y / se), {"a": 0}, {"a": (-2, 2)})
@@ -80,16 +79,7 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(
 ):
     block, lanes = layout(96, "gpu", 10**6)
     assert lanes > 100 * layout(96, "cpu").lanes
-
-    def array(*shape, kind=float):
-        return jax.ShapeDtypeStruct((block, *shape), kind)
-
-    size = 4 + (len(model.names) if model else 3) + slopes
-    problems = Problem(
-        array(96), array(96), array(96, kind=bool), array(96, slopes) if slopes else None,
-        array(size), array(size), Region(*[array()] * 3), array(kind=bool), array(kind=np.int32),
-        array(), array(),
-    )  # fmt: skip
+    problems = abstract_problems(block, 96, 4 + len((model or Copas()).names), slopes)
     recipe = Recipe.for_search(model or Copas(), 96, fixed_curve, None, None)
     assert_lowers_for_cuda(partial(search, recipe), problems, None)
 

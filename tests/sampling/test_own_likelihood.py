@@ -69,7 +69,7 @@ def test_small_experiments_are_not_taken_for_selected_ones(experiments):
 
 
 @pytest.mark.slow
-def test_a_step_acts_on_the_t_test(experiments):
+def test_a_step_acts_on_the_t_test():
     """The conditional likelihood written anew, with SciPy's noncentral t."""
     truth = {"weight1": 1, "weight2": 0.3, "tau": 0.4, "theta": 0.7}
     means, mask = jc.simulate(1, truth, 60, trials=SMALL, model=STEP)

@@ -5,6 +5,7 @@ from scipy import optimize
 from support import estimates, printed_loglik, real_data
 
 import jaxcopas as jc
+from jaxcopas.likelihood.parameters import Parameters
 
 Y, SE = real_data("egger2001")
 CURVE = (-0.7, 0.05)
@@ -32,8 +33,6 @@ def test_a_solver_that_stalls_is_not_called_converged():
     ],
 )
 def test_penalised_maximum_is_that_of_the_printed_formula_plus_the_penalty(penalty):
-    from jaxcopas.likelihood.parameters import Parameters
-
     def total(p):
         return printed_loglik(p, Y, SE) + penalty(Parameters(*p))
 

@@ -94,7 +94,6 @@ def noise(rng, scenario):
 
 
 @pytest.mark.parametrize("verdicts", [0, 1, 12])
-@needs_latex
 def test_names_stay_text_and_failures_stay_in_sight(tmp_path, verdicts):
     def own(y, se):
         said = {f"answer {i}": y[1] > i / 10 for i in range(verdicts)}
@@ -110,6 +109,8 @@ def test_names_stay_text_and_failures_stay_in_sight(tmp_path, verdicts):
     assert "failed" in study.table() and max(map(len, study.table().splitlines())) <= 100
     assert ("largest MC error" in study.table("latex")) == (verdicts == 1)
     bare = jc.format_table(study.summary()[["estimator", "bias"]], "latex")
+    if not shutil.which("pdflatex"):
+        return
     pages_of(
         study.table("latex") + bare + "\n\n" + jc.format_table(study.summary(), "latex"), tmp_path
     )

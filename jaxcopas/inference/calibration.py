@@ -5,8 +5,8 @@ value that ℓ or ℓ* accepts, divides each statistic by an allowance, and refe
 F distribution. docs/method.md has the reasons and the measurements.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
 from typing import Generic, NamedTuple
 
@@ -123,10 +123,14 @@ def allowance(
     options: Options,
     names: Sequence[str],
     studies: Balance[Values],
+    held: Mapping[str, Values],
     own: bool,
     above_tau: Values | bool,
 ) -> Values:
-    """What the adjusted rule divides a statistic by, in the fit's `own` likelihood or the other."""
+    """What the adjusted rule divides a statistic by, in the fit's `own` likelihood or the other.
+
+    `held` has every parameter's held values, with NaN where it is free.
+    """
     xp = namespace(studies.within)
 
     def between(ends: tuple[float, float]) -> Values:
@@ -145,7 +149,8 @@ def allowance(
     elif "tau" in names:
         largest *= xp.where(above_tau, studies.bartlett, 1)
     if "theta" in names and not options.knows_total:
-        largest *= options.model.theta_allowance(options.hold)
+        none_missing = (held["N"] == studies.sizes) | (held["alpha"] == 1)
+        largest = largest * xp.where(none_missing, 1, options.model.theta_allowance(held))
     # Each slope takes a degree of freedom from the estimate of τ.
     spare = studies.sizes - 1
     return largest * spare / xp.maximum(spare - len(options.slopes), 1)
@@ -184,12 +189,16 @@ def _require_varied_errors(fitted: Fitted) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """How values of the parameters `names` are judged. The paper's rule has no allowance."""
+    """How values of the parameters `names` are judged. The paper's rule has no allowance.
+
+    `imposed` has values that are held beyond the fit's own, with the data sets on their last axis.
+    """
 
     fitted: Fitted
     names: Sequence[str]
     calibration: str
     ignores_clusters: bool = False
+    imposed: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         method = self.fitted.options.method
@@ -253,10 +262,17 @@ class Rule:
                 _, within[at], bartlett[at] = balance(block, x, tau[at])
         return Balance(data.sizes[rows], within, bartlett)
 
+    @cached_property
+    def _held(self) -> dict[str, np.ndarray]:
+        options, rows = self.fitted.options, self.fitted.rows
+        free = dict.fromkeys(options.names, np.full(len(rows), np.nan))
+        return {**free, **{name: at[rows] for name, at in options.hold.items()}, **self.imposed}
+
     def _allowance(self, own: bool, above_tau: np.ndarray | bool) -> np.ndarray:
         if self.calibration == "chi2":
             return self._clusters[0]
-        adjusted = allowance(self.fitted.options, self.names, self._balance, own, above_tau)
+        options = self.fitted.options
+        adjusted = allowance(options, self.names, self._balance, self._held, own, above_tau)
         return adjusted * self._clusters[0]
 
     def _denominator_df(self) -> np.ndarray:

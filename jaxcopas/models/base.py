@@ -1,6 +1,6 @@
 """What every selection model provides, with a default for all but its chance of publication."""
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -33,6 +33,7 @@ _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHA
     "jumps": _CHANCE,
     "may_have_caveats": ("caveats",),
     "default_method": _CHANCE,
+    "theta_allowance": _CHANCE,
     "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "boxes", "starts"),
 }
 
@@ -153,8 +154,8 @@ class Model(Part):
         """The likelihood that a fit maximises unless it is told: "full" or "conditional"."""
         return "full"
 
-    def theta_allowance(self, held: Collection[str]) -> float:
-        """What else the adjusted rule divides θ's statistic by, with these parameters `held`."""
+    def theta_allowance(self, held: Mapping[str, Values]) -> Values | float:
+        """What else the adjusted rule divides θ's statistic by. NaN in `held` is left free."""
         return 1.0
 
     @property

@@ -1,6 +1,6 @@
 """The probit model of Copas (2013): π = Φ(a + b·y/s)."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -14,7 +14,7 @@ from jaxcopas.data.checks import one_of
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.normal import log_ndtr, ndtr, ndtri
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.likelihood.parameters import CERTAIN, Own
+from jaxcopas.likelihood.parameters import CERTAIN, Own, Values
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import Parameter, Scope
 from jaxcopas.models.prior import Backdrop, Prior, Share, between
@@ -114,9 +114,12 @@ class Probit(Model):
         log_chance = log_ndtr(probit * lax.rsqrt(1 + slope * slope * score.variance))
         return log_chance, self.miss(own, se, outcome.mean, outcome.tau2)
 
-    def theta_allowance(self, held: Collection[str]) -> float:
+    def theta_allowance(self, held: Mapping[str, Values]) -> Values | float:
         """More if the data choose the direction."""
-        return _ALLOWANCE_FOR_EITHER_SIGN if self.favours == "either" and "b" not in held else 1.0
+        if self.favours != "either":
+            return 1.0
+        xp = namespace(held["b"])
+        return xp.where(xp.isnan(held["b"]), _ALLOWANCE_FOR_EITHER_SIGN, 1.0)
 
     def assumptions(self, region: Region) -> dict[str, str]:
         """What each bound assumes."""

@@ -8,6 +8,7 @@ from scipy import optimize, special, stats
 from support import HERE, few_studies_allowed, printed_h2, real_data
 
 import jaxcopas as jc
+from jaxcopas.analysis.sensitivity.imposed import imposed_selection
 from jaxcopas.cli import main
 
 Y, SE = real_data("egger2001")
@@ -48,6 +49,16 @@ def test_the_probit_covers_when_the_data_choose_its_direction():
     mask = rng.random(se.shape) < special.ndtr(-0.5 + 0.42 * y / se)
     fits = jc.fit_batch(y, se, mask & (mask.cumsum(axis=1) <= 96), model=model)
     assert np.mean(fits.lr_test(theta=0.2).p_value >= 0.05) > 0.92
+
+
+def test_the_probit_allows_nothing_more_where_no_study_is_missing():
+    studies, model = jc.load_example("hackshaw1998"), jc.models.Probit()
+    plain = jc.fit(studies, model=jc.models.NoSelection())
+    curve = jc.curve_sensitivity(studies, model=model, probabilities=[0.5])
+    np.testing.assert_allclose((curve.lower[0], curve.upper[0]), plain.confint(), atol=1e-5)
+    # At this level, the interval without selection only just leaves out 0.
+    level = 1 - 1.1 * plain.lr_test(theta=0).p_value
+    assert imposed_selection(jc.fit(studies, model=model), [0.5], level).clear
 
 
 def test_the_adjusted_likelihood_swaps_only_the_binomial_term():

@@ -87,6 +87,14 @@ def test_the_adjusted_interval_is_confint_and_has_its_derivatives():
     assert moved.all()
 
 
+@pytest.mark.slow
+def test_a_held_nan_leaves_the_probits_slope_free_for_the_calibration_too():
+    (y, se), model = real_data("hackshaw1998"), jc.models.Probit()
+    with jax.enable_x64(True):
+        ends = quick_jit(lambda b: jc.interval(y, se, model=model, hold={"b": b}))(jnp.nan)
+    np.testing.assert_allclose(ends, jc.fit(y, se, model=model).confint(), atol=1e-5)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

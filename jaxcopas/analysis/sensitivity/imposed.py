@@ -67,7 +67,8 @@ def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> Impos
     best, null = maxima(), maxima(theta=0)
     converged = (best.error <= CONVERGED) & (null.error <= CONVERGED)
     drop = 2 * np.maximum(best.loglik - np.where(converged, null.loglik, 0), 0)[None]
-    rule = Rule(free, ["theta"], "chi2" if own.model.curve else own.calibration)
+    imposed = {name: values[:, None] for name, values in hold.items()}
+    rule = Rule(free, ["theta"], "chi2" if own.model.curve else own.calibration, imposed=imposed)
     statistic = rule.statistic(free, drop, np.nan * drop)[0]
     theta = np.where(converged, best.parameters[:, names.index("theta")], np.nan)
     side = np.sign(theta) * (statistic > normal_quantile(level) ** 2)

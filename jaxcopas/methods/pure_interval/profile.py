@@ -91,7 +91,8 @@ class TracedProfile:
         studies = rules.balance(
             *self._block(), fit.parameters[None, self.options.names.index("tau")]
         )
-        allowance = partial(rules.allowance, self.options, [self.question.name], studies)
+        held = dict(zip(self.options.names, self.problem.held[:, None], strict=True))
+        allowance = partial(rules.allowance, self.options, [self.question.name], studies, held)
         both = [[allowance(own, above)[0] for above in (False, True)] for own in (True, False)]
         return jnp.sqrt(jnp.array(both) * critical)
 

@@ -39,6 +39,7 @@ from jaxcopas.methods.arguments import (
     data_sets,
     informed,
     refuse_tracers,
+    warn_of_statuses,
 )
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
@@ -314,12 +315,7 @@ def fit_batch(
         **limits,
     )
     fits = BatchFit(fit_all(data, options))
-    for code in np.unique(fits.status[fits.status != Status.OK]):
-        rows = np.flatnonzero(fits.status == code)
-        warn(
-            f"in {len(rows):,} of {len(fits):,} data sets (the first at index {rows[0]}), "
-            f"{Status(code).message}; see .status"
-        )
+    warn_of_statuses(fits.status)
     if few := (fits.converged & (fits.n < FEW_STUDIES)).sum():
         warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")
     if caveats := _caveats(fits):

@@ -12,6 +12,8 @@ from jaxcopas.models.exempt import without_selection
 from jaxcopas.models.population import Drawn, Population
 from jaxcopas.models.sampled_population import SampledPopulation
 
+_MOST_DRAWN = 2000
+
 
 @dataclass(frozen=True, eq=False)
 class _SomeExempt(Population):
@@ -69,14 +71,10 @@ def population_of(fitted: Fitted, index: int = 0, se: np.ndarray | None = None) 
     return _SomeExempt(model, own, se, mean, float(at.tau), under(model, own), certain, exempt)
 
 
-def missing_studies(
-    fitted: Fitted, weights: np.ndarray, most: int = 2000
-) -> tuple[np.ndarray, np.ndarray]:
-    """One seeded draw of the (y, se) of one fit's N − n unpublished studies, or `most` of them."""
-    count, population = (
-        min(round(fitted.estimate("N")[0] - len(weights)), most),
-        population_of(fitted),
-    )
+def missing_studies(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """One seeded draw of the (y, se) of one fit's N − n unpublished studies, up to a limit."""
+    count = min(round(fitted.estimate("N")[0] - len(weights)), _MOST_DRAWN)
+    population = population_of(fitted)
     if not count:
         return np.empty(0), np.empty(0)
     share = np.cumsum(weights * (1 - population.chances()))

@@ -50,7 +50,8 @@ class Resident(DataSets):
 
     def __init__(self, given: Sequence[Array | np.ndarray]) -> None:
         """From y, se and perhaps a mask."""
-        self._slots, screened = program(Traced(_screened, None))(given, None)
+        # The cache on disk would not notice an edit to `faults_of`.
+        self._slots, screened = program(Traced(_screened, None, fingerprint=None))(given, None)
         self.sizes, *faults = jax.device_get(screened)
         self.status = status_of(self.sizes, *faults)
 

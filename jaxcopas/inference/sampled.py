@@ -86,17 +86,16 @@ class Sampled(Derived):
         places = np.cumsum(sizes)[:, None] - sizes + np.arange(width) * (np.arange(width) < sizes)
         return jax.tree.map(lambda figure: figure[places], self.flat_sampling(rows))
 
-    def _by_likelihood(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+    def by_likelihood(self, rows: np.ndarray) -> Iterator[np.ndarray]:
         """The positions in `rows` that share each likelihood."""
-        assert self.measures is not None
-        names = np.where(self.own[rows], self.measures[rows], "")
+        names = np.where(self.own[rows], "" if self.measures is None else self.measures[rows], "")
         return (np.flatnonzero(names == name) for name in np.unique(names))
 
     def groups(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """The data sets of a group share their likelihood as well as their width."""
         for width, places in super().groups(rows):
             if self.own[rows[places]].any():
-                yield from ((width, places[some]) for some in self._by_likelihood(rows[places]))
+                yield from ((width, places[some]) for some in self.by_likelihood(rows[places]))
             else:
                 yield width, places
 
@@ -105,7 +104,7 @@ class Sampled(Derived):
         if not self.own[rows].any():
             return y, se
         owners, se = np.repeat(np.arange(len(rows)), self.sizes[rows]), se.copy()
-        for some in self._by_likelihood(rows):
+        for some in self.by_likelihood(rows):
             if self.own[rows[some[0]]]:
                 se[np.isin(owners, some)] = self.flat_sampling(rows[some]).null_se
         return y, se
@@ -114,6 +113,9 @@ class Sampled(Derived):
         if self.own[rows[0]]:
             return self.block(rows, width)
         return super().program_block(rows, width, size)
+
+    # The source would test the standard errors as reported.
+    passing = DataSets.passing
 
     @cached_property
     def _usable_se(self) -> np.ndarray:

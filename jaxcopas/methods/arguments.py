@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.batch import Block, DataSets, Listed, Padded
 from jaxcopas.data.batch.derived import knowing
 from jaxcopas.data.batch.listed import ListedDataSet, parts_of
-from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.inputs import checked_mask, is_traced
 from jaxcopas.data.known import ByStudy, Total, carrying, stated
 from jaxcopas.data.moderators import ColumnsLike
@@ -280,6 +280,17 @@ def say_ignored(method: str, data: DataSets | Studies, *, clusters: bool = True)
         ignored.append("clusters")
     if ignored:
         warn(f"{method} ignores the {' and '.join(ignored)} of these studies")
+
+
+def warn_of_statuses(status: np.ndarray, not_converged: str = Status.NOT_CONVERGED.message) -> None:
+    """One warning for each kind of trouble in a batch."""
+    for code in np.unique(status[status != Status.OK]):
+        rows = np.flatnonzero(status == code)
+        message = not_converged if code == Status.NOT_CONVERGED else Status(code).message
+        warn(
+            f"in {len(rows):,} of {len(status):,} data sets (the first at index {rows[0]}), "
+            f"{message}; see .status"
+        )
 
 
 def each_data_set(

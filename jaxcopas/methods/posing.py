@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import FEWEST_STUDIES, LEAST_PROBABILITY, InputError
+from jaxcopas.data.inputs import is_traced
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.inference.batching import SHORTFALL
@@ -31,10 +31,6 @@ from jaxcopas.search.penalty import PenaltyFunction
 from jaxcopas.search.problem import Bound, Effort, Peak, Problem, Region
 from jaxcopas.search.regression import regress, times
 from jaxcopas.solve.types import Solver
-
-
-def is_traced(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
 
 
 def _if_known(value: ArrayLike | None) -> ArrayLike | None:
@@ -73,7 +69,7 @@ def posed(
         model=model,
         method=method,
         # What is traced cannot be checked, nor can a value against a bound that is.
-        hold=None if any(map(is_traced, region)) else known,
+        hold=None if is_traced(region) else known,
         solver=solver,
         penalty=penalty,
         min_probability=_if_known(limits["min_probability"]),

@@ -14,14 +14,13 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.batch import Block, pieces
 from jaxcopas.data.checks import in_order, require, whole_number
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.inputs import numbers
+from jaxcopas.data.inputs import is_traced, numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.paper_errors import paper_standard_errors
 from jaxcopas.likelihood.parameters import CERTAIN, Values
 from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
-from jaxcopas.methods.posing import is_traced
 from jaxcopas.methods.trials import Trials, draw_trials
 from jaxcopas.models.base import Model
 from jaxcopas.runtime.guards import own_settings, uninterrupted
@@ -93,7 +92,7 @@ def _by_jax(sampler: Sampler, keys: Array, N: int) -> ArrayLike:
     def traced(key: Array) -> ArrayLike:
         values = sampler(key, (N,))
         # Under vmap, a sampler with its own randomness would be called once for all.
-        if not is_traced(values):
+        if not isinstance(values, jax.core.Tracer):
             raise TypeError("not a JAX sampler")
         return values
 
@@ -169,10 +168,6 @@ def simulate_rows(
     return y, errors, mask
 
 
-def _has_tracer(tree: object) -> bool:
-    return any(map(is_traced, jax.tree.leaves(tree)))
-
-
 def _traced_truth(model: Model, gamma: Truth) -> tuple[Array, Array]:
     """The parameters, and whether they are possible."""
     if jnp.result_type(float) != jnp.float64:
@@ -180,7 +175,7 @@ def _traced_truth(model: Model, gamma: Truth) -> tuple[Array, Array]:
             "a traced simulate needs float64, since the same key gives other draws in float32: "
             f"{ENABLE_FLOAT64}."
         )
-    if _has_tracer(gamma):
+    if is_traced(gamma):
         truth = _in_order(model, gamma, partial(jnp.asarray, dtype=float))
     else:
         truth = jnp.array(checked_truth(model, gamma))
@@ -275,7 +270,7 @@ def simulate(
     >>> y.shape, round(float(mask.mean()), 1)
     ((200, 30), 0.8)
     """
-    if _has_tracer((N, replicates)):
+    if is_traced((N, replicates)):
         raise InputError("N and replicates cannot be traced, since they are the arrays' shape")
     model = joined(model, effects)
     N = whole_number(N, "N")
@@ -285,7 +280,7 @@ def simulate(
     if se is None:
         se = paper_standard_errors
     elif not callable(se):
-        se = jnp.asarray(se, float) if _has_tracer(se) else numbers(se, "se")
+        se = jnp.asarray(se, float) if is_traced(se) else numbers(se, "se")
         if se.shape not in ((), (N,), (count, N)):
             raise InputError(f"se must have the shape {(N,)} or {(count, N)}, not {se.shape}")
     if is_traced(key) and not np.shape(key) and jnp.issubdtype(jnp.result_type(key), jnp.integer):
@@ -293,7 +288,7 @@ def simulate(
     key = as_key(key)
     drawn: Block | tuple[Array, Array, Array] | TrialsDrawn
     # Under jit, whatever is computed from a key is traced, even if the key is a constant.
-    traced = _has_tracer((jax.random.key_data(key), gamma, se))
+    traced = is_traced((jax.random.key_data(key), gamma, se))
     if trials and traced:
         drawn = _traced_trials(key, gamma, N, count, trials, model)
     elif trials:

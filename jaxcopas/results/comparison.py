@@ -13,7 +13,7 @@ from jaxcopas.inference.options import Options
 from jaxcopas.inference.pooling import Coefficient, RandomEffects
 from jaxcopas.methods.asymmetry import trim_and_fill
 from jaxcopas.methods.average.analysis import checked_average
-from jaxcopas.methods.average.integration.mixing import EFFECT
+from jaxcopas.methods.average.density.table import EFFECT
 from jaxcopas.methods.average.priors import Priors, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.exact.analysis import exact_random_effects, has_few_events

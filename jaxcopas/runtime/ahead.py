@@ -16,4 +16,9 @@ def rehearsing(works: Iterable[Callable[[], object]]) -> Iterator[None]:
     with ThreadPoolExecutor(max(threads() - 1, 1)) as pool:
         for work in works if threads() > 1 else ():
             pool.submit(work)
-        yield
+        try:
+            yield
+        except BaseException:
+            # After an error or Ctrl-C, only the work that has begun is waited for.
+            pool.shutdown(cancel_futures=True)
+            raise

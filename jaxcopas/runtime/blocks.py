@@ -17,10 +17,10 @@ Results = TypeVar("Results")
 Source = Callable[[np.ndarray, int], object]
 
 
-def in_order(
+def map_in_threads(
     work: Callable[[Tree], Results], items: Sequence[Tree], most: int | None = None
 ) -> Iterator[Results]:
-    """Map over at `most` so many threads, running only a little ahead of the caller."""
+    """Results in order, from at `most` so many threads, which run only a little ahead."""
     count = min(threads(), len(items), most or len(items))
     if count <= 1:
         yield from map(work, items)
@@ -94,4 +94,4 @@ def run_blocks(
             results = jax.tree.map(lambda *each: np.concatenate(each), *parts)
         return piece, jax.tree.map(itemgetter(slice(len(piece))), results)
 
-    return in_order(call, pieces(places, together * size))
+    return map_in_threads(call, pieces(places, together * size))

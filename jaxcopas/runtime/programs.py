@@ -1,6 +1,7 @@
 """Compiled programs, and the shapes they are compiled for."""
 
 import os
+import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, lru_cache, partial
@@ -20,6 +21,7 @@ from jaxcopas.solve.device import on_accelerator
 
 Results = TypeVar("Results")
 
+_programs_lock = threading.Lock()
 # Measured on the search with JAX 0.10: these halve its compilation and speed it up by a third.
 _CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_use_fusion_emitters": False,
@@ -183,9 +185,14 @@ def _keep_freed_memory() -> None:
     np.empty(31 << 20, np.uint8)
 
 
-@lru_cache(maxsize=64)
 def program(traced: Traced[Results], devices: int = 1) -> Program[Results]:
-    """The compiled function of (problems, shared)."""
+    """The compiled function of (problems, shared). Threads that ask together get the same one."""
+    with _programs_lock:
+        return _program(traced, devices)
+
+
+@lru_cache(maxsize=64)
+def _program(traced: Traced[Results], devices: int) -> Program[Results]:
     _keep_freed_memory()
     function, label = traced.function, None
     if traced.fingerprint is not None and devices == 1:

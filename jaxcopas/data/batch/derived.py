@@ -1,11 +1,11 @@
 """Data sets that are read from others."""
 
-import numpy as np
+from collections.abc import Callable
 
-from jaxcopas.data.batch.base import (
-    DataSets,
-    ProgramBlock,
-)
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.batch.base import DataSets, ProgramBlock
 from jaxcopas.data.errors import FEWEST_STUDIES, Status
 from jaxcopas.data.known import Known
 
@@ -23,6 +23,9 @@ class Derived(DataSets):
 
     def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
         return self._source.program_block(rows, width, size)
+
+    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
+        return self._source.passing(rows, test)
 
     def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
         return self._source.flat_moderators(rows)

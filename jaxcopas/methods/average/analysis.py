@@ -3,10 +3,17 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.errors import InputError, Status, warn
+from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.effects.base import Effects
-from jaxcopas.methods.arguments import AnyDataSets, Columns, data_sets, informed, refuse_tracers
+from jaxcopas.methods.arguments import (
+    AnyDataSets,
+    Columns,
+    data_sets,
+    informed,
+    refuse_tracers,
+    warn_of_statuses,
+)
 from jaxcopas.methods.average.priors import DRAWS, MAX_RHO, MIN_PROBABILITY, Models, checked_priors
 from jaxcopas.methods.average.result import Average
 from jaxcopas.methods.average.text import DOUBT
@@ -111,12 +118,5 @@ def average(
     result: Average = Average(data, priors, studies)
     if studies is not None:
         return checked_average(result)
-    status = np.asarray(result.status)
-    for code in np.unique(status[status != Status.OK]):
-        rows = np.flatnonzero(status == code)
-        message = DOUBT if code == Status.NOT_CONVERGED else Status(code).message
-        warn(
-            f"in {len(rows):,} of {len(data):,} data sets (the first at index {rows[0]}), "
-            f"{message}; see .status"
-        )
+    warn_of_statuses(np.asarray(result.status), not_converged=DOUBT)
     return result

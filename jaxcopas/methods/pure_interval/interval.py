@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import normal_quantile, one_of
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.inputs import is_traced
 from jaxcopas.effects.base import Effects
 from jaxcopas.inference import calibration as rules
 from jaxcopas.inference.options import Curve, ValuesByName
@@ -18,7 +19,7 @@ from jaxcopas.inference.ranges import interval_names
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import parameter_names
 from jaxcopas.likelihood.studies import pure_sample
-from jaxcopas.methods.posing import is_traced, is_usable, posed
+from jaxcopas.methods.posing import is_usable, posed
 from jaxcopas.methods.pure_interval.locating import Located, locate
 from jaxcopas.methods.pure_interval.moving import moving
 from jaxcopas.methods.pure_interval.profile import Question, TracedProfile, entry

@@ -14,7 +14,7 @@ from jaxcopas.methods.average.integration.pack import Pack, pack_of, pack_rows
 from jaxcopas.methods.average.integration.quantiles import PROBABILITIES, TAIL, Quantiles, quantiles
 from jaxcopas.methods.average.integration.sampling import MOST_ROUNDS, NEGLIGIBLE, Sampler
 from jaxcopas.methods.average.priors import DRAWS, Priors
-from jaxcopas.runtime.blocks import in_order
+from jaxcopas.runtime.blocks import map_in_threads
 
 # One integration gives every mean, but the intervals of only one of these groups of rows.
 COEFFICIENTS, SPREADS = slice(EFFECT, None), slice(EFFECT)
@@ -173,5 +173,5 @@ def integrate(data: Sampled, priors: Priors, group: slice = COEFFICIENTS) -> Pos
     def fill(rows: np.ndarray) -> None:
         _integrate(pack_of(data, rows, priors), priors, group, found)
 
-    list(in_order(fill, list(pack_rows(data)), most=_PACKS_AT_ONCE))
+    list(map_in_threads(fill, list(pack_rows(data)), most=_PACKS_AT_ONCE))
     return found

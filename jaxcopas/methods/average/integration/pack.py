@@ -179,17 +179,13 @@ def pack_of(data: Sampled, rows: np.ndarray, priors: Priors) -> Pack:
     return Pack(rows, sets, shared, lean, tau2, totals)
 
 
-def _by_likelihood(data: Sampled, rows: np.ndarray) -> list[np.ndarray]:
-    nouns = np.where(data.own[rows], "" if data.measures is None else data.measures[rows], "")
-    return [rows[nouns == noun] for noun in np.unique(nouns)]
-
-
 def pack_rows(data: Sampled) -> Iterator[np.ndarray]:
     """The usable data sets, in groups of like size that each fit in a table."""
     usable = np.flatnonzero(data.status == Status.OK)
     usable = usable[np.argsort(data.sizes[usable], kind="stable")]
     listed = 0 if data.known is None else int(padded_width(data.known.listed.max()))
-    for rows in _by_likelihood(data, usable):
+    for places in data.by_likelihood(usable):
+        rows = usable[places]
         while len(rows):
             widths = padded_width(data.sizes[rows[:TABLE_SETS]])
             lengths = np.maximum(widths, listed) * np.arange(1, len(widths) + 1)

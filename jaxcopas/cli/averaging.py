@@ -74,6 +74,8 @@ def average(file: str, wants_json: bool, level: float, influence: bool, **option
     """Estimate the effect in FILE, averaged over mechanisms of publication bias."""
     total = total_with_flags(options)
     studies = read_with_flags(file, options)
+    if influence and (total is not None or studies.is_informed):
+        raise click.UsageError("--influence cannot be used with a total, --unpublished or --exempt")
 
     from jaxcopas.data.checks import checked_level
     from jaxcopas.data.records import as_json

@@ -56,6 +56,9 @@ def _run(
         from jaxcopas.report.qq import qq as plot
 
         for scenario in range(len(study.scenarios)):
+            if study.quantiles(scenario).empty:
+                say(f"Scenario {scenario} has no test statistics, and so no QQ plot.")
+                continue
             image = io.BytesIO()
             plot(study, scenario).savefig(image, format="png", dpi=150)
             write_atomically(study.directory / f"qq-{scenario}.png", image.getvalue())

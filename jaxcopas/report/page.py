@@ -19,7 +19,7 @@ from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.data.types import Record
 from jaxcopas.display import numbers
 from jaxcopas.effects.base import Effects
-from jaxcopas.inference.options import Options, checked_options
+from jaxcopas.inference.options import Options, checked_options, default_method
 from jaxcopas.methods.arguments import OneDataSet, data_sets, informed
 from jaxcopas.methods.average.priors import DRAWS
 from jaxcopas.models.base import Model
@@ -38,6 +38,7 @@ from jaxcopas.report.embedding import embedded, templates
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.style import axis_title
 from jaxcopas.results.summary import answer, caveats, text
+from jaxcopas.results.summary.computing import MOST_REFITS
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50
@@ -92,7 +93,8 @@ def _plain_options(own: Options) -> Options:
     """Only the model, region and calibration, with a warning if the fit had more."""
     held = own.without(["N"]).hold if own.knows_total else own.hold
     method = "full" if own.method == "full" and not own.method_is_default else None
-    if not (method or own.method_is_default) or held or own.plug_in or own.penalty:
+    is_usual = own.method_is_default or own.method == default_method(own.model, own.hold)
+    if not (method or is_usual) or held or own.plug_in or own.penalty:
         what = "the curve" if own.model.curve else "selection"
         warn(
             f"the report is of the default likelihood with {what} estimated, nothing held and no "
@@ -209,9 +211,18 @@ def write_report(
         used |= {"average": average, "replicates": replicates, "seed": seed}
         arguments = ", ".join(f"{name}={value!r}" for name, value in used.items())
         arguments = arguments.replace(", inf]", ", math.inf]")
-        command = f"jaxcopas.write_report(studies, {path.name!r}, {arguments})"
+        subject = "studies"
+        if options.method != options.model.default_method:
+            subject = f"jaxcopas.fit(studies, model={options.model!r}, method={options.method!r})"
+        command = f"jaxcopas.write_report({subject}, {path.name!r}, {arguments})"
 
     analysis = analyse(studies, options, level, replicates, seed, progress, average, draws)
+    if influence and (not average or studies.is_informed or analysis.effects_without is None):
+        influence = False
+        warn(
+            "the studies that move the average most are left out: that table needs the average, "
+            f"at most {MOST_REFITS:,} studies, and nothing known of the missing ones"
+        )
     figures = page_figures(analysis)
     write_atomically(path, render(analysis, figures, title, command, influence).encode())
     if save is not None:

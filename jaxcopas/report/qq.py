@@ -40,7 +40,10 @@ def qq(study: Study, scenario: int = 0, *, ax: Axes | None = None) -> Figure:
     """
     points = study.quantiles(scenario)
     if points.empty:
-        raise InputError("this study has no test statistics: its design asks for no intervals")
+        raise InputError(
+            "this scenario has no test statistics: its design asks for no intervals, or no "
+            "estimator has a likelihood-ratio or Wald statistic"
+        )
     groups = list(points.groupby("parameter", sort=False))
     figure, row = panels(max(3.2 * len(groups), 6.4), 4.4, len(groups), ax)
     colours = dict(zip(study.estimators, cycle(PALETTE)))

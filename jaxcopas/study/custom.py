@@ -40,6 +40,13 @@ def _is_a_test(answer: Mapping[str, ArrayLike]) -> bool:
     return bool(answer) and all(np.asarray(value).dtype == bool for value in answer.values())
 
 
+def _as_mapping(answer: Returned, level: float) -> Mapping[str, ArrayLike]:
+    if hasattr(answer, "theta") and hasattr(answer, "confint"):
+        lower, upper = answer.confint("theta", level)
+        return {"theta": answer.theta, "theta_lower": lower, "theta_upper": upper}
+    return answer if isinstance(answer, Mapping) else {"theta": answer}
+
+
 @dataclass(frozen=True)
 class UserEstimator:
     """A user's ``function(y, se)``, or with `batched` ``function(y, se, mask)``.
@@ -79,14 +86,7 @@ class UserEstimator:
         named = {key: blocks[key](rows, width)[part] if keywords[key] else None for key in keywords}
         return data.block(rows, width) if self.batched else data.flat(rows), named
 
-    def _as_mapping(
-        self, answer: Returned, scenario: Scenario, level: float
-    ) -> Mapping[str, ArrayLike]:
-        if hasattr(answer, "theta") and hasattr(answer, "confint"):
-            lower, upper = answer.confint("theta", level)
-            return {"theta": answer.theta, "theta_lower": lower, "theta_upper": upper}
-        if not isinstance(answer, Mapping):
-            return {"theta": answer}
+    def _check_names(self, answer: Mapping[str, ArrayLike], scenario: Scenario) -> None:
         for key in answer:
             if not isinstance(key, str) or _parameter(key) in BOOKKEEPING:
                 raise InputError(f"estimator {self.name!r} cannot name a result {key!r}")
@@ -96,7 +96,6 @@ class UserEstimator:
                 f"estimator {self.name!r} returns {', '.join(map(repr, answer))}, none of which is "
                 f"{', '.join(TARGETS)}, a key of the scenario, or True or False"
             )
-        return answer
 
     def __call__(self, data: DataSets, scenario: Scenario, scoring: Scoring) -> Columns:
         values: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(data), np.nan))
@@ -108,11 +107,11 @@ class UserEstimator:
         for rows in calls:
             block, named = self._arguments(data, rows, keywords)
             try:
-                answer = self.function(*block, **named)
+                results = _as_mapping(self.function(*block, **named), scoring.level)
             except Exception as error:
                 errors[rows] = f"{type(error).__name__}: {error}"
                 continue
-            results = self._as_mapping(answer, scenario, scoring.level)
+            self._check_names(results, scenario)
             tested[rows] = _is_a_test(results)
             for name, value in results.items():
                 values[name][rows] = each(value, f"{name} from estimator {self.name!r}", len(rows))

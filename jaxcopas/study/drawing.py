@@ -41,7 +41,10 @@ def _parts(drawn: Drawn) -> ListedDataSet:
     if not drawn.keys() & FACTS or y is None or se is None or np.size(y) < FEWEST_STUDIES:
         return parts
     given = data_sets(y, se, None, moderators, cluster, expect="one")
-    return informed(given, None, *map(drawn.get, FACTS)).studies
+    N, unpublished_se, exempt = map(drawn.get, FACTS)
+    if N is None and unpublished_se is not None and not np.size(unpublished_se):
+        N = np.size(y)
+    return informed(given, None, N, unpublished_se, exempt).studies
 
 
 def replicate_data(

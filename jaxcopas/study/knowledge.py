@@ -25,11 +25,17 @@ def told(data: DataSets, knows: tuple[str, ...] | None) -> DataSets:
         return data if data.known is None else knowing(data, None)
     truth, known = data.known, Known.nothing(data.sizes)
     if truth is None:
-        raise InputError(f"an estimator knows {knows[0]}, so the generator's result must have it")
+        # It may just be that no study of these is exempt.
+        if knows == ("exempt",):
+            return data
+        fact = "N" if "N" in knows else "unpublished_se"
+        raise InputError(f"an estimator knows {fact}, so the generator's result must have it")
+    if "unpublished_se" in knows:
+        # An empty list would say nothing, so where no study is missing, N says that.
+        stated = np.where(truth.totals[:, 1:] == data.sizes[:, None], truth.totals, np.nan)
+        known = replace(truth, stated=stated, exempt=known.exempt)
     if "N" in knows:
         known = replace(known, stated=truth.totals)
-    if "unpublished_se" in knows:
-        known = replace(known, listed=truth.listed, unpublished_se=truth.unpublished_se)
     if "exempt" in knows:
         known = replace(known, exempt=truth.exempt)
     return knowing(data, known)
@@ -39,4 +45,6 @@ def of_unpublished(data: DataSets, se: np.ndarray) -> DataSets:
     """With all that is true of the unpublished studies, whose `se` is NaN in every other slot."""
     count = np.isfinite(se).sum(axis=1)
     table = np.sort(se, axis=1)[:, : count.max()]
-    return knowing(data, replace(Known.nothing(data.sizes), listed=count, unpublished_se=table))
+    total = np.column_stack([data.sizes + count] * 2).astype(float)
+    known = replace(Known.nothing(data.sizes), stated=total, listed=count, unpublished_se=table)
+    return knowing(data, known)

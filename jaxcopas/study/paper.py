@@ -16,7 +16,7 @@ def beside_the_paper(summary: pd.DataFrame) -> pd.DataFrame:
     conditional ones.
     """
     rows = pd.read_csv(DESIGN.with_name("paper_tables.csv")).merge(summary, on=_KEYS)
-    full = rows["estimator"].str.startswith("full")
+    full = rows["estimator"].str.startswith(("full", "copas"))
     table = rows[["estimator", "table", *_KEYS]].copy()
     for printed, ours in _MEASURES.items():
         table[ours] = 100 * rows[ours]

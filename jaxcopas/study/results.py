@@ -41,6 +41,15 @@ def _other_results(estimator: Record, scenario: Scenario, rows: Columns) -> list
     return [name for name in rows if name not in known]
 
 
+def _with_own_verdict(estimator: Record, rows: Columns) -> Columns:
+    """A user's yes or no called `rejected` stands for that of θ's interval, as in a summary."""
+    if "function" not in estimator or "rejected" not in rows:
+        return rows
+    given = rows["rejected"][~np.isnan(rows["rejected"])]
+    is_verdict = len(given) and np.isin(given, (0, 1)).all()
+    return rows | {"theta_rejected": rows["rejected"]} if is_verdict else rows
+
+
 class Study:
     """The results of a simulation study, as `run_study` and `load_study` return them.
 
@@ -272,7 +281,7 @@ class Study:
         for index, chunks in groupby(self._chunks(), attrgetter("scenario")):
             scenario, rows = self.scenarios[index], defaultdict(list)
             for estimator, own in chain.from_iterable(map(self._rows, chunks)):
-                rows[estimator["name"]].append(own)
+                rows[estimator["name"]].append(_with_own_verdict(estimator, own))
             count = sum(len(own["status"]) for own in rows[second])
             for one, name in product(names, _parameters(records[second], scenario)):
                 targets = [self._target(records[each], scenario, name) for each in (one, second)]

@@ -42,7 +42,7 @@ class Scoring(NamedTuple):
     widths: bool
     wald: bool
     calibration: str
-    sampling: str = "own"
+    sampling: str
 
 
 class Estimated(Protocol):

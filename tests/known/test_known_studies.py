@@ -1,6 +1,7 @@
 """A known total, unpublished precisions and exempt studies, against plain SciPy."""
 
 import math
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -212,6 +213,28 @@ def test_a_model_that_cannot_lose_studies_at_random_has_no_bias_test():
 
 def registered(rng, scenario):
     return {"y": Y, "se": SE, "N": 44, "exempt": EXEMPT, "unpublished_se": LOST[:8]}
+
+
+@pytest.mark.parametrize("fact", ["N", "unpublished_se"])
+@pytest.mark.parametrize("generated", [False, True])
+def test_a_replicate_with_nothing_missing_is_known_to_be_whole(fact, generated, tmp_path):
+    told = []
+
+    def generator(rng, scenario):
+        lost = LOST[: rng.integers(2)]
+        return {"y": Y[len(lost) : 12], "se": SE[len(lost) : 12], "unpublished_se": lost}
+
+    def noted(data, options):
+        told.append(data.known.totals)
+        raise KeyboardInterrupt
+
+    truth = {"gamma1": 1.5, "gamma2": 0.1, "rho": 0.5, "tau": 0.2, "theta": 0.4, "N0": 12}
+    design = {"replicates": 20, "estimators": [{"knows": fact}], "scenarios": truth}
+    if generated:
+        design |= {"generator": generator, "scenarios": {"theta": 0.4}}
+    with patch("jaxcopas.study.estimators.fit_all", noted), pytest.raises(KeyboardInterrupt):
+        jc.run_study(design, tmp_path / "study", progress=False)
+    np.testing.assert_array_equal(told[0], np.full((20, 2), 12))
 
 
 @pytest.mark.slow

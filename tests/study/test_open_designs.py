@@ -1,4 +1,5 @@
 import shutil
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -110,3 +111,34 @@ def test_reading_each_scenario_lists_the_chunks_once(tmp_path, monkeypatch):
     monkeypatch.setattr(Store, "chunks", lambda store: listings.append(1) or usual(store))
     assert [len(study.replicates(index)) for index in (0, 1, 0)] == [12] * 3
     assert len(listings) == 1
+
+
+def test_a_difference_takes_a_users_own_verdict_as_the_summary_does(tmp_path):
+    def always(y, se):
+        return {"theta": y.mean(), "rejected": True}
+
+    def never(y, se):
+        return {"theta": y.mean(), "theta_lower": 9, "theta_upper": 10, "rejected": False}
+
+    study = run(tmp_path, estimators=[always, never])
+    assert study.summary().rejected.tolist() == [1, 0] * 2
+    assert study.differences("always", "never").rejected.tolist() == [1, 1]
+
+
+def test_an_error_in_a_users_interval_is_a_failure(tmp_path):
+    def broken(y, se):
+        return SimpleNamespace(theta=y.mean(), confint=lambda name, level: 1 / 0)
+
+    with pytest.warns(jc.CopasWarning, match="ZeroDivisionError"):
+        study = run(tmp_path, estimators=[broken])
+    assert study.summary().failed.tolist() == [6, 6]
+
+
+def test_a_generator_may_exempt_no_study(tmp_path):
+    def none_exempt(rng, scenario):
+        return {"y": rng.normal(size=12), "se": np.ones(12), "exempt": np.zeros(12, bool)}
+
+    estimators = [{"name": "told", "knows": "exempt"}, "full"]
+    rows = run(tmp_path, generator=none_exempt, estimators=estimators).replicates(0)
+    told, plain = (rows.theta[rows.estimator == name].to_numpy() for name in ("told", "full"))
+    np.testing.assert_allclose(told, plain, equal_nan=False)

@@ -34,7 +34,7 @@ def refuse_two_spellings(texts: Iterable[str], what: str) -> None:
 
 
 def report_missing(
-    source: Records, lacking: Sequence[Record], column: int, what: str, if_meant: str = ""
+    source: Records, lacking: Sequence[Record], column: int, what: str, if_meant: str
 ) -> None:
     """Refuse these studies or, if the user allows it, say that they are left out.
 

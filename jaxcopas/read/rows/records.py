@@ -306,7 +306,7 @@ class Records:
         )
 
     def loose_number(self, row: Row, column: int | None) -> float:
-        """A figure used only as a cross-check: NaN unless it reads without doubt."""
+        """A cell's number by the table's likely decimal mark, or NaN. It never refuses."""
         values = readings(row.at(column))
         mark = self.request.decimal or ("comma" if self._marks == {"comma"} else "point")
         return values.get(mark, math.nan)

@@ -36,7 +36,8 @@ def _described(estimator: Record) -> str:
     if "curve" not in estimator:
         return "Built in"
     method = "EM" if estimator["method"] == "em" else f"{estimator['method']} likelihood"
-    options = {key: estimator[key] for key in ("hold", "sampling", "wald") if estimator.get(key)}
+    shown = "hold", "knows", "sampling", "wald"
+    options = {key: estimator[key] for key in shown if estimator.get(key)}
     if estimator["curve"] != "free":
         options["curve"] = estimator["curve"]
     words = f"Fit of {_model(estimator.get('model'))} by {method}"

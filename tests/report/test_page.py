@@ -1,0 +1,27 @@
+"""What a report keeps of a fit, and says of what it leaves out."""
+
+import html
+
+import pytest
+
+import jaxcopas as jc
+from jaxcopas.inference.options import checked_options
+from jaxcopas.report.page import _plain_options
+
+STUDIES = jc.load_example("hackshaw1998")
+QUICK = {"average": False, "replicates": 19, "progress": False}
+
+
+def test_naming_the_default_likelihood_earns_no_warning():
+    options = checked_options(1, model=jc.models.Step(), method="conditional")
+    assert _plain_options(options).method == "conditional"
+    with pytest.warns(jc.CopasWarning, match="not those of this fit"):
+        _plain_options(checked_options(1, method="conditional"))
+
+
+@pytest.mark.slow
+def test_the_call_names_another_likelihood_and_a_missing_table_is_explained(tmp_path):
+    fit, path = jc.fit(STUDIES, model=jc.models.Step(), method="full"), tmp_path / "report.html"
+    with pytest.warns(jc.CopasWarning, match="move the average most are left out"):
+        jc.write_report(fit, path, influence=True, **QUICK)
+    assert "method='full'), 'report.html'" in html.unescape(path.read_text(encoding="utf-8"))

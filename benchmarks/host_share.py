@@ -2,7 +2,7 @@
 
 A GPU can shorten only the rest. In a GPU's layout, programs do part of what the host does for a
 CPU, so that layout's host time is set beside the time of the CPU's own programs too. Handing a
-program its arrays counts as part of the call.
+program its arrays counts as part of the call. A CPU takes some ten minutes over the GPU's layout.
 """
 
 import json
@@ -62,19 +62,19 @@ def cases() -> dict[str, Callable[[], object]]:
 def main() -> None:
     pin()
     # One thread, so that the time inside programs is not counted twice.
-    for layout, only in ("", ""), ("gpu", "Batch"):
-        output = python(__file__, "--measure", only, JAXCOPAS_LAYOUT=layout, JAXCOPAS_THREADS="1")
-        if not layout:
-            cpu = json.loads(output[2])
-        for name, (outside, _) in json.loads(output[2]).items():
-            whole = outside + cpu[name][1]
-            print(f"{name}, {layout or 'cpu'}: {outside / whole:.1%} of {whole:.2f} s", flush=True)
+    cpu, gpu = (
+        json.loads(python(__file__, "--measure", JAXCOPAS_LAYOUT=layout, JAXCOPAS_THREADS="1")[2])
+        for layout in ("", "gpu")
+    )
+    print("| Work | Seconds in a CPU's programs | Host, in a GPU's layout | In a CPU's |")
+    for name, (_, inside) in cpu.items():
+        shares = (f"{each[name][0] / (each[name][0] + inside):.1%}" for each in (gpu, cpu))
+        print(f"| {name} | {inside:.2f} | {' | '.join(shares)} |")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", jc.CopasWarning)
     if "--measure" in sys.argv:
-        chosen = {name: work for name, work in cases().items() if name.startswith(sys.argv[2])}
-        print(json.dumps({name: outside_and_inside(work) for name, work in chosen.items()}))
+        print(json.dumps({name: outside_and_inside(work) for name, work in cases().items()}))
     else:
         main()

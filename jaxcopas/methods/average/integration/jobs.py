@@ -19,8 +19,11 @@ _LEAST_OWN = 4
 
 
 def block_and_tile(backend: str) -> tuple[int, int]:
-    """Jobs in one call, and those worked on together: a CPU wants them to fit in cache."""
-    return (2048, 16) if backend == "cpu" else (1 << 15, 1 << 11)
+    """Jobs in one call, and those worked on together: a CPU wants them to fit in cache.
+
+    A block's results are copied from the device whole, padding included, so it is only a few tiles.
+    """
+    return (2048, 16) if backend == "cpu" else (1 << 13, 1 << 11)
 
 
 def runs(lengths: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -62,7 +62,7 @@ def numbers(result: jc.Average) -> np.ndarray:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--seed", type=int, default=2612)
+    parser.add_argument("--seed", type=int, default=26303)
     given = parser.parse_args()
     given.folder.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", jc.CopasWarning)

@@ -86,7 +86,7 @@ def main() -> None:
     parser.add_argument("--width-sets", type=int, default=40, help="data sets for the widths")
     parser.add_argument("--groups", nargs="+", choices=GROUPS, default=list(GROUPS)[:-1])
     parser.add_argument("--names", nargs="+", choices=NAMES, default=NAMES)
-    parser.add_argument("--seed", type=int, default=260_000)
+    parser.add_argument("--seed", type=int, default=263_000)
     parser.add_argument("-o", type=Path, help="a CSV file for every row")
     pin()
     arguments, rows = parser.parse_args(), []

@@ -1,7 +1,7 @@
 """Agreement and speed on JAX's default device, against this machine's CPU in the same run.
 
-On a machine with a GPU, install the cuda extra and run this as it is. The CPU takes an eighth of
-the data sets. It fails if the two disagree.
+On a machine with a GPU, install the cuda extra and run this as it is. Both fit the same data sets,
+and it fails if they disagree.
 """
 
 import os
@@ -19,7 +19,7 @@ SETS = {"curve fixed": 131_072, "joint": 16_384, "step": 16_384, "average": 512}
 TOLERANCE = {"average": 0.01}
 
 
-def measure(path: str, share: str) -> None:
+def measure(path: str) -> None:
     import jax
 
     import jaxcopas as jc
@@ -33,7 +33,7 @@ def measure(path: str, share: str) -> None:
     results = {"devices": f"{jax.local_device_count()} × {jax.local_devices()[0].device_kind}"}
     for name, method in methods.items():
         # Of one padded width, so that each method compiles once.
-        y, se, published = jc.simulate(0, GAMMA, 120, SETS[name] // int(share))
+        y, se, published = jc.simulate(0, GAMMA, 120, SETS[name])
         data = y, se, published & (published.cumsum(axis=1) <= 80)
         method(data)
         start = time.perf_counter()
@@ -45,17 +45,13 @@ def measure(path: str, share: str) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         runs = []
-        for setting, share in (({"JAX_PLATFORMS": "cpu", "JAXCOPAS_LAYOUT": ""}, "8"), ({}, "1")):
-            path = Path(folder, f"{share}.npz")
-            command = [sys.executable, __file__, path, share]
-            subprocess.run(command, env=os.environ | setting, check=True)
+        for setting in {"JAX_PLATFORMS": "cpu", "JAXCOPAS_LAYOUT": ""}, {}:
+            path = Path(folder, f"{len(runs)}.npz")
+            subprocess.run([sys.executable, __file__, path], env=os.environ | setting, check=True)
             runs.append(dict(np.load(path)))
     (cpu, default), agree = runs, True
     for name in SETS:
-        rate, gap = (
-            default[f"{name} rate"],
-            np.abs(default[name][: len(cpu[name])] - cpu[name]).max(),
-        )
+        rate, gap = default[f"{name} rate"], np.abs(default[name] - cpu[name]).max()
         agree &= gap <= TOLERANCE.get(name, 1e-6)
         print(
             f"{name}: {rate:,.0f} a second on {default['devices']}, "

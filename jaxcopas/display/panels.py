@@ -49,11 +49,9 @@ def folded(
     """
     if sum(column.width for column in columns) - 2 <= width:
         return [], [grouped(columns, [])]
-    before, names, after = (
-        columns[: keys.start],
-        columns[keys.start : keys.stop],
-        columns[keys.stop :],
-    )
+    before = columns[: keys.start]
+    names = columns[keys.start : keys.stop]
+    after = columns[keys.stop :]
     sayable = before + [column for column in after if column.heading in counts]
     constant = [column for column in sayable if len(set(column.cells)) == 1]
     parts = [list(names)]

@@ -44,10 +44,8 @@ def _by_em(engine: Engine, rows: np.ndarray) -> Peaks:
 
 def _at_plugged_in_curve(data: DataSets, options: Options, method: str) -> Fitted:
     """Estimate the curve by another method, then treat it as known."""
-    first, model = (
-        fit_all(data, replace(options, method=method, plug_in=None, penalty=None)),
-        options.model,
-    )
+    first = fit_all(data, replace(options, method=method, plug_in=None, penalty=None))
+    model = options.model
     unselected, hold = first.peak.no_selection, dict(options.hold)
     for name in model.curve:
         hold[name] = np.where(

@@ -239,10 +239,8 @@ class Rule:
             return ratio, df
         for name in set(means).intersection(self.names):
             contrast = 1.0 * (np.array(means) == name)
-            found, alone = (
-                cluster_allowance(data, rows, contrast),
-                Rule(self.fitted, [name], self.calibration, True),
-            )
+            found = cluster_allowance(data, rows, contrast)
+            alone = Rule(self.fitted, [name], self.calibration, True)
             error = np.ptp(alone.ends(_Z).ends, axis=0) / (2 * _Z)
             share = clustered_share(data, rows, contrast, error)
             robust = np.maximum(found.ratio, 1) * share

@@ -154,10 +154,8 @@ def checked_values(
         value = checked[name] = each(given, name, len(rows))
         require(np.isfinite(value), value, name, "finite")
         if name in options.model.names and name not in options.hold:
-            (lowest, highest), bound = (
-                options.limits(name, rows),
-                options.model.parameter(name).bound,
-            )
+            lowest, highest = options.limits(name, rows)
+            bound = options.model.parameter(name).bound
             rule = "within the model's region" if bound == "bounds" else f"within {bound}"
             if np.isinf(highest).all() and len(rows):
                 rule = f"at least {lowest[0]:g}"

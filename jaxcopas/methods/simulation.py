@@ -23,6 +23,7 @@ from jaxcopas.likelihood.parameters import CERTAIN, Values
 from jaxcopas.methods.likelihoods import ENABLE_FLOAT64
 from jaxcopas.methods.trials import Trials, draw_trials
 from jaxcopas.models.base import Model
+from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.keys import as_key
 
@@ -112,7 +113,7 @@ def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
         values = numbers(_by_jax(sampler, keys, N), "the sampled se")
     except TypeError:
         drawn = np.array([numbers(sampler(key, (N,)), "the sampled se") for key in keys[:used]])
-        values = drawn[np.minimum(np.arange(len(keys)), used - 1)]
+        values = filled(drawn, len(keys))
     _check_sampled(values, len(keys), N)
     return values
 
@@ -124,8 +125,8 @@ def _blocks(
     size = min(max(_BLOCK_STUDIES // N, 1), 256)
     for at in pieces(np.arange(len(indices)), size):
         # One block shape means one program, and so the same bits however rows are grouped.
-        filled = at[np.minimum(np.arange(size), len(at) - 1)]
-        yield at, filled, _keys(key, indices[filled].astype(np.uint32))
+        block = filled(at, size)
+        yield at, block, _keys(key, indices[block].astype(np.uint32))
 
 
 def _published(margin: ArrayLike) -> np.ndarray:
@@ -159,8 +160,8 @@ def simulate_rows(
     shape = len(indices), N
     y, errors, mask = np.empty(shape), np.empty(shape), np.empty(shape, bool)
     with own_settings():
-        for at, filled, (se_keys, study_keys) in _blocks(key, N, indices):
-            drawn = _sampled(se, se_keys, len(at), N) if callable(se) else se[filled]
+        for at, block, (se_keys, study_keys) in _blocks(key, N, indices):
+            drawn = _sampled(se, se_keys, len(at), N) if callable(se) else se[block]
             require(np.isfinite(drawn) & (drawn > 0), drawn, "se", "positive and finite")
             effects, margin = map(np.asarray, _draw(model, study_keys, tuple(gamma), drawn))
             for output, values in ((y, effects), (errors, drawn), (mask, _published(margin))):
@@ -186,10 +187,8 @@ def _traced_trials(
     key: Array, gamma: Truth, N: int, count: int, trials: Trials, model: Model
 ) -> TrialsDrawn:
     """`simulate_trials` within a traced function, where what cannot be refused gives NaN."""
-    (truth, possible), keys = (
-        _traced_truth(model, gamma),
-        _keys(key, np.arange(count, dtype=np.uint32)),
-    )
+    truth, possible = _traced_truth(model, gamma)
+    keys = _keys(key, np.arange(count, dtype=np.uint32))
     studies, margin = draw_trials(model, trials, N, keys, tuple(truth))
     usable = possible & ~jnp.isnan(margin).any(axis=1, keepdims=True)
     return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), studies), usable & (margin > 0)

@@ -146,10 +146,8 @@ def draw_trials(
     unselected, of_effects = model.with_selection(NoSelection()), own[len(model.selection.names) :]
 
     def one(given: tuple[Array, Array]) -> tuple[Sampling[Array], Array]:
-        (for_effects, for_patients, lottery, landing), design = (
-            jax.random.split(given[0], 4),
-            given[1],
-        )
+        key, design = given
+        for_effects, for_patients, lottery, landing = jax.random.split(key, 4)
         effects = unselected.draw(for_effects, of_effects, jnp.zeros(N), theta, tau)[0]
         studies = kinds()[trials.measure].drawn(for_patients, effects, *design)
         log_chance = model.published(own, studies, theta, tau**2)[0]

@@ -41,10 +41,8 @@ def regress(y: Array, moderators: Array | None, weight: Array, held: Array) -> M
             overlap = times(basis.T, weight * column)
             column, mix = column - times(basis, overlap), mix - times(mixing, overlap)
         length = jnp.sqrt(jnp.where(free[index], (weight * column**2).sum(), 1))
-        basis, mixing = (
-            basis.at[:, index].set(column / length),
-            mixing.at[:, index].set(mix / length),
-        )
+        basis = basis.at[:, index].set(column / length)
+        mixing = mixing.at[:, index].set(mix / length)
     known = jnp.where(free, 0, held)
     origin = known + times(mixing, times(basis.T, weight * (y - times(columns, known))))
     projection = (basis.T[:, None] * (weight * columns.T)).sum(axis=-1)

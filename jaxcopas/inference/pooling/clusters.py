@@ -148,10 +148,8 @@ def clustered_share(
     shares = np.full(len(rows), np.nan)
     for places, fit in _regressions(data, rows, None):
         width = fit.weight.shape[1]
-        (_, se, mask), codes = (
-            data.block(rows[places], width),
-            data.cluster_block(rows[places], width),
-        )
+        _, se, mask = data.block(rows[places], width)
+        codes = data.cluster_block(rows[places], width)
         variance = (whitened(fit.root, contrast) ** 2).sum(axis=1)
         plain = np.fmin(variance / error[places] ** 2, 1)
         slope = _likeness(np.log(se), codes, mask)
@@ -164,11 +162,8 @@ def few_clusters(data: DataSets, row: int) -> list[str]:
     """A caveat if the clusters leave the mean effect or a slope too few degrees of freedom."""
     if not data.clustered:
         return []
-    names, rows = (
-        ("the effect", *(f"the slope of {name}" for name in data.moderator_names)),
-        np.array([row]),
-    )
-    contrasts = np.eye(len(names))
+    names = "the effect", *(f"the slope of {name}" for name in data.moderator_names)
+    rows, contrasts = np.array([row]), np.eye(len(names))
     contrasts[0, 1:] = data.moderator_block(rows, data.sizes[row])[0].mean(axis=0)
     df = cluster_allowance(data, rows.repeat(len(names)), contrasts).df
     if not (few := np.flatnonzero(df < FEW_DF)).size:

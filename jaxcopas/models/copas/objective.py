@@ -67,10 +67,8 @@ def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) ->
     if problem.known.unpublished_se is not None:
         se, real = unpublished_studies(problem.known.unpublished_se)
         lost = ndtr(-held.gamma1 - held.gamma2 / se)
-        (miss, seen), of_unpublished = (
-            end_to_end((miss, seen), (lost, real)),
-            total(log_miss(lost), real),
-        )
+        miss, seen = end_to_end((miss, seen), (lost, real))
+        of_unpublished = total(log_miss(lost), real)
     best = marginal(miss, seen, counts, problem.conditional)
     return setting._replace(
         u=u, counts=jnp.stack([best.value + of_unpublished, best.N, best.alpha])

@@ -109,10 +109,8 @@ def zip_plot(study: Study, scenarios: int | Sequence[int] = 0, parameter: str = 
     """
     if not isinstance(study, Study):
         raise InputError("a zip plot needs the study itself, since it draws single replicates")
-    places, count = (
-        [whole(at, "a scenario", 0) for at in listed(scenarios, "scenarios")],
-        len(study.scenarios),
-    )
+    places = [whole(at, "a scenario", 0) for at in listed(scenarios, "scenarios")]
+    count = len(study.scenarios)
     require(np.array(places) < count, places, "a scenario", f"below {count}")
     if len(places) > MOST_SCENARIOS:
         raise InputError(f"a zip plot shows at most {MOST_SCENARIOS} scenarios; choose among them")

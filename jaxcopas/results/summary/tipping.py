@@ -88,10 +88,8 @@ def plateau(fit: "Fit", error: float) -> tuple[float, float] | None:
         return None
     fitted: Fitted = measured_from(fit._fitted, centre(fit.studies)) if fit.slopes else fit._fitted
     held = np.full((2, len(fitted.options.names)), np.nan)
-    held[:, fitted.options.names.index("theta")] = fitted.estimate("theta") + [
-        -2 * error,
-        2 * error,
-    ]
+    either_side = fitted.estimate("theta") + [-2 * error, 2 * error]
+    held[:, fitted.options.names.index("theta")] = either_side
     heights = held_maxima(fitted.subset(np.zeros(2, int)), held).loglik
     if not (heights > fit.loglik - ALMOST_AS_WELL).any():
         return None

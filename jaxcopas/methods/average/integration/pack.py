@@ -61,11 +61,9 @@ def nodes(
     )
     alone = (degrees + np.arange(mask.shape[1])).argmin(axis=1, keepdims=True)
     low, degree = np.take_along_axis(lows, alone, 1), np.take_along_axis(degrees, alone, 1)[:, 0]
-    middle, half, counts = (
-        (low + high) / 2,
-        np.maximum((high - low) / 2, 1e-9),
-        degree + alone[:, 0],
-    )
+    middle = (low + high) / 2
+    half = np.maximum((high - low) / 2, 1e-9)
+    counts = degree + alone[:, 0]
     for count in np.unique(degree[counts < sizes]):
         rows, points = np.flatnonzero((degree == count) & (counts < sizes)), chebpts1(count)
         among = mask[rows] & (logs[rows] >= low[rows])

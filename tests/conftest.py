@@ -34,6 +34,14 @@ def build_for_tests(traced, devices, build=programs._build):
     return build(traced, devices, optimise=plain and traced.function is search)
 
 
+def compile_plain_jax_quickly():
+    """For the tests' own `jit` and eager calls. The package's programs set these for themselves."""
+    flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
+    if jax.__version_info__ < (0, 11):
+        flags.append("--xla_cpu_use_fusion_emitters=false")
+    os.environ["XLA_FLAGS"] = " ".join(flags).strip()
+
+
 def pytest_configure(config):
     """Workers and subprocesses share one new cache, and leave the user's alone."""
     programs._build = build_for_tests
@@ -43,3 +51,6 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCOPAS_CACHE"] = os.environ.get("JAXCOPAS_TEST_CACHE", folder.name)
+        # The slow tests keep XLA's defaults, which a user's own `jit` gets.
+        if config.option.markexpr == "not slow":
+            compile_plain_jax_quickly()

@@ -41,6 +41,7 @@ def test_the_adjusted_p_value_follows_the_documented_rule(theta):
     assert test.p_value == pytest.approx(stats.chi2.sf(test.statistic, 1))
 
 
+@pytest.mark.slow
 def test_the_probit_covers_when_the_data_choose_its_direction():
     # Without the probit's own allowance, 88% of these are covered.
     rng, model = np.random.default_rng(0), jc.models.Probit()

@@ -7,7 +7,7 @@ from support import HERE
 
 
 def _case(path):
-    is_long = path.stem.startswith(("2-", "4-"))
+    is_long = not path.stem.startswith("1-")
     return pytest.param(path, id=path.stem, marks=pytest.mark.slow if is_long else ())
 
 

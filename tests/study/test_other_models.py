@@ -51,6 +51,7 @@ def test_estimators_are_named_for_their_model_and_what_they_hold():
     assert names == [*built_in("models"), "full:copas-with-outliers:true", "full:step:weight2=0.3"]
 
 
+@pytest.mark.slow
 def test_a_users_model_is_fitted_with_a_value_held_and_resumes(tmp_path):
     held = {"name": "held", "model": Fading(), "hold": {"rate": 1.5}}
     design = drawn_from(Fading(), [{"model": Fading()}, held]) | {"intervals": ["theta", "rate"]}

@@ -26,6 +26,11 @@ def interval_score(lower: np.ndarray, upper: np.ndarray, truth: float, level: fl
     return upper - lower + 2 / (1 - level) * miss
 
 
+def is_yes_or_no(given: np.ndarray) -> bool:
+    """Whether there are values, and each is 0 or 1."""
+    return len(given) > 0 and bool(((given == 0) | (given == 1)).all())
+
+
 def answers(rows: Mapping[str, np.ndarray], target: Target) -> Columns:
     """Each replicate's answer for each measure, or NaN where it gave none."""
     nothing, p_values = np.full(len(rows["status"]), np.nan), rows["bias_p_value"]

@@ -16,7 +16,7 @@ from jaxcopas.data.types import Record
 from jaxcopas.display.columns import column_rows
 from jaxcopas.display.layout import Display
 from jaxcopas.study.chunks import Chunk
-from jaxcopas.study.measures import Target
+from jaxcopas.study.measures import Target, is_yes_or_no
 from jaxcopas.study.paired import paired
 from jaxcopas.study.scenarios import Scenario, stored_scenario
 from jaxcopas.study.scoring import BOOKKEEPING, NUMBERS, STATISTICS, TARGETS, Columns, rows_where
@@ -46,8 +46,7 @@ def _with_own_verdict(estimator: Record, rows: Columns) -> Columns:
     if "function" not in estimator or "rejected" not in rows:
         return rows
     given = rows["rejected"][~np.isnan(rows["rejected"])]
-    is_verdict = len(given) and np.isin(given, (0, 1)).all()
-    return rows | {"theta_rejected": rows["rejected"]} if is_verdict else rows
+    return rows | {"theta_rejected": rows["rejected"]} if is_yes_or_no(given) else rows
 
 
 class Study:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from jaxcopas.study.measures import RATES, Target, answers, counted
+from jaxcopas.study.measures import RATES, Target, answers, counted, is_yes_or_no
 
 COUNTS = ("replicates", "failed", "boundary", "no_selection", "no_estimate", "no_interval")
 # Columns that a user's yes-or-no result cannot take for its own. It may take `rejected`.
@@ -113,8 +113,7 @@ class YesOrNo:
 
     def add(self, scenario: int, name: str, values: np.ndarray) -> None:
         if len(given := values[~np.isnan(values)]):
-            binary = bool(((given == 0) | (given == 1)).all())
-            self._binary[name] = self._binary.get(name, True) and binary
+            self._binary[name] = self._binary.get(name, True) and is_yes_or_no(given)
             self._yes[scenario, name] += int(np.count_nonzero(given))
 
     def rates(self, scenario: int, total: int, parameter: str) -> dict[str, tuple[float, float]]:

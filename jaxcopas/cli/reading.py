@@ -52,7 +52,9 @@ def _references(
 
 reading_flags = together(
     _once(
-        "--measure", f"The effect to compute, or what ready estimates are: {', '.join(MEASURES)}."
+        "--measure",
+        f"The effect to compute, or what ready estimates are: {', '.join(MEASURES)}; or d or g, "
+        "for an SMD that is Cohen's or Hedges's.",
     ),
     _once("--outcome", "The outcome to read, by name or number."),
     _once("--subgroup", "Read only this subgroup."),

@@ -56,7 +56,8 @@ def read_studies(
     measure
         What to compute: "OR", "RR", "RD" or "PETO" from counts, "IRR" from events and person-time,
         "MD", "SMD" or "ROM" from means, "ZCOR" from correlations, "HR", "PETO" or "OR" from O-E.
-        With ready estimates it only says what they are.
+        With ready estimates it says what they are: "d" is Cohen's d, which is converted to
+        Hedges's g if the table has both groups' sizes, and "g" is Hedges's g.
     outcome, subgroup
         Which to read, where the table holds several. RevMan's outcomes also go by number, "1.2".
     sheet

@@ -6,7 +6,7 @@ from numbers import Real
 
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.data.moderators.terms import References, checked_names, checked_references
-from jaxcopas.read.measures import MEASURES, measure_named
+from jaxcopas.read.measures import MEASURES, measure_named, smd_named
 
 ROLES = {
     "study": "the study's label",
@@ -45,7 +45,7 @@ DECIMAL_MARKS = ("point", "comma")
 
 @dataclass
 class Request:
-    """The arguments of `read_studies`, checked."""
+    """The arguments of `read_studies`, checked. `smd` is 'd' or 'g' if the measure was so named."""
 
     measure: str | None = None
     outcome: str | None = None
@@ -72,6 +72,7 @@ class Request:
             column = getattr(self, name)
             if isinstance(column, bool) or not isinstance(column, str | int | None):
                 raise InputError(f"{name} must be the name of one column")
+        self.smd = smd_named(str(self.measure))
         if self.measure is not None:
             given, self.measure = self.measure, measure_named(str(self.measure))
             if self.measure is None:

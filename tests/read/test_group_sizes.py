@@ -36,6 +36,7 @@ def test_ready_smds_keep_their_group_sizes(read, names, options):
     assert studies.reading == (
         *bare.reading,
         f"The groups' sizes are from {first!r} and {second!r}.",
+        "The estimates are taken as Hedges's g; give --measure d if they are Cohen's d.",
     )
 
 

@@ -28,6 +28,11 @@ def from_rates(events1: float, time1: float, events2: float, time2: float) -> Ef
     return log(events1 / time1) - log(events2 / time2), sqrt(1 / events1 + 1 / events2)
 
 
+def hedges_factor(freedom: float) -> float:
+    """g over Cohen's d: the exact factor, not the approximation 1 - 3 / (4 freedom - 1)."""
+    return exp(lgamma(freedom / 2) - lgamma((freedom - 1) / 2)) / sqrt(freedom / 2)
+
+
 def from_means(
     measure: str, mean1: float, sd1: float, n1: float, mean2: float, sd2: float, n2: float
 ) -> Effect:
@@ -37,9 +42,7 @@ def from_means(
         return log(mean1 / mean2), hypot(sd1 / mean1 / sqrt(n1), sd2 / mean2 / sqrt(n2))
     freedom = n1 + n2 - 2
     pooled_sd = sqrt(((n1 - 1) * sd1**2 + (n2 - 1) * sd2**2) / freedom)
-    # Hedges's exact small-sample factor, not the approximation 1 - 3 / (4 freedom - 1).
-    correction = exp(lgamma(freedom / 2) - lgamma((freedom - 1) / 2)) / sqrt(freedom / 2)
-    g = correction * (mean1 - mean2) / pooled_sd
+    g = hedges_factor(freedom) * (mean1 - mean2) / pooled_sd
     return g, sqrt(1 / n1 + 1 / n2 + g**2 / (2 * (n1 + n2)))
 
 

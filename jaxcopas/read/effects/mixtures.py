@@ -7,7 +7,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.read.headings.meanings import meaning_of, split_qualifier
 from jaxcopas.read.headings.qualifiers import quantity_of
 from jaxcopas.read.headings.words import words
-from jaxcopas.read.measures import RATIOS, measure_named, squeezed
+from jaxcopas.read.measures import RATIOS, measure_named, named_in, squeezed
 from jaxcopas.read.request import listed
 from jaxcopas.read.rows.records import Record, Records
 from jaxcopas.read.table.cells import is_missing
@@ -39,18 +39,23 @@ _LIKE_A_MEASURE = re.compile("^.{1,4}$|ratio|diff|change|odds|risk|corr|coef|mea
 _BEFORE_CONVERSION = re.compile("orig|conver|source|from|raw|derived|comput|calcul")
 
 
-def _named_in(text: str, names: dict[str, str]) -> str | None:
-    return next((key for key, name in names.items() if re.fullmatch(name, squeezed(text))), None)
-
-
 def _measure_in(text: str) -> str | None:
     for name in (text, split_qualifier(text)[0]):
         meaning = meaning_of(name)
         if meaning and meaning.role == "effect" and meaning.measure:
             return f"log {meaning.measure}" if meaning.scale == "log" else meaning.measure
-        if other := _named_in(name, _OTHER_MEASURES):
+        if other := named_in(name, _OTHER_MEASURES):
             return other
     return None
+
+
+def smd_in(text: str) -> str | None:
+    """'d' or 'g', if a heading or a cell says which."""
+    # Ecologists call g "Hedges's d".
+    if re.search("hedges|unbiased|(?<!un)corrected", squeezed(text)):
+        return "g"
+    meanings = filter(None, map(meaning_of, (text, *split_qualifier(text))))
+    return next((meaning.smd for meaning in meanings if meaning.smd), None)
 
 
 def _describing(
@@ -58,8 +63,9 @@ def _describing(
 ) -> Iterator[tuple[int, dict[str, str], bool]]:
     """Each column that names such kinds, the first mention of each, and if it holds no more."""
     columns = source.columns
-    for column in columns.unused():
-        if columns.is_numeric(column):
+    # Where no heading names the labels, such a column may have been taken for them.
+    for column in range(len(columns.table.names)):
+        if columns.is_numeric(column) or columns.meaning_at(column).role == "study":
             continue
         first_rows = {r.row.text(column): r.row.number for r in reversed(records)}
         texts = sorted((t for t in first_rows if not is_missing(t)), key=first_rows.__getitem__)
@@ -116,11 +122,27 @@ def stated_measure(source: Records, records: list[Record]) -> str | None:
     return stated if stated and measure_named(stated.removeprefix("log ")) else None
 
 
+def column_of_smds(source: Records, records: list[Record]) -> int | None:
+    """The column that says, row by row, whether an estimate is d or g."""
+    columns = source.columns
+    headed = smd_in(columns.heading("effect"))
+    for column, kinds, is_whole in _describing(
+        source, records, lambda text: smd_in(text) or _measure_in(text)
+    ):
+        name = squeezed(columns.name(column))
+        is_history = _BEFORE_CONVERSION.search(name) or (headed and "reported" in name)
+        # The d and g of a column of units are days and grams.
+        if kinds.keys() & {"d", "g"} and not (is_history or "unit" in name):
+            if is_whole or _ONLY_OF_A_MEASURE.fullmatch(name):
+                return column
+    return None
+
+
 def check_statistics(source: Records, records: list[Record], role: str) -> None:
     """Refuse means or spreads that a column such as 'SD or SE' says are something else."""
     columns, expected = source.columns, quantity_of(role)
     family = {"mean", "median"} if expected == "mean" else {"sd", "se", "variance", "range"}
-    for column, mentions, _ in _describing(source, records, lambda t: _named_in(t, _STATISTICS)):
+    for column, mentions, _ in _describing(source, records, lambda t: named_in(t, _STATISTICS)):
         others = [mentions[kind] for kind in mentions if kind in family - {expected}]
         heading = columns.name(column)
         if not others or _BEFORE_CONVERSION.search(squeezed(heading)):

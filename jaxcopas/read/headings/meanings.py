@@ -6,13 +6,13 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from jaxcopas.read.headings.words import PERSON_TIME, words
-from jaxcopas.read.measures import RATIOS, measure_named, squeezed
+from jaxcopas.read.measures import RATIOS, measure_named, smd_named, squeezed
 
 
 class Meaning(NamedTuple):
     """Among columns with one role the lowest `rank` wins. `scale` is 'log', 'ratio' or 'as-is'.
 
-    `subject` is the g of 'var.g', and `qualifier` the kg of 'Mean 1 (kg)'.
+    `subject` is the g of 'var.g', and `qualifier` the kg of 'Mean 1 (kg)'. `smd` is 'd' or 'g'.
     """
 
     role: str
@@ -21,6 +21,7 @@ class Meaning(NamedTuple):
     scale: str | None = None
     subject: str = ""
     qualifier: str = ""
+    smd: str | None = None
 
 
 _SE = "se|stderr(or)?|standarderrors?|sterr(or)?|standardfehler"
@@ -101,7 +102,8 @@ for _arm, _arm_names in _ARMS.items():
 
 def _effect(name: str) -> Meaning | None:
     if measure := measure_named(name):
-        return Meaning("effect", 2, measure, "ratio" if measure in RATIOS else "as-is")
+        scale = "ratio" if measure in RATIOS else "as-is"
+        return Meaning("effect", 2, measure, scale, smd=smd_named(name))
     logged = re.fullmatch("(?:log|ln|l(?=(?:or|rr)$))(.+)|(.+?)(?:log|ln|logscale)", name)
     inner = (logged[1] or logged[2]) if logged else ""
     if (measure := measure_named(inner)) in RATIOS or re.fullmatch(f"ratio|{_EFFECT}", inner):

@@ -4,6 +4,7 @@ import re
 
 from jaxcopas.read.headings.meanings import Meaning, meaning_of
 from jaxcopas.read.headings.words import is_time, words
+from jaxcopas.read.measures import smd_named
 from jaxcopas.read.request import TEXT_ROLES
 
 _COUNTS = ("events", "nonevents", "n")
@@ -57,6 +58,8 @@ def objection(meaning: Meaning) -> str | None:
         return None  # A unit, or a confidence level.
     if text in ("g", "d", "lb") and (quantity in ("mean", "sd") or meaning.measure == "MD"):
         return None  # Grams, days and pounds.
+    if quantity == "effect" and meaning.measure == "SMD" and smd_named(text):
+        return None  # As in "SMD (Cohen's d)".
     for quantities, pattern, instead in _CHANGES:
         if quantity in quantities and re.search(pattern, text):
             return instead

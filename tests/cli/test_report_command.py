@@ -188,12 +188,13 @@ def test_report_never_overwrites_its_input(tmp_path):
         assert result.exit_code == 1 and source.read_text().startswith("yi")
 
 
+@pytest.mark.slow
 def test_missing_studies_restore_the_centre_of_the_funnel():
-    y, se, mask = jc.simulate(1, (-1, 0.3, 0.9, 0.1, 0), 60, se=np.linspace(0.1, 1, 60))
+    y, se, mask = jc.simulate(1, (-1, 0.3, 0.9, 0.1, 0), 3000, se=np.linspace(0.1, 1, 3000))
     fit = jc.fit(y, se, mask, selection=(-1, 0.3))
     drawn, errors = missing_studies(fit._fitted, fit.weights())
     assert len(drawn) == round(fit.N - fit.n) and errors.mean() > se[mask].mean()
-    assert drawn.mean() == pytest.approx(y[~mask].mean(), abs=0.25) and drawn.mean() < fit.theta
+    assert drawn.mean() == pytest.approx(y[~mask].mean(), abs=0.05) and drawn.mean() < fit.theta
 
 
 def test_the_report_is_of_the_model_that_is_named(tmp_path):

@@ -121,7 +121,8 @@ def test_bootstrap_agrees_with_chi_squared_where_that_holds(name):
     value = round(fit.confint(name, 0.7).upper, 0 if name == "N" else 3)
     exact = fit.lr_test(**{name: value}).p_value
     drawn = fit.lr_test(**{name: value}, calibration="bootstrap", replicates=2000).p_value
-    assert drawn == pytest.approx(exact, abs=0.05)
+    # Three Monte Carlo errors.
+    assert drawn == pytest.approx(exact, abs=0.03)
 
 
 @pytest.mark.parametrize(

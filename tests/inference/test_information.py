@@ -22,13 +22,22 @@ def large():
 
 @pytest.mark.slow
 def test_observed_and_expected_information_agree_at_large_n(large):
-    _, fit = large
+    (_, se, mask), fit = large
     theory = jc.expected_information(STRONG)
     observed, expected = (fit.information(kind).matrix for kind in ("observed", "expected"))
     np.testing.assert_allclose(scaled(observed, expected), scaled(expected, expected), atol=0.02)
-    np.testing.assert_allclose(scaled(expected, expected), scaled(theory.omega, expected), atol=0.2)
+    weights = fit.weights()[np.isfinite(fit.weights())]
+    at_fit = jc.expected_information(fit.gamma, se[mask], weights).omega
+    np.testing.assert_allclose(scaled(expected, expected), scaled(at_fit, expected), atol=1e-8)
     truth = np.array([75_000, theory.alpha, *STRONG])
     assert (np.abs(estimates(fit) - truth) < 3.5 * np.array(fit.standard_errors())).all()
+
+
+def test_the_default_standard_errors_are_the_papers():
+    z = np.linspace(-8, 8, 2001)
+    on_grid = jc.expected_information(STRONG, abs(0.25 + 0.5**0.5 * z), stats.norm.pdf(z)).omega
+    default = jc.expected_information(STRONG).omega
+    np.testing.assert_allclose(scaled(default, on_grid), scaled(on_grid, on_grid), atol=1e-6)
 
 
 def test_distributions_approach_the_truth(large):

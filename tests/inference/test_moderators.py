@@ -48,7 +48,7 @@ def test_copies_of_a_study_in_one_cluster_add_almost_nothing():
     inflation = (robust.se / jc.random_effects(*twice).se) ** 2
     plain = jc.fit(*twice, selection=(9, 0)).lr_test(theta=0).statistic
     expected = stats.f.sf(plain / inflation, 1, robust.df)
-    assert fit.lr_test(theta=0).p_value == pytest.approx(expected, rel=0.05)
+    assert fit.lr_test(theta=0).p_value == pytest.approx(expected)
     assert fit.lr_test(theta=fit.confint().upper).p_value == pytest.approx(0.05, abs=1e-6)
     assert "in 13 clusters" in " ".join(str(fit).split())
     with pytest.raises(jc.InputError, match="with clusters there are no standard errors"):

@@ -166,7 +166,7 @@ def test_the_average_agrees_with_a_grid(listed):
     )
     lose = 1 - at.weight2
     random = plain * weight2 ** (~exempt).sum() * of_unpublished(lose + 0 * SE, lose + 0 * lost)
-    assert np.log(result.bf_selection) == pytest.approx(np.log(step.sum() / random.sum()), abs=0.1)
+    assert result.bf_selection == pytest.approx(step.sum() / random.sum(), rel=0.005)
     assert result.theta == pytest.approx(np.average(theta, weights=step + random), abs=0.003)
     assert result.N == pytest.approx(44)
 

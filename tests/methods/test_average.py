@@ -295,7 +295,7 @@ def test_odd_data_sets_of_a_batch_stand_alone():
     assert found.status.tolist() == [jc.Status.TOO_FEW_STUDIES, 0, 0, 0, 0]
     assert np.isnan(numbers(found)[..., 0]).all() and np.isfinite(numbers(found)[..., 1:]).all()
     assert found.theta[3] == pytest.approx(0, abs=0.01)
-    assert found.theta[4] == pytest.approx(1000.22, abs=0.1)
+    assert found.theta[4] == pytest.approx(1e3 + jc.random_effects(Y, SE).theta, abs=0.03)
     assert json.loads(found.to_json())["estimates"]["theta"][0] is None
     assert len(found.to_frame()) == 5 and "half-Cauchy" in str(found)
 

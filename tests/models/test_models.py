@@ -193,13 +193,29 @@ def test_the_estimate_has_exact_derivatives(x64):
     )
 
 
-def test_the_bootstrap_finds_selection_on_significance():
+@pytest.fixture(scope="module")
+def selected():
     data = jc.simulate(1, (1, 0.05, 0.1, 0.1), 200, model=THREE, se=np.linspace(0.1, 0.5, 200))
-    fit = jc.fit(*data, model=THREE)
-    assert fit.bias_test(99).p_value <= 0.02
-    end = fit.confint("theta", 0.7).upper
-    drawn = fit.lr_test(theta=end, calibration="bootstrap", replicates=300).p_value
-    assert drawn == pytest.approx(fit.lr_test(theta=end, calibration="chi2").p_value, abs=0.1)
+    return jc.fit(*data, model=THREE)
+
+
+def test_the_bootstrap_finds_selection_on_significance(selected):
+    assert selected.bias_test(99).p_value <= 0.02
+
+
+@pytest.mark.slow
+def test_the_bootstrap_agrees_with_one_drawn_by_inversion(selected):
+    end, se, count = selected.confint("theta", 0.7).upper, selected.studies.se, 20_000
+    null = jc.fit(selected, model=THREE, hold={"theta": end})
+    sd, share = np.hypot(null.tau, se), null.weight2 / null.weight1
+    short = stats.norm.cdf(1.959964 * se, end, sd)
+    mass = np.random.default_rng(0).uniform(0, share * short + 1 - short, (count, len(se)))
+    quantile = np.where(mass < share * short, mass / share, mass + (1 - share) * short)
+    refits = jc.fit_batch(stats.norm.ppf(quantile, end, sd), np.tile(se, (count, 1)), model=THREE)
+    again, seen = (fit.lr_test(theta=end, calibration="chi2") for fit in (refits, selected))
+    drawn = selected.lr_test(theta=end, calibration="bootstrap", replicates=count).p_value
+    # Three Monte Carlo errors of the difference.
+    assert drawn == pytest.approx((again.statistic >= seen.statistic).mean(), abs=0.014)
 
 
 def test_an_empty_band_is_named():

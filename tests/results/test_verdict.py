@@ -101,16 +101,16 @@ def test_the_tipping_preference_is_where_a_held_step_loses_the_effect(slopes):
 
         return optimize.minimize(loss, [0.1] * (2 + slopes), method="Nelder-Mead").fun
 
-    assert np.sqrt(2 * (least(0) - least(1))) == pytest.approx(1.96, abs=0.02)
+    assert np.sqrt(2 * (least(0) - least(1))) == pytest.approx(1.96, abs=0.01)
 
 
 def test_the_tipping_preference_agrees_with_the_step_model(hackshaw):
     ratio, missing = hackshaw.tipping.preference
     held = {"weight2": 1 / ratio}
     step = jc.fit(HACKSHAW, model=jc.models.Step(), hold=held, calibration="chi2")
-    assert np.sqrt(step.lr_test(theta=0).statistic) == pytest.approx(1.96, abs=0.02)
+    assert np.sqrt(step.lr_test(theta=0).statistic) == pytest.approx(1.96, abs=0.01)
     null = jc.fit(HACKSHAW, model=jc.models.Step(), hold=held | {"theta": 0})
-    assert null.N - null.n == pytest.approx(missing, rel=0.02)
+    assert null.N - null.n == pytest.approx(missing, rel=0.005)
 
 
 def test_a_floor_that_is_only_allowed_is_not_said_to_be_withstood(hackshaw):

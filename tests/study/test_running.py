@@ -76,7 +76,7 @@ def test_summary_is_what_the_replicates_say(plain):
     expected = error.mean(), error.sem(), error.std(), np.sqrt((error**2).mean())
     assert (row.bias, row.bias_mcse, row.sd, row.rmse) == pytest.approx(expected)
     assert row.rmse_mcse == pytest.approx((error**2).sem() / (2 * row.rmse))
-    assert row.sd_mcse == pytest.approx(row.sd / np.sqrt(2 * k), rel=0.2)
+    assert row.sd_mcse == pytest.approx(((error - error.mean()) ** 2).sem() / (2 * row.sd))
     assert row.coverage == (rows["theta_root"].abs() < 1.959964).mean() > 0.9
     assert row.rejected > 0.5 and plain.summary().query("theta == 0").rejected.iloc[0] < 0.1
     assert row.boundary == rows["boundary"].sum() > 0

@@ -3,8 +3,9 @@ BIN := .venv/bin
 NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
 GPU := .venv-gpu
+TESTS ?= -n 2 --dist worksteal
 
-.PHONY: demo test test-slow test-newest compile-gpu
+.PHONY: demo test test-all compile-gpu
 
 demo: .venv/.installed
 	@$(BIN)/jaxcopas fit docs/magnesium.csv --measure OR
@@ -13,17 +14,14 @@ test: .venv/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q -n 2 --dist worksteal -m "not slow"
+	$(BIN)/pytest -q --quick $(TESTS)
 
-test-slow: .venv/.installed-dev
-	$(BIN)/pytest -q -n 2 -m slow
-
-# The tests on Python 3.13 with the newest JAX. JAX='jax==0.11.*' picks a series, TESTS some tests.
-test-newest: JAX ?= jax
-test-newest: | $(NEWEST)/bin/python
-	$(NEWEST)/bin/python -m pip install --quiet --upgrade "$(JAX)" --editable ".[dev]"
+# Every test, on Python 3.13 with the newest JAX. JAX='jax==0.11.*' picks a series.
+test-all: JAX ?= jax
+test-all: | $(NEWEST)/bin/python
+	$(NEWEST)/bin/python -m pip install --quiet --no-compile --upgrade "$(JAX)" --editable ".[dev]"
 	@$(NEWEST)/bin/python -c "import sys, jax; print('Python', sys.version, 'JAX', jax.__version__)"
-	$(NEWEST)/bin/pytest -q $(or $(TESTS),-n 2 --dist worksteal)
+	$(NEWEST)/bin/pytest -q $(TESTS)
 
 # Compiles for real cards without one. ARGS='--cards A100 --only step' picks some.
 compile-gpu: | $(GPU)/bin/python

@@ -22,7 +22,7 @@ def gpu_layout(monkeypatch, x64):
     monkeypatch.setenv("JAXCOPAS_LAYOUT", "gpu")
 
 
-def build_for_tests(traced, devices, build=programs._build):
+def build_quickly(traced, devices, build=programs._build):
     """Most programs run too briefly here to repay their optimisation, which doubles compile time.
 
     The Copas search, Copas–Shi and the average are compiled as users get them.
@@ -35,22 +35,32 @@ def build_for_tests(traced, devices, build=programs._build):
 
 
 def compile_plain_jax_quickly():
-    """For the tests' own `jit` and eager calls. The package's programs set these for themselves."""
+    """For the tests' own `jit` and eager calls. The package's programs set these for themselves.
+
+    The flags also name the cache's entries, so no other run is served an unoptimised program.
+    """
     flags = [os.environ.get("XLA_FLAGS", ""), "--xla_backend_optimization_level=0"]
     if jax.__version_info__ < (0, 11):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join(flags).strip()
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick", action="store_true", help="leave out slow tests, and most of XLA's optimisation"
+    )
+
+
 def pytest_configure(config):
     """Workers and subprocesses share one new cache, and leave the user's alone."""
-    programs._build = build_for_tests
     # Tracing makes millions of objects for the collector to search.
     gc.set_threshold(100_000)
+    if config.option.quick:
+        config.option.markexpr = config.option.markexpr or "not slow"
+        programs._build = build_quickly
     if not hasattr(config, "workerinput"):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["JAXCOPAS_CACHE"] = os.environ.get("JAXCOPAS_TEST_CACHE", folder.name)
-        # The slow tests keep XLA's defaults, which a user's own `jit` gets.
-        if config.option.markexpr == "not slow":
+        if config.option.quick:
             compile_plain_jax_quickly()

@@ -12,7 +12,6 @@ import pytest
 from scipy import optimize, special
 
 import jaxcopas as jc
-from jaxcopas.runtime.programs import jitted
 from jaxcopas.search.problem import Problem, Region
 
 HERE = Path(__file__).parent
@@ -23,11 +22,7 @@ R_PACKAGES = json.loads((HERE / "reference/r_packages.json").read_text())
 GAMMA = (-0.6, 0.8, 0.2, 0.5, 0.4)
 STRONG = (-1.0, 0.6, 0.8, 0.5, 0.4)
 NAMES = ("N", "alpha", "gamma1", "gamma2", "rho", "tau", "theta")
-
-
-def quick_jit(function):
-    """`jax.jit` for a large program that runs only a few times."""
-    return jitted(function, optimise=False)
+quick_jit = jax.jit
 
 
 def assert_lowers_for_cuda(function, *arguments):

@@ -93,7 +93,8 @@ DATA = {
 }
 DOSE, SITE = np.arange(30) % 7 / 2, ["north", "south", "south"] * 10
 MODERATED = {"moderators": {"dose": DOSE, "site": SITE}}
-CLUSTERED = {"cluster": np.arange(30) // 2}
+# Neighbours share a cluster, so that it has something to allow for.
+CLUSTERED = {"cluster": Y.argsort().argsort() // 2}
 LISTED = {"unpublished_se": np.linspace(0.2, 0.6, 14), "exempt": SE < 0.15}
 CURVE = (-0.6, 0.2)
 BY_Z = Custom(

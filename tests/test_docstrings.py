@@ -37,6 +37,7 @@ def exported(module, prefix=""):
 PUBLIC = dict(exported(jc))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_examples_run(module, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -6,12 +6,10 @@ from nbclient import NotebookClient
 from support import HERE
 
 
-def _case(path):
-    is_long = not path.stem.startswith("1-")
-    return pytest.param(path, id=path.stem, marks=pytest.mark.slow if is_long else ())
-
-
-@pytest.mark.parametrize("path", [_case(p) for p in sorted(HERE.parent.glob("notebooks/*.ipynb"))])
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted(HERE.parent.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+)
 def test_notebook_runs_cleanly_and_shows_its_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "store it with its outputs"

@@ -110,8 +110,8 @@ def check_sensitivity(fit, model):
         assert found.theta[-1] < found.theta[0] + 1e-6
 
 
-# Each model compiles programs of its own, so `make test` takes one of each kind.
-QUICK = ("copas", "step", "a user's")
+# Each model compiles programs of its own, so `make test` takes one for each search.
+QUICK = ("copas", "step")
 
 
 @pytest.mark.parametrize(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from jaxcopas.data.errors import InputError
 from jaxcopas.likelihood.parameters import Component, Values
 from jaxcopas.models.part import Part
+from jaxcopas.runtime.identity import traced_digest
 
 
 class Effects(Part):
@@ -26,5 +27,5 @@ class Effects(Part):
         """Each normal's share, and its mean and variance in units of τ, in plain arithmetic."""
         raise InputError(f"{self.noun} must define components")
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+    def _formulas(self) -> list[object]:
+        return [*super()._formulas(), traced_digest(self.components, len(self.names))]

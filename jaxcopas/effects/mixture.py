@@ -42,17 +42,17 @@ _SHARED = (
 
 
 def joined(model: Model | None, effects: Effects | None) -> Model:
-    """The user's `model=` and `effects=`, checked. By default Copas's, with normal effects."""
+    """The user's `model=` and `effects=`, checked and pinned. By default Copas's, and normal."""
     model = Copas() if model is None else checked_model(model)
     if effects is None:
-        return model
+        return model.pinned()
     if not isinstance(effects, Effects):
         raise InputError(
             "effects must be one such as jc.effects.Normal() or Outliers(), with its brackets, "
             f"not {effects!r}"
         )
     if effects == Normal():
-        return model.selection
+        return model.selection.pinned()
     share, shift, part = np.array(effects.components(effects.first_guess()), float).T
     moments = share.sum(), share @ shift, share @ (part + shift**2)
     if not (np.allclose(moments, (1, 0, 1), atol=1e-6) and min(*share, *part) >= 0):
@@ -60,7 +60,7 @@ def joined(model: Model | None, effects: Effects | None) -> Model:
             f"the components of {effects.noun} must have shares that sum to 1, and in all a mean "
             "of 0 and a variance of 1, but those are {:.4g}, {:.4g} and {:.4g}".format(*moments)
         )
-    return checked_model(Mixture(model.selection, effects))
+    return checked_model(Mixture(model.selection, effects)).pinned()
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +69,16 @@ class Mixture(Model):
 
     base: Model
     effects: Effects
+
+    def _identity(self) -> object:
+        return self.base, self.effects
+
+    def pinned(self) -> Self:
+        return replace(self, base=self.base.pinned(), effects=self.effects.pinned())
+
+    def require_unchanged(self) -> None:
+        self.base.require_unchanged()
+        self.effects.require_unchanged()
 
     def _parts(self, own: Values) -> tuple[Values, Values]:
         first = len(own) - len(self.effects.names)

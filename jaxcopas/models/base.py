@@ -20,6 +20,7 @@ from jaxcopas.models.outcomes import chance_and_miss
 from jaxcopas.models.part import ROUNDING, Part
 from jaxcopas.models.population import Population
 from jaxcopas.models.units import depends_only_on_z
+from jaxcopas.runtime.identity import traced_digest
 from jaxcopas.search.problem import Bound, Region
 
 if TYPE_CHECKING:
@@ -101,8 +102,18 @@ class Model(Part):
         for name in stale:
             setattr(cls, name, vars(Model)[name])
 
-    def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{k}={v!r}' for k, v in vars(self).items())})"
+    def _formulas(self) -> list[object]:
+        def of_one_study(values: list[Array]) -> list[object]:
+            y, se, mean, tau2 = values[:4]
+            own, study = jnp.array(values[4:], float), (se[None], mean, tau2)
+            arguments = dict.fromkeys(_CHANCE, (own, y[None], *study))
+            arguments |= dict.fromkeys(("miss", "log_q"), (own, *study))
+            # The defaults follow from the others, and are slow to trace.
+            given = [name for name in arguments if getattr(type(self), name) != vars(Model)[name]]
+            return [getattr(self, name)(*arguments[name]) for name in given]
+
+        computed = traced_digest(of_one_study, 4 + len(self.names))
+        return [*super()._formulas(), computed, self.breaks]
 
     def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """π."""
@@ -248,7 +259,7 @@ class Model(Part):
             return self
         turned = copy(self)
         object.__setattr__(turned, "favours", "positive")
-        return turned
+        return turned.pinned()
 
     @property
     def averaged(self) -> "Model":

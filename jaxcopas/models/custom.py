@@ -1,8 +1,7 @@
 """A user's own selection model, from a JAX function."""
 
-import hashlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from typing import Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,8 @@ from jaxcopas.likelihood.parameters import Own
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.part import Parameter
+from jaxcopas.runtime.guards import own_settings
+from jaxcopas.runtime.identity import Formula, digest
 
 UserFunction: TypeAlias = Callable[..., ArrayLike]
 
@@ -31,7 +32,7 @@ class _Params(dict[str, Array]):
         return self.effects[name]
 
 
-class _Formula:
+class _OfOneStudy:
     """A function of one study, traced once, so that a later change to its globals goes unseen."""
 
     def __init__(
@@ -42,7 +43,8 @@ class _Formula:
             params.effects = {"theta": mean, "tau2": tau2}
             return jnp.asarray(function(params, *study), float).reshape(())
 
-        with jax.enable_x64(True):
+        self.function, self._given = function, (function, what, names, arguments)
+        with own_settings():
             shapes = np.ones(2 + len(names) + len(arguments.split(",")))
             try:
                 traced = jax.make_jaxpr(flat)(*shapes)
@@ -52,18 +54,22 @@ class _Formula:
                     f"for one study, where params has {', '.join(names)}. Calling it raised "
                     f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
                 ) from error
-            self._jaxpr, self._constants = traced.jaxpr, [np.array(c) for c in traced.consts]
-            self.text = jax.jit(self._one).lower(*shapes).as_text()
+        self.formula = Formula(traced, f"the model's {what}")
+        self._constants = [np.array(each) for each in traced.consts]
+        self.digest = digest((self.formula.digest, self._constants))
 
-    def _one(self, *arguments: Array) -> Array:
-        return jax.core.eval_jaxpr(self._jaxpr, self._constants, *arguments)[0]
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return type(self), self._given
+
+    def __deepcopy__(self, _: object) -> Self:
+        return self
 
     def __call__(self, own: Own, mean: Array, tau2: Array, *study: Array) -> Array:
         if jnp.result_type(float) != jnp.float64:
             raise InputError(
                 "a Custom model needs float64: work inside `with jax.enable_x64(True)`"
             )
-        return jnp.vectorize(self._one)(
+        return jnp.vectorize(lambda *values: self.formula(values, self._constants))(
             *(jnp.asarray(a, float) for a in (mean, tau2, *own, *study))
         )
 
@@ -123,18 +129,27 @@ class Custom(Model):
         checked_model(self)
         self.breaks = tuple(np.unique(numbers(breaks, "breaks")).tolist())
         require(np.isfinite(self.breaks), self.breaks, "breaks", "finite")
-        self._given = probability, dict(start), dict(bounds), q, self.breaks
-        self._functions = (probability,) if q is None else (probability, q)
-        self._probability = _Formula(probability, "probability", self.names, "y, se")
-        self._q = None if q is None else _Formula(q, "q", self.names, "se")
-        text = repr((self._probability.text, self._q and self._q.text, self.record()))
-        self._digest = hashlib.sha256(text.encode()).hexdigest()
+        self._probability = _OfOneStudy(probability, "probability", self.names, "y, se")
+        self._q = None if q is None else _OfOneStudy(q, "q", self.names, "se")
 
-    def _identity(self) -> tuple[type, str]:
-        return type(self), vars(self).get("_digest", "")
+    @property
+    def _traced(self) -> list[_OfOneStudy]:
+        return [self._probability] if self._q is None else [self._probability, self._q]
 
-    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return type(self), self._given
+    # Unless a subclass adds code, all that it computes was traced when it was made.
+    def _attributes(self) -> list[object]:
+        return [] if type(self) is Custom else super()._attributes()
+
+    def _formulas(self) -> list[object]:
+        if type(self) is not Custom:
+            return super()._formulas()
+        return [[each.digest for each in self._traced], repr(self.record())]
+
+    def require_unchanged(self) -> None:
+        """Before a program is traced for it."""
+        super().require_unchanged()
+        for each in self._traced:
+            each.formula.require_unchanged()
 
     def __repr__(self) -> str:
         name = getattr(self.functions[0], "__name__", "probability")
@@ -143,7 +158,8 @@ class Custom(Model):
     @property
     def fingerprint(self) -> str | None:
         """A digest of the traced functions. A subclass may have other code as well."""
-        return self._digest if type(self) is Custom else None
+        found = digest(self._formulas()) if type(self) is Custom else None
+        return found.text if found and not found.unread else None
 
     @property
     def parameters(self) -> list[Parameter]:
@@ -153,7 +169,7 @@ class Custom(Model):
     @property
     def functions(self) -> tuple[UserFunction, ...]:
         """The user's `probability`, and `q` if given."""
-        return self._functions
+        return tuple(each.function for each in self._traced)
 
     @property
     def mechanism(self) -> str:

@@ -1,11 +1,12 @@
 """What selection models and distributions of effects share: parameters, declared by name."""
 
 import itertools
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from copy import copy, deepcopy
 from dataclasses import dataclass
-from inspect import isfunction
+from inspect import isfunction, isroutine
 from math import inf
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +15,7 @@ from jax import Array
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.types import Record
 from jaxcopas.models.prior import Prior, Uniform
+from jaxcopas.runtime.identity import Digest, digest
 from jaxcopas.search.problem import Numbers, Region
 
 Limit: TypeAlias = float | Callable[[Region], Numbers]
@@ -80,17 +82,28 @@ class Scope(NamedTuple):
     most_se: Array
 
 
-def _comparable(value: object) -> Hashable:
-    if hasattr(value, "__array__"):
-        return np.shape(value), np.asarray(value).tobytes()
-    return value if isinstance(value, Hashable) else repr(value)
+@dataclass(frozen=True)
+class _Pin:
+    """A part with a user's code, as it was at one moment."""
+
+    attributes: Digest
+    formulas: Digest
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """A copy may be changed, or opened where the code differs, so it gets None instead."""
+        return type(None), ()
+
+
+def is_users(kind: type) -> bool:
+    """Whether a class comes from outside the package."""
+    return kind is not object and not kind.__module__.startswith("jaxcopas.")
 
 
 class Part:
     """Parameters, and the variables of order one that the solver moves in their place.
 
     Only `parameters` has to be given. Programs are compiled for a part, and shared by parts of one
-    class whose attributes are equal.
+    class whose attributes are equal and whose formulas compute the same.
     """
 
     # What sentences call it. Unless a class gives its own, that is the class's name.
@@ -98,15 +111,66 @@ class Part:
 
     def __init_subclass__(cls) -> None:
         cls.noun = vars(cls).get("noun", cls.__name__)
-
-    def _identity(self) -> Hashable:
-        return type(self), *((name, _comparable(value)) for name, value in vars(self).items())
+        # The comparison of a user's dataclass would see its fields, and not what its code reads.
+        cls.__eq__ = Part.__eq__  # type: ignore[method-assign]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Part) and self._identity() == other._identity()
+        if not isinstance(other, Part) or type(self) is not type(other):
+            return False
+        return self is other or self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(self._identity())
+        return hash(type(self))
+
+    def __repr__(self) -> str:
+        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        return f"{type(self).__name__}({settings})"
+
+    def _settings(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_pin"}
+
+    def _users_members(self) -> list[tuple[str, object]]:
+        return [
+            each for kind in filter(is_users, type(self).__mro__) for each in vars(kind).items()
+        ]
+
+    def _attributes(self) -> list[object]:
+        """Its own, with its slots and those of the user's classes."""
+        found: list[object] = [self._settings()]
+        for name, member in self._users_members():
+            if name == "starts":
+                found.append(self.starts())
+            elif not (name.startswith("__") or isroutine(member) or isinstance(member, property)):
+                found.append((name, getattr(self, name, None)))
+        return found
+
+    def _formulas(self) -> list[object]:
+        """What it declares and computes at this moment, wherever its code finds the numbers."""
+        declared = [(each.name, each.start, each.unselected) for each in self.parameters]
+        return [repr(declared), self.usual_limits()]
+
+    def _identity(self) -> object:
+        if not self.has_user_code:
+            return vars(self)
+        return vars(self).get("_pin") or _Pin(digest(self._attributes()), digest(self._formulas()))
+
+    def pinned(self) -> Self:
+        """A copy for one call and its results, which stays equal to what the part is now."""
+        if not self.has_user_code:
+            return self
+        try:
+            kept = deepcopy(self)
+        except Exception:
+            kept = copy(self)
+        vars(kept)["_pin"] = _Pin(digest(self._attributes()), digest(kept._formulas()))
+        return kept
+
+    def require_unchanged(self) -> None:
+        """Before a program is traced for it. No copy can keep the globals that its code reads."""
+        if self.has_user_code:
+            pin = vars(self)["_pin"] = self._identity()
+            assert isinstance(pin, _Pin)
+            pin.formulas.require_same(digest(self._formulas()), type(self).__name__)
 
     @property
     def parameters(self) -> Sequence[Parameter]:
@@ -131,7 +195,7 @@ class Part:
     @property
     def has_user_code(self) -> bool:
         """Whether its formulas come from outside the package, and so have to be checked."""
-        return not type(self).__module__.startswith("jaxcopas.")
+        return is_users(type(self))
 
     @property
     def fingerprint(self) -> str | None:
@@ -141,10 +205,7 @@ class Part:
     @property
     def functions(self) -> Sequence[Callable[..., object]]:
         """The user's own code in it, which a simulation study watches for edits."""
-        classes = [
-            kind for kind in type(self).__mro__ if not kind.__module__.startswith("jaxcopas.")
-        ]
-        return [each for kind in classes for each in vars(kind).values() if isfunction(each)]
+        return [member for _, member in self._users_members() if isfunction(member)]
 
     def record(self) -> Record:
         """Its name and settings, for JSON."""

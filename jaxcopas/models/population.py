@@ -12,6 +12,7 @@ from jax import Array
 from jaxcopas.data.arms import Arms
 from jaxcopas.likelihood.loglik import Selection
 from jaxcopas.runtime.guards import own_settings, uninterrupted
+from jaxcopas.runtime.identity import Changeable
 
 # Midpoints across the standard normal, fine enough to place a jump in the chance of publication.
 _STEP = 0.004
@@ -21,6 +22,8 @@ _MASS = np.exp(-0.5 * _GRID**2) / np.exp(-0.5 * _GRID**2).sum()
 
 @partial(jax.jit, static_argnums=0)
 def _on_grid(model: Selection, own: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    if isinstance(model, Changeable):
+        model.require_unchanged()
     y = mean + jnp.sqrt(tau2 + se**2) * _GRID
     return jnp.exp(model.log_probability(own, y, se, mean, tau2))
 

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxcopas.models.base import Model
 from jaxcopas.models.general import GeneralSearch
+from jaxcopas.runtime.identity import Digest, digest
 from jaxcopas.runtime.programs import fuses_loops, layout, sums_in_one_pass
 from jaxcopas.search.peaks import Search, chosen
 from jaxcopas.search.penalty import Penalty
@@ -27,6 +28,8 @@ class Recipe(NamedTuple):
     solver: "Solver | None" = None
     penalty_formula: Hashable = None
     detail: Hashable = None
+    # A jaxopt solver equals itself even after its settings have been changed.
+    solver_settings: Digest | None = None
 
     @classmethod
     def for_search(
@@ -45,7 +48,8 @@ class Recipe(NamedTuple):
             lanes = lanes * 25 // max(2 + len(model.names), 5) ** 2
         one_pass = penalty is None and sums_in_one_pass(model.has_user_code or solver is not None)
         formula = penalty and penalty.formula
-        return cls(model, fixed_curve, max(lanes // model.work, 1), one_pass, solver, formula)
+        lanes, settings = max(lanes // model.work, 1), None if solver is None else digest(solver)
+        return cls(model, fixed_curve, lanes, one_pass, solver, formula, solver_settings=settings)
 
     @property
     def regroups(self) -> bool:

@@ -20,6 +20,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jaxlib.version
+import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Wrapped
 
@@ -34,11 +35,6 @@ _log_level_lock = threading.Lock()
 _MOST_ENTRIES = 200
 _DIGEST_BYTES = 32
 _PACKAGE = Path(__file__).parents[1]
-# The folders whose code a traced function may call: an edit anywhere in them renames every entry.
-# The file that defines the function is covered too, by the program's label.
-_TRACED_PARTS = (
-    "solve", "likelihood", "sampling", "models", "effects", "runtime", "search", "methods/average",
-)  # fmt: skip
 
 
 def _directory() -> Path | None:
@@ -61,12 +57,13 @@ def _directory() -> Path | None:
 
 
 @cache
-def _environment() -> bytes:
+def _environment() -> bytes | None:
     """A hash of what every program depends on: our source, the libraries and the processor."""
-    digest = hashlib.sha256()
-    for part in _TRACED_PARTS:
-        for path in sorted((_PACKAGE / part).rglob("*.py")):
-            digest.update(path.read_bytes())
+    digest, sources = hashlib.sha256(), sorted(_PACKAGE.rglob("*.py"))
+    if not sources:
+        return None
+    for path in sources:
+        digest.update(path.read_bytes())
     processor = [platform.machine()]
     try:
         # A home directory may be shared by machines with different instruction sets.
@@ -74,7 +71,7 @@ def _environment() -> bytes:
         processor += [line for line in lines if line.startswith(("flags", "Features", "model"))]
     except OSError:
         processor.append(platform.node())
-    versions = sys.version, jax.__version__, jaxlib.version.__version__
+    versions = sys.version, jax.__version__, jaxlib.version.__version__, np.__version__
     digest.update(repr((versions, processor, os.environ.get("XLA_FLAGS"), backend())).encode())
     return digest.digest()
 
@@ -180,8 +177,11 @@ class Program(Generic[Results]):
             return self._executables[signature]
 
     def _path(self, signature: Hashable) -> Path | None:
-        folder = _directory() if self._label and jax.default_backend() == "cpu" else None
-        name = hashlib.sha256(_environment() + repr((self._label, signature)).encode()).hexdigest()
+        environment = _environment() if self._label and jax.default_backend() == "cpu" else None
+        if environment is None:
+            return None
+        name = hashlib.sha256(environment + repr((self._label, signature)).encode()).hexdigest()
+        folder = _directory()
         return folder and folder / f"{name[:40]}.program"
 
     def _compile(self, arguments: tuple[object, ...], path: Path | None) -> Compiled:

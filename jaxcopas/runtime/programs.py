@@ -3,9 +3,7 @@
 import os
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import cache, lru_cache, partial
-from pathlib import Path
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -17,6 +15,7 @@ from jax.stages import Wrapped
 from jaxcopas.data.errors import InputError
 from jaxcopas.runtime.cache import Program
 from jaxcopas.runtime.guards import own_settings, uninterrupted
+from jaxcopas.runtime.identity import Changeable
 from jaxcopas.solve.device import on_accelerator
 
 Results = TypeVar("Results")
@@ -162,7 +161,13 @@ class Traced(NamedTuple, Generic[Results]):
 
 
 def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrapped:
-    function: Callable[..., Results] = partial(traced.function, traced.settings)
+    def checked(problems: object, shared: object) -> Results:
+        for setting in jax.tree.leaves(traced.settings):
+            if isinstance(setting, Changeable):
+                setting.require_unchanged()
+        return traced.function(traced.settings, problems, shared)
+
+    function: Callable[..., Results] = checked
     function.__name__ = traced.function.__name__
     if traced.one_by_one:
         function = jax.vmap(function, in_axes=(0, None))
@@ -196,8 +201,6 @@ def _program(traced: Traced[Results], devices: int) -> Program[Results]:
     _keep_freed_memory()
     function, label = traced.function, None
     if traced.fingerprint is not None and devices == 1:
-        with suppress(OSError):
-            source = Path(function.__code__.co_filename).read_text(encoding="utf-8")
-            kind = traced.settings, traced.fingerprint, traced.regroup
-            label = f"{function.__name__} {kind} {source}"
+        kind = traced.settings, traced.one_by_one, traced.fingerprint, traced.regroup
+        label = f"{function.__module__}.{function.__qualname__} {kind}"
     return Program(partial(_build, traced, devices), label)

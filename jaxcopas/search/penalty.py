@@ -7,40 +7,30 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Jaxpr
 from jax.typing import ArrayLike
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.runtime.guards import own_settings
+from jaxcopas.runtime.identity import Formula
 
 PenaltyFunction: TypeAlias = Callable[[Parameters[Array]], ArrayLike]
-
-
-@dataclass(frozen=True)
-class _PenaltyFormula:
-    """Compared by its lowered text, so an equal penalty reuses the compiled search."""
-
-    text: str
-    uses_counts: bool
-    jaxpr: Jaxpr = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Penalty:
-    """Arrays that the function closed over are data: they can change, or be differentiated."""
+    """Arrays that the function closed over are data: they can change, or be differentiated.
+
+    `uses_counts` says whether it reads N or α, which then cannot be profiled out.
+    """
 
     constants: list[Array]
-    formula: _PenaltyFormula = field(metadata={"static": True})
-
-    @property
-    def uses_counts(self) -> bool:
-        """Whether it reads N or α, which then cannot be profiled out."""
-        return self.formula.uses_counts
+    formula: Formula = field(metadata={"static": True})
+    uses_counts: bool = field(metadata={"static": True})
 
     def __call__(self, parameters: Parameters[Array]) -> Array:
-        return jax.core.eval_jaxpr(self.formula.jaxpr, self.constants, *parameters)[0]
+        return self.formula(parameters, self.constants)
 
 
 def traced_penalty(function: PenaltyFunction | None) -> Penalty | None:
@@ -63,11 +53,8 @@ def traced_penalty(function: PenaltyFunction | None) -> Penalty | None:
             raise InputError(
                 f"penalty must return one number, not shape {closed.out_avals[0].shape}"
             )
-        jaxpr = closed.jaxpr
-        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.constvars]  # type: ignore[attr-defined]
-        program = jax.jit(lambda c, *p: jax.core.eval_jaxpr(jaxpr, c, *p), keep_unused=True)
-        text = program.lower(shapes, *scalars).as_text()
         constants = [jnp.array(constant) for constant in closed.consts]
+    jaxpr = closed.jaxpr
     read = [*jaxpr.outvars, *(v for equation in jaxpr.eqns for v in equation.invars)]
     uses_counts = any(v is count for v in read for count in jaxpr.invars[:2])
-    return Penalty(constants, _PenaltyFormula(text, uses_counts, jaxpr))
+    return Penalty(constants, Formula(closed, "the penalty"), uses_counts)

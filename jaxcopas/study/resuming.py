@@ -102,6 +102,10 @@ def _built_in_differs(estimator: ModelFit | Comparator, old: Columns, new: Colum
         return True
     if isinstance(estimator, Comparator):
         return bool(_most(moved, fitted & same_data))
+    # An edit to a user's model may as well raise ℓ as lower it.
+    if estimator.model.has_user_code:
+        other = _gaps(old["loglik"], new["loglik"]) > _LOGLIK_TOLERANCE
+        return bool(_most(other, fitted & same_data))
     # On the same data only a lower ℓ counts: a search may find a tie, or a better peak than before.
     # A curve plugged in from the conditional fit is exempt, as a better peak there can lower ℓ.
     lower = ~(new["loglik"] >= old["loglik"] - _LOGLIK_TOLERANCE)

@@ -211,8 +211,8 @@ def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detai
     assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []
 
 
-@pytest.mark.parametrize("name", ["models/step.py", "models/copas/starts.py", "effects/normal.py"])
-def test_an_edit_at_any_depth_of_a_traced_folder_changes_the_key(name, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", ["models/step.py", "models/copas/starts.py", "data/arrays.py"])
+def test_an_edit_anywhere_in_the_package_changes_the_key(name, tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
     key, source = cache._environment.__wrapped__, tmp_path / name
     without_the_folder = key()

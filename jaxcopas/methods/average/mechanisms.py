@@ -71,6 +71,5 @@ def mechanism_of(
             f"Custom(...), with its brackets, or one of {', '.join(map(repr, names))}; "
             f"not {given!r}"
         )
-    if model == model.selection:
-        model = joined(model, effects)
+    model = joined(model, effects if model is model.selection else None)
     return Mechanism(model.turned_positive(), model.prior(region)), direction

@@ -92,6 +92,7 @@ def _of_mechanism(
     mechanism: Mechanism, table: Table, at: Points, uniform: Array, noise: Array
 ) -> list[Array]:
     """Its factor in the log density, the moments of the number missing, and true effects."""
+    mechanism.model.require_unchanged()
     sets, prior = at.sets, mechanism.prior
     unit = sets.unit if mechanism.model.has_user_code or table.sampling is not None else 1
     backdrop = Backdrop(sets.least_se * unit, sets.most_se * unit, at.coefficients[0], at.tau2)

@@ -91,6 +91,7 @@ def _terms(
 
 
 def scores(mechanism: Mechanism, draws: Draws[Array], at: Excerpt[Array]) -> Scores[Array]:
+    mechanism.model.require_unchanged()
     terms = partial(_terms, mechanism, draws)
 
     def derivative(function: Callable[[Array], Terms[Array]], value: Array) -> Terms[Array]:

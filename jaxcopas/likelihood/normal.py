@@ -31,6 +31,7 @@ _TAIL_DENOMINATOR = tuple(
 )
 # From here on, Φ(−a) is 0 in float64.
 _NO_TAIL = 40.0
+_LOG_SERIES = 1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1.0
 
 
 class LogPhi(NamedTuple):
@@ -79,6 +80,14 @@ def _scaled_tail(distance: Array) -> Array:
     return estrin(_DENOMINATOR, distance) / estrin(_TAIL_DENOMINATOR, distance)
 
 
+def _log_of_rest(logarithm: Array, tail: Array) -> Array:
+    """log(1 − tail), from the `logarithm` of that difference, which rounds away a small tail.
+
+    A series takes over there. A term for the rounding error would be lost if XLA regroups sums.
+    """
+    return jnp.where(tail < 2e-3, -tail * estrin(_LOG_SERIES, tail), logarithm)
+
+
 # A CPU overlaps the turns of short loops better than those of a long one, so each stage is stored.
 @jax.jit
 def _quick_ndtr(x: Array) -> Array:
@@ -95,8 +104,8 @@ def _quick_log_ndtr(x: Array) -> Array:
     # Past the cap, x²/2 is all that shows.
     scaled, near = _scaled_tail(jnp.minimum(jnp.abs(x), 1e20)), jnp.minimum(jnp.abs(x), _NO_TAIL)
     part = stored(scaled * jnp.where(x < 0, 1, decay(0.5 * near * near)))
-    argument = jnp.where(x < 0, part, 1 - part)
-    return log(argument) - jnp.where(x < 0, 0.5 * x * x, part + (argument - 1))
+    logarithm = log(jnp.where(x < 0, part, 1 - part))
+    return jnp.where(x < 0, logarithm - 0.5 * x * x, _log_of_rest(logarithm, part))
 
 
 @jax.jit
@@ -125,9 +134,7 @@ def log_phi(x: Array) -> LogPhi:
     """log Φ(x) with the pieces of its derivatives, for one exponential and one logarithm."""
     left, (argument, tail, excess) = x < 0, _pieces(x)
     logarithm = log(argument)
-    # 1 − tail rounds away a small tail; the second term puts it back.
-    right_value = logarithm - (tail + (argument - 1))
-    value = jnp.where(left, -0.5 * x * x - LOG_SQRT_2PI - logarithm, right_value)
+    value = jnp.where(left, -0.5 * x * x - LOG_SQRT_2PI - logarithm, _log_of_rest(logarithm, tail))
     mills = jnp.where(left, argument, density(x) / argument)
     return LogPhi(value, mills, jnp.where(left, excess, mills + x))
 

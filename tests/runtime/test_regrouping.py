@@ -1,11 +1,15 @@
 """XLA may reorder the arithmetic of built-in models, and nothing more."""
 
+from contextlib import nullcontext
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import special
 
 import jaxcopas as jc
 from jaxcopas.effects.mixture import joined
+from jaxcopas.likelihood import elementary, normal
 from jaxcopas.models.recipe import Recipe
 from jaxcopas.runtime import programs
 
@@ -20,6 +24,28 @@ def test_nan_infinity_and_division_keep_their_meaning(x64):
     with np.errstate(invalid="ignore"):
         expected = [np.isnan(x), np.isinf(x), x >= x, np.maximum(x, 1), x / (x + 2)]
     np.testing.assert_array_equal(programs.jitted(work, regroup=True)(x), expected)
+
+
+WIDE, POSITIVE = np.linspace(-36, 36, 1441), np.geomspace(1e-12, 1e12, 1000)
+
+
+@pytest.mark.parametrize("form", [nullcontext, elementary.values_only])
+@pytest.mark.parametrize(
+    ("ours", "theirs", "x", "near_zero"),
+    [
+        (jc.log_ndtr, special.log_ndtr, WIDE, 0),
+        (normal.ndtr, special.ndtr, WIDE, 0),
+        (normal.ndtri, special.ndtri, np.geomspace(1e-16, 0.999, 1000), 1e-11),
+        (elementary.log, np.log, np.append(POSITIVE, 1 + 2.0 ** -np.arange(53)), 0),
+        (elementary.decay, lambda x: np.exp(-x), np.linspace(0, 700, 1000), 0),
+        (elementary.log_factorial, lambda x: special.gammaln(x + 1), POSITIVE, 1e-13),
+        (elementary.harmonic, lambda x: special.digamma(x + 1), POSITIVE, 1e-14),
+    ],
+)
+def test_special_functions_keep_their_digits(ours, theirs, x, near_zero, form, x64):
+    with form():
+        found = programs.jitted(lambda x: ours(x), regroup=True)(x)
+    np.testing.assert_allclose(found, theirs(x), rtol=1e-12, atol=near_zero)
 
 
 def test_nothing_is_regrouped_if_an_option_that_limits_it_is_gone(monkeypatch):

@@ -7,6 +7,7 @@ change in JAX may cost a compilation, but cannot give one function another's pro
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from enum import Enum
 from inspect import isclass, ismethod, ismodule, isroutine
@@ -91,7 +92,8 @@ def _contents(value: object) -> object:
         return repr(value).encode()
     if isinstance(value, Jaxpr | ClosedJaxpr):
         # From JAX 0.12 the two classes are one.
-        return [_program(getattr(value, "jaxpr", value)), getattr(value, "consts", ())]
+        jaxpr = value if isinstance(value, Jaxpr) else value.jaxpr
+        return [_program(jaxpr), getattr(value, "consts", ())]
     if isinstance(value, PyTreeDef):
         return [value.node_data(), value.children()]
     if isinstance(value, Mapping | list | tuple):
@@ -148,11 +150,15 @@ def traced_digest(function: Callable[..., object], count: int, *fixed: object) -
     def with_slope(function: Callable[..., object]) -> Callable[..., object]:
         return lambda x, *fixed: jax.jvp(lambda at: function(at, *fixed), (x,), (x,))
 
-    with own_settings():
-        try:
+    def with_rules() -> Digest:
+        with own_settings():
             found = read(function)
-            if id(_RULE) in found.addresses:
-                found = read(with_slope(with_slope(function)))
+            return read(with_slope(with_slope(function))) if id(_RULE) in found.addresses else found
+
+    # A thread of its own is free of the caller's contexts, which would show in the trace.
+    with ThreadPoolExecutor(1) as thread:
+        try:
+            found = thread.submit(with_rules).result()
         except Exception:
             # This equals nothing else. Whatever calls the function next will say what is wrong.
             return digest(object())

@@ -51,6 +51,7 @@ def joined(model: Model | None, effects: Effects | None) -> Model:
             "effects must be one such as jc.effects.Normal() or Outliers(), with its brackets, "
             f"not {effects!r}"
         )
+    effects.check_settings()
     if effects == Normal():
         return model.selection.pinned()
     share, shift, part = np.array(effects.components(effects.first_guess()), float).T
@@ -79,6 +80,9 @@ class Mixture(Model):
     def require_unchanged(self) -> None:
         self.base.require_unchanged()
         self.effects.require_unchanged()
+
+    def redeclared(self, *settings: str) -> list[str]:
+        return self.base.redeclared(*settings) + self.effects.redeclared(*settings)
 
     def _parts(self, own: Values) -> tuple[Values, Values]:
         first = len(own) - len(self.effects.names)

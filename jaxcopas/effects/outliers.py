@@ -58,6 +58,8 @@ class Outliers(Effects):
         """Every parameter is uniform within its bounds."""
         uniform = super().prior(region)
         assert isinstance(uniform, Uniform)
+        if self.redeclared("prior", "lower", "upper"):
+            return uniform
         wording = (
             "a share from {:g} to {:g} of the true effects have an added normal term, which "
             "brings from {:g} to {:g} of tau^2; its mean brings c^2 of that, with c from "

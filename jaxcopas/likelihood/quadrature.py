@@ -16,45 +16,60 @@ from numpy.polynomial.legendre import leggauss
 # No effect, and one-sided p-values of 0.05 and 0.025 in each direction.
 USUAL_BREAKS = (-1.959964, -1.644854, 0.0, 1.644854, 1.959964)
 _MIDDLE = 4.5
-_TAIL_SDS = 5.0
+# How far the tails reach: one SD more for each step of resolution, until nothing lies beyond.
+_TAIL_SDS, _MOST_TAIL_SDS = 5.0, 9.0
 _TAIL_NODES = 12
 # Sums of a multiple of this many values need no slow remainder.
 _VECTOR = 8
 
 
-_PLACES, _SHARES = (np.tile(each, 2) for each in leggauss(_TAIL_NODES))
-_ABOVE = np.repeat([False, True], _TAIL_NODES)
+def _rule(count: int, pieces: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights from −1 to 1, with `count` in each of so many equal pieces."""
+    places, shares = leggauss(count)
+    centres = np.arange(1 - pieces, pieces, 2)[:, None]
+    return (centres + places).ravel() / pieces, np.tile(shares, pieces) / pieces
 
 
-def _middle(edges: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
+def _middle(edges: Sequence[float], resolution: int) -> tuple[np.ndarray, np.ndarray]:
     """The fixed nodes and their weights."""
     nodes, weights = [], []
     for low, high in pairwise(edges):
-        places, shares = leggauss(2 + int(2 * (high - low)))
+        places, shares = _rule(2 + int(2 * (high - low)), resolution)
         nodes += [*((low + high) / 2 + (high - low) / 2 * places)]
         weights += [*((high - low) / 2 * shares)]
     spare = -len(nodes) % _VECTOR
     return np.array(nodes + nodes[:1] * spare), np.array(weights + [0.0] * spare)
 
 
-def _tails(mean: Array, sd: Array, edges: Sequence[float]) -> tuple[Array, Array]:
+def _tails(mean: Array, sd: Array, edges: Sequence[float], resolution: int) -> tuple[Array, Array]:
     """The nodes and weights below and above the edges, which follow the distribution."""
+    places, shares = (np.tile(each, 2) for each in _rule(_TAIL_NODES, resolution))
+    above = np.repeat([False, True], len(places) // 2)
+    reach = min(_TAIL_SDS + resolution - 1, _MOST_TAIL_SDS)
     low, high = (
-        jnp.where(_ABOVE, jnp.maximum(end, edges[-1]), jnp.minimum(end, edges[0]))
-        for end in (mean - _TAIL_SDS * sd, mean + _TAIL_SDS * sd)
+        jnp.where(above, jnp.maximum(end, edges[-1]), jnp.minimum(end, edges[0]))
+        for end in (mean - reach * sd, mean + reach * sd)
     )
-    return (low + high) / 2 + (high - low) / 2 * _PLACES, (high - low) / 2 * _SHARES
+    return (low + high) / 2 + (high - low) / 2 * places, (high - low) / 2 * shares
 
 
 def normal_mean(
-    function: Callable[..., Array], mean: Array, sd: Array, breaks: Sequence[float], *others: Array
+    function: Callable[..., Array],
+    mean: Array,
+    sd: Array,
+    breaks: Sequence[float],
+    resolution: int,
+    *others: Array,
 ) -> Array:
-    """The mean of ``function(z, *others)`` over z ~ N(mean, sd²). The arguments broadcast."""
+    """The mean of ``function(z, *others)`` over z ~ N(mean, sd²). The arguments broadcast.
+
+    `resolution` multiplies the number of nodes.
+    """
     edges = sorted({-_MIDDLE, *breaks, _MIDDLE})
 
     def of_one(mean: Array, sd: Array, *others: Array) -> Array:
         scale, total, mass = 1 / sd, jnp.zeros(()), jnp.zeros(())
-        for z, weight in _middle(edges), _tails(mean, sd, edges):
+        for z, weight in _middle(edges, resolution), _tails(mean, sd, edges, resolution):
             weight = weight * jnp.exp(-0.5 * ((z - mean) * scale) ** 2)
             total, mass = total + (weight * function(z, *others)).sum(), mass + weight.sum()
         return total / mass

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopas.data.checks import whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.display.numbers import listed
 from jaxcopas.likelihood.normal import log_ndtr
@@ -17,7 +18,7 @@ from jaxcopas.likelihood.outcomes import Outcome, Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_names
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
 from jaxcopas.models.outcomes import chance_and_miss
-from jaxcopas.models.part import ROUNDING, Part
+from jaxcopas.models.part import ROUNDING, Part, is_users
 from jaxcopas.models.population import Population
 from jaxcopas.models.units import depends_only_on_z
 from jaxcopas.runtime.identity import traced_digest
@@ -37,6 +38,8 @@ _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHA
     "theta_allowance": _CHANCE,
     "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "boxes", "starts"),
 }
+# These are choices and not formulas, so a user's stands whatever becomes of π.
+_CHOICES = ("default_method", "theta_allowance")
 
 
 class Model(Part):
@@ -56,6 +59,8 @@ class Model(Part):
         "positive", "negative" or "either" if π has a direction, which the average may turn over.
     breaks
         The values of y/se at which π may jump, for the quadrature behind `miss`.
+    resolution
+        A whole number that multiplies that quadrature's nodes, for a π that turns sharply.
     curve
         The names of γ1 and γ2, if a study's chance of publication is q(s) = Φ(γ1 + γ2/s).
     least_likely
@@ -85,6 +90,7 @@ class Model(Part):
 
     favours = "any"
     breaks: tuple[float, ...] = USUAL_BREAKS
+    resolution = 1
     curve: tuple[str, ...] = ()
     least_likely = "the average study"
     selects = True
@@ -100,20 +106,23 @@ class Model(Part):
 
         stale = [name for name in _DERIVED if depth(name) > min(map(depth, _DERIVED[name]))]
         for name in stale:
-            setattr(cls, name, vars(Model)[name])
+            default = vars(Model)[name]
+            given = [vars(base).get(name, default) for base in filter(is_users, cls.__mro__)]
+            chosen = [value for value in given if value is not default and name in _CHOICES]
+            setattr(cls, name, chosen[0] if chosen else default)
 
     def _formulas(self) -> list[object]:
         def of_one_study(values: list[Array]) -> list[object]:
             y, se, mean, tau2 = values[:4]
             own, study = jnp.array(values[4:], float), (se[None], mean, tau2)
-            arguments = dict.fromkeys(_CHANCE, (own, y[None], *study))
+            arguments: dict[str, tuple[Array, ...]] = dict.fromkeys(_CHANCE, (own, y[None], *study))
             arguments |= dict.fromkeys(("miss", "log_q"), (own, *study))
             # The defaults follow from the others, and are slow to trace.
             given = [name for name in arguments if getattr(type(self), name) != vars(Model)[name]]
             return [getattr(self, name)(*arguments[name]) for name in given]
 
         computed = traced_digest(of_one_study, 4 + len(self.names))
-        return [*super()._formulas(), computed, self.breaks]
+        return [*super()._formulas(), computed, self.breaks, self.resolution]
 
     def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """π."""
@@ -137,7 +146,8 @@ class Model(Part):
         # If z is all that matters, any se will do, and the fixed nodes serve every study at once.
         same_for_all = depends_only_on_z(self.probability, len(own))
         study = list(jnp.ones(3)) if same_for_all else [se, mean, tau2]
-        return normal_mean(missed, mean / se, jnp.sqrt(1 + tau2 / se**2), self.breaks, *study, *own)
+        of_z = mean / se, jnp.sqrt(1 + tau2 / se**2)
+        return normal_mean(missed, *of_z, self.breaks, self.resolution, *study, *own)
 
     def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
         """log q."""
@@ -172,7 +182,7 @@ class Model(Part):
     @property
     def work(self) -> int:
         """Roughly how many values `miss` handles for each study."""
-        return 16 if type(self).miss is Model.miss else 1
+        return 16 * self.resolution if type(self).miss is Model.miss else 1
 
     def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
         """Each study's effect, and a margin that is positive if the study is published."""
@@ -213,6 +223,11 @@ class Model(Part):
     def unselected(self) -> np.ndarray | None:
         """The parameters at which every study is published, with NaN where any value will do."""
         values = np.array([self.parameter(name).unselected for name in self.names], float)
+        # A subclass's bounds may leave out the value that it inherits.
+        if narrowed := self.redeclared("lower", "upper"):
+            low, high = self.usual_limits()
+            if (np.isin(self.names, narrowed) & ((values < low) | (values > high))).any():
+                return None
         return None if self.selects and np.isnan(values).all() else values
 
     def or_unselected(self, own: Values) -> Values:
@@ -297,11 +312,13 @@ def checked_model(model: object) -> Model:
             "model must be one such as jc.models.Copas(), Step(), Probit() or Custom(...), with "
             f"its brackets, not {model!r}"
         )
+    model.check_settings()
     kind, names = type(model.selection), model.names
     if not isinstance(model, Hashable):
         raise InputError(f"{kind.__name__} must be hashable: make it a dataclass with frozen=True")
     if all(getattr(kind, name) is getattr(Model, name) for name in _CHANCE):
         raise InputError(f"{kind.__name__} must define probability or log_probability")
+    whole_number(model.selection.resolution, "resolution")
     for name in names:
         if not isinstance(name, str) or (*parameter_names(names), "tau2").count(name) > 1:
             raise InputError(f"a parameter cannot be named {name!r}; choose another name")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxcopas.data.checks import require
+from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.inputs import numbers
 from jaxcopas.data.types import Record
@@ -89,6 +89,9 @@ class Custom(Model):
         ``q(params, se)``, the mean of `probability` over y. By default it is found by quadrature.
     breaks
         The values of y/se at which `probability` may jump, for that quadrature.
+    resolution
+        A whole number that multiplies its nodes, for a function that turns sharply. `check_q`
+        says whether there are enough.
 
     Examples
     --------
@@ -108,6 +111,7 @@ class Custom(Model):
         bounds: Mapping[str, tuple[float, float]],
         q: UserFunction | None = None,
         breaks: Sequence[float] = USUAL_BREAKS,
+        resolution: int = 1,
     ) -> None:
         if not (isinstance(start, Mapping) and isinstance(bounds, Mapping)):
             raise InputError("start and bounds must be dicts by the parameters' names")
@@ -126,6 +130,7 @@ class Custom(Model):
             inside = len(first) == 1 and ends[0] <= first[0] <= ends[1]
             require(inside, first[0], f"the start of {name}", "one number within its bounds")
             self._parameters.append(Parameter(name, ends[0], ends[1], start=first[0]))
+        self.resolution = whole_number(resolution, "resolution")
         checked_model(self)
         self.breaks = tuple(np.unique(numbers(breaks, "breaks")).tolist())
         require(np.isfinite(self.breaks), self.breaks, "breaks", "finite")
@@ -179,16 +184,16 @@ class Custom(Model):
     @property
     def work(self) -> int:
         """A q in closed form spares the quadrature."""
-        return 16 if self._q is None else 1
+        return 16 * self.resolution if self._q is None else 1
 
     def record(self) -> Record:
-        """Its start, bounds and breaks."""
+        """Its start, bounds and breaks, and its resolution unless that is the default."""
         return {
             "name": "custom",
             "start": dict(zip(self.names, self.first_guess().tolist(), strict=True)),
             "bounds": dict(zip(self.names, self.usual_limits().T.tolist(), strict=True)),
             "breaks": self.breaks,
-        }
+        } | ({} if self.resolution == 1 else {"resolution": self.resolution})
 
     def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """The user's π."""

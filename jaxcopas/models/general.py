@@ -139,6 +139,13 @@ class GeneralSearch(PeakSearch[GeneralSetting]):
             x += [warm, placed(table, box)]
             leads += [row <= _LEADERS for row in range(1 + len(table))]
             wanted += [(here & ~jnp.isnan(warm).any())[None], cold]
+            # A built-in model's table of starts knows nothing of a subclass's first guess.
+            if model.redeclared("start"):
+                guess = model.to_variables(jnp.array(model.first_guess()), setting.scope)
+                boxes.append(box)
+                x.append(placed(table[:1], box).at[0, own].set(guess))
+                leads.append(True)
+                wanted.append((problem.effort == Effort.ALL)[None])
         wanted = [each & ~all_published for each in wanted]
         if limit is not None:
             # Without selection, only τ and the shape of the effects can have several peaks.

@@ -79,7 +79,8 @@ class Logistic(Model):
 
     def boxes(self, scope: Scope) -> tuple[Array, Array]:
         """The solver moves log(1 + δ)."""
-        return jnp.zeros((1, 1)), jnp.full((1, 1), np.log1p(_STEEPEST))
+        lower, upper = self.to_variables(self._ends(scope), scope)
+        return lower[None], upper[None]
 
     def from_variables(self, x: Array, scope: Scope) -> Array:
         """δ from log(1 + δ)."""

@@ -10,7 +10,7 @@ from jaxcopas.data.types import Record
 from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.models.base import Model
-from jaxcopas.models.prior import Uniform
+from jaxcopas.models.prior import Prior, Uniform
 from jaxcopas.search.problem import Region
 
 
@@ -55,9 +55,9 @@ class NoSelection(Model):
         """Only τ can have two peaks."""
         return np.array([(0.0, 1.0)])
 
-    def prior(self, region: Region) -> Uniform:
-        """It has no parameters."""
-        return Uniform((), self.principle)
+    def prior(self, region: Region) -> Prior:
+        """It has no parameters, unless a subclass adds some."""
+        return super().prior(region) if self.names else Uniform((), self.principle)
 
     def record(self) -> Record:
         """Its name."""

@@ -154,6 +154,8 @@ class PHacking(Model):
         """Every parameter is uniform."""
         uniform = super().prior(region)
         assert isinstance(uniform, Uniform)
+        if self.redeclared("prior", "lower", "upper"):
+            return uniform
         wording = (
             "a share U of the results short of significance are pushed past it, by a mean in z "
             "that is uniform from {:g} to {:g}; the rest meet the steps at 0.025, 0.5"

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Collection, Sequence
 from copy import copy, deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from inspect import isfunction, isroutine
 from math import inf
 from typing import ClassVar, NamedTuple, Self, TypeAlias
@@ -187,6 +187,56 @@ class Part:
         declared = {parameter.name: parameter for parameter in self.parameters}
         return declared.get(name, Parameter(name, -inf, inf))
 
+    def redeclared(self, *settings: str) -> list[str]:
+        """The parameters to which a user's subclass of a built-in part gives other such settings.
+
+        The built-in part's own search and prior may not read them.
+        """
+        ours = (vars(kind) for kind in type(self).__mro__ if not is_users(kind))
+        inherited = next(members["parameters"] for members in ours if "parameters" in members)
+        if isinstance(inherited, property):
+            inherited = inherited.__get__(self)
+        if not (is_users(type(self)) and inherited):
+            return []
+        usual, region = {each.name: each for each in inherited}, Region(**self.region)
+
+        def value(parameter: Parameter | None, setting: str) -> object:
+            given = getattr(parameter, setting, None)
+            return np.asarray(given(region) if callable(given) else given).tolist()
+
+        return [
+            each.name
+            for each in self.parameters
+            if any(value(each, s) not in (None, value(usual.get(each.name), s)) for s in settings)
+        ]
+
+    def refuse_redeclared(self, use: str, *settings: str) -> None:
+        """For a built-in part whose `use` of its parameters cannot follow these settings."""
+        for setting in settings:
+            if names := self.redeclared(setting):
+                raise InputError(
+                    f"{type(self).__name__} changes `{setting}` for {names[0]}, but inherits "
+                    f"a {use} that cannot follow it. Subclass jc.models.Model, or use Custom"
+                )
+
+    def check_settings(self) -> None:
+        """Refuse what a user has set if it would otherwise be ignored."""
+        members = dict(reversed(self._users_members()))
+        defaults: dict[str, object] = {}
+        if is_dataclass(self):
+            defaults = {each.name: each.default for each in fields(self)}
+        for name, default in defaults.items():
+            given = members.get(name, default)
+            is_plain = given is not default and not hasattr(given, "__get__")
+            if (
+                is_plain
+                and np.ravel(np.asarray(given)).tolist() != np.ravel(getattr(self, name)).tolist()
+            ):
+                raise InputError(
+                    f"{type(self).__name__} sets {name} = {given!r} in its class, where the "
+                    f"argument of that name overrides it; call it with {name}={given!r}"
+                )
+
     @property
     def region(self) -> dict[str, float]:
         """Which of `min_probability`, `max_slope` and `max_rho` limit it, and their defaults."""
@@ -252,7 +302,9 @@ class Part:
         """Its prior in the average, given the average's `min_probability` and `max_rho`."""
         ranges = []
         for name, ends in zip(self.names, self.usual_limits().T.tolist(), strict=True):
-            low, high = self.parameter(name).prior or ends
+            low, high = ends if (given := self.parameter(name).prior) is None else given
+            if not -inf < low <= high < inf:
+                raise InputError(f"the prior of {name} must be finite (low, high), not {low, high}")
             ranges.append((name, low, high))
         return Uniform(tuple(ranges))
 

@@ -123,6 +123,8 @@ class Probit(Model):
 
     def assumptions(self, region: Region) -> dict[str, str]:
         """What each bound assumes."""
+        if self.redeclared("lower", "upper"):
+            return super().assumptions(region)
         direction = "either sign" if self.favours == "either" else f"{self.favours} results"
         return {
             "min_probability": super().assumptions(region)["min_probability"],
@@ -133,6 +135,8 @@ class Probit(Model):
     def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
         """An extreme a, like an extreme b, stands for a jump."""
         (a, b), steepest = x, scope.region.max_slope
+        if self.redeclared("lower", "upper"):
+            return super().edges(x, scope)
         return {
             "min_slope": (b == 0) & (self.favours != "either"),
             "max_slope": (jnp.abs(b) >= steepest) | (a <= _LOWEST_A) | (a >= _HIGHEST_A),
@@ -174,6 +178,7 @@ class Probit(Model):
 
     def prior(self, region: Region) -> Prior:
         """See `ProbitPrior`."""
+        self.refuse_redeclared("prior", "prior", "lower", "upper")
         return ProbitPrior()
 
 

@@ -20,7 +20,7 @@ from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own, Values
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import ROUNDING, Parameter, Scope
-from jaxcopas.models.prior import Backdrop, Prior
+from jaxcopas.models.prior import Backdrop, Prior, Uniform
 from jaxcopas.search.problem import Region
 
 # Vevea and Woods (2005) use 13, the most that is usual.
@@ -194,8 +194,18 @@ class Step(Model):
         return f"{name} at {', '.join(f'{cut:g}' for cut in self.cuts)}"
 
     def prior(self, region: Region) -> Prior:
-        """See `StepPrior`."""
-        return StepPrior(len(self.names), self.monotone)
+        """See `StepPrior`. If a subclass states ranges, each weight is uniform over its own."""
+        if not self.redeclared("prior", "lower", "upper"):
+            return StepPrior(len(self.names), self.monotone)
+        uniform = super().prior(region)
+        assert isinstance(uniform, Uniform)
+        for (before, least, _), (name, _, most) in pairwise(uniform.ranges):
+            if self.monotone and most > least:
+                raise InputError(
+                    f"the prior of {name} reaches {most:g}, above the {least:g} that {before} may "
+                    "be; give ranges that do not overlap, or monotone=False"
+                )
+        return uniform
 
     def caveats(self, y: np.ndarray, se: np.ndarray) -> list[str]:
         """A band with no study leaves its weight to the region."""
@@ -226,6 +236,7 @@ class Step(Model):
 
     def boxes(self, scope: Scope) -> tuple[Array, Array]:
         """The variables are logarithms. There is a box for each band that may have weight 1."""
+        self.refuse_redeclared("search", "lower", "upper")
         is_largest = np.eye(len(self.names), dtype=bool)[: 1 if self.monotone else None]
         lower = jnp.where(is_largest, 0, jnp.log(scope.region.min_probability))
         return lower, jnp.zeros(is_largest.shape)

@@ -138,12 +138,14 @@ class Copas(Model):
 
     def prior(self, region: Region) -> Prior:
         """See `CopasPrior`."""
+        self.refuse_redeclared("prior", "prior", "lower", "upper")
         return CopasPrior(float(region.min_probability), float(region.max_rho))
 
     # The rest serves the general search, which fits subclasses and other distributions of effects.
 
     def boxes(self, scope: Scope) -> tuple[Array, Array]:
         """For the least precise study's u, the slope and artanh ρ. A held curve has no bounds."""
+        self.refuse_redeclared("search", "lower", "upper")
         least, steepest, rho = scope.region
         lower = jnp.array([ndtri(least), 0, -jnp.arctanh(rho)])
         upper = jnp.array([HIGHEST_INTERCEPT, jnp.arcsinh(steepest / SLOPE_KNEE), jnp.arctanh(rho)])

@@ -43,6 +43,8 @@ from .methods.exact.analysis import ExactRandomEffects as ExactRandomEffects
 from .methods.exact.analysis import exact_random_effects as exact_random_effects
 from .methods.expected import ExpectedInformation as ExpectedInformation
 from .methods.expected import expected_information as expected_information
+from .methods.likelihoods import QCheck as QCheck
+from .methods.likelihoods import check_q as check_q
 from .methods.likelihoods import conditional_loglik as conditional_loglik
 from .methods.likelihoods import loglik as loglik
 from .methods.likelihoods import profile_loglik as profile_loglik

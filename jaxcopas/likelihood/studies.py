@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Values
+from jaxcopas.solve.undefined import with_nan_derivatives
 
 Tree = TypeVar("Tree")
 
@@ -69,9 +70,21 @@ def pure_sample(
     used = present_studies(figures[0], figures[0], mask).mask
     # A table that says nothing is left out, but one that cannot be spoils the data set.
     used &= studies.is_informative | ~studies.is_possible
-    spoilt = jnp.where((used & ~studies.is_possible).any(), jnp.nan, 1)
-    studies = jax.tree.map(lambda figure: spoilt * real_padding(figure, used), studies)
-    return present_studies(studies.reported()[0], studies.null_se, used, moderators, studies)
+    studies, effects, errors = _or_spoilt(studies, used)
+    return present_studies(effects, errors, used, moderators, studies)
+
+
+@jax.jit
+def _or_spoilt(studies: Sampling[Array], used: Array) -> tuple[Sampling[Array], Array, Array]:
+    """The studies with their effects and standard errors, all NaN if one is impossible."""
+
+    def checked(inputs: tuple[Sampling[Array], Array]) -> tuple[Sampling[Array], Array, Array]:
+        studies, used = inputs
+        spoilt = (used & ~studies.is_possible).any()
+        studies = jax.tree.map(lambda x: jnp.where(spoilt, jnp.nan, real_padding(x, used)), studies)
+        return studies, studies.reported()[0], studies.null_se
+
+    return with_nan_derivatives(checked, (studies, used))
 
 
 def real_padding(values: Array, mask: Array) -> Array:

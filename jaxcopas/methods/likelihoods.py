@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Mapping, Sized
 from functools import partial
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,11 +13,13 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.checks import in_order
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
+from jaxcopas.inference.model_checks import Q_TOLERANCE, check_if_known, q_both_ways
 from jaxcopas.likelihood import loglik as formulas
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import COUNTS, Split, parameter_names, split
-from jaxcopas.likelihood.studies import Sample, pure_sample
+from jaxcopas.likelihood.studies import Sample, pure_sample, real_padding, study_means, total
 from jaxcopas.models.base import Model
+from jaxcopas.solve.undefined import with_nan_derivatives
 
 Formula: TypeAlias = Callable[[Model, Split[Array], Sample], Array]
 GammaLike: TypeAlias = ArrayLike | Mapping[str, ArrayLike]
@@ -30,18 +32,21 @@ ENABLE_FLOAT64 = (
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _traced(formula: Formula, model: Model, values: Array, sample: Sample) -> Array:
-    value = formula(model, split(model.names, values), sample)
-    return jnp.where((sample.se <= 0).any(), jnp.nan, value)
+    def value(inputs: tuple[Array, Sample]) -> Array:
+        values, sample = inputs
+        found = formula(model, split(model.names, values), sample)
+        return jnp.where((sample.se <= 0).any(), jnp.nan, found)
+
+    return with_nan_derivatives(value, (values, sample))
 
 
-def _evaluate(
-    formula: Formula, model: Model, gamma: GammaLike, sample: Sample, *counts: ArrayLike
-) -> Array:
+def _parameters(model: Model, gamma: GammaLike, sample: Sample, *counts: ArrayLike) -> Array:
+    """All of them in order, with NaN for N and α unless they are given."""
     if sample.y.dtype != jnp.float64:
         warnings.warn(
             "this is running in float32, which is too coarse for so flat a likelihood and its "
             f"derivatives. For float64, {ENABLE_FLOAT64}.",
-            stacklevel=3,
+            stacklevel=4,
         )
     columns = 0 if sample.moderators is None else sample.moderators.shape[1]
     slopes = [f"x{column + 1}" for column in range(columns)]
@@ -52,7 +57,16 @@ def _evaluate(
             f"gamma must hold the {len(names)} values ({', '.join(names)}), not {gamma!r}"
         )
     values = *(counts or (jnp.nan, jnp.nan)), *given
-    return _traced(formula, model, jnp.stack([jnp.asarray(v, float) for v in values]), sample)
+    return jnp.stack([jnp.asarray(v, float) for v in values])
+
+
+def _evaluate(
+    formula: Formula, model: Model, gamma: GammaLike, sample: Sample, *counts: ArrayLike
+) -> Array:
+    values = _parameters(model, gamma, sample, *counts)
+    found = _traced(formula, model, values, sample)
+    check_if_known(model, values, sample.se, sample.mask, sample.moderators)
+    return found
 
 
 def loglik(
@@ -70,7 +84,7 @@ def loglik(
     """ℓ(N, α, γ) = h1(N, α) + h2(γ) + h3(α, γ), without the constant 2π.
 
     A pure function: jit, vmap, grad, jacfwd and hessian are exact, since λ is differentiated
-    implicitly.
+    implicitly. Except under jit or vmap, it warns if the model's q is wrong: see `check_q`.
 
     Parameters
     ----------
@@ -94,7 +108,8 @@ def loglik(
     -------
     Array
         A scalar. It is −∞ for N < n and for α outside the range of the studies' chances of
-        publication, and NaN for a standard error that is not positive.
+        publication, and NaN for a standard error that is not positive. The derivatives of a NaN
+        are NaN.
 
     Examples
     --------
@@ -174,3 +189,71 @@ def conditional_loglik(
     """
     sample = pure_sample(y, se, mask, moderators)
     return _evaluate(formulas.conditional_loglik, joined(model, effects), gamma, sample)
+
+
+class QCheck(NamedTuple):
+    """A model's q beside a brute-force integral of its π.
+
+    Attributes
+    ----------
+    q, integral
+        Each study's chance of publication given its standard error, both ways. NaN if masked.
+    loglik_error
+        How much too high the conditional log-likelihood is for the difference.
+    ok
+        Whether every q is within 1% of its integral.
+
+    Examples
+    --------
+    >>> jc.QCheck._fields
+    ('q', 'integral', 'loglik_error', 'ok')
+    """
+
+    q: Array
+    integral: Array
+    loglik_error: Array
+    ok: Array
+
+
+def check_q(
+    gamma: GammaLike,
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    *,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    moderators: ArrayLike | None = None,
+) -> QCheck:
+    """Is q, as the likelihoods have it, the mean of π over y at these parameters?
+
+    An optimiser can raise a flexible π between the nodes of the quadrature, and so reach a
+    likelihood that is not there. Under jit or vmap nothing can warn of that, so call this at the
+    optimum. It is a pure function too. The integral is a sum over 20,001 values of y.
+
+    Parameters
+    ----------
+    gamma, y, se, mask, model, effects, moderators
+        As for `loglik`.
+
+    Returns
+    -------
+    QCheck
+        Both values for each study, their effect on the log-likelihood, and whether they agree.
+
+    Examples
+    --------
+    >>> with jax.enable_x64(True):
+    ...     bool(jc.check_q((5, 0.2, 0), [0.1, 0.5], [0.2, 0.3], model=jc.models.Logistic()).ok)
+    True
+    """
+    sample, model = pure_sample(y, se, mask, moderators), joined(model, effects)
+    at, present = split(model.names, _parameters(model, gamma, sample)), sample.mask
+    mean = jnp.broadcast_to(study_means(at.means, sample.moderators), present.shape)
+    q, integral = q_both_ways(model, at.own, real_padding(sample.se, present), mean, at.tau**2)
+    return QCheck(
+        q=jnp.where(present, q, jnp.nan),
+        integral=jnp.where(present, integral, jnp.nan),
+        loglik_error=total(jnp.log(integral / q), present),
+        ok=((abs(q / integral - 1) <= Q_TOLERANCE) | ~present).all(),
+    )

@@ -1,6 +1,7 @@
 """`estimate`: the fit as a pure, differentiable function."""
 
 from functools import partial
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcopas.effects.base import Effects
+from jaxcopas.inference.model_checks import check_if_known
 from jaxcopas.inference.options import Curve, ValuesByName
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Gamma, split
@@ -16,10 +18,12 @@ from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.methods.posing import is_usable, posed
 from jaxcopas.models.base import Model
 from jaxcopas.models.recipe import Recipe
+from jaxcopas.search.peaks import Climbs
 from jaxcopas.search.penalty import Penalty, PenaltyFunction
 from jaxcopas.search.problem import Bound, Problem
 from jaxcopas.solve.step import CONVERGED
 from jaxcopas.solve.types import Solver
+from jaxcopas.solve.undefined import with_nan_derivatives
 
 
 class Estimate(NamedTuple):
@@ -111,9 +115,9 @@ def estimate(
     Parameters
     ----------
     y, se, mask
-        One data set, of shape (n,). Traced data cannot be checked, so unusable data give NaN and
-        ``converged=False``. For counts or means, give one of `jaxcopas.sampling` in place of both
-        `y` and `se`.
+        One data set, of shape (n,). Traced data cannot be checked, so unusable data give NaN, with
+        NaN derivatives, and ``converged=False``. For counts or means, give one of
+        `jaxcopas.sampling` in place of both `y` and `se`.
     moderators
         An array of numbers with one row a study. `hold` calls their slopes "x1", "x2", ...
     model, effects, method, selection, hold, min_probability, max_slope, max_rho, solver, penalty
@@ -147,27 +151,36 @@ def estimate(
         max_rho=max_rho,
     )
     recipe = recipe._replace(detail=options.is_the_papers)
-    return _estimate(recipe, problem, options.penalty)
+    found, values = _estimate(recipe, problem, options.penalty)
+    check_if_known(recipe.model, values, problem.se, problem.mask, problem.moderators)
+    return found
 
 
 @partial(jax.jit, static_argnums=0)
 def _estimate(
     recipe: Recipe, problem: Problem, penalty: Penalty | None
-) -> Estimate | ModelEstimate:
-    """`recipe.detail` says whether the parameters are the paper's."""
-    peak, names = recipe.search(penalty).smooth_peak(problem), recipe.model.names
+) -> tuple[Estimate | ModelEstimate, Array]:
+    """And its parameters in order. `recipe.detail` says whether they are the paper's."""
+    climbs, names = recipe.search(penalty).climbs(problem), recipe.model.names
+    peak = jax.tree.map(itemgetter(climbs.best), climbs.peaks)
     on = {str(bound.name): peak.bounds & int(bound) != 0 for bound in Bound}
     usable = is_usable(recipe.model, problem, peak)
-    missing = jnp.where(usable, 1, jnp.nan)
-    values = missing * jnp.where(jnp.isnan(problem.held), peak.parameters, problem.held)
+
+    def numbers(inputs: tuple[Problem, Penalty | None, Climbs, Array]) -> tuple[Array, Array]:
+        problem, penalty, climbs, usable = inputs
+        moving = recipe.search(penalty).smoothed(problem, climbs)
+        values = jnp.where(jnp.isnan(problem.held), moving.parameters, problem.held)
+        return jnp.where(usable, values, jnp.nan), jnp.where(usable, moving.loglik, jnp.nan)
+
+    values, loglik = with_nan_derivatives(numbers, (problem, penalty, climbs, usable))
     verdicts = (
-        missing * peak.loglik,
+        loglik,
         usable & (peak.error <= CONVERGED),
         usable & peak.no_selection,
         {name: usable & reached for name, reached in on.items()},
     )
     if recipe.detail:
-        return Estimate._make([*values, *verdicts])
+        return Estimate._make([*values, *verdicts]), values
     at = split(names, values)
     selection = dict(zip(names, at.own, strict=True))
-    return ModelEstimate(at.N, at.alpha, selection, at.tau, at.theta, at.slopes, *verdicts)
+    return ModelEstimate(at.N, at.alpha, selection, at.tau, at.theta, at.slopes, *verdicts), values

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import Block, pieces
@@ -25,7 +25,8 @@ from jaxcopas.methods.trials import Trials, draw_trials
 from jaxcopas.models.base import Model
 from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.guards import own_settings, uninterrupted
-from jaxcopas.runtime.keys import as_key
+from jaxcopas.runtime.keys import as_key, require_usual_draws
+from jaxcopas.solve.undefined import with_nan_derivatives
 
 Sampler: TypeAlias = Callable[[Array, tuple[int, ...]], ArrayLike]
 Truth: TypeAlias = ArrayLike | Mapping[str, float]
@@ -140,6 +141,7 @@ def simulate_trials(
 ) -> tuple[Sampling[np.ndarray], np.ndarray]:
     """The replicates with these indices, as counts or means."""
     with own_settings():
+        require_usual_draws()
         blocks = [
             jax.device_get(draw_trials(model, trials, N, keys, gamma))
             for _, _, keys in _blocks(key, N, indices)
@@ -160,6 +162,7 @@ def simulate_rows(
     shape = len(indices), N
     y, errors, mask = np.empty(shape), np.empty(shape), np.empty(shape, bool)
     with own_settings():
+        require_usual_draws()
         for at, block, (se_keys, study_keys) in _blocks(key, N, indices):
             drawn = _sampled(se, se_keys, len(at), N) if callable(se) else se[block]
             require(np.isfinite(drawn) & (drawn > 0), drawn, "se", "positive and finite")
@@ -176,6 +179,7 @@ def _traced_truth(model: Model, gamma: Truth) -> tuple[Array, Array]:
             "a traced simulate needs float64, since the same key gives other draws in float32: "
             f"{ENABLE_FLOAT64}."
         )
+    require_usual_draws()
     if is_traced(gamma):
         truth = _in_order(model, gamma, partial(jnp.asarray, dtype=float))
     else:
@@ -189,9 +193,15 @@ def _traced_trials(
     """`simulate_trials` within a traced function, where what cannot be refused gives NaN."""
     truth, possible = _traced_truth(model, gamma)
     keys = _keys(key, np.arange(count, dtype=np.uint32))
-    studies, margin = draw_trials(model, trials, N, keys, tuple(truth))
-    usable = possible & ~jnp.isnan(margin).any(axis=1, keepdims=True)
-    return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), studies), usable & (margin > 0)
+
+    def drawn(inputs: tuple[Array, Array, Keys]) -> tuple[Sampling[Array], Array]:
+        truth, possible, keys = inputs
+        studies, margin = draw_trials(model, trials, N, keys, tuple(truth))
+        usable = possible & ~jnp.isnan(margin).any(axis=1, keepdims=True)
+        return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), (studies, margin))
+
+    studies, margin = with_nan_derivatives(drawn, (truth, possible, keys))
+    return studies, margin > 0
 
 
 def _traced_rows(
@@ -211,10 +221,16 @@ def _traced_rows(
         _check_sampled(errors, count, N)
     else:
         errors = jnp.broadcast_to(jnp.asarray(se, float), (count, N))
-    y, margin = _draw(model, study_keys, tuple(truth), errors)
-    usable = (jnp.isfinite(errors) & (errors > 0) & ~jnp.isnan(margin)).all(axis=1, keepdims=True)
-    usable &= possible
-    return y * jnp.where(usable, 1, jnp.nan), errors, usable & (margin > 0)
+
+    def drawn(inputs: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+        truth, possible, key, se = inputs
+        y, margin = (each[0] for each in _draw(model, key[None], tuple(truth), se[None]))
+        usable = possible & (jnp.isfinite(se) & (se > 0) & ~jnp.isnan(margin)).all()
+        return jnp.where(usable, y, jnp.nan), jnp.where(usable, lax.stop_gradient(margin), jnp.nan)
+
+    rows = jax.vmap(lambda key, se: with_nan_derivatives(drawn, (truth, possible, key, se)))
+    y, margin = rows(study_keys, errors)
+    return y, errors, margin > 0
 
 
 def simulate(
@@ -282,8 +298,6 @@ def simulate(
         se = jnp.asarray(se, float) if is_traced(se) else numbers(se, "se")
         if se.shape not in ((), (N,), (count, N)):
             raise InputError(f"se must have the shape {(N,)} or {(count, N)}, not {se.shape}")
-    if is_traced(key) and not np.shape(key) and jnp.issubdtype(jnp.result_type(key), jnp.integer):
-        key = jax.random.key(key, impl="threefry2x32")
     key = as_key(key)
     drawn: Block | tuple[Array, Array, Array] | TrialsDrawn
     # Under jit, whatever is computed from a key is traced, even if the key is a constant.

@@ -119,10 +119,6 @@ class PeakSearch(Climber[Problem, Setting, tuple[Peak[Array], Array]]):
         peak = jax.tree.map(lambda field: field[climbs.best], climbs.peaks)
         return peak._replace(parameters=moving.parameters, loglik=moving.loglik)
 
-    def smooth_peak(self, problem: Problem) -> Peak[Array]:
-        """The best peak of one problem, differentiable in the problem and the penalty."""
-        return self.smoothed(problem, self.climbs(problem))
-
 
 class Search(Protocol):
     """A `PeakSearch` as its callers see it, whatever its setting."""
@@ -139,5 +135,3 @@ class Search(Protocol):
     def climbs(self, problem: Problem) -> Climbs: ...
 
     def smoothed(self, problem: Problem, climbs: Climbs) -> Peak[Array]: ...
-
-    def smooth_peak(self, problem: Problem) -> Peak[Array]: ...

@@ -14,6 +14,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.inputs import is_traced
 from jaxcopas.effects.base import Effects
 from jaxcopas.inference import calibration as rules
+from jaxcopas.inference.model_checks import check_if_known
 from jaxcopas.inference.options import Curve, ValuesByName
 from jaxcopas.inference.ranges import interval_names
 from jaxcopas.likelihood.outcomes import Sampling
@@ -22,12 +23,13 @@ from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.methods.posing import is_usable, posed
 from jaxcopas.methods.pure_interval.locating import Located, locate
 from jaxcopas.methods.pure_interval.moving import moving
-from jaxcopas.methods.pure_interval.profile import Question, TracedProfile, entry
+from jaxcopas.methods.pure_interval.profile import OWN, Question, TracedProfile, best_peaks, entry
 from jaxcopas.models.base import Model
 from jaxcopas.search.penalty import Penalty, PenaltyFunction
 from jaxcopas.search.problem import Problem
 from jaxcopas.solve.tails import f_from_chi2
 from jaxcopas.solve.types import Solver
+from jaxcopas.solve.undefined import moves_or_nan, with_nan_derivatives
 
 
 class IntervalEnds(NamedTuple):
@@ -134,7 +136,9 @@ def interval(
     if calibration == "adjusted":
         critical = f_from_chi2(z * z, 1, rules.denominator_df(options, sizes))
     question = Question(recipe, options.slopes, method, frozenset(options.hold), name, calibration)
-    return _interval(question, problem, options.penalty, critical)
+    ends, estimates = _interval(question, problem, options.penalty, critical)
+    check_if_known(recipe.model, estimates, problem.se, problem.mask, problem.moderators)
+    return ends
 
 
 _Inputs: TypeAlias = tuple[Problem, Penalty | None, Array]
@@ -142,7 +146,7 @@ _Inputs: TypeAlias = tuple[Problem, Penalty | None, Array]
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _ends(question: Question, inputs: _Inputs, located: Located) -> Array:
-    """Equal to `moving`, which is slow to trace and is needed only for a derivative."""
+    """The ends. `moving` is slow to trace, and is needed only for a derivative."""
     return located.values
 
 
@@ -151,22 +155,26 @@ def _ends_jvp(
     question: Question, primals: tuple[_Inputs, Located], tangents: tuple[_Inputs, Located]
 ) -> tuple[Array, Array]:
     inputs, located = primals
-    return jax.jvp(
-        lambda at: moving(TracedProfile(question, *at), located), (inputs,), tangents[:1]
+    ends, slope, undefined = jax.linearize(
+        lambda at: moving(TracedProfile(question, *at), located), inputs, has_aux=True
     )
+    return ends, moves_or_nan(slope, undefined, inputs, tangents[0])
 
 
 @partial(jax.jit, static_argnums=0)
 def _interval(
     question: Question, problem: Problem, penalty: Penalty | None, critical: Array
-) -> IntervalEnds:
+) -> tuple[IntervalEnds, Array]:
+    """And the estimates."""
     if question.name in question.held:
         model = question.recipe.model
         climbs = question.recipe.search(penalty).climbs(problem)
-        usable = is_usable(model, problem, entry(climbs.peaks, climbs.best))
-        value = problem.held[parameter_names(model.names, question.slopes).index(question.name)]
-        value *= jnp.where(usable, 1, jnp.nan)
-        return IntervalEnds(value, value)
+        peak = entry(climbs.peaks, climbs.best)
+        held = problem.held[parameter_names(model.names, question.slopes).index(question.name)]
+        given = is_usable(model, problem, peak), held, problem, penalty
+        value = with_nan_derivatives(lambda at: jnp.where(at[0], at[1], jnp.nan), given)
+        return IntervalEnds(value, value), peak.parameters
     inputs = problem, penalty, critical
     located = locate(TracedProfile(question, *lax.stop_gradient(inputs)))
-    return IntervalEnds(*_ends(question, inputs, located))
+    ends = IntervalEnds(*_ends(question, inputs, located))
+    return ends, best_peaks(located.maxima).parameters[OWN]

@@ -17,8 +17,8 @@ from jaxcopas.solve.step import CONVERGED
 _OFF_THE_CUT = 1e-3
 
 
-def moving(profile: TracedProfile, located: Located) -> Array:
-    """The located ends, differentiable in the problem and the penalty."""
+def moving(profile: TracedProfile, located: Located) -> tuple[Array, Array]:
+    """The located ends, differentiable in the problem and the penalty, and which are not."""
     maxima, likelihood, ends, at_ends, _ = located
     smoothed = jax.jit(jax.vmap(profile.question.recipe.search(profile.penalty).smoothed))
     values, at_limit = located.values, ends.walk.at_limit
@@ -31,21 +31,20 @@ def moving(profile: TracedProfile, located: Located) -> Array:
     estimates = extent.values(tops.parameters)
     limits = jnp.stack([extent.limits(estimates[side, None])[side, 0] for side in range(2)])
 
-    # At a limit ℓ need have no derivative, so there the maximum stands in for the peak at the end.
-    climbs = choose(at_limit, entry(maxima, likelihood), at_ends)
-    peak = best_peaks(climbs)
+    peak = best_peaks(at_ends)
     is_root = abs(height_at(peak.loglik, ends.top, ends.cut)) < _OFF_THE_CUT
     is_root &= (peak.error <= CONVERGED) & (tops.error[:2] <= CONVERGED)
-    # Where there is no derivative, every input must get NaN, even one that ℓ does not read.
-    inputs = jax.tree.leaves((profile.problem, profile.penalty))
-    undefined = jnp.where(~jnp.isnan(values) & (at_limit | is_root), 0, jnp.nan)
-    undefined *= sum(each.sum() for each in inputs if jnp.issubdtype(each.dtype, jnp.floating))
+    undefined = jnp.isnan(values) | ~(at_limit | is_root)
+    # Where ℓ need have no derivative, the maximum stands in for the peak at the end.
+    idle = at_limit | undefined
+    climbs = choose(idle, entry(maxima, likelihood), at_ends)
 
     def equation(values: Array) -> Array:
-        held = profile.problems(likelihood, jnp.where(at_limit, jnp.nan, values))
+        held = profile.problems(likelihood, jnp.where(idle, jnp.nan, values))
         above_cut = smoothed(held, climbs).loglik - (tops.loglik[:2] - cuts**2 / 2)
-        return jnp.where(at_limit, values - limits, above_cut) + undefined
+        return jnp.where(idle, values - limits, above_cut)
 
-    return lax.custom_root(
+    root = lax.custom_root(
         equation, values, lambda _, found: found, lambda slope, b: b / slope(jnp.ones(2))
     )
+    return root, undefined

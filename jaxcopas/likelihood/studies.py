@@ -64,7 +64,8 @@ def pure_sample(
         raise ValueError("give y and se, or else one of jaxcopas.sampling in place of both")
     if not isinstance(y, Sampling):
         assert se is not None
-        return present_studies(y, se, mask, moderators)
+        sample = present_studies(y, se, mask, moderators)
+        return sample._replace(y=_effects_present(jnp.asarray(y, float), sample.mask))
     figures = jnp.broadcast_arrays(*(jnp.asarray(figure, float) for figure in y.figures()))
     studies = type(y)(*figures)
     used = present_studies(figures[0], figures[0], mask).mask
@@ -72,6 +73,20 @@ def pure_sample(
     used &= studies.is_informative | ~studies.is_possible
     studies, effects, errors = _or_spoilt(studies, used)
     return present_studies(effects, errors, used, moderators, studies)
+
+
+@jax.custom_jvp
+def _effects_present(y: Array, mask: Array) -> Array:
+    return jnp.where(mask, y, 0)
+
+
+@_effects_present.defjvp
+def _effects_present_jvp(
+    primals: tuple[Array, Array], tangents: tuple[Array, Array]
+) -> tuple[Array, Array]:
+    """A failed `simulate` publishes nothing, and the NaN derivative of a fit must reach it."""
+    mask = primals[1]
+    return _effects_present(*primals), jnp.where(mask | ~mask.any(), tangents[0], 0)
 
 
 @jax.jit

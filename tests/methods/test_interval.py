@@ -21,12 +21,19 @@ def test_drawing_fitting_and_testing_are_one_differentiable_program():
 
     def ends(seed, p):
         data, options = draw(seed, p)
-        return (jnp.stack(jc.interval(*data, "rho", 0.8, **options)),) * 2
+        return jnp.stack(jc.interval(*data, "rho", 0.8, **options))
 
-    def replicate(seed, p):
-        (data, options), (slopes, found) = draw(seed, p), jax.jacrev(ends, 1, has_aux=True)(seed, p)
-        held = jax.vmap(lambda rho: jc.estimate(*data, **options, hold={"rho": rho}).loglik)(found)
-        return found, slopes, held
+    def at_ends(seed, p, found):
+        data, options = draw(seed, p)
+        return jax.vmap(lambda rho: jc.estimate(*data, **options, hold={"rho": rho}).loglik)(found)
+
+    def replicates(seeds, points):
+        # The replicates share this shift, so the last one's NaN could spoil the others' slopes.
+        def shifted(shift):
+            return (jax.vmap(ends)(seeds, points + shift),) * 2
+
+        slopes, found = jax.jacrev(shifted, has_aux=True)(jnp.zeros(2))
+        return found, slopes, jax.vmap(at_ends)(seeds, points, found)
 
     def fit(seed, p):
         (y, se, mask), options = draw(seed, p)
@@ -36,7 +43,7 @@ def test_drawing_fitting_and_testing_are_one_differentiable_program():
         return np.array(fit(seed, p).confint("rho", 0.8))
 
     seeds, points = np.arange(4), np.array([[0.1, 0.8], [0.3, 0.9], [0.2, 0.7], [-1, 0.8]])
-    lowered = quick_jit(jax.vmap(replicate)).lower(seeds, points)
+    lowered = quick_jit(replicates).lower(seeds, points)
     assert "callback" not in lowered.as_text()
     found, slopes, held = map(np.asarray, lowered.compile()(seeds, points))
     on_limit = abs(found) == points[:, 1:]

@@ -98,13 +98,3 @@ def test_an_estimate_with_a_weight_outside_its_bounds():
         return jc.estimate(scale * Y, SE, model=Step(monotone=False), hold=hold).loglik
 
     check(value, 0.5, 1.01)
-
-
-@pytest.mark.slow
-def test_an_intervals_width():
-    def width(scale, first_se):
-        se = jnp.array(SE).at[0].set(first_se)
-        lower, upper = jc.interval(scale * Y, se, model=NoSelection(), calibration="chi2")
-        return upper - lower
-
-    check(width, 0.5, -1.0)

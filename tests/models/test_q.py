@@ -93,9 +93,7 @@ def test_a_wrong_closed_form_gets_a_warning_too():
 @pytest.mark.slow
 def test_an_estimate_warns_where_q_is_wrong():
     with pytest.warns(jc.CopasWarning, match="check_q"):
-        jc.estimate(
-            Y, SE, model=custom(), method="conditional", hold={"w": 1e-3}, min_probability=1e-5
-        )
+        jc.estimate(Y, SE, model=custom(q=lambda p, se: 0.5 * p["w"]), hold={"w": 0.5})
 
 
 @pytest.mark.parametrize("resolution", [0, 1.5, None])

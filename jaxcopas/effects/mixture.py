@@ -139,6 +139,7 @@ class Mixture(Model):
     def population(
         self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
     ) -> Population:
+        self.effects.require_unchanged()
         selection, normals = self._parts(own)[0], self.components(own)
         groups = [
             self.base.population(selection, se, mean + tau * shift, float(tau * part**0.5))

@@ -95,7 +95,7 @@ def _line(y: np.ndarray, se: np.ndarray, covariate: np.ndarray) -> list[float]:
 
 
 def _peters(y: np.ndarray, tables: Counts) -> Peters:
-    # Without both events and non-events a study has no weight. Only risk differences keep those.
+    # Without both events and non-events a study has no weight.
     weighed = (0 < tables.events) & (tables.events < tables.size)
     events, size = tables.events[weighed], tables.size[weighed]
     return Peters(*_line(y[weighed], np.sqrt(1 / events + 1 / (size - events)), 1 / size))

@@ -1,10 +1,35 @@
 """The log odds ratio of a 2 × 2 table."""
 
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
-from jaxcopas.likelihood.outcomes import Values, member
-from jaxcopas.sampling.tables import Cells, Tables
+from jaxcopas.data.arrays import namespace
+from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.outcomes import GRID, Values, member
+from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Cells, Tables, half_a_step, null_sd
+from jaxcopas.solve.barriers import stored
+
+# Beyond this odds ratio, the table to be expected has a cell that is all rounding.
+_LARGEST_RATIO = np.exp(12.0)
+# Keeps the exponential of a log odds ratio finite.
+_LARGEST_EFFECT = 40.0
+
+
+def _with_same_margins(cells: Cells[Values], more: Values | float) -> Cells[Values]:
+    """The table in which the first group has so many more events."""
+    a, b, c, d = cells.each
+    return Cells(a + more, b - more, c - more, d + more)
+
+
+def _expected(cells: Cells[Array], ratio: Array) -> Array:
+    """The first group's events in the table with these margins and this odds ratio."""
+    n1, n2 = cells.sizes
+    events, others = cells.events1 + cells.events2, cells.others1 + cells.others2
+    # The root of a quadratic, in the form that is regular at a ratio of 1.
+    middle = 2 * (n1 * n2 + events * others)
+    root = jnp.sqrt((n2 - events) ** 2 + ratio * (middle + ratio * (n1 - events) ** 2))
+    return 2 * n1 * events * ratio / (n2 - events + ratio * (n1 + events) + root)
 
 
 @member
@@ -41,14 +66,61 @@ class OddsRatio(Tables[Values]):
     def variance(cells: Cells[Values]) -> Values:
         """The sum of the cells' reciprocals."""
         first, second = cells.events1 * cells.others1, cells.events2 * cells.others2
-        n1, n2 = cells.events1 + cells.others1, cells.events2 + cells.others2
+        n1, n2 = cells.sizes
         return (n1 * second + n2 * first) / (first * second)
 
-    @staticmethod
-    def expected(cells: Cells[Array], ratio: Array) -> Array:
-        """The root of a quadratic, in the form that is regular at a ratio of 1."""
-        n1, n2 = cells.events1 + cells.others1, cells.events2 + cells.others2
-        events, others = cells.events1 + cells.events2, cells.others1 + cells.others2
-        middle = 2 * (n1 * n2 + events * others)
-        root = jnp.sqrt((n2 - events) ** 2 + ratio * (middle + ratio * (n1 - events) ** 2))
-        return 2 * n1 * events * ratio / (n2 - events + ratio * (n1 + events) + root)
+    def after(self, steps: Values | float) -> Cells[Values]:
+        """A step moves one event to the first group, and keeps the margins."""
+        return _with_same_margins(self.cells, steps)
+
+    @property
+    def extremes(self) -> tuple[Values, Values]:
+        """Each has an empty cell."""
+        xp, (a, b, c, d) = namespace(self.n1), self.cells.each
+        return -xp.minimum(a, d), xp.minimum(b, c)
+
+    def steps_to(self: "OddsRatio[Array]", cut: Array | float) -> Array:
+        """z rises evenly with the steps."""
+        return cut * self.steps_per_z - self.excess
+
+    @property
+    def steps_per_z(self) -> Values:
+        """The standard deviation in Pearson's test."""
+        return null_sd(self.cells)
+
+    @property
+    def null_se(self) -> Values:
+        """That of the table with these margins and equal risks."""
+        return self.variance(self.after(-self.excess)) ** 0.5
+
+    @property
+    def is_informative(self) -> Values:
+        """Whether the margins allow more than one table."""
+        fewest, most = self.extremes
+        return most > fewest
+
+    def noise(self: "OddsRatio[Array]", mean: Array, sd: Array) -> Array:
+        """Half a step."""
+        return half_a_step(self.null_se / sd, self.steps_per_z**2)
+
+    def grid(self, places: Values) -> tuple[Values, Values]:
+        """Equal strides from the lowest table."""
+        xp, (fewest, most) = namespace(places), self.extremes
+        stride = xp.ceil((most - fewest + 1) / GRID)
+        steps = fewest + xp.floor(places * stride)
+        return xp.minimum(steps, most), stride * (steps <= most)
+
+    def score_at(self: "OddsRatio[Array]", edge: Array, mean: Array, tau2: Array) -> Array:
+        """The signed root of the deviance, with τ² added to the variance that it implies."""
+        cells = self.after(edge)
+        padded, shrink = cells.plus(FOR_VARIANCE), 1 - 0.5 / sum(self.cells.sizes)
+        # Unless these steps are stored, every derivative repeats them, at five times the cost.
+        gap = stored(log(self.ratio(cells.plus(FOR_EFFECT))) - mean)
+        variance = stored(shrink * self.variance(padded))
+        # The deviance is the information integrated twice. Simpson's rule does that, out to the
+        # likeliest true effect.
+        halfway = -0.5 * gap * variance / (variance + tau2)
+        ratio = self.ratio(padded) * jnp.exp(jnp.clip(halfway, -_LARGEST_EFFECT, _LARGEST_EFFECT))
+        events1 = stored(_expected(padded, jnp.clip(ratio, 1 / _LARGEST_RATIO, _LARGEST_RATIO)))
+        there = stored(shrink * self.variance(_with_same_margins(padded, events1 - padded.events1)))
+        return gap * lax.rsqrt(tau2 + 3 * variance * there / (there + 2 * variance))

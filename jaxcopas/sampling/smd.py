@@ -24,7 +24,6 @@ from jaxcopas.likelihood.outcomes import (
     Values,
     member,
 )
-from jaxcopas.sampling.tables import softly_positive
 
 # Formulas for the variance of g differ by this much in small groups. A standard error that is
 # further from all of them comes from another design, such as pairs or clusters.
@@ -73,7 +72,8 @@ class SMD(Sampling[Values]):
     @property
     def freedom(self) -> Values:
         """The t-test's degrees of freedom."""
-        return self.n1 + self.n2 - 2
+        # As a float, since the square of an integer may overflow.
+        return self.n1 - 2.0 + self.n2
 
     @property
     def hedges_factor(self) -> Values:
@@ -126,7 +126,7 @@ class SMD(Sampling[Values]):
 
     def reported(self) -> tuple[Values, Values]:
         """g and its usual standard error."""
-        return self.g, (self.null_se**2 + self.g**2 / (2 * (self.n1 + self.n2))) ** 0.5
+        return self.g, (self.null_se**2 + self.g**2 / (2 * (self.freedom + 2))) ** 0.5
 
     def agrees_with(self, y: Values, se: Values) -> Values:
         """Whether y is g, and se is close to what the groups' sizes give."""
@@ -177,7 +177,8 @@ class _MeansOutcome(Outcome):
         d = self.study.g / factor
         score, scale = self._score_at(d)
         # The score turns back for a huge d on the far side of 0, where it should only level off.
-        rising = softly_positive(1 + self.mean * (k * d / c) / variance, 0.02)
+        rising = 1 + self.mean * (k * d / c) / variance
+        rising = (rising + jnp.sqrt(rising * rising + 0.02**2)) / 2
         return score, log(c / factor * variance * rising * scale**3)
 
     @property

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.methods.trials import Trials
 from jaxcopas.study.chunks import Chunk, Outcome
 from jaxcopas.study.comparators import Comparator
 from jaxcopas.study.custom import UserEstimator
@@ -35,13 +36,15 @@ _REPEATS, _RANGES = 4, 10
 def _samples(design: Design, done: list[Chunk]) -> Iterator[dict[Chunk, Chunk]]:
     """Samples to recompute, each mapping the first few replicates of some chunks to those chunks.
 
-    Each sampler of standard errors that a user wrote has its own sample; the rest share one.
+    Each sampler of standard errors that a user wrote has its own sample, and so has each kind of
+    trials, with its likelihood. The rest share one.
     """
     groups: dict[str | None, list[Chunk]] = {}
     for chunk in done:
         name = design.scenarios[chunk.scenario]._precision()
-        ours = design.generator or not is_users_code(design.samplers[name])
-        groups.setdefault(None if ours else name, []).append(chunk)
+        precision = None if design.generator else design.samplers[name]
+        apart = precision and (is_users_code(precision) or isinstance(precision, Trials))
+        groups.setdefault(name if apart else None, []).append(chunk)
     for chunks in groups.values():
         places = np.linspace(0, len(chunks) - 1, min(_CHUNKS, len(chunks))).round().astype(int)
         size = _REPLICATES // len(places)
@@ -54,6 +57,8 @@ class _Sample:
 
     def __init__(self, design: Design, store: Store, compute: Compute, parts: dict[Chunk, Chunk]):
         self._design, self._compute, self._parts = design, compute, parts
+        name = design.scenarios[next(iter(parts)).scenario]._precision()
+        self.is_of_trials = isinstance(design.samplers.get(name), Trials)
         tables = (store.read(whole) for whole in parts.values())
         self.stored = self._joined({n: t[n].to_numpy() for n in t.column_names} for t in tables)
 
@@ -94,7 +99,9 @@ def _most(differs: np.ndarray, among: np.ndarray) -> np.ndarray:
     return (differs & among).sum(axis=0) > among.sum(axis=0) / 2
 
 
-def _built_in_differs(estimator: ModelFit | Comparator, old: Columns, new: Columns) -> bool:
+def _built_in_differs(
+    estimator: ModelFit | Comparator, old: Columns, new: Columns, sample: _Sample
+) -> bool:
     """Whether most replicates differ. A few may, since rounding can choose between close peaks."""
     fitted, same_data = np.isfinite(old["theta"]), old["data_checksum"] == new["data_checksum"]
     moved = _gaps(old["theta"], new["theta"]) > _SLIGHT * _size(old["theta"])
@@ -102,8 +109,8 @@ def _built_in_differs(estimator: ModelFit | Comparator, old: Columns, new: Colum
         return True
     if isinstance(estimator, Comparator):
         return bool(_most(moved, fitted & same_data))
-    # An edit to a user's model may as well raise ℓ as lower it.
-    if estimator.model.has_user_code:
+    # An edit to a user's model, or to our approximation for trials, may as well raise ℓ as lower it.
+    if estimator.model.has_user_code or sample.is_of_trials:
         other = _gaps(old["loglik"], new["loglik"]) > _LOGLIK_TOLERANCE
         return bool(_most(other, fitted & same_data))
     # On the same data only a lower ℓ counts: a search may find a tie, or a better peak than before.
@@ -165,7 +172,7 @@ def _changes(design: Design, sample: _Sample) -> list[str]:
         if isinstance(estimator, UserEstimator):
             differs = _user_estimator_differs(estimator, before, after, sample)
         else:
-            differs = _built_in_differs(estimator, before, after)
+            differs = _built_in_differs(estimator, before, after, sample)
         if differs:
             changed.append(f"estimator {estimator.name!r}")
     return ["the data", *changed] if changed and other_data else changed
@@ -177,5 +184,6 @@ def check_unchanged(design: Design, store: Store, done: list[Chunk], compute: Co
             raise InputError(
                 f"{store.directory} holds results that this design no longer gives: some stored "
                 f"replicates were computed again, and they differ in {' and '.join(changes)}. "
-                "Undo the change to the code or its libraries, or choose a new directory"
+                "Undo the change to the code or its libraries, jaxcopas among them, or choose a new "
+                "directory"
             )

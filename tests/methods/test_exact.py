@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 from support import HERE, central_difference
 
 import jaxcopas as jc
@@ -66,7 +66,7 @@ def test_odds_ratios_match_metafor(name):
 )
 def test_the_window_gives_the_sum_over_all_tables(row):
     effects = np.array([-70, -8, -2, -0.3, 0, 0.05, 1, 4, 70])
-    found = log_chance(columns([row]), effects[None], "OR").value[0]
+    found = log_chance(columns([row]), effects[None]).value[0]
     assert found == pytest.approx([full_sum(row, each) for each in effects], rel=1e-12, abs=1e-7)
 
 
@@ -97,27 +97,42 @@ def test_derivatives_match_finite_differences(measure):
         assert -point.information == pytest.approx(hessian, rel=1e-3)
 
 
-def test_risk_ratios_maximise_the_likelihood_written_plainly():
-    rows = pd.DataFrame(METAFOR["magnesium"]["table"]).to_numpy()
-    z, weights = special.roots_hermitenorm(60)
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [(1, 40, 2, 36), (9, 135, 23, 135), (2, 200, 7, 200), (0, 48, 9, 46), (10, 150, 8, 148)],
+        [(40, 40, 25, 38), (59, 60, 55, 60), (80, 80, 80, 80), (28, 30, 12, 31), (70, 75, 72, 74)],
+    ],
+)
+def test_risk_ratios_maximise_the_likelihood_written_plainly(rows):
+    steps = np.linspace(-4, 4, 401)
+    effects, stretch = np.sinh(steps) / 5, np.cosh(steps) / 5
+
+    def profile(effect, a, n1, c, n2):
+        """Two binomials at the likeliest control risk, with three more patients."""
+        n1, n2 = np.array([n1, n2]) * (1 + 3 / (n1 + n2))
+
+        def minus_loglik(risk1, risk2):
+            return -special.xlogy(
+                [a, n1 - a, c, n2 - c], [risk1, 1 - risk1, risk2, 1 - risk2]
+            ).sum()
+
+        best = optimize.minimize_scalar(
+            lambda risk: minus_loglik(risk * np.exp(effect), risk),
+            bounds=(0, min(1, np.exp(-effect))),
+            options={"xatol": 1e-10},
+        )
+        return minus_loglik(a / n1, c / n2) - best.fun
+
+    chances = np.exp([[profile(effect, *row) for effect in effects] for row in rows])
 
     def loglik(x):
-        ratios, total = np.exp(x[0] + x[1] * z), 0
-        for a, n1, c, n2 in rows:
-            risk2 = (a + c) / (n1 * ratios + n2)
-            odds = ratios * (1 - risk2) / (1 - ratios * risk2)
-            counts = np.arange(a + c + 1)
-            terms = stats.hypergeom.logpmf(counts, n1 + n2, n1, a + c)
-            terms = terms + np.log(odds)[:, None] * counts
-            total += np.log(weights @ special.softmax(terms, axis=1)[:, a] / weights.sum())
-        return total
+        return np.log(np.trapezoid(chances * stats.norm.pdf(effects, *x) * stretch, steps)).sum()
 
-    rows = rows[rows[:, 0] + rows[:, 2] < 0.2 * (rows[:, 1] + rows[:, 3])]
-    rows = rows[rows[:, 1] < 1000]
     result = jc.exact_random_effects(read(rows, "RR"))
     top = [result.theta, result.tau]
-    assert result.tau > 0.1 and result.loglik == pytest.approx(loglik(top), abs=1e-6)
-    assert central_difference(loglik, top) == pytest.approx([0, 0], abs=1e-4)
+    assert result.tau > 0.1 and result.loglik == pytest.approx(loglik(top), abs=1e-5)
+    assert central_difference(loglik, top) == pytest.approx([0, 0], abs=1e-3)
 
 
 def test_large_trials_give_the_usual_risk_ratio_even_at_high_risks():
@@ -162,14 +177,21 @@ def test_repeating_each_study_in_its_cluster_adds_no_precision():
 @pytest.mark.parametrize(
     ("rows", "cause"),
     [
-        ([(0, 20, 3, 20), (0, 30, 1, 30), (4, 9, 9, 9)], "no treated patient or every control"),
-        ([(3, 20, 0, 20), (1, 30, 0, 30), (2, 9, 0, 9)], "no control patient or every treated"),
+        ([(0, 20, 3, 20), (0, 30, 1, 30), (0, 9, 9, 9)], "no treated patient had"),
+        ([(3, 20, 0, 20), (1, 30, 0, 30), (2, 9, 0, 9)], "no control patient had"),
         ([(6, 20, 0, 20), (0, 30, 7, 30), (5, 40, 0, 40)], "no finite tau"),
     ],
 )
 def test_a_maximum_at_infinity_is_refused(rows, cause, measure):
     with pytest.raises(jc.InputError, match=cause):
         jc.exact_random_effects(read(rows, measure))
+
+
+def test_a_group_with_only_events_bounds_a_risk_ratio_but_not_an_odds_ratio():
+    rows = [(0, 20, 3, 20), (0, 30, 1, 30), (4, 9, 9, 9)]
+    assert -2 < jc.exact_random_effects(read(rows, "RR")).theta < np.log(4 / 9)
+    with pytest.raises(jc.InputError, match="no treated patient or every control"):
+        jc.exact_random_effects(read(rows))
 
 
 def test_a_level_whose_tables_all_have_the_same_zero_is_refused():

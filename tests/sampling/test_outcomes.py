@@ -37,10 +37,9 @@ def test_a_table_is_noncentral_hypergeometric(n1, n2, events, theta, tau):
         assert outcome.below(cut)[0] == pytest.approx(chances[tables.z < cut].sum(), abs=1e-6)
 
 
-@pytest.mark.parametrize("kind", [jc.sampling.OddsRatio, jc.sampling.RiskRatio])
 @pytest.mark.parametrize("margins", [(5, 5, 1), (12, 30, 20), (400, 380, 14)])
-def test_the_tables_with_some_margins_share_a_chance_of_one(kind, margins):
-    _, tables = every_table(kind, *margins)
+def test_the_tables_with_some_margins_share_a_chance_of_one(margins):
+    _, tables = every_table(jc.sampling.OddsRatio, *margins)
     chances = np.exp(tables.given(jnp.array(-0.5), jnp.array(0.1)).log_density)
     assert chances.sum() == pytest.approx(1, abs=1e-6)
 

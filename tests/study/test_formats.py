@@ -145,3 +145,20 @@ def test_a_change_to_a_default_prior_is_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(priors.SCALES, "tau_scale", 2.0)
     with pytest.raises(jc.InputError, match="differs in estimators"):
         sound_chunks(tmp_path, every_model())
+
+
+def test_stored_risk_ratios_open_but_are_not_mixed_with_the_corrected_likelihood(tmp_path):
+    trials = [
+        {"measure": "OR", "n1": [30, 80], "risk": 0.3},
+        {"measure": "RR", "n1": [30, 80], "risk": 0.8},
+    ]
+    scenarios = {"tau": 0.1, "theta": 0.1, "N0": 20, "trials": trials}
+    design = {"replicates": 6, "model": "none", "estimators": ["full"], "intervals": []}
+    stored = jc.load_study(copied("study-v3-trials", tmp_path)).replicates()
+    assert stored.theta[[0, 4]].tolist() == pytest.approx([-0.001689, 0.148020], abs=1e-6)
+    with pytest.raises(jc.InputError, match="no longer gives"):
+        jc.run_study(design | {"scenarios": scenarios}, tmp_path, progress=False)
+    # The odds ratios alone would have gone on.
+    max(tmp_path.glob("chunks/*")).unlink()
+    found = jc.run_study(design | {"scenarios": scenarios}, tmp_path, progress=False).replicates()
+    assert len(found) == 12 and found.theta[0] == stored.theta[0]

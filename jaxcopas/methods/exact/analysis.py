@@ -16,9 +16,8 @@ from jaxcopas.inference.answers import Interval, result_json
 from jaxcopas.inference.pooling import Coefficient, cluster_allowance
 from jaxcopas.inference.pooling.estimates import INTERCEPT, coefficient_rows
 from jaxcopas.methods.arguments import OneDataSet, as_studies
-from jaxcopas.methods.exact.likelihood import MOST_TAU, Likelihood, maximum
+from jaxcopas.methods.exact.likelihood import MOST_TAU, OF_A_TABLE, Likelihood, maximum
 
-_MEASURES = ("OR", "RR")
 _SMALL_CELL = 5
 _SPARSE_SHARE = 0.25
 
@@ -39,7 +38,8 @@ class ExactRandomEffects:
     beta
         The slopes, in the order of `moderator_names`.
     loglik
-        The maximum of the log-likelihood, given the tables' margins.
+        The maximum of the log-likelihood: for odds ratios given the tables' margins, and for risk
+        ratios less that of a ratio for each table.
 
     Examples
     --------
@@ -189,7 +189,7 @@ def _design(studies: Studies) -> np.ndarray:
 
 def _checked_tables(studies: Studies) -> Counts:
     tables = tables_of(studies)
-    if tables is None or studies.measure not in _MEASURES:
+    if tables is None or studies.measure not in OF_A_TABLE:
         raise InputError(
             "the exact fit needs odds ratios or risk ratios with their counts: read a table of "
             'each group\'s events and patients with measure="OR" or "RR"'
@@ -216,13 +216,14 @@ def _moderators_separate(design: np.ndarray, side: np.ndarray) -> bool:
     return best.fun < -1e-6
 
 
-def _refuse_infinite_effects(tables: Counts, design: np.ndarray) -> None:
-    side = 1 * (tables.events1 == tables.most) - (tables.events1 == tables.least)
+def _refuse_infinite_effects(tables: Counts, side: np.ndarray, design: np.ndarray) -> None:
+    """`side` is 1 for a table that favours ever larger effects, and −1 for ever smaller ones."""
     if abs(side.sum()) == len(side):
         none, every = ("control", "treated") if side[0] > 0 else ("treated", "control")
+        has_events = (tables.events2 if side[0] > 0 else tables.events1).any()
+        who = f"no {none} patient" + f" or every {every} patient" * bool(has_events)
         raise InputError(
-            f"the exact fit has no finite estimate: in every study, no {none} patient or every "
-            f"{every} patient had the event"
+            f"the exact fit has no finite estimate: in every study, {who} had the event"
         )
     if design.shape[1] > 1 and _moderators_separate(design, side):
         raise InputError(
@@ -234,9 +235,9 @@ def _refuse_infinite_effects(tables: Counts, design: np.ndarray) -> None:
 def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
     """The random-effects fit of 2×2 tables by their exact likelihood, not corrected for selection.
 
-    Given its margins each table is noncentral hypergeometric, and the true log ratios are normal.
-    For odds ratios this is metafor's ``rma.glmm(measure="OR", model="CM.EL")``. A risk ratio enters
-    as the odds ratio of the two risks that have that ratio and the table's total of events.
+    The true log ratios are normal. For odds ratios each table is noncentral hypergeometric, given
+    its margins: this is metafor's ``rma.glmm(measure="OR", model="CM.EL")``. For risk ratios it is
+    two binomials, with the control risk profiled out and three patients without the event added.
 
     Parameters
     ----------
@@ -261,15 +262,16 @@ def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
     """
     studies = as_studies(studies)
     tables = _checked_tables(studies)
-    # Margins that allow only one table say nothing about the effect.
-    told = tables.least < tables.most
+    lowest, highest = OF_A_TABLE[str(studies.measure)].at_extremes(tables)
+    # A table that could be no other says nothing about the effect.
+    told = ~(lowest & highest)
     tables, design = tables.take(told), _design(studies)[told]
     if not told.any() or np.linalg.matrix_rank(design / _lengths(design)) < design.shape[1]:
         raise InputError("too few studies have both events and non-events for the exact fit")
     # On orthogonal columns the search does not depend on the moderators' units.
     basis, triangle = np.linalg.qr(design)
     basis, undo = basis * np.sqrt(len(basis)), np.linalg.inv(triangle) * np.sqrt(len(basis))
-    _refuse_infinite_effects(tables, basis)
+    _refuse_infinite_effects(tables, (1 * highest - lowest)[told], basis)
     columns = Counts(*(column[:, None] for column in tables))
     peak = maximum(Likelihood(columns, studies.y[told, None], basis, str(studies.measure)))
     size = len(undo)
@@ -305,6 +307,6 @@ def has_few_events(studies: Studies) -> bool:
     too little weight to matter.
     """
     tables = tables_of(studies)
-    if tables is None or studies.measure not in _MEASURES:
+    if tables is None or studies.measure not in OF_A_TABLE:
         return False
     return bool(np.mean(tables.cells.min(axis=0) < _SMALL_CELL) >= _SPARSE_SHARE)

@@ -1,4 +1,4 @@
-"""The chance of a table given its margins, as a function of the true log odds or risk ratio.
+"""The chance of a table given its margins, as a function of the true log odds ratio.
 
 The tables' columns have shape (studies, 1), and effects have shape (studies, nodes).
 """
@@ -7,7 +7,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, gammaln
+from scipy.special import gammaln
 
 from jaxcopas.data.tables import Counts
 
@@ -15,8 +15,6 @@ from jaxcopas.data.tables import Counts
 # then reaches at least 7.5 SDs to either side of the mode, whatever the size of the trial.
 _STRIDES_PER_SD = 1.6
 _WINDOW = 49
-# In patients: the room over which a risk is eased into its limit of 1.
-_EASING = 0.1
 _TABULATED = 2**17
 
 
@@ -63,39 +61,24 @@ def _log_share(tables: Counts, events1: np.ndarray, log_odds: np.ndarray) -> np.
     return ways + (events1 - tables.events1) * log_odds
 
 
-def _log_eased(count: np.ndarray) -> Curve:
-    """The log of a count that is kept positive, up to a constant."""
-    scaled = count / _EASING
-    # Below this the log of the softplus is a straight line, to within rounding.
-    inner = np.maximum(scaled, -35)
-    eased, share = np.logaddexp(0, inner), expit(inner)
-    slope = share / eased
-    bend = slope * (1 - share - slope)
-    return Curve(np.log(eased) + scaled - inner, slope / _EASING, bend / _EASING**2)
+def at_extremes(tables: Counts) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each table favours ever smaller effects, and whether ever larger ones."""
+    return tables.events1 == tables.least, tables.events1 == tables.most
 
 
-def log_odds_ratio(tables: Counts, effect: np.ndarray, measure: str) -> Curve:
-    """For "RR", that of the two risks which have this ratio and the table's total of events."""
-    if measure == "OR":
-        return Curve(effect, np.ones(()), np.zeros(()))
-    split, events = effect + np.log(tables.n1 / tables.n2), tables.events
-    events1, events2 = events * expit(split), events * expit(-split)
-    first, second = _log_eased(tables.n1 - events1), _log_eased(tables.n2 - events2)
-    shift, slopes = events1 * events2 / events, first.slope + second.slope
-    bend = slopes * shift * (events2 - events1) / events + (second.bend - first.bend) * shift**2
-    return Curve(split + second.value - first.value, 1 + slopes * shift, bend)
+def rough_se(tables: Counts) -> np.ndarray:
+    """The scale on which each table's likelihood changes."""
+    return np.sqrt((1 / (tables.cells + 0.5)).sum(axis=0))
 
 
-def rough_log_chance(tables: Counts, effect: np.ndarray, measure: str) -> np.ndarray:
+def rough_log_chance(tables: Counts, effect: np.ndarray) -> np.ndarray:
     """Relative to the likeliest table. It needs no sum, and is too high by only a few units."""
-    log_odds = log_odds_ratio(tables, effect, measure).value
-    return -_log_share(tables, _mode(tables, log_odds), log_odds)
+    return -_log_share(tables, _mode(tables, effect), effect)
 
 
-def log_chance(tables: Counts, effect: np.ndarray, measure: str) -> Curve:
+def log_chance(tables: Counts, effect: np.ndarray) -> Curve:
     """Fisher's noncentral hypergeometric distribution, summed over a window of tables."""
-    log_odds = log_odds_ratio(tables, effect, measure)
-    mode = _mode(tables, log_odds.value)
+    mode = _mode(tables, effect)
     cells = mode, tables.n1 - mode, tables.events - mode, tables.n2 - tables.events + mode
     spread = sum(1 / (cell + 0.5) for cell in cells) ** -0.5
     stride = np.maximum(spread // _STRIDES_PER_SD, 1)
@@ -104,16 +87,11 @@ def log_chance(tables: Counts, effect: np.ndarray, measure: str) -> Curve:
     counts = np.maximum(first, tables.least) + stride * np.arange(width)[:, None, None]
     possible = counts <= tables.most
     counts = np.minimum(counts, tables.most)
-    shares = _log_share(tables, counts, log_odds.value)
+    shares = _log_share(tables, counts, effect)
     top = shares.max(axis=0)
     # The floor avoids subnormal numbers, which are slow.
     weights = possible * np.exp(np.maximum(shares - top, -100))
     total, offsets = weights.sum(axis=0), counts - mode
     mean = (weights * offsets).sum(axis=0) / total
     variance = (weights * offsets**2).sum(axis=0) / total - mean**2
-    excess = tables.events1 - mode - mean
-    return Curve(
-        -top - np.log(total * stride),
-        excess * log_odds.slope,
-        excess * log_odds.bend - variance * log_odds.slope**2,
-    )
+    return Curve(-top - np.log(total * stride), tables.events1 - mode - mean, -variance)

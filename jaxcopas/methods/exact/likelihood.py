@@ -6,13 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcopas.data.tables import Counts
-from jaxcopas.methods.exact.hypergeometric import (
-    Curve,
-    log_chance,
-    log_odds_ratio,
-    rough_log_chance,
-)
+from jaxcopas.methods.exact import binomials, hypergeometric
+from jaxcopas.methods.exact.hypergeometric import Curve
 
+# The likelihood of one table, by the effect measure.
+OF_A_TABLE = {"OR": hypergeometric, "RR": binomials}
 # The integrand is followed until its log has dropped by this much.
 _DROP = 22.0
 _SCAN = np.linspace(0, 1, 17)
@@ -38,12 +36,13 @@ def _reach(
     tables: Counts, mean: np.ndarray, tau: float, measure: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The true effects between which each study's integrand has its mass."""
+    rough_log_chance = OF_A_TABLE[measure].rough_log_chance
     # No chance exceeds 1, so beyond this the normal density alone makes the drop.
-    reach = np.sqrt(2 * (_DROP - rough_log_chance(tables, mean, measure)))
+    reach = np.sqrt(2 * (_DROP - rough_log_chance(tables, mean)))
     low, high = -reach, reach
     while True:
         z, step = low + (high - low) * _SCAN, (high - low) * _SCAN[1]
-        heights = rough_log_chance(tables, mean + tau * z, measure) - z**2 / 2
+        heights = rough_log_chance(tables, mean + tau * z) - z**2 / 2
         inside = heights >= heights.max(axis=1, keepdims=True) - _DROP
         low = np.maximum(low, np.where(inside, z, np.inf).min(axis=1, keepdims=True) - step)
         high = np.minimum(high, np.where(inside, z, -np.inf).max(axis=1, keepdims=True) + step)
@@ -67,10 +66,9 @@ def _nodes(
 
 def _integrated(tables: Counts, y: np.ndarray, mean: np.ndarray, tau: float, measure: str) -> Curve:
     """Each study's log-likelihood, with its gradient and Hessian in (mean, τ)."""
-    log_odds_se = np.sqrt((1 / (tables.cells + 0.5)).sum(axis=0))
-    scale = log_odds_se / log_odds_ratio(tables, y, measure).slope
+    scale = OF_A_TABLE[measure].rough_se(tables)
     effect, widths = _nodes(*_reach(tables, mean, tau, measure), y, scale)
-    z, chance = (effect - mean) / tau, log_chance(tables, effect, measure)
+    z, chance = (effect - mean) / tau, OF_A_TABLE[measure].log_chance(tables, effect)
     heights = chance.value - z**2 / 2
     top = heights.max(axis=1, keepdims=True)
     weights = widths * np.exp(heights - top)
@@ -100,7 +98,7 @@ class Likelihood(NamedTuple):
     def common(self, coefficients: np.ndarray) -> Point:
         """At τ = 0."""
         design = self.design
-        chance = log_chance(self.tables, design @ coefficients[:, None], self.measure)
+        chance = OF_A_TABLE[self.measure].log_chance(self.tables, design @ coefficients[:, None])
         information = -design.T @ (chance.bend * design)
         return Point(coefficients, chance.value.sum(), chance.slope[:, 0] @ design, information)
 

@@ -121,11 +121,14 @@ def from_counts(source: Records, measure: str, of_nonevents: bool) -> Effects:
     uninformative: dict[str, list[str]] = {"no": [], "every": []}
     for record in records:
         (events1, n1), (events2, n2) = _arm(record, "1"), _arm(record, "2")
-        if measure in RATIOS and events1 + events2 in (0, n1 + n2):
-            uninformative["every" if events1 else "no"].append(record.name)
-            continue
+        who = "every" if events1 else "no"
         if of_nonevents:
             events1, events2 = n1 - events1, n2 - events2
+        # If every patient has the event, the risk ratio is near 1, but the odds could be anything.
+        silent_totals = (0,) if measure == "RR" else (0, n1 + n2)
+        if measure in RATIOS and events1 + events2 in silent_totals:
+            uninformative[who].append(record.name)
+            continue
         if measure != "PETO" and (events1 in (0, n1) or events2 in (0, n2)):
             corrected.append(len(kept))
         kept.append(record)

@@ -109,7 +109,7 @@ def _built_in_differs(
         return True
     if isinstance(estimator, Comparator):
         return bool(_most(moved, fitted & same_data))
-    # An edit to a user's model, or to our approximation for trials, may as well raise ℓ as lower it.
+    # An edit to a user's model, or to the likelihood of trials, may as well raise ℓ as lower it.
     if estimator.model.has_user_code or sample.is_of_trials:
         other = _gaps(old["loglik"], new["loglik"]) > _LOGLIK_TOLERANCE
         return bool(_most(other, fitted & same_data))
@@ -184,6 +184,6 @@ def check_unchanged(design: Design, store: Store, done: list[Chunk], compute: Co
             raise InputError(
                 f"{store.directory} holds results that this design no longer gives: some stored "
                 f"replicates were computed again, and they differ in {' and '.join(changes)}. "
-                "Undo the change to the code or its libraries, jaxcopas among them, or choose a new "
-                "directory"
+                "Undo the change to the code or its libraries, jaxcopas among them, or choose a "
+                "new directory"
             )

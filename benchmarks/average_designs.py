@@ -14,7 +14,7 @@ from coverage_designs import SAMPLERS, Design, reference_designs, tuning_designs
 from model_designs import draw, random_selection
 
 import jaxcopas as jc
-from jaxcopas.methods.average.priors import DEFAULT_WEIGHTS
+from jaxcopas.averaging.priors import DEFAULT_WEIGHTS
 
 SIZES = [10, 14, 20, 30, 40, 60, 90, 150]
 

@@ -23,8 +23,7 @@ from scipy.special import expit, logsumexp, softmax
 from scipy.stats import multivariate_normal
 
 import jaxcopas as jc
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import density, ndtr
+from jaxcopas.likelihood.special import density, log, ndtr
 
 jax.config.update("jax_enable_x64", True)
 CHAINS, THIN, KEPT = 256, 5, 5

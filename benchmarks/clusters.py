@@ -7,11 +7,10 @@ import argparse
 
 import numpy as np
 
-from jaxcopas.inference.pooling.clusters import sandwich
-from jaxcopas.inference.pooling.estimates import t_quantile
-from jaxcopas.inference.pooling.heterogeneity import heterogeneity
-from jaxcopas.inference.pooling.regression import regress, whitened
-from jaxcopas.methods.arguments import data_sets
+from jaxcopas.classical.clusters import sandwich
+from jaxcopas.classical.least_squares import heterogeneity, regress, whitened
+from jaxcopas.classical.random_effects import t_quantile
+from jaxcopas.inputs.arguments import data_sets
 
 # Clusters, the most effects in one, their share of τ², and the correlation of their errors.
 DESIGNS = [

@@ -20,7 +20,7 @@ from yardsticks import yardstick
 
 import jaxcopas as jc
 from jaxcopas.data.studies import subset
-from jaxcopas.results.summary.answer import findings
+from jaxcopas.report.answer import findings
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from verdict_checks import contradictions

@@ -21,15 +21,16 @@ from model_designs import BY_Z
 from timing import GAMMA
 
 import jaxcopas as jc
+from jaxcopas.averaging import importance as sampling
+from jaxcopas.averaging import mixing, priors
+from jaxcopas.averaging import proposals as peaks
 from jaxcopas.effects.base import Effects
-from jaxcopas.inference.sampled import Sampled
-from jaxcopas.methods import simulation
-from jaxcopas.methods.arguments import data_sets
-from jaxcopas.methods.average import priors
-from jaxcopas.methods.average.integration import mixing, peaks, sampling
-from jaxcopas.methods.trials import draw_trials
+from jaxcopas.inputs.arguments import data_sets
+from jaxcopas.inputs.sampled import Sampled
 from jaxcopas.models.registry import built_in, named
 from jaxcopas.runtime.cache import Program
+from jaxcopas.simulation import simulate as simulation
+from jaxcopas.simulation.trials import draw_trials
 
 MOST_KERNELS, MOST_GIGABYTES = 35, 4
 # Enough data sets to fill the largest block, of the width that the paper's design has.

@@ -14,7 +14,7 @@ import pandas as pd
 from timing import pin
 
 import jaxcopas as jc
-from jaxcopas.search.problem import Effort
+from jaxcopas.optimize.problem import Effort
 
 NAMES = ("theta", "tau", "rho", "N", "alpha")
 SIZES = [10, 10, 12, 12, 15, 15, 20, 20, 25, 25, 30, 30, 40, 50, 60, 80, 100, 150, 200, 300]

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 
 import jaxcopas as jc
-from jaxcopas.study.benchmark.families import FAMILIES
+from jaxcopas.simulation.benchmark_designs import FAMILIES
 
 PUBLISHED_AS = {
     "mean": "mean",

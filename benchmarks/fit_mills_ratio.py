@@ -1,4 +1,4 @@
-"""Derive the rational approximation in jaxcopas/likelihood/normal.py and print its error.
+"""Derive the rational approximation in jaxcopas/likelihood/special.py and print its error.
 
 The target is h(a) = φ(a)/Φ(−a) − a on [0, ∞). Reweighted linear least squares
 (Sanathanan–Koerner) in 60-digit arithmetic minimises its relative error.

@@ -13,9 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxcopas as jc
-from jaxcopas.methods.sampling_caveat import sampling_caveat
-from jaxcopas.read.effects import formulas
+from jaxcopas.read import formulas
 from jaxcopas.read.measures import transform_of
+from jaxcopas.report.sampling_caveat import sampling_caveat
 
 STUDIES = 60
 Range = tuple[float, float]

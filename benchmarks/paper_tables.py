@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 import jaxcopas as jc
-from jaxcopas.study.design import read_toml
-from jaxcopas.study.paper import DESIGN, beside_the_paper
+from jaxcopas.simulation.benchmark import DESIGN, beside_the_paper
+from jaxcopas.simulation.design import read_toml
 
 REFERENCE = Path(__file__).with_name("true_curve.csv")
 KEYS = ["gamma1", "gamma2", "theta", "tau", "rho", "N0", "parameter"]

@@ -13,10 +13,11 @@ from mixed_sets import mixed_data_sets
 from timing import medians, pin, seconds
 
 import jaxcopas as jc
+from jaxcopas.optimize import multistart
+from jaxcopas.optimize import search as peaks
+from jaxcopas.optimize import solvers as newton
+from jaxcopas.optimize.problem import Effort
 from jaxcopas.runtime.cache import Program
-from jaxcopas.search import peaks
-from jaxcopas.search.problem import Effort
-from jaxcopas.solve import multistart, newton
 
 # Rounding in float32 keeps the optimality error from falling much below this.
 ROUGH = 1e-3

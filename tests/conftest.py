@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.models.recipe import Recipe, search
+from jaxcopas.fitting.search import Recipe, search
 from jaxcopas.runtime import programs
 
 

@@ -12,7 +12,8 @@ import pytest
 from scipy import optimize, special
 
 import jaxcopas as jc
-from jaxcopas.search.problem import Problem, Region
+from jaxcopas.data.region import Region
+from jaxcopas.optimize.problem import Problem
 
 HERE = Path(__file__).parent
 # Maxima and intervals found by brute force, each scored with the paper's formula.

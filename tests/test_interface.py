@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 from support import HERE
 
 import jaxcopas as jc
-from jaxcopas.inference.answers import bounds_in_words
-from jaxcopas.search.problem import Bound
+from jaxcopas.data.region import Bound
+from jaxcopas.data.results import bounds_in_words
 
 STUDIES = jc.load_example("egger2001")
 

@@ -7,10 +7,14 @@ from pathlib import Path
 import jaxcopas as jc
 
 ORDER = [
-    "cli", "report", "study", "analysis", "results", "methods", "inference", "effects", "models",
-    "search", "runtime", "sampling", "likelihood", "solve", "read", "data", "display",
+    "cli", "report", "simulation", "averaging", "fitting", "classical", "inputs", "effects",
+    "models", "sampling", "optimize", "likelihood", "runtime", "read", "data", "display",
 ]  # fmt: skip
 WITHOUT_JAX = ("display", "read", "data")
+# A result shows itself in the words of `report/`.
+SHOW_THEMSELVES = (
+    "fitting/result.py", "fitting/sensitivity.py", "averaging/result.py", "averaging/average.py",
+)  # fmt: skip
 PACKAGE = Path(jc.__file__).parent
 
 
@@ -32,15 +36,13 @@ def test_imports_run_one_way():
         part = path.relative_to(PACKAGE).parts[0]
         for top, *rest in (name.split(".") for name in imports(path)):
             if top == "jaxcopas" and rest and rest[0] != "__version__":
-                assert ORDER.index(rest[0]) >= ORDER.index(part), path
-                knows_no_statistics = rest[0] in ("runtime", "data") or rest[:2] == [
-                    "solve",
-                    "device",
-                ]
-                assert part != "runtime" or knows_no_statistics, path
+                shows_itself = path.relative_to(PACKAGE).as_posix() in SHOW_THEMSELVES
+                assert shows_itself or ORDER.index(rest[0]) >= ORDER.index(part), path
                 assert part not in WITHOUT_JAX or rest[0] in WITHOUT_JAX, path
-            assert top not in ("jaxopt", "optax") or part == "solve", path
-            assert top != "jax" or part not in WITHOUT_JAX, path
+            assert top not in ("jaxopt", "optax") or part == "optimize", path
+        assert part not in WITHOUT_JAX or "jax" not in {
+            name.partition(".")[0] for name in imports(path, annotations=False)
+        }, path
 
 
 def test_no_modules_import_each_other_in_a_circle():

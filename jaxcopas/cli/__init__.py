@@ -8,7 +8,7 @@ from jaxcopas.cli.fitting import fit
 from jaxcopas.cli.messages import Commands
 from jaxcopas.cli.reading import example, read
 from jaxcopas.cli.reporting import report
-from jaxcopas.cli.studies import benchmark, paper_tables, simulate, study_page
+from jaxcopas.cli.simulating import benchmark, paper_tables, simulate, study_page
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

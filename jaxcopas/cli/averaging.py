@@ -77,11 +77,11 @@ def average(file: str, wants_json: bool, level: float, influence: bool, **option
     if influence and (total is not None or studies.is_informed):
         raise click.UsageError("--influence cannot be used with a total, --unpublished or --exempt")
 
+    from jaxcopas.averaging.average import average as average_studies
     from jaxcopas.data.checks import checked_level
-    from jaxcopas.data.records import as_json
+    from jaxcopas.data.output import as_json
     from jaxcopas.display.layout import table, wrapped
-    from jaxcopas.methods.average import text
-    from jaxcopas.methods.average.analysis import average as average_studies
+    from jaxcopas.report import average_text as text
 
     checked_level(level)
     effects = effects_with_flags(options)

@@ -42,8 +42,8 @@ class _Settings(RegionFlags):
 
 def _check_hypothesis(test: dict[str, float], studies: Studies, settings: _Settings) -> None:
     """Refuse an unknown name or an impossible value before the wait for a fit."""
-    from jaxcopas.inference.options import checked_options
-    from jaxcopas.inference.profiles import held_values
+    from jaxcopas.fitting.options import checked_options
+    from jaxcopas.fitting.profiles import held_values
 
     slopes = () if studies.moderators is None else studies.moderators.names
     checked = checked_options(1, slopes, **settings)
@@ -95,13 +95,13 @@ def fit(
     total = total_with_flags(options)
     studies = read_with_flags(file, options)
 
-    from jaxcopas.analysis.fitting import fit as fit_studies
     from jaxcopas.data.checks import checked_level
-    from jaxcopas.data.records import as_json
+    from jaxcopas.data.output import as_json
     from jaxcopas.display.layout import table
-    from jaxcopas.results.export import fit_record
-    from jaxcopas.results.summary import text
-    from jaxcopas.results.summary.computing import study_columns, summarise
+    from jaxcopas.fitting.fit import fit as fit_studies
+    from jaxcopas.fitting.result import fit_record
+    from jaxcopas.report import summary_text as text
+    from jaxcopas.report.summary import study_columns, summarise
 
     checked_level(level)
     options["model"] = model_with_flags(options)

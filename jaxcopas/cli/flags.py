@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, TypedDict, TypeVar, cast
 
 import click
 
+from jaxcopas.data.region import Region
 from jaxcopas.models.registry import built_in
-from jaxcopas.search.problem import Region
 
 if TYPE_CHECKING:
     from jaxcopas.data.known import Total

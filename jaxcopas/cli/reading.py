@@ -11,7 +11,7 @@ import click
 from jaxcopas.cli.flags import Command, together
 from jaxcopas.cli.messages import say
 from jaxcopas.data.errors import FEWEST_STUDIES
-from jaxcopas.data.labels import spreadsheet_safe
+from jaxcopas.data.output import spreadsheet_safe
 from jaxcopas.data.studies import Studies
 from jaxcopas.read.bundled import EXAMPLES, example_path
 from jaxcopas.read.measures import MEASURES

@@ -7,8 +7,8 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcopas.data.arrays import numbers
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.inputs import numbers
 
 Value = TypeVar("Value")
 

@@ -7,9 +7,9 @@ from typing import TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcopas.data.arrays import numbers
 from jaxcopas.data.checks import each, require
 from jaxcopas.data.errors import MOST_STUDIES, InputError
-from jaxcopas.data.inputs import numbers
 from jaxcopas.data.studies import Studies
 
 # The number of studies in all, or the pair (least, most).

@@ -8,22 +8,20 @@ from typing import overload
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcopas.data import moderator_notes
+from jaxcopas.data.arrays import check_aligned, checked_mask, paired
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, printable, warn
-from jaxcopas.data.inputs import check_aligned, checked_mask, paired
+from jaxcopas.data.moderator_notes import doubts_about
 from jaxcopas.data.moderators import (
     ColumnsLike,
     Moderators,
+    checked_cluster,
+    checked_moderators,
     cluster_ids,
     moderators_from,
-    sentences,
 )
-from jaxcopas.data.moderators.checks import checked_moderators
-from jaxcopas.data.moderators.clusters import checked_cluster
-from jaxcopas.data.moderators.doubts import doubts_about
-from jaxcopas.display.columns import column_rows
-from jaxcopas.display.layout import Display, displayed
-from jaxcopas.display.numbers import axis_name
-from jaxcopas.display.scales import Scale
+from jaxcopas.display.layout import Display, column_rows, displayed
+from jaxcopas.display.numbers import Scale, axis_name
 
 
 @displayed
@@ -251,13 +249,13 @@ def _with_design(
             studies = _with_warnings(studies, doubts_about(coded, studies.name))
             coded = replace(coded, is_reviewed=True)
         if are_new[0]:
-            said = list(sentences.moderator_sentences(coded, {})) if coded else []
-            studies = _with_sentences(studies, sentences.OF_MODERATORS, said)
+            said = list(moderator_notes.moderator_sentences(coded, {})) if coded else []
+            studies = _with_sentences(studies, moderator_notes.OF_MODERATORS, said)
     if cluster is not None:
         codes = checked_cluster(cluster, mask, studies.name, len(coded.names) if coded else 0)
         if are_new[1]:
-            said = [sentences.cluster_sentence(codes)]
-            studies = _with_sentences(studies, sentences.OF_CLUSTERS, said)
+            said = [moderator_notes.cluster_sentence(codes)]
+            studies = _with_sentences(studies, moderator_notes.OF_CLUSTERS, said)
     return replace(studies, moderators=coded, cluster=codes)
 
 

@@ -1,8 +1,10 @@
-"""Numbers, and the names of their scales, as a reader wants them."""
+"""Numbers and effects as a reader wants them: ratios as ratios, on a log axis."""
 
 import math
 from collections.abc import Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol, overload
+
+import numpy as np
 
 ANALYSIS_SCALES = {"exp": "log", "tanh": "z"}
 _MEASURES = {
@@ -83,3 +85,110 @@ def axis_name(studies: Measured) -> str:
     """What the effect is called on the scale of the analysis."""
     name = measure_name(studies)
     return {"exp": f"log {name}", "tanh": "Fisher's z"}.get(studies.transform or "", name)
+
+
+_UNDO: dict[str | None, np.ufunc] = {"exp": np.exp, "tanh": np.tanh, None: np.positive}
+_REDO: dict[str | None, np.ufunc] = {"exp": np.log, "tanh": np.arctanh, None: np.positive}
+_CORRELATIONS = np.array([0.4, 0.8, 0.95, 0.999])
+
+
+def _round_values(low: float, high: float, most: int) -> np.ndarray:
+    unit = 10.0 ** math.floor(math.log10((high - low) / most))
+    step = next(unit * k for k in (1, 2, 5, 10, 20) if (high - low) / (unit * k) < most)
+    return step * np.arange(math.ceil(low / step), math.floor(high / step) + 1)
+
+
+def _round_ratios(low: float, high: float, most: int) -> np.ndarray:
+    """At most `most` round ratios, such as 0.5, 1 and 2, between exp(low) and exp(high)."""
+    first, last = (min(max(end / math.log(10), -300), 300) for end in (low, high))
+    decades = np.arange(math.floor(first), math.ceil(last) + 1)
+    ladders = [np.outer(10.0**decades, steps).ravel() for steps in ((1, 2, 5), (1, 3), (1,))]
+    ladders.append(10.0 ** decades[decades % math.ceil(len(decades) / most) == 0])
+    inside = (r[(np.log(r) >= low) & (np.log(r) <= high)] for r in ladders)
+    return next(ratios for ratios in inside if len(ratios) <= most)
+
+
+class Scale(NamedTuple):
+    """Takes values on the scale of the analysis. `se` decides how many digits are worth showing."""
+
+    name: str = "effect"
+    transform: str | None = None
+    se: float = 0.1
+
+    @classmethod
+    def of(cls, studies: Measured, se: float = 0.1) -> "Scale":
+        return cls(measure_name(studies), studies.transform, se)
+
+    @property
+    def title(self) -> str:
+        return self.name[0].upper() + self.name[1:]
+
+    @overload
+    def natural(self, values: float) -> float: ...
+    @overload
+    def natural(self, values: Sequence[float] | np.ndarray) -> np.ndarray: ...
+    def natural(self, values: float | Sequence[float] | np.ndarray) -> float | np.ndarray:
+        """Log ratios as ratios, Fisher's z as correlations, and other effects unchanged."""
+        with np.errstate(over="ignore"):
+            return _UNDO[self.transform](values)
+
+    def number(self, theta: float) -> str:
+        value = float(self.natural(theta))
+        if self.transform != "exp":
+            return shown(value, min(10 * self.se, 1) if self.transform else 10 * self.se)
+        # Two decimals near 1, as journals print ratios, unless the interval is too narrow for that.
+        size = 10 * value if value < 0.5 else max(value, 5)
+        return shown(value, size * min(1, 20 * self.se) if 0 < value < math.inf else 1)
+
+    def ends(self, lower: float, upper: float) -> str:
+        missing = math.isnan(lower) and math.isnan(upper)
+        return "no interval" if missing else f"{self.number(lower)} to {self.number(upper)}"
+
+    def estimate(self, theta: float, lower: float, upper: float) -> str:
+        return f"{self.number(theta)} ({self.ends(lower, upper)})"
+
+    def ticks(self, limits: Sequence[float] | np.ndarray, most: int = 6) -> list[tuple[float, str]]:
+        """Round values as they are read, each with its place on the scale of the analysis."""
+        low, high = sorted(limits)
+        if not high - low > 1e-12 * abs(high):
+            return []
+        if self.transform == "exp" and high - low > math.log(8):
+            values = _round_ratios(low, high, most)
+        elif self.transform == "tanh" and max(-low, high) > 1.3 and high - low > 1:
+            values = np.r_[0, _CORRELATIONS, -_CORRELATIONS]
+            values = np.sort(values[(values >= math.tanh(low)) & (values <= math.tanh(high))])
+        elif (ends := self.natural(np.array([low, high])))[0] < ends[1] < math.inf:
+            values = _round_values(ends[0], ends[1], most)
+        else:
+            return []
+        return [(float(_REDO[self.transform](value)), f"{value:z.10g}") for value in values]
+
+
+def span(values: Sequence[float] | np.ndarray, margin: float = 0.04) -> tuple[float, float]:
+    """The limits of an axis that includes 0 and every finite value."""
+    finite = np.append(0, np.extract(np.isfinite(values), values))
+    room = margin * np.ptp(finite) if finite.any() else 1.0
+    return float(finite.min() - room), float(finite.max() + room)
+
+
+def sketch(estimates: Sequence[Sequence[float]], width: int) -> list[str]:
+    """Each (estimate, lower, upper) drawn in characters, with a bar at no effect."""
+    low, high = span(np.ravel(estimates), 0)
+
+    def cell(value: float) -> int:
+        at, null = ((width - 3) * (x - low) / (high - low) + 1 for x in (value, 0))
+        # An end that only just clears no effect must not be drawn on it.
+        beside = round(null) + int(np.sign(value))
+        return beside if round(at) == round(null) else round(min(max(at, 0), width - 1))
+
+    lines = []
+    for theta, *ends in estimates:
+        line = [" "] * width
+        if not np.isnan(ends).any():
+            first, last = (cell(min(max(end, low), high)) for end in ends)
+            line[first : last + 1] = "-" * (last + 1 - first)
+        line[cell(0)] = "|" if line[cell(0)] == " " else "+"
+        if math.isfinite(theta):
+            line[cell(theta)] = "o"
+        lines.append("".join(line))
+    return lines

@@ -18,19 +18,18 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.region import Numbers, Region
 from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.normal import Normal
-from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values
+from jaxcopas.likelihood.special import log
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.copas.model import Copas
-from jaxcopas.models.part import Parameter, Scope
+from jaxcopas.models.part import Parameter, Prior, PriorContext, Scope, Uniform
 from jaxcopas.models.population import Population, choose
-from jaxcopas.models.prior import Backdrop, Prior, Uniform
-from jaxcopas.search.problem import Numbers, Region
-from jaxcopas.solve.barriers import stored
+from jaxcopas.runtime.device import cpu_barrier
 
 # Keeps τ = √τ² differentiable at 0; as a share of a study's variance.
 _TAU2_FLOOR = 1e-8
@@ -108,9 +107,11 @@ class Mixture(Model):
             heights.append(share * scale)
             exponents.append(log_chance(y, se, centre, spread) - 0.5 * ((y - centre) * scale) ** 2)
         # Unless the exponents and their sum are stored, each derivative computes them again.
-        exponents = stored(exponents)
+        exponents = cpu_barrier(exponents)
         top, variance = lax.stop_gradient(reduce(jnp.maximum, exponents)), tau2 + se * se
-        mixed = stored(sum(h * jnp.exp(e - top) for h, e in zip(heights, exponents, strict=True)))
+        mixed = cpu_barrier(
+            sum(h * jnp.exp(e - top) for h, e in zip(heights, exponents, strict=True))
+        )
         value = top + 0.5 * ((y - mean) ** 2 / variance + log(mixed * mixed * variance))
         return jnp.where(jnp.isneginf(top), top, value)
 
@@ -304,11 +305,11 @@ class _Independent(Prior):
     def far_peaks(self) -> tuple[tuple[float, ...], ...]:
         return tuple((*move, *[0.0] * self.second.size) for move in self.first.far_peaks)
 
-    def parameters(self, uniform: Array, backdrop: Backdrop) -> Sequence[Array]:
+    def parameters(self, uniform: Array, backdrop: PriorContext) -> Sequence[Array]:
         selection = self.first.parameters(uniform[: self.first.size], backdrop)
         return [*selection, *self.second.parameters(uniform[self.first.size :])]
 
-    def log_plausibility(self, own: Own, backdrop: Backdrop) -> Array | float:
+    def log_plausibility(self, own: Own, backdrop: PriorContext) -> Array | float:
         return self.first.log_plausibility(own, backdrop)
 
     def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:

@@ -5,11 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from jaxcopas.data.region import Region
 from jaxcopas.effects.base import Effects
 from jaxcopas.likelihood.parameters import Component, Values
-from jaxcopas.models.part import Parameter
-from jaxcopas.models.prior import Prior, Uniform
-from jaxcopas.search.problem import Region
+from jaxcopas.models.part import Parameter, Prior, Uniform
 
 _SHARES, _PARTS, _SKEW = (0.02, 0.4), (0.5, 0.95), 0.95
 _ASSUMES = (

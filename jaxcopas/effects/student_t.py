@@ -7,8 +7,8 @@ from math import inf
 
 import numpy as np
 
+from jaxcopas.data.arrays import numbers
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.inputs import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.likelihood.parameters import Component, Values
 

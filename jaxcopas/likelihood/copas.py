@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from jax import Array, lax
 
-from jaxcopas.likelihood.normal import log_phi, log_phi_over_sd
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.solve.barriers import stored
+from jaxcopas.likelihood.special import log_phi, log_phi_over_sd
+from jaxcopas.runtime.device import cpu_barrier
 
 # The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
 THETA, TAU2, RHO, U = range(4)
@@ -50,9 +50,9 @@ def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: A
     """
     weight, residual = 1 / (tau2 + se * se), y - theta
     loading, stretch = _shrinkage(tau2, rho, se)
-    v = stored(propensity(theta, tau2, rho, u, y, se))
+    v = cpu_barrier(propensity(theta, tau2, rho, u, y, se))
     selection = log_phi(v)
-    mills, bend = stored((selection.mills, -selection.mills * selection.gap))
+    mills, bend = cpu_barrier((selection.mills, -selection.mills * selection.gap))
     pull = residual * weight
 
     # v = stretch · u + slope · residual, and log stretch has the derivatives −fade and growth.

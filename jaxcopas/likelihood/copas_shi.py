@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxcopas.likelihood import copas
 from jaxcopas.likelihood.copas import RHO, TAU2, THETA, StudyTerms
-from jaxcopas.likelihood.normal import log_phi
+from jaxcopas.likelihood.special import log_phi
 
 
 def narrowing(u: Array) -> Array:

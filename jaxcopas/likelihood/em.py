@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.copas import propensity
-from jaxcopas.likelihood.normal import log_ndtr
+from jaxcopas.likelihood.special import log_ndtr
 from jaxcopas.likelihood.studies import log_density, total
 
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.copas import RHO, TAU2, THETA, U, propensity, study_terms
-from jaxcopas.likelihood.normal import density, log_phi, ndtr
 from jaxcopas.likelihood.parameters import Gamma
+from jaxcopas.likelihood.special import density, log_phi, ndtr
 
 # The standardised effect is integrated over ± this.
 REACH = 9.0

@@ -18,11 +18,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.likelihood.elementary import harmonic, log, log_factorial
+from jaxcopas.likelihood.root import RootState, continued, decreasing_root
+from jaxcopas.likelihood.special import harmonic, log, log_factorial
 from jaxcopas.likelihood.studies import total, totals
-from jaxcopas.solve.barriers import stored
-from jaxcopas.solve.device import on_accelerator
-from jaxcopas.solve.root import Search, continued, decreasing_root
+from jaxcopas.runtime.device import cpu_barrier, on_accelerator
 
 # Each step is two kernels on a GPU. Most roots need two to four.
 _STEPS_A_ROUND = 2
@@ -40,7 +39,7 @@ class Held(NamedTuple):
     holds_alpha: Array | bool = False
     alpha: Array | float = 1.0
     within: Array | None = None
-    searches: tuple[Search, ...] = ()
+    searches: tuple[RootState, ...] = ()
 
     @property
     def roots(self) -> int:
@@ -68,7 +67,7 @@ class Marginal(NamedTuple):
     cross: Array
     coupling: Array
     feasible: Array
-    searches: tuple[Search, ...]
+    searches: tuple[RootState, ...]
 
 
 def _count_score(unpublished: Array, n: Array) -> Array:
@@ -242,7 +241,7 @@ def _unbounded(
     conditional = jnp.where(held.holds_N, False, adjusted)
     sums = totals((jnp.ones_like(miss), offset, offset / (1 - offset)), mask, one_pass)
     n, ((equation, *bracket), feasible) = sums[0], _case(offset, sums, held, conditional)
-    bracket = stored(bracket)
+    bracket = cpu_barrier(bracket)
 
     def at(z: Array) -> Array:
         return equation(z, (offset / (1 - z * offset)).sum())
@@ -275,7 +274,7 @@ def _unbounded(
     by_z, by_sum = slope(1 + 0 * z, 0 * S), slope(0 * z, 1 + 0 * S)
     coupling = -by_sum / (by_z + by_sum * rate)
     tilt = jnp.where(mask, tilt, 0)
-    value, N, alpha, coupling = stored(
+    value, N, alpha, coupling = cpu_barrier(
         (jnp.where(feasible, value, -jnp.inf), n + unpublished, 1 - overall, coupling)
     )
     return Marginal(value, N, alpha, tilt / mass, z * tilt, tilt**2, coupling, feasible, searches)

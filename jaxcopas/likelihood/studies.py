@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxcopas.likelihood.elementary import log
+from jaxcopas.likelihood.nan_derivatives import with_nan_derivatives
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Values
-from jaxcopas.solve.undefined import with_nan_derivatives
+from jaxcopas.likelihood.special import log
 
 Tree = TypeVar("Tree")
 

@@ -1,31 +1,119 @@
-"""What every selection model provides, with a default for all but its chance of publication."""
+"""What every selection model provides, with a default for all but its chance of publication.
+
+The proof follows the power of the unit of y through each operation. NaN means "not a pure power".
+
+A jump in π acts on the test that the study reported. The smooth rest of π acts on the effect that
+a normal study would have shown at the same quantile, so its mean is the model's usual q.
+"""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from functools import partial
+from math import nan
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxcopas.data.checks import whole_number
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.region import Bound, Region
 from jaxcopas.display.numbers import listed
-from jaxcopas.likelihood.normal import log_ndtr
+from jaxcopas.likelihood.loglik import Selection
 from jaxcopas.likelihood.outcomes import Outcome, Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_names
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
-from jaxcopas.models.outcomes import chance_and_miss
+from jaxcopas.likelihood.special import log, log_ndtr, ndtr
 from jaxcopas.models.part import ROUNDING, Part, is_users
 from jaxcopas.models.population import Population
-from jaxcopas.models.units import depends_only_on_z
 from jaxcopas.runtime.identity import traced_digest
-from jaxcopas.search.problem import Bound, Region
 
 if TYPE_CHECKING:
-    from jaxcopas.search.peaks import Search
+    from jaxcopas.optimize.search import Search
+
+
+_KEEP_THE_POWER = {"neg", "abs", "convert_element_type", "reshape", "squeeze", "broadcast_in_dim"}
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+
+
+def _of_operation(operation: JaxprEqn, powers: Sequence[float]) -> Sequence[float]:
+    name, results = operation.primitive.name, len(operation.outvars)
+    if all(power == 0 for power in powers):
+        return [0] * results
+    if name == "jit":
+        return _of_program(operation.params["jaxpr"].jaxpr, powers)
+    if name in ("mul", "div"):
+        return [powers[0] + powers[1] if name == "mul" else powers[0] - powers[1]]
+    if name in _COMPARISONS and powers[0] == powers[1]:
+        return [0]
+    return powers if name in _KEEP_THE_POWER else [nan] * results
+
+
+def _of_program(program: Jaxpr, powers: Sequence[float]) -> list[float]:
+    known = dict(zip(program.invars, powers, strict=True)) | dict.fromkeys(program.constvars, 0)
+
+    def read(variables: Sequence[object]) -> list[float]:
+        return [0 if isinstance(each, Literal) else known[each] for each in variables]  # type: ignore[index]
+
+    for operation in program.eqns:
+        found = _of_operation(operation, read(operation.invars))
+        known.update(zip(operation.outvars, found, strict=True))
+    return read(program.outvars)
+
+
+def depends_only_on_z(probability: Callable[..., Array], parameters: int) -> bool:
+    """For ``probability(own, y, se, mean, tau2)``. False if it cannot be shown."""
+    program = jax.make_jaxpr(probability)(list(np.ones(parameters)), *np.ones(4))
+    return _of_program(program.jaxpr, [*[0] * parameters, 1, 1, nan, nan]) == [0]
+
+
+# Gauss–Hermite's three nodes and weights, for the mean of π over one discrete result.
+_NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
+# How far to each side of a jump π is read.
+_BESIDE = 1e-9
+_LEAST_CHANCE = 1e-100
+
+
+def _of_one(
+    model: Selection, jumps: Sequence[float], own: Own, outcome: Outcome
+) -> tuple[Array, Array]:
+    z, se, mean, tau2 = outcome.study.z, outcome.study.null_se, outcome.mean, outcome.tau2
+
+    def chance(z: Array | np.ndarray) -> Array:
+        return model.probability(own, z * se, se, mean, tau2)
+
+    score, miss = outcome.score, model.miss(own, se, mean, tau2)
+    as_normal = (mean + outcome.sd * (score.mean + jnp.sqrt(score.variance) * _NODES)) / se
+    seen = chance(as_normal)
+    if jumps:
+        # Equal risks give z = 0 exactly, so there the rises up to the cut and after it both count.
+        steps = [(cut, False, cut - _BESIDE, cut + _BESIDE * (cut != 0)) for cut in jumps]
+        steps += [(cut, True, cut, _BESIDE) for cut in jumps if cut == 0]
+        cuts, inclusive, before, after = np.array(steps).T
+        rises, passed = chance(after) - chance(before), jnp.where(inclusive, z > cuts, z >= cuts)
+        seen += (rises * passed).sum() - (rises * (as_normal[:, None] > cuts)).sum(axis=1)
+        if_normal = ndtr((cuts * se - mean) / outcome.sd)
+        miss += (rises * (outcome.below(cuts, inclusive > 0) - if_normal)).sum()
+    return log(jnp.maximum((seen * _WEIGHTS).sum(), _LEAST_CHANCE)), miss
+
+
+def chance_and_miss(
+    model: Selection, jumps: Sequence[float], own: Own, outcome: Outcome
+) -> tuple[Array, Array]:
+    """log π and 1 − q. The model's formulas see one study and one set of parameters at a time."""
+    arguments: tuple[list[Array], Sampling[Array], Array, Array]
+    arguments = list(own), outcome.study, outcome.mean, outcome.tau2
+    leaves, structure = jax.tree.flatten(arguments)
+
+    def of_leaves(*values: Array) -> tuple[Array, Array]:
+        parameters, study, mean, tau2 = jax.tree.unflatten(structure, values)
+        return _of_one(model, jumps, parameters, study.given(mean, tau2))
+
+    return jnp.vectorize(of_leaves)(*leaves)
+
 
 _CHANCE = ("log_probability", "probability")
 # Each of these is derived from the methods listed beside it.

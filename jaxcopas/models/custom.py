@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxcopas.data.arrays import numbers
 from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.inputs import numbers
 from jaxcopas.data.types import Record
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 
 from jaxcopas.data.checks import one_of
-from jaxcopas.likelihood.normal import ndtr
 from jaxcopas.likelihood.parameters import Own
+from jaxcopas.likelihood.special import ndtr
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import Parameter, Scope
 

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopas.data.region import Region
 from jaxcopas.data.types import Record
 from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.models.base import Model
-from jaxcopas.models.prior import Prior, Uniform
-from jaxcopas.search.problem import Region
+from jaxcopas.models.part import Prior, Uniform
 
 
 @dataclass(frozen=True, eq=False)

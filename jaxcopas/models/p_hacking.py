@@ -11,15 +11,13 @@ from jax import Array, lax
 from scipy import special
 
 from jaxcopas.data.checks import one_of
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
+from jaxcopas.data.region import Region
 from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own
+from jaxcopas.likelihood.special import LOG_SQRT_2PI, log, ndtr
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Parameter
+from jaxcopas.models.part import Parameter, Prior, Uniform
 from jaxcopas.models.population import Population, choose
-from jaxcopas.models.prior import Prior, Uniform
-from jaxcopas.search.problem import Region
 
 _SIGNIFICANT = NormalDist().inv_cdf(0.975)
 _OVERSHOOTS = 0.2, 1.0

@@ -11,14 +11,12 @@ from scipy import special
 
 from jaxcopas.data.arrays import namespace
 from jaxcopas.data.checks import one_of
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import log_ndtr, ndtr, ndtri
+from jaxcopas.data.region import Region
 from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import CERTAIN, Own, Values
+from jaxcopas.likelihood.special import log, log_ndtr, ndtr, ndtri
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Parameter, Scope
-from jaxcopas.models.prior import Backdrop, Prior, Share, between
-from jaxcopas.search.problem import Region
+from jaxcopas.models.part import Parameter, Prior, PriorContext, Scope, Share, between
 
 _LOWEST_A, _HIGHEST_A = -10.0, 20.0
 _SIGNS = {"positive": (1,), "negative": (-1,), "either": (-1, 1)}
@@ -224,7 +222,7 @@ class ProbitPrior(Prior):
             "average under {:g} for a typical study are cut out, with their weight"
         ).format(*self.chances, *self.slopes, self.highest_floor, self.least_share)
 
-    def parameters(self, uniform: Array, backdrop: Backdrop) -> list[Array]:
+    def parameters(self, uniform: Array, backdrop: PriorContext) -> list[Array]:
         a, b = ndtri(between(*self.chances, uniform[0])), between(*self.slopes, uniform[1])
         return [a, b, self.highest_floor * uniform[2]]
 
@@ -233,7 +231,7 @@ class ProbitPrior(Prior):
         typical = (a + b * effect) / namespace(a).sqrt(1 + b * b * (1 + tau2))
         return (typical - NormalDist().inv_cdf(self.least_share)) / 0.1
 
-    def log_plausibility(self, own: Own, backdrop: Backdrop) -> Array:
+    def log_plausibility(self, own: Own, backdrop: PriorContext) -> Array:
         return log_ndtr(self._margin(own[0], own[1], backdrop.effect, backdrop.tau2))
 
     def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:

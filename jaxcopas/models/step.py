@@ -11,17 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxcopas.data.arrays import numbers
 from jaxcopas.data.checks import one_of, require
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.inputs import numbers
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import ndtr
+from jaxcopas.data.region import Region
 from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own, Values
+from jaxcopas.likelihood.special import log, ndtr
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import ROUNDING, Parameter, Scope
-from jaxcopas.models.prior import Backdrop, Prior, Uniform
-from jaxcopas.search.problem import Region
+from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, Scope, Uniform
 
 # Vevea and Woods (2005) use 13, the most that is usual.
 MOST_CUTS = 13
@@ -298,7 +296,7 @@ class StepPrior(Prior):
             return "each weight is U times the one before"
         return "each weight is U, divided by the largest"
 
-    def parameters(self, uniform: Array, backdrop: Backdrop) -> list[Array]:
+    def parameters(self, uniform: Array, backdrop: PriorContext) -> list[Array]:
         if self.monotone:
             return list(accumulate(uniform, mul, initial=jnp.ones_like(uniform[0])))
         return list(uniform / uniform.max(axis=0))

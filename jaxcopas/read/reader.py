@@ -6,22 +6,26 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, printable, warn
-from jaxcopas.data.moderators.terms import References
+from jaxcopas.data.moderators import References
 from jaxcopas.data.studies import Studies, checked_studies
-from jaxcopas.read.columns.roles import Columns
-from jaxcopas.read.design.publication import exempt_among, refuse_results, set_unpublished_apart
-from jaxcopas.read.design.regression import Design, read_design, tell_design
-from jaxcopas.read.design.unpublished import unpublished_errors
-from jaxcopas.read.effects.choice import compute_effects
-from jaxcopas.read.effects.sizes import with_group_sizes
-from jaxcopas.read.effects.summaries import Effects
+from jaxcopas.read.cells import never_computed
+from jaxcopas.read.choice import compute_effects
+from jaxcopas.read.columns import Columns
+from jaxcopas.read.files import Source, load_table
+from jaxcopas.read.group_sizes import with_group_sizes
 from jaxcopas.read.measures import transform_of
+from jaxcopas.read.moderators import Design, read_design, tell_design
+from jaxcopas.read.outcomes import choose_outcome
+from jaxcopas.read.publication import (
+    exempt_among,
+    refuse_results,
+    set_unpublished_apart,
+    unpublished_errors,
+)
+from jaxcopas.read.records import Record, Records
 from jaxcopas.read.request import Account, Request, listed
-from jaxcopas.read.rows.outcomes import choose_outcome
-from jaxcopas.read.rows.records import Record, Records
-from jaxcopas.read.rows.revman import export_kind
-from jaxcopas.read.table.formulas import never_computed
-from jaxcopas.read.table.sources import Source, load_table
+from jaxcopas.read.revman import export_kind
+from jaxcopas.read.summaries import Effects
 
 
 def read_studies(

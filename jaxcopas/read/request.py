@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from numbers import Real
 
 from jaxcopas.data.errors import MOST_STUDIES, InputError
-from jaxcopas.data.moderators.terms import References, checked_names, checked_references
+from jaxcopas.data.moderators import References, checked_names, checked_references
 from jaxcopas.read.measures import MEASURES, measure_named, smd_named
 
 ROLES = {

@@ -1,1 +1,1 @@
-"""Plots, tables and HTML from finished results."""
+"""All that is said and drawn about results: the answer, plots and pages."""

@@ -1,10 +1,10 @@
 """The methods paragraph of a report, and the works that it cites."""
 
 from jaxcopas import __version__
-from jaxcopas.analysis.review import Analysis
 from jaxcopas.display.numbers import axis_name, listed, percent
-from jaxcopas.methods.average.text import WIDE_NORMAL
-from jaxcopas.results.summary.text import interval_name
+from jaxcopas.report.average_text import WIDE_NORMAL
+from jaxcopas.report.review import Analysis
+from jaxcopas.report.summary_text import interval_name
 
 _WORKS = {
     "li": "Li M, Liu Y, Li P, Qin J. Empirical likelihood meta-analysis with publication bias "

@@ -9,9 +9,9 @@ from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import normal_quantile
-from jaxcopas.display.numbers import percent
-from jaxcopas.display.scales import Scale
-from jaxcopas.inference.drawing import population_of
+from jaxcopas.display.numbers import Scale, percent
+from jaxcopas.fitting.drawing import population_of
+from jaxcopas.fitting.result import Fit
 from jaxcopas.report.style import (
     CORRECTED,
     THIRD,
@@ -23,7 +23,6 @@ from jaxcopas.report.style import (
     panels,
     symbol,
 )
-from jaxcopas.results.fit import Fit
 
 
 def profiles(

@@ -10,35 +10,34 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcopas import __version__
-from jaxcopas.analysis.fitting import inherited_options
-from jaxcopas.analysis.review import Analysis, analyse
+from jaxcopas.averaging.priors import DRAWS
 from jaxcopas.data.checks import checked_level, one_of, whole_number
 from jaxcopas.data.errors import InputError, warn
-from jaxcopas.data.files import write_atomically
 from jaxcopas.data.known import ByStudy, Total
+from jaxcopas.data.output import write_atomically
 from jaxcopas.data.types import Record
 from jaxcopas.display import numbers
 from jaxcopas.effects.base import Effects
-from jaxcopas.inference.options import Options, checked_options, default_method
-from jaxcopas.methods.arguments import OneDataSet, data_sets, informed
-from jaxcopas.methods.average.priors import DRAWS
+from jaxcopas.fitting.fit import inherited_options
+from jaxcopas.fitting.options import Options, checked_options, default_method
+from jaxcopas.inputs.arguments import OneDataSet, data_sets, informed
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.report import (
-    appendix,
+    answer,
     forest,
-    forest_plots,
     model_plots,
     prose,
     saving,
     sensitivity_plots,
     study_plots,
 )
-from jaxcopas.report.embedding import embedded, templates
+from jaxcopas.report import summary_text as text
 from jaxcopas.report.methods_text import methods_and_references
+from jaxcopas.report.review import Analysis, analyse
+from jaxcopas.report.saving import embedded, templates
 from jaxcopas.report.style import axis_title
-from jaxcopas.results.summary import answer, caveats, text
-from jaxcopas.results.summary.computing import MOST_REFITS
+from jaxcopas.report.summary import MOST_REFITS
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50
@@ -80,12 +79,12 @@ def render(
         axis_title=axis_title(summary.scale),
         methods=methods,
         references=references,
-        appendix=appendix,
+        appendix=saving,
         forests=forest,
         prose=prose,
         text=text,
         answer=answer.paragraphs(summary),
-        stars=caveats.star_note(summary, ("tau", "N")),
+        stars=text.star_note(summary, ("tau", "N")),
     )
 
 
@@ -226,6 +225,6 @@ def write_report(
     figures = page_figures(analysis)
     write_atomically(path, render(analysis, figures, title, command, influence).encode())
     if save is not None:
-        figures["forest"] = forest_plots.forest(analysis.summary)
-        figures["methods"] = forest_plots.methods(analysis.summary)
+        figures["forest"] = forest.forest(analysis.summary)
+        figures["methods"] = forest.methods(analysis.summary)
         saving.save(analysis, figures, Path(save), formats)

@@ -1,10 +1,10 @@
 """The sentences of a report, below its answer."""
 
-from jaxcopas.analysis.review import Analysis, is_borderline
+from jaxcopas.classical.copas_shi import SIGNIFICANCE
 from jaxcopas.display.numbers import listed, percent
-from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
-from jaxcopas.results.comparison import is_plain
-from jaxcopas.results.summary.text import starred
+from jaxcopas.report.comparison import is_plain
+from jaxcopas.report.review import Analysis, is_borderline
+from jaxcopas.report.summary_text import starred
 
 
 def sensitivity_caption(analysis: Analysis) -> str:

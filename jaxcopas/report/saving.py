@@ -1,5 +1,6 @@
-"""A report's figures as SVG, PDF or PNG, and its tables as CSV."""
+"""A report's figures and tables, embedded in a page or saved as files."""
 
+import base64
 import csv
 import io
 import threading
@@ -8,18 +9,95 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import cast
 
+import jinja2
 import matplotlib
 import numpy as np
 from matplotlib.figure import Figure
 
-from jaxcopas.analysis.review import Analysis
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import warn
-from jaxcopas.data.files import write_atomically
-from jaxcopas.data.labels import spreadsheet_safe
-from jaxcopas.report.appendix import UNCORRECTED
+from jaxcopas.data.output import spreadsheet_safe, write_atomically
+from jaxcopas.display.layout import printable
+from jaxcopas.display.numbers import p_value, percent, shown
+from jaxcopas.report import average_text
+from jaxcopas.report.comparison import uncorrected_estimate
 from jaxcopas.report.forest import pooling_weights, prediction
-from jaxcopas.results.comparison import uncorrected_estimate
+from jaxcopas.report.review import Analysis
+
+Rows = list[list[str]]
+
+UNCORRECTED = {
+    "common": "Common effect",
+    "DL": "Random effects, DerSimonian–Laird",
+    "ML": "Random effects, maximum likelihood",
+    "REML": "Random effects, REML",
+}
+_MOST_INFLUENTIAL = 5
+
+
+def _effect_heading(analysis: Analysis, level: float | None = None) -> str:
+    return f"{analysis.summary.scale.title} ({percent(level or analysis.summary.level)} interval)"
+
+
+def uncorrected(analysis: Analysis) -> Rows:
+    summary, rows = analysis.summary, [["Model", _effect_heading(analysis), "τ²"]]
+    for method, plain in analysis.uncorrected.items():
+        estimate = uncorrected_estimate(plain, summary.fit.studies, summary.level)
+        text = summary.scale.estimate(*estimate.numbers)
+        rows.append([UNCORRECTED[method], text, f"{plain.tau2:.3g}"])
+    return rows
+
+
+def mechanisms(analysis: Analysis) -> Rows:
+    if not (average := analysis.summary.average):
+        return []
+    return [["Mechanism", "Prior weight", "Posterior weight"]] + [
+        [name, f"{average.prior_weights[name]:.0%}", f"{weight:.0%}"]
+        for name, weight in average.weights.items()
+    ]
+
+
+def influential_in_average(analysis: Analysis) -> Rows:
+    """The studies that move the average most for a change of one standard error."""
+    if not (average := analysis.summary.average):
+        return []
+    # The forest plot has each study's data, and six columns would not fit a phone.
+    rows = average_text.study_rows(average, _MOST_INFLUENTIAL)
+    return [[label, *influences] for label, _effect, _se, *influences in rows]
+
+
+def average_influence_key(analysis: Analysis) -> str:
+    average = analysis.summary.average
+    return average_text.influence_key(average) if average else ""
+
+
+def copas_shi(analysis: Analysis) -> Rows:
+    if isinstance(classic := analysis.copas_shi, str):
+        return []
+    path, scale = classic.path, analysis.summary.scale
+    heading = "Least precise study's chance", _effect_heading(analysis, 0.95), "Unpublished"
+    return [[*heading, "Asymmetry left"]] + [
+        [
+            f"{path.probability_least_precise[i]:.0%}" + (" ←" if i == classic.adjusted else ""),
+            scale.estimate(path.theta[i], path.lower[i], path.upper[i]),
+            shown(path.unpublished[i], 100),
+            p_value(path.p_residual[i]),
+        ]
+        for i in range(len(path.theta))
+    ]
+
+
+def influential(analysis: Analysis) -> Rows:
+    """The studies whose removal moves the corrected effect most, any failed refit first."""
+    if (without := analysis.effects_without) is None:
+        return []
+    summary = analysis.summary
+    shifts = np.nan_to_num(np.abs(without - summary.corrected.theta), nan=np.inf)
+    return [["Study left out", f"Corrected {summary.scale.name}"]] + [
+        [summary.fit.studies.labels[i], summary.scale.number(without[i])]
+        for i in np.argsort(-shifts, kind="stable")[:_MOST_INFLUENTIAL]
+    ]
+
 
 FIGURE_FORMATS: tuple[str, ...] = ("svg", "pdf", "png")
 _FIGURES = ("forest", "methods", "funnel", "sensitivity", "profile", "selection")
@@ -147,3 +225,19 @@ TABLES = {
     "table-sensitivity.csv": _sensitivity,
     "table-copas-shi.csv": _copas_shi,
 }
+
+
+def embedded(figure: Figure) -> str:
+    """The figure as the `src` of an image."""
+    contents = image(figure, "svg", outlines=False)
+    return "data:image/svg+xml;base64," + base64.b64encode(contents).decode()
+
+
+def templates() -> jinja2.Environment:
+    """They escape markup and control characters in whatever they show."""
+    return jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        finalize=lambda value: printable(value) if type(value) is str else value,
+    )

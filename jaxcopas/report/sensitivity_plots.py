@@ -7,16 +7,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from jaxcopas.analysis.sensitivity.imposed import ImposedEffects
-from jaxcopas.analysis.sensitivity.region import region_sensitivity
-from jaxcopas.analysis.sensitivity.result import Sensitivity
+from jaxcopas.classical import copas_shi as analysis
+from jaxcopas.classical.copas_shi import SIGNIFICANCE, CopasShi
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
-from jaxcopas.display.scales import Scale
-from jaxcopas.methods.arguments import OneDataSet, as_studies
-from jaxcopas.methods.copas_shi import analysis
-from jaxcopas.methods.copas_shi.analysis import CopasShi
-from jaxcopas.methods.copas_shi.notes import SIGNIFICANCE
+from jaxcopas.display.numbers import Scale
+from jaxcopas.fitting.sensitivity import ImposedEffects, Sensitivity, region_sensitivity
+from jaxcopas.inputs.arguments import OneDataSet, as_studies
 from jaxcopas.report.style import (
     CORRECTED,
     THIRD,

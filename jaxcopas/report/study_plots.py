@@ -4,14 +4,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcopas.averaging.mixing import EFFECT
+from jaxcopas.averaging.result import Average
+from jaxcopas.classical.random_effects import random_effects
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, warn
-from jaxcopas.display.scales import Scale, span
-from jaxcopas.inference.drawing import missing_studies
-from jaxcopas.methods.average import text
-from jaxcopas.methods.average.integration.mixing import EFFECT
-from jaxcopas.methods.average.result import Average
-from jaxcopas.methods.random_effects import random_effects
+from jaxcopas.display.numbers import Scale, span
+from jaxcopas.fitting.drawing import missing_studies
+from jaxcopas.fitting.result import Fit
+from jaxcopas.report import average_text as text
+from jaxcopas.report.comparison import central_effect, centre
 from jaxcopas.report.style import (
     CORRECTED,
     THIRD,
@@ -23,10 +25,7 @@ from jaxcopas.report.style import (
     study_axis,
     study_height,
 )
-from jaxcopas.results.comparison import central_effect, centre
-from jaxcopas.results.fit import Fit
-from jaxcopas.results.summary.computing import study_columns
-from jaxcopas.results.summary.result import Summary
+from jaxcopas.report.summary import Summary, study_columns
 
 # From the widest in, each drawn over the last.
 _CONTOURS = (

@@ -6,6 +6,7 @@ goes wrong with an entry, in loading or in running it, the program is simply com
 """
 
 import hashlib
+import logging
 import os
 import pickle
 import platform
@@ -24,10 +25,33 @@ import numpy as np
 from jax.experimental import serialize_executable
 from jax.stages import Compiled, Lowered, Wrapped
 
-from jaxcopas.data.files import write_atomically
+from jaxcopas.data.output import write_atomically
+from jaxcopas.runtime.device import backend
 from jaxcopas.runtime.guards import own_settings, uninterrupted
-from jaxcopas.runtime.waiting import announced
-from jaxcopas.solve.device import backend
+
+_log = logging.getLogger("jaxcopas")
+_PATIENCE_SECONDS = 1.5
+_said = threading.Event()
+
+
+def _say_once(message: str) -> None:
+    if not _said.is_set():
+        _said.set()
+        _log.warning("jaxcopas: %s", message)
+
+
+@contextmanager
+def announced(message: str) -> Iterator[None]:
+    """Log the message. Where INFO goes unseen, the first long wait of a process is a WARNING."""
+    _log.info(message)
+    timer = threading.Timer(_PATIENCE_SECONDS, _say_once, [message])
+    if not _log.isEnabledFor(logging.INFO):
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
 
 Results = TypeVar("Results")
 

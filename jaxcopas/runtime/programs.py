@@ -2,7 +2,9 @@
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import cache, lru_cache, partial
 from typing import Generic, NamedTuple, TypeVar
 
@@ -14,9 +16,9 @@ from jax.stages import Wrapped
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.runtime.cache import Program
+from jaxcopas.runtime.device import on_accelerator
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.identity import Changeable
-from jaxcopas.solve.device import on_accelerator
 
 Results = TypeVar("Results")
 
@@ -204,3 +206,20 @@ def _program(traced: Traced[Results], devices: int) -> Program[Results]:
         kind = traced.settings, traced.one_by_one, traced.fingerprint, traced.regroup
         label = f"{function.__module__}.{function.__qualname__} {kind}"
     return Program(partial(_build, traced, devices), label)
+
+
+@contextmanager
+def precompile(works: Iterable[Callable[[], object]]) -> Iterator[None]:
+    """If there are cores to spare, run each of `works` meanwhile for the programs that it leaves.
+
+    Their results and errors are dropped, as the real calls give those again. They must not warn.
+    """
+    with ThreadPoolExecutor(max(threads() - 1, 1)) as pool:
+        for work in works if threads() > 1 else ():
+            pool.submit(work)
+        try:
+            yield
+        except BaseException:
+            # After an error or Ctrl-C, only the work that has begun is waited for.
+            pool.shutdown(cancel_futures=True)
+            raise

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
 
-from jaxcopas.runtime.waiting import announced
+from jaxcopas.runtime.cache import announced
 
 Problems = TypeVar("Problems")
 Shared = TypeVar("Shared")

@@ -5,10 +5,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
-from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.outcomes import GRID, Values, member
+from jaxcopas.likelihood.special import log
+from jaxcopas.runtime.device import cpu_barrier
 from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Cells, Tables, half_a_step, null_sd
-from jaxcopas.solve.barriers import stored
 
 # Beyond this odds ratio, the table to be expected has a cell that is all rounding.
 _LARGEST_RATIO = np.exp(12.0)
@@ -115,12 +115,16 @@ class OddsRatio(Tables[Values]):
         cells = self.after(edge)
         padded, shrink = cells.plus(FOR_VARIANCE), 1 - 0.5 / sum(self.cells.sizes)
         # Unless these steps are stored, every derivative repeats them, at five times the cost.
-        gap = stored(log(self.ratio(cells.plus(FOR_EFFECT))) - mean)
-        variance = stored(shrink * self.variance(padded))
+        gap = cpu_barrier(log(self.ratio(cells.plus(FOR_EFFECT))) - mean)
+        variance = cpu_barrier(shrink * self.variance(padded))
         # The deviance is the information integrated twice. Simpson's rule does that, out to the
         # likeliest true effect.
         halfway = -0.5 * gap * variance / (variance + tau2)
         ratio = self.ratio(padded) * jnp.exp(jnp.clip(halfway, -_LARGEST_EFFECT, _LARGEST_EFFECT))
-        events1 = stored(_expected(padded, jnp.clip(ratio, 1 / _LARGEST_RATIO, _LARGEST_RATIO)))
-        there = stored(shrink * self.variance(_with_same_margins(padded, events1 - padded.events1)))
+        events1 = cpu_barrier(
+            _expected(padded, jnp.clip(ratio, 1 / _LARGEST_RATIO, _LARGEST_RATIO))
+        )
+        there = cpu_barrier(
+            shrink * self.variance(_with_same_margins(padded, events1 - padded.events1))
+        )
         return gap * lax.rsqrt(tau2 + 3 * variance * there / (there + 2 * variance))

@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
-from jaxcopas.likelihood.elementary import horner, log
 from jaxcopas.likelihood.outcomes import GRID, Values, member
+from jaxcopas.likelihood.special import horner, log
+from jaxcopas.runtime.device import cpu_barrier
 from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Cells, Tables, half_a_step, null_sd
-from jaxcopas.solve.barriers import stored
 
 # Further than this from a table's own log ratio, its score goes on as a straight line.
 _LARGEST_GAP = 8.0
@@ -57,7 +57,7 @@ def _variance_on_the_way(cells: Cells[Array], gap: Array) -> Array:
 
     The slope is the root of a quadratic (Koopman 1984). At a gap of 0 this is the usual variance.
     """
-    (n1, n2), scale = cells.sizes, stored(jnp.exp(gap / 2))
+    (n1, n2), scale = cells.sizes, cpu_barrier(jnp.exp(gap / 2))
     inverse = 1 / scale
     first, second = scale / cells.events1, inverse / cells.events2
     linear = first + second - scale / n2 - inverse / n1
@@ -120,7 +120,7 @@ class RiskRatio(Tables[Values]):
         least = (2 / (n1 + n2 + 2)) ** 2
         q = xp.sqrt(least + (1 - least) * xp.exp(2 * baseline / (n1 + n2)))
         se = xp.sqrt((1 / n1 + 1 / n2) * q / (1 - q))
-        return se if xp is np else stored(se)
+        return se if xp is np else cpu_barrier(se)
 
     @property
     def _hyperbola(self) -> _Hyperbola[Values]:
@@ -158,7 +158,7 @@ class RiskRatio(Tables[Values]):
         for _ in range(4):
             a, b, c, d = self.after(jnp.clip(steps, *extremes)).each
             variance = n1 * n2 * (a + c) * jnp.maximum(b + d, least + 1e-9) / size**3
-            steps = stored(cut * jnp.sqrt(variance) - self.excess)
+            steps = cpu_barrier(cut * jnp.sqrt(variance) - self.excess)
         # In the smallest groups the iteration may cross to the wrong side of the observed table.
         return jnp.where(steps * (cut - self.z) < 0, cut - self.z, steps)
 
@@ -204,17 +204,19 @@ class RiskRatio(Tables[Values]):
 
     def score_at(self: "RiskRatio[Array]", edge: Array, mean: Array, tau2: Array) -> Array:
         """The signed root of the profile deviance, with τ² added to the variance it implies."""
-        a, b, c, d = stored(_enlarged(self.after(edge)).each)
+        a, b, c, d = cpu_barrier(_enlarged(self.after(edge)).each)
         padded = Cells(a + FOR_VARIANCE, b, c + FOR_VARIANCE, d)
-        variance = stored(self.variance(padded))
+        variance = cpu_barrier(self.variance(padded))
         # Non-events skew the estimate as far as their group makes up its variance.
         first = b / (padded.sizes[0] * padded.events1 * variance)
         more1, more2 = FOR_EFFECT * first, FOR_EFFECT * (1 - first)
-        gap = stored(log(self.ratio(Cells(a + FOR_EFFECT, b + more1, c + FOR_EFFECT, d + more2))))
+        gap = cpu_barrier(
+            log(self.ratio(Cells(a + FOR_EFFECT, b + more1, c + FOR_EFFECT, d + more2)))
+        )
         gap -= mean
         # The deviance is twice the slope's integral, out to the likeliest true effect. Radau's rule
         # needs the slope only two thirds of the way there.
         likeliest = jnp.clip(gap * variance / (variance + tau2), -_LARGEST_GAP, _LARGEST_GAP)
-        there = stored(_variance_on_the_way(padded, 2 / 3 * likeliest))
+        there = cpu_barrier(_variance_on_the_way(padded, 2 / 3 * likeliest))
         # The factor is Miettinen and Nurminen's (1985), for the baseline that was estimated.
         return gap * lax.rsqrt(tau2 + there * (1 + 1 / sum(self.cells.sizes)))

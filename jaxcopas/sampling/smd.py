@@ -14,8 +14,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import LOG_SQRT_2PI, ndtr
 from jaxcopas.likelihood.outcomes import (
     GRID,
     Outcome,
@@ -24,6 +22,7 @@ from jaxcopas.likelihood.outcomes import (
     Values,
     member,
 )
+from jaxcopas.likelihood.special import LOG_SQRT_2PI, log, ndtr
 
 # Formulas for the variance of g differ by this much in small groups. A standard error that is
 # further from all of them comes from another design, such as pairs or clusters.

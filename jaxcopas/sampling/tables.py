@@ -17,10 +17,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
-from jaxcopas.likelihood.elementary import log
-from jaxcopas.likelihood.normal import log_phi, ndtr
 from jaxcopas.likelihood.outcomes import Outcome, Sampling, Score, Values
-from jaxcopas.solve.barriers import stored
+from jaxcopas.likelihood.special import log, log_phi, ndtr
+from jaxcopas.runtime.device import cpu_barrier
 
 # Added to the cells of a table between two whole ones, these bring its score closest to the exact
 # one: the first for the effect at which the score is 0, and the second for its variance.
@@ -228,7 +227,7 @@ class _TableOutcome(Outcome):
         )
         # Φ keeps its digits on the left, so an interval on the right is turned over.
         right = low + high > 0
-        low, high = stored((jnp.where(right, -high, low), jnp.where(right, -low, high)))
+        low, high = cpu_barrier((jnp.where(right, -high, low), jnp.where(right, -low, high)))
         at_low, at_high = log_phi(low), log_phi(high)
         ratio = jnp.exp(at_low.value - at_high.value)
         stretch, lower_height = 1 / (1 - ratio), at_low.mills * ratio

@@ -63,7 +63,7 @@ def test_refusals_go_to_standard_error(tmp_path):
     ],
 )
 def test_a_hypothesis_is_refused_before_fitting(monkeypatch, flags, message):
-    monkeypatch.setattr("jaxcopas.analysis.fitting.fit_all", lambda *_: pytest.fail("it fitted"))
+    monkeypatch.setattr("jaxcopas.fitting.fit.fit_all", lambda *_: pytest.fail("it fitted"))
     result = run("fit", example_path("bcg"), *flags.split())
     assert result.exit_code == 2 and "--test" in result.stderr and message in result.stderr
 

@@ -14,10 +14,10 @@ from click.testing import CliRunner
 from matplotlib import font_manager
 
 import jaxcopas as jc
+from jaxcopas.averaging.priors import DRAWS
 from jaxcopas.cli import main
-from jaxcopas.inference.drawing import missing_studies
-from jaxcopas.methods.average.priors import DRAWS
-from jaxcopas.report.fonts import families
+from jaxcopas.fitting.drawing import missing_studies
+from jaxcopas.report.style import families
 
 LABELS = ["<script>alert(1)</script>", r"$\frac{a$ and $b$", "[red]x[/red]", "=1+1", "Иванов 2001"]
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser"))), None)

@@ -7,7 +7,7 @@ import pytest
 import jaxcopas as jc
 from jaxcopas.data.batch import LeftOut, Listed
 from jaxcopas.data.studies import checked_studies
-from jaxcopas.methods.arguments import data_sets
+from jaxcopas.inputs.arguments import data_sets
 
 Y, SE = np.linspace(-1, 1, 8), np.linspace(0.1, 0.5, 8)
 YEAR = np.array([1990.0, 1985, 2001, 1999, 1970, 2010, 1995, 1988])

@@ -5,8 +5,15 @@ import pytest
 from scipy import special
 
 import jaxcopas as jc
-from jaxcopas.likelihood.elementary import harmonic, log, log_factorial, values_only
-from jaxcopas.likelihood.normal import log_phi_over_sd, ndtr, ndtri
+from jaxcopas.likelihood.special import (
+    harmonic,
+    log,
+    log_factorial,
+    log_phi_over_sd,
+    ndtr,
+    ndtri,
+    values_only,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -12,7 +12,7 @@ from scipy import integrate, stats
 
 import jaxcopas as jc
 from jaxcopas.effects.mixture import joined
-from jaxcopas.likelihood.normal import ndtr
+from jaxcopas.likelihood.special import ndtr
 from jaxcopas.models import Model, Parameter
 from jaxcopas.models.registry import built_in, named
 

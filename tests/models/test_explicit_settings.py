@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.inference.options import checked_options
+from jaxcopas.fitting.options import checked_options
 from jaxcopas.models import Copas, Logistic, PHacking, Probit, Step
 
 STUDIES = jc.load_example("hackshaw1998")

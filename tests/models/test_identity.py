@@ -14,8 +14,8 @@ from scipy import optimize, stats
 from support import real_data
 
 import jaxcopas as jc
+from jaxcopas.fitting.search import Recipe
 from jaxcopas.models import Custom, Model, NoSelection, Parameter
-from jaxcopas.models.recipe import Recipe
 
 Y, SE = real_data("hackshaw1998")
 AT = 0.5, 0.2, 0.1

@@ -4,8 +4,8 @@ import pytest
 from workbooks import edited_workbook
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.read import request
-from jaxcopas.read.table import delimited, workbook
+from jaxcopas.read import files as delimited
+from jaxcopas.read import request, workbook
 
 STUDIES = [["study", "yi", "sei"], ["A", -0.25, 0.1], ["B", 0.5, 0.2], ["C", 1.125, 0.4]]
 TEXT = "".join(",".join(map(str, row)) + "\n" for row in STUDIES)

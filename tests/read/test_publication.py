@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.methods.arguments import data_sets
+from jaxcopas.inputs.arguments import data_sets
 
 SMDS = "study,g,se,n1,n2,N,lost,sure\nA,0.5,0.3,20,25,45,,x\nB,0.1,0.2,50,50,100,,\n" + (
     "C,0.3,0.1,200,210,410,,x\nD,0.7,0.4,12,14,26,,\n"

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from jaxcopas.data.errors import CopasWarning, InputError
+from jaxcopas.read import workbook as archive
 from jaxcopas.read.reader import read_studies
-from jaxcopas.read.table import archive
 
 Y, SE = [-0.25, 0.5, 1.125], [0.1, 0.2, 0.4]
 BODY = "A,-0.25,0.1\nB,0.5,0.2\nC,1.125,0.4\n"

@@ -5,7 +5,7 @@ import html
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.inference.options import checked_options
+from jaxcopas.fitting.options import checked_options
 from jaxcopas.report.page import _plain_options
 
 STUDIES = jc.load_example("hackshaw1998")

@@ -3,23 +3,23 @@
 import threading
 
 import jaxcopas as jc
-from jaxcopas.analysis import review
-from jaxcopas.inference.options import checked_options
-from jaxcopas.runtime.ahead import rehearsing
+from jaxcopas.fitting.options import checked_options
+from jaxcopas.report import review
 from jaxcopas.runtime.cache import Program
+from jaxcopas.runtime.programs import precompile
 
 
 def test_a_rehearsal_runs_meanwhile_and_its_error_is_dropped(monkeypatch):
     monkeypatch.setenv("JAXCOPAS_THREADS", "2")
     ran = threading.Event()
-    with rehearsing([lambda: 1 / 0, ran.set]):
+    with precompile([lambda: 1 / 0, ran.set]):
         assert ran.wait(60)
 
 
 def test_one_thread_rehearses_nothing(monkeypatch):
     monkeypatch.setenv("JAXCOPAS_THREADS", "1")
     ran = threading.Event()
-    with rehearsing([ran.set]):
+    with precompile([ran.set]):
         pass
     assert not ran.is_set()
 

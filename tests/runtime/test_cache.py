@@ -15,11 +15,12 @@ import pytest
 from support import abstract_problems
 
 import jaxcopas as jc
-from jaxcopas.inference import kernels
-from jaxcopas.models.recipe import Recipe, search
+from jaxcopas.fitting import kernels
+from jaxcopas.fitting.search import Recipe, search
+from jaxcopas.optimize.newton import Minimum
 from jaxcopas.read.bundled import example_path
-from jaxcopas.runtime import cache, programs, waiting
-from jaxcopas.solve.queue import Minimum
+from jaxcopas.runtime import cache, programs
+from jaxcopas.runtime import cache as waiting
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from support import abstract_problems, assert_lowers_for_cuda
 
-from jaxcopas.methods.copas_shi import climbs
+from jaxcopas.classical import copas_shi_fits as climbs
+from jaxcopas.fitting.search import Recipe, search
 from jaxcopas.models import Copas, Custom, Probit, Step
-from jaxcopas.models.recipe import Recipe, search
 from jaxcopas.runtime.programs import layout
-from jaxcopas.study import running
+from jaxcopas.simulation import running
 
 LOGISTIC = Custom(lambda p, y, se: jax.nn.sigmoid(p["a"] + y / se), {"a": 0}, {"a": (-2, 2)})
 

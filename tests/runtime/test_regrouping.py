@@ -9,8 +9,9 @@ from scipy import special
 
 import jaxcopas as jc
 from jaxcopas.effects.mixture import joined
-from jaxcopas.likelihood import elementary, normal
-from jaxcopas.models.recipe import Recipe
+from jaxcopas.fitting.search import Recipe
+from jaxcopas.likelihood import special as elementary
+from jaxcopas.likelihood import special as normal
 from jaxcopas.runtime import programs
 
 

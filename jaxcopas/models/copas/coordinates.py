@@ -13,8 +13,8 @@ from jax import Array
 from jaxcopas.likelihood.marginal import Held
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import CERTAIN, Gamma, Parameters, split
-from jaxcopas.search.frame import Frame, root, tau2_at, tau_variable
-from jaxcopas.search.problem import Knowledge
+from jaxcopas.optimize.problem import Knowledge
+from jaxcopas.optimize.variables import Frame, safe_sqrt, tau2_at, tau_variable
 
 NAMES = ("gamma1", "gamma2", "rho")
 THETA, TAU, RHO, INTERCEPT, SLOPE = range(5)
@@ -99,7 +99,7 @@ def to_gamma(x: Array, setting: CopasSetting, tau2_floor: float = 0.0) -> Gamma[
     if curve:
         gamma2 = curve[1] * setting.axis.median
         gamma1 = curve[0] - gamma2 * setting.axis.anchor
-    tau = root(tau2 + tau2_floor)
+    tau = safe_sqrt(tau2 + tau2_floor)
     return Gamma(gamma1, gamma2, rho, frame.unit * tau, frame.centre + frame.unit * theta)
 
 

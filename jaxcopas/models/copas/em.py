@@ -17,9 +17,9 @@ from jaxcopas.models.copas.coordinates import (
 )
 from jaxcopas.models.copas.objective import objective, prepare
 from jaxcopas.models.copas.search import CopasSearch
-from jaxcopas.search.frame import tau_variable
-from jaxcopas.search.problem import Peak, Problem
-from jaxcopas.solve.queue import Minimum
+from jaxcopas.optimize.newton import Minimum
+from jaxcopas.optimize.problem import Optimum, Problem
+from jaxcopas.optimize.variables import tau_variable
 
 _MAX_ITERATIONS = 500
 _AT_REST = 1e-7
@@ -34,10 +34,10 @@ def _default_start(setting: CopasSetting) -> Array:
     return jnp.stack([0, tau, jnp.arctanh(rho), ndtri(0.3), slope_coordinate(slope)])
 
 
-def run_em(problem: Problem) -> Peak[Array]:
+def run_em(problem: Problem) -> Optimum[Array]:
     """Iterate from `problem.warm` to rest. The result is scored by the conditional likelihood."""
     # This loads jaxopt, which a run from the cache of programs never needs.
-    from jaxcopas.solve.newton import BoundedNewton
+    from jaxcopas.optimize.solvers import BoundedNewton
 
     setting = prepare(problem, fixed_curve=False)
     frame = setting.frame

@@ -10,20 +10,19 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxcopas.data.region import Region
 from jaxcopas.display.numbers import percent
-from jaxcopas.likelihood import normal
+from jaxcopas.likelihood import special
 from jaxcopas.likelihood.copas import propensity, propensity_by_score
-from jaxcopas.likelihood.normal import log_ndtr, ndtr
 from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import CERTAIN, Own
+from jaxcopas.likelihood.special import log_ndtr, ndtr
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas.coordinates import HIGHEST_INTERCEPT, SLOPE_KNEE
 from jaxcopas.models.copas.search import CopasSearch
 from jaxcopas.models.copas.starts import CONDITIONAL_STARTS, FREE_CURVE_STARTS
-from jaxcopas.models.part import ROUNDING, Parameter, Scope
+from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, Scope, between
 from jaxcopas.models.population import Population
-from jaxcopas.models.prior import Backdrop, Prior, between
-from jaxcopas.search.problem import Region
 
 
 @dataclass(frozen=True, eq=False)
@@ -219,10 +218,10 @@ class CopasPrior(Prior):
             f"the most precise one's is p + (1 - p) sqrt(U), and |rho| is {self.max_rho:g} U"
         )
 
-    def parameters(self, uniform: Array, backdrop: Backdrop) -> list[Array]:
+    def parameters(self, uniform: Array, backdrop: PriorContext) -> list[Array]:
         least = between(self.min_probability, 1, uniform[0])
         most = between(least, 1, jnp.sqrt(uniform[1]))
-        low, high = (normal.ndtri(jnp.minimum(chance, 1 - 1e-15)) for chance in (least, most))
+        low, high = (special.ndtri(jnp.minimum(chance, 1 - 1e-15)) for chance in (least, most))
         # Standard errors that differ only by rounding are equal.
         span = jnp.maximum(1 / backdrop.least_se - 1 / backdrop.most_se, 1e-6 / backdrop.most_se)
         gamma2 = (high - low) / span

@@ -13,11 +13,10 @@ from jaxcopas.likelihood.copas import (
     propensity_by_score,
     study_terms,
 )
-from jaxcopas.likelihood.elementary import log
 from jaxcopas.likelihood.marginal import counts_given, held_counts, marginal
-from jaxcopas.likelihood.normal import density, log_ndtr, ndtr
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import split
+from jaxcopas.likelihood.special import density, log, log_ndtr, ndtr
 from jaxcopas.likelihood.studies import (
     end_to_end,
     log_miss,
@@ -35,13 +34,11 @@ from jaxcopas.models.copas.coordinates import (
     natural,
     papers_parameters,
 )
-from jaxcopas.search.chain import Move, as_loss, summed
-from jaxcopas.search.climbs import Attempt
-from jaxcopas.search.derivatives import second_order
-from jaxcopas.search.frame import median, standardise
-from jaxcopas.search.problem import Problem
-from jaxcopas.search.regression import times
-from jaxcopas.solve.barriers import own_kernel
+from jaxcopas.optimize.derivatives import Move, as_loss, second_order, summed
+from jaxcopas.optimize.problem import Problem
+from jaxcopas.optimize.starts import Attempt
+from jaxcopas.optimize.variables import median, standardise, times
+from jaxcopas.runtime.device import own_kernel
 
 
 def prepare(problem: Problem, fixed_curve: bool, profile_counts: bool = True) -> CopasSetting:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.likelihood.marginal import marginal, tilted
-from jaxcopas.likelihood.normal import ndtr
 from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas.likelihood.special import ndtr
 from jaxcopas.likelihood.studies import total
 from jaxcopas.models.copas.coordinates import CopasSetting, curve_values, natural, to_gamma
 from jaxcopas.models.copas.objective import each_study, objective
-from jaxcopas.search.climbs import Evaluation, Starts
-from jaxcopas.search.penalty import Penalty
+from jaxcopas.optimize.penalty import Penalty
+from jaxcopas.optimize.starts import Evaluation, Starts
 
 # Keeps τ = √τ² differentiable at 0; in units of a typical variance.
 _TAU2_FLOOR = 1e-12

@@ -3,15 +3,16 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopas.data.region import Bound
 from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.models.copas import objective, starts
 from jaxcopas.models.copas.coordinates import INTERCEPT, RHO, SLOPE, TAU, CopasSetting, to_gamma
 from jaxcopas.models.copas.penalised import penalised_objective, with_count_variables
-from jaxcopas.search.climbs import Attempt, Evaluation, Searches, Starts
-from jaxcopas.search.frame import coefficients
-from jaxcopas.search.peaks import PeakSearch
-from jaxcopas.search.problem import Bound, Peak, Problem
-from jaxcopas.solve.queue import Minimum
+from jaxcopas.optimize.newton import Minimum
+from jaxcopas.optimize.problem import Optimum, Problem
+from jaxcopas.optimize.search import PeakSearch
+from jaxcopas.optimize.starts import Attempt, Evaluation, Searches, Starts
+from jaxcopas.optimize.variables import coefficients
 
 # A held curve above this loses one study in ten million, and says nothing about ρ.
 _NEARLY_CERTAIN = 5.2
@@ -56,7 +57,7 @@ class CopasSearch(PeakSearch[CopasSetting]):
 
     def describe(
         self, found: Minimum, lower: Array, upper: Array, setting: CopasSetting
-    ) -> Peak[Array]:
+    ) -> Optimum[Array]:
         frame, held = setting.frame, setting.held
         x, lower, upper = (each[frame.slopes :] for each in (found.x, lower, upper))
         marginal_value, N, alpha = found.aux
@@ -86,4 +87,6 @@ class CopasSearch(PeakSearch[CopasSetting]):
             means = coefficients(jnp.roll(found.x[: frame.slopes + 1], 1), frame)
             parameters = jnp.concatenate([parameters[:-1], means])
         loglik = jnp.where(jnp.isfinite(found.value), loglik, -jnp.inf)
-        return Peak(parameters, loglik, found.error, jnp.asarray(flags), no_selection, found.steps)
+        return Optimum(
+            parameters, loglik, found.error, jnp.asarray(flags), no_selection, found.steps
+        )

@@ -23,11 +23,11 @@ from jaxcopas.models.copas.coordinates import (
     slope_coordinate,
     to_coordinates,
 )
-from jaxcopas.search.climbs import Starts
-from jaxcopas.search.frame import Frame, mean_variables, tau_variable
-from jaxcopas.search.problem import Effort, Problem
-from jaxcopas.solve.barriers import stored
-from jaxcopas.solve.implicit import where_known
+from jaxcopas.optimize.implicit import where_known
+from jaxcopas.optimize.problem import Effort, Problem
+from jaxcopas.optimize.starts import Starts
+from jaxcopas.optimize.variables import Frame, mean_variables, tau_variable
+from jaxcopas.runtime.device import cpu_barrier
 
 _LEADERS = 4
 
@@ -89,7 +89,7 @@ def _levels(problem: Problem, setting: CopasSetting) -> Array:
     They share one call, because Φ⁻¹ is slow to compile.
     """
     alpha = jnp.where(setting.held.alpha < 1, setting.held.alpha, 0.5)
-    return stored(ndtri(jnp.stack([problem.region.min_probability, alpha])))
+    return cpu_barrier(ndtri(jnp.stack([problem.region.min_probability, alpha])))
 
 
 def _box(problem: Problem, setting: CopasSetting, least: Array) -> tuple[Array, Array]:
@@ -122,7 +122,7 @@ def _placed(table: np.ndarray, setting: CopasSetting, lower: Array, upper: Array
         lower[INTERCEPT] + intercept * jnp.maximum(1 - lower[INTERCEPT], 0.5),
         slope_coordinate(slope * slope_at(upper[SLOPE])),
     ]
-    return jnp.stack(stored(columns), axis=1)
+    return jnp.stack(cpu_barrier(columns), axis=1)
 
 
 def _through_alpha(
@@ -210,7 +210,7 @@ def _without_slopes(problem: Problem, setting: CopasSetting, every: bool) -> Sta
     """With `every`, no start is skipped or given up early."""
     fixed_curve = setting.u is not None
     least, level = _levels(problem, setting)
-    lower, upper = stored(_box(problem, setting, least))
+    lower, upper = cpu_barrier(_box(problem, setting, least))
     warm = to_coordinates(papers_parameters(problem.warm).gamma, setting)
     if fixed_curve:
         # A curve that selects nothing leaves ρ missing.

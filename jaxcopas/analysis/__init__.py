@@ -1,1 +1,0 @@
-"""Fit a selection model, and the analyses that are built on such fits."""

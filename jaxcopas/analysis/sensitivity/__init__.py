@@ -1,1 +1,0 @@
-"""How θ and its interval move with what is assumed about selection."""

@@ -1,0 +1,1 @@
+"""The Bayesian average over selection models, integrated without MCMC."""

@@ -1,0 +1,463 @@
+"""The uncorrected common-effect and random-effects models, with moderators and clusters."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import chdtrc, fdtrc, ndtr, stdtr, stdtrit
+
+from jaxcopas.classical.clusters import cluster_allowance
+from jaxcopas.classical.least_squares import (
+    METHODS,
+    heterogeneity,
+    no_moderators,
+    regress,
+    whitened,
+)
+from jaxcopas.data.batch import Block, DataSets, Listed
+from jaxcopas.data.checks import checked_level, normal_quantile, one_of
+from jaxcopas.data.errors import InputError, Status
+from jaxcopas.data.moderators import Coding, ModeratorValues
+from jaxcopas.data.results import Interval, result_json
+from jaxcopas.data.studies import Studies
+from jaxcopas.data.types import Number
+from jaxcopas.display.layout import Display, column_rows, displayed, printable
+from jaxcopas.display.numbers import p_value, shown, with_interval
+from jaxcopas.inputs.arguments import AnyDataSets, Columns, data_sets, refuse_tracers
+
+_Field = TypeVar("_Field", bound=float | np.ndarray)
+_At: TypeAlias = ModeratorValues | Iterable[tuple[str, float | str]]
+
+_INTERVALS = {
+    "knapp-hartung": "Knapp-Hartung",
+    "cluster-robust": "cluster-robust (CR2, with Satterthwaite's degrees of freedom)",
+}
+INTERCEPT = "theta is the effect with numeric moderators at 0 and the others at their reference"
+_TOO_ALIKE = (
+    "The studies agree more closely than their standard errors suggest, which makes "
+    "Knapp-Hartung intervals narrow; compare the Wald ones."
+)
+
+
+def _like(field: _Field, values: ArrayLike) -> _Field:
+    """`values` in the form of a result's `field`: a float for one data set, an array for many."""
+    array = np.asarray(values)
+    return array.item() if np.ndim(field) == 0 and array.size == 1 else cast(_Field, array)
+
+
+def t_quantile(df: float | np.ndarray, level: float) -> np.ndarray:
+    """The multiplier of a two-sided interval: the normal one where `df` is infinite."""
+    t = -stdtrit(df, (1 - checked_level(level)) / 2)
+    return np.where(np.isinf(df), normal_quantile(level), t)
+
+
+class Coefficient(NamedTuple, Generic[Number]):
+    """θ, a slope or an effect at given moderators, in the uncorrected model.
+
+    Attributes
+    ----------
+    estimate, se
+        The estimate and its standard error.
+    df
+        The degrees of freedom of Student's t, or infinity for normal inference.
+
+    Examples
+    --------
+    >>> theta = jc.random_effects(jc.load_example("egger2001"), knapp_hartung=True).coefficient()
+    >>> round(theta.estimate, 2), round(theta.se, 2), theta.df
+    (-0.75, 0.19, 15.0)
+    >>> theta.confint(0.9)
+    -1.0742 to -0.4184 (90% interval, Student's t)
+    """
+
+    estimate: Number
+    se: Number
+    df: Number | float
+
+    @property
+    def p_value(self) -> Number:
+        """Two-sided, against 0."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            t = -np.abs(np.divide(self.estimate, self.se))
+        return _like(self.estimate, 2 * np.where(np.isinf(self.df), ndtr(t), stdtr(self.df, t)))
+
+    def confint(self, level: float = 0.95) -> Interval[Number]:
+        """The confidence interval.
+
+        Parameters
+        ----------
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Interval
+            A Wald interval if `df` is infinite, and otherwise a t interval.
+        """
+        margin = t_quantile(self.df, level) * self.se
+        lower, upper = (_like(self.estimate, self.estimate + shift) for shift in (-margin, margin))
+        method = "wald" if np.isinf(self.df).all() else "t"
+        return Interval(lower, upper, checked_level(level), method=method)
+
+
+class _Estimated(Protocol[Number]):
+    @property
+    def theta(self) -> Number: ...
+
+    @property
+    def se(self) -> Number: ...
+
+
+def theta_interval(
+    result: _Estimated[Number], name: str, level: float, df: Number | float = np.inf
+) -> Interval[Number]:
+    """The `confint` of a result that has a standard error for θ alone."""
+    one_of(name, "the parameter", ("theta",))
+    return Coefficient(result.theta, result.se, df).confint(level)
+
+
+def theta_in_words(result: _Estimated[float], df: float = np.inf) -> str:
+    """θ with its 95% interval."""
+    return with_interval(result.theta, theta_interval(result, "theta", 0.95, df), result.se)
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """(θ, β) of each data set, with covariance `dispersion`·root·rootᵀ unless it is `clustered`."""
+
+    values: np.ndarray
+    root: np.ndarray
+    tau2: np.ndarray
+    dispersion: float | np.ndarray = 1.0
+    df: float | np.ndarray = np.inf
+    intervals: str = "wald"
+    coding: Coding = field(default_factory=lambda: Coding({}))
+    clustered: DataSets | None = None
+
+    def of(self, contrast: np.ndarray) -> Coefficient[np.ndarray]:
+        """The estimate of contrast·(θ, β) in each data set."""
+        ratio, df = self.dispersion, np.broadcast_to(self.df, self.tau2.shape)
+        if self.clustered is not None:
+            rows = np.arange(len(self.clustered))
+            ratio, df = cluster_allowance(self.clustered, rows, contrast, self.tau2)
+        se = np.sqrt(ratio) * np.linalg.norm(whitened(self.root, contrast), axis=1)
+        return Coefficient(self.values @ contrast, se, df)
+
+
+class _Fields(NamedTuple, Generic[Number]):
+    theta: Number
+    se: Number
+    tau: Number
+    Q: Number
+    I2: Number
+
+
+@displayed
+class RandomEffects(_Fields[Number]):
+    """The uncorrected meta-analysis or meta-regression. It unpacks as these five attributes.
+
+    With moderators θ is the intercept, and τ, Q and I² measure what they leave unexplained. For
+    many data sets, every number is an array.
+
+    Attributes
+    ----------
+    theta, se
+        The mean effect and its standard error.
+    tau
+        The standard deviation of the true effects.
+    Q
+        Cochran's statistic of heterogeneity.
+    I2
+        The share of the variation between effects that is not due to chance, from 0 to 1.
+
+    Examples
+    --------
+    >>> result = jc.random_effects(jc.load_example("egger2001"))
+    >>> round(result.theta, 2), round(result.tau, 2), round(result.I2, 2)
+    (-0.75, 0.5, 0.71)
+    >>> result.prediction_interval()
+    -1.812 to 0.319 (95% prediction interval)
+    """
+
+    @cached_property
+    def _model(self) -> Coefficients:
+        """`pool_all` sets this. A result built from its five fields alone gets Wald intervals."""
+        theta, se, tau = map(np.atleast_1d, self[:3])
+        return Coefficients(theta[:, None], se[:, None, None], tau**2)
+
+    def _contrast(self, contrast: np.ndarray) -> Coefficient[Number]:
+        return Coefficient(*(_like(self.theta, values) for values in self._model.of(contrast)))
+
+    @property
+    def tau2(self) -> Number:
+        """τ², the variance of the true effects."""
+        return _like(self.tau, self.tau**2)
+
+    @property
+    def moderator_names(self) -> tuple[str, ...]:
+        """One name for each slope, such as `year` or `design[rct]`."""
+        return self._model.coding.names
+
+    @property
+    def beta(self) -> np.ndarray:
+        """The slopes, in the order of `moderator_names`."""
+        slopes = self._model.values[:, 1:]
+        return slopes if np.ndim(self.theta) else slopes[0]
+
+    @property
+    def intervals(self) -> str:
+        """How intervals and tests are made: "wald", "knapp-hartung" or "cluster-robust"."""
+        return self._model.intervals
+
+    @property
+    def p_value(self) -> Number:
+        """Two-sided, against θ = 0."""
+        return self.coefficient().p_value
+
+    def coefficient(self, name: str = "theta") -> Coefficient[Number]:
+        """θ or a slope.
+
+        Parameters
+        ----------
+        name
+            "theta", or one of `moderator_names`.
+
+        Returns
+        -------
+        Coefficient
+            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
+        """
+        names = ("theta", *self.moderator_names)
+        one_of(name, "the parameter", names)
+        return self._contrast(np.eye(len(names))[names.index(name)])
+
+    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
+        """The confidence interval for θ or a slope.
+
+        Parameters
+        ----------
+        name
+            "theta", or one of `moderator_names`.
+        level
+            The confidence level.
+
+        Returns
+        -------
+        Interval
+            A Wald interval or, with Knapp and Hartung's variance or clusters, a t interval.
+        """
+        return self.coefficient(name).confint(level)
+
+    def effect_at(self, values: _At = (), /, **named: float | str) -> Coefficient[Number]:
+        """The mean effect where the moderators have these values: ``effect_at(year=1990)``.
+
+        Parameters
+        ----------
+        values, **named
+            A number or a level for every moderator, in a dict or as keywords.
+
+        Returns
+        -------
+        Coefficient
+            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
+        """
+        return self._contrast(np.append(1, self._model.coding.row(dict(values, **named))))
+
+    def prediction_interval(self, level: float = 0.95, at: _At = ()) -> Interval[Number]:
+        """Where the true effect of a new study is predicted to lie.
+
+        Parameters
+        ----------
+        level
+            The probability that it lies inside.
+        at
+            The new study's value of every moderator, in a dict.
+
+        Returns
+        -------
+        Interval
+            The mean effect ± q·√(τ² + se²), where q is the normal or t quantile of `confint`.
+        """
+        effect = self.effect_at(at)
+        spread = _like(self.theta, np.hypot(effect.se, self.tau))
+        interval = effect._replace(se=spread).confint(level)
+        interval.method = "prediction"
+        return interval
+
+    def moderators_p_value(self) -> Number:
+        """Test that every slope is 0. With clusters, only a single slope can be tested.
+
+        Returns
+        -------
+        float or array
+            The p-value of Wald's χ² test, or of the F test with Knapp and Hartung's variance.
+        """
+        model, count = self._model, len(self.moderator_names)
+        if not count:
+            raise InputError("there are no slopes")
+        if count > 1 and model.clustered is not None:
+            raise InputError("with clusters, slopes are tested one at a time")
+        if count == 1:
+            return self.coefficient(self.moderator_names[0]).p_value
+        # `root` is upper triangular, so without θ's row and column it is a square root of the
+        # covariance of the slopes.
+        standard = np.linalg.solve(model.root[:, 1:, 1:], model.values[:, 1:, None])
+        wald = (standard**2).sum(axis=(1, 2)) / model.dispersion
+        if model.intervals == "wald":
+            return _like(self.theta, chdtrc(count, wald))
+        return _like(self.theta, fdtrc(count, model.df, wald / count))
+
+    def to_json(self, level: float = 0.95) -> str:
+        """The result as a record to store.
+
+        Parameters
+        ----------
+        level
+            The confidence level of the intervals.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, in which NaN is null.
+        """
+        more = {
+            "tau2": self.tau2,
+            "p_value": self.p_value,
+            "slopes": dict(zip(self.moderator_names, self.beta.T, strict=True)),
+            "inference": self.intervals,
+        }
+        return result_json(self, level, more, self.moderator_names)
+
+    def _display(self) -> Display:
+        key = [] if self.intervals == "wald" else [f"Intervals: {_INTERVALS[self.intervals]}"]
+        if np.ndim(self.theta):
+            columns: dict[str, ArrayLike] = self._asdict()
+            for name, slope in zip(self.moderator_names, self.beta.T, strict=True):
+                columns[f"Slope of {printable(name)}"] = slope
+            return Display("Uncorrected estimates", column_rows(columns, "Data set"), key)
+        return _display_one(self, key)
+
+
+def coefficient_rows(terms: Mapping[str, Coefficient[float]]) -> list[list[str]]:
+    rows = [["", "Estimate", "95% interval", "Test of 0"]]
+    for name, term in terms.items():
+        ends = " to ".join(shown(end, term.se) for end in term.confint())
+        rows.append([printable(name), shown(term.estimate, term.se), ends, p_value(term.p_value)])
+    return rows
+
+
+def _display_one(result: RandomEffects, key: list[str]) -> Display:
+    tau = shown(result.tau, result.tau or result.se)
+    spread = f"tau = {tau}, Q = {result.Q:.1f}, I2 = {result.I2:.0%}"
+    notes = [_TOO_ALIKE] if result._model.dispersion < 0.5 else []
+    if result.moderator_names:
+        terms = {name: result.coefficient(name) for name in ("theta", *result.moderator_names)}
+        key = [INTERCEPT, f"Heterogeneity left: {spread}", *key]
+        return Display("Uncorrected meta-regression", coefficient_rows(terms), key, notes)
+    ends = " to ".join(shown(end, result.se) for end in result.prediction_interval())
+    key = [f"Heterogeneity: {spread}", f"95% prediction interval: {ends}", *key]
+    theta = with_interval(result.theta, result.confint(), result.se)
+    return Display(f"Uncorrected: theta = {theta}, {p_value(result.p_value)}", key=key, notes=notes)
+
+
+def pool(block: Block, method: str) -> RandomEffects[np.ndarray]:
+    """One estimate for each row of a block, without moderators or clusters."""
+    x = no_moderators(block)
+    tau2, q, i2 = heterogeneity(block, x, method)
+    fit = regress(block, x, tau2)
+    return RandomEffects(
+        theta=fit.coefficients[:, 0], se=fit.root[:, 0, 0], tau=np.sqrt(tau2), Q=q, I2=i2
+    )
+
+
+def pool_all(
+    data: DataSets, method: str, knapp_hartung: bool = False, single: bool = False
+) -> RandomEffects:
+    """Every data set with its moderators and clusters, NaN if it is unusable."""
+    count, size = len(data), 1 + len(data.moderator_names)
+    values, root = np.full((count, size), np.nan), np.full((count, size, size), np.nan)
+    tau2, q, i2, squares = np.full((4, count), np.nan)
+    for rows, block in data.usable_slabs():
+        x = data.moderator_block(rows, block[0].shape[1])
+        tau2[rows], q[rows], i2[rows] = heterogeneity(block, x, method)
+        fit = regress(block, x, tau2[rows])
+        values[rows], root[rows], squares[rows] = fit.coefficients, fit.root, fit.squares
+    model = Coefficients(values, root, tau2, coding=data.coding)
+    if data.clustered:
+        model = replace(model, intervals="cluster-robust", clustered=data)
+    elif knapp_hartung:
+        df = np.where(data.status == Status.OK, data.sizes - size, np.nan)
+        model = replace(model, intervals="knapp-hartung", dispersion=squares / df, df=df)
+    theta = model.of(np.eye(size)[0])
+    fields = theta.estimate, theta.se, np.sqrt(tau2), q, i2
+    result = RandomEffects(*(field.item() if single else field for field in fields))
+    result._model = model
+    return result
+
+
+def uncorrected(studies: Studies, method: str = "ML") -> RandomEffects[float]:
+    """One data set, with its moderators and clusters."""
+    return pool_all(Listed([studies]), method, single=True)
+
+
+_INSTEAD = (
+    "For many data sets, pass them all in one call. For its maximum likelihood fit as a pure JAX "
+    "function, use jaxcopas.estimate with model=jaxcopas.models.NoSelection()."
+)
+
+
+def random_effects(
+    y: AnyDataSets,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    *,
+    method: str = "ML",
+    moderators: "Columns | None" = None,
+    cluster: "Columns | None" = None,
+    knapp_hartung: bool = False,
+) -> RandomEffects:
+    """The usual meta-analysis or meta-regression, with no correction for publication bias.
+
+    Parameters
+    ----------
+    y, se
+        Effects and their standard errors. `y` alone may instead be `Studies`, a data frame or a
+        fit. For many data sets, give a list of those or of (y, se) pairs, or two arrays of shape
+        (data sets, studies).
+    mask
+        False where a study, or the padding of an array, is to be left out.
+    method
+        "ML" (the no-selection limit of `fit`), "REML", "DL" (DerSimonian–Laird) or "common"
+        (τ = 0).
+    moderators
+        An array with one row a study, a dict of columns or a data frame; text is categorical.
+        Beside a data frame, names of its columns. By default, those that the studies carry.
+    cluster
+        An id for each effect, or the name of a data frame's column. Intervals and tests then allow
+        for dependence within a cluster.
+    knapp_hartung
+        Scale variances by the residuals, and use t for z. Cluster-robust intervals do both
+        already, so with clusters this changes nothing.
+
+    Returns
+    -------
+    RandomEffects
+        Of numbers for one data set. Of arrays for many, with NaN where one is unusable.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> jc.random_effects(studies, method="REML")
+    Uncorrected: theta = -0.767 (95% interval -1.182 to -0.351), p < 0.001
+    Heterogeneity: tau = 0.541, Q = 47.1, I2 = 74%
+    95% prediction interval: -1.905 to 0.372
+    >>> jc.random_effects([studies, (studies.y[:8], studies.se[:8])]).theta.round(2)
+    array([-0.75, -0.81])
+    """
+    one_of(method, "method", METHODS)
+    refuse_tracers("random_effects", _INSTEAD, y, se, mask, moderators)
+    data, studies = data_sets(y, se, mask, moderators, cluster)
+    return pool_all(data, method, knapp_hartung, single=studies is not None)

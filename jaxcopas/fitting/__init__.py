@@ -1,0 +1,1 @@
+"""Fit a selection model, with its intervals, tests, bootstrap and sensitivity analyses."""

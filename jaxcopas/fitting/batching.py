@@ -1,0 +1,111 @@
+"""Fit every usable data set of a batch. What goes wrong is a status, never a warning."""
+
+from dataclasses import replace
+from statistics import NormalDist
+
+import numpy as np
+
+from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.errors import LEAST_PROBABILITY, InputError, Status
+from jaxcopas.data.known import Known
+from jaxcopas.data.region import Bound
+from jaxcopas.fitting import kernels
+from jaxcopas.fitting.engine import NOTHING, Engine, Fitted, blank_peaks, put
+from jaxcopas.fitting.model_checks import check_at_estimates, check_model
+from jaxcopas.fitting.options import Options
+from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.likelihood.parameters import split
+from jaxcopas.optimize.newton import CONVERGED
+from jaxcopas.optimize.problem import Peaks
+
+_LOWEST_U = NormalDist().inv_cdf(LEAST_PROBABILITY)
+_AT_ONCE = 1 << 16
+# A fit whose α is further than this below `min_probability` could not reach the region.
+SHORTFALL = 0.01
+
+
+def _curve_status(data: DataSets, gamma1: np.ndarray, gamma2: np.ndarray) -> np.ndarray:
+    status = data.status.copy()
+    finite = np.isfinite(gamma1) & np.isfinite(gamma2)
+    status[(status == Status.OK) & ~finite] = Status.UNUSABLE_CURVE
+    # A rising curve is nowhere below γ1, so most data sets need not be read.
+    doubtful = (status == Status.OK) & ((gamma1 < _LOWEST_U) | (gamma2 < 0))
+    for rows, (_, se, mask) in data.slabs(np.flatnonzero(doubtful)):
+        too_low = mask & (gamma1[rows, None] + gamma2[rows, None] / se < _LOWEST_U)
+        status[rows[too_low.any(axis=1)]] = Status.UNUSABLE_CURVE
+    return status
+
+
+def _by_em(engine: Engine, rows: np.ndarray) -> Peaks:
+    found, start = blank_peaks(engine.options, len(rows)), engine.options.start
+    for at, peak in engine.each(kernels.em, rows, NOTHING if start is None else start[rows]):
+        put(found, at, peak)
+    return found
+
+
+def _at_plugged_in_curve(data: DataSets, options: Options, method: str) -> Fitted:
+    """Estimate the curve by another method, then treat it as known."""
+    first = fit_all(data, replace(options, method=method, plug_in=None, penalty=None))
+    model = options.model
+    unselected, hold = first.peak.no_selection, dict(options.hold)
+    for name in model.curve:
+        hold[name] = np.where(
+            unselected, model.parameter(name).unselected or 0, first.estimate(name)
+        )
+    fitted = fit_all(data, replace(options, hold=hold))
+    fitted.status[first.status == Status.NOT_CONVERGED] = Status.NOT_CONVERGED
+    for name in model.curve:
+        fitted.estimate(name)[unselected] = np.nan
+    return fitted
+
+
+def _outside_region(options: Options, rows: np.ndarray, found: Peaks) -> np.ndarray:
+    """Where nothing in the region has the values held, or publishes enough of the studies."""
+    alpha = split(options.model.names, found.parameters.T).alpha
+    least = options.region_of(rows).min_probability - SHORTFALL
+    short = (found.bounds & Bound.min_probability != 0) & (alpha < least)
+    return short | (np.isneginf(found.loglik) & options.holds_more_than_a_curve)
+
+
+def _knowing(options: Options, known: Known | None) -> Options:
+    """The options for data sets of which this is known. An exact N is a held one."""
+    if options.knows_total:
+        options = replace(options.without(["N"]), knows_total=False)
+    if known is None:
+        return replace(options, informed=False)
+    if options.penalty or "em" in (options.method, options.plug_in):
+        raise InputError("EM and penalties cannot use N, unpublished_se or exempt")
+    if not known.bounds_total.any():
+        return replace(options, informed=True)
+    if "N" in options.hold:
+        raise InputError("N is known already, so it cannot be held as well")
+    if not options.model.selects and (known.totals[:, 0] > known.sizes).any():
+        raise InputError("this model takes every study as published, but some are known not to be")
+    if not known.is_exact.all():
+        return replace(options, informed=True)
+    method = "full" if options.method_is_default else options.method
+    hold = {**options.hold, "N": known.totals[:, 0]}
+    return replace(options, hold=hold, method=method, informed=True, knows_total=True)
+
+
+def fit_all(data: DataSets, options: Options) -> Fitted:
+    options = _knowing(options, data.known)
+    if options.plug_in and not options.fixed_curve:
+        return _at_plugged_in_curve(data, options, options.plug_in)
+    data, status = Sampled(data, options.sampling), data.status.copy()
+    if options.fixed_curve:
+        status = _curve_status(data, *(options.hold[name] for name in options.model.curve))
+    engine, peak = Engine(data, options), blank_peaks(options, len(data))
+    check_model(options.model, data, np.flatnonzero(status == Status.OK))
+    for rows in pieces(np.flatnonzero(status == Status.OK), _AT_ONCE):
+        found = _by_em(engine, rows) if options.method == "em" else engine.maximise(rows)
+        outside = _outside_region(options, rows, found)
+        failed = outside | ~np.isfinite(found.loglik)
+        found.parameters[failed] = found.loglik[failed] = np.nan
+        found.bounds[failed] = found.no_selection[failed] = 0
+        put(peak, rows, found)
+        status[rows[failed | ~(found.error <= CONVERGED)]] = Status.NOT_CONVERGED
+        status[rows[outside]] = Status.OUTSIDE_REGION
+    fitted = Fitted(engine, np.arange(len(data)), peak, status)
+    check_at_estimates(fitted)
+    return fitted

@@ -1,0 +1,121 @@
+"""Calibrate a likelihood-ratio test by refitting data sets drawn from its null fit."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from jaxcopas.data.arms import Arms
+from jaxcopas.data.batch import Listed, pieces
+from jaxcopas.data.errors import FEWEST_STUDIES, warn
+from jaxcopas.data.known import Known
+from jaxcopas.fitting import kernels
+from jaxcopas.fitting.batching import fit_all
+from jaxcopas.fitting.drawing import moderators_of, population_of
+from jaxcopas.fitting.engine import Fitted
+from jaxcopas.fitting.profiles import held_maxima, statistic
+from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.optimize.problem import Peaks
+
+
+class Drawn(NamedTuple):
+    """A data set as `Listed` takes it, and what would be known of it."""
+
+    studies: tuple[np.ndarray | Arms | None, ...]
+    totals: ArrayLike = (np.nan, np.nan)
+    exempt: ArrayLike = ()
+    unpublished_se: ArrayLike = ()
+
+
+# Statistics this close count as equal: many are exactly 0, up to rounding.
+_TIE = 1e-6
+_BATCH_STUDIES = 1 << 15
+
+
+def _draws(
+    rng: np.random.Generator, null: Fitted, index: int, weights: np.ndarray | None
+) -> Iterator[Drawn]:
+    """Published studies. With `weights` for s, their number and their s are drawn as well."""
+    truth, moderators = population_of(null, index), moderators_of(null, index)
+    known, first = null.data.known and null.data.known.of_rows(null.rows[[index]]), np.arange(1)
+    precise = known.usable_se(bool(null.options.slopes))[0] if known else np.empty(0)
+    while True:
+        chosen = np.arange(len(truth.se))
+        if weights is not None:
+            published, n = weights[: len(chosen)] * truth.chances(), 0
+            # Only data sets that can be fitted are ever tested.
+            while n < FEWEST_STUDIES:
+                n = rng.binomial(round(null.estimate("N")[index]), min(published.sum(), 1))
+            chosen = rng.choice(chosen, n, p=published / published.sum())
+        y, se, arms = truth.studies(rng, chosen, published=True)
+        studies = y, se, moderators[chosen] if null.options.slopes else None, None, arms
+        if known is None:
+            yield Drawn(studies)
+            continue
+        totals, listed = np.maximum(known.totals[0], len(chosen)), precise
+        if weights is not None and len(precise):
+            # As large a share of the unpublished studies has a known precision as in the data.
+            share = len(precise) / (totals[0] - len(truth.se))
+            lost = weights[: len(truth.se)] - published
+            listed = rng.choice(truth.se, round(share * (totals[0] - len(y))), p=lost / lost.sum())
+        yield Drawn(studies, totals, known.exempt_block(first, len(truth.se))[0, chosen], listed)
+
+
+def _null_statistics(
+    fitted: Fitted, owners: np.ndarray, drawn: list[Drawn], held: np.ndarray
+) -> np.ndarray:
+    """The statistic of each drawn data set, or NaN if a search failed."""
+    studies, totals, exempt, unpublished_se = zip(*drawn, strict=True)
+    data = Listed(studies)
+    if fitted.data.known is not None:
+        data.known = Known.of_lists(data.sizes, totals, exempt, unpublished_se)
+    refit = fit_all(data, fitted.options.for_refit(fitted.rows[owners]))
+    values = statistic(refit, held_maxima(refit, held[owners]).loglik)
+    return np.where(refit.status == 0, values, np.nan)
+
+
+def bootstrap_p_values(
+    fitted: Fitted, held: np.ndarray, null: Peaks, replicates: int, key: jax.Array, progress: bool
+) -> np.ndarray:
+    """(1 + replicates at least as extreme) / (1 + replicates), for each data set."""
+    observed = statistic(fitted, null.loglik)
+    testable = np.flatnonzero(np.isfinite(observed))
+    # N, α and the curve bear on which studies are seen, so a test of them draws that too.
+    options = fitted.options
+    tested = dict(zip(options.names, held.T, strict=True))
+    bearing = (~np.isnan(tested[name]) for name in (*COUNTS, *options.model.curve))
+    redraws = options.method == "full" and (
+        any(map(np.any, bearing)) or options.hold.keys() & COUNTS
+    )
+    held = np.where(np.array(options.names) == "N", held.round(), held)
+    weights: dict[int, np.ndarray] = {}
+    at_null = Fitted(fitted.engine, fitted.rows, null, fitted.status)
+    if fitted.data.clustered:
+        warn("the bootstrap draws independent effects, so with clusters its p-value is too small")
+    if redraws:
+        for at, (mass, _) in at_null.each(kernels.weights, detail=True):
+            weights.update(zip(at, np.asarray(mass), strict=True))
+
+    seed = np.asarray(jax.random.key_data(key)).tolist()
+    extreme, failed, current = np.zeros(len(observed)), 0, -1
+    size = _BATCH_STUDIES // fitted.data.sizes[fitted.rows[testable]].max(initial=1) + 1
+    total = len(testable) * replicates
+    with tqdm(total=total, desc="Bootstrap", unit=" fits", delay=1, disable=not progress) as bar:
+        for numbers in pieces(range(total), min(size, 1024)):
+            owners, drawn = testable[np.array(numbers) // replicates], []
+            for owner in owners:
+                if owner != current:
+                    current, rng = owner, np.random.default_rng([*seed, owner])
+                    draws = _draws(rng, at_null, owner, weights.get(owner))
+                drawn.append(next(draws))
+            values = _null_statistics(fitted, owners, drawn, held)
+            np.add.at(extreme, owners, ~(values < observed[owners] - _TIE))
+            failed += np.isnan(values).sum()
+            bar.update(len(owners))
+    if failed:
+        warn(f"{failed:,} of {total:,} bootstrap fits failed, and count against rejection")
+    impossible = np.where(np.isinf(observed), 0, np.nan)
+    return np.where(np.isfinite(observed), (1 + extreme) / (1 + replicates), impossible)

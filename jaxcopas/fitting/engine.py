@@ -1,0 +1,264 @@
+"""Feed any number of maximisations to the compiled search, a block at a time."""
+
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from operator import itemgetter
+from typing import NamedTuple, TypeAlias, TypeVar
+
+import jax
+import numpy as np
+
+from jaxcopas.data.batch import pieces
+from jaxcopas.data.errors import InputError
+from jaxcopas.fitting import kernels
+from jaxcopas.fitting.options import Options
+from jaxcopas.fitting.search import Recipe, search
+from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.optimize.penalty import Penalty
+from jaxcopas.optimize.problem import Effort, Optimum, Peaks, Problem
+from jaxcopas.runtime import device
+from jaxcopas.runtime.blocks import filled, run_blocks
+from jaxcopas.runtime.programs import Traced, layout
+
+Result = TypeVar("Result")
+Kernel: TypeAlias = Callable[[Recipe, Problem, Penalty | None], Result]
+Index: TypeAlias = np.ndarray | tuple[np.ndarray, ...]
+
+NOTHING = np.array(np.nan)
+# Data sets whose profiles are in memory together.
+_AT_ONCE = 4096
+# A CPU's blocks are small, so this many are prepared at a time.
+_TOGETHER = 8
+
+
+def blank_peaks(options: Options, *shape: int) -> Peaks:
+    """Results for data sets that were never fitted."""
+    return Optimum(
+        parameters=np.full((*shape, len(options.names)), np.nan),
+        loglik=np.full(shape, np.nan),
+        error=np.full(shape, np.nan),
+        bounds=np.zeros(shape, np.int16),
+        no_selection=np.zeros(shape, bool),
+        steps=np.zeros(shape, np.int32),
+    )
+
+
+def take(peaks: Peaks, index: Index) -> Peaks:
+    return Optimum(*(field[index] for field in peaks))
+
+
+def put(peaks: Peaks, index: Index, values: Peaks | Optimum[jax.Array]) -> None:
+    for field, value in zip(peaks, values, strict=True):
+        field[index] = value
+
+
+class _Asked(NamedTuple):
+    """The fields of a `Problem` that a caller chooses, each for all rows or one a row."""
+
+    held: np.ndarray = NOTHING
+    warm: np.ndarray = NOTHING
+    effort: np.ndarray | int = Effort.WARM
+    slack: np.ndarray | float = 0.0
+    enough: np.ndarray | float = np.inf
+
+
+@dataclass(frozen=True, eq=False)
+class Engine:
+    """Data sets with their options."""
+
+    data: Sampled
+    options: Options
+
+    def maximise(
+        self,
+        rows: np.ndarray,
+        held: np.ndarray = NOTHING,
+        warm: np.ndarray = NOTHING,
+        effort: np.ndarray | int = Effort.ALL,
+        every_peak: bool = False,
+        slack: np.ndarray | float = 0.0,
+        enough: np.ndarray | float = np.inf,
+    ) -> Peaks:
+        """Maximise ℓ for each of `rows`, which may repeat, with the parameters `held`.
+
+        With `every_peak` the results have a second axis, one entry a start. They include the
+        peaks within `slack` of the highest. A result above `enough` need not be the highest.
+        """
+        results, asked = None, _Asked(held, warm, effort, slack, enough)
+        wanted: Callable[..., Peaks] = itemgetter(0 if every_peak else 1)
+        for at, peaks in self._run(search, rows, asked, wanted=wanted):
+            if results is None:
+                results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:])
+            put(results, at, peaks)
+        assert results is not None, "there must be rows to fit"
+        self._refuse_undefined(results)
+        self._undo_rounding(results, rows)
+        return results
+
+    def _refuse_undefined(self, peaks: Peaks) -> None:
+        if len(points := peaks.parameters[peaks.loglik == np.inf]):
+            named = dict(zip(self.options.names, points[0], strict=True))
+            at = (
+                f"{name} = {named[name]:.4g}"
+                for name in (*self.options.model.names, "tau", "theta")
+            )
+            raise InputError(
+                f"the model's function is not a probability, or has no derivative, at "
+                f"{', '.join(at)}: it gave NaN for some study. It must lie from 0 to 1 for every "
+                "y, anywhere within the bounds"
+            )
+
+    def _undo_rounding(self, peaks: Peaks, rows: np.ndarray) -> None:
+        """Solver variables round what they hold, and what they leave on a bound."""
+        options = self.options
+        by_name = dict(zip(options.names, peaks.parameters.T, strict=True))
+        ranges = options.model.limits(options.region_of(rows))
+        for name, ends in zip(options.model.names, ranges, strict=True):
+            for end in ends:
+                on_it = np.abs(by_name[name] - end) < 2e-14 * np.abs(end)
+                np.copyto(by_name[name], end, where=on_it)
+        for name, values in options.hold.items():
+            np.copyto(by_name[name], values[rows], where=~np.isnan(values[rows]))
+
+    def each(
+        self,
+        kernel: Kernel[Result],
+        rows: np.ndarray,
+        estimates: np.ndarray,
+        detail: Hashable = None,
+    ) -> Iterator[tuple[np.ndarray, Result]]:
+        """Apply one of `kernels` to each of `rows`, yielding positions in `rows` and results."""
+        asked, summits = _Asked(warm=estimates), None
+        if kernel is kernels.influence:
+            # The compiled search finds each summit again, so the kernel need not hold a copy of it.
+            places, found = zip(*self._run(search, rows, asked, wanted=itemgetter(2)), strict=True)
+            order = np.concatenate(places).argsort()
+            summits = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+        return self._run(kernel, rows, asked, detail, summits=summits)
+
+    def _run(
+        self,
+        function: Kernel[object],
+        rows: np.ndarray,
+        asked: _Asked,
+        detail: Hashable = None,
+        wanted: Callable[..., Result] = lambda results: results,
+        summits: object = None,
+    ) -> Iterator[tuple[np.ndarray, Result]]:
+        options, model = self.options, self.options.model
+        vectors = (
+            np.broadcast_to(a, (len(rows), len(options.names))) for a in (asked.held, asked.warm)
+        )
+        numbers = (np.broadcast_to(a, len(rows)) for a in (asked.effort, asked.slack, asked.enough))
+        by_row = *vectors, *numbers
+        formula = options.penalty.formula if options.penalty else None
+        fingerprint = None if formula or options.solver is not None else model.fingerprint
+
+        def problems(width: int, at: np.ndarray, size: int) -> Problem:
+            block = self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width, size)
+            block = filled(block._replace(summit=jax.tree.map(itemgetter(at), summits)), size)
+            block.effort[len(at) :] = Effort.SKIP
+            return block
+
+        backend, devices = device.backend(), jax.local_device_count()
+        for width, places in self.data.groups(rows):
+            block, lanes = layout(width, backend, len(places), devices, options.fixed_curve)
+            if function is search:
+                choices = options.fixed_curve, options.solver, options.penalty
+                recipe = Recipe.for_search(model, width, *choices, len(places) // devices)
+            else:
+                # Kernels cannot skip a block's filler, and only one reads the curve as held.
+                block = min(block, max(lanes // model.work, 1), 1024)
+                as_held = options.fixed_curve and function is kernels.influence
+                recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
+            traced = Traced(
+                function,
+                recipe,
+                one_by_one=function is not search,
+                fingerprint=fingerprint,
+                regroup=recipe.regroups,
+            )
+            source, together = partial(problems, width), 1 if device.on_accelerator() else _TOGETHER
+            yield from run_blocks(traced, places, block, source, options.penalty, wanted, together)
+
+    def _problems(self, rows: np.ndarray, asked: _Asked, width: int, size: int) -> Problem:
+        options, (y, se, mask) = self.options, self.data.program_block(rows, width, size)
+        for name, values in options.hold.items():
+            column = asked.held[:, options.names.index(name)]
+            np.copyto(column, values[rows], where=~np.isnan(values[rows]))
+        moderators = self.data.moderator_block(rows, width) if options.slopes else None
+        fields = asked._asdict() | {
+            "y": y,
+            "se": se,
+            "mask": mask,
+            "moderators": moderators,
+            "sampling": self.data.sampling_block(rows, width),
+            "known": self.data.knowledge_block(rows, width),
+            "region": options.region_of(rows),
+            "conditional": np.full(len(rows), options.method == "conditional"),
+            "effort": np.asarray(asked.effort, np.int32),
+        }
+        # Most are NumPy arrays until the program receives them.
+        return Problem._make(fields.get(name) for name in Problem._fields)
+
+
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """Some of an engine's data sets, with the maximum and status of each."""
+
+    engine: Engine
+    rows: np.ndarray
+    peak: Peaks
+    status: np.ndarray
+
+    @property
+    def options(self) -> Options:
+        return self.engine.options
+
+    @property
+    def data(self) -> Sampled:
+        return self.engine.data
+
+    def estimate(self, name: str) -> np.ndarray:
+        return self.peak.parameters[:, self.options.names.index(name)]
+
+    def subset(self, at: np.ndarray) -> "Fitted":
+        return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
+
+    @property
+    def other_engine(self) -> Engine:
+        """For conditional fits, which maximise ℓ*, if these are full ones; and the reverse."""
+        method = "conditional" if self.options.method == "full" else "full"
+        return Engine(self.data, replace(self.options, method=method))
+
+    @cached_property
+    def by_other_likelihood(self) -> "Fitted":
+        engine = self.other_engine
+        peak = blank_peaks(engine.options, len(self.rows))
+        for at in self.estimated():
+            put(peak, at, engine.maximise(self.rows[at], warm=self.peak.parameters[at]))
+        return Fitted(engine, self.rows, peak, self.status)
+
+    def estimated(self) -> list[np.ndarray]:
+        """The positions of the data sets that have estimates, in pieces."""
+        return pieces(np.flatnonzero(np.isfinite(self.peak.loglik)), _AT_ONCE)
+
+    def each(
+        self, kernel: Kernel[Result], detail: Hashable = None
+    ) -> Iterator[tuple[np.ndarray, Result]]:
+        """Apply one of `kernels` at each estimate, yielding positions and results."""
+        for piece in self.estimated():
+            estimates = self.peak.parameters[piece]
+            for at, results in self.engine.each(kernel, self.rows[piece], estimates, detail):
+                yield piece[at], results
+
+    def by_study(self, blocks: Iterable[tuple[np.ndarray, np.ndarray | jax.Array]]) -> np.ndarray:
+        """Blocks with one value a study, laid out as the caller gave the studies; NaN between."""
+        slots = self.data.slots(self.rows)
+        values = np.full(slots.shape, np.nan)
+        for at, block in blocks:
+            present = np.arange(block.shape[1]) < self.data.sizes[self.rows[at], None]
+            row, column = np.nonzero(slots[at])
+            values[at[row], column] = block[present]
+        return values

@@ -1,0 +1,303 @@
+"""`estimate`: the fit as a pure, differentiable function."""
+
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.arrays import is_traced
+from jaxcopas.data.checks import one_of
+from jaxcopas.data.errors import FEWEST_STUDIES, LEAST_PROBABILITY, InputError
+from jaxcopas.data.region import Bound, Region
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
+from jaxcopas.fitting.batching import SHORTFALL
+from jaxcopas.fitting.likelihoods import ENABLE_FLOAT64
+from jaxcopas.fitting.model_checks import check_if_known
+from jaxcopas.fitting.options import (
+    Curve,
+    Options,
+    ValuesByName,
+    checked_options,
+    default_method,
+    region_for,
+    to_hold,
+)
+from jaxcopas.fitting.search import Recipe
+from jaxcopas.likelihood.nan_derivatives import with_nan_derivatives
+from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.likelihood.parameters import Gamma, split
+from jaxcopas.likelihood.studies import Sample, pure_sample
+from jaxcopas.models.base import Model
+from jaxcopas.optimize.newton import CONVERGED
+from jaxcopas.optimize.penalty import Penalty, PenaltyFunction
+from jaxcopas.optimize.problem import Effort, Optimum, Problem
+from jaxcopas.optimize.search import LocalOptima
+from jaxcopas.optimize.types import Solver
+from jaxcopas.optimize.variables import regress, times
+
+
+def _if_known(value: ArrayLike | None) -> ArrayLike | None:
+    return None if is_traced(value) else value
+
+
+def build_problem(
+    caller: str,
+    sample: Sample,
+    *,
+    model: Model | None,
+    effects: Effects | None,
+    method: str | None,
+    selection: Curve | None,
+    hold: ValuesByName | None,
+    solver: Solver,
+    penalty: PenaltyFunction | None,
+    **limits: ArrayLike | None,
+) -> tuple[Recipe, Problem, Options]:
+    """The options say which parameters are held. Only the problem has the values and the region."""
+    if sample.y.dtype != jnp.float64:
+        raise InputError(
+            f"{caller} needs float64: float32 is too coarse to tell the peaks of this flat "
+            f"likelihood apart. Use fit, which is always in float64, or {ENABLE_FLOAT64}."
+        )
+    model = joined(model, effects)
+    region, values = region_for(model, limits), to_hold(model, selection, hold)
+    is_default, method = method is None, default_method(model, values) if method is None else method
+    one_of(method, "method", ("full", "conditional"))
+    curve = model.curve if values.keys() >= set(model.curve) else ()
+    known = {k: v for k, v in values.items() if k not in curve and not is_traced(v)}
+    columns = 0 if sample.moderators is None else sample.moderators.shape[1]
+    options = checked_options(
+        1,
+        tuple(f"x{column + 1}" for column in range(columns)),
+        model=model,
+        method=method,
+        # What is traced cannot be checked, nor can a value against a bound that is.
+        hold=None if is_traced(region) else known,
+        solver=solver,
+        penalty=penalty,
+        min_probability=_if_known(limits["min_probability"]),
+        max_slope=_if_known(limits["max_slope"]),
+        max_rho=_if_known(limits["max_rho"]),
+    )
+    held = nothing = jnp.full(len(options.names), jnp.nan, float)
+    for name, given in values.items():
+        one_of(name, "the parameter", options.names)
+        value = jnp.asarray(given, float)
+        held = held.at[options.names.index(name)].set(value)
+    problem = Problem(
+        **sample._asdict(),
+        held=held,
+        warm=nothing,
+        region=Region(*(jnp.asarray(bound, float) for bound in region)),
+        conditional=jnp.array(method == "conditional"),
+        effort=jnp.array(Effort.ALL),
+    )
+    recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
+    stand_ins = dict.fromkeys(values, np.full(1, np.nan))
+    return recipe, problem, replace(options, hold=stand_ins, method_is_default=is_default)
+
+
+def _is_possible(model: Model, problem: Problem) -> Array:
+    """The checks of `fit` on values that may have been traced. NaN is a parameter left free."""
+    held, (least, slope, rho) = split(model.names, problem.held), problem.region
+    wrong = [held.tau < 0, held.alpha <= 0, held.alpha > 1, jnp.isinf(problem.held).any()]
+    own, whole_curve = dict(zip(model.names, held.own, strict=True)), jnp.array(bool(model.curve))
+    for name in model.curve:
+        whole_curve &= ~jnp.isnan(own[name])
+    for name, (lowest, highest) in zip(model.names, model.limits(problem.region), strict=True):
+        outside = (own[name] < lowest) | (own[name] > highest)
+        wrong.append(outside & ~(whole_curve & (name in model.curve)))
+    has_region = (least >= LEAST_PROBABILITY) & (least < 1) & (slope >= 0) & (rho > 0) & (rho < 1)
+    return ~jnp.stack(wrong).any() & has_region
+
+
+def _has_enough_studies(problem: Problem) -> Array:
+    """And no moderator that is constant, or a combination of the others."""
+    n, moderators = problem.mask.sum(), problem.moderators
+    if moderators is None:
+        return n >= FEWEST_STUDIES
+    slopes, weight = moderators.shape[1], problem.mask / n
+    mixing = regress(problem.y, moderators, weight, jnp.full(1 + slopes, jnp.nan)).mixing
+    # One over this diagonal is what is left of each moderator after the ones before it.
+    inflation = jnp.diag(mixing)[1:] * jnp.sqrt(times(moderators.T**2, weight))
+    return (n >= FEWEST_STUDIES + slopes) & (inflation < 1e9).all()
+
+
+def is_usable(model: Model, problem: Problem, peak: Optimum[Array]) -> Array:
+    """Whether `fit` would have given estimates, where the search found this peak."""
+    short = split(model.names, peak.parameters).alpha < problem.region.min_probability - SHORTFALL
+    outside = short & (peak.bounds & int(Bound.min_probability) != 0)
+    return (
+        jnp.isfinite(peak.loglik)
+        & (problem.sampling is None or (problem.sampling.is_interior & problem.mask).any())
+        & _has_enough_studies(problem)
+        & _is_possible(model, problem)
+        & ~outside
+    )
+
+
+class Estimate(NamedTuple):
+    """The estimates of the Copas model, as JAX arrays. They are NaN if the data were unusable.
+
+    Attributes
+    ----------
+    N, alpha, gamma1, gamma2, rho, tau, theta, loglik, converged, no_selection
+        As in a `Fit`.
+    active_bounds
+        For each bound of the region, whether the maximum lies on it.
+
+    Examples
+    --------
+    >>> jc.Estimate._fields[:3]
+    ('N', 'alpha', 'gamma1')
+    """
+
+    N: Array
+    alpha: Array
+    gamma1: Array
+    gamma2: Array
+    rho: Array
+    tau: Array
+    theta: Array
+    loglik: Array
+    converged: Array
+    no_selection: Array
+    active_bounds: dict[str, Array]
+
+    @property
+    def gamma(self) -> Gamma[Array]:
+        """The five of γ."""
+        return Gamma(self.gamma1, self.gamma2, self.rho, self.tau, self.theta)
+
+
+class ModelEstimate(NamedTuple):
+    """`Estimate` for any other model, or with moderators.
+
+    Attributes
+    ----------
+    N, alpha, tau, theta, loglik, converged, no_selection, active_bounds
+        As in an `Estimate`.
+    selection
+        The model's own parameters by name.
+    beta
+        The slopes.
+
+    Examples
+    --------
+    >>> jc.ModelEstimate._fields[:3]
+    ('N', 'alpha', 'selection')
+    """
+
+    N: Array
+    alpha: Array
+    selection: dict[str, Array]
+    tau: Array
+    theta: Array
+    beta: Array
+    loglik: Array
+    converged: Array
+    no_selection: Array
+    active_bounds: dict[str, Array]
+
+
+def estimate(
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    *,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    moderators: ArrayLike | None = None,
+    method: str | None = None,
+    selection: Curve | None = None,
+    hold: ValuesByName | None = None,
+    min_probability: ArrayLike | None = None,
+    max_slope: ArrayLike | None = None,
+    max_rho: ArrayLike | None = None,
+    solver: Solver = "newton",
+    penalty: PenaltyFunction | None = None,
+) -> Estimate | ModelEstimate:
+    """The maximum that `fit` finds, as a pure function for jit, vmap and differentiation.
+
+    Derivatives with respect to `y`, `se`, `moderators`, `selection` and what `penalty` closes
+    over come from the implicit function theorem at the maximum; a parameter on a bound stays on it.
+
+    Parameters
+    ----------
+    y, se, mask
+        One data set, of shape (n,). Traced data cannot be checked, so unusable data give NaN, with
+        NaN derivatives, and ``converged=False``. For counts or means, give one of
+        `jaxcopas.sampling` in place of both `y` and `se`.
+    moderators
+        An array of numbers with one row a study. `hold` calls their slopes "x1", "x2", ...
+    model, effects, method, selection, hold, min_probability, max_slope, max_rho, solver, penalty
+        As for `fit`.
+
+    Returns
+    -------
+    Estimate or ModelEstimate
+        The first for the Copas model without moderators.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> with jax.enable_x64(True):
+    ...     found = jc.estimate(studies.y, studies.se, selection=(-0.7, 0.2))
+    >>> abs(float(found.theta) - jc.fit(studies, selection=(-0.7, 0.2)).theta) < 1e-8
+    True
+    """
+    recipe, problem, options = build_problem(
+        "estimate",
+        pure_sample(y, se, mask, moderators),
+        model=model,
+        effects=effects,
+        method=method,
+        selection=selection,
+        hold=hold,
+        solver=solver,
+        penalty=penalty,
+        min_probability=min_probability,
+        max_slope=max_slope,
+        max_rho=max_rho,
+    )
+    recipe = recipe._replace(detail=options.is_the_papers)
+    found, values = _estimate(recipe, problem, options.penalty)
+    check_if_known(recipe.model, values, problem.se, problem.mask, problem.moderators)
+    return found
+
+
+@partial(jax.jit, static_argnums=0)
+def _estimate(
+    recipe: Recipe, problem: Problem, penalty: Penalty | None
+) -> tuple[Estimate | ModelEstimate, Array]:
+    """And its parameters in order. `recipe.detail` says whether they are the paper's."""
+    climbs, names = recipe.search(penalty).climbs(problem), recipe.model.names
+    peak = jax.tree.map(itemgetter(climbs.best), climbs.peaks)
+    on = {str(bound.name): peak.bounds & int(bound) != 0 for bound in Bound}
+    usable = is_usable(recipe.model, problem, peak)
+
+    def numbers(inputs: tuple[Problem, Penalty | None, LocalOptima, Array]) -> tuple[Array, Array]:
+        problem, penalty, climbs, usable = inputs
+        moving = recipe.search(penalty).smoothed(problem, climbs)
+        values = jnp.where(jnp.isnan(problem.held), moving.parameters, problem.held)
+        return jnp.where(usable, values, jnp.nan), jnp.where(usable, moving.loglik, jnp.nan)
+
+    values, loglik = with_nan_derivatives(numbers, (problem, penalty, climbs, usable))
+    verdicts = (
+        loglik,
+        usable & (peak.error <= CONVERGED),
+        usable & peak.no_selection,
+        {name: usable & reached for name, reached in on.items()},
+    )
+    if recipe.detail:
+        return Estimate._make([*values, *verdicts]), values
+    at = split(names, values)
+    selection = dict(zip(names, at.own, strict=True))
+    return ModelEstimate(at.N, at.alpha, selection, at.tau, at.theta, at.slopes, *verdicts), values

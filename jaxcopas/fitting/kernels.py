@@ -1,0 +1,126 @@
+"""Traced functions of one fitted data set, whose estimates are in `problem.warm`.
+
+Each takes (recipe, problem, penalty), as `Engine.each` calls it.
+"""
+
+from collections.abc import Callable
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxcopas.fitting.search import Recipe
+from jaxcopas.likelihood import information as formulas
+from jaxcopas.likelihood import loglik
+from jaxcopas.likelihood.em import louis_information
+from jaxcopas.likelihood.marginal import Held, counts_given, held_counts, marginal
+from jaxcopas.likelihood.parameters import Parameters, Split, split
+from jaxcopas.likelihood.studies import Sample, end_to_end, log_miss, total, unpublished_studies
+from jaxcopas.models.copas.em import run_em
+from jaxcopas.models.exempt import exempting
+from jaxcopas.optimize.penalty import Penalty
+from jaxcopas.optimize.problem import Optimum, Problem
+
+
+def _sample(problem: Problem) -> Sample:
+    return Sample(problem.y, problem.se, problem.mask, problem.moderators, problem.sampling)
+
+
+def _estimates(recipe: Recipe, problem: Problem) -> Split[Array]:
+    at = split(recipe.model.names, problem.warm)
+    return at._replace(own=recipe.model.or_unselected(at.own))
+
+
+def _counts_held(recipe: Recipe, problem: Problem) -> Held:
+    held = split(recipe.model.names, problem.held)
+    n = problem.mask.sum(dtype=float)
+    return held_counts(
+        counts_given(held.N, held.alpha, problem.known.total), n, problem.conditional
+    )
+
+
+def em(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Optimum[Array]:
+    return run_em(problem)
+
+
+def weights(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
+    """The p_i by empirical likelihood, and by inverse probability.
+
+    `recipe.detail` is true for the null fit of a test, which may have held N or α.
+    """
+    at, counts = _estimates(recipe, problem), _counts_held(recipe, problem)
+    if recipe.detail or (penalty and penalty.uses_counts):
+        counts = counts_given(at.N, at.alpha)
+    miss = loglik.misses(exempting(recipe.model, problem.known.exempt), at, _sample(problem))
+    inverse = marginal(miss, problem.mask, Held(), adjusted=True)
+    return marginal(miss, problem.mask, counts).weights, inverse.weights
+
+
+def papers_information(
+    recipe: Recipe, problem: Problem, penalty: Penalty | None
+) -> tuple[Array, formulas.CurveMoments]:
+    """Information a study as a 7 × 7 matrix in (N/N̂, α, γ), and the moments of the curve.
+
+    `recipe.detail` is (method, quadrature nodes), with no nodes for the observed information.
+    """
+    (method, nodes), fit = cast(tuple[str, int], recipe.detail), Parameters(*problem.warm)
+    model, sample = recipe.model, _sample(problem)
+    mass = weights(recipe._replace(detail=None), problem, penalty)[method != "full"]
+    moments = formulas.curve_moments(fit.gamma, problem.se, mass)
+    scale = jnp.ones(len(fit)).at[0].set(fit.N)
+
+    def curvature(function: Callable[[Array], Array]) -> Array:
+        return -jax.hessian(function)(problem.warm) * jnp.outer(scale, scale) / fit.N
+
+    if method == "em":
+        gamma1, gamma2, _ = _estimates(recipe, problem).own
+        at = jnp.stack([fit.tau, fit.theta]), fit.rho, gamma1 + gamma2 / problem.se
+        louis = louis_information(*at, problem.y, problem.se, problem.mask)
+        matrix = jnp.pad(louis / fit.N, (fit._fields.index("tau"), 0))
+    elif nodes:
+        v_m = formulas.marginal_information(moments) if method == "full" else jnp.zeros((4, 4))
+        v_c = formulas.conditional_information(fit.gamma, problem.se, mass, nodes)
+        matrix = formulas.omega(v_c, v_m)
+    else:
+        likelihood = loglik.full_loglik if method == "full" else loglik.conditional_loglik
+        matrix = curvature(lambda at: likelihood(model, split(model.names, at), sample))
+    if penalty is not None:
+        matrix += curvature(lambda at: penalty(Parameters(*at)))
+    return matrix, moments
+
+
+def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Array:
+    """−Hessian of the likelihood with N and α profiled out, which has zeros in their places."""
+    model, sample, counts = recipe.model, _sample(problem), _counts_held(recipe, problem)
+
+    def profiled(values: Array) -> Array:
+        at = split(model.names, values)
+        selection, seen = exempting(model, problem.known.exempt), problem.mask
+        miss, value = loglik.misses(selection, at, sample), loglik.h2(selection, at, sample)
+        if problem.known.unpublished_se is not None:
+            se, real = unpublished_studies(problem.known.unpublished_se)
+            lost = model.miss(at.own, jnp.where(real, se, problem.se[0]), at.theta, at.tau**2)
+            miss, seen = end_to_end((miss, seen), (lost, real))
+            value += total(log_miss(lost), real)
+        value += marginal(miss, seen, counts, problem.conditional).value
+        return value + penalty(Parameters(*values)) if penalty else value
+
+    return -jax.hessian(profiled)(problem.warm)
+
+
+def influence(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
+    """The derivatives of all the estimates with respect to each y and each se.
+
+    A study's own likelihood does not read its reported se, and keeps its sizes and margins.
+    """
+
+    def estimates(y: Array, se: Array) -> Array:
+        assert problem.summit is not None
+        if problem.sampling is None:
+            moved = problem._replace(y=y, se=se)
+        else:
+            moved = problem._replace(sampling=problem.sampling.moved(y - problem.y))
+        return recipe.search(penalty).moving(moved, *problem.summit).parameters
+
+    return jax.jacrev(estimates, (0, 1))(problem.y, problem.se)

@@ -1,0 +1,397 @@
+"""How θ and its interval move with what is assumed about selection."""
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.arrays import numbers
+from jaxcopas.data.batch import Listed
+from jaxcopas.data.checks import each, normal_quantile, require
+from jaxcopas.data.errors import LEAST_PROBABILITY
+from jaxcopas.data.output import as_json
+from jaxcopas.data.studies import Studies
+from jaxcopas.display.layout import Display, column_rows, displayed
+from jaxcopas.display.numbers import Scale, percent
+from jaxcopas.effects.base import Effects
+from jaxcopas.fitting.batching import fit_all
+from jaxcopas.fitting.calibration import Rule
+from jaxcopas.fitting.engine import Fitted
+from jaxcopas.fitting.fit import inherited_options
+from jaxcopas.fitting.options import ALMOST_ONE, Options
+from jaxcopas.fitting.profiles import held_maxima, measured_from
+from jaxcopas.fitting.result import BatchFit, Fit
+from jaxcopas.inputs.arguments import OneDataSet, as_studies, refuse_tracers
+from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.models.base import Model
+from jaxcopas.optimize.newton import CONVERGED
+from jaxcopas.optimize.problem import Peaks
+from jaxcopas.report.comparison import centre
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+_COLUMNS = ("probability", "slope", "theta", "lower", "upper", "N", "loglik", "converged")
+
+
+@displayed
+@dataclass(frozen=True, eq=False)
+class Sensitivity:
+    """One entry an assumption, from no selection to the strongest.
+
+    Attributes
+    ----------
+    probability
+        The chance of publication that is imposed, or the floor on it.
+    least_likely
+        Whose chance that is: for the Copas model, the least precise study's.
+    slope
+        γ2/median se, or NaN for a model without a curve.
+    theta, lower, upper, N, loglik, converged
+        The fit under each assumption, with θ's interval by this `calibration`.
+    null
+        The θ that means no effect.
+    tipping_point
+        The highest probability at which the conclusion is not that without selection, or None.
+    sentence, scale
+        The outcome in words, and how effects are shown.
+    is_imposed
+        Whether selection was imposed, and not estimated.
+
+    Examples
+    --------
+    >>> jc.region_sensitivity(jc.load_example("egger2001"), probabilities=[0.5]).probability
+    array([1. , 0.5])
+    """
+
+    probability: np.ndarray
+    slope: np.ndarray
+    theta: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    N: np.ndarray
+    loglik: np.ndarray
+    converged: np.ndarray
+    null: float
+    tipping_point: float | None
+    sentence: str
+    calibration: str
+    scale: Scale = Scale()
+    least_likely: str = "the least precise study"
+    is_imposed: bool = False
+
+    def to_json(self) -> str:
+        """The analysis as a record.
+
+        Returns
+        -------
+        str
+            Strict JSON with a format version, and one list for each column.
+
+        Examples
+        --------
+        >>> import json
+        >>> result = jc.region_sensitivity(jc.load_example("egger2001"), probabilities=[0.5])
+        >>> json.loads(result.to_json())["probability"]
+        [1.0, 0.5]
+        """
+        fields = *_COLUMNS, "null", "tipping_point", "sentence", "calibration", "least_likely"
+        return as_json({"method": "sensitivity"} | {name: getattr(self, name) for name in fields})
+
+    def to_frame(self) -> "DataFrame":
+        """The analysis as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row an assumption.
+
+        Examples
+        --------
+        >>> result = jc.region_sensitivity(jc.load_example("egger2001"), probabilities=[0.5])
+        >>> result.to_frame()["theta"].round(2).tolist()
+        [-0.75, -0.4]
+        """
+        import pandas as pd
+
+        return pd.DataFrame({name: getattr(self, name) for name in _COLUMNS})
+
+    def _display(self) -> Display:
+        theta, lower, upper = map(self.scale.natural, (self.theta, self.lower, self.upper))
+        columns = {"Chance": self.probability, "Slope": self.slope, self.scale.title: theta}
+        columns |= {"Lower": lower, "Upper": upper, "N": self.N}
+        if np.isnan(self.slope).all():
+            del columns["Slope"]
+        key = [f"Chance: of publication, for {self.least_likely}. to_frame() has every row."]
+        return Display(self.sentence, column_rows(columns | {"Converged": self.converged}), key)
+
+
+def _tipping(
+    probability: np.ndarray, side: np.ndarray, value: str, condition: str, past: str, level: float
+) -> tuple[float | None, str]:
+    """The tipping point and its sentence. `side` is NaN for an interval that is not to be used."""
+    if np.isnan(side[0]):
+        return None, "The fit without selection gave no interval, so no tipping point can be found."
+    verdicts = {0: f"includes {value}", 1: f"lies above {value}", -1: f"lies below {value}"}
+    counted = ~np.isnan(side)
+    changed = np.flatnonzero((side != side[0]) & counted)
+    tipping = float(probability[changed[0]]) if len(changed) else None
+    safe = probability[counted & (probability > (tipping or 0))].min(initial=1)
+    sentence = (
+        f"Without selection the {percent(level)} interval {verdicts[side[0]]}. That still holds "
+        f"{condition} a chance of publication of at least {percent(safe)}"
+    )
+    if tipping is None:
+        return None, sentence + (", the lowest tried." if safe == probability[-1] else ".")
+    after = f"{past} {percent(tipping)}, the interval {verdicts[side[changed[0]]]}."
+    return tipping, f"{sentence}. {after}"
+
+
+def sensitivity_of(
+    fitted: Fitted,
+    probability: np.ndarray,
+    studies: Studies,
+    level: float,
+    null: float,
+    imposed: bool,
+) -> Sensitivity:
+    fits, whose = BatchFit(fitted), fitted.options.model.least_likely
+    null = float(each(null, "null", 1)[0])
+    require(np.isfinite(null), null, "null", "finite")
+    lower, upper = fits.confint("theta", level)
+    counted = fits.converged & ~np.isnan(lower) & ~np.isnan(upper)
+    side = np.where(counted, (lower > null).astype(int) - (upper < null), np.nan)
+    value = "the no-effect value" if null == 0 else f"{studies.back_transform(null):.4g}"
+    if fits.fixed_curve:
+        condition, past = f"at every curve tried that gives {whose}", "For some at"
+    elif imposed:
+        condition, past = f"when {whose} is given", "At"
+    else:
+        condition, past = f"if {whose} is assumed to have had", "If that may be as low as"
+    tipping, sentence = _tipping(probability, side, value, condition, past, level)
+    if fits.slopes:
+        sentence += " The effect is that at the average of the moderators."
+    if failed := (~counted).sum():
+        sentence += f" {failed} of the {len(fits)} fits did not converge and are not counted."
+    return Sensitivity(
+        probability=probability,
+        slope=fits.parameters.get("gamma2", np.nan * probability)
+        / np.median(fitted.data.tested(0)[1]),
+        theta=fits.theta,
+        lower=lower,
+        upper=upper,
+        N=fits.N,
+        loglik=fits.loglik,
+        converged=fits.converged,
+        null=null,
+        tipping_point=tipping,
+        sentence=sentence,
+        calibration=fits.calibration,
+        scale=Scale.of(studies),
+        least_likely=whose,
+        is_imposed=imposed,
+    )
+
+
+INSTEAD = "Use the pure JAX functions jaxcopas.estimate and jaxcopas.interval, with {}."
+
+
+def checked_grid(probabilities: ArrayLike | None, default: np.ndarray) -> np.ndarray:
+    values = numbers(default if probabilities is None else probabilities, "probabilities").ravel()
+    valid = (values >= LEAST_PROBABILITY) & (values <= 1)
+    require(valid, values, "probabilities", f"from {LEAST_PROBABILITY:g} to 1")
+    return np.unique(np.append(values, 1))[::-1]
+
+
+def copies(own: Options, count: int) -> Options:
+    """The options for so many copies of the studies, with θ and the number of studies free."""
+    options = own.without(("theta", *COUNTS)).for_refit(np.zeros(count, int))
+    # EM has no profile intervals, so the full likelihood stands in for it.
+    method = "full" if own.method == "em" else own.method
+    return replace(options, method=method, plug_in=None, start=None, knows_total=False)
+
+
+def fit_copies(studies: Studies, options: Options) -> Fitted:
+    """One fit for each row of the options, with any moderators measured from their average."""
+    data = Listed([studies] * np.size(options.region.min_probability))
+    # These analyses vary how many studies are missing, so what is known of that is set aside.
+    data.known = data.known and data.known.of_exempt_alone()
+    fitted = fit_all(data, options)
+    if studies.moderators is None:
+        return fitted
+    return measured_from(fitted, centre(studies))
+
+
+_SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
+
+
+def _room_for(options: Options, chances: np.ndarray) -> Options:
+    """Lower `min_probability` until it keeps none of these chances from being imposed."""
+    least = np.minimum(options.region.min_probability, chances.min() / 2)
+    return replace(options, region=options.region._replace(min_probability=least))
+
+
+class ImposedEffects(NamedTuple):
+    """θ under imposed selection, one row a `probability`, and the tipping point.
+
+    `clear` says whether no effect is rejected without selection.
+    """
+
+    probability: np.ndarray
+    theta: np.ndarray
+    clear: bool
+    tipping_point: float | None
+    failed: int
+
+
+def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> ImposedEffects:
+    """The estimates and tipping point of `curve_sensitivity`, without its intervals.
+
+    A test of no effect stands in for each interval, and the search that estimates selection is
+    told to hold it, so that no second program is compiled.
+    """
+    studies, chances = fit.studies, checked_grid(probabilities, np.ones(1))
+    own = inherited_options(fit, studies)
+    # No finite curve makes publication certain.
+    attainable = np.minimum(chances, ALMOST_ONE) if own.model.curve else chances
+    hold = own.model.imposed(attainable, np.array(_SLOPES), fit._tested[1])
+    free = fit_copies(studies, _room_for(copies(own.without(hold), 1), chances))
+    count = len(next(iter(hold.values())))
+    names, repeated = free.options.names, free.subset(np.zeros(count, int))
+
+    def maxima(**more: float) -> Peaks:
+        values = [np.broadcast_to((hold | more).get(name, np.nan), count) for name in names]
+        return held_maxima(repeated, np.column_stack(values))
+
+    best, null = maxima(), maxima(theta=0)
+    converged = (best.error <= CONVERGED) & (null.error <= CONVERGED)
+    drop = 2 * np.maximum(best.loglik - np.where(converged, null.loglik, 0), 0)[None]
+    imposed = {name: values[:, None] for name, values in hold.items()}
+    rule = Rule(free, ["theta"], "chi2" if own.model.curve else own.calibration, imposed=imposed)
+    statistic = rule.statistic(free, drop, np.nan * drop)[0]
+    theta = np.where(converged, best.parameters[:, names.index("theta")], np.nan)
+    side = np.sign(theta) * (statistic > normal_quantile(level) ** 2)
+    # A fit that failed has no conclusion to compare the others with.
+    first = side[converged.argmax()]
+    changed = np.flatnonzero((side != first) & converged)
+    return ImposedEffects(
+        probability=chances,
+        theta=theta.reshape(len(chances), -1),
+        clear=bool(abs(first) == 1),
+        tipping_point=float(chances[changed[0] * len(chances) // count]) if len(changed) else None,
+        failed=int((~converged).sum()),
+    )
+
+
+def curve_sensitivity(
+    y: OneDataSet,
+    se: ArrayLike | None = None,
+    *,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    sampling: str | None = None,
+    probabilities: ArrayLike | None = None,
+    slopes: ArrayLike = _SLOPES,
+    level: float = 0.95,
+    null: float = 0.0,
+    max_rho: float | None = None,
+) -> Sensitivity:
+    """θ and its interval under selection that is imposed, whether or not the data favour it.
+
+    The Copas model's curve is held, and so are a step model's weights. Any other model is told the
+    number of studies in all.
+
+    Parameters
+    ----------
+    y, se
+        One data set, as for `fit`. A fit lends its model, likelihood, penalty, solver, `max_rho`
+        and any held values that this analysis does not vary.
+    model, effects, sampling, max_rho
+        As for `fit`.
+    probabilities
+        The chances of publication to impose on the least precise study, on a step model's results
+        beyond its first cut, or else on the average study. By default 1 to 0.1 in steps of 0.05.
+    slopes
+        The values of γ2/median se to pair with each, for the Copas model.
+    level, null
+        The level of the intervals, and the θ that means no effect.
+
+    Returns
+    -------
+    Sensitivity
+        The fit under each assumption, and where the conclusion changes.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> jc.curve_sensitivity(studies, probabilities=[0.5], slopes=[0]).N.round()
+    array([16., 31.])
+    """
+    instead = INSTEAD.format("selection= or hold=")
+    refuse_tracers("curve_sensitivity", instead, y, se, probabilities, slopes, max_rho)
+    studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
+    require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
+    require(len(slopes) > 0, 0, "the number of slopes", "at least 1")
+    chances = checked_grid(probabilities, np.arange(2, 20) / 20)
+    own = inherited_options(y, studies, model, effects, sampling=sampling, max_rho=max_rho)
+    hold = own.model.imposed(chances, slopes, Sampled(Listed([studies]), own.sampling).tested(0)[1])
+    count = len(next(iter(hold.values())))
+    options = _room_for(copies(own, count), chances)
+    fitted = fit_copies(studies, replace(options, hold={**options.hold, **hold}))
+    return sensitivity_of(
+        fitted, chances.repeat(count // len(chances)), studies, level, null, imposed=True
+    )
+
+
+def region_sensitivity(
+    y: OneDataSet,
+    se: ArrayLike | None = None,
+    *,
+    model: Model | None = None,
+    effects: Effects | None = None,
+    sampling: str | None = None,
+    probabilities: ArrayLike | None = None,
+    level: float = 0.95,
+    null: float = 0.0,
+    max_slope: float | None = None,
+    max_rho: float | None = None,
+    calibration: str | None = None,
+) -> Sensitivity:
+    """θ and its interval with selection estimated, at each `min_probability`.
+
+    Parameters
+    ----------
+    y, se
+        One data set, as for `fit`. A fit lends its model, likelihood, penalty and solver, any held
+        τ or slopes, and the options below unless they are given.
+    model, effects, sampling, max_slope, max_rho, calibration
+        As for `fit`.
+    probabilities
+        The values of `min_probability`. By default 1 down to 0.01 in steps of 0.01.
+    level, null
+        The level of the intervals, and the θ that means no effect.
+
+    Returns
+    -------
+    Sensitivity
+        The fit under each assumption, and where the conclusion changes.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> jc.region_sensitivity(studies, probabilities=[0.9, 0.1]).tipping_point
+    0.1
+    """
+    instead = INSTEAD.format("min_probability=")
+    refuse_tracers("region_sensitivity", instead, y, se, probabilities, max_slope, max_rho)
+    studies, probability = as_studies(y, se), checked_grid(probabilities, np.arange(1, 100) / 100)
+    limits = {"max_slope": max_slope, "max_rho": max_rho}
+    own = inherited_options(y, studies, model, effects, calibration, sampling, **limits)
+    options = copies(own.without(own.model.selection.names), len(probability))
+    options = options.within(options.region._replace(min_probability=probability), len(studies))
+    return sensitivity_of(
+        fit_copies(studies, options), probability, studies, level, null, imposed=False
+    )

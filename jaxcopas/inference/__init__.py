@@ -1,1 +1,0 @@
-"""A fit, and the questions put to it."""

@@ -1,0 +1,1 @@
+"""From whatever a user passes to one checked batch of data sets."""

@@ -1,0 +1,89 @@
+"""Padded data sets that are checked and packed on an accelerator, and stay there."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.batch import DataSets, ProgramBlock, faults_of, status_of
+from jaxcopas.runtime.blocks import filled
+from jaxcopas.runtime.device import on_accelerator
+from jaxcopas.runtime.programs import Traced, program
+
+# NumPy arrays of up to this many slots, about 1 GB, are sent whole, and larger ones by blocks.
+_MOST_SENT = 1 << 26
+# Fewer slots than this are packed on the host in less time than these programs take to compile.
+_FEWEST_SENT = 1 << 18
+
+Slots = tuple[Array, Array, Array]
+
+
+def _screened(
+    _: None, given: tuple[Array, ...], shared: None
+) -> tuple[Slots, tuple[ArrayLike, ...]]:
+    """A copy, so that the caller may change or donate its arrays; and what `status_of` takes."""
+    y, se, *rest = map(jnp.array, given)
+    mask = rest[0] if rest else jnp.ones(y.shape, bool)
+    return (y, se, mask), (mask.sum(axis=1), *faults_of(y, se, mask))  # type: ignore[arg-type]
+
+
+def _passing(test: Callable[..., ArrayLike], slots: Slots, shared: None) -> ArrayLike:
+    y, se, mask = slots
+    return test(y.astype(float), se.astype(float), mask)
+
+
+def _packed(width: int, row: Array, slots: Slots) -> Slots:
+    """One row of `DataSets.block`."""
+    y, se, mask = (each[row] for each in slots)
+    (places,) = jnp.nonzero(mask, size=width)
+    present = jnp.arange(width) < mask.sum()
+    y, se = y[places].astype(float), se[places].astype(float)
+    return jnp.where(present, y, 0), jnp.where(present, se, 1), present
+
+
+class Resident(DataSets):
+    """Fits read these where they are. Only methods that work in NumPy copy them to the host."""
+
+    def __init__(self, given: Sequence[Array | np.ndarray]) -> None:
+        """From y, se and perhaps a mask."""
+        # The cache on disk would not notice an edit to `faults_of`.
+        self._slots, screened = program(Traced(_screened, None, fingerprint=None))(given, None)
+        self.sizes, *faults = jax.device_get(screened)
+        self.status = status_of(self.sizes, *faults)
+
+    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
+        traced = Traced(_passing, test, fingerprint=None)
+        return np.asarray(program(traced)(self._slots, None))[rows]
+
+    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
+        return program(Traced(_packed, width, one_by_one=True))(filled(rows, size), self._slots)
+
+    def slots(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self._slots[2])[rows]
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        # JAX keeps the copy of an array that it has once fetched.
+        y, se, mask = (np.asarray(each)[rows] for each in self._slots)
+        return y[mask].astype(float), se[mask].astype(float)
+
+
+def on_device(y: object, se: object, mask: object) -> Resident | None:
+    """These arrays as data sets on the accelerator, or None if they are left to the host."""
+    if not on_accelerator() or jax.local_device_count() > 1:
+        return None
+    given = [y, se] if mask is None else [y, se, mask]
+    arrays = [each for each in given if isinstance(each, Array | np.ndarray)]
+    if len(arrays) < len(given) or any(map(np.ma.isMaskedArray, arrays)):
+        return None
+    shape, kinds = arrays[0].shape, "".join(each.dtype.kind for each in arrays)
+    if kinds not in ("ff", "ffb") or len(shape) != 2 or any(a.shape != shape for a in arrays):
+        return None
+    if not all(each.dtype.isnative and each.dtype.itemsize <= 8 for each in arrays):
+        return None
+    is_there = isinstance(y, Array) and y.size > 0
+    if not (is_there or _FEWEST_SENT <= arrays[0].size <= _MOST_SENT):
+        return None
+    return Resident(arrays)

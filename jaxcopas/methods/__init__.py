@@ -1,1 +1,0 @@
-"""The methods beside `fit`, one module or folder each, and the arguments that they share."""

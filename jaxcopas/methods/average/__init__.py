@@ -1,1 +1,0 @@
-"""A Bayesian average over mechanisms of selection, integrated without MCMC."""

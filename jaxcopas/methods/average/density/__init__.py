@@ -1,1 +1,0 @@
-"""The traced posterior density of every mechanism, and the points at which it is taken."""

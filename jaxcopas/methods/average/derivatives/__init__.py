@@ -1,1 +1,0 @@
-"""How the posterior means move with the studies and the priors' scales."""

@@ -1,1 +1,0 @@
-"""Adaptive importance sampling on the host, from data sets to posterior summaries."""

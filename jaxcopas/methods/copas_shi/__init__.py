@@ -1,1 +1,0 @@
-"""The Copas–Shi sensitivity analysis, as R's metasens computes it."""

@@ -1,1 +1,0 @@
-"""The uncorrected random-effects fit of 2×2 tables by their exact likelihood, in NumPy."""

@@ -1,1 +1,0 @@
-"""The role of each column, in the light of the others."""

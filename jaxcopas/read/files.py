@@ -1,0 +1,287 @@
+"""From a path or a data frame to one table."""
+
+import codecs
+import csv
+import io
+import os
+import re
+import warnings
+from collections.abc import Iterator
+from itertools import islice
+from typing import TYPE_CHECKING, TypeAlias
+
+from jaxcopas.data.errors import InputError
+from jaxcopas.read.cells import Row, cell_of, never_computed
+from jaxcopas.read.header import HEADER_WITHIN, Table, check_widths, find_header, recognised
+from jaxcopas.read.request import Account, Request, listed, too_many_rows
+
+if TYPE_CHECKING:
+    from _csv import Reader
+
+    from pandas import DataFrame
+
+
+SEPARATORS = (",", ";", "\t", "|", " ")
+# As many as a spreadsheet has.
+_MOST_COLUMNS = 16_384
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def _evident_encoding(contents: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if contents.startswith(mark):
+            return encoding
+    start = contents[:2000]
+    for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):
+        if start[offset::2].count(0) > len(start) / 4:
+            return encoding
+    return None
+
+
+def decoded(contents: bytes, encoding: str | None, account: Account) -> str:
+    encoding = encoding or _evident_encoding(contents)
+    try:
+        text = contents.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"--encoding {encoding} is unknown; try utf-8 or cp1252") from None
+    except UnicodeError as error:
+        if encoding:
+            raise InputError(f"the file is not {encoding} text ({error}); see --encoding") from None
+        text = _not_utf8(contents, account)
+    text = text.rstrip("\0")
+    if "\0" in text:
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(
+            f"line {line} holds a NUL byte, so this is not text; save it as CSV or xlsx"
+        )
+    return text.lstrip("\ufeff")
+
+
+def _not_utf8(contents: bytes, account: Account) -> str:
+    """Digits are the same in every legacy code page, so only the labels are at stake."""
+    text = contents.decode(errors="replace")
+    broken = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", errors="ignore")) > 3 * broken:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        account.warnings.append(
+            f"line {line} has a byte that is not UTF-8, shown as \ufffd; see --encoding"
+        )
+        return text
+    account.reading.append(
+        "The file is not UTF-8 and was read as Windows-1252; if labels look wrong, give --encoding."
+    )
+    return contents.decode("cp1252", errors="replace")
+
+
+def _reader(text: str, separator: str) -> "Reader":
+    # Spreadsheets export their formatted empty rows as lines of bare separators.
+    last = len(text.rstrip(f"{separator} \r\n"))
+    line_end = re.compile("[\r\n]").search(text, last)
+    lines = io.StringIO(text[: line_end.end()] if line_end else text, newline=None)
+    return csv.reader(
+        map(str.strip, lines) if separator == " " else lines,
+        delimiter=separator,
+        skipinitialspace=True,
+    )
+
+
+def check_length(text: str, separator: str, most_rows: int) -> None:
+    """Counting rows is many times quicker than reading their cells."""
+    if text.count("\n") + text.count("\r") < most_rows:
+        return
+    filled = (cells for cells in _reader(text, separator) if any(cells))
+    try:
+        if any(islice(filled, most_rows, None)):
+            raise too_many_rows("the file")
+    except csv.Error:
+        pass  # `split_rows` names the row.
+
+
+def split_rows(text: str, separator: str) -> Iterator[Row]:
+    reader = _reader(text, separator)
+    # Figures between separators, in a cell of several lines, are rows that a quote swallowed.
+    between = re.escape(separator)
+    figure = re.compile(rf"{between} ?-?\d+(?:[.,]\d+)??(?= ?(?:{between}|\n|$))")
+    number = 1
+    try:
+        for cells in reader:
+            if reader.line_num > number and any(
+                "\n" in cell and len(figure.findall(cell)) > 1 for cell in cells
+            ):
+                raise InputError(
+                    f"a quotation mark in row {number} is not closed there, and takes in the "
+                    "rows below; close or remove it"
+                )
+            if len(cells) > _MOST_COLUMNS:
+                raise InputError(f"row {number} has {len(cells):,} cells; is it the right file?")
+            if any(cells) and any((row := Row(number, list(map(cell_of, cells)))).cells):
+                yield row
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(f"cannot read row {number}: {error}") from None
+
+
+# Before Stata 13, a file starts with its format's number, its byte order and a 1.
+_STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\x00-\x02]\x01")
+
+
+def is_stata(contents: bytes) -> bool:
+    return bool(_STATA.match(contents))
+
+
+def read_stata(contents: bytes, account: Account) -> "DataFrame":
+    import pandas as pd
+
+    try:
+        with warnings.catch_warnings():
+            # pandas warns when it falls back on Latin-1, which bears only on labels.
+            warnings.simplefilter("ignore")
+            frame = pd.read_stata(io.BytesIO(contents))
+    except Exception as error:  # A damaged file fails in struct, NumPy or pandas code.
+        cause = " ".join(str(error).split())[:200]
+        raise InputError(f"cannot read this Stata data set ({cause}); export it as CSV") from None
+    for name in frame.columns:
+        column = frame[name]
+        if column.dtype == "float32":
+            # Stata's default float holds 0.1 as 0.10000000149.
+            frame[name] = column.to_numpy().astype(str).astype(float)
+        elif column.dtype == "category" and column.cat.categories.inferred_type != "string":
+            # Labels for only some values, such as 99 for 'unknown', make no categories.
+            frame[name] = column.astype(object)
+    account.reading.append("The file is a Stata data set; values with labels go by their labels.")
+    return frame
+
+
+def table_of_frame(frame: "DataFrame", request: Request) -> Table:
+    import pandas as pd
+
+    if not isinstance(frame, pd.DataFrame):
+        raise InputError(f"give a path or a pandas data frame, not {type(frame).__name__}")
+    if len(frame) > request.most_rows:
+        frame = frame.dropna(how="all")
+    if len(frame) > request.most_rows:
+        raise too_many_rows("the data frame")
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        frame = frame.reset_index(allow_duplicates=True)
+    names = [" ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in frame.columns]
+    values = frame.astype(object).where(frame.notna(), None).itertuples(index=False, name=None)
+    rows = [Row(number, list(map(cell_of, cells))) for number, cells in enumerate(values, 1)]
+    return Table(
+        [str(cell_of(name)) for name in names],
+        [row for row in rows if any(cell != "" for cell in row.cells)],
+        categories={
+            column: list(map(cell_of, kind.categories))
+            for column, kind in enumerate(frame.dtypes)
+            if isinstance(kind, pd.CategoricalDtype)
+        },
+    )
+
+
+Source: TypeAlias = "str | os.PathLike[str] | DataFrame"
+
+MOST_BYTES = 50_000_000
+
+_NO_TABLE = "found no table: it needs a row of headings, such as study,effect,se, above the studies"
+_OTHER_FORMATS = {
+    b"\xd0\xcf\x11\xe0": "an old or password-protected Excel workbook",
+    b"%PDF": "a PDF document",
+    b"\x1f\x8b": "compressed",
+    b"$FL2": "an SPSS data set",
+    b"<?xml": "XML",
+}
+
+
+def load_table(source: Source, request: Request, account: Account) -> Table:
+    is_path = isinstance(source, str | os.PathLike)
+    contents = _contents(source) if is_path else b""
+    if contents.startswith(b"PK\x03\x04"):
+        return _from_workbook(contents, request, account)
+    if request.sheet is not None:
+        raise InputError("--sheet is for xlsx workbooks, and this is not one")
+    if not is_path:
+        return table_of_frame(source, request)
+    if is_stata(contents):
+        return table_of_frame(read_stata(contents, account), request)
+    for start, kind in _OTHER_FORMATS.items():
+        if contents.startswith(start):
+            raise InputError(f"{source} is {kind}; save or export the table as CSV or xlsx")
+    return _from_text(decoded(contents, request.encoding, account), request)
+
+
+def _contents(path: str | os.PathLike[str]) -> bytes:
+    try:
+        with open(path, "rb") as file:
+            # A pipe has no size, so the read is bounded as well.
+            too_large = os.fstat(file.fileno()).st_size > MOST_BYTES
+            contents = b"" if too_large else file.read(MOST_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+    if too_large or len(contents) > MOST_BYTES:
+        raise InputError(f"{path} is larger than {MOST_BYTES // 10**6} MB; is it the right file?")
+    if not contents.strip():
+        raise InputError(f"{path} is empty")
+    return contents
+
+
+def _from_text(text: str, request: Request) -> Table:
+    named, opening = request.named.values(), text[:2_000_000]
+
+    def merit(separator: str) -> tuple[int, int]:
+        start: list[Row] = []
+        try:
+            start.extend(islice(split_rows(opening, separator), HEADER_WITHIN))
+        except InputError:
+            pass  # Reported below, if this proves to be the separator.
+        table = find_header(start, named)
+        return (recognised(table.names, named), len(table.names)) if table else (0, 0)
+
+    merits = {separator: merit(separator) for separator in SEPARATORS[:-1]}
+    separator = max(merits, key=merits.__getitem__)
+    # Spaces occur in titles and headings, so they separate only where nothing else does.
+    if merits[separator][0] == 0 and merit(" ")[0] > 1:
+        separator = " "
+    check_length(text, separator, request.most_rows)
+    table = find_header(list(split_rows(text, separator)), named)
+    if table is None:
+        raise InputError(_NO_TABLE)
+    table.separator = separator
+    check_widths(table, text)
+    return table
+
+
+def _from_workbook(contents: bytes, request: Request, account: Account) -> Table:
+    from jaxcopas.read.workbook import read_sheets
+
+    named = request.named.values()
+    sheets = read_sheets(contents, request.sheet, request.most_rows)
+    found = {title: find_header(sheet.rows, named) for title, sheet in sheets.items()}
+    tables = {title: table for title, table in found.items() if table and table.rows}
+    likely = [title for title, table in tables.items() if recognised(table.names, named) > 1]
+    titles = likely or list(tables)
+    if not likely and (unread := [title for title, sheet in sheets.items() if sheet.uncomputed]):
+        if not (named and titles):
+            raise InputError(never_computed(f"sheet {unread[0]!r}"))
+    if not titles:
+        raise InputError(_NO_TABLE)
+    if len(titles) > 1:
+        raise InputError(
+            f"several sheets hold tables; choose one with --sheet: {listed(map(repr, titles))}"
+        )
+    account.reading.append(f"Read sheet {titles[0]!r}.")
+    table = tables[titles[0]]
+    table.merges = sheets[titles[0]].merges
+    table.uncomputed = {column for _, column in sheets[titles[0]].uncomputed}
+    if hidden := [str(row.number) for row in table.rows if row.number in sheets[titles[0]].hidden]:
+        account.warnings.append(
+            f"row {listed(hidden, 20)} is hidden in the sheet but is read like the others; "
+            "delete a row to leave it out"
+        )
+    return table

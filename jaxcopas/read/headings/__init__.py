@@ -1,1 +1,0 @@
-"""What one heading says, taken by itself."""

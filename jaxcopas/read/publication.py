@@ -1,0 +1,203 @@
+"""Which studies are unpublished or were sure to be published, and the precision of the former."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+
+from jaxcopas.data.columns import is_blatant
+from jaxcopas.read.cells import Cell, readings, split_fraction
+from jaxcopas.read.columns import is_blank
+from jaxcopas.read.group_sizes import find_named_arms
+from jaxcopas.read.headings import is_plain_count
+from jaxcopas.read.records import COUNT_ROLES, Record, Records
+from jaxcopas.read.request import EFFECT_ROLES, listed
+from jaxcopas.read.summaries import Effects
+
+_ANSWERS = {"yes": True, "true": True, "x": True, "no": False, "false": False, "": False}
+_RESULTS = EFFECT_ROLES + tuple(
+    quantity + arm for quantity in ("events", "nonevents", "mean") for arm in "12"
+)
+
+
+def _is_marked(source: Records, record: Record, column: int) -> bool:
+    text = record.row.text(column)
+    if text.casefold() in _ANSWERS:
+        return _ANSWERS[text.casefold()]
+    if (numbers := set(readings(text).values())) and min(numbers, key=abs) in (0, 1):
+        return min(numbers, key=abs) == 1
+    raise record.refusal(
+        f"{text!r} under {source.columns.name(column)!r} is neither yes nor no; write yes or no, "
+        "true or false, 1 or 0, or x or nothing"
+    )
+
+
+def set_unpublished_apart(source: Records) -> list[Record]:
+    """Take the rows that are marked as unpublished from among the studies."""
+    column, exempt = source.columns.design.unpublished, source.columns.design.exempt
+    if column is None:
+        return []
+    marked = [record for record in source.cells() if _is_marked(source, record, column)]
+    for record in marked:
+        if exempt is not None and _is_marked(source, record, exempt):
+            raise record.refusal("it is marked both as unpublished and as sure to be published")
+    refuse_results(source, marked)
+    source.set_apart(marked)
+    return marked
+
+
+def refuse_results(source: Records, unpublished: list[Record]) -> None:
+    columns = source.columns
+    places = sorted({column for role in _RESULTS for column in columns.candidates.get(role, ())})
+    for record in unpublished:
+        for place in places:
+            cell = record.row.at(place)
+            # 'NR/140' gives a size and no result.
+            cell = parts[0] if (parts := split_fraction(cell)) else cell
+            if re.search(r"\d", str(cell)) and not is_blank(cell, source.zero_filled):
+                assert columns.design.unpublished is not None
+                raise record.refusal(
+                    f"{columns.name(columns.design.unpublished)!r} marks it as unpublished, but it "
+                    f"has a result, {record.row.text(place)!r} under {columns.name(place)!r}; "
+                    "remove the mark to analyse the result, or empty the result"
+                )
+
+
+def exempt_among(source: Records, records: list[Record]) -> np.ndarray | None:
+    column = source.columns.design.exempt
+    if column is None:
+        return None
+    exempt = np.array([_is_marked(source, record, column) for record in records], bool)
+    labels = listed((repr(records[index].label) for index in np.flatnonzero(exempt)), 10)
+    source.account.reading.append(
+        f"{source.columns.name(column)!r} marks {exempt.sum():,} of the {len(records):,} studies "
+        f"as sure to be published{f': {labels}' if labels else ''}."
+    )
+    exempt.flags.writeable = False
+    return exempt
+
+
+_SIZES = ("n1", "n2", "n")
+
+
+def _effective_size(figures: Mapping[str, float], quantity: str) -> float:
+    """n1·n2/(n1 + n2), of patients or of person-time. A total alone means equal arms."""
+    first, second = (figures.get(quantity + arm, math.nan) for arm in "12")
+    if first > 0 and second > 0:
+        return first * second / (first + second)
+    total = figures.get(quantity, math.nan)
+    return total / 4 if total > 0 else math.nan
+
+
+class _Precision:
+    """`emptied` holds, by role, the columns that only unpublished rows fill."""
+
+    def __init__(self, source: Records, effects: Effects, emptied: Mapping[str, list[int]]) -> None:
+        self.source, self.effects = source, effects
+        columns, first = source.columns, effects.records[0]
+        if not columns.has("n1", "n2"):
+            find_named_arms(columns)
+        self.quantity = "time" if "time1" in first.cells else "n"
+        roles = ["se", "variance", *(("time1", "time2") if self.quantity == "time" else _SIZES)]
+        # Standard errors that were passed over for the intervals are of an unknown scale.
+        if not any(record.values.keys() & {"se", "variance"} for record in effects.records):
+            roles = [x for x in roles if x not in ("se", "variance") or x not in first.cells]
+        for role in roles:
+            if not columns.has(role):
+                columns.candidates[role] = emptied.get(role, [])
+        self.roles = [role for role in roles if columns.has(role) and self._is_plain(role)]
+        self.is_score = "oe" in first.cells
+
+    def _is_plain(self, role: str) -> bool:
+        """'Control N (clusters)' does not count patients."""
+        columns = self.source.columns
+        is_used = role in columns.named or role in self.effects.records[0].cells
+        return is_used or role not in _SIZES or is_plain_count(columns.meaning(role).qualifier)
+
+    def _cell(self, record: Record, role: str) -> Cell:
+        cell = record.row.at(self.source.columns.of(role))
+        return parts[1] if (parts := split_fraction(cell)) else cell
+
+    def _figures(self, record: Record) -> dict[str, float]:
+        figures = {}
+        for role in self.roles:
+            if is_blank(cell := self._cell(record, role), self.source.zero_filled):
+                continue
+            figures[role] = value = self.source.numbers_of(role, [record], [cell])[0]
+            heading, is_count = self.source.columns.heading(role), role in COUNT_ROLES
+            if value <= 0 or (is_count and not value.is_integer()):
+                rule = "a positive whole number" if is_count else "positive"
+                raise record.refusal(f"{heading!r} is {value:g}; it must be {rule}, or empty")
+            if is_blatant(value):
+                self.source.account.warnings.append(
+                    f"{record.name} has {value:g} under {heading!r}, which is used as a figure; "
+                    "if it stands for a missing value, leave the cell empty"
+                )
+        return figures
+
+    @cached_property
+    def _typical(self) -> float:
+        """The median of se·√(effective size) among the published studies that have sizes."""
+        source, effects = self.source, self.effects
+        places = {role: source.columns.of(role) for role in self.roles}
+        products = []
+        for index, (record, (_, se)) in enumerate(zip(effects.records, effects.pairs, strict=True)):
+            figures = {role: source.loose_number(record.row, c) for role, c in places.items()}
+            figures |= effects.summaries[index] if effects.summaries else {}
+            products.append(se * math.sqrt(_effective_size(figures, self.quantity)))
+        known = [product for product in products if not math.isnan(product)]
+        return float(np.median(known)) if known else math.nan
+
+    def of(self, record: Record) -> tuple[float, str]:
+        """The standard error, or NaN, and where it is from."""
+        figures, heading = self._figures(record), self.source.columns.heading
+        if "se" in figures:
+            return figures["se"], f"from {heading('se')!r}"
+        if "variance" in figures:
+            power = -0.5 if self.is_score else 0.5
+            return figures["variance"] ** power, f"from the variance in {heading('variance')!r}"
+        size = _effective_size(figures, self.quantity)
+        if math.isnan(size):
+            return math.nan, ""
+        arms = [self.quantity + arm for arm in "12"]
+        if self.effects.measure == "ZCOR":
+            if (total := 4 * size) <= 3:
+                raise record.refusal(f"the sample size is {total:g}; Fisher's z needs more than 3")
+            return (total - 3) ** -0.5, "from the sample size, as 1/√(n − 3)"
+        origin = f"from {' and '.join(repr(heading(role)) for role in arms)}"
+        if not figures.keys() >= set(arms):
+            origin = f"from {heading('n')!r} in two equal arms"
+        if self.effects.measure == "SMD":
+            return size**-0.5, f"{origin}, as √(1/n1 + 1/n2)"
+        rule = f"as {self._typical:.3g}·√(1/n1 + 1/n2), which is typical of the published studies"
+        return self._typical / math.sqrt(size), f"{origin}, {rule}"
+
+
+def unpublished_errors(
+    source: Records, effects: Effects, records: list[Record], emptied: Mapping[str, list[int]]
+) -> np.ndarray | None:
+    """A standard error for each of these unpublished studies, NaN where nothing tells it."""
+    column = source.columns.design.unpublished
+    if column is None:
+        return None
+    found = list(map(_Precision(source, effects, emptied).of, records)) if records else []
+    errors = np.array([se for se, _ in found], float)
+    origins = Counter(origin for se, origin in found if not math.isnan(se))
+    sentence = (
+        f"{source.columns.name(column)!r} marks {len(records):,} "
+        f"{'study' if len(records) == 1 else 'studies'} as unpublished."
+    )
+    if origins:
+        told = "; ".join(f"{count:,} {origin}" for origin, count in origins.items())
+        sentence += f" Standard errors for them: {told}."
+    source.account.reading.append(sentence)
+    if unknown := [records[index].name for index in np.flatnonzero(np.isnan(errors))]:
+        source.account.warnings.append(
+            f"{listed(unknown, 10)} counts as unpublished, but its precision cannot be told: that "
+            "needs its standard error, or sizes for it and for some published studies"
+        )
+    errors.flags.writeable = False
+    return errors

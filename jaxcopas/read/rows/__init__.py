@@ -1,1 +1,0 @@
-"""Which rows are the studies wanted, and the numbers in them."""

@@ -1,0 +1,215 @@
+"""Which results follow from a limit of the search, found by moving that limit.
+
+The region is data to the compiled search, so nothing here compiles.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxcopas.data.batch import Listed
+from jaxcopas.data.errors import LEAST_PROBABILITY, Status
+from jaxcopas.data.region import Region
+from jaxcopas.data.results import Interval
+from jaxcopas.fitting.batching import fit_all
+from jaxcopas.fitting.calibration import Rule, refit_for_parameter
+from jaxcopas.fitting.engine import Fitted
+from jaxcopas.fitting.intervals import range_of
+from jaxcopas.fitting.profiles import measured_from
+from jaxcopas.report.comparison import centre
+
+if TYPE_CHECKING:
+    from jaxcopas.fitting.result import Fit
+
+# A number moves materially if it moves by this share of its interval's width.
+MATERIAL = 0.1
+# A rise of this much in the highest log-likelihood can move any end of an interval. Without one,
+# only an end that rests on the relaxed limit can move.
+_RISEN = 0.02
+# A search may stop at any peak this far above the height that accepts a value.
+_CLEARLY = 1e-6
+# These limits cannot be relaxed without compiling again, so an end on one is always marked.
+IMMOVABLE = ("bounds", "max_shift")
+
+
+class Variant(NamedTuple):
+    """The effect at another `min_probability`, and whether its interval excludes no effect."""
+
+    min_probability: float
+    theta: float
+    clear: bool | None
+
+
+class Leeway(NamedTuple):
+    """`ends` names, for each interval, the limits whose relaxing moves its lower and upper end.
+
+    `estimates` names those that move the estimate itself.
+    """
+
+    ends: dict[str, tuple[tuple[str, ...], ...]]
+    estimates: dict[str, tuple[str, ...]]
+    stricter: Variant | None = None
+    looser: Variant | None = None
+    unselected: Variant | None = None
+
+
+class Probe(NamedTuple):
+    """A value of one parameter, to be judged by the fit in this `row`."""
+
+    row: int
+    name: str
+    value: float
+
+
+class _Step(NamedTuple):
+    """A probe beside the lower (0) or upper (1) `end`, which `bound` moves if it changes sides."""
+
+    probe: Probe
+    bound: str
+    end: int
+    was_outside: bool
+
+
+def relaxed(region: Region) -> Region:
+    least = max(region.min_probability / 2, LEAST_PROBABILITY)
+    return Region(least, max(2 * region.max_slope, 1.0), (1 + region.max_rho) / 2)
+
+
+def refits(fit: "Fit", regions: list[Region]) -> Fitted:
+    """The fit within each of these regions, with any moderators measured from their average."""
+    options = fit._fitted.options.for_refit(np.repeat(fit._fitted.rows, len(regions)))
+    options = options.within(Region(*np.array(regions, float).T), fit.n)
+    fitted = fit_all(Listed([fit.studies] * len(regions)), options)
+    return measured_from(fitted, centre(fit.studies)) if fit.slopes else fitted
+
+
+def _rule(fitted: Fitted, name: str, calibration: str) -> Rule:
+    return Rule(refit_for_parameter(fitted, [name], calibration), [name], calibration)
+
+
+def rejected(fitted: Fitted, probes: Sequence[Probe], calibration: str, z: float) -> np.ndarray:
+    """Whether each probe's value lies outside the interval of its fit.
+
+    They share one search of each likelihood, since a call costs more than a probe does.
+    """
+    names = fitted.options.names
+    rows, values = np.array([p.row for p in probes]), np.array([p.value for p in probes])
+    held = np.full((len(probes), len(names)), np.nan)
+    # For each likelihood: the probes that it judges, and the height at which it accepts each.
+    judged: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes), bool))
+    lowest: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes)))
+    for name in dict.fromkeys(each.name for each in probes):
+        at = np.flatnonzero([each.name == name for each in probes])
+        rule = _rule(fitted, name, calibration)
+        held[at, names.index(name)] = values[at]
+        sides = (values[at] > rule.fitted.estimate(name)[rows[at]]).astype(int)
+        for likelihood in rule.likelihoods():
+            cuts = rule.cuts(z, own=likelihood is rule.fitted)[sides, rows[at]]
+            judged[likelihood][at] = True
+            lowest[likelihood][at] = likelihood.peak.loglik[rows[at]] - cuts**2 / 2
+
+    outside = np.ones(len(probes), bool)
+    for likelihood, heights in lowest.items():
+        # What one likelihood accepts lies inside, whatever the other says.
+        if len(at := np.flatnonzero(outside & judged[likelihood])):
+            asked = likelihood.subset(rows[at])
+            peaks = asked.engine.maximise(
+                asked.rows, held[at], asked.peak.parameters, enough=heights[at] + _CLEARLY
+            )
+            outside[at] = peaks.loglik < heights[at]
+    return outside
+
+
+def _steps_from_ends(
+    fitted: Fitted, moved: Fitted, row: int, bound: str, name: str, interval: Interval
+) -> Iterator[_Step]:
+    """A step outside and a step inside each end that relaxing `bound`, in `row`, could move."""
+    before, after = (_rule(each, name, str(interval.calibration)) for each in (fitted, moved))
+    peaks = zip(before.likelihoods(), after.likelihoods(), strict=True)
+    risen = any(new.peak.loglik[row] > old.peak.loglik[0] + _RISEN for old, new in peaks)
+    extent = range_of(moved.engine, name, moved.rows[[row]])
+    (lowest,), (highest,) = extent.limits(moved.estimate(name)[[row]])
+    step = MATERIAL * np.ptp(interval)
+    for end, set_by in enumerate((interval.lower_set_by, interval.upper_set_by)):
+        outward = step if end else -step
+        for outside, could_move in ((True, risen or bound in set_by), (False, risen)):
+            value = interval[end] + (outward if outside else -outward)
+            if could_move and lowest <= value <= highest:
+                yield _Step(Probe(row, name, value), bound, end, outside)
+
+
+def _bounds_to_relax(fit: "Fit", intervals: Mapping[str, Interval], floored: bool) -> list[str]:
+    touched = set(fit.active_bounds)
+    for interval in intervals.values():
+        touched.update(interval.lower_set_by, interval.upper_set_by)
+    if floored:
+        touched.add("min_probability")
+    return [bound for bound in fit.model.region if bound in touched]
+
+
+def _higher_floors(fit: "Fit") -> list[float]:
+    """A stricter `min_probability`, and then 1 unless studies are known to be missing."""
+    least, known = float(fit.region.min_probability), fit._fitted.data.known
+    stricter = min(round(3 * least, 15), (1 + least) / 2)
+    return [stricter] if known and known.bounds_total[fit._fitted.rows[0]] else [stricter, 1.0]
+
+
+def _immovable(interval: Interval) -> tuple[tuple[str, ...], ...]:
+    sides = interval.lower_set_by, interval.upper_set_by
+    return tuple(tuple(bound for bound in side if bound in IMMOVABLE) for side in sides)
+
+
+def leeway(fit: "Fit", theta: float, intervals: Mapping[str, Interval], z: float) -> Leeway:
+    """`theta` and `intervals["theta"]` are the effect at the average of any moderators.
+
+    The model's own parameters are left alone, since their limits are their range.
+    """
+    judged = {name: ends for name, ends in intervals.items() if name not in fit.model.names}
+    ends = {name: _immovable(interval) for name, interval in judged.items()}
+    shifted: dict[str, tuple[str, ...]] = dict.fromkeys(judged, ())
+    floored = not fit.fixed_curve or fit.plug_in == "conditional"
+    bounds = _bounds_to_relax(fit, judged, floored)
+    if fit.method == "em" or "theta" in fit.hold or not bounds:
+        return Leeway(ends, shifted)
+
+    region, wider = fit.region, relaxed(fit.region)
+    regions = [region._replace(**{bound: getattr(wider, bound)}) for bound in bounds]
+    floor_rows = []
+    if floored:
+        regions += [region._replace(min_probability=floor) for floor in _higher_floors(fit)]
+        # In the order of the fields of `Leeway`: stricter, looser, unselected.
+        stricter, *unselected = range(len(bounds), len(regions))
+        floor_rows = [stricter, bounds.index("min_probability"), *unselected]
+    moved, estimates = refits(fit, regions), fit.parameters | {"theta": theta}
+
+    steps: list[_Step] = []
+    for (row, bound), (name, interval) in product(enumerate(bounds), judged.items()):
+        if name in fit.hold or not np.isfinite(moved.peak.loglik[row]):
+            continue
+        if abs(moved.estimate(name)[row] - estimates[name]) > MATERIAL * np.ptp(interval):
+            shifted[name] += (bound,)
+        if interval.method == "profile" and np.isfinite(interval).all():
+            steps += _steps_from_ends(fit._fitted, moved, row, bound, name, interval)
+
+    converged, effect = moved.status == Status.OK, intervals["theta"]
+    nulls = {row: Probe(row, "theta", 0.0) for row in floor_rows}
+    probes = [step.probe for step in steps]
+    if effect.method == "profile":
+        probes += [probe for row, probe in nulls.items() if converged[row]]
+    found = rejected(moved, probes, str(effect.calibration), z).tolist()
+    outside = dict(zip(probes, found, strict=True))
+
+    for probe, bound, end, was_outside in steps:
+        marks = list(ends[probe.name])
+        if outside[probe] != was_outside and bound not in marks[end]:
+            marks[end] += (bound,)
+        ends[probe.name] = tuple(marks)
+    thetas = np.where(converged, moved.estimate("theta"), np.nan).tolist()
+    variants = (
+        Variant(float(regions[row].min_probability), thetas[row], outside.get(null))
+        for row, null in nulls.items()
+    )
+    return Leeway(ends, shifted, *variants)

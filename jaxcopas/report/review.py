@@ -1,0 +1,155 @@
+"""Everything that a report shows, computed in one place."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jaxcopas.averaging.priors import DRAWS, FEWEST_DRAWS
+from jaxcopas.averaging.result import Average
+from jaxcopas.classical.asymmetry import fail_safe_n
+from jaxcopas.classical.copas_shi import CopasShi, copas_shi
+from jaxcopas.classical.copas_shi_fits import maximise
+from jaxcopas.classical.least_squares import METHODS
+from jaxcopas.classical.random_effects import Coefficient, RandomEffects, random_effects
+from jaxcopas.data.batch import Listed
+from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.errors import InputError
+from jaxcopas.data.results import LikelihoodRatio
+from jaxcopas.data.studies import Studies
+from jaxcopas.display.numbers import as_sentence
+from jaxcopas.fitting.batching import fit_all
+from jaxcopas.fitting.calibration import can_test_bias
+from jaxcopas.fitting.fit import checked_fit
+from jaxcopas.fitting.options import Options
+from jaxcopas.fitting.result import Fit
+from jaxcopas.fitting.sensitivity import (
+    ImposedEffects,
+    Sensitivity,
+    imposed_selection,
+    region_sensitivity,
+)
+from jaxcopas.report.comparison import MethodEffect, average_priors, is_plain
+from jaxcopas.report.summary import MOST_REFITS, Summary, effects_without, summarise
+from jaxcopas.report.tipping import CHANCES
+from jaxcopas.runtime.programs import precompile
+
+_FEW_REPLICATES, _MANY_REPLICATES = 199, 999
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """A part that these studies do not allow is None; `copas_shi` is then a sentence on why."""
+
+    summary: Summary
+    replicates: int
+    seed: int
+    uncorrected: dict[str, RandomEffects]
+    fail_safe_n: float | None
+    by_region: Sensitivity
+    imposed: ImposedEffects
+    copas_shi: CopasShi | str
+    effects_without: np.ndarray | None
+
+
+def is_borderline(p: float, replicates: int, level: float, errors: float = 2) -> bool:
+    """Whether another seed could put a bootstrap p-value on the other side of the line."""
+    return abs(p - (1 - level)) < errors * math.sqrt(p * (1 - p) / replicates)
+
+
+def _bias_test(
+    result: Fit, level: float, replicates: int | None, seed: int, progress: bool
+) -> tuple[LikelihoodRatio | None, int]:
+    """Unless told how many replicates to draw, it draws many only where they could matter."""
+    if result.clustered or not can_test_bias(result._fitted):
+        return None, 0
+    count = replicates or _FEW_REPLICATES
+    test = result.bias_test(count, seed, progress)
+    if replicates is None and is_borderline(test.p_value, count, level, errors=3):
+        return _bias_test(result, level, _MANY_REPLICATES, seed, progress)
+    return test, count
+
+
+def _copas_shi(studies: Studies, level: float) -> tuple[CopasShi | str, list[MethodEffect]]:
+    if not is_plain(studies):
+        return "There is no Copas–Shi analysis: it cannot allow for moderators or clusters.", []
+    try:
+        classic = copas_shi(studies)
+    except InputError as error:
+        return f"There is no Copas–Shi analysis: {error}.", []
+    if classic.adjusted is None:
+        return classic, []
+    theta, se = classic.path.theta[classic.adjusted], classic.path.se[classic.adjusted]
+    margin, p_value = normal_quantile(level) * se, Coefficient(theta, se, np.inf).p_value
+    return classic, [
+        MethodEffect("Copas–Shi", "Copas–Shi", theta, theta - margin, theta + margin, p_value)
+    ]
+
+
+def _fragility(summary: Summary, without: np.ndarray | None) -> list[str]:
+    """A caveat if one study moves the corrected effect by a quarter of its interval."""
+    if without is None:
+        return []
+    theta, lower, upper = summary.corrected.numbers
+    shifts = np.nan_to_num(np.abs(without - theta))
+    if not shifts[most := shifts.argmax()] > (upper - lower) / 4:
+        return []
+    label, scale = summary.fit.studies.labels[most], summary.scale
+    return [
+        f"The {summary.fit.model.noun} estimate leans on single studies: without study {label!r}, "
+        f"the {scale.name} would be {scale.number(without[most])}."
+    ]
+
+
+def _other_programs(
+    studies: Studies, options: Options, average: bool
+) -> Iterator[Callable[[], object]]:
+    """Short runs of the methods that have large programs of their own."""
+    if average:
+        yield lambda: Average(
+            Listed([studies]), average_priors(options, np.arange(1), FEWEST_DRAWS)
+        )
+    if is_plain(studies):
+        yield lambda: maximise(studies, np.array([np.inf]), np.zeros(1))
+
+
+def analyse(
+    studies: Studies,
+    options: Options,
+    level: float = 0.95,
+    replicates: int | None = None,
+    seed: int = 0,
+    progress: bool = True,
+    average: bool = True,
+    draws: int = DRAWS,
+) -> Analysis:
+    with precompile(_other_programs(studies, options, average)):
+        result = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
+    summary = summarise(result, level, average=average, draws=draws)
+    test, replicates = _bias_test(result, level, replicates, seed, progress)
+    classic, adjusted = _copas_shi(studies, level)
+    without = effects_without(result) if result.n <= MOST_REFITS else None
+    summary = replace(
+        summary,
+        others=[*adjusted, *summary.others],
+        doubts=[
+            *summary.doubts,
+            *_fragility(summary, without),
+            *map(as_sentence, studies.warnings),
+        ],
+        bias_test=test,
+        average_leads=True,
+    )
+    chances = np.append(CHANCES, result.region.min_probability)
+    return Analysis(
+        summary=summary,
+        replicates=replicates,
+        seed=seed,
+        uncorrected={method: random_effects(studies, method=method) for method in METHODS},
+        fail_safe_n=float(fail_safe_n(studies)) if is_plain(studies) else None,
+        by_region=region_sensitivity(result, probabilities=chances, level=level),
+        imposed=imposed_selection(result, CHANCES[:-1], level),
+        copas_shi=classic,
+        effects_without=without,
+    )

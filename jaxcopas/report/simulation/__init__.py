@@ -1,1 +1,0 @@
-"""Plots of a simulation study across its conditions, and the page that gathers them."""

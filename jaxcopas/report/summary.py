@@ -1,0 +1,363 @@
+"""`Summary`: one fit with everything that a reader needs beside it."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from jaxcopas.averaging.priors import DRAWS
+from jaxcopas.averaging.result import Average
+from jaxcopas.classical.asymmetry import AsymmetryTest, suited_asymmetry_test
+from jaxcopas.classical.random_effects import Coefficient, RandomEffects, uncorrected
+from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.errors import InputError, Status
+from jaxcopas.data.results import Effect, Interval, LikelihoodRatio
+from jaxcopas.display.layout import Display, displayed
+from jaxcopas.display.numbers import Scale
+from jaxcopas.fitting.calibration import calibration_of, can_test_bias, method_for
+from jaxcopas.fitting.profiles import Shifted, measured_from, rival_thetas
+from jaxcopas.likelihood.parameters import COUNTS
+from jaxcopas.report import answer, comparison
+from jaxcopas.report import summary_text as text
+from jaxcopas.report.average_text import most_are_missing
+from jaxcopas.report.comparison import MethodEffect, average_estimate, fit_estimate
+from jaxcopas.report.knowledge import Stated
+from jaxcopas.report.leeway import Leeway, leeway
+from jaxcopas.report.notes import doubts, wrong_direction
+from jaxcopas.report.tipping import Tipping, plateau, tipping
+
+if TYPE_CHECKING:
+    from jaxcopas.fitting.result import Fit
+
+
+# Each subgroup takes an interval of its own.
+MOST_LEVELS = 12
+
+
+class Subgroup(NamedTuple):
+    """The effects are with any other moderators at their average over all the studies."""
+
+    moderator: str
+    level: str
+    members: np.ndarray
+    uncorrected: MethodEffect
+    corrected: MethodEffect
+    averaged: MethodEffect | None
+
+    @property
+    def effects(self) -> list[MethodEffect]:
+        return [self.uncorrected, *filter(None, [self.averaged]), self.corrected]
+
+
+def _averaged_at(average: Average, origin: np.ndarray, level: float) -> MethodEffect:
+    """The priors refer to the studies' average, so they stay the same as the origin moves."""
+    moved: Average = Average(
+        Shifted(average._data.reported, origin), average._priors, average.studies
+    )
+    return average_estimate(moved, level, intercept=True)
+
+
+def subgroups(
+    fit: "Fit", plain: RandomEffects, average: Average | None, level: float, calibration: str
+) -> Iterator[Subgroup]:
+    if (moderators := fit.studies.moderators) is None or "theta" in fit.hold:
+        return
+    for name, category in moderators.categorical.items():
+        if len(category.levels) > MOST_LEVELS:
+            continue
+        for label, origin in moderators.subgroup_rows(name).items():
+            effect = plain._contrast(np.append(1, origin))
+            ends = effect.confint(level)
+            yield Subgroup(
+                moderator=name,
+                level=label,
+                members=category.members(label),
+                uncorrected=MethodEffect("Uncorrected", "no correction", effect.estimate, *ends),
+                corrected=fit_estimate(fit, fit._effect_at(origin, level, calibration)),
+                averaged=_averaged_at(average, origin, level) if average else None,
+            )
+
+
+@displayed
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """What to conclude from one fit, beside other methods. It prints as text and tables.
+
+    Attributes
+    ----------
+    fit, level
+        The fit, and the confidence level.
+    shown_intervals
+        The intervals that are printed, by parameter.
+    uncorrected
+        The random-effects fit, by maximum likelihood.
+    effect
+        The corrected effect at the average of any moderators, with its interval and p-value.
+    slope_p_values
+        The test of no slope, by moderator.
+    leeway
+        Which numbers move when a limit of the region is relaxed. They are printed with a star.
+    doubts
+        Reasons to distrust the fit, as sentences.
+    others
+        The corrections that the fit is compared with, such as trim and fill.
+    asymmetry
+        The test of funnel asymmetry that suits the data, with its `name` and `p_value`.
+    exact
+        With few events, the uncorrected effect by the tables' exact likelihood; otherwise None.
+    average, bias_test
+        The average over mechanisms and the test of no publication bias, or None if not asked for.
+    selection_test
+        The model's likelihood-ratio test of no selection, where that needs no bootstrap.
+    tipping
+        How much selection would leave the effect unclear, or None if it is not clear anyway.
+    plateau
+        The range of effects that fit almost equally well, if the estimate is arbitrary; or None.
+    subgroups
+        The effects in each level of each categorical moderator of up to 12 levels.
+    average_leads
+        Whether the answer and the table begin with the average, as in a report.
+
+    Examples
+    --------
+    >>> summary = jc.fit(jc.load_example("egger2001")).summary()
+    >>> {each.method: round(float(each.theta), 2) for each in summary.estimates[:2]}
+    {'Uncorrected': -0.75, 'Copas, full likelihood': -0.09}
+    """
+
+    fit: "Fit"
+    level: float
+    shown_intervals: dict[str, Interval[float]]
+    _all_intervals: Callable[[], tuple[dict[str, Interval[float]], list[str]]]
+    uncorrected: RandomEffects
+    effect: Effect[float]
+    slope_p_values: dict[str, float]
+    leeway: Leeway
+    doubts: list[str]
+    others: list[MethodEffect]
+    asymmetry: AsymmetryTest
+    exact: MethodEffect | None
+    average: Average | None = None
+    bias_test: LikelihoodRatio | None = None
+    selection_test: LikelihoodRatio | None = None
+    tipping: Tipping | None = None
+    plateau: tuple[float, float] | None = None
+    subgroups: Sequence[Subgroup] = ()
+    average_leads: bool = False
+
+    @property
+    def answer(self) -> list[str]:
+        """The verdict, and then a few questions, each with its answer."""
+        return list(map(str, answer.paragraphs(self)))
+
+    @property
+    def known(self) -> Stated | None:
+        """What was known of the missing studies, if anything."""
+        return Stated.of(self.fit._fitted.data, self.fit._fitted.rows[0])
+
+    @property
+    def notes(self) -> list[str]:
+        """At most three caveats."""
+        return text.caveats(self)
+
+    @property
+    def asymmetry_p_value(self) -> float:
+        """That of `asymmetry`."""
+        return self.asymmetry.p_value
+
+    @property
+    def intervals(self) -> dict[str, Interval[float]]:
+        """By parameter. That of alpha only repeats N's, so it is found when it is asked for."""
+        return self._all_intervals()[0]
+
+    @property
+    def uncorrected_interval(self) -> tuple[float, float]:
+        """The interval of the uncorrected θ."""
+        return self.uncorrected.confint(level=self.level)
+
+    @property
+    def at_average(self) -> Effect[float] | None:
+        """`effect` if there are moderators, and otherwise None."""
+        return self.effect if self.fit.slopes else None
+
+    @cached_property
+    def _wrong_direction(self) -> list[str]:
+        return wrong_direction(self.fit)
+
+    @cached_property
+    def scale(self) -> Scale:
+        """How effects are shown, such as log odds ratios as odds ratios."""
+        studies = self.fit.studies
+        return Scale.of(studies, comparison.central_effect(self.uncorrected, studies).se)
+
+    @cached_property
+    def plain(self) -> MethodEffect:
+        """The uncorrected effect, as a row of the comparison of methods."""
+        return comparison.uncorrected_estimate(self.uncorrected, self.fit.studies, self.level)
+
+    @property
+    def corrected(self) -> MethodEffect:
+        """The fit's row of that comparison."""
+        return comparison.fit_estimate(self.fit, self.effect)
+
+    @property
+    def baseline(self) -> MethodEffect:
+        """What the published studies show: the exact fit if there is one, and else `plain`."""
+        return self.exact or self.plain
+
+    @cached_property
+    def averaged(self) -> MethodEffect | None:
+        """The row of the average over mechanisms, if there is one."""
+        return comparison.average_estimate(self.average, self.level) if self.average else None
+
+    @property
+    def main(self) -> list[MethodEffect]:
+        """The fit and any average, the leading one first."""
+        both = [self.corrected, *filter(None, [self.averaged])]
+        return both[::-1] if self.average_leads else both
+
+    @property
+    def estimates(self) -> list[MethodEffect]:
+        """The uncorrected effect, then each correction."""
+        return [self.plain, *self.main, *self.others]
+
+    @property
+    def rows(self) -> list[MethodEffect]:
+        """`estimates` as they are shown, with any exact fit beside the uncorrected one."""
+        return [self.plain, *filter(None, [self.exact]), *self.estimates[1:]]
+
+    def _display(self) -> Display:
+        return text.display(self)
+
+
+# Leaving out each of n studies costs n², and past this no one study matters.
+MOST_REFITS = 1000
+# A summary gives no intervals for more parameters than this, such as the weights of many steps.
+_MOST_WITH_INTERVALS = 5
+
+
+def all_intervals(
+    fit: "Fit",
+    level: float,
+    wald: bool = False,
+    calibration: str | None = None,
+    skip: Collection[str] = (),
+) -> tuple[dict[str, Interval], list[str]]:
+    """Each interval that the method has, and why any of them is missing."""
+    if fit.status > Status.NOT_CONVERGED:
+        raise InputError(f"there is no estimate to summarise: {fit.status.message}")
+    calibration = calibration_of(fit._fitted.options, calibration)
+    counted_by = method_for(fit._fitted.options, COUNTS, calibration)
+    profiled = counted_by == "full" or calibration == "adjusted"
+    wanted = [name for name in fit._interval_names if name not in skip]
+    if fit.clustered and not (profiled or wald):
+        names = [name for name in wanted if name not in COUNTS]
+        return {name: fit.confint(name, level, calibration=calibration) for name in names}, []
+    found = None if profiled and not wald else fit.information()
+    counts = ["N"] if fit._fitted.options.has_papers_information else []
+    names = [n for n in wanted if found is None or n in (*counts, *found.names, *fit.hold)]
+    # The notes say why an interval is missing, so there is no warning as well.
+    method = "wald" if wald else None
+    intervals = {
+        name: fit._interval(name, level, method, "observed", calibration) for name in names
+    }
+    if found is None:
+        return intervals, []
+    which = [name for name, interval in intervals.items() if interval.method == "wald"]
+    if missing := [name for name in which if np.isnan(intervals[name].lower)]:
+        return intervals, [f"There is no Wald interval for {', '.join(missing)}: {found.problem}."]
+    return intervals, [f"Wald intervals ({', '.join(which)}) can reach impossible values."]
+
+
+def _effect(fit: "Fit", interval: Interval, level: float, calibration: str) -> Effect:
+    """At the average of any moderators, tested in the way that its interval was made."""
+    if interval.method == "held":
+        theta = fit.theta + float(fit.beta @ comparison.centre(fit.studies))
+        return Effect(theta, Interval(np.nan, np.nan, level, method="held"), np.nan)
+    if fit.slopes:
+        fit = type(fit)(measured_from(fit._fitted, comparison.centre(fit.studies)))
+        interval = fit._interval("theta", level, interval.method, "observed", calibration)
+    if interval.method == "profile":
+        return Effect(fit.theta, interval, fit.lr_test(theta=0, calibration=calibration).p_value)
+    se = (interval.upper - interval.lower) / (2 * normal_quantile(level))
+    return Effect(fit.theta, interval, Coefficient(fit.theta, se, np.inf).p_value)
+
+
+def _selection_test(fit: "Fit", calibration: str) -> LikelihoodRatio | None:
+    """Where it needs no bootstrap. None allows for clusters."""
+    values = fit.model.without_bias()
+    if fit.model.unidentifying() or fit.clustered or values.keys() & fit.hold.keys():
+        return None
+    return fit.lr_test(values, calibration=calibration) if can_test_bias(fit._fitted) else None
+
+
+def summarise(
+    fit: "Fit",
+    level: float = 0.95,
+    wald: bool = False,
+    calibration: str | None = None,
+    average: bool = False,
+    draws: int = DRAWS,
+) -> Summary:
+    own = fit.model.names if len(fit.model.names) > _MOST_WITH_INTERVALS else ()
+    intervals, missing = all_intervals(fit, level, wald, calibration, skip=("alpha", *own))
+    calibration, studies = calibration_of(fit._fitted.options, calibration), fit.studies
+    effect = _effect(fit, intervals["theta"], level, calibration)
+    tests = {
+        name: fit.lr_test({name: 0}, calibration=calibration).p_value
+        for name in fit.slopes
+        if name not in fit.hold
+    }
+    averaged = comparison.averaged(fit, draws) if average else None
+    if averaged and averaged.doubtful:
+        missing.append(
+            "The average over mechanisms could not be computed to its usual accuracy; raise draws, "
+            "or if tau dwarfs the standard errors, use jaxcopas average with wider scales."
+        )
+    missing += most_are_missing(averaged) if averaged else []
+    judged = intervals | {"theta": effect.interval}
+    plain, exact = uncorrected(studies), comparison.exact_estimate(studies, level)
+    side = (exact or comparison.uncorrected_estimate(plain, studies, level)).side
+    estimated = fit.converged and fit.model.selects and "theta" not in fit.hold
+    flat = plateau(fit, comparison.central_effect(plain, studies).se) if estimated else None
+    is_clear = bool(comparison.fit_estimate(fit, effect).side)
+    tips = None
+    if estimated and side:
+        tips = tipping(fit, side, is_clear, effect.interval.calibration, level)
+    return Summary(
+        fit=fit,
+        level=level,
+        shown_intervals=intervals,
+        _all_intervals=partial(all_intervals, fit, level, wald, calibration),
+        uncorrected=plain,
+        effect=effect,
+        slope_p_values=tests,
+        leeway=leeway(fit, effect.theta, judged, normal_quantile(level)),
+        # A plateau says all that a rival peak would.
+        doubts=doubts(fit, np.empty(0) if flat else rival_thetas(fit._fitted)) + missing,
+        others=comparison.funnel_corrections(studies, level),
+        asymmetry=suited_asymmetry_test(studies),
+        exact=exact,
+        average=averaged,
+        selection_test=_selection_test(fit, calibration) if estimated else None,
+        tipping=tips,
+        plateau=flat,
+        subgroups=list(subgroups(fit, plain, averaged, level, calibration)),
+    )
+
+
+def effects_without(fit: "Fit") -> np.ndarray:
+    """The corrected effect, at the average of any moderators, with each study left out."""
+    without = fit.leave_one_out()
+    effects = without.theta + without.beta @ comparison.centre(fit.studies)
+    return np.where(without.converged, effects, np.nan)
+
+
+def study_columns(fit: "Fit") -> dict[str, np.ndarray]:
+    """For each study: its data, its weight p_i, ∂θ/∂y where that exists, and θ without it."""
+    columns = {"effect": fit.studies.y, "se": fit.studies.se, "weight": fit.weights()}
+    if fit.method != "em" and not fit.plug_in:
+        columns["influence"] = fit.influence().y
+    return columns if fit.n > MOST_REFITS else columns | {"theta_without": effects_without(fit)}

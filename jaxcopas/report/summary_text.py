@@ -1,0 +1,288 @@
+"""A summary's tables, their key and its caveats."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxcopas.data.results import LikelihoodRatio, bounds_in_words
+from jaxcopas.display.layout import WIDTH, Display, Drawing, printable, table, wrapped
+from jaxcopas.display.numbers import ANALYSIS_SCALES, Scale, listed, p_value, percent, shown, sketch
+from jaxcopas.report.comparison import METHODS
+from jaxcopas.report.leeway import IMMOVABLE, Leeway
+from jaxcopas.report.notes import assumptions, count_notes, method_notes
+from jaxcopas.report.sampling_caveat import likelihood_in_words
+
+if TYPE_CHECKING:
+    from jaxcopas.fitting.result import Fit
+    from jaxcopas.report.summary import Summary
+
+
+def star_note(summary: "Summary", names: Sequence[str]) -> list[str]:
+    """What the stars on these parameters mean, if they have any."""
+    nouns = {"theta": f"the corrected {summary.scale.name}", "tau": "the heterogeneity"}
+    nouns["N"] = "the number of studies in all"
+    leeway, estimates, limits, bounds = summary.leeway, [], [], set()
+    for name in filter(leeway.ends.__contains__, names):
+        lower, upper = leeway.ends[name]
+        bounds |= {*lower, *upper, *leeway.estimates[name]}
+        noun = nouns.get(name, f"the slope of {printable(name)}")
+        if leeway.estimates[name]:
+            estimates.append(noun)
+        elif lower or upper:
+            which = "interval" if lower and upper else "lower limit" if lower else "upper limit"
+            limits.append(f"the {which} for {noun}")
+    # Estimates come first, or "the upper limit for A and B" would seem to cover B too.
+    if not (marked := estimates + limits):
+        return []
+    assumed = [words for bound, words in assumptions(summary.fit).items() if bound in bounds]
+    rests = "rests on it" if bounds & {*IMMOVABLE} else "moves materially when it is relaxed"
+    return [
+        f"An assumption, and not only the data, sets {listed(marked)}: that "
+        f"{listed(assumed, ', or that ')}. A * marks what {rests}."
+    ]
+
+
+def _assumption_notes(summary: "Summary") -> list[str]:
+    fit = summary.fit
+    notes = star_note(summary, ("theta", *fit.slopes))
+    if summary.effect.interval.calibration == "chi2" and not fit.fixed_curve:
+        notes.append(
+            "These are the paper's chi-squared intervals, which are often too short, most of all "
+            "for the number of studies."
+        )
+    return notes + method_notes(fit)
+
+
+def _evidence_notes(summary: "Summary") -> list[str]:
+    """What could be mistaken for evidence of bias."""
+    fit, notes = summary.fit, []
+    rho = summary.shown_intervals.get("rho") if fit.model.curve and "rho" not in fit.hold else None
+    if rho and not fit.fixed_curve and not summary.bias_test and (rho.lower > 0 or rho.upper < 0):
+        instead = ": quote the bootstrap test instead (--bias-test, or bias_test() in Python)"
+        notes.append(
+            "The interval for the link between result and publication leaves out 0, which "
+            f"overstates the evidence of bias{'' if fit.clustered else instead}."
+        )
+    return notes
+
+
+def caveats(summary: "Summary") -> list[str]:
+    """One on these data and this fit, one on what was assumed, and one on the evidence of bias."""
+    groups = summary.doubts, _assumption_notes(summary), _evidence_notes(summary)
+    return [" ".join(group) for group in groups if group]
+
+
+SUBGROUPS = (
+    "By subgroup, with one model of selection for all and any other moderators at their average"
+)
+_INTERVALS = {
+    "adjusted": "profile likelihood, adjusted for the estimated selection and the sample size",
+    "chi2": "profile likelihood, with the chi-squared cut",
+    None: "Wald",
+}
+
+
+def display(summary: "Summary") -> Display:
+    rows = method_rows(summary)
+    width = max(WIDTH - max(map(len, table(rows).splitlines())) - 2, 15)
+    drawn = sketch([estimate.numbers for estimate in summary.rows], width)
+    cells = map(Drawing, ["| is no effect".center(width), *drawn])
+    rows = [[*row, cell] for row, cell in zip(rows, cells, strict=True)]
+    key = [wrapped(line, rest="  ") for line in _key(summary)]
+    details = Display(description(summary.fit), parameter_rows(summary), key)
+    if summary.subgroups:
+        details = Display(SUBGROUPS, subgroup_rows(summary), details=details)
+    verdict, *answers = summary.answer
+    return Display(verdict, rows, (), summary.notes, details, answers)
+
+
+def _key(summary: "Summary") -> list[str]:
+    key = [
+        *star_note(summary, ("tau", "N")),
+        *count_notes(summary.fit),
+        f"Heterogeneity, uncorrected: {heterogeneity(summary)}. I2 is the share of the variation "
+        "between effects that is not due to chance.",
+        "Uncorrected: random effects, by maximum likelihood."
+        + (" Exact: from the counts, with nothing added to a zero." if summary.exact else ""),
+        *likelihood_in_words(summary.fit._fitted.data, summary.fit._fitted.rows[0]),
+        f"Intervals: {interval_name(summary)}.",
+    ]
+    if summary.fit.clustered:
+        key.append("Those for the effect and the slopes allow for the clusters; others do not.")
+    if summary.slope_p_values:
+        tests = (f"{printable(name)}, {p_value(p)}" for name, p in summary.slope_p_values.items())
+        key.insert(0, f"Tests of no slope: {'; '.join(tests)}.")
+    if summary.average:
+        key.append("The average over mechanisms is a posterior mean.")
+    return key
+
+
+def heterogeneity(summary: "Summary", square: str = "2") -> str:
+    plain, tau = summary.uncorrected, "tau" if square == "2" else "τ"
+    df = summary.fit.n - 1 - len(summary.fit.slopes)
+    return (
+        f"{tau}{square} = {plain.tau2:.3g}, I{square} = {plain.I2:.0%}, "
+        f"Q = {plain.Q:.1f} on {df} df"
+    )
+
+
+def _star(text: str, bounds: tuple[str, ...] | None) -> str:
+    return f"{text}*" if bounds else text
+
+
+def starred(
+    ends: Sequence[float], marks: Sequence[tuple[str, ...]], show: Callable[[float], str]
+) -> str:
+    """An interval, with a star on each end that an assumption moves."""
+    if all(map(math.isnan, ends)):
+        return "-"
+    return " to ".join(_star(show(end), by) for end, by in zip(ends, marks, strict=True))
+
+
+def method_rows(summary: "Summary") -> list[list[str]]:
+    """A header, then the effect by each method."""
+    show, leeway = summary.scale.number, summary.leeway
+    rows = [["", "Estimate", f"{percent(summary.level)} interval", "p"]]
+    for each in summary.rows:
+        ours = each.method == summary.corrected.method
+        theta = _star(show(each.theta), leeway.estimates["theta"] if ours else ())
+        ends = starred(each.numbers[1:], leeway.ends["theta"] if ours else ((), ()), show)
+        p = "-" if math.isnan(each.p_value) else p_value(each.p_value)[2:].lstrip("= ")
+        rows.append([each.method, theta, ends, p])
+    return rows
+
+
+def subgroup_rows(summary: "Summary") -> list[list[str]]:
+    """A header, then each subgroup's effects."""
+    names = [each.method.split(",")[0].split(" over")[0] for each in summary.subgroups[0].effects]
+    return [["", "n", *names]] + [
+        [
+            printable(f"{group.moderator}: {group.level}"),
+            str(group.members.sum()),
+            *(summary.scale.estimate(*each.numbers) for each in group.effects),
+        ]
+        for group in summary.subgroups
+    ]
+
+
+def _selection_labels(fit: "Fit") -> dict[str, str]:
+    shown = (name for name in fit.model.names if name not in fit.model.curve)
+    return {name: f"{fit.model.parameter(name).label} ({name})" for name in shown}
+
+
+def _heading(summary: "Summary") -> list[str]:
+    heading = f"{percent(summary.level)} interval"
+    return [
+        "",
+        summary.fit.model.title if summary.average else "Corrected",
+        heading,
+        "Uncorrected",
+        heading,
+    ]
+
+
+def _row(summary: "Summary", label: str, name: str, show: Callable[[float], str]) -> list[str]:
+    # The marks of "theta" belong to the effect at the average moderators, not to the intercept.
+    leeway = Leeway({}, {}) if name == "theta" else summary.leeway
+    estimate = _star(show(summary.fit.parameters[name]), leeway.estimates.get(name))
+    if name in summary.fit.hold:
+        return [
+            label,
+            estimate,
+            "known" if name == "N" and summary.fit._fitted.options.knows_total else "held",
+        ]
+    if name in summary.fit.model.names and not summary.fit.model.degrees_of_freedom([name]):
+        return [label, estimate, "fixed"]
+    ends = summary.shown_intervals.get(name, ())
+    return [label, estimate, starred(ends, leeway.ends.get(name, ((), ())), show)]
+
+
+def slope_rows(summary: "Summary") -> list[list[str]]:
+    """A header, the intercept and the slopes. A slope on a log ratio is read as a factor."""
+    fit, plain, rows = summary.fit, summary.uncorrected, [_heading(summary)]
+    transform = fit.studies.transform
+    if fit.studies.moderators is None:
+        return rows
+    # Far from the data, as in the year 0, the intercept is no effect that a reader could use.
+    values = fit.studies.moderators.matrix
+    in_reach = (abs(values).min(axis=0) <= values.max(axis=0) - values.min(axis=0)).all()
+    plain_names = dict(zip(fit.slopes, plain.moderator_names, strict=True))
+    for name in ("theta", *fit.slopes) if in_reach else fit.slopes:
+        found = plain.coefficient(name if name == "theta" else plain_names[name])
+        scale = Scale(transform=transform if transform == "exp" else None, se=found.se)
+        label = f"{'Factor for' if transform == 'exp' else 'Slope of'} {printable(name)}"
+        if name == "theta":
+            label = "Intercept"
+        if transform == "tanh":
+            label += " (z)"
+        beside = [scale.number(found.estimate), scale.ends(*found.confint(summary.level))]
+        rows.append(_row(summary, label, name, scale.number) + beside)
+    return rows
+
+
+def parameter_rows(summary: "Summary", slopes: bool = True) -> list[list[str]]:
+    """A header, then the model's other parameters, corrected and uncorrected."""
+    fit, transform = summary.fit, summary.fit.studies.transform
+    spread = partial(shown, scale=10 * summary.scale.se)
+    label = f"Heterogeneity (tau{f', {ANALYSIS_SCALES[transform]} scale' if transform else ''})"
+    rows = [
+        *(slope_rows(summary) if slopes else [_heading(summary)]),
+        [*_row(summary, label, "tau", spread), spread(summary.uncorrected.tau), ""],
+        [*_row(summary, "Studies in all (N)", "N", partial(shown, scale=1000)), str(fit.n), ""],
+    ]
+    for name, label in _selection_labels(fit).items():
+        rows.append([*_row(summary, label, name, shown), "", ""])
+    return rows if fit.slopes and slopes else [row[:-1] for row in rows]
+
+
+def method_name(fit: "Fit") -> str:
+    if fit.fixed_curve and not math.isnan(fit.gamma1):
+        return f"{METHODS[fit.method]}, curve held at ({fit.gamma1:.4g}, {fit.gamma2:.4g})"
+    return METHODS[fit.method]
+
+
+def interval_name(summary: "Summary") -> str:
+    used = (each.calibration for each in summary.shown_intervals.values() if each.method != "held")
+    return _INTERVALS[next(used, None)]
+
+
+def study_count(fit: "Fit") -> str:
+    if fit.studies.cluster is not None:
+        return f"{fit.n} published effects in {fit.studies.cluster.max() + 1} clusters"
+    return f"{fit.n} published studies"
+
+
+def description(fit: "Fit") -> str:
+    kind = "selection model" if fit.model.selects else "model"
+    return f"{fit.model.title} {kind}, {method_name(fit)}: {study_count(fit)}"
+
+
+def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
+    result = f"likelihood ratio {test.statistic:.2f}, p = {test.p_value:.3g} ({test.basis})"
+    if test.set_by:
+        result += f"\n  The fit under this hypothesis rests on {bounds_in_words(test.set_by)}."
+    return f"Test of {hypothesis}: {result}"
+
+
+def study_rows(summary: "Summary", columns: Mapping[str, np.ndarray]) -> list[Sequence[str]]:
+    """A header, then one row a study, from `study_columns`."""
+    studies, show = summary.fit.studies, summary.scale.number
+    scale = f" ({ANALYSIS_SCALES[studies.transform]})" if studies.transform else ""
+    formats: dict[str, tuple[str, Callable[[float], str]]] = {
+        "effect": (summary.scale.title, show),
+        "se": (f"SE{scale}", partial(shown, scale=studies.se.max() / 10)),
+        "influence": ("Influence", shown),
+        "theta_without": ("Corrected without it", show),
+    }
+    kept = {name: formats[name] for name in columns if name in formats}
+    cells = (map(write, columns[name]) for name, (_, write) in kept.items())
+    heading = ["Study", *(title for title, _ in kept.values())]
+    return [heading, *zip(map(printable, studies.labels), *cells, strict=True)]
+
+
+def influence_key(fit: "Fit") -> str:
+    what = "intercept" if fit.slopes else "corrected effect"
+    return f"Influence: how far the {what} follows a small change in the study's effect."

@@ -1,1 +1,0 @@
-"""The objects that a fit returns, and how they are shown and saved."""

@@ -1,1 +1,0 @@
-"""Climbs from many starts, for any likelihood: the one driver, and its problems and answers."""

@@ -1,0 +1,1 @@
+"""Simulated data, and simulation studies: their design, running, storage and summaries."""

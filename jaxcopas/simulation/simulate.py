@@ -1,0 +1,323 @@
+"""`simulate`: data sets from the model, each determined by the key and its own index."""
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from operator import itemgetter
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.arrays import is_traced, numbers
+from jaxcopas.data.batch import Block, pieces
+from jaxcopas.data.checks import in_order, require, whole_number
+from jaxcopas.data.errors import InputError
+from jaxcopas.effects.base import Effects
+from jaxcopas.effects.mixture import joined
+from jaxcopas.fitting.likelihoods import ENABLE_FLOAT64
+from jaxcopas.likelihood.nan_derivatives import with_nan_derivatives
+from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.likelihood.parameters import CERTAIN, Values
+from jaxcopas.models.base import Model
+from jaxcopas.runtime.blocks import filled
+from jaxcopas.runtime.guards import own_settings, uninterrupted
+from jaxcopas.runtime.keys import as_key, require_usual_draws
+from jaxcopas.simulation.trials import Trials, draw_trials
+
+PAPER_MEAN, PAPER_SD = 0.25, 0.5**0.5
+
+
+def paper_standard_errors(key: Array, shape: tuple[int, ...]) -> Array:
+    """s = |0.25 + √0.5 · z|: the paper's N(0.25, 0.5), where 0.5 is the variance."""
+    return jnp.abs(PAPER_MEAN + PAPER_SD * jax.random.normal(key, shape))
+
+
+Sampler: TypeAlias = Callable[[Array, tuple[int, ...]], ArrayLike]
+Truth: TypeAlias = ArrayLike | Mapping[str, float]
+# For each replicate: one key for the studies' precision, and one for their results.
+Keys: TypeAlias = tuple[Array, Array]
+TrialsDrawn: TypeAlias = tuple[Sampling, np.ndarray | Array]
+
+_BLOCK_STUDIES = 1 << 16
+
+
+@uninterrupted()
+@jax.jit
+def _keys(key: Array, indices: Array) -> Keys:
+    pairs = jax.vmap(lambda index: jax.random.split(jax.random.fold_in(key, index)))(indices)
+    return pairs[:, 0], pairs[:, 1]
+
+
+_paper = jax.jit(jax.vmap(paper_standard_errors, in_axes=(0, None)), static_argnums=1)
+
+
+@uninterrupted()
+@partial(jax.jit, static_argnums=0)
+def _draw(model: Model, keys: Array, gamma: tuple[Array, ...], se: Array) -> tuple[Array, Array]:
+    *own, tau, theta = gamma
+    return jax.vmap(lambda key, se: model.draw(key, jnp.array(own), se, theta, tau))(keys, se)
+
+
+def _in_order(model: Model, gamma: Truth, as_array: Callable[[ArrayLike], Values]) -> Values:
+    """The model's own parameters, then tau and theta, from a sequence or a dict by name."""
+    names = *model.names, "tau", "theta"
+    if isinstance(gamma, Mapping):
+        gamma = in_order(gamma, "gamma", names)
+    values = as_array(gamma)
+    if values.shape != (len(names),):
+        raise InputError(
+            f"gamma must hold the {len(names)} values ({', '.join(names)}), not {gamma!r}"
+        )
+    return values
+
+
+def _rules(model: Model, gamma: Values) -> Iterator[tuple[Values, Values, str, str]]:
+    """What the true parameters must be, as arguments for `require`."""
+    for name, value in zip((*model.names, "tau", "theta"), gamma, strict=True):
+        declared = model.parameter(name)
+        lowest, highest = (0, np.inf) if name == "tau" else declared.possible
+        publishes_all = (value == np.inf) & (declared.unselected == CERTAIN)
+        yield (abs(value) < np.inf) | publishes_all, value, name, "finite"
+        rule = (
+            f"at least {lowest:g}" if highest == np.inf else f"between {lowest:g} and {highest:g}"
+        )
+        yield (lowest <= value) & (value <= highest), value, name, rule
+
+
+def checked_truth(model: Model, gamma: Truth) -> tuple[float, ...]:
+    """The model's own parameters, then tau and theta, from a sequence or a dict by name."""
+    values = _in_order(model, gamma, partial(numbers, name="gamma"))
+    for rule in _rules(model, values):
+        require(*rule)
+    return tuple(values.tolist())
+
+
+def _by_jax(sampler: Sampler, keys: Array, N: int) -> ArrayLike:
+    """The standard errors for every key, or TypeError if the sampler is not written in JAX."""
+
+    def traced(key: Array) -> ArrayLike:
+        values = sampler(key, (N,))
+        # Under vmap, a sampler with its own randomness would be called once for all.
+        if not isinstance(values, jax.core.Tracer):
+            raise TypeError("not a JAX sampler")
+        return values
+
+    return jax.vmap(traced)(keys)
+
+
+def _check_sampled(values: Values, count: int, N: int) -> None:
+    if values.shape != (count, N):
+        raise InputError(f"se(key, shape) must return the shape {(N,)}, not {values.shape[1:]}")
+
+
+def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
+    if sampler is paper_standard_errors:
+        with uninterrupted():
+            return np.asarray(_paper(keys, (N,)))
+    try:
+        values = numbers(_by_jax(sampler, keys, N), "the sampled se")
+    except TypeError:
+        drawn = np.array([numbers(sampler(key, (N,)), "the sampled se") for key in keys[:used]])
+        values = filled(drawn, len(keys))
+    _check_sampled(values, len(keys), N)
+    return values
+
+
+def _blocks(
+    key: Array, N: int, indices: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, Keys]]:
+    """Places in `indices`, the same filled up to a block, and that block's keys."""
+    size = min(max(_BLOCK_STUDIES // N, 1), 256)
+    for at in pieces(np.arange(len(indices)), size):
+        # One block shape means one program, and so the same bits however rows are grouped.
+        block = filled(at, size)
+        yield at, block, _keys(key, indices[block].astype(np.uint32))
+
+
+def _published(margin: ArrayLike) -> np.ndarray:
+    if np.isnan(margin).any():
+        raise InputError("the model's function is not a probability for some of the studies drawn")
+    return np.asarray(margin) > 0
+
+
+def simulate_trials(
+    key: Array, gamma: tuple[float, ...], N: int, indices: np.ndarray, trials: Trials, model: Model
+) -> tuple[Sampling[np.ndarray], np.ndarray]:
+    """The replicates with these indices, as counts or means."""
+    with own_settings():
+        require_usual_draws()
+        blocks = [
+            jax.device_get(draw_trials(model, trials, N, keys, gamma))
+            for _, _, keys in _blocks(key, N, indices)
+        ]
+    studies, margin = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(indices)], *blocks)
+    return studies, _published(margin)
+
+
+def simulate_rows(
+    key: Array,
+    gamma: tuple[float, ...],
+    N: int,
+    indices: np.ndarray,
+    se: Sampler | np.ndarray,
+    model: Model,
+) -> Block:
+    """The replicates with these indices. An array `se` has one row for each."""
+    shape = len(indices), N
+    y, errors, mask = np.empty(shape), np.empty(shape), np.empty(shape, bool)
+    with own_settings():
+        require_usual_draws()
+        for at, block, (se_keys, study_keys) in _blocks(key, N, indices):
+            drawn = _sampled(se, se_keys, len(at), N) if callable(se) else se[block]
+            require(np.isfinite(drawn) & (drawn > 0), drawn, "se", "positive and finite")
+            effects, margin = map(np.asarray, _draw(model, study_keys, tuple(gamma), drawn))
+            for output, values in ((y, effects), (errors, drawn), (mask, _published(margin))):
+                output[at] = values[: len(at)]
+    return y, errors, mask
+
+
+def _traced_truth(model: Model, gamma: Truth) -> tuple[Array, Array]:
+    """The parameters, and whether they are possible."""
+    if jnp.result_type(float) != jnp.float64:
+        raise InputError(
+            "a traced simulate needs float64, since the same key gives other draws in float32: "
+            f"{ENABLE_FLOAT64}."
+        )
+    require_usual_draws()
+    if is_traced(gamma):
+        truth = _in_order(model, gamma, partial(jnp.asarray, dtype=float))
+    else:
+        truth = jnp.array(checked_truth(model, gamma))
+    return truth, jnp.array([valid for valid, *_ in _rules(model, truth)]).all()
+
+
+def _traced_trials(
+    key: Array, gamma: Truth, N: int, count: int, trials: Trials, model: Model
+) -> TrialsDrawn:
+    """`simulate_trials` within a traced function, where what cannot be refused gives NaN."""
+    truth, possible = _traced_truth(model, gamma)
+    keys = _keys(key, np.arange(count, dtype=np.uint32))
+
+    def drawn(inputs: tuple[Array, Array, Keys]) -> tuple[Sampling[Array], Array]:
+        truth, possible, keys = inputs
+        studies, margin = draw_trials(model, trials, N, keys, tuple(truth))
+        usable = possible & ~jnp.isnan(margin).any(axis=1, keepdims=True)
+        return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), (studies, margin))
+
+    studies, margin = with_nan_derivatives(drawn, (truth, possible, keys))
+    return studies, margin > 0
+
+
+def _traced_rows(
+    key: Array, gamma: Truth, N: int, count: int, se: Sampler | ArrayLike, model: Model
+) -> tuple[Array, Array, Array]:
+    """`simulate_rows` within a traced function, where what cannot be refused gives NaN."""
+    truth, possible = _traced_truth(model, gamma)
+    se_keys, study_keys = _keys(key, np.arange(count, dtype=np.uint32))
+    if callable(se):
+        try:
+            errors = jnp.asarray(_by_jax(se, se_keys, N), float)
+        except TypeError as error:
+            raise InputError(
+                "under jit, vmap or grad, se must be an array or a sampler that draws with "
+                "jax.random from the key it is given"
+            ) from error
+        _check_sampled(errors, count, N)
+    else:
+        errors = jnp.broadcast_to(jnp.asarray(se, float), (count, N))
+
+    def drawn(inputs: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+        truth, possible, key, se = inputs
+        y, margin = (each[0] for each in _draw(model, key[None], tuple(truth), se[None]))
+        usable = possible & (jnp.isfinite(se) & (se > 0) & ~jnp.isnan(margin)).all()
+        return jnp.where(usable, y, jnp.nan), jnp.where(usable, lax.stop_gradient(margin), jnp.nan)
+
+    rows = jax.vmap(lambda key, se: with_nan_derivatives(drawn, (truth, possible, key, se)))
+    y, margin = rows(study_keys, errors)
+    return y, errors, margin > 0
+
+
+def simulate(
+    key: Array | int,
+    gamma: Truth,
+    N: int,
+    replicates: int | None = None,
+    *,
+    se: Sampler | ArrayLike | None = None,
+    trials: Trials | None = None,
+    model: Model | None = None,
+    effects: Effects | None = None,
+) -> Block | tuple[Array, Array, Array] | TrialsDrawn:
+    """Draw meta-analyses of N studies each, and which of the studies are published.
+
+    It works under jit, vmap and grad, in float64, and gives the same draws there. `key`, `gamma`
+    and `se` may be traced. Traced values cannot be checked, so impossible ones give a data set of
+    NaN effects with none published.
+
+    Parameters
+    ----------
+    key
+        A JAX random key, or a whole-number seed.
+    gamma
+        (gamma1, gamma2, rho, tau, theta). ``gamma1=math.inf`` publishes every study. For another
+        `model`, its own parameters and then tau and theta. A dict by name does as well.
+    N
+        The number of studies in each, published or not.
+    replicates
+        The number of data sets. Asking for more leaves the first ones unchanged.
+    se
+        A sampler ``se(key, shape)``, or standard errors of shape (N,) or (replicates, N). By
+        default s = |0.25 + √0.5 · z|, as in the paper.
+    trials
+        In place of `se`: the `Trials` whose counts or means are drawn.
+    model, effects
+        As for `fit`.
+
+    Returns
+    -------
+    y, se, mask
+        NumPy arrays of shape (replicates, N), or (N,) without `replicates`. `mask` is true for
+        published studies; the other slots hold the studies that nobody saw. When traced, they
+        are JAX arrays.
+    studies, mask
+        With `trials`: a member of `jaxcopas.sampling` takes the place of y and se. Pass it on as
+        ``fit_batch(studies, mask=mask)``. A table without events counts as unpublished.
+
+    Examples
+    --------
+    >>> y, se, mask = jc.simulate(0, (-0.6, 0.8, 0.2, 0.5, 0.4), N=30, replicates=200)
+    >>> y.shape, round(float(mask.mean()), 1)
+    ((200, 30), 0.8)
+    """
+    if is_traced((N, replicates)):
+        raise InputError("N and replicates cannot be traced, since they are the arrays' shape")
+    model = joined(model, effects)
+    N = whole_number(N, "N")
+    count = 1 if replicates is None else whole_number(replicates, "replicates")
+    if trials is not None and (se is not None or not isinstance(trials, Trials)):
+        raise InputError("trials must be a jaxcopas.Trials, and takes the place of se")
+    if se is None:
+        se = paper_standard_errors
+    elif not callable(se):
+        se = jnp.asarray(se, float) if is_traced(se) else numbers(se, "se")
+        if se.shape not in ((), (N,), (count, N)):
+            raise InputError(f"se must have the shape {(N,)} or {(count, N)}, not {se.shape}")
+    key = as_key(key)
+    drawn: Block | tuple[Array, Array, Array] | TrialsDrawn
+    # Under jit, whatever is computed from a key is traced, even if the key is a constant.
+    traced = is_traced((jax.random.key_data(key), gamma, se))
+    if trials and traced:
+        drawn = _traced_trials(key, gamma, N, count, trials, model)
+    elif trials:
+        drawn = simulate_trials(
+            key, checked_truth(model, gamma), N, np.arange(count), trials, model
+        )
+    elif traced:
+        drawn = _traced_rows(key, gamma, N, count, se, model)
+    else:
+        errors = se if callable(se) else np.broadcast_to(se, (count, N))
+        drawn = simulate_rows(key, checked_truth(model, gamma), N, np.arange(count), errors, model)
+    return jax.tree.map(itemgetter(0), drawn) if replicates is None else drawn

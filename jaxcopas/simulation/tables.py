@@ -1,0 +1,268 @@
+"""A study's results as tables: the short one, and the whole summary."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import pandas as pd
+
+from jaxcopas.data.checks import one_of
+from jaxcopas.data.errors import printable
+from jaxcopas.data.output import spreadsheet_safe
+from jaxcopas.simulation import table_styles
+from jaxcopas.simulation.summary import RATES
+from jaxcopas.simulation.table_styles import (
+    NO_SELECTION,
+    TERMINAL,
+    Column,
+    Panel,
+    Settings,
+    aligned,
+    as_markdown,
+    as_text,
+    folded,
+    grouped,
+    heading,
+    measured,
+    plain,
+    said,
+    with_error,
+)
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+def _curve(gamma1: object, gamma2: object) -> str:
+    return NO_SELECTION if gamma1 == math.inf else f"({plain(gamma1)}, {plain(gamma2)})"
+
+
+def settings_of(summary: pd.DataFrame) -> pd.DataFrame:
+    """The columns of a summary that hold its scenarios' values."""
+    settings = summary.iloc[:, : list(summary).index("estimator")]
+    return with_one_curve(settings.drop(columns="scenario", errors="ignore"))
+
+
+def with_one_curve(settings: pd.DataFrame) -> pd.DataFrame:
+    """With γ1 and γ2 as one factor, so that no selection can be called that."""
+    if {"gamma1", "gamma2"} <= set(settings):
+        curves = list(map(_curve, settings["gamma1"], settings["gamma2"]))
+        settings = settings.assign(gamma1=curves).drop(columns="gamma2")
+        settings = settings.rename(columns={"gamma1": "curve"})
+    return settings
+
+
+def labels_of(settings: pd.DataFrame) -> pd.DataFrame:
+    """As text, with more digits in any column where values would otherwise look the same."""
+    labels = settings.map(plain)
+    for name in settings:
+        if labels[name].nunique() < settings[name].nunique(dropna=False):
+            labels[name] = settings[name].map(repr)
+    return labels
+
+
+def varying(labels: pd.DataFrame) -> list[str]:
+    return [name for name in labels if labels[name].nunique() > 1]
+
+
+STYLES = ("text", "markdown", "latex")
+_LEFT_OUT = ("sd", "interval_score")
+_KEY, _LARGEST = "Monte Carlo errors are in brackets.", "largest MC error"
+_NO_WIDTH = "A likelihood fit has a width only if the design says widths = true."
+
+
+class Result(NamedTuple):
+    """A measure's or a count's cells, and the Monte Carlo errors of those that have one."""
+
+    heading: str
+    cells: list[str]
+    errors: list[str]
+
+    @property
+    def with_errors(self) -> Column:
+        pairs = zip(self.cells, self.errors, strict=True)
+        return Column(self.heading, [f"{cell} ({e})" if e else cell for cell, e in pairs])
+
+    @property
+    def largest_error(self) -> str:
+        return max(filter(None, self.errors), key=float, default="")
+
+
+class Compact(NamedTuple):
+    """`factors` vary between the rows, and `common` does not."""
+
+    common: Settings
+    factors: list[Column]
+    estimator: Column
+    results: list[Result]
+
+    @property
+    def columns(self) -> list[Column]:
+        return [*self.factors, self.estimator, *(each.with_errors for each in self.results)]
+
+    @property
+    def in_groups(self) -> Panel:
+        """Each scenario's rows under its factors."""
+        return grouped(self.columns[len(self.factors) :], self.factors)
+
+    @property
+    def with_errors_apart(self) -> Panel:
+        """Narrower, since only each column's largest error is given, in a last row."""
+        bare = [Column(each.heading, each.cells) for each in self.results]
+        headings, groups = grouped([self.estimator, *bare], self.factors)
+        last = [_LARGEST, *(each.largest_error for each in self.results)]
+        return Panel(headings, [*groups, ([], [last])])
+
+    def folded(self, width: int) -> list[Panel]:
+        """For results that are too many to stand side by side."""
+        keys = range(len(self.factors), len(self.factors) + 1)
+        return folded(self.columns, keys, counts=(), width=width)[1]
+
+
+def _failures(rows: pd.DataFrame) -> dict[str, pd.Series]:
+    """The counts that bear on the figures, but for any that only repeats `failed`."""
+    if "failed" not in rows:
+        return {}
+    counts = {"failed": rows["failed"]}
+    # A method that never gives an interval lacks none.
+    has_intervals = rows["coverage"].notna().groupby(rows["estimator"]).transform("any")
+    for name, applies in (("no_estimate", True), ("no_interval", has_intervals)):
+        if ((rows[name] != rows["failed"]) & applies).any():
+            counts[name] = rows[name]
+    return counts
+
+
+def compact(summary: pd.DataFrame, parameter: str) -> Compact:
+    """From a summary, or from paired differences."""
+    rows = summary[summary["parameter"] == parameter]
+    labels = labels_of(settings_of(rows))
+    factors = varying(labels)
+    rows = rows.loc[:, "estimator":]
+    common = [("parameter", printable(parameter))]
+    common += [(printable(name), labels[name].iloc[0]) for name in labels if name not in factors]
+    results = [
+        Result(heading(name), *aligned(*measured(rows, name), least=int(name in RATES)))
+        for name in rows
+        if f"{name}_mcse" in rows and name not in _LEFT_OUT and rows[name].notna().any()
+    ]
+    for name, counts in ({"replicates": rows["replicates"]} | _failures(rows)).items():
+        if counts.nunique() > 1:
+            results.append(Result(heading(name), list(map(plain, counts)), [""] * len(rows)))
+        else:
+            common.append((heading(name), plain(counts.iloc[0])))
+    return Compact(
+        common,
+        [Column(printable(name), labels[name].tolist()) for name in factors],
+        Column("estimator", list(map(plain, rows["estimator"]))),
+        results,
+    )
+
+
+def _as_text(table: Compact) -> str:
+    for panel in grouped(table.columns, []), table.in_groups, table.with_errors_apart:
+        text = as_text([], [panel])
+        if max(map(len, text.splitlines())) <= TERMINAL:
+            return text
+    return as_text([], table.folded(TERMINAL))
+
+
+def _as_latex(table: Compact) -> str:
+    if table_styles.size_for(flat := grouped(table.columns, [])) == "footnotesize":
+        return table_styles.as_latex(table.common, [flat], left=len(table.factors) + 1)
+    for panel in table.in_groups, table.with_errors_apart:
+        if size := table_styles.size_for(panel):
+            return table_styles.as_latex(table.common, [panel], size, left=1)
+    return table_styles.as_latex(table.common, table.folded(table_styles.PAGE_WIDTH - 10), left=1)
+
+
+def compact_tables(
+    summary: pd.DataFrame, parameters: Sequence[str], styles: Sequence[str]
+) -> list[str]:
+    """The tables of these parameters, written in each of `styles`."""
+    tables = [compact(summary, name) for name in parameters]
+    shown = summary[summary["parameter"].isin(parameters)]
+    key = [_KEY, _NO_WIDTH] if (shown["coverage"].notna() & shown["width"].isna()).any() else [_KEY]
+
+    def written(style: str) -> str:
+        if style == "latex":
+            return "\\medskip\n".join(map(_as_latex, tables))
+        parts = []
+        for table in tables:
+            body = _as_text(table) if style == "text" else as_markdown(table.columns)
+            parts.append("\n".join([*said(table.common, TERMINAL), "", body]))
+        return "\n".join([*parts, *key, ""])
+
+    return list(map(written, styles))
+
+
+FORMATS = ("text", "markdown", "latex", "csv")
+# A table of at most this width and these rows fits a page without a smaller size of type.
+_NARROW, _SHORT = 66, 40
+_KEYS = ("estimator", "parameter")
+
+
+def _column(frame: "DataFrame", name: str) -> Column:
+    if f"{name}_mcse" in frame:
+        return Column(heading(name), list(map(with_error, *measured(frame, name))))
+    if f"paper_{name.removeprefix('paper_')}" in frame:
+        return Column(heading(name), ["-" if math.isnan(x) else f"{x:z.2f}" for x in frame[name]])
+    # Without its error, a rate is not put in percent.
+    return Column(name if name in RATES else heading(name), list(map(plain, frame[name])))
+
+
+def _as_csv(summary: "DataFrame") -> str:
+    def safe(cell: object) -> object:
+        return spreadsheet_safe(cell) if isinstance(cell, str) else cell
+
+    return summary.map(safe).rename(columns=safe).to_csv(index=False, lineterminator="\n")
+
+
+def _keys(names: list[str]) -> range:
+    """The places of the columns that name a row within its scenario."""
+    last = max((at for at, name in enumerate(names) if name in _KEYS), default=0)
+    first = last - 1 if last > 0 and names[last - 1] in _KEYS else last
+    return range(first, last + 1)
+
+
+def format_table(summary: "DataFrame", style: str = "markdown") -> str:
+    """A simulation study's summary as a table to print or paste.
+
+    Parameters
+    ----------
+    summary
+        From `Study.summary`, `Study.differences` or `run_benchmark`, or any choice of its rows and
+        columns. For a study's short table, see `Study.table`.
+    style
+        "text", "markdown", "latex" or "csv". Text is folded to 100 columns and LaTeX to a page:
+        the scenarios' settings then head groups of rows.
+
+    Returns
+    -------
+    str
+        The table, with Monte Carlo errors in brackets. CSV keeps them in their own columns, at
+        full precision.
+
+    Examples
+    --------
+    >>> scenario = {"curve": [-1, 0.6], "rho": 0.8, "tau": 0.5, "theta": 0.4, "N0": 30}
+    >>> design = {"replicates": 20, "estimators": ["random-effects"], "scenarios": scenario}
+    >>> summary = jc.run_study(design, "tabled", progress=False).summary()
+    >>> print(jc.format_table(summary[["parameter", "bias", "bias_mcse"]]), end="")
+    | parameter | bias |
+    | --: | --: |
+    | theta | 0.122 (0.032) |
+    | tau | 0.005 (0.030) |
+    """
+    one_of(style, "style", FORMATS)
+    if style == "csv":
+        return _as_csv(summary)
+    names = [name for name in summary.columns if not name.endswith("_mcse")]
+    columns = [_column(summary, name) for name in names]
+    if style == "markdown":
+        return as_markdown(columns)
+    counts = [heading(name) for name in names if summary[name].dtype.kind in "iu"]
+    if style == "text":
+        return as_text(*folded(columns, _keys(names), counts, TERMINAL))
+    if sum(column.width for column in columns) <= _NARROW and len(summary) <= _SHORT:
+        return next(table_styles.tabulars(grouped(columns, []), common=[])) + "\n"
+    return table_styles.as_latex(*folded(columns, _keys(names), counts, table_styles.PAGE_WIDTH))

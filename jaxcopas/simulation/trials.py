@@ -1,0 +1,165 @@
+"""Whole trials for `simulate`: patients are drawn, and selection acts on what they show."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
+
+from jaxcopas.data.arrays import numbers
+from jaxcopas.data.checks import one_of, require
+from jaxcopas.data.errors import InputError
+from jaxcopas.inputs.arguments import OneDataSet, as_studies
+from jaxcopas.inputs.sampled import kinds
+from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.models.base import Model
+from jaxcopas.models.none import NoSelection
+from jaxcopas.models.sampled_population import on_grid
+from jaxcopas.runtime.guards import uninterrupted
+
+
+@dataclass(frozen=True, init=False)
+class Trials:
+    """The sizes and risks from which `simulate` draws counts or means.
+
+    Parameters
+    ----------
+    measure
+        "OR", "RR" or "SMD".
+    n1, n2
+        The sizes of the treated and control groups: a number, or one for each of some trials. By
+        default the groups are equal.
+    risk
+        For counts, the control group's chance of the event. A risk ratio that would take the
+        treated group's above 1 leaves it at 1.
+    resample
+        Whether each study takes one of these trials at random. Otherwise there must be one trial
+        for each study, or one for all.
+
+    Examples
+    --------
+    >>> trials = jc.Trials("OR", n1=[20, 50, 200], risk=0.1)
+    >>> truth = {"tau": 0.2, "theta": -0.5}
+    >>> tables, mask = jc.simulate(0, truth, 30, 8, trials=trials, model=jc.models.NoSelection())
+    >>> tables.events1.shape, set(tables.n1.flat) == {20, 50, 200}
+    ((8, 30), True)
+    """
+
+    measure: str
+    n1: tuple[float, ...]
+    n2: tuple[float, ...]
+    risk: tuple[float, ...]
+    resample: bool
+
+    def __init__(
+        self,
+        measure: str,
+        n1: ArrayLike,
+        n2: ArrayLike | None = None,
+        risk: ArrayLike | None = None,
+        resample: bool = True,
+    ) -> None:
+        one_of(measure, "the measure of trials", tuple(kinds()))
+        if (risk is None) == kinds()[measure].has_events:
+            raise InputError(f"trials for {measure} {'need a' if risk is None else 'have no'} risk")
+        given = {"n1": n1, "n2": n1 if n2 is None else n2, "risk": 0.5 if risk is None else risk}
+        columns = {name: np.atleast_1d(numbers(x, name)) for name, x in given.items()}
+        count = max(map(len, columns.values()))
+        for name, values in columns.items():
+            if values.shape not in ((1,), (count,)) or not count:
+                raise InputError(
+                    f"{name} must be one number, or one for each of the {count} trials"
+                )
+            if name == "risk":
+                require((values > 0) & (values < 1), values, name, "above 0 and below 1")
+            else:
+                whole = (values >= 1) & (values < 1e9) & (values == values.round())
+                require(whole, values, name, "a whole number of patients")
+        sizes = columns["n1"] + columns["n2"]
+        require(sizes >= 4, sizes, "n1 + n2", "at least 4")
+        fields = {name: tuple(np.broadcast_to(x, count).tolist()) for name, x in columns.items()}
+        vars(self).update(fields, measure=measure, resample=bool(resample))
+
+    @classmethod
+    def like(cls, studies: OneDataSet) -> Self:
+        """Trials that resample those of a real meta-analysis.
+
+        Parameters
+        ----------
+        studies
+            With each group's size and, for a ratio, its events.
+
+        Returns
+        -------
+        Trials
+            Each control risk is (events + ½)/(patients + 1), so that none is 0.
+
+        Examples
+        --------
+        >>> tables = jc.sampling.OddsRatio([1, 4, 9], [20, 40, 90], [3, 7, 15], [19, 40, 90])
+        >>> jc.Trials.like(tables).risk[0]
+        0.175
+        """
+        studies = as_studies(studies)
+        raw, kind = studies.summaries, kinds().get(studies.measure or "")
+        if kind is None or not raw.keys() >= {"n1", "n2", "events2" if kind.has_events else "n1"}:
+            raise InputError("to resample studies, they must be counts (OR, RR) or SMDs with sizes")
+        risk = (raw["events2"] + 0.5) / (raw["n2"] + 1) if kind.has_events else None
+        return cls(kind.measure, raw["n1"], raw["n2"], risk)
+
+    def _designs(self, keys: Array, N: int) -> Array:
+        """n1, n2 and the risk of N studies for each key."""
+        table, count = jnp.array([self.n1, self.n2, self.risk]), len(self.n1)
+        if self.resample:
+            return jax.vmap(lambda key: table[:, jax.random.randint(key, (N,), 0, count)])(keys)
+        if count not in (1, N):
+            raise InputError(f"without resample, {N} studies need {N} trials or 1, not {count}")
+        return jnp.broadcast_to(table, (len(keys), 3, N))
+
+
+def _reworked(
+    model: Model, key: Array, study: Sampling[Array], truth: tuple[Array, Array, Array]
+) -> tuple[Sampling[Array], Array]:
+    """Where one study's result lands if it does not appear as it is, and whether it lands at all.
+
+    Results that are rarer in print than by chance supply those that are commoner.
+    """
+    (own, tau, theta), (first, second, third) = truth, jax.random.split(key, 3)
+    every, seen = on_grid(model, (study, theta), (own, tau))
+    gained, lost = jnp.maximum(seen - every, 0), jnp.maximum(every - seen, 0)
+    place = jax.random.choice(first, len(gained), p=gained) + jax.random.uniform(second)
+    lands = jax.random.uniform(third) * lost.sum() < gained.sum()
+    return study.possible(place, theta, tau)[0], lands
+
+
+@uninterrupted()
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def draw_trials(
+    model: Model, trials: Trials, N: int, keys: tuple[Array, Array], gamma: tuple[Array, ...]
+) -> tuple[Sampling[Array], Array]:
+    """For each pair of keys N trials, and a margin that is positive for the published ones."""
+    own, (tau, theta) = jnp.array(gamma[:-2], float), gamma[-2:]
+    unselected, of_effects = model.with_selection(NoSelection()), own[len(model.selection.names) :]
+
+    def one(given: tuple[Array, Array]) -> tuple[Sampling[Array], Array]:
+        key, design = given
+        for_effects, for_patients, lottery, landing = jax.random.split(key, 4)
+        effects = unselected.draw(for_effects, of_effects, jnp.zeros(N), theta, tau)[0]
+        studies = kinds()[trials.measure].drawn(for_patients, effects, *design)
+        log_chance = model.published(own, studies, theta, tau**2)[0]
+        log_chance -= unselected.published(of_effects, studies, theta, tau**2)[0]
+        margin = log_chance - jnp.log(jax.random.uniform(lottery, (N,)))
+        if model.reworks_results:
+            each = partial(_reworked, model, truth=(own, tau, theta))
+            results, lands = jax.vmap(each)(jax.random.split(landing, N), studies)
+            moved = lands & (margin <= 0) & studies.is_informative
+            studies = jax.tree.map(partial(jnp.where, moved), results, studies)
+            margin = jnp.where(moved, 1, margin)
+        # A table with no events has no ratio, so no review of ratios holds it.
+        return studies, jnp.where(studies.is_informative, margin, -1)
+
+    return jax.lax.map(one, (keys[1], trials._designs(keys[0], N)))

@@ -1,1 +1,0 @@
-"""Bounded optimisation and scalar roots. Nothing here knows about meta-analysis."""

@@ -1,1 +1,0 @@
-"""Simulation studies: design, chunks, storage and summaries."""

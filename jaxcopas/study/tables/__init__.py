@@ -1,1 +1,0 @@
-"""A study's results as tables, in text, Markdown and LaTeX."""

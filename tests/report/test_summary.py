@@ -1,0 +1,111 @@
+import numpy as np
+import pytest
+
+import jaxcopas as jc
+from jaxcopas.display.numbers import Scale, sketch
+from jaxcopas.fitting import sensitivity as region
+from jaxcopas.fitting.sensitivity import imposed_selection
+from jaxcopas.report.leeway import MATERIAL, Probe, rejected, relaxed
+
+EGGER = jc.load_example("egger2001")
+
+
+@pytest.mark.parametrize("region", [{}, {"min_probability": 0.6, "max_rho": 0.3}], ids=str)
+def test_stars_mark_what_whole_refits_move(region):
+    fit = jc.fit(EGGER, **region)
+    summary, stars = fit.summary(), 0
+    for bound in ("min_probability", "max_rho"):
+        refit = jc.fit(EGGER, **region | {bound: getattr(relaxed(fit.region), bound)})
+        for name in ("theta", "tau", "N"):
+            before = [fit.parameters[name], *summary.intervals[name]]
+            shift = np.abs(np.subtract([refit.parameters[name], *refit.confint(name)], before))
+            marks = summary.leeway.estimates[name], *summary.leeway.ends[name]
+            moved = shift > MATERIAL * (before[2] - before[1])
+            assert [bound in mark for mark in marks] == moved.tolist(), (bound, name)
+            stars += moved.sum()
+    assert 0 < stars < 18
+
+
+def test_a_lopsided_funnel_is_reconciled_with_a_fit_that_has_no_selection():
+    summary = jc.fit(jc.load_example("bangertdrowns2004")).summary()
+    assert "Perhaps. Egger's test finds that small studies" in summary.answer[1]
+    assert "leaves the standardised mean difference at 0.221 (95%" in summary.answer[2]
+    assert str(summary).count("*") == 2  # N's upper limit, and the key.
+
+
+@pytest.fixture(scope="module")
+def egger():
+    return jc.fit(EGGER).summary()
+
+
+def test_many_caveats_merge_into_three_and_none_is_lost():
+    with pytest.warns(jc.CopasWarning):
+        fit = jc.fit(EGGER.y[-8:], EGGER.se[-8:], calibration="chi2")
+    notes = fit.summary(wald=True).notes
+    assert len(notes) <= 3
+    assert all(part in " ".join(notes) for part in ("only 8 studies", "Wald"))
+
+
+def test_imposed_selection_agrees_with_the_search_for_held_curves(egger):
+    chances = [0.8, 0.6, 0.4, 0.2]
+    ours = imposed_selection(egger.fit, chances, 0.95)
+    held = jc.curve_sensitivity(EGGER, probabilities=chances)
+    assert ours.tipping_point == held.tipping_point == 0.4 and ours.clear
+    np.testing.assert_allclose(ours.theta.ravel(), held.theta, atol=1e-4)
+
+
+@pytest.mark.parametrize("transform", [None, "exp", "tanh"])
+@pytest.mark.parametrize("limits", [(-0.02, 0.01), (-0.9, 0.3), (-3, 4), (-12, 0.1)])
+def test_ticks_sit_where_their_labels_say(transform, limits):
+    scale = Scale(transform=transform)
+    places, labels = zip(*scale.ticks(limits), strict=True)
+    assert len(places) >= 2 and limits[0] <= min(places) and max(places) <= limits[1] + 1e-12
+    assert scale.natural(np.array(places)) == pytest.approx(list(map(float, labels)))
+
+
+def test_ratios_keep_the_digits_that_tell_their_ends_apart():
+    assert Scale("", "exp", 0.2).estimate(*np.log([0.914, 0.0321, 12.34])) == "0.91 (0.032 to 12.3)"
+    assert Scale("", "exp", 0.0005).ends(*np.log([1.0021, 1.0041])) == "1.0021 to 1.0041"
+
+
+def test_a_sketch_crosses_the_bar_only_if_the_interval_does():
+    clear, unclear = sketch([(1, 1e-6, 2), (1, -1e-6, 2)], 20)
+    assert "|-" in clear and "-+-" in unclear
+
+
+def test_selection_is_not_credited_with_a_change_of_interval_method():
+    y = [0.24, 0.35, 0.05, 0.44, -0.08, -0.17, 0.08, -0.52, -0.33, 0.01, 1.23, -0.37]
+    summary = jc.fit(y, np.linspace(0.1, 0.6, 12).round(2)).summary()
+    assert "That is not due to selection" in summary.answer[0]
+
+
+def test_imposed_selection_starts_from_the_fit_without_selection():
+    fit = jc.fit(jc.load_example("egger2001"), model=jc.models.Logistic())
+    imposed = imposed_selection(fit, [0.9, 0.5], 0.95)
+    assert (imposed.failed, imposed.clear, imposed.tipping_point) == (0, True, None)
+    assert imposed.theta[0, 0] == pytest.approx(jc.random_effects(fit).theta)
+
+
+@pytest.mark.parametrize("calibration", ["adjusted", "chi2"])
+def test_probes_of_many_parameters_are_judged_as_their_tests_are(calibration):
+    fit = jc.fit(EGGER, calibration=calibration)
+    values = {"theta": [-1.6, -0.5, 0.2, 0.8], "tau": [0.05, 0.5, 1.5], "N": [17, 100, 900]}
+    probes = [Probe(0, name, value) for name in values for value in values[name]]
+    expected = [fit.lr_test({name: value}).p_value < 0.05 for _, name, value in probes]
+    assert rejected(fit._fitted, probes, calibration, 1.959964).tolist() == expected
+    assert 0 < sum(expected) < len(probes)
+
+
+@pytest.mark.parametrize(
+    ("failed", "words"),
+    [(0, "no tipping point can be found"), (2, "of at least 90%. 1 of the 3 fits")],
+)
+def test_a_failed_fit_decides_no_tipping_point(monkeypatch, failed, words):
+    def failing(*arguments, fits=region.fit_copies):
+        fitted = fits(*arguments)
+        fitted.status[failed] = jc.Status.NOT_CONVERGED
+        return fitted
+
+    monkeypatch.setattr(region, "fit_copies", failing)
+    found = jc.region_sensitivity(EGGER, probabilities=[0.9, 0.1])
+    assert found.tipping_point is None and words in found.sentence

@@ -1,0 +1,82 @@
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxcopas as jc
+from jaxcopas.simulation.benchmark import DESIGN
+from jaxcopas.simulation.design import parse_design
+from jaxcopas.simulation.settings import fingerprint
+
+SCENARIOS = {"curve": [-0.6, 0.8], "rho": 0.2, "tau": 0.5, "theta": 0.4, "N0": 30}
+
+
+def test_blocks_are_crossed_and_the_papers_design_has_its_16_scenarios():
+    block = SCENARIOS | {"curve": ["none", [-1, 0.6]], "se": ["paper", "bcg", "uniform(.1,.8)"]}
+    design = parse_design({"replicates": 1, "estimators": "full", "scenarios": block})
+    assert len(design.scenarios) == 6 and design.scenarios[2].se == "uniform(0.1, 0.8)"
+    assert design.record()["scenarios"][0]["gamma1"] == "inf"
+    assert len(parse_design(DESIGN).scenarios) == 16
+
+
+@pytest.mark.parametrize(
+    ("top", "scenario", "message"),
+    [
+        ({"replicate": 5}, {}, "unknown key 'replicate'.*did you mean 'replicates'"),
+        ({}, {"n0": 5}, "did you mean 'N0'"),
+        ({}, {"rho": [0.2, 1.5]}, "rho must be between -1 and 1, not 1.5"),
+        ({}, {"N0": 0}, "N0 must be"),
+        ({}, {"tau": "0.5"}, "tau must be a number"),
+        ({}, {"theta": []}, "theta lists no values"),
+        ({}, {"theta": [1, 1.0]}, "twice"),
+        ({}, dict.fromkeys(["tau", "theta", "N0"], range(3, 63)), "at least 216,000 scenarios"),
+        ({}, {"theta": range(10**30)}, "theta lists more than"),
+        ({}, {"curve": [1, 2, 3]}, "a curve must be"),
+        ({}, {"se": "uniform(0.8, 0.1)"}, "se must be"),
+        ({"estimators": ["ful"]}, {}, "unknown estimator 'ful'"),
+        ({"estimators": ["full:truth"]}, {}, "curve of full"),
+        ({"estimators": ["full", "full"]}, {}, "two estimators"),
+        ({"estimators": [{"min_probability": 2}]}, {}, "min_probability"),
+        ({"estimators": "em:true"}, {"curve": [[0, 1], [0, -1], [0, 2]]}, "gamma2"),
+        ({"estimators": [{"model": "step", "curve": "true"}]}, {}, "Step model has no curve"),
+        ({"estimators": [{"hold": {"weight2": 0.3}}]}, {}, "not 'weight2'"),
+        ({"estimators": [{"hold": {"tau": "true"}}]}, {}, "hold's tau must be a number"),
+        ({"estimators": [{"hold": 0.3}]}, {}, "hold must be a table"),
+        ({"model": {"name": "copas", "effects": "outliers"}}, {}, "needs outlier_share"),
+        ({"model": "step"}, {}, "unknown key 'curve'"),
+        ({"intervals": ["mu"]}, {}, "intervals"),
+        ({"level": 95}, {}, "level"),
+    ],
+)
+def test_a_mistake_is_named_before_any_work(tmp_path, top, scenario, message):
+    design = {"replicates": 5, "estimators": ["full"], "scenarios": SCENARIOS | scenario} | top
+    with pytest.raises(jc.InputError, match=message):
+        jc.run_study(design, tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+
+
+class Shifted:
+    def __init__(self, shift):
+        self.shift = shift
+
+    def __call__(self, y, se):
+        return y.mean() + self.shift
+
+
+@pytest.mark.parametrize(
+    "holding", [float, np.float32, jnp.array, pd.Series, Shifted, lambda v: [v], lambda v: {"a": v}]
+)
+def test_a_function_counts_as_changed_when_its_numbers_do(holding):
+    def estimator(value):
+        held = holding(value)
+        return lambda y, se: held
+
+    assert fingerprint(estimator(1.0)) == fingerprint(estimator(1.0)) != fingerprint(estimator(2.0))
+    assert fingerprint(Shifted(1)) == fingerprint(Shifted(1)) != fingerprint(Shifted(2))
+
+
+@pytest.mark.parametrize("answer", [(1, 2), {"theta": "a"}, {"mu": 1}])
+def test_an_estimators_unusable_answer_is_named(tmp_path, answer):
+    mine = {"name": "mine", "function": lambda y, se: answer}
+    with pytest.raises(jc.InputError, match="estimator 'mine'"):
+        jc.run_study({"replicates": 2, "estimators": mine, "scenarios": SCENARIOS}, tmp_path)

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from math import inf
-from typing import ClassVar, NamedTuple, Protocol, TypeVar
+from typing import ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -138,3 +138,6 @@ class Search(Protocol):
     def climbs(self, problem: Problem) -> LocalOptima: ...
 
     def smoothed(self, problem: Problem, climbs: LocalOptima) -> Optimum[Array]: ...
+
+
+FastPath: TypeAlias = type[Search]

@@ -10,8 +10,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopas.data.region import Region
 from jaxcopas.likelihood.special import log
 from jaxcopas.likelihood.studies import Sample, total
+
+# How many SDs of the effects their mean may lie from their average, without a fast path.
+MAX_SHIFT = 10.0
+
+
+class Scope(NamedTuple):
+    """What the solver's variables may depend on. `held` is NaN for the parameters that are free."""
+
+    region: Region
+    held: Array
+    median_se: Array
+    most_se: Array
 
 
 class MeanBasis(NamedTuple):

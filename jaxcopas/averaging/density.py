@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from operator import itemgetter
-from typing import Generic, NamedTuple, TypeAlias
+from typing import Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,11 +24,9 @@ from jax import Array, lax
 from jaxcopas.averaging.points import JOB_POINTS, LOG_PROPOSAL, NOISE
 from jaxcopas.averaging.priors import Mechanism
 from jaxcopas.averaging.table import Column, Sets, StudyArrays, as_fields
-from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.likelihood.loglik import Study, Term, study_term
 from jaxcopas.likelihood.parameters import Component, Own
 from jaxcopas.likelihood.special import LOG_SQRT_2PI, decay, density, log, ndtr, ndtri, values_only
-from jaxcopas.likelihood.studies import log_density, log_miss
-from jaxcopas.models.exempt import exempting, without_selection
 from jaxcopas.models.part import PriorContext
 from jaxcopas.runtime.device import by_tiles, cpu_barrier
 from jaxcopas.runtime.programs import Traced
@@ -106,7 +104,7 @@ def _added(total: Array, term: Array) -> Array:
 
 def _sums(
     terms: Callable[..., list[Array]],
-    columns: Sequence[Array | Sampling[Array] | None],
+    columns: Sequence[Array | Study],
     first: Array,
     count: Array,
     totals: list[Array],
@@ -125,38 +123,34 @@ def _sums(
     return [total[0] for total in sums]
 
 
-def _in_users_units(
-    method: Callable[..., Array], own: Own, unit: Array | int, *arguments: Array
-) -> Array:
-    """A user's formula sees one set of parameters at a time, and studies in their own unit."""
-    *lengths, tau2 = arguments
-    given = jnp.broadcast_arrays(*(length * unit for length in lengths), tau2 * unit**2)
-    values = jnp.moveaxis(jnp.reshape(jnp.array(own), (-1, *tau2.shape)), 0, -1)
-    values = jnp.broadcast_to(values, (*given[0].shape, values.shape[-1]))
-    return jax.vmap(jax.vmap(method))(values, *given)
+Result = TypeVar("Result")
 
 
-def formulas(
-    mechanism: Mechanism, own: Own, unit: Array | int
-) -> tuple[Callable[..., Array], Callable[..., Array]]:
-    """log π of (y, se, mean, τ²), and q of (se, mean, τ²)."""
-    model = mechanism.model.averaged
-    log_probability: Callable[..., Array]
-    if mechanism.model.has_user_code:
-        log_probability = partial(_in_users_units, model.log_probability, own, unit)
-        miss = partial(_in_users_units, model.miss, own, unit)
-    else:
-        log_probability, miss = model.given(own), partial(model.miss, own)
-    return log_probability, lambda *at: jnp.maximum(1 - miss(*at), _LEAST_CHANCE)
+def _point_by_point(formula: Callable[..., Result], own: Own, *arguments: Array | Study) -> Result:
+    """A user's formula sees one set of parameters at a time. The last argument is τ²."""
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(arguments)]
+    shape = jnp.broadcast_shapes(*shapes)
+    given = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), arguments)
+    values = jnp.moveaxis(jnp.reshape(jnp.array(own), (-1, *shapes[-1])), 0, -1)
+    return jax.vmap(jax.vmap(formula))(jnp.broadcast_to(values, (*shape, len(own))), *given)
 
 
-def by_own_likelihood(
-    mechanism: Mechanism, own: Own, study: Sampling[Array], mean: Array, tau2: Array
-) -> tuple[Array, Array]:
-    """Each study's log-likelihood given its publication, and its chance of that."""
-    published, miss = mechanism.model.averaged.published(own, study, mean, tau2)
-    chance = jnp.maximum(1 - miss, _LEAST_CHANCE)
-    return published - log(chance), chance
+def term_of(
+    mechanism: Mechanism, own: Own, unit: Array | int, study: Study, mean: Array, tau2: Array
+) -> Term:
+    """`study_term` for lengths given in this `unit`. The model sees them in the user's."""
+    term = partial(study_term, mechanism.model.averaged)
+    if mechanism.model.has_user_code and study.sampling is None:
+        term = partial(_point_by_point, term)
+    y = None if study.y is None else unit * study.y
+    found = term(own, study._replace(y=y, se=unit * study.se), unit * mean, unit**2 * tau2)
+    if y is None or study.sampling is not None or isinstance(unit, int):
+        return found
+    return found._replace(log_density=found.log_density + log(unit))
+
+
+def chance_of(miss: Array) -> Array:
+    return jnp.maximum(1 - miss, _LEAST_CHANCE)
 
 
 def stands_for(chance: Array) -> Array:
@@ -186,8 +180,10 @@ def selection(
 ) -> list[Array]:
     """The log-likelihood, and the mean and the variance of the number of missing studies."""
     coefficients, tau2, sign, row, sets = at
-    log_probability, q = formulas(mechanism, own, unit)
-    has_user_code, known = mechanism.model.has_user_code, table.known
+    model, term = mechanism.model.averaged, partial(term_of, mechanism, own, unit)
+    log_probability = None if mechanism.model.has_user_code else model.given(own)
+    has_user_code = mechanism.model.has_user_code
+    known = table.known if mechanism.model.selects else None
 
     def of_job(values: Array) -> Array:
         return values[row, None]
@@ -196,59 +192,44 @@ def selection(
         return sum((column * coefficients[1 + j] for j, column in enumerate(x)), coefficients[0])
 
     def of_study(y: Array, se: Array, *x: Array) -> list[Array]:
-        return [log_probability(sign * y, se, mean(x), tau2)]
+        if log_probability is not None:
+            return [log_probability(sign * y, se, mean(x), tau2)]
+        at = unit * (sign * y), unit * se, unit * mean(x), unit**2 * tau2
+        return [_point_by_point(model.log_probability, own, *at)]
 
     def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
         variance, shift = tau2 + se * se, sign * mean(x) - sets.centre[..., 0]
         squares = second - shift * (2 * first - weight * shift)
-        chance = cpu_barrier(q(se, mean(x), tau2))
+        chance = cpu_barrier(chance_of(term(Study(None, se), mean(x), tau2).miss))
         each = stands_for(chance)
         log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
         return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
 
-    def of_figures(study: Sampling[Array], *x: Array) -> list[Array]:
-        at = study.turned(sign), unit * mean(x), unit**2 * tau2
-        loglik, chance = by_own_likelihood(mechanism, own, *at)
-        each = stands_for(chance)
-        return [loglik, each - 1, each * (each - 1)]
-
-    def of_seen(log_chance: Array, miss: Array) -> list[Array]:
-        assert known is not None
-        seen = jnp.maximum(1 - of_job(known.unseen_share) * miss, _LEAST_CHANCE)
+    def of_seen(found: Term) -> list[Array]:
+        """Given that the study is seen: published, or listed among the unpublished."""
+        unseen = found.miss if known is None else of_job(known.unseen_share) * found.miss
+        seen = chance_of(unseen)
         each = stands_for(seen)
-        return [log_chance - log(seen), each - 1, each * (each - 1)]
+        return [found.log_density - log(seen), each - 1, each * (each - 1)]
 
-    def of_published(
-        exempt: Array, study: Sampling[Array] | None, y: Array, se: Array, *x: Array
-    ) -> list[Array]:
-        model = mechanism.model.averaged
-        if study is not None:
-            at = study.turned(sign), unit * mean(x), unit**2 * tau2
-            return of_seen(*exempting(model, exempt).published(own, *at))
-        result = sign * y, se, mean(x), tau2
-        certain, of_effects = without_selection(model, own)
-        if_exempt = certain.log_probability(of_effects, *result)
-        log_chance = jnp.where(exempt, if_exempt, log_probability(*result))
-        miss = jnp.where(exempt, 0, 1 - q(se, mean(x), tau2))
-        return of_seen(log_chance + log_density(mean(x), tau2, sign * y, se), miss)
+    def of_published(study: Study, *x: Array) -> list[Array]:
+        assert study.y is not None
+        turned = None if study.sampling is None else study.sampling.turned(sign)
+        return of_seen(term(study._replace(y=sign * study.y, sampling=turned), mean(x), tau2))
 
     def of_unpublished(se: Array) -> list[Array]:
-        # With a `sampling`, a built-in model's formulas are given lengths in the user's unit.
-        if table.sampling is None or has_user_code:
-            miss = 1 - q(se, mean(()), tau2)
-        else:
-            miss = 1 - q(unit * se, unit * mean(()), unit**2 * tau2)
-        return of_seen(log_miss(miss), miss)
+        return of_seen(term(Study(None, se), mean(()), tau2))
 
     zeros, x = [jnp.zeros_like(tau2)] * 3, table.moderators
-    if known is not None and mechanism.model.selects:
-        columns = [known.exempt, table.sampling, table.y, table.se, *x]
-        sums = _sums(of_published, columns, sets.first, sets.studies, zeros)
+    if known is not None or table.sampling is not None:
+        studies = Study(table.y, table.se, table.sampling, None if known is None else known.exempt)
+        sums = _sums(of_published, [studies, *x], sets.first, sets.studies, zeros)
+        if known is None:
+            return sums
         lost = of_job(known.first), of_job(known.precise)
         return _sums(of_unpublished, [known.unpublished_se], *lost, sums)
-    if table.sampling is not None:
-        return _sums(of_figures, [table.sampling, *x], sets.first, sets.studies, zeros)
-    components = mechanism.components(own)
+    # Normal studies need log π one by one, but f2 and q only at a few nodes in s.
+    components = mechanism.model.components(own)
     if len(components) > 1 and not (mechanism.model.selects or has_user_code):
         # Without selection q is 1, and the mixture's own density is quicker than π·f2.
         tau = jnp.sqrt(tau2)
@@ -375,7 +356,7 @@ def _of_mechanism(
     own = cpu_barrier(prior.parameters(uniform[: prior.size], backdrop))
     loglik, missing, variance = selection(mechanism, own, unit, at, table)
     log_prior = prior.log_plausibility(own, backdrop) - prior.size * LOG_SQRT_2PI
-    components = mechanism.components(own)
+    components = mechanism.model.components(own)
     return [log_prior + sets.power * loglik, missing, variance, true_effects(components, noise)]
 
 

@@ -22,11 +22,11 @@ from scipy.special import softmax
 
 from jaxcopas.averaging.density import (
     Proposals,
-    by_own_likelihood,
-    formulas,
+    chance_of,
     log_cauchy,
     log_wide_normal,
     stands_for,
+    term_of,
     to_uniform,
 )
 from jaxcopas.averaging.importance import NEGLIGIBLE, Sampler
@@ -40,9 +40,9 @@ from jaxcopas.classical.clusters import sandwich
 from jaxcopas.classical.least_squares import heterogeneity, regress
 from jaxcopas.data.batch import SLAB_STUDIES, pieces
 from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.likelihood.loglik import Study
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.special import log
-from jaxcopas.likelihood.studies import log_density
 from jaxcopas.models.part import PriorContext
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced
@@ -108,15 +108,14 @@ def _terms(
         at.least_se * unit, at.most_se * unit, effect * shrink, tau2 * shrink**2
     )
     own = mechanism.prior.parameters(to_uniform(draws.normals.T[..., None]), backdrop)
-    if at.sampling is None:
-        log_probability, q = formulas(mechanism, own, unit)
-        chance = q(se, mean, tau2)
-        loglik = log_probability(y, se, mean, tau2) + log_density(mean, tau2, y, se) - log(chance)
-    else:
+    sampling = at.sampling
+    if sampling is not None:
         # The step is 0, but it passes on the derivative in y.
-        study = at.sampling.moved(unit * (at.y - lax.stop_gradient(at.y)))
-        study = study.turned(draws.sign[:, None])
-        loglik, chance = by_own_likelihood(mechanism, own, study, unit * mean, unit**2 * tau2)
+        sampling = sampling.moved(unit * (at.y - lax.stop_gradient(at.y)))
+        sampling = sampling.turned(draws.sign[:, None])
+    term = term_of(mechanism, own, unit, Study(y, se, sampling), mean, tau2)
+    chance = chance_of(term.miss)
+    loglik = term.log_density - log(chance)
     log_plausibility = jnp.zeros_like(tau2) + mechanism.prior.log_plausibility(own, backdrop)
     return Terms(log_plausibility[:, 0], loglik, stands_for(jnp.broadcast_to(chance, y.shape)))
 

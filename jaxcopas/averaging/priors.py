@@ -2,10 +2,9 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, TypeAlias, cast
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.checks import each, one_of, require, whole_number
@@ -16,7 +15,6 @@ from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
 from jaxcopas.effects.outliers import Outliers
 from jaxcopas.inputs.sampled import SAMPLINGS
-from jaxcopas.likelihood.parameters import Component, Own
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.none import NoSelection
 from jaxcopas.models.part import Prior
@@ -43,10 +41,6 @@ class Mechanism:
     @property
     def directed(self) -> bool:
         return self.model.favours == "positive"
-
-    def components(self, own: Own) -> Sequence[Component[Array]]:
-        """The true effects as a mixture of normals, by arithmetic that serves JAX's arrays too."""
-        return cast(Sequence[Component[Array]], self.model.components(cast(np.ndarray, own)))
 
     def record(self) -> Record:
         return {"model": self.model.record(), "prior": self.prior.record()}

@@ -22,17 +22,14 @@ from jaxcopas.data.region import Numbers, Region
 from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.normal import Normal
+from jaxcopas.likelihood.loglik import Study, log_mixture, normals, study_term
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values
-from jaxcopas.likelihood.special import log
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.copas.model import Copas
 from jaxcopas.models.part import Parameter, Prior, PriorContext, Scope, Uniform
 from jaxcopas.models.population import Population, choose
-from jaxcopas.runtime.device import cpu_barrier
 
-# Keeps τ = √τ² differentiable at 0; as a share of a study's variance.
-_TAU2_FLOOR = 1e-8
 # What the joint model takes unchanged from its selection.
 _SHARED = (
     "favours", "curve", "least_likely", "selects", "count_note", "region", "explanation",
@@ -87,69 +84,50 @@ class Mixture(Model):
         first = len(own) - len(self.effects.names)
         return own[:first], own[first:]
 
-    def _apart(self, own: Own) -> tuple[Own, Sequence[Component[Array]]]:
-        """The selection's parameters, and the normals of the effects."""
-        first = len(own) - len(self.effects.names)
-        return own[:first], self.effects.components(list(own[first:]))
+    def selection_params(self, own: Own) -> Own:
+        return own[: len(own) - len(self.effects.names)]
 
-    def _normals(
-        self, own: Own, se: Array, mean: Array, tau2: Array
-    ) -> list[tuple[Array | float, Array, Array]]:
-        """Each normal's share, mean and variance."""
-        tau = jnp.sqrt(tau2 + _TAU2_FLOOR * se * se)
-        parts = self._apart(own)[1]
-        return [(share, mean + shift * tau, part * tau2) for share, shift, part in parts]
+    def components(self, own: Own) -> Sequence[Component[Array]]:
+        return self.effects.components(list(own[len(own) - len(self.effects.names) :]))
 
     def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        log_chance, heights, exponents = self.base.given(self._apart(own)[0]), [], []
-        for share, centre, spread in self._normals(own, se, mean, tau2):
+        log_chance, components = self.base.given(self.selection_params(own)), self.components(own)
+        variance, heights, exponents = tau2 + se * se, [], []
+        sd = variance * lax.rsqrt(variance)
+        each = zip(components, normals(components, se, mean, tau2), strict=True)
+        for (share, _, _), (centre, spread) in each:
             scale = lax.rsqrt(spread + se * se)
-            heights.append(share * scale)
+            heights.append(share * scale * sd)
             exponents.append(log_chance(y, se, centre, spread) - 0.5 * ((y - centre) * scale) ** 2)
-        # Unless the exponents and their sum are stored, each derivative computes them again.
-        exponents = cpu_barrier(exponents)
-        top, variance = lax.stop_gradient(reduce(jnp.maximum, exponents)), tau2 + se * se
-        mixed = cpu_barrier(
-            sum(h * jnp.exp(e - top) for h, e in zip(heights, exponents, strict=True))
-        )
-        value = top + 0.5 * ((y - mean) ** 2 / variance + log(mixed * mixed * variance))
-        return jnp.where(jnp.isneginf(top), top, value)
+        return log_mixture(heights, exponents) + 0.5 * (y - mean) ** 2 / variance
 
     def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
-        selection, normals = self._apart(own)[0], self._normals(own, se, mean, tau2)
-        each = [share * self.base.miss(selection, se, *normal) for share, *normal in normals]
-        return reduce(jnp.add, each)
+        given, components = self.selection_params(own), self.components(own)
+        each = zip(components, normals(components, se, mean, tau2), strict=True)
+        return reduce(jnp.add, [c[0] * self.base.miss(given, se, *normal) for c, normal in each])
 
     def published(
         self, own: Own, study: Sampling[Array], mean: Array, tau2: Array
     ) -> tuple[Array, Array]:
-        selection, normals = self._apart(own)[0], self._normals(own, study.null_se, mean, tau2)
-        each = [(share, *self.base.published(selection, study, *at)) for share, *at in normals]
-        top = lax.stop_gradient(reduce(jnp.maximum, [value for _, value, _ in each]))
-        mixed = reduce(jnp.add, [share * jnp.exp(value - top) for share, value, _ in each])
-        miss = reduce(jnp.add, [share * miss for share, _, miss in each])
-        return jnp.where(jnp.isneginf(top), top, top + log(mixed)), miss
+        return study_term(self, own, Study(None, study.null_se, study), mean, tau2)
 
     def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
-        (selection, normals), (first, second) = self._apart(own), jax.random.split(key)
-        shares, shifts, parts = jnp.array(normals, float).T
+        first, second = jax.random.split(key)
+        shares, shifts, parts = jnp.array(self.components(own), float).T
         drawn = jax.random.choice(first, len(shares), se.shape, p=shares)
         centre, spread = mean + tau * shifts[drawn], tau * jnp.sqrt(parts[drawn])
-        return self.base.draw(second, selection, se, centre, spread)
+        return self.base.draw(second, self.selection_params(own), se, centre, spread)
 
     def population(
         self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
     ) -> Population:
         self.effects.require_unchanged()
-        selection, normals = self._parts(own)[0], self.components(own)
+        selection, normals = self._parts(own)[0], self.effects.components(self._parts(own)[1])
         groups = [
             self.base.population(selection, se, mean + tau * shift, float(tau * part**0.5))
             for _, shift, part in normals
         ]
         return _Groups(self, own, se, mean, tau, np.array(normals)[:, 0], groups)
-
-    def components(self, own: np.ndarray) -> Sequence[Component[np.ndarray]]:
-        return self.effects.components(self._parts(own)[1])
 
     @property
     def selection(self) -> Model:

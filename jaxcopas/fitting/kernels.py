@@ -16,9 +16,8 @@ from jaxcopas.likelihood import loglik
 from jaxcopas.likelihood.em import louis_information
 from jaxcopas.likelihood.marginal import Held, counts_given, held_counts, marginal
 from jaxcopas.likelihood.parameters import Parameters, Split, split
-from jaxcopas.likelihood.studies import Sample, end_to_end, log_miss, total, unpublished_studies
+from jaxcopas.likelihood.studies import Sample, total
 from jaxcopas.models.copas.em import run_em
-from jaxcopas.models.exempt import exempting
 from jaxcopas.optimize.penalty import Penalty
 from jaxcopas.optimize.problem import Optimum, Problem
 
@@ -52,7 +51,7 @@ def weights(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[
     at, counts = _estimates(recipe, problem), _counts_held(recipe, problem)
     if recipe.detail or (penalty and penalty.uses_counts):
         counts = counts_given(at.N, at.alpha)
-    miss = loglik.misses(exempting(recipe.model, problem.known.exempt), at, _sample(problem))
+    miss = loglik.sample_terms(recipe.model, at, _sample(problem), problem.known.exempt)[0].miss
     inverse = marginal(miss, problem.mask, Held(), adjusted=True)
     return marginal(miss, problem.mask, counts).weights, inverse.weights
 
@@ -93,17 +92,13 @@ def papers_information(
 def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Array:
     """−Hessian of the likelihood with N and α profiled out, which has zeros in their places."""
     model, sample, counts = recipe.model, _sample(problem), _counts_held(recipe, problem)
+    known = problem.known
 
     def profiled(values: Array) -> Array:
         at = split(model.names, values)
-        selection, seen = exempting(model, problem.known.exempt), problem.mask
-        miss, value = loglik.misses(selection, at, sample), loglik.h2(selection, at, sample)
-        if problem.known.unpublished_se is not None:
-            se, real = unpublished_studies(problem.known.unpublished_se)
-            lost = model.miss(at.own, jnp.where(real, se, problem.se[0]), at.theta, at.tau**2)
-            miss, seen = end_to_end((miss, seen), (lost, real))
-            value += total(log_miss(lost), real)
-        value += marginal(miss, seen, counts, problem.conditional).value
+        terms, present = loglik.sample_terms(model, at, sample, known.exempt, known.unpublished_se)
+        value = total(terms.log_density, present)
+        value += marginal(terms.miss, present, counts, problem.conditional).value
         return value + penalty(Parameters(*values)) if penalty else value
 
     return -jax.hessian(profiled)(problem.warm)

@@ -35,13 +35,13 @@ def q_both_ways(
     model: Model, own: Array, se: Array, mean: Array, tau2: Array, points: int = _POINTS
 ) -> tuple[Array, Array]:
     """Each study's q as the likelihood has it, and as a plain sum of π over a fine grid of y."""
-    selection, of_selection = model.selection, own[: len(model.selection.names)]
+    selection, of_selection = model.selection, model.selection_params(own)
     grid = np.linspace(-8, 8, points)[:, None]
     mass = np.exp(-0.5 * grid**2) / np.exp(-0.5 * grid**2).sum()
 
     def integral(study: Array) -> Array:
         (se, mean), total = study[:, None], jnp.zeros(())
-        for share, shift, part in model.components(own):  # type: ignore[arg-type]
+        for share, shift, part in model.components(own):
             centre, spread = mean + shift * jnp.sqrt(tau2), part * tau2
             y = centre + jnp.sqrt(spread + se**2) * grid
             total += (

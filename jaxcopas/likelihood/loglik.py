@@ -1,74 +1,170 @@
-"""ℓ(N, α, γ) of Li, Liu, Li and Qin, for any selection model, and the likelihoods of γ alone."""
+"""ℓ(N, α, γ) of Li, Liu, Li and Qin, for any selection model, and the likelihoods of γ alone.
 
-from typing import Protocol
+ℓ = h1(N, α) + h2(γ) + h3(α, γ). Each study adds its log density to h2, and enters h3 through its
+chance of going unpublished. `study_term` gives both, and `marginal` gives h1 + h3.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxcopas.likelihood.marginal import Held, marginal
-from jaxcopas.likelihood.outcomes import Sampling
-from jaxcopas.likelihood.parameters import Own, Split
-from jaxcopas.likelihood.studies import Sample, log_density, real_padding, study_means, total
+from jaxcopas.likelihood.outcomes import Outcome, Sampling
+from jaxcopas.likelihood.parameters import Component, Params, Split
+from jaxcopas.likelihood.special import log
+from jaxcopas.likelihood.studies import (
+    Sample,
+    end_to_end,
+    log_density,
+    log_miss,
+    real_padding,
+    study_means,
+    total,
+    unpublished_studies,
+)
+from jaxcopas.runtime.device import cpu_barrier
+
+# Keeps τ = √τ² differentiable at 0; as a share of a study's variance.
+_TAU2_FLOOR = 1e-8
 
 
 class Selection(Protocol):
-    """What the likelihood asks of a model; `models.base.Model` explains each method."""
+    """What the likelihood asks of a model; `models.base.Model` explains each member."""
 
-    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array: ...
+    @property
+    def selection(self) -> "Selection": ...
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array: ...
+    def selection_params(self, params: Params, /) -> Params: ...
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array: ...
+    def components(self, params: Params, /) -> Sequence[Component[Array]]: ...
 
-    def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array: ...
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array, /
+    ) -> Array: ...
 
-    def published(
-        self, own: Own, study: Sampling[Array], mean: Array, tau2: Array
-    ) -> tuple[Array, Array]: ...
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array, /) -> Array: ...
 
+    def log_q(self, params: Params, se: Array, mean: Array, tau2: Array, /) -> Array: ...
 
-def _setting(at: Split[Array], sample: Sample) -> tuple[Array, Array, Array]:
-    """Each study's standard error, its mean and τ²."""
-    return real_padding(sample.se, sample.mask), study_means(at.means, sample.moderators), at.tau**2
-
-
-def h2(model: Selection, at: Split[Array], sample: Sample) -> Array:
-    """Σ [log π + log f2]: the effects, and their being published."""
-    y, (se, mean, tau2) = real_padding(sample.y, sample.mask), _setting(at, sample)
-    if sample.sampling is not None:
-        return total(model.published(at.own, sample.sampling, mean, tau2)[0], sample.mask)
-    each = model.log_probability(at.own, y, se, mean, tau2) + log_density(mean, tau2, y, se)
-    return total(each, sample.mask)
+    def selected(self, params: Params, outcome: Outcome, /) -> tuple[Array, Array]: ...
 
 
-def misses(model: Selection, at: Split[Array], sample: Sample) -> Array:
-    """Each study's chance 1 − q of going unpublished, given its standard error."""
-    se, mean, tau2 = _setting(at, sample)
-    if sample.sampling is not None:
-        return model.published(at.own, sample.sampling, mean, tau2)[1]
-    return model.miss(at.own, se, mean, tau2)
+class Study(NamedTuple):
+    """One study, or many in arrays that broadcast.
+
+    An unpublished study has only its `se`. If `sampling` holds a study's counts or means, they take
+    the place of `y`. A study that is `exempt` was sure to be published, whatever it found.
+    """
+
+    y: Array | None
+    se: Array
+    sampling: Sampling[Array] | None = None
+    exempt: Array | None = None
+
+
+class Term(NamedTuple):
+    """The log density of what is known of a study, and its chance 1 − q of going unpublished."""
+
+    log_density: Array
+    miss: Array
+
+
+def study_term(model: Selection, params: Params, study: Study, mean: Array, tau2: Array) -> Term:
+    """log π + log f2 for a published study and log(1 − q) for an unpublished one, with 1 − q.
+
+    True effects have this mean and variance. If they are a mixture of normals, selection acts
+    within each normal.
+    """
+    if study.y is None and study.sampling is None:
+        miss = model.miss(params, study.se, mean, tau2)
+        return Term(log_miss(miss), miss)
+
+    def with_normal_effects(mean: Array, tau2: Array) -> Term:
+        selection, given = model.selection, model.selection_params(params)
+        if study.sampling is None:
+            assert study.y is not None
+            log_f2 = log_density(mean, tau2, study.y, study.se)
+            log_pi = selection.log_probability(given, study.y, study.se, mean, tau2)
+            miss = selection.miss(given, study.se, mean, tau2)
+        else:
+            outcome = study.sampling.given(mean, tau2)
+            log_f2, (log_pi, miss) = outcome.log_density, selection.selected(given, outcome)
+        if study.exempt is not None:
+            log_pi, miss = jnp.where(study.exempt, 0, log_pi), jnp.where(study.exempt, 0, miss)
+        return Term(log_pi + log_f2, miss)
+
+    components = model.components(params)
+    if len(components) == 1:
+        return with_normal_effects(mean, tau2)
+    shares = [share for share, _, _ in components]
+    terms = [with_normal_effects(*normal) for normal in normals(components, study.se, mean, tau2)]
+    miss = reduce(jnp.add, [share * term.miss for share, term in zip(shares, terms, strict=True)])
+    return Term(log_mixture(shares, [term.log_density for term in terms]), miss)
+
+
+def normals(
+    components: Sequence[Component[Array]], se: Array, mean: Array, tau2: Array
+) -> list[tuple[Array, Array]]:
+    """The mean and variance of each normal in a mixture of true effects."""
+    tau = jnp.sqrt(tau2 + _TAU2_FLOOR * se * se)
+    return [(mean + shift * tau, part * tau2) for _, shift, part in components]
+
+
+def log_mixture(weights: Sequence[Array | float], exponents: Sequence[Array]) -> Array:
+    """log Σ weight · exp(exponent), without overflow."""
+    # Without the barriers, XLA computes the exponents and their sum again for each derivative.
+    exponents = cpu_barrier(exponents)
+    top = lax.stop_gradient(reduce(jnp.maximum, exponents))
+    parts = [w * jnp.exp(exponent - top) for w, exponent in zip(weights, exponents, strict=True)]
+    return jnp.where(jnp.isneginf(top), top, top + log(cpu_barrier(reduce(jnp.add, parts))))
+
+
+def sample_terms(
+    model: Selection,
+    at: Split[Array],
+    sample: Sample,
+    exempt: Array | None = None,
+    unpublished_se: Array | None = None,
+) -> tuple[Term, Array]:
+    """The terms of the published studies and then of the unpublished, and which are not padding."""
+    y, se = real_padding(sample.y, sample.mask), real_padding(sample.se, sample.mask)
+    mean, tau2 = study_means(at.means, sample.moderators), at.tau**2
+    terms = study_term(model, at.own, Study(y, se, sample.sampling, exempt), mean, tau2)
+    if unpublished_se is None:
+        return terms, sample.mask
+    lost_se, real = unpublished_studies(unpublished_se)
+    lost = study_term(model, at.own, Study(None, jnp.where(real, lost_se, se[0])), at.theta, tau2)
+    return end_to_end((terms, sample.mask), (lost, real))
 
 
 def full_loglik(model: Selection, at: Split[Array], sample: Sample) -> Array:
-    """ℓ = h1(N, α) + h2(γ) + h3(α, γ)."""
-    counts = Held(holds_N=True, N=at.N, holds_alpha=True, alpha=at.alpha)
-    h1_and_h3 = marginal(misses(model, at, sample), sample.mask, counts).value
-    return jnp.where(jnp.isnan(at.N + at.alpha), jnp.nan, h2(model, at, sample) + h1_and_h3)
+    """ℓ(N, α, γ)."""
+    held = Held(holds_N=True, N=at.N, holds_alpha=True, alpha=at.alpha)
+    terms, present = sample_terms(model, at, sample)
+    h2, h1_and_h3 = total(terms.log_density, present), marginal(terms.miss, present, held).value
+    return jnp.where(jnp.isnan(at.N + at.alpha), jnp.nan, h2 + h1_and_h3)
 
 
 def profile_loglik(model: Selection, at: Split[Array], sample: Sample) -> Array:
-    """The maximum of ℓ over N and α."""
-    return h2(model, at, sample) + _best_marginal(misses(model, at, sample), sample.mask)
+    """The maximum of ℓ over N and α, with derivatives that are finite even without selection."""
+    terms, present = sample_terms(model, at, sample)
+    return total(terms.log_density, present) + _best_marginal(terms.miss, present)
 
 
 def conditional_loglik(model: Selection, at: Split[Array], sample: Sample) -> Array:
     """The log-likelihood of the effects given their standard errors and their publication."""
+    terms, present = sample_terms(model, at, sample)
     if sample.sampling is None:
-        log_q = model.log_q(at.own, *_setting(at, sample))
+        # A model's own log q keeps its digits where q is tiny.
+        se, mean = real_padding(sample.se, sample.mask), study_means(at.means, sample.moderators)
+        log_q = model.log_q(at.own, se, mean, at.tau**2)
     else:
-        log_q = jnp.log1p(-misses(model, at, sample))
-    return h2(model, at, sample) - total(log_q, sample.mask)
+        log_q = jnp.log1p(-terms.miss)
+    return total(terms.log_density, present) - total(log_q, present)
 
 
 # `marginal` gives two derivatives in closed form. They stay finite as the chances of going

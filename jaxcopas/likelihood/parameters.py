@@ -12,7 +12,8 @@ CERTAIN = 1e4
 Value = TypeVar("Value")
 Values = TypeVar("Values", Array, np.ndarray)
 # A model's own parameters, in the order in which it declares them.
-Own: TypeAlias = Array | Sequence[Array]
+Params: TypeAlias = Array | Sequence[Array]
+Own: TypeAlias = Params
 # One normal of a mixture of true effects: its share, and its mean and variance in units of τ.
 Component: TypeAlias = tuple[Values | float, Values | float, Values | float]
 

@@ -22,7 +22,6 @@ from jaxcopas.data.checks import whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.region import Bound, Region
 from jaxcopas.display.numbers import listed
-from jaxcopas.likelihood.loglik import Selection
 from jaxcopas.likelihood.outcomes import Outcome, Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_names
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
@@ -78,7 +77,7 @@ _LEAST_CHANCE = 1e-100
 
 
 def _of_one(
-    model: Selection, jumps: Sequence[float], own: Own, outcome: Outcome
+    model: "Model", jumps: Sequence[float], own: Own, outcome: Outcome
 ) -> tuple[Array, Array]:
     z, se, mean, tau2 = outcome.study.z, outcome.study.null_se, outcome.mean, outcome.tau2
 
@@ -101,7 +100,7 @@ def _of_one(
 
 
 def chance_and_miss(
-    model: Selection, jumps: Sequence[float], own: Own, outcome: Outcome
+    model: "Model", jumps: Sequence[float], own: Own, outcome: Outcome
 ) -> tuple[Array, Array]:
     """log π and 1 − q. The model's formulas see one study and one set of parameters at a time."""
     arguments: tuple[list[Array], Sampling[Array], Array, Array]
@@ -284,9 +283,13 @@ class Model(Part):
         """Studies to draw from, given whether they were published."""
         return Population(self, own, se, mean, tau)
 
-    def components(self, own: np.ndarray) -> Sequence[Component[np.ndarray]]:
+    def components(self, own: Own) -> Sequence[Component[Array]]:
         """The true effects as a mixture of normals."""
         return [(1.0, 0.0, 1.0)]
+
+    def selection_params(self, own: Own) -> Own:
+        """Those of the parameters that belong to `selection`."""
+        return own
 
     @property
     def selection(self) -> "Model":

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopas.likelihood.loglik import Selection
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.models.base import Model
@@ -47,6 +46,6 @@ class _Exempting(NamedTuple):
         return jnp.where(self.exempt, if_exempt, density), jnp.where(self.exempt, 0, miss)
 
 
-def exempting(model: Model, exempt: Array | None) -> Selection:
+def exempting(model: Model, exempt: Array | None) -> Model | _Exempting:
     """`model` with π = q = 1 for each study that is `exempt`."""
     return model if exempt is None else _Exempting(model, exempt)

@@ -98,7 +98,7 @@ def test_outliers_keep_the_mean_and_variance_and_predict_from_their_own_density(
     mass = np.exp(ratio) * norm.pdf(y) * 24 / len(y)
     assert [mass @ y**power for power in range(3)] == pytest.approx([1, 0, 1], abs=1e-4)
     noise = jnp.array(norm.ppf(middles(0, 1, 20_000)))
-    drawn = np.array(posterior.true_effects(mechanism.components(own), noise))
+    drawn = np.array(posterior.true_effects(mechanism.model.components(own), noise))
     for cut in (-1, 0, 0.5, 3):
         assert (drawn < cut).mean() == pytest.approx(mass[y < cut].sum(), abs=1e-3)
 

@@ -12,9 +12,7 @@ ORDER = [
 ]  # fmt: skip
 WITHOUT_JAX = ("display", "read", "data")
 # A result shows itself in the words of `report/`.
-SHOW_THEMSELVES = (
-    "fitting/result.py", "fitting/sensitivity.py", "averaging/result.py", "averaging/average.py",
-)  # fmt: skip
+SHOW_THEMSELVES = ("fitting/result.py", "averaging/result.py", "averaging/average.py")
 PACKAGE = Path(jc.__file__).parent
 
 

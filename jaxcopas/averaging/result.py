@@ -1,7 +1,7 @@
-"""What `average` returns. For many data sets, every number is an array with one entry each.
+"""`Average`: posterior means and intervals, weights, Bayes factors and derivatives.
 
-The cut takes their weight with them. The posterior needs no more than that, but prior
-probabilities, and so Bayes factors, must be scaled by what is left.
+For many data sets, every number is an array with one entry each. Its summary, JSON and data frame
+are written in `report/`, which loads on first use.
 """
 
 from dataclasses import replace
@@ -11,8 +11,9 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, cast
 import numpy as np
 from scipy.special import logsumexp, ndtri, softmax
 
+from jaxcopas import report
 from jaxcopas.averaging.density import CAUCHY_SHARE
-from jaxcopas.averaging.derivatives import Derivatives, differentiate
+from jaxcopas.averaging.derivatives import DOUBTFUL, Derivatives, differentiate
 from jaxcopas.averaging.mixing import COEFFICIENTS, PROBABILITIES, SPREADS, Posterior, integrate
 from jaxcopas.averaging.points import uniform_points
 from jaxcopas.averaging.priors import SCALES, Mechanism, Priors
@@ -26,15 +27,91 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.data.types import Number, Record
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.inputs.sampled import Sampled
-from jaxcopas.report import average_text as text
-from jaxcopas.report.knowledge import Stated
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+DOUBT = (
+    "the integration is doubtful, so an interval's ends may be off; raise draws, or if tau dwarfs "
+    "the standard errors, raise theta_scale and tau_scale"
+)
+_GRADIENT_DOUBT = (
+    f"the integration leaves the derivatives an error of over {DOUBTFUL:.0%} of the largest; "
+    "raise draws"
+)
+_NO_DERIVATIVE = (
+    "there is no derivative in the standard errors: they are all equal, and the Copas prior "
+    "changes abruptly once they differ"
+)
+SPREAD_PLACES = {"tau": TAU, "N": MISSING, "prediction": PREDICTION}
 
-class Estimates(Generic[Number]):
-    """The part of `Average` that the others build on."""
+
+@displayed
+class Gradient(NamedTuple, Generic[Number]):
+    """The derivatives of a posterior mean of the average, each with all else held.
+
+    Attributes
+    ----------
+    y, se
+        In each study's effect, and in its standard error. For many data sets they have one row
+        each, with NaN where there is no study. A default scale follows the standard errors, and
+        `se` includes that.
+    theta_scale, tau_scale, slope_scale
+        In the scales of the priors. Without moderators, the last is 0.
+    integration_error
+        The largest standard error in `y`, as a share of its largest entry, or in `se` if that is
+        more.
+
+    Examples
+    --------
+    >>> gradient = jc.average(jc.load_example("egger2001"), models=["none"]).gradient()
+    >>> gradient.y.shape, gradient.slope_scale
+    ((16,), 0.0)
+    """
+
+    y: np.ndarray
+    se: np.ndarray
+    theta_scale: Number
+    tau_scale: Number
+    slope_scale: Number
+    integration_error: Number
+
+    def _doubts(self) -> dict[str, np.ndarray]:
+        """Each warning, and whether it applies to each data set."""
+        return {
+            _GRADIENT_DOUBT: np.asarray(self.integration_error) > DOUBTFUL,
+            _NO_DERIVATIVE: (np.isnan(self.se) & ~np.isnan(self.y)).any(axis=-1),
+        }
+
+    def _display(self) -> Display:
+        return report.gradient_display(self)
+
+
+@displayed
+class Average(Generic[Number]):
+    """Posterior means, intervals, the mechanisms' weights and Bayes factors.
+
+    With moderators, `theta` is the intercept and `beta` holds the slopes. `effect` is the mean at
+    the studies' average moderators, to which the prior, `null_weight` and predictions refer.
+
+    Parameters
+    ----------
+    data, priors, studies
+        What `average` supplies.
+
+    Attributes
+    ----------
+    studies
+        The data, or None for many data sets. Every number is then an array with one entry each.
+    moderator_names
+        The names of the slopes.
+
+    Examples
+    --------
+    >>> result = jc.average(jc.load_example("egger2001"))
+    >>> round(result.theta, 1), round(sum(result.weights.values()), 6)
+    (-0.5, 1.0)
+    """
 
     def __init__(self, data: DataSets, priors: Priors, studies: Studies | None = None) -> None:
         self.studies, self.moderator_names = studies, data.moderator_names
@@ -63,10 +140,10 @@ class Estimates(Generic[Number]):
     def _spreads(self) -> Posterior:
         """The intervals of τ, N and a new study take many more draws, so they wait until asked."""
         found = integrate(self._data, self._priors, SPREADS)
-        for name, place in text.SPREAD_PLACES.items():
+        for name, place in SPREAD_PLACES.items():
             if count := found.doubtful[:, place].sum():
                 where = f" in {count:,} of {len(self._data):,} data sets"
-                warn(f"for {name}{where if self.studies is None else ''}, {text.DOUBT}")
+                warn(f"for {name}{where if self.studies is None else ''}, {DOUBT}")
         return found
 
     def _posterior(self, place: int) -> Posterior:
@@ -233,44 +310,7 @@ class Estimates(Generic[Number]):
         codes = np.where(self.doubtful, Status.NOT_CONVERGED, self._data.status)
         return codes if self.studies is None else Status(codes[0])
 
-
-_POINTS = 4096
-
-
-@lru_cache(maxsize=64)
-def _draws(size: int) -> tuple[np.ndarray, ...]:
-    """A standard normal, Cauchy and half-Cauchy, and a mechanism's uniform variables."""
-    points = uniform_points(2 + size, _POINTS)
-    cauchy, half_cauchy = np.tan(np.pi * (points[0] - 0.5)), np.tan(np.pi / 2 * points[1])
-    return ndtri(points[0]), cauchy, half_cauchy, points[2:]
-
-
-def _kept(mechanism: Mechanism, theta_scale: float, tau_scale: float) -> tuple[float, float]:
-    normal, cauchy, half_cauchy, uniform = _draws(mechanism.prior.size)
-    tau2 = (tau_scale * half_cauchy) ** 2
-    usual, wide, null = (
-        mechanism.prior.kept(uniform, theta_scale * x, tau2) for x in (normal, cauchy, 0)
-    )
-    return usual + CAUCHY_SHARE * (wide - usual), null
-
-
-def kept_mass(priors: Priors, unit: np.ndarray) -> np.ndarray:
-    """By data set and component, without and with θ = 0. Default scales need only one row."""
-    theta_scale, tau_scale, _ = priors.scales(unit)
-    pairs = np.broadcast(theta_scale, tau_scale)
-    return np.array(
-        [[_kept(part.mechanism, *pair) for part in priors.components] for pair in pairs]
-    )
-
-
-def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The log marginal likelihood of the weighted components, whose priors have mass `kept`."""
-    used = weights > 0
-    return logsumexp(log_evidence[:, used] + np.log(weights[used]), axis=1) - np.log(kept @ weights)
-
-
-class Evidence(Estimates[Number]):
-    """The part of `Average` that compares mechanisms and hypotheses."""
+    # The mechanisms' weights, the Bayes factors and the priors.
 
     @property
     def _given_weights(self) -> np.ndarray:
@@ -378,43 +418,7 @@ class Evidence(Estimates[Number]):
             },
         }
 
-
-@displayed
-class Gradient(NamedTuple, Generic[Number]):
-    """The derivatives of a posterior mean of the average, each with all else held.
-
-    Attributes
-    ----------
-    y, se
-        In each study's effect, and in its standard error. For many data sets they have one row
-        each, with NaN where there is no study. A default scale follows the standard errors, and
-        `se` includes that.
-    theta_scale, tau_scale, slope_scale
-        In the scales of the priors. Without moderators, the last is 0.
-    integration_error
-        The largest standard error in `y`, as a share of its largest entry, or in `se` if that is
-        more.
-
-    Examples
-    --------
-    >>> gradient = jc.average(jc.load_example("egger2001"), models=["none"]).gradient()
-    >>> gradient.y.shape, gradient.slope_scale
-    ((16,), 0.0)
-    """
-
-    y: np.ndarray
-    se: np.ndarray
-    theta_scale: Number
-    tau_scale: Number
-    slope_scale: Number
-    integration_error: Number
-
-    def _display(self) -> Display:
-        return text.gradient(self)
-
-
-class Influences(Estimates[Number]):
-    """The part of `Average` that differentiates its means."""
+    # Derivatives of the means.
 
     def _differentiate(self, group: slice) -> Derivatives:
         if self._data.known is not None:
@@ -469,7 +473,7 @@ class Influences(Estimates[Number]):
         1.0
         """
         found = self._gradient(self._place(name))
-        for message, applies in text.gradient_doubts(found).items():
+        for message, applies in found._doubts().items():
             if count := np.count_nonzero(applies):
                 where = f"in {count:,} of {len(self._data):,} data sets, "
                 warn(message if self.studies is not None else where + message)
@@ -497,32 +501,7 @@ class Influences(Estimates[Number]):
         found = self.gradient(name)
         return Influence(found.y, found.se)
 
-
-@displayed
-class Average(Evidence[Number], Influences[Number]):
-    """Posterior means, intervals, the mechanisms' weights and Bayes factors.
-
-    With moderators, `theta` is the intercept and `beta` holds the slopes. `effect` is the mean at
-    the studies' average moderators, to which the prior, `null_weight` and predictions refer.
-
-    Parameters
-    ----------
-    data, priors, studies
-        What `average` supplies.
-
-    Attributes
-    ----------
-    studies
-        The data, or None for many data sets. Every number is then an array with one entry each.
-    moderator_names
-        The names of the slopes.
-
-    Examples
-    --------
-    >>> result = jc.average(jc.load_example("egger2001"))
-    >>> round(result.theta, 1), round(sum(result.weights.values()), 6)
-    (-0.5, 1.0)
-    """
+    # Tables and records.
 
     def _estimates(self, level: float) -> dict[str, tuple[Number, ...]]:
         """The mean and interval of θ, each slope, τ, N and a new study's effect."""
@@ -554,33 +533,7 @@ class Average(Evidence[Number], Influences[Number]):
         >>> list(json.loads(result.to_json())["intervals"])
         ['theta', 'tau', 'N', 'prediction']
         """
-        return as_json(self._record(level))
-
-    def _record(self, level: float) -> Record:
-        estimates, studies = self._estimates(level), self.studies
-        record: Record = {
-            "method": "average",
-            "n": self.n,
-            "level": level,
-            "estimates": {name: values[0] for name, values in estimates.items()},
-            "intervals": {name: values[1:] for name, values in estimates.items()},
-            **{name: getattr(self, name) for name in text.RECORDED},
-        }
-        if studies is not None:
-            effect = studies.back_transform(np.array([self.effect, *self._interval(EFFECT, level)]))
-            natural = {
-                "transform": studies.transform,
-                "estimate": effect[0],
-                "interval": effect[1:],
-            }
-            record |= {
-                "known": (known := Stated.of(self._data, 0)) and known._asdict(),
-                "measure": studies.measure,
-                "back_transformed": studies.transform and natural,
-                "notes": text.notes(self),
-                "reading": [*studies.reading, *studies.warnings],
-            }
-        return record
+        return as_json(report.average_record(self, level))
 
     def to_frame(self, level: float = 0.95) -> "DataFrame":
         """The means and intervals as a table.
@@ -601,22 +554,9 @@ class Average(Evidence[Number], Influences[Number]):
         >>> list(result.to_frame().index)
         ['theta', 'tau', 'N', 'prediction']
         """
-        import pandas as pd
+        return report.average_frame(self, level)
 
-        estimates = self._estimates(level)
-        if self.studies is not None:
-            frame = pd.DataFrame(estimates, index=["estimate", "lower", "upper"])
-            return frame.T.rename_axis("parameter")
-        columns = {
-            name + end: value
-            for name, values in estimates.items()
-            for end, value in zip(("", "_lower", "_upper"), values, strict=True)
-        }
-        columns |= {f"weight:{name}": weight for name, weight in self.weights.items()}
-        status = pd.Categorical.from_codes(self.status, [status.name for status in Status])
-        return pd.DataFrame({"n": self.n, **columns, "status": status})
-
-    def summary(self, level: float = 0.95) -> text.AverageSummary:
+    def summary(self, level: float = 0.95) -> "report.AverageSummary":
         """What the result prints, at another level.
 
         Parameters
@@ -635,7 +575,45 @@ class Average(Evidence[Number], Influences[Number]):
         >>> str(result.summary(0.9)).splitlines()[0]
         'Average over mechanisms of selection: 16 published studies'
         """
-        return text.AverageSummary(self, checked_level(level))
+        return report.AverageSummary(self, checked_level(level))
 
     def _display(self) -> Display:
         return self.summary()._display()
+
+
+# A prior may be truncated: the probit's leaves out implausible values. The posterior needs no
+# correction for that, but prior probabilities, and so Bayes factors, are scaled by the mass left.
+_POINTS = 4096
+
+
+@lru_cache(maxsize=64)
+def _prior_draws(size: int) -> tuple[np.ndarray, ...]:
+    """A standard normal, Cauchy and half-Cauchy, and a mechanism's uniform variables."""
+    points = uniform_points(2 + size, _POINTS)
+    cauchy, half_cauchy = np.tan(np.pi * (points[0] - 0.5)), np.tan(np.pi / 2 * points[1])
+    return ndtri(points[0]), cauchy, half_cauchy, points[2:]
+
+
+def _kept(mechanism: Mechanism, theta_scale: float, tau_scale: float) -> tuple[float, float]:
+    """The mass left in one mechanism's prior, with an effect and with none."""
+    normal, cauchy, half_cauchy, uniform = _prior_draws(mechanism.prior.size)
+    tau2 = (tau_scale * half_cauchy) ** 2
+    usual, wide, null = (
+        mechanism.prior.kept(uniform, theta_scale * x, tau2) for x in (normal, cauchy, 0)
+    )
+    return usual + CAUCHY_SHARE * (wide - usual), null
+
+
+def kept_mass(priors: Priors, unit: np.ndarray) -> np.ndarray:
+    """`_kept` by data set and component. Default scales need only one row."""
+    theta_scale, tau_scale, _ = priors.scales(unit)
+    pairs = np.broadcast(theta_scale, tau_scale)
+    return np.array(
+        [[_kept(part.mechanism, *pair) for part in priors.components] for pair in pairs]
+    )
+
+
+def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The log marginal likelihood of the weighted components, whose priors have mass `kept`."""
+    used = weights > 0
+    return logsumexp(log_evidence[:, used] + np.log(weights[used]), axis=1) - np.log(kept @ weights)

@@ -81,20 +81,22 @@ def average(file: str, wants_json: bool, level: float, influence: bool, **option
     from jaxcopas.data.checks import checked_level
     from jaxcopas.data.output import as_json
     from jaxcopas.display.layout import table, wrapped
-    from jaxcopas.report import average_text as text
+    from jaxcopas.report.influence import average_key, average_rows, gradient_notes, study_columns
+    from jaxcopas.report.notes import average_notes
+    from jaxcopas.report.records import average_record
 
     checked_level(level)
     effects = effects_with_flags(options)
     given = {name: value for name, value in options.items() if value is not None}
     result = average_studies(studies, N=total, effects=effects, **cast(_Priors, given))
     if wants_json:
-        record = result._record(level)
+        record = average_record(result, level)
         if influence:
-            record["studies"] = {"label": studies.labels, **text.study_columns(result)}
-            record["notes"] = [*text.notes(result), *text.influence_notes(result)]
+            record["studies"] = {"label": studies.labels, **study_columns(result)}
+            record["notes"] = [*average_notes(result), *gradient_notes(result)]
         click.echo(as_json(record))
         return
     parts = [str(result.summary(level))]
     if influence:
-        parts += [table(text.study_rows(result)), wrapped(text.influence_key(result))]
+        parts += [table(average_rows(result)), wrapped(average_key(result))]
     click.echo("\n\n".join(parts))

@@ -99,9 +99,9 @@ def fit(
     from jaxcopas.data.output import as_json
     from jaxcopas.display.layout import table
     from jaxcopas.fitting.fit import fit as fit_studies
-    from jaxcopas.fitting.result import fit_record
-    from jaxcopas.report import summary_text as text
-    from jaxcopas.report.summary import study_columns, summarise
+    from jaxcopas.report.influence import fit_key, fit_rows, study_columns
+    from jaxcopas.report.records import fit_record
+    from jaxcopas.report.summary_text import ratio_text
 
     checked_level(level)
     options["model"] = model_with_flags(options)
@@ -109,22 +109,22 @@ def fit(
     if test:
         _check_hypothesis(test, studies, settings)
     result = fit_studies(studies, N=total, **settings)
-    summary = summarise(result, level, wald, average=average, draws=draws)
+    summary = result.summary(level, wald=wald, average=average, draws=draws)
     if bias_test:
         summary = replace(summary, bias_test=result.bias_test(replicates, seed))
     record, parts = (fit_record(summary), []) if wants_json else ({}, [str(summary)])
     if outcome := summary.bias_test:
         record["bias_test"] = outcome._asdict()
-        parts.append(text.ratio_text("no publication bias", outcome))
+        parts.append(ratio_text("no publication bias", outcome))
     if test:
         calibration = "bootstrap" if bootstrap else None
         outcome = result.lr_test(test, calibration=calibration, replicates=replicates, key=seed)
         record["test"] = {"values": test, **outcome._asdict()}
-        parts.append(text.ratio_text(", ".join(f"{k} = {v:g}" for k, v in test.items()), outcome))
+        parts.append(ratio_text(", ".join(f"{k} = {v:g}" for k, v in test.items()), outcome))
     if influence:
         columns = study_columns(result)
         record["studies"] = {"label": studies.labels, **columns}
-        parts.append(table(text.study_rows(summary, columns)))
+        parts.append(table(fit_rows(studies, columns, summary.scale)))
         if "influence" in columns:
-            parts.append(text.influence_key(result))
+            parts.append(fit_key(result))
     click.echo(as_json(record) if wants_json else "\n\n".join(parts))

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypedDict, TypeVar, cast
 import click
 
 from jaxcopas.data.region import Region
+from jaxcopas.data.results import DRAWS
 from jaxcopas.models.registry import built_in
 
 if TYPE_CHECKING:
@@ -125,9 +126,8 @@ sampling_flag = click.option(
     type=click.Choice(["own", "normal"]),
     help="own fits counts and SMDs by their own likelihood; normal takes every effect as normal.",
 )
-# Importing the average's `DRAWS` would load JAX for --help, so a test holds the two equal.
 draws_flag = click.option(
-    "--draws", default=200, help="The effective number of draws that the average integrates with."
+    "--draws", default=DRAWS, help="The effective number of draws that the average integrates with."
 )
 total_flags = together(
     click.option("--total", type=int, help="The number of studies in all, published or not (N)."),

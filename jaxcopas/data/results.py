@@ -12,6 +12,10 @@ from jaxcopas.data.types import Real as Real
 from jaxcopas.display.layout import Display, column_rows, displayed
 from jaxcopas.display.numbers import p_value, shown
 
+# The effective number of draws that an average aims at. It is here so that a fit's summary and the
+# command line's help can name it without loading the average.
+DRAWS = 200
+
 # The bounds that something rests on: a sum of `Bound` flags, or their names; or an array of either.
 BoundFlags: TypeAlias = int | np.ndarray
 BoundNames: TypeAlias = tuple[str, ...] | np.ndarray

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from jaxcopas.display.numbers import shown
 
 WIDTH = 88
+# A table as text: a header, and then its rows.
+Rows = list[list[str]]
 
 
 class Drawing(str):

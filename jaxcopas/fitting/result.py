@@ -1,15 +1,17 @@
-"""A fit of one data set, and of many. They share every field and method."""
+"""`Fit` and `BatchFit`: the estimates, and the intervals and tests that follow from them.
 
-import json
-import math
-from collections.abc import Iterator, Mapping
+Their notes, summaries, JSON and data frames are written in `report/`, which loads on first use.
+So do the modules behind the methods that need SciPy or trace programs of their own.
+"""
+
+from collections.abc import Iterator
 from copy import deepcopy
 from typing import TYPE_CHECKING, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.averaging.priors import DRAWS
+from jaxcopas import report
 from jaxcopas.data.arms import Arms
 from jaxcopas.data.batch import DataSets
 from jaxcopas.data.checks import normal_quantile, one_of, whole_number
@@ -19,6 +21,7 @@ from jaxcopas.data.moderators import ModeratorValues
 from jaxcopas.data.output import as_json
 from jaxcopas.data.region import ASSUMPTIONS, Bound, Region
 from jaxcopas.data.results import (
+    DRAWS,
     BoundFlags,
     BoundNames,
     ByName,
@@ -31,7 +34,6 @@ from jaxcopas.data.results import (
     named_bounds,
 )
 from jaxcopas.data.studies import Studies, checked_studies
-from jaxcopas.data.types import Record
 from jaxcopas.display.layout import Display, column_rows
 from jaxcopas.fitting import profiles
 from jaxcopas.fitting.calibration import (
@@ -46,15 +48,10 @@ from jaxcopas.fitting.engine import Fitted
 from jaxcopas.fitting.information import Information, information
 from jaxcopas.fitting.intervals import interval_names
 from jaxcopas.fitting.options import CALIBRATIONS, ValuesByName
-from jaxcopas.fitting.profiles import measured_from
 from jaxcopas.inputs.figures import with_arms
 from jaxcopas.likelihood.parameters import Gamma, Parameters
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.problem import Peaks
-from jaxcopas.report.answer import strength
-from jaxcopas.report.comparison import METHODS, MethodEffect
-from jaxcopas.report.notes import count_notes, fit_notes, method_notes
-from jaxcopas.report.summary import Summary, all_intervals, summarise
 from jaxcopas.runtime.keys import Key, as_key
 
 if TYPE_CHECKING:
@@ -64,9 +61,41 @@ if TYPE_CHECKING:
 Flag = TypeVar("Flag")
 Count = TypeVar("Count")
 
+METHOD_NAMES = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
 
-class Fields(Generic[Real, Flag, Count]):
-    """One number each for a `Fit`, and one array each for a `BatchFit`."""
+
+class BaseFit(Generic[Real, Flag, Count]):
+    """All that `Fit` and `BatchFit` share: the first gives numbers, and the second arrays.
+
+    Inside, every array has one row a data set, and a `Fit` has one row.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+        # Later intervals and tests start from these, so the caller must not write to them.
+        for array in (*fitted.peak, fitted.status):
+            array.flags.writeable = False
+        # These are slow to find, so they are kept by their arguments. Each caller gets a copy.
+        self._informations: dict[str, Information] = {}
+        self._intervals: dict[tuple[str, float, str], tuple[np.ndarray, np.ndarray]] = {}
+
+    # A `Fit` replaces these three, to take its one row.
+    def _array(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def _by_study(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+    def _out(self, values: np.ndarray) -> Real:
+        return cast(Real, values)
+
+    def _flag(self, values: np.ndarray) -> Flag:
+        return cast(Flag, self._out(values))
+
+    def _count(self, values: np.ndarray) -> Count:
+        return cast(Count, self._out(values))
+
+    # The estimates, and how they were made.
 
     @property
     def N(self) -> Real:
@@ -103,25 +132,6 @@ class Fields(Generic[Real, Flag, Count]):
         """The corrected mean effect. With moderators, it is the intercept."""
         return self._estimate("theta")
 
-    def __init__(self, fitted: Fitted) -> None:
-        self._fitted = fitted
-        # Later intervals and tests start from these, so the caller must not write to them.
-        for array in (*fitted.peak, fitted.status):
-            array.flags.writeable = False
-
-    # These four turn values with one entry a data set into what this kind of result gives.
-    def _array(self, values: np.ndarray) -> np.ndarray:
-        return values
-
-    def _out(self, values: np.ndarray) -> Real:
-        return cast(Real, values)
-
-    def _flag(self, values: np.ndarray) -> Flag:
-        return cast(Flag, self._out(values))
-
-    def _count(self, values: np.ndarray) -> Count:
-        return cast(Count, self._out(values))
-
     @property
     def _names(self) -> tuple[str, ...]:
         return self._fitted.options.names
@@ -140,7 +150,7 @@ class Fields(Generic[Real, Flag, Count]):
     def parameters(self) -> ByName[Real]:
         """Every estimate by name: N, alpha, the model's own parameters, tau, theta, the slopes."""
         columns = map(self._out, self._fitted.peak.parameters.T)
-        return ByName(zip(self._fitted.options.names, columns, strict=True))
+        return ByName(zip(self._names, columns, strict=True))
 
     @property
     def tau2(self) -> Real:
@@ -155,13 +165,21 @@ class Fields(Generic[Real, Flag, Count]):
     @property
     def beta(self) -> np.ndarray:
         """The slopes as an array, in the order of `slopes`."""
-        first = self._fitted.options.names.index("theta") + 1
+        first = self._names.index("theta") + 1
         return self._array(self._fitted.peak.parameters[:, first:])
 
     @property
     def model(self) -> Model:
         """The selection model, joined to any distribution of effects other than the normal."""
         return self._fitted.options.model
+
+    @property
+    def _shown_parameters(self) -> dict[str, Real]:
+        """In the order that they are shown: θ and the slopes, τ, the model's own, α and N."""
+        parameters = self.parameters
+        others = [name for name in self.model.names if name not in self.model.curve]
+        order = ["theta", *self.slopes, "tau", *others, *self.model.curve[::-1], "alpha", "N"]
+        return {name: parameters[name] for name in order}
 
     @property
     def clustered(self) -> bool:
@@ -262,15 +280,7 @@ class Fields(Generic[Real, Flag, Count]):
         one_of(name, "the bound", tuple(Bound.__members__))
         return self._flag(self._fitted.peak.bounds & Bound[name] != 0)
 
-
-# The modules behind these methods load SciPy or more of JAX, so they are imported on use.
-
-
-class Weights(Fields[Real, Flag, Count]):
-    """Each answer is for one data set in a `Fit`, and has a row for each in a `BatchFit`."""
-
-    def _by_study(self, values: np.ndarray) -> np.ndarray:
-        return values
+    # Each study's weight and influence.
 
     def weights(self, kind: str | None = None) -> np.ndarray:
         """The share p_i of all studies that each published one stands for.
@@ -368,14 +378,25 @@ class Weights(Fields[Real, Flag, Count]):
 
         return Influence(*map(self._by_study, derivatives(self._fitted, name)))
 
+    def leave_one_out(self) -> "BatchFit":
+        """Refit without each study in turn.
 
-class Variances(Fields[Real, Flag, Count]):
-    """Each answer holds numbers for a `Fit`, and arrays for a `BatchFit`."""
+        Returns
+        -------
+        BatchFit
+            One exact refit for each study, in order of data set and then of study.
 
-    def __init__(self, fitted: Fitted) -> None:
-        super().__init__(fitted)
-        # The information is slow to find, so each kind is kept. Each caller gets a copy.
-        self._informations: dict[str, Information] = {}
+        Examples
+        --------
+        >>> fit = jc.fit(jc.load_example("egger2001"))
+        >>> len(fit.leave_one_out())
+        16
+        """
+        from jaxcopas.fitting.influence import leave_one_out
+
+        return BatchFit(leave_one_out(self._fitted))
+
+    # Standard errors.
 
     def _information(self, kind: str) -> Information:
         one_of(kind, "kind", ("observed",) if self.method == "em" else ("observed", "expected"))
@@ -459,20 +480,10 @@ class Variances(Fields[Real, Flag, Count]):
         errors = ByName(zip(self._names, map(self._out, np.sqrt(variances).T), strict=True))
         return Parameters(**errors) if self._fitted.options.is_the_papers else errors
 
+    # Intervals and tests.
 
-# The modules behind some methods load SciPy or trace new programs, so those import them on use.
-
-
-class Questions(Variances[Real, Flag, Count]):
-    """Each answer holds numbers for a `Fit`, and arrays for a `BatchFit`."""
-
-    def __init__(self, fitted: Fitted) -> None:
-        super().__init__(fitted)
-        # Profile intervals are kept, by their arguments. Each caller gets a copy.
-        self._intervals: dict[tuple[str, float, str], tuple[np.ndarray, np.ndarray]] = {}
-
-    def _profile_interval(self, name: str, cut: float, used: str) -> tuple[np.ndarray, np.ndarray]:
-        if (key := (name, cut, used)) not in self._intervals:
+    def _profile_interval(self, name: str, z: float, used: str) -> tuple[np.ndarray, np.ndarray]:
+        if (key := (name, z, used)) not in self._intervals:
             fitted = refit_for_parameter(self._fitted, [name], used)
             self._intervals[key] = profiles.profile_interval(fitted, *key)
         return deepcopy(self._intervals[key])
@@ -528,7 +539,7 @@ class Questions(Variances[Real, Flag, Count]):
     def _interval(
         self, name: str, level: float, method: str | None, kind: str, calibration: str | None
     ) -> Interval[Real]:
-        cut, used = normal_quantile(level), self._calibration(calibration)
+        z, used = normal_quantile(level), self._calibration(calibration)
         if method is None:
             likelihood = method_for(self._fitted.options, [name], used)
             method = "profile" if has_profile(likelihood, used, name) else "wald"
@@ -538,25 +549,19 @@ class Questions(Variances[Real, Flag, Count]):
             return Interval(value, value, level, method="held")
         one_of(name, "the parameter", self._interval_names if method == "profile" else self._names)
         if method == "profile":
-            ends, flags = self._profile_interval(name, cut, used)
+            ends, flags = self._profile_interval(name, z, used)
         else:
             counts: list[str] = ["N"] if self._fitted.options.has_papers_information else []
             if name not in (*counts, *self.information(kind).names):
                 raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
             column = self._names.index(name)
-            margin = cut * np.sqrt(self._information(kind).covariance[:, column, column])
+            margin = z * np.sqrt(self._information(kind).covariance[:, column, column])
             ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
             flags = np.zeros(ends.shape, int)
         lower, upper = map(self._out, ends)
         basis = used if method == "profile" else None
-        return Interval(
-            lower,
-            upper,
-            level,
-            cast("list[BoundFlags]", list(map(self._out, flags))),
-            method,
-            basis,
-        )
+        set_by = cast("list[BoundFlags]", list(map(self._out, flags)))
+        return Interval(lower, upper, level, set_by, method, basis)
 
     def profile(
         self,
@@ -591,8 +596,8 @@ class Questions(Variances[Real, Flag, Count]):
         used = self._calibration(calibration)
         if values is None:
             one_of(name, "the parameter", self._interval_names)
-            cut = normal_quantile(0.99)
-            (lower, upper), _ = self._profile_interval(name, cut, used)
+            z = normal_quantile(0.99)
+            (lower, upper), _ = self._profile_interval(name, z, used)
             values = np.linspace(lower, upper, whole_number(points, "points", 2)).T
         curve = profiles.profile_curve(
             refit_for_parameter(self._fitted, [name], used), name, values, used
@@ -751,153 +756,11 @@ class Questions(Variances[Real, Flag, Count]):
     def _effect_at(
         self, origin: np.ndarray, level: float, calibration: str | None = None
     ) -> Effect[Real]:
-        moved = type(self)(measured_from(self._fitted, origin))
+        moved = type(self)(profiles.measured_from(self._fitted, origin))
         interval = moved.confint("theta", level, calibration=calibration)
         return Effect(
             moved.theta, interval, moved.lr_test(theta=0, calibration=calibration).p_value
         )
-
-
-_FLAGS = ("n", "loglik", "converged", "no_selection", "active_bounds")
-
-
-def estimates(fit: "Result") -> dict[str, float | np.ndarray]:
-    """In the order that they are shown: θ and the slopes, τ, the model's own, α and N."""
-    curve = fit.model.curve
-    own = *(name for name in fit.model.names if name not in curve), *reversed(curve)
-    parameters = fit.parameters
-    return {name: parameters[name] for name in ("theta", *fit.slopes, "tau", *own, "alpha", "N")}
-
-
-def batch_record(fit: "Result") -> Record:
-    return {
-        **{name: getattr(fit, name) for name in ("method", "fixed_curve", "plug_in", "penalised")},
-        "calibration": fit.calibration,
-        "model": fit.model.record(),
-        "sampling": fit.sampling,
-        "hold": fit.hold,
-        "slopes": list(fit.slopes),
-        "clustered": fit.clustered,
-        "region": {name: getattr(fit.region, name) for name in fit.model.region},
-        "estimates": estimates(fit),
-        **{name: getattr(fit, name) for name in (*_FLAGS, "status", "notes")},
-    }
-
-
-def _method_record(effect: MethodEffect) -> Record:
-    return {name: value for name, value in effect._asdict().items() if name != "phrase"}
-
-
-def fit_record(summary: Summary) -> Record:
-    studies, intervals = summary.fit.studies, summary.intervals
-    natural = studies.back_transform
-    return batch_record(summary.fit) | {
-        "answer": summary.answer,
-        "notes": summary.notes,
-        "evidence_of_selection": strength(summary).name.lower(),
-        "tipping": summary.tipping
-        and {
-            "significance_ratio": summary.tipping.preference.ratio,
-            "stays_clear": summary.tipping.preference.ratio == math.inf,
-            "missing": summary.tipping.preference.missing,
-            "min_probability": summary.tipping.chance,
-        },
-        "plateau": summary.plateau,
-        "known": summary.known and summary.known._asdict(),
-        "subgroups": [
-            {"moderator": group.moderator, "level": group.level, "n": int(group.members.sum())}
-            | {"methods": [_method_record(each) for each in group.effects]}
-            for group in summary.subgroups
-        ],
-        "level": summary.level,
-        "calibration": intervals["theta"].calibration,
-        "intervals": intervals,
-        "interval_methods": {name: interval.method for name, interval in intervals.items()},
-        "interval_ends_set_by": {
-            name: {"lower": interval.lower_set_by, "upper": interval.upper_set_by}
-            for name, interval in intervals.items()
-        },
-        "moved_by": {
-            name: {"estimate": summary.leeway.estimates[name], "lower": lower, "upper": upper}
-            for name, (lower, upper) in summary.leeway.ends.items()
-        },
-        "p_value": summary.effect.p_value,
-        "uncorrected": {
-            **summary.uncorrected._asdict(),
-            "interval": summary.uncorrected_interval,
-            "tau2": summary.uncorrected.tau2,
-            "p_value": summary.uncorrected.p_value,
-        },
-        "methods": [
-            _method_record(estimate)
-            for estimate in (*summary.estimates, *filter(None, [summary.exact]))
-        ],
-        "at_other_min_probability": [
-            variant._asdict()
-            for variant in (summary.leeway.stricter, summary.leeway.looser)
-            if variant
-        ],
-        "asymmetry_test": summary.asymmetry.name,
-        "asymmetry_p_value": summary.asymmetry_p_value,
-        "average": summary.average and json.loads(summary.average.to_json(summary.level)),
-        "at_average_moderators": summary.at_average and summary.at_average._asdict(),
-        "slope_p_values": summary.slope_p_values,
-        "measure": studies.measure,
-        "back_transformed": studies.transform
-        and {
-            "transform": studies.transform,
-            "estimate": natural(summary.fit.theta),
-            "interval": natural(intervals["theta"]),
-            "uncorrected_estimate": natural(summary.uncorrected.theta),
-            "uncorrected_interval": natural(summary.uncorrected_interval),
-        },
-        "reading": [*studies.reading, *studies.warnings],
-    }
-
-
-def fit_frame(fit: "Fit", intervals: Mapping[str, Interval]) -> "DataFrame":
-    import pandas as pd
-
-    rows: dict[str, tuple[float | np.ndarray | str, ...]] = {}
-    for name, value in estimates(fit).items():
-        found = intervals.get(name, Interval(math.nan, math.nan, math.nan))
-        rows[name] = value, *found, ", ".join(found.lower_set_by), ", ".join(found.upper_set_by)
-    if transform := fit.studies.transform:
-        natural = fit.studies.back_transform([fit.theta, *intervals["theta"]])
-        rows[f"{transform}(theta)"] = *natural, *rows["theta"][3:]
-    columns = ["estimate", "lower", "upper", "lower_set_by", "upper_set_by"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis("parameter")
-
-
-def batch_frame(fits: "BatchFit") -> "DataFrame":
-    import pandas as pd
-
-    frame = pd.DataFrame(estimates(fits) | {name: getattr(fits, name) for name in _FLAGS})
-    frame["active_bounds"] = frame["active_bounds"].map(", ".join)
-    frame["status"] = pd.Categorical.from_codes(fits.status, [status.name for status in Status])
-    return frame
-
-
-class Result(Questions[Real, Flag, Count], Weights[Real, Flag, Count]):
-    """What a fit of one data set and a fit of many have in common."""
-
-    def leave_one_out(self) -> "BatchFit":
-        """Refit without each study in turn.
-
-        Returns
-        -------
-        BatchFit
-            One exact refit for each study, in order of data set and then of study.
-
-        Examples
-        --------
-        >>> fit = jc.fit(jc.load_example("egger2001"))
-        >>> len(fit.leave_one_out())
-        16
-        """
-        from jaxcopas.fitting.influence import leave_one_out
-
-        return BatchFit(leave_one_out(self._fitted))
 
     def _display(self) -> Display:
         raise NotImplementedError
@@ -909,7 +772,7 @@ class Result(Questions[Real, Flag, Count], Weights[Real, Flag, Count]):
         return self._display().html()
 
 
-class Fit(Result[float, bool, int]):
+class Fit(BaseFit[float, bool, int]):
     """The fit of one data set, from `fit`. Printing it gives its `summary`.
 
     Each estimate is an attribute: `theta`, `tau`, `N`, `alpha` and the model's own parameters.
@@ -971,7 +834,7 @@ class Fit(Result[float, bool, int]):
     @property
     def notes(self) -> list[str]:
         """Plain sentences on what the estimates rest on."""
-        return fit_notes(self, profiles.rival_thetas(self._fitted))
+        return report.fit_notes(self)
 
     def summary(
         self,
@@ -981,7 +844,7 @@ class Fit(Result[float, bool, int]):
         calibration: str | None = None,
         average: bool = False,
         draws: int = DRAWS,
-    ) -> Summary:
+    ) -> "report.Summary":
         """What ``jaxcopas fit`` prints.
 
         Parameters
@@ -1006,7 +869,7 @@ class Fit(Result[float, bool, int]):
         >>> print(fit.summary().answer[0][:36])
         The published studies show an effect
         """
-        return summarise(self, level, wald, calibration, average, draws)
+        return report.summarise(self, level, wald, calibration, average, draws)
 
     def to_frame(self, level: float = 0.95, *, calibration: str | None = None) -> "DataFrame":
         """The estimates and their intervals as a table.
@@ -1029,7 +892,7 @@ class Fit(Result[float, bool, int]):
         >>> list(fit.to_frame())
         ['estimate', 'lower', 'upper', 'lower_set_by', 'upper_set_by']
         """
-        return fit_frame(self, all_intervals(self, level, calibration=calibration)[0])
+        return report.fit_frame(self, level, calibration)
 
     def to_json(self, level: float = 0.95, *, calibration: str | None = None) -> str:
         """What ``jaxcopas fit --json`` prints.
@@ -1053,7 +916,7 @@ class Fit(Result[float, bool, int]):
         >>> json.loads(fit.to_json())["n"]
         16
         """
-        return as_json(fit_record(summarise(self, level, calibration=calibration)))
+        return as_json(report.fit_record(self.summary(level, calibration=calibration)))
 
     def _display(self) -> Display:
         if self.converged:
@@ -1061,7 +924,7 @@ class Fit(Result[float, bool, int]):
         return Display(self._estimates(), notes=self.notes)
 
     def _estimates(self) -> str:
-        shown = ", ".join(f"{name}={value:.4g}" for name, value in estimates(self).items())
+        shown = ", ".join(f"{name}={value:.4g}" for name, value in self._shown_parameters.items())
         return f"Fit({shown})"
 
     def __repr__(self) -> str:
@@ -1069,7 +932,7 @@ class Fit(Result[float, bool, int]):
         return "\n- ".join([self._estimates(), *self.notes])
 
 
-class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
+class BatchFit(BaseFit[np.ndarray, np.ndarray, np.ndarray]):
     """The fits of many data sets, from `fit_batch`.
 
     It has the fields and tests of a `Fit`, with one entry a data set, and ``fits[i]`` is a `Fit`.
@@ -1094,7 +957,7 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
     @property
     def notes(self) -> list[str]:
         """What the method rests on. Each ``fits[i].notes`` adds what holds for that data set."""
-        return method_notes(self) + count_notes(self)
+        return report.batch_notes(self)
 
     def to_frame(self) -> "DataFrame":
         """The estimates and flags as a table.
@@ -1110,7 +973,7 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
         >>> fits.to_frame()["n"].tolist()
         [16, 13]
         """
-        return batch_frame(self)
+        return report.batch_frame(self)
 
     def to_json(self) -> str:
         """The estimates and flags as a record.
@@ -1127,7 +990,7 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
         >>> json.loads(fits.to_json())["n"]
         [16, 13]
         """
-        return as_json(batch_record(self))
+        return as_json(report.batch_record(self))
 
     @property
     def _data_sets(self) -> DataSets:
@@ -1142,7 +1005,8 @@ class BatchFit(Result[np.ndarray, np.ndarray, np.ndarray]):
     def _display(self) -> Display:
         columns = {name: self.parameters[name] for name in self._interval_names[:-1]}
         rows = column_rows(columns | {"n": self.n, "Converged": self.converged}, "Data set")
-        return Display(f"Fits by {METHODS[self.method]} of {self._counts()}", rows, (), self.notes)
+        headline = f"Fits by {METHOD_NAMES[self.method]} of {self._counts()}"
+        return Display(headline, rows, notes=self.notes)
 
     def __len__(self) -> int:
         return len(self._fitted.rows)

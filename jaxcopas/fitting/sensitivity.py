@@ -28,7 +28,6 @@ from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
 from jaxcopas.optimize.problem import Peaks
-from jaxcopas.report.comparison import centre
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -150,7 +149,7 @@ def _tipping(
     return tipping, f"{sentence}. {after}"
 
 
-def sensitivity_of(
+def _sensitivity(
     fitted: Fitted,
     probability: np.ndarray,
     studies: Studies,
@@ -196,22 +195,34 @@ def sensitivity_of(
     )
 
 
-INSTEAD = "Use the pure JAX functions jaxcopas.estimate and jaxcopas.interval, with {}."
+_INSTEAD = "Use the pure JAX functions jaxcopas.estimate and jaxcopas.interval, with {}."
 
 
-def checked_grid(probabilities: ArrayLike | None, default: np.ndarray) -> np.ndarray:
+def _checked_grid(probabilities: ArrayLike | None, default: np.ndarray) -> np.ndarray:
     values = numbers(default if probabilities is None else probabilities, "probabilities").ravel()
     valid = (values >= LEAST_PROBABILITY) & (values <= 1)
     require(valid, values, "probabilities", f"from {LEAST_PROBABILITY:g} to 1")
     return np.unique(np.append(values, 1))[::-1]
 
 
-def copies(own: Options, count: int) -> Options:
+def _for_copies(base: Options, count: int) -> Options:
     """The options for so many copies of the studies, with θ and the number of studies free."""
-    options = own.without(("theta", *COUNTS)).for_refit(np.zeros(count, int))
+    options = base.without(("theta", *COUNTS)).for_refit(np.zeros(count, int))
     # EM has no profile intervals, so the full likelihood stands in for it.
-    method = "full" if own.method == "em" else own.method
+    method = "full" if base.method == "em" else base.method
     return replace(options, method=method, plug_in=None, start=None, knows_total=False)
+
+
+def mean_moderators(studies: Studies) -> np.ndarray:
+    """The average of each coded moderator."""
+    return np.empty(0) if studies.moderators is None else studies.moderators.matrix.mean(axis=0)
+
+
+def centred(fitted: Fitted, studies: Studies) -> Fitted:
+    """The same fits with θ as the effect at the average of any moderators."""
+    if studies.moderators is None:
+        return fitted
+    return measured_from(fitted, mean_moderators(studies))
 
 
 def fit_copies(studies: Studies, options: Options) -> Fitted:
@@ -219,16 +230,13 @@ def fit_copies(studies: Studies, options: Options) -> Fitted:
     data = Listed([studies] * np.size(options.region.min_probability))
     # These analyses vary how many studies are missing, so what is known of that is set aside.
     data.known = data.known and data.known.of_exempt_alone()
-    fitted = fit_all(data, options)
-    if studies.moderators is None:
-        return fitted
-    return measured_from(fitted, centre(studies))
+    return centred(fit_all(data, options), studies)
 
 
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
 
 
-def _room_for(options: Options, chances: np.ndarray) -> Options:
+def _allowing(options: Options, chances: np.ndarray) -> Options:
     """Lower `min_probability` until it keeps none of these chances from being imposed."""
     least = np.minimum(options.region.min_probability, chances.min() / 2)
     return replace(options, region=options.region._replace(min_probability=least))
@@ -253,12 +261,12 @@ def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> Impos
     A test of no effect stands in for each interval, and the search that estimates selection is
     told to hold it, so that no second program is compiled.
     """
-    studies, chances = fit.studies, checked_grid(probabilities, np.ones(1))
-    own = inherited_options(fit, studies)
+    studies, chances = fit.studies, _checked_grid(probabilities, np.ones(1))
+    base = inherited_options(fit, studies)
     # No finite curve makes publication certain.
-    attainable = np.minimum(chances, ALMOST_ONE) if own.model.curve else chances
-    hold = own.model.imposed(attainable, np.array(_SLOPES), fit._tested[1])
-    free = fit_copies(studies, _room_for(copies(own.without(hold), 1), chances))
+    attainable = np.minimum(chances, ALMOST_ONE) if base.model.curve else chances
+    hold = base.model.imposed(attainable, np.array(_SLOPES), fit._tested[1])
+    free = fit_copies(studies, _allowing(_for_copies(base.without(hold), 1), chances))
     count = len(next(iter(hold.values())))
     names, repeated = free.options.names, free.subset(np.zeros(count, int))
 
@@ -270,7 +278,7 @@ def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> Impos
     converged = (best.error <= CONVERGED) & (null.error <= CONVERGED)
     drop = 2 * np.maximum(best.loglik - np.where(converged, null.loglik, 0), 0)[None]
     imposed = {name: values[:, None] for name, values in hold.items()}
-    rule = Rule(free, ["theta"], "chi2" if own.model.curve else own.calibration, imposed=imposed)
+    rule = Rule(free, ["theta"], "chi2" if base.model.curve else base.calibration, imposed=imposed)
     statistic = rule.statistic(free, drop, np.nan * drop)[0]
     theta = np.where(converged, best.parameters[:, names.index("theta")], np.nan)
     side = np.sign(theta) * (statistic > normal_quantile(level) ** 2)
@@ -330,18 +338,20 @@ def curve_sensitivity(
     >>> jc.curve_sensitivity(studies, probabilities=[0.5], slopes=[0]).N.round()
     array([16., 31.])
     """
-    instead = INSTEAD.format("selection= or hold=")
+    instead = _INSTEAD.format("selection= or hold=")
     refuse_tracers("curve_sensitivity", instead, y, se, probabilities, slopes, max_rho)
     studies, slopes = as_studies(y, se), np.unique(numbers(slopes, "slopes"))
     require(np.isfinite(slopes) & (slopes >= 0), slopes, "slopes", "finite and at least 0")
     require(len(slopes) > 0, 0, "the number of slopes", "at least 1")
-    chances = checked_grid(probabilities, np.arange(2, 20) / 20)
-    own = inherited_options(y, studies, model, effects, sampling=sampling, max_rho=max_rho)
-    hold = own.model.imposed(chances, slopes, Sampled(Listed([studies]), own.sampling).tested(0)[1])
+    chances = _checked_grid(probabilities, np.arange(2, 20) / 20)
+    base = inherited_options(y, studies, model, effects, sampling=sampling, max_rho=max_rho)
+    hold = base.model.imposed(
+        chances, slopes, Sampled(Listed([studies]), base.sampling).tested(0)[1]
+    )
     count = len(next(iter(hold.values())))
-    options = _room_for(copies(own, count), chances)
+    options = _allowing(_for_copies(base, count), chances)
     fitted = fit_copies(studies, replace(options, hold={**options.hold, **hold}))
-    return sensitivity_of(
+    return _sensitivity(
         fitted, chances.repeat(count // len(chances)), studies, level, null, imposed=True
     )
 
@@ -385,13 +395,13 @@ def region_sensitivity(
     >>> jc.region_sensitivity(studies, probabilities=[0.9, 0.1]).tipping_point
     0.1
     """
-    instead = INSTEAD.format("min_probability=")
+    instead = _INSTEAD.format("min_probability=")
     refuse_tracers("region_sensitivity", instead, y, se, probabilities, max_slope, max_rho)
-    studies, probability = as_studies(y, se), checked_grid(probabilities, np.arange(1, 100) / 100)
+    studies, probability = as_studies(y, se), _checked_grid(probabilities, np.arange(1, 100) / 100)
     limits = {"max_slope": max_slope, "max_rho": max_rho}
-    own = inherited_options(y, studies, model, effects, calibration, sampling, **limits)
-    options = copies(own.without(own.model.selection.names), len(probability))
+    base = inherited_options(y, studies, model, effects, calibration, sampling, **limits)
+    options = _for_copies(base.without(base.model.selection.names), len(probability))
     options = options.within(options.region._replace(min_probability=probability), len(studies))
-    return sensitivity_of(
+    return _sensitivity(
         fit_copies(studies, options), probability, studies, level, null, imposed=False
     )

@@ -2,7 +2,7 @@
 
 import math
 from enum import IntEnum
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,8 @@ from jaxcopas.display.numbers import as_sentence, listed, p_value, percent, show
 from jaxcopas.report.comparison import MethodEffect
 from jaxcopas.report.leeway import MATERIAL
 from jaxcopas.report.notes import NO_CORRECTION, assumptions
+from jaxcopas.report.summary import Summary
 from jaxcopas.report.tipping import CHANCES, RATIOS
-
-if TYPE_CHECKING:
-    from jaxcopas.report.summary import Summary
 
 
 class Evidence(IntEnum):
@@ -154,7 +152,7 @@ def _of_bayes_factor(factor: float, some_missing: bool) -> Sign:
     )
 
 
-def signs(summary: "Summary") -> list[Sign]:
+def signs(summary: Summary) -> list[Sign]:
     """The most telling first. Only that one can make the evidence clear."""
     found, name = [], f"the {summary.fit.model.noun} model's test"
     if summary.average:
@@ -178,11 +176,11 @@ def _at_most_some(sign: Sign) -> Sign:
     return sign._replace(strength=min(sign.strength, Evidence.SOME))
 
 
-def strength(summary: "Summary") -> Evidence:
+def strength(summary: Summary) -> Evidence:
     return max((sign.strength for sign in signs(summary)), default=Evidence.UNTESTED)
 
 
-def evidence(summary: "Summary") -> str:
+def evidence(summary: Summary) -> str:
     found = strength(summary)
     sentences = [_ANSWERS[found], *(as_sentence(sign.words) for sign in signs(summary))]
     if not summary.average and found < Evidence.CLEAR:
@@ -200,7 +198,7 @@ class Paragraph(NamedTuple):
         return f"{self.question} {self.words}".strip()
 
 
-def findings(summary: "Summary") -> Findings:
+def findings(summary: Summary) -> Findings:
     lead, *beside = summary.main
     unselected, misdirected = summary.leeway.unselected, bool(summary._wrong_direction)
     if misdirected and lead != summary.corrected:
@@ -217,7 +215,7 @@ def findings(summary: "Summary") -> Findings:
     )
 
 
-def _dependence(summary: "Summary") -> str:
+def _dependence(summary: Summary) -> str:
     """A clause on `min_probability`, if the fit's estimate turns on it."""
     both = summary.plain, summary.corrected
     width = np.nanmin([each.upper - each.lower for each in both])
@@ -230,7 +228,7 @@ def _dependence(summary: "Summary") -> str:
     return f", assuming that {assumed}; it would be {listed(values)}"
 
 
-def _movement(summary: "Summary", effect: MethodEffect, leads: bool) -> str:
+def _movement(summary: Summary, effect: MethodEffect, leads: bool) -> str:
     scale, baseline = summary.scale, summary.baseline
     name = f"{scale.name} at the average of the moderators" if summary.fit.slopes else scale.name
     before, after = scale.number(baseline.theta), scale.number(effect.theta)
@@ -245,7 +243,7 @@ def _movement(summary: "Summary", effect: MethodEffect, leads: bool) -> str:
     return as_sentence(f"{subject} {change} {after} ({interval})")[:-1]
 
 
-def _of_the_fit(summary: "Summary") -> list[str]:
+def _of_the_fit(summary: Summary) -> list[str]:
     """What a reader must know before quoting the fit's numbers."""
     sentences, fit = [], summary.corrected
     if summary.plateau:
@@ -261,7 +259,7 @@ def _of_the_fit(summary: "Summary") -> list[str]:
     return sentences + summary._wrong_direction
 
 
-def _estimates(summary: "Summary") -> list[str]:
+def _estimates(summary: Summary) -> list[str]:
     sentences = []
     for place, effect in enumerate(summary.main):
         moved = _movement(summary, effect, leads=not place)
@@ -272,7 +270,7 @@ def _estimates(summary: "Summary") -> list[str]:
     return sentences
 
 
-def _agreement(summary: "Summary") -> list[str]:
+def _agreement(summary: Summary) -> list[str]:
     corrections, scale, plain = summary.estimates[1:], summary.scale, summary.plain
     if len(corrections) < 2:
         return []
@@ -298,7 +296,7 @@ def _agreement(summary: "Summary") -> list[str]:
     return [f"The corrections disagree: {'; '.join(split)}."]
 
 
-def _how_much(summary: "Summary") -> str:
+def _how_much(summary: Summary) -> str:
     assert summary.tipping
     (ratio, missing), chance = summary.tipping
     lose = "for the effect to be no longer clear"
@@ -345,7 +343,7 @@ def _how_much(summary: "Summary") -> str:
     return " ".join(sentences)
 
 
-def _what_would_settle(summary: "Summary") -> str:
+def _what_would_settle(summary: Summary) -> str:
     if (known := summary.known) and known.is_exact:
         if known.least == known.n:
             return "With no study missing, only more studies."
@@ -358,7 +356,7 @@ def _what_would_settle(summary: "Summary") -> str:
     return as_sentence(f"knowing {listed(ways, ', or ')}")
 
 
-def paragraphs(summary: "Summary") -> list[Paragraph]:
+def paragraphs(summary: Summary) -> list[Paragraph]:
     fit = summary.fit
     if not fit.converged:
         return [Paragraph("", "The fit did not converge, so no conclusion can be drawn from it.")]

@@ -1,52 +1,28 @@
-"""How an average reads."""
+"""An average as text: its table, its weights and priors, and its gradient."""
 
 import math
 import textwrap
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.averaging.density import CAUCHY_SHARE
-from jaxcopas.averaging.derivatives import DOUBTFUL
 from jaxcopas.averaging.priors import SCALES
-from jaxcopas.averaging.table import EFFECT, MISSING, PREDICTION, TAU
-from jaxcopas.classical.clusters import few_clusters
+from jaxcopas.averaging.result import DOUBT as DOUBT
+from jaxcopas.averaging.result import Average, Gradient
+from jaxcopas.averaging.table import EFFECT
 from jaxcopas.classical.random_effects import random_effects
-from jaxcopas.data.errors import FEW_STUDIES
 from jaxcopas.data.results import Influence
 from jaxcopas.data.studies import Studies
-from jaxcopas.display.layout import WIDTH, Display, column_rows, displayed, printable, wrapped
-from jaxcopas.display.numbers import ANALYSIS_SCALES, as_sentence, measure_name, shown, significant
-from jaxcopas.report.knowledge import Stated
-from jaxcopas.report.sampling_caveat import likelihood_in_words, sampling_notes
+from jaxcopas.display.layout import WIDTH, Display, Rows, column_rows, displayed, printable, wrapped
+from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
+from jaxcopas.report.influence import JUMPS
+from jaxcopas.report.notes import Stated, average_notes
+from jaxcopas.report.sampling_caveat import likelihood_in_words
 
-if TYPE_CHECKING:
-    from jaxcopas.averaging.result import Average, Gradient
-
-DOUBT = (
-    "the integration is doubtful, so an interval's ends may be off; raise draws, or if tau dwarfs "
-    "the standard errors, raise theta_scale and tau_scale"
-)
-GRADIENT_DOUBT = (
-    f"the integration leaves the derivatives an error of over {DOUBTFUL:.0%} of the largest; "
-    "raise draws"
-)
-NO_DERIVATIVE = (
-    "there is no derivative in the standard errors: they are all equal, and the Copas prior "
-    "changes abruptly once they differ"
-)
-JUMPS = (
-    "Under a step or p-hacking the average jumps as a study crosses a cut, such as p = 0.05; "
-    "derivatives do not show that."
-)
 WIDE_NORMAL = f"{1 - CAUCHY_SHARE:.0%} normal and {CAUCHY_SHARE:.0%} Cauchy"
-RECORDED = (
-    "weights", "prior_weights", "bf_selection", "bf_effect", "priors", "design_effect",
-    "integration_error", "doubtful", "status", "sampling",
-)  # fmt: skip
-SPREAD_PLACES = {"tau": TAU, "N": MISSING, "prediction": PREDICTION}
 _LABELS = {
     "theta": "Effect (theta)",
     "tau": "Heterogeneity (tau)",
@@ -54,41 +30,8 @@ _LABELS = {
     "effect": "Effect at the mean moderators",
     "prediction": "True effect in a new study",
 }
-# With a fifth published, the average's interval has covered as little as 85%.
-_FEW_PUBLISHED = 0.25
 _AT_RANDOM = " Under no selection, studies are lost at random."
 _DIRECTIONS = {"either": "results of either sign"}
-
-
-def most_are_missing(result: "Average") -> list[str]:
-    """A caveat if so few of one data set's studies were published that the priors are strained."""
-    known = Stated.of(result._data, 0)
-    if known is None or known.n >= _FEW_PUBLISHED * known.least:
-        return []
-    return [
-        f"Only {known.n / known.least:.0%} of the studies were published. The average's priors "
-        "hardly allow selection that severe, so it leans to random loss and may correct too little."
-    ]
-
-
-def notes(result: "Average") -> list[str]:
-    """The caveats of one data set."""
-    names = [name for name, place in SPREAD_PLACES.items() if result._is_doubtful(place)]
-    if result.doubtful:
-        names.insert(0, "the effect")
-    found = [f"For {' and '.join(names)}, {DOUBT}."] if names else []
-    if result.n < FEW_STUDIES:
-        found.append(f"With only {result.n} studies, the correction rests largely on the priors.")
-    if result.studies is not None:
-        found += most_are_missing(result)
-        found += few_clusters(result._data.reported, 0)
-        found += sampling_notes(result._data, 0, result.studies)
-    if result.design_effect > 1.05:
-        found.append(
-            f"For their clusters, the {result.n} effects count as "
-            f"{result.n / result.design_effect:.1f} independent ones."
-        )
-    return found
 
 
 def _factor(value: float) -> str:
@@ -103,7 +46,7 @@ def _span(values: ArrayLike, form: str) -> str:
     return " to ".join(dict.fromkeys(format(end, form) for end in ends))
 
 
-def _prior_lines(result: "Average") -> list[str]:
+def _prior_lines(result: Average) -> list[str]:
     given = result._priors
     words = {part.name: part.mechanism.prior.words for part in given.components}
 
@@ -133,7 +76,7 @@ def _prior_lines(result: "Average") -> list[str]:
     return ["Priors, with U uniform from 0 to 1:", *filled]
 
 
-def _estimate_rows(result: "Average", studies: Studies, level: float) -> list[list[str]]:
+def _estimate_rows(result: Average, studies: Studies, level: float) -> Rows:
     estimates = result._estimates(level)
     plain, heading = random_effects(studies), f"{100 * level:g}% interval"
     uncorrected: dict[str, Sequence[float]] = {
@@ -168,7 +111,7 @@ def _estimate_rows(result: "Average", studies: Studies, level: float) -> list[li
     return rows
 
 
-def _one(result: "Average", studies: Studies, level: float) -> Display:
+def _of_one_data_set(result: Average, studies: Studies, level: float) -> Display:
     weights = sorted(result.weights.items(), key=lambda item: -item[1])
     factors = [f"{_factor(result.bf_effect)} for an effect"]
     if not math.isnan(result.bf_selection):
@@ -184,10 +127,10 @@ def _one(result: "Average", studies: Studies, level: float) -> Display:
         *_prior_lines(result),
     ]
     headline = f"Average over mechanisms of selection: {result.n} published studies"
-    return Display(headline, _estimate_rows(result, studies, level), key, notes(result))
+    return Display(headline, _estimate_rows(result, studies, level), key, average_notes(result))
 
 
-def _many(result: "Average", level: float) -> Display:
+def _of_many_data_sets(result: Average, level: float) -> Display:
     lower, upper = result.confint("theta", level)
     columns = {"n": result.n, "theta": result.theta, "lower": lower, "upper": upper}
     columns |= {"tau": result.tau, "N": result.N, "doubtful": result.doubtful}
@@ -198,15 +141,7 @@ def _many(result: "Average", level: float) -> Display:
     return Display(headline, column_rows(columns, "Data set"), _prior_lines(result))
 
 
-def gradient_doubts(found: "Gradient") -> dict[str, np.ndarray]:
-    """Each caveat, and whether it applies to each data set."""
-    return {
-        GRADIENT_DOUBT: np.asarray(found.integration_error) > DOUBTFUL,
-        NO_DERIVATIVE: (np.isnan(found.se) & ~np.isnan(found.y)).any(axis=-1),
-    }
-
-
-def gradient(found: "Gradient") -> Display:
+def gradient_display(found: Gradient) -> Display:
     rows = Influence(found.y, found.se)._display().rows
     scales = (f"{name} {_span(getattr(found, name), 'z.2g')}" for name in SCALES)
     key = [
@@ -217,54 +152,14 @@ def gradient(found: "Gradient") -> Display:
     return Display("Gradient: the derivative of the posterior mean in each study's data", rows, key)
 
 
-def study_columns(result: "Average") -> dict[str, np.ndarray]:
-    """For each study: its data, and the derivatives in them of the effect at mean moderators."""
-    studies, found = result.studies, result._gradient(EFFECT)
-    assert studies is not None
-    return {"effect": studies.y, "se": studies.se, "influence": found.y, "se_influence": found.se}
-
-
-def study_rows(result: "Average", most: int | None = None) -> list[list[str]]:
-    """A header, then the studies, or the `most` that pull hardest for their standard error."""
-    studies, columns = result.studies, study_columns(result)
-    assert studies is not None
-    pull = columns["influence"] * studies.se
-    scale = f" ({ANALYSIS_SCALES[studies.transform]})" if studies.transform else ""
-    typical, largest = float(np.median(studies.se)), float(np.abs(pull).max())
-    cells = {
-        "Study": [printable(label) for label in studies.labels],
-        f"Effect{scale}": [shown(value, typical) for value in studies.y],
-        f"SE{scale}": [shown(value, typical) for value in studies.se],
-        "Influence": [shown(value) for value in columns["influence"]],
-        "Shift per SE": [shown(value, 10 * largest) for value in pull],
-        "Influence of its SE": [shown(value) for value in columns["se_influence"]],
-    }
-    order = np.argsort(-np.abs(pull), kind="stable")[:most] if most else range(len(studies))
-    return [list(cells), *([column[i] for column in cells.values()] for i in order)]
-
-
-def influence_notes(result: "Average") -> list[str]:
-    doubts = gradient_doubts(result._gradient(EFFECT))
-    return [JUMPS, *(as_sentence(doubt) for doubt, applies in doubts.items() if applies)]
-
-
-def influence_key(result: "Average") -> str:
-    what = "effect at the mean moderators" if result.moderator_names else "effect"
-    key = (
-        f"Influence: how far the average's {what} follows a small change in the study's effect, or "
-        "in its SE. Shift per SE: the influence times the study's SE."
-    )
-    return " ".join([key, *influence_notes(result)])
-
-
 @displayed
 class AverageSummary(NamedTuple):
     """An average with its intervals at one level. It prints as a table."""
 
-    result: "Average"
+    result: Average
     level: float
 
     def _display(self) -> Display:
         if self.result.studies is None:
-            return _many(self.result, self.level)
-        return _one(self.result, self.result.studies, self.level)
+            return _of_many_data_sets(self.result, self.level)
+        return _of_one_data_set(self.result, self.result.studies, self.level)

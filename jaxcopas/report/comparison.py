@@ -1,28 +1,21 @@
-"""The effect by each method, on one footing."""
+"""Each method's effect, interval and p-value in one form, for comparing them."""
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopas.averaging.average import checked_average
-from jaxcopas.averaging.priors import Priors, checked_priors
 from jaxcopas.averaging.result import Average
 from jaxcopas.averaging.table import EFFECT
 from jaxcopas.classical.asymmetry import trim_and_fill
 from jaxcopas.classical.exact import exact_random_effects, has_few_events
 from jaxcopas.classical.pet_peese import pet_peese
 from jaxcopas.classical.random_effects import Coefficient, RandomEffects
-from jaxcopas.data.batch import Listed
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.results import Effect
 from jaxcopas.data.studies import Studies
-from jaxcopas.fitting.options import Options
-
-if TYPE_CHECKING:
-    from jaxcopas.fitting.result import Fit
-
-METHODS = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
+from jaxcopas.fitting.result import METHOD_NAMES, Fit
+from jaxcopas.fitting.sensitivity import mean_moderators
 
 
 class MethodEffect(NamedTuple):
@@ -34,6 +27,11 @@ class MethodEffect(NamedTuple):
     lower: float
     upper: float
     p_value: float = math.nan
+
+    @classmethod
+    def of(cls, method: str, phrase: str, effect: Coefficient, level: float) -> "MethodEffect":
+        """With the interval and p-value that follow from a standard error."""
+        return cls(method, phrase, effect.estimate, *effect.confint(level), effect.p_value)
 
     @property
     def numbers(self) -> tuple[float, float, float]:
@@ -47,40 +45,24 @@ class MethodEffect(NamedTuple):
         return int(self.lower > 0) - int(self.upper < 0)
 
 
-def centre(studies: Studies) -> np.ndarray:
-    """The average of each coded moderator."""
-    return np.empty(0) if studies.moderators is None else studies.moderators.matrix.mean(axis=0)
+def central_theta(fit: Fit) -> float:
+    """The corrected effect at the average of any moderators."""
+    return fit.theta + float(fit.beta @ mean_moderators(fit.studies))
 
 
 def central_effect(plain: RandomEffects, studies: Studies) -> Coefficient:
-    return plain._contrast(np.append(1, centre(studies)))
+    """The uncorrected effect at the average of any moderators."""
+    return plain._contrast(np.append(1, mean_moderators(studies)))
 
 
 def uncorrected_estimate(
     plain: RandomEffects, studies: Studies, level: float, method: str = "Uncorrected"
 ) -> MethodEffect:
-    effect = central_effect(plain, studies)
-    return MethodEffect(
-        method, "no correction", effect.estimate, *effect.confint(level), effect.p_value
-    )
+    return MethodEffect.of(method, "no correction", central_effect(plain, studies), level)
 
 
-def average_priors(options: Options, rows: np.ndarray, draws: int) -> Priors:
-    """Those of the average beside a fit, whose limits the Copas prior takes if the fit has them."""
-    sampling = options.sampling
-    if "max_rho" not in options.model.region:
-        return checked_priors(1, sampling=sampling, draws=draws)
-    least, _, most = (limit.item() for limit in map(np.asarray, options.region_of(rows)))
-    return checked_priors(1, sampling=sampling, min_probability=least, max_rho=most, draws=draws)
-
-
-def averaged(fit: "Fit", draws: int) -> Average:
-    priors = average_priors(fit._fitted.options, fit._fitted.rows, draws)
-    return checked_average(Average(Listed([fit.studies]), priors, fit.studies))
-
-
-def fit_estimate(fit: "Fit", effect: Effect[float]) -> MethodEffect:
-    names = f"{fit.model.title}, {METHODS[fit.method]}", f"the {fit.model.noun} model"
+def fit_estimate(fit: Fit, effect: Effect[float]) -> MethodEffect:
+    names = f"{fit.model.title}, {METHOD_NAMES[fit.method]}", f"the {fit.model.noun} model"
     return MethodEffect(*names, effect.theta, *effect.interval, effect.p_value)
 
 
@@ -92,6 +74,7 @@ def average_estimate(average: Average, level: float, intercept: bool = False) ->
 
 
 def is_plain(studies: Studies) -> bool:
+    """Whether there are neither moderators nor clusters."""
     return studies.moderators is None and studies.cluster is None
 
 
@@ -118,5 +101,4 @@ def exact_estimate(studies: Studies, level: float) -> MethodEffect | None:
         effect = exact_random_effects(studies).central_effect
     except InputError:
         return None
-    names = "Uncorrected, exact", "no correction"
-    return MethodEffect(*names, effect.estimate, *effect.confint(level), effect.p_value)
+    return MethodEffect.of("Uncorrected, exact", "no correction", effect, level)

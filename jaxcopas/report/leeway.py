@@ -6,7 +6,7 @@ The region is data to the compiled search, so nothing here compiles.
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,11 +18,8 @@ from jaxcopas.fitting.batching import fit_all
 from jaxcopas.fitting.calibration import Rule, refit_for_parameter
 from jaxcopas.fitting.engine import Fitted
 from jaxcopas.fitting.intervals import range_of
-from jaxcopas.fitting.profiles import measured_from
-from jaxcopas.report.comparison import centre
-
-if TYPE_CHECKING:
-    from jaxcopas.fitting.result import Fit
+from jaxcopas.fitting.result import Fit
+from jaxcopas.fitting.sensitivity import centred
 
 # A number moves materially if it moves by this share of its interval's width.
 MATERIAL = 0.1
@@ -78,12 +75,11 @@ def relaxed(region: Region) -> Region:
     return Region(least, max(2 * region.max_slope, 1.0), (1 + region.max_rho) / 2)
 
 
-def refits(fit: "Fit", regions: list[Region]) -> Fitted:
+def refits(fit: Fit, regions: list[Region]) -> Fitted:
     """The fit within each of these regions, with any moderators measured from their average."""
     options = fit._fitted.options.for_refit(np.repeat(fit._fitted.rows, len(regions)))
     options = options.within(Region(*np.array(regions, float).T), fit.n)
-    fitted = fit_all(Listed([fit.studies] * len(regions)), options)
-    return measured_from(fitted, centre(fit.studies)) if fit.slopes else fitted
+    return centred(fit_all(Listed([fit.studies] * len(regions)), options), fit.studies)
 
 
 def _rule(fitted: Fitted, name: str, calibration: str) -> Rule:
@@ -141,7 +137,7 @@ def _steps_from_ends(
                 yield _Step(Probe(row, name, value), bound, end, outside)
 
 
-def _bounds_to_relax(fit: "Fit", intervals: Mapping[str, Interval], floored: bool) -> list[str]:
+def _bounds_to_relax(fit: Fit, intervals: Mapping[str, Interval], floored: bool) -> list[str]:
     touched = set(fit.active_bounds)
     for interval in intervals.values():
         touched.update(interval.lower_set_by, interval.upper_set_by)
@@ -150,7 +146,7 @@ def _bounds_to_relax(fit: "Fit", intervals: Mapping[str, Interval], floored: boo
     return [bound for bound in fit.model.region if bound in touched]
 
 
-def _higher_floors(fit: "Fit") -> list[float]:
+def _higher_floors(fit: Fit) -> list[float]:
     """A stricter `min_probability`, and then 1 unless studies are known to be missing."""
     least, known = float(fit.region.min_probability), fit._fitted.data.known
     stricter = min(round(3 * least, 15), (1 + least) / 2)
@@ -162,7 +158,7 @@ def _immovable(interval: Interval) -> tuple[tuple[str, ...], ...]:
     return tuple(tuple(bound for bound in side if bound in IMMOVABLE) for side in sides)
 
 
-def leeway(fit: "Fit", theta: float, intervals: Mapping[str, Interval], z: float) -> Leeway:
+def leeway(fit: Fit, theta: float, intervals: Mapping[str, Interval], z: float) -> Leeway:
     """`theta` and `intervals["theta"]` are the effect at the average of any moderators.
 
     The model's own parameters are left alone, since their limits are their range.

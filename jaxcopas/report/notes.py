@@ -1,32 +1,98 @@
-"""Plain sentences on what a result rests on."""
+"""Notes and caveats: plain sentences on what a fit or an average rests on."""
 
-from typing import TYPE_CHECKING
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxcopas.averaging.result import DOUBT, SPREAD_PLACES, Average
 from jaxcopas.classical.clusters import few_clusters
 from jaxcopas.classical.random_effects import uncorrected
+from jaxcopas.data.batch import DataSets
 from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
+from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import Scale, listed
 from jaxcopas.fitting.calibration import can_test_bias
+from jaxcopas.fitting.profiles import rival_thetas
+from jaxcopas.fitting.result import BaseFit, BatchFit, Fit
+from jaxcopas.inputs.sampled import Sampled
 from jaxcopas.report.comparison import central_effect
-from jaxcopas.report.knowledge import Stated
 from jaxcopas.report.sampling_caveat import sampling_notes
 
-if TYPE_CHECKING:
-    from jaxcopas.fitting.result import Fit, Result
-
 NO_CORRECTION = "This model takes every study as published, so it corrects no publication bias."
+# With a fifth published, the average's interval has covered as little as 85%.
+_FEW_PUBLISHED = 0.25
 
 
-def assumptions(fit: "Fit") -> dict[str, str]:
+class Stated(NamedTuple):
+    """What was known of one data set's missing studies.
+
+    N is from `least` to `most`. Of the unpublished studies, `precise` have a precision that is
+    used, and `unused` one that is not.
+    """
+
+    n: int
+    least: float
+    most: float
+    precise: int
+    unused: int
+    exempt: int
+
+    @classmethod
+    def of(cls, data: DataSets, row: int) -> "Stated | None":
+        if data.known is None:
+            return None
+        known = data.known.of_rows(np.array([row]))
+        if not (known.bounds_total[0] or known.exempt.any()):
+            return None
+        precise = known.usable_se(bool(data.moderator_names)).size
+        unused = int(np.isfinite(known.unpublished_se).sum()) - precise
+        least, most = known.totals[0].tolist()
+        return cls(int(known.sizes[0]), least, most, precise, unused, int(known.exempt.sum()))
+
+    @property
+    def is_exact(self) -> bool:
+        return self.least == self.most
+
+    def _total(self) -> str:
+        if self.is_exact:
+            missing = f"{self.least - self.n:,.0f}" if self.least > self.n else "none"
+            return f"there were {self.least:,.0f} studies in all, {missing} of them unpublished"
+        if self.most == math.inf:
+            return f"there were at least {self.least:,.0f} studies in all"
+        return f"there were {self.least:,.0f} to {self.most:,.0f} studies in all"
+
+    @property
+    def clauses(self) -> str:
+        """Words that follow "taking it as known that"."""
+        parts = [self._total()] if self.least > self.n or self.most < math.inf else []
+        if self.precise:
+            which = "their" if self.precise == self.least - self.n else f"{self.precise} of their"
+            parts[0] += f", with {which} precisions as given"
+        if self.exempt:
+            which = "one study was" if self.exempt == 1 else f"{self.exempt} studies were"
+            parts.append(f"{which} sure to be published")
+        return listed(parts, ", and that ")
+
+    @property
+    def sentences(self) -> str:
+        words = f"The selection models take it as known that {self.clauses}."
+        if self.unused:
+            words += (
+                " The unpublished studies are only counted: their precisions are used when the "
+                "total is exact and there are no moderators."
+            )
+        return words
+
+
+def assumptions(fit: Fit) -> dict[str, str]:
     """What each limit of the search assumes, in words that follow "assuming that"."""
     most = fit._fitted.options.max_shift
     shift = f"the effect lies within {most:g} standard deviations of the studies' average"
     return fit.model.assumptions(fit.region) | {"max_shift": shift}
 
 
-def method_notes(fit: "Result") -> list[str]:
+def method_notes(fit: BaseFit) -> list[str]:
     """What holds for every fit made this way."""
     notes = []
     if "em" in (fit.method, fit.plug_in):
@@ -63,12 +129,12 @@ def method_notes(fit: "Result") -> list[str]:
     return notes
 
 
-def count_notes(fit: "Result") -> list[str]:
+def count_notes(fit: BaseFit) -> list[str]:
     """What bears only on the number of studies."""
     return [fit.model.count_note] if fit.model.count_note and "N" not in fit.hold else []
 
 
-def wrong_direction(fit: "Fit") -> list[str]:
+def wrong_direction(fit: Fit) -> list[str]:
     """A warning if the significant results lie mostly on the side that is not taken as favoured."""
     favours, (y, se) = fit.model.favours, fit._tested
     if favours not in ("positive", "negative"):
@@ -89,7 +155,7 @@ def wrong_direction(fit: "Fit") -> list[str]:
     ]
 
 
-def _cause_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
+def _cause_notes(fit: Fit, rivals: np.ndarray) -> list[str]:
     """Signs that the direction or the cause of a correction is not what it seems."""
     notes, plain, df = [], uncorrected(fit.studies, "DL"), fit.n - 1 - len(fit.slopes)
     rival = max(rivals, key=lambda theta: abs(theta - fit.theta), default=fit.theta)
@@ -113,8 +179,13 @@ def _cause_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
     return notes
 
 
-def doubts(fit: "Fit", rivals: np.ndarray) -> list[str]:
-    """Reasons to distrust a fit. `rivals` are θ at its nearly tied peaks."""
+def _data_notes(data: Sampled, row: int, studies: Studies) -> list[str]:
+    """Faults of the data that bear on a fit and an average alike."""
+    return few_clusters(data.reported, row) + sampling_notes(data, row, studies)
+
+
+def doubts(fit: Fit, rivals: np.ndarray) -> list[str]:
+    """Reasons to distrust a fit. `rivals` are θ at its nearly tied local maxima."""
     notes = [] if fit.converged else ["The fit did not converge. Do not rely on these numbers."]
     if fit.n < FEW_STUDIES:
         notes.append(few_studies(fit.n))
@@ -123,16 +194,16 @@ def doubts(fit: "Fit", rivals: np.ndarray) -> list[str]:
             f"The {fit.model.noun} model puts every missing study down to its result. If some were "
             "lost for other reasons, it corrects too much; the average allows for that."
         )
-    notes += few_clusters(fit._fitted.data.reported, fit._fitted.rows[0])
-    notes += sampling_notes(fit._fitted.data, fit._fitted.rows[0], fit.studies)
+    notes += _data_notes(fit._fitted.data, fit._fitted.rows[0], fit.studies)
     return notes + fit.model.caveats(*fit._tested) + _cause_notes(fit, rivals)
 
 
-def fit_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
+def fit_notes(fit: Fit) -> list[str]:
     """What to know about one fit's estimates, without searching again as a summary does."""
     if fit.status > Status.NOT_CONVERGED:
         return [f"There is no estimate: {fit.status.message}."]
-    notes = doubts(fit, rivals) + wrong_direction(fit) + method_notes(fit) + count_notes(fit)
+    notes = doubts(fit, rival_thetas(fit._fitted)) + wrong_direction(fit)
+    notes += method_notes(fit) + count_notes(fit)
     if known := Stated.of(fit._fitted.data, fit._fitted.rows[0]):
         notes.append(known.sentences)
     if not fit.model.selects:
@@ -148,5 +219,38 @@ def fit_notes(fit: "Fit", rivals: np.ndarray) -> list[str]:
         notes.append(
             "The best fit lies on the edge of what was assumed, namely that "
             f"{listed(reached, ', and that ')}. Other limits would give another estimate."
+        )
+    return notes
+
+
+def batch_notes(fits: BatchFit) -> list[str]:
+    return method_notes(fits) + count_notes(fits)
+
+
+def most_are_missing(average: Average) -> list[str]:
+    """A caveat if so few of one data set's studies were published that the priors are strained."""
+    known = Stated.of(average._data, 0)
+    if known is None or known.n >= _FEW_PUBLISHED * known.least:
+        return []
+    return [
+        f"Only {known.n / known.least:.0%} of the studies were published. The average's priors "
+        "hardly allow selection that severe, so it leans to random loss and may correct too little."
+    ]
+
+
+def average_notes(average: Average) -> list[str]:
+    """The caveats of one data set."""
+    names = [name for name, place in SPREAD_PLACES.items() if average._is_doubtful(place)]
+    if average.doubtful:
+        names.insert(0, "the effect")
+    notes = [f"For {' and '.join(names)}, {DOUBT}."] if names else []
+    if average.n < FEW_STUDIES:
+        notes.append(f"With only {average.n} studies, the correction rests largely on the priors.")
+    if average.studies is not None:
+        notes += most_are_missing(average) + _data_notes(average._data, 0, average.studies)
+    if average.design_effect > 1.05:
+        notes.append(
+            f"For their clusters, the {average.n} effects count as "
+            f"{average.n / average.design_effect:.1f} independent ones."
         )
     return notes

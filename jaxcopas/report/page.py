@@ -10,11 +10,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxcopas import __version__
-from jaxcopas.averaging.priors import DRAWS
 from jaxcopas.data.checks import checked_level, one_of, whole_number
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.data.output import write_atomically
+from jaxcopas.data.results import DRAWS
 from jaxcopas.data.types import Record
 from jaxcopas.display import numbers
 from jaxcopas.effects.base import Effects
@@ -33,11 +33,11 @@ from jaxcopas.report import (
     study_plots,
 )
 from jaxcopas.report import summary_text as text
+from jaxcopas.report.influence import MOST_REFITS
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.review import Analysis, analyse
 from jaxcopas.report.saving import embedded, templates
 from jaxcopas.report.style import axis_title
-from jaxcopas.report.summary import MOST_REFITS
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcopas.averaging.priors import DRAWS, FEWEST_DRAWS
+from jaxcopas.averaging.priors import FEWEST_DRAWS
 from jaxcopas.averaging.result import Average
 from jaxcopas.classical.asymmetry import fail_safe_n
 from jaxcopas.classical.copas_shi import CopasShi, copas_shi
@@ -14,9 +14,8 @@ from jaxcopas.classical.copas_shi_fits import maximise
 from jaxcopas.classical.least_squares import METHODS
 from jaxcopas.classical.random_effects import Coefficient, RandomEffects, random_effects
 from jaxcopas.data.batch import Listed
-from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.results import LikelihoodRatio
+from jaxcopas.data.results import DRAWS, LikelihoodRatio
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import as_sentence
 from jaxcopas.fitting.batching import fit_all
@@ -30,8 +29,9 @@ from jaxcopas.fitting.sensitivity import (
     imposed_selection,
     region_sensitivity,
 )
-from jaxcopas.report.comparison import MethodEffect, average_priors, is_plain
-from jaxcopas.report.summary import MOST_REFITS, Summary, effects_without, summarise
+from jaxcopas.report.comparison import MethodEffect, is_plain
+from jaxcopas.report.influence import effects_without
+from jaxcopas.report.summary import Summary, average_priors, summarise
 from jaxcopas.report.tipping import CHANCES
 from jaxcopas.runtime.programs import precompile
 
@@ -81,10 +81,8 @@ def _copas_shi(studies: Studies, level: float) -> tuple[CopasShi | str, list[Met
     if classic.adjusted is None:
         return classic, []
     theta, se = classic.path.theta[classic.adjusted], classic.path.se[classic.adjusted]
-    margin, p_value = normal_quantile(level) * se, Coefficient(theta, se, np.inf).p_value
-    return classic, [
-        MethodEffect("Copas–Shi", "Copas–Shi", theta, theta - margin, theta + margin, p_value)
-    ]
+    effect = Coefficient(theta, se, np.inf)
+    return classic, [MethodEffect.of("Copas–Shi", "Copas–Shi", effect, level)]
 
 
 def _fragility(summary: Summary, without: np.ndarray | None) -> list[str]:
@@ -129,7 +127,7 @@ def analyse(
     summary = summarise(result, level, average=average, draws=draws)
     test, replicates = _bias_test(result, level, replicates, seed, progress)
     classic, adjusted = _copas_shi(studies, level)
-    without = effects_without(result) if result.n <= MOST_REFITS else None
+    without = effects_without(result)
     summary = replace(
         summary,
         others=[*adjusted, *summary.others],

@@ -19,7 +19,7 @@ from jaxcopas.data.errors import warn
 from jaxcopas.data.output import spreadsheet_safe, write_atomically
 from jaxcopas.display.layout import printable
 from jaxcopas.display.numbers import p_value, percent, shown
-from jaxcopas.report import average_text
+from jaxcopas.report import influence
 from jaxcopas.report.comparison import uncorrected_estimate
 from jaxcopas.report.forest import pooling_weights, prediction
 from jaxcopas.report.review import Analysis
@@ -62,13 +62,13 @@ def influential_in_average(analysis: Analysis) -> Rows:
     if not (average := analysis.summary.average):
         return []
     # The forest plot has each study's data, and six columns would not fit a phone.
-    rows = average_text.study_rows(average, _MOST_INFLUENTIAL)
+    rows = influence.average_rows(average, _MOST_INFLUENTIAL)
     return [[label, *influences] for label, _effect, _se, *influences in rows]
 
 
 def average_influence_key(analysis: Analysis) -> str:
     average = analysis.summary.average
-    return average_text.influence_key(average) if average else ""
+    return influence.average_key(average) if average else ""
 
 
 def copas_shi(analysis: Analysis) -> Rows:

@@ -4,7 +4,6 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcopas.averaging.mixing import EFFECT
 from jaxcopas.averaging.result import Average
 from jaxcopas.classical.random_effects import random_effects
 from jaxcopas.data.checks import normal_quantile
@@ -12,8 +11,8 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.display.numbers import Scale, span
 from jaxcopas.fitting.drawing import missing_studies
 from jaxcopas.fitting.result import Fit
-from jaxcopas.report import average_text as text
-from jaxcopas.report.comparison import central_effect, centre
+from jaxcopas.report.comparison import central_effect, central_theta
+from jaxcopas.report.influence import gradient_doubts, study_columns
 from jaxcopas.report.style import (
     CORRECTED,
     THIRD,
@@ -25,7 +24,7 @@ from jaxcopas.report.style import (
     study_axis,
     study_height,
 )
-from jaxcopas.report.summary import Summary, study_columns
+from jaxcopas.report.summary import Summary
 
 # From the widest in, each drawn over the last.
 _CONTOURS = (
@@ -77,9 +76,8 @@ def funnel(fit: Fit | Summary, *, ax: Axes | None = None) -> Figure:
         if missing > len(y):
             label += f" of {missing:,}"
         axes.plot(y, se, "o", color=CORRECTED, fillstyle="none", markersize=3.5, label=label)
-    corrected = fit.theta + fit.beta @ centre(studies)
     plain = central_effect(random_effects(studies), studies).estimate
-    axes.axvline(corrected, color=CORRECTED, label=f"{fit.model.title} estimate")
+    axes.axvline(central_theta(fit), color=CORRECTED, label=f"{fit.model.title} estimate")
     if averaged:
         axes.axvline(averaged.theta, color=THIRD, linestyle="-.", label=averaged.method)
     axes.axvline(plain, color=UNCORRECTED, linestyle="--", label="Uncorrected estimate")
@@ -113,13 +111,11 @@ def influence(fit: Fit | Average) -> Figure:
     """
     if fit.studies is None:
         raise InputError("influence is plotted for one data set; this average has many")
+    columns = study_columns(fit)
     if isinstance(fit, Average):
-        columns, effect = text.study_columns(fit), fit.effect
-        for doubt, applies in text.gradient_doubts(fit._gradient(EFFECT)).items():
-            if applies:
-                warn(doubt)
-    else:
-        columns, effect = study_columns(fit), fit.theta + fit.beta @ centre(fit.studies)
+        for doubt in gradient_doubts(fit):
+            warn(doubt)
+    effect = fit.effect if isinstance(fit, Average) else central_theta(fit)
     shown = [name for name in (*_DERIVATIVES, "theta_without") if name in columns]
     figure, _ = new_figure(7, study_height(fit.studies), max(len(shown), 1))
     rows = np.arange(1, len(fit.studies) + 1)

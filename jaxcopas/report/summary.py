@@ -1,39 +1,52 @@
 """`Summary`: one fit with everything that a reader needs beside it."""
 
+import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopas.averaging.priors import DRAWS
+from jaxcopas import report
+from jaxcopas.averaging.average import checked_average
+from jaxcopas.averaging.priors import Priors, checked_priors
 from jaxcopas.averaging.result import Average
 from jaxcopas.classical.asymmetry import AsymmetryTest, suited_asymmetry_test
 from jaxcopas.classical.random_effects import Coefficient, RandomEffects, uncorrected
+from jaxcopas.data.batch import Listed
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
-from jaxcopas.data.results import Effect, Interval, LikelihoodRatio
+from jaxcopas.data.results import DRAWS, Effect, Interval, LikelihoodRatio
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import Scale
 from jaxcopas.fitting.calibration import calibration_of, can_test_bias, method_for
-from jaxcopas.fitting.profiles import Shifted, measured_from, rival_thetas
+from jaxcopas.fitting.intervals import outermost
+from jaxcopas.fitting.options import Options
+from jaxcopas.fitting.profiles import Shifted, held_maxima, rival_thetas
+from jaxcopas.fitting.result import Fit
+from jaxcopas.fitting.sensitivity import centred
 from jaxcopas.likelihood.parameters import COUNTS
-from jaxcopas.report import answer, comparison
-from jaxcopas.report import summary_text as text
-from jaxcopas.report.average_text import most_are_missing
-from jaxcopas.report.comparison import MethodEffect, average_estimate, fit_estimate
-from jaxcopas.report.knowledge import Stated
+from jaxcopas.report.comparison import (
+    MethodEffect,
+    average_estimate,
+    central_effect,
+    central_theta,
+    exact_estimate,
+    fit_estimate,
+    funnel_corrections,
+    uncorrected_estimate,
+)
 from jaxcopas.report.leeway import Leeway, leeway
-from jaxcopas.report.notes import doubts, wrong_direction
-from jaxcopas.report.tipping import Tipping, plateau, tipping
-
-if TYPE_CHECKING:
-    from jaxcopas.fitting.result import Fit
-
+from jaxcopas.report.notes import Stated, doubts, most_are_missing, wrong_direction
+from jaxcopas.report.tipping import Tipping, tipping
 
 # Each subgroup takes an interval of its own.
-MOST_LEVELS = 12
+_MOST_LEVELS = 12
+# A summary gives no intervals for more parameters than this, such as the weights of many steps.
+_MOST_WITH_INTERVALS = 5
+# A log-likelihood this little below the highest fits almost as well.
+_ALMOST_AS_WELL = 0.5
 
 
 class Subgroup(NamedTuple):
@@ -59,13 +72,13 @@ def _averaged_at(average: Average, origin: np.ndarray, level: float) -> MethodEf
     return average_estimate(moved, level, intercept=True)
 
 
-def subgroups(
-    fit: "Fit", plain: RandomEffects, average: Average | None, level: float, calibration: str
+def _subgroups(
+    fit: Fit, plain: RandomEffects, average: Average | None, level: float, calibration: str
 ) -> Iterator[Subgroup]:
     if (moderators := fit.studies.moderators) is None or "theta" in fit.hold:
         return
     for name, category in moderators.categorical.items():
-        if len(category.levels) > MOST_LEVELS:
+        if len(category.levels) > _MOST_LEVELS:
             continue
         for label, origin in moderators.subgroup_rows(name).items():
             effect = plain._contrast(np.append(1, origin))
@@ -127,7 +140,7 @@ class Summary:
     {'Uncorrected': -0.75, 'Copas, full likelihood': -0.09}
     """
 
-    fit: "Fit"
+    fit: Fit
     level: float
     shown_intervals: dict[str, Interval[float]]
     _all_intervals: Callable[[], tuple[dict[str, Interval[float]], list[str]]]
@@ -150,7 +163,7 @@ class Summary:
     @property
     def answer(self) -> list[str]:
         """The verdict, and then a few questions, each with its answer."""
-        return list(map(str, answer.paragraphs(self)))
+        return list(map(str, report.paragraphs(self)))
 
     @property
     def known(self) -> Stated | None:
@@ -160,7 +173,7 @@ class Summary:
     @property
     def notes(self) -> list[str]:
         """At most three caveats."""
-        return text.caveats(self)
+        return report.caveats(self)
 
     @property
     def asymmetry_p_value(self) -> float:
@@ -190,17 +203,17 @@ class Summary:
     def scale(self) -> Scale:
         """How effects are shown, such as log odds ratios as odds ratios."""
         studies = self.fit.studies
-        return Scale.of(studies, comparison.central_effect(self.uncorrected, studies).se)
+        return Scale.of(studies, central_effect(self.uncorrected, studies).se)
 
     @cached_property
     def plain(self) -> MethodEffect:
         """The uncorrected effect, as a row of the comparison of methods."""
-        return comparison.uncorrected_estimate(self.uncorrected, self.fit.studies, self.level)
+        return uncorrected_estimate(self.uncorrected, self.fit.studies, self.level)
 
     @property
     def corrected(self) -> MethodEffect:
         """The fit's row of that comparison."""
-        return comparison.fit_estimate(self.fit, self.effect)
+        return fit_estimate(self.fit, self.effect)
 
     @property
     def baseline(self) -> MethodEffect:
@@ -210,7 +223,7 @@ class Summary:
     @cached_property
     def averaged(self) -> MethodEffect | None:
         """The row of the average over mechanisms, if there is one."""
-        return comparison.average_estimate(self.average, self.level) if self.average else None
+        return average_estimate(self.average, self.level) if self.average else None
 
     @property
     def main(self) -> list[MethodEffect]:
@@ -229,17 +242,11 @@ class Summary:
         return [self.plain, *filter(None, [self.exact]), *self.estimates[1:]]
 
     def _display(self) -> Display:
-        return text.display(self)
-
-
-# Leaving out each of n studies costs n², and past this no one study matters.
-MOST_REFITS = 1000
-# A summary gives no intervals for more parameters than this, such as the weights of many steps.
-_MOST_WITH_INTERVALS = 5
+        return report.summary_display(self)
 
 
 def all_intervals(
-    fit: "Fit",
+    fit: Fit,
     level: float,
     wald: bool = False,
     calibration: str | None = None,
@@ -271,13 +278,12 @@ def all_intervals(
     return intervals, [f"Wald intervals ({', '.join(which)}) can reach impossible values."]
 
 
-def _effect(fit: "Fit", interval: Interval, level: float, calibration: str) -> Effect:
+def _effect(fit: Fit, interval: Interval, level: float, calibration: str) -> Effect:
     """At the average of any moderators, tested in the way that its interval was made."""
     if interval.method == "held":
-        theta = fit.theta + float(fit.beta @ comparison.centre(fit.studies))
-        return Effect(theta, Interval(np.nan, np.nan, level, method="held"), np.nan)
+        return Effect(central_theta(fit), Interval(np.nan, np.nan, level, method="held"), np.nan)
     if fit.slopes:
-        fit = type(fit)(measured_from(fit._fitted, comparison.centre(fit.studies)))
+        fit = Fit(centred(fit._fitted, fit.studies))
         interval = fit._interval("theta", level, interval.method, "observed", calibration)
     if interval.method == "profile":
         return Effect(fit.theta, interval, fit.lr_test(theta=0, calibration=calibration).p_value)
@@ -285,7 +291,7 @@ def _effect(fit: "Fit", interval: Interval, level: float, calibration: str) -> E
     return Effect(fit.theta, interval, Coefficient(fit.theta, se, np.inf).p_value)
 
 
-def _selection_test(fit: "Fit", calibration: str) -> LikelihoodRatio | None:
+def _selection_test(fit: Fit, calibration: str) -> LikelihoodRatio | None:
     """Where it needs no bootstrap. None allows for clusters."""
     values = fit.model.without_bias()
     if fit.model.unidentifying() or fit.clustered or values.keys() & fit.hold.keys():
@@ -293,16 +299,50 @@ def _selection_test(fit: "Fit", calibration: str) -> LikelihoodRatio | None:
     return fit.lr_test(values, calibration=calibration) if can_test_bias(fit._fitted) else None
 
 
+def _plateau(fit: Fit, error: float) -> tuple[float, float] | None:
+    """The effects that fit almost as well as the best, if the estimate is arbitrary among them.
+
+    It is if ℓ is still that high two uncorrected standard errors away, where a likelihood as sharp
+    as the uncorrected one has fallen four times as far.
+    """
+    if fit.method == "em":
+        return None
+    fitted = centred(fit._fitted, fit.studies)
+    held = np.full((2, len(fitted.options.names)), np.nan)
+    either_side = fitted.estimate("theta") + [-2 * error, 2 * error]
+    held[:, fitted.options.names.index("theta")] = either_side
+    loglik = held_maxima(fitted.subset(np.zeros(2, int)), held).loglik
+    if not (loglik > fit.loglik - _ALMOST_AS_WELL).any():
+        return None
+    cuts = np.full((2, 1), math.sqrt(2 * _ALMOST_AS_WELL))
+    (lower,), (upper,) = outermost(fitted, "theta", cuts, None).ends
+    return (float(lower), float(upper)) if math.isfinite(upper - lower) else None
+
+
+def average_priors(options: Options, rows: np.ndarray, draws: int) -> Priors:
+    """Those of the average beside a fit, whose limits the Copas prior takes if the fit has them."""
+    sampling = options.sampling
+    if "max_rho" not in options.model.region:
+        return checked_priors(1, sampling=sampling, draws=draws)
+    least, _, most = (limit.item() for limit in map(np.asarray, options.region_of(rows)))
+    return checked_priors(1, sampling=sampling, min_probability=least, max_rho=most, draws=draws)
+
+
+def _averaged(fit: Fit, draws: int) -> Average:
+    priors = average_priors(fit._fitted.options, fit._fitted.rows, draws)
+    return checked_average(Average(Listed([fit.studies]), priors, fit.studies))
+
+
 def summarise(
-    fit: "Fit",
+    fit: Fit,
     level: float = 0.95,
     wald: bool = False,
     calibration: str | None = None,
     average: bool = False,
     draws: int = DRAWS,
 ) -> Summary:
-    own = fit.model.names if len(fit.model.names) > _MOST_WITH_INTERVALS else ()
-    intervals, missing = all_intervals(fit, level, wald, calibration, skip=("alpha", *own))
+    too_many = fit.model.names if len(fit.model.names) > _MOST_WITH_INTERVALS else ()
+    intervals, missing = all_intervals(fit, level, wald, calibration, skip=("alpha", *too_many))
     calibration, studies = calibration_of(fit._fitted.options, calibration), fit.studies
     effect = _effect(fit, intervals["theta"], level, calibration)
     tests = {
@@ -310,7 +350,7 @@ def summarise(
         for name in fit.slopes
         if name not in fit.hold
     }
-    averaged = comparison.averaged(fit, draws) if average else None
+    averaged = _averaged(fit, draws) if average else None
     if averaged and averaged.doubtful:
         missing.append(
             "The average over mechanisms could not be computed to its usual accuracy; raise draws, "
@@ -318,11 +358,11 @@ def summarise(
         )
     missing += most_are_missing(averaged) if averaged else []
     judged = intervals | {"theta": effect.interval}
-    plain, exact = uncorrected(studies), comparison.exact_estimate(studies, level)
-    side = (exact or comparison.uncorrected_estimate(plain, studies, level)).side
+    plain, exact = uncorrected(studies), exact_estimate(studies, level)
+    side = (exact or uncorrected_estimate(plain, studies, level)).side
     estimated = fit.converged and fit.model.selects and "theta" not in fit.hold
-    flat = plateau(fit, comparison.central_effect(plain, studies).se) if estimated else None
-    is_clear = bool(comparison.fit_estimate(fit, effect).side)
+    flat = _plateau(fit, central_effect(plain, studies).se) if estimated else None
+    is_clear = bool(fit_estimate(fit, effect).side)
     tips = None
     if estimated and side:
         tips = tipping(fit, side, is_clear, effect.interval.calibration, level)
@@ -335,29 +375,14 @@ def summarise(
         effect=effect,
         slope_p_values=tests,
         leeway=leeway(fit, effect.theta, judged, normal_quantile(level)),
-        # A plateau says all that a rival peak would.
+        # A plateau says all that a second local maximum would.
         doubts=doubts(fit, np.empty(0) if flat else rival_thetas(fit._fitted)) + missing,
-        others=comparison.funnel_corrections(studies, level),
+        others=funnel_corrections(studies, level),
         asymmetry=suited_asymmetry_test(studies),
         exact=exact,
         average=averaged,
         selection_test=_selection_test(fit, calibration) if estimated else None,
         tipping=tips,
         plateau=flat,
-        subgroups=list(subgroups(fit, plain, averaged, level, calibration)),
+        subgroups=list(_subgroups(fit, plain, averaged, level, calibration)),
     )
-
-
-def effects_without(fit: "Fit") -> np.ndarray:
-    """The corrected effect, at the average of any moderators, with each study left out."""
-    without = fit.leave_one_out()
-    effects = without.theta + without.beta @ comparison.centre(fit.studies)
-    return np.where(without.converged, effects, np.nan)
-
-
-def study_columns(fit: "Fit") -> dict[str, np.ndarray]:
-    """For each study: its data, its weight p_i, ∂θ/∂y where that exists, and θ without it."""
-    columns = {"effect": fit.studies.y, "se": fit.studies.se, "weight": fit.weights()}
-    if fit.method != "em" and not fit.plug_in:
-        columns["influence"] = fit.influence().y
-    return columns if fit.n > MOST_REFITS else columns | {"theta_without": effects_without(fit)}

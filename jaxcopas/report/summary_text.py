@@ -1,26 +1,20 @@
 """A summary's tables, their key and its caveats."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING
-
-import numpy as np
 
 from jaxcopas.data.results import LikelihoodRatio, bounds_in_words
-from jaxcopas.display.layout import WIDTH, Display, Drawing, printable, table, wrapped
+from jaxcopas.display.layout import WIDTH, Display, Drawing, Rows, printable, table, wrapped
 from jaxcopas.display.numbers import ANALYSIS_SCALES, Scale, listed, p_value, percent, shown, sketch
-from jaxcopas.report.comparison import METHODS
+from jaxcopas.fitting.result import METHOD_NAMES, Fit
 from jaxcopas.report.leeway import IMMOVABLE, Leeway
 from jaxcopas.report.notes import assumptions, count_notes, method_notes
 from jaxcopas.report.sampling_caveat import likelihood_in_words
-
-if TYPE_CHECKING:
-    from jaxcopas.fitting.result import Fit
-    from jaxcopas.report.summary import Summary
+from jaxcopas.report.summary import Summary
 
 
-def star_note(summary: "Summary", names: Sequence[str]) -> list[str]:
+def star_note(summary: Summary, names: Sequence[str]) -> list[str]:
     """What the stars on these parameters mean, if they have any."""
     nouns = {"theta": f"the corrected {summary.scale.name}", "tau": "the heterogeneity"}
     nouns["N"] = "the number of studies in all"
@@ -45,7 +39,7 @@ def star_note(summary: "Summary", names: Sequence[str]) -> list[str]:
     ]
 
 
-def _assumption_notes(summary: "Summary") -> list[str]:
+def _assumption_notes(summary: Summary) -> list[str]:
     fit = summary.fit
     notes = star_note(summary, ("theta", *fit.slopes))
     if summary.effect.interval.calibration == "chi2" and not fit.fixed_curve:
@@ -56,7 +50,7 @@ def _assumption_notes(summary: "Summary") -> list[str]:
     return notes + method_notes(fit)
 
 
-def _evidence_notes(summary: "Summary") -> list[str]:
+def _evidence_notes(summary: Summary) -> list[str]:
     """What could be mistaken for evidence of bias."""
     fit, notes = summary.fit, []
     rho = summary.shown_intervals.get("rho") if fit.model.curve and "rho" not in fit.hold else None
@@ -69,7 +63,7 @@ def _evidence_notes(summary: "Summary") -> list[str]:
     return notes
 
 
-def caveats(summary: "Summary") -> list[str]:
+def caveats(summary: Summary) -> list[str]:
     """One on these data and this fit, one on what was assumed, and one on the evidence of bias."""
     groups = summary.doubts, _assumption_notes(summary), _evidence_notes(summary)
     return [" ".join(group) for group in groups if group]
@@ -85,7 +79,7 @@ _INTERVALS = {
 }
 
 
-def display(summary: "Summary") -> Display:
+def summary_display(summary: Summary) -> Display:
     rows = method_rows(summary)
     width = max(WIDTH - max(map(len, table(rows).splitlines())) - 2, 15)
     drawn = sketch([estimate.numbers for estimate in summary.rows], width)
@@ -99,7 +93,7 @@ def display(summary: "Summary") -> Display:
     return Display(verdict, rows, (), summary.notes, details, answers)
 
 
-def _key(summary: "Summary") -> list[str]:
+def _key(summary: Summary) -> list[str]:
     key = [
         *star_note(summary, ("tau", "N")),
         *count_notes(summary.fit),
@@ -120,7 +114,7 @@ def _key(summary: "Summary") -> list[str]:
     return key
 
 
-def heterogeneity(summary: "Summary", square: str = "2") -> str:
+def heterogeneity(summary: Summary, square: str = "2") -> str:
     plain, tau = summary.uncorrected, "tau" if square == "2" else "τ"
     df = summary.fit.n - 1 - len(summary.fit.slopes)
     return (
@@ -142,7 +136,7 @@ def starred(
     return " to ".join(_star(show(end), by) for end, by in zip(ends, marks, strict=True))
 
 
-def method_rows(summary: "Summary") -> list[list[str]]:
+def method_rows(summary: Summary) -> Rows:
     """A header, then the effect by each method."""
     show, leeway = summary.scale.number, summary.leeway
     rows = [["", "Estimate", f"{percent(summary.level)} interval", "p"]]
@@ -155,7 +149,7 @@ def method_rows(summary: "Summary") -> list[list[str]]:
     return rows
 
 
-def subgroup_rows(summary: "Summary") -> list[list[str]]:
+def subgroup_rows(summary: Summary) -> Rows:
     """A header, then each subgroup's effects."""
     names = [each.method.split(",")[0].split(" over")[0] for each in summary.subgroups[0].effects]
     return [["", "n", *names]] + [
@@ -168,12 +162,12 @@ def subgroup_rows(summary: "Summary") -> list[list[str]]:
     ]
 
 
-def _selection_labels(fit: "Fit") -> dict[str, str]:
+def _selection_labels(fit: Fit) -> dict[str, str]:
     shown = (name for name in fit.model.names if name not in fit.model.curve)
     return {name: f"{fit.model.parameter(name).label} ({name})" for name in shown}
 
 
-def _heading(summary: "Summary") -> list[str]:
+def _heading(summary: Summary) -> list[str]:
     heading = f"{percent(summary.level)} interval"
     return [
         "",
@@ -184,7 +178,7 @@ def _heading(summary: "Summary") -> list[str]:
     ]
 
 
-def _row(summary: "Summary", label: str, name: str, show: Callable[[float], str]) -> list[str]:
+def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) -> list[str]:
     # The marks of "theta" belong to the effect at the average moderators, not to the intercept.
     leeway = Leeway({}, {}) if name == "theta" else summary.leeway
     estimate = _star(show(summary.fit.parameters[name]), leeway.estimates.get(name))
@@ -200,7 +194,7 @@ def _row(summary: "Summary", label: str, name: str, show: Callable[[float], str]
     return [label, estimate, starred(ends, leeway.ends.get(name, ((), ())), show)]
 
 
-def slope_rows(summary: "Summary") -> list[list[str]]:
+def slope_rows(summary: Summary) -> Rows:
     """A header, the intercept and the slopes. A slope on a log ratio is read as a factor."""
     fit, plain, rows = summary.fit, summary.uncorrected, [_heading(summary)]
     transform = fit.studies.transform
@@ -223,7 +217,7 @@ def slope_rows(summary: "Summary") -> list[list[str]]:
     return rows
 
 
-def parameter_rows(summary: "Summary", slopes: bool = True) -> list[list[str]]:
+def parameter_rows(summary: Summary, slopes: bool = True) -> Rows:
     """A header, then the model's other parameters, corrected and uncorrected."""
     fit, transform = summary.fit, summary.fit.studies.transform
     spread = partial(shown, scale=10 * summary.scale.se)
@@ -238,24 +232,24 @@ def parameter_rows(summary: "Summary", slopes: bool = True) -> list[list[str]]:
     return rows if fit.slopes and slopes else [row[:-1] for row in rows]
 
 
-def method_name(fit: "Fit") -> str:
+def method_name(fit: Fit) -> str:
     if fit.fixed_curve and not math.isnan(fit.gamma1):
-        return f"{METHODS[fit.method]}, curve held at ({fit.gamma1:.4g}, {fit.gamma2:.4g})"
-    return METHODS[fit.method]
+        return f"{METHOD_NAMES[fit.method]}, curve held at ({fit.gamma1:.4g}, {fit.gamma2:.4g})"
+    return METHOD_NAMES[fit.method]
 
 
-def interval_name(summary: "Summary") -> str:
+def interval_name(summary: Summary) -> str:
     used = (each.calibration for each in summary.shown_intervals.values() if each.method != "held")
     return _INTERVALS[next(used, None)]
 
 
-def study_count(fit: "Fit") -> str:
+def study_count(fit: Fit) -> str:
     if fit.studies.cluster is not None:
         return f"{fit.n} published effects in {fit.studies.cluster.max() + 1} clusters"
     return f"{fit.n} published studies"
 
 
-def description(fit: "Fit") -> str:
+def description(fit: Fit) -> str:
     kind = "selection model" if fit.model.selects else "model"
     return f"{fit.model.title} {kind}, {method_name(fit)}: {study_count(fit)}"
 
@@ -265,24 +259,3 @@ def ratio_text(hypothesis: str, test: LikelihoodRatio) -> str:
     if test.set_by:
         result += f"\n  The fit under this hypothesis rests on {bounds_in_words(test.set_by)}."
     return f"Test of {hypothesis}: {result}"
-
-
-def study_rows(summary: "Summary", columns: Mapping[str, np.ndarray]) -> list[Sequence[str]]:
-    """A header, then one row a study, from `study_columns`."""
-    studies, show = summary.fit.studies, summary.scale.number
-    scale = f" ({ANALYSIS_SCALES[studies.transform]})" if studies.transform else ""
-    formats: dict[str, tuple[str, Callable[[float], str]]] = {
-        "effect": (summary.scale.title, show),
-        "se": (f"SE{scale}", partial(shown, scale=studies.se.max() / 10)),
-        "influence": ("Influence", shown),
-        "theta_without": ("Corrected without it", show),
-    }
-    kept = {name: formats[name] for name in columns if name in formats}
-    cells = (map(write, columns[name]) for name, (_, write) in kept.items())
-    heading = ["Study", *(title for title, _ in kept.values())]
-    return [heading, *zip(map(printable, studies.labels), *cells, strict=True)]
-
-
-def influence_key(fit: "Fit") -> str:
-    what = "intercept" if fit.slopes else "corrected effect"
-    return f"Influence: how far the {what} follows a small change in the study's effect."

@@ -47,7 +47,7 @@ from jaxcopas.fitting.calibration import (
 from jaxcopas.fitting.engine import Fitted
 from jaxcopas.fitting.information import Information, information
 from jaxcopas.fitting.intervals import interval_names
-from jaxcopas.fitting.options import CALIBRATIONS, ValuesByName
+from jaxcopas.fitting.options import CALIBRATIONS, Options, ValuesByName
 from jaxcopas.inputs.figures import with_arms
 from jaxcopas.likelihood.parameters import Gamma, Parameters
 from jaxcopas.models.base import Model
@@ -62,6 +62,13 @@ Flag = TypeVar("Flag")
 Count = TypeVar("Count")
 
 METHOD_NAMES = {"full": "full likelihood", "conditional": "conditional likelihood", "em": "EM"}
+
+
+def _shown_order(options: Options) -> list[str]:
+    """θ and the slopes, τ, the model's parameters, α and N."""
+    curve = options.model.curve
+    others = [name for name in options.model.names if name not in curve]
+    return ["theta", *options.slopes, "tau", *others, *reversed(curve), "alpha", "N"]
 
 
 class BaseFit(Generic[Real, Flag, Count]):
@@ -175,11 +182,8 @@ class BaseFit(Generic[Real, Flag, Count]):
 
     @property
     def _shown_parameters(self) -> dict[str, Real]:
-        """In the order that they are shown: θ and the slopes, τ, the model's own, α and N."""
         parameters = self.parameters
-        others = [name for name in self.model.names if name not in self.model.curve]
-        order = ["theta", *self.slopes, "tau", *others, *self.model.curve[::-1], "alpha", "N"]
-        return {name: parameters[name] for name in order}
+        return {name: parameters[name] for name in _shown_order(self._fitted.options)}
 
     @property
     def clustered(self) -> bool:

@@ -22,7 +22,7 @@ from jaxcopas.fitting.fit import inherited_options
 from jaxcopas.fitting.options import Options, checked_options, default_method
 from jaxcopas.inputs.arguments import OneDataSet, data_sets, informed
 from jaxcopas.models.base import Model
-from jaxcopas.models.copas.model import Copas
+from jaxcopas.models.copas import Copas
 from jaxcopas.report import (
     answer,
     forest,

@@ -26,9 +26,10 @@ from jaxcopas.likelihood.loglik import Study, log_mixture, normals, study_term
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Component, Own, Values
 from jaxcopas.models.base import Model, checked_model
-from jaxcopas.models.copas.model import Copas
-from jaxcopas.models.part import Parameter, Prior, PriorContext, Scope, Uniform
+from jaxcopas.models.copas import Copas
+from jaxcopas.models.part import Parameter, Prior, PriorContext, Uniform
 from jaxcopas.models.population import Population, choose
+from jaxcopas.optimize.variables import Scope
 
 # What the joint model takes unchanged from its selection.
 _SHARED = (

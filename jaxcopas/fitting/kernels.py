@@ -85,7 +85,7 @@ def papers_information(
         likelihood = loglik.full_loglik if method == "full" else loglik.conditional_loglik
         matrix = curvature(lambda at: likelihood(model, split(model.names, at), sample))
     if penalty is not None:
-        matrix += curvature(lambda at: penalty(Parameters(*at)))
+        matrix += curvature(penalty)  # type: ignore[arg-type, unused-ignore]
     return matrix, moments
 
 
@@ -99,7 +99,7 @@ def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | Non
         terms, present = loglik.sample_terms(model, at, sample, known.exempt, known.unpublished_se)
         value = total(terms.log_density, present)
         value += marginal(terms.miss, present, counts, problem.conditional).value
-        return value + penalty(Parameters(*values)) if penalty else value
+        return value + penalty(values) if penalty else value  # type: ignore[arg-type, unused-ignore]
 
     return -jax.hessian(profiled)(problem.warm)
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from functools import partial
 from math import nan
-from typing import TYPE_CHECKING, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -28,11 +28,8 @@ from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
 from jaxcopas.likelihood.special import log, log_ndtr, ndtr
 from jaxcopas.models.part import ROUNDING, Part, is_users
 from jaxcopas.models.population import Population
+from jaxcopas.optimize.search import FastPath
 from jaxcopas.runtime.identity import traced_digest
-
-if TYPE_CHECKING:
-    from jaxcopas.optimize.search import Search
-
 
 _KEEP_THE_POWER = {"neg", "abs", "convert_element_type", "reshape", "squeeze", "broadcast_in_dim"}
 _COMPARISONS = {"lt", "le", "gt", "ge"}
@@ -115,6 +112,7 @@ def chance_and_miss(
 
 
 _CHANCE = ("log_probability", "probability")
+_SEARCH_SPACE = ("limits", "boxes", "from_variables", "to_variables", "starts", "placed")
 # Each of these is derived from the methods listed beside it.
 _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHANCE) | {
     "log_q": (*_CHANCE, "miss"),
@@ -123,7 +121,7 @@ _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHA
     "may_have_caveats": ("caveats",),
     "default_method": _CHANCE,
     "theta_allowance": _CHANCE,
-    "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "boxes", "starts"),
+    "fast_path": (*_CHANCE, "miss", "parameters", "names", *_SEARCH_SPACE),
 }
 # These are choices and not formulas, so a user's stands whatever becomes of π.
 _CHOICES = ("default_method", "theta_allowance")
@@ -160,7 +158,7 @@ class Model(Part):
     count_note
         A caveat on the number of studies, if the model has one.
     fast_path
-        A search of its own, to be used in place of the general one.
+        Derivatives in closed form, and other shortcuts for the search.
 
     Examples
     --------
@@ -183,7 +181,7 @@ class Model(Part):
     selects = True
     reworks_results = False
     count_note = ""
-    fast_path: ClassVar["type[Search] | None"] = None
+    fast_path: ClassVar[FastPath | None] = None
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()

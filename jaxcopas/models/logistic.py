@@ -11,7 +11,8 @@ from jaxcopas.data.checks import one_of
 from jaxcopas.likelihood.parameters import Own
 from jaxcopas.likelihood.special import ndtr
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Parameter, Scope
+from jaxcopas.models.part import Parameter
+from jaxcopas.optimize.variables import Scope
 
 _STEEPEST = 100.0
 

@@ -21,6 +21,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.region import Numbers, Region
 from jaxcopas.data.types import Record
 from jaxcopas.likelihood.parameters import Own
+from jaxcopas.optimize.variables import Scope
 from jaxcopas.runtime.identity import Digest, digest
 
 Share = TypeVar("Share", Array, np.ndarray)
@@ -154,15 +155,6 @@ class Parameter:
     unselected: float | None = None
     prior: tuple[float, float] | None = None
     rough_error: float | None = None
-
-
-class Scope(NamedTuple):
-    """What the solver's variables may depend on. `held` is NaN for the parameters that are free."""
-
-    region: Region
-    held: Array
-    median_se: Array
-    most_se: Array
 
 
 @dataclass(frozen=True)

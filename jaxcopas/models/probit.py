@@ -16,7 +16,8 @@ from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import CERTAIN, Own, Values
 from jaxcopas.likelihood.special import log, log_ndtr, ndtr, ndtri
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Parameter, Prior, PriorContext, Scope, Share, between
+from jaxcopas.models.part import Parameter, Prior, PriorContext, Share, between
+from jaxcopas.optimize.variables import Scope
 
 _LOWEST_A, _HIGHEST_A = -10.0, 20.0
 _SIGNS = {"positive": (1,), "negative": (-1,), "either": (-1, 1)}

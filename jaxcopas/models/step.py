@@ -19,7 +19,8 @@ from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.parameters import Own, Values
 from jaxcopas.likelihood.special import log, ndtr
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, Scope, Uniform
+from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, Uniform
+from jaxcopas.optimize.variables import Scope
 
 # Vevea and Woods (2005) use 13, the most that is usual.
 MOST_CUTS = 13

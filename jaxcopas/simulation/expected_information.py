@@ -13,7 +13,7 @@ from jaxcopas.display.layout import Display, column_rows, displayed
 from jaxcopas.fitting.information import SINGULAR, count_variance, inverse, quadrature_nodes
 from jaxcopas.likelihood import information as formulas
 from jaxcopas.likelihood.parameters import Gamma
-from jaxcopas.models.copas.model import Copas
+from jaxcopas.models.copas import Copas
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.simulation.simulate import PAPER_MEAN, PAPER_SD, Truth, checked_truth
 

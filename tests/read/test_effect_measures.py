@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxcopas.read.bundled import load_example
-from jaxcopas.read.reader import read_studies
+from jaxcopas import load_example, read_studies
 
 ESCALC = json.loads(Path(__file__).with_name("escalc.json").read_text())
 
@@ -17,7 +16,11 @@ ESCALC = json.loads(Path(__file__).with_name("escalc.json").read_text())
 @pytest.mark.parametrize("measure", ESCALC)
 def test_agrees_with_escalc(measure):
     studies = read_studies(pd.DataFrame(ESCALC[measure]["table"]), measure=measure)
-    answer = pd.DataFrame(ESCALC[measure]["answer"]).dropna()
+    answer = pd.DataFrame(ESCALC[measure]["answer"])
+    if measure == "RR":
+        # drop00 left out 20/20 against 25/25, which we keep with half an event in each cell.
+        answer.loc[4] = np.log(20.5 / 21 * 26 / 25.5), 1 / 20.5 - 1 / 21 + 1 / 25.5 - 1 / 26
+    answer = answer.dropna()
     np.testing.assert_allclose(studies.y, answer.yi, rtol=1e-10, atol=1e-14)
     np.testing.assert_allclose(studies.se**2, answer.vi, rtol=1e-10)
     assert studies.measure == measure

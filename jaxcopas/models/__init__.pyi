@@ -1,7 +1,7 @@
 # One line registers a model. The command line, design files and the average then know it by the
 # name of its file.
 from .base import Model as Model
-from .copas.model import Copas as Copas
+from .copas import Copas as Copas
 from .custom import Custom as Custom
 from .logistic import Logistic as Logistic
 from .none import NoSelection as NoSelection

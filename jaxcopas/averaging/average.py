@@ -3,20 +3,19 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.averaging.priors import DRAWS, MAX_RHO, MIN_PROBABILITY, Models, checked_priors
-from jaxcopas.averaging.result import Average
+from jaxcopas.averaging.priors import MAX_RHO, MIN_PROBABILITY, Models, checked_priors
+from jaxcopas.averaging.result import DOUBT, Average
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.known import ByStudy, Total
+from jaxcopas.data.results import DRAWS
 from jaxcopas.effects.base import Effects
 from jaxcopas.inputs.arguments import (
     AnyDataSets,
     Columns,
     data_sets,
-    informed,
     refuse_tracers,
     warn_of_statuses,
 )
-from jaxcopas.report.average_text import DOUBT
 
 _INSTEAD = (
     "For derivatives in the studies and the priors' scales, use average(...).gradient(name). For "
@@ -99,8 +98,9 @@ def average(
     """
     options = null_weight, theta_scale, tau_scale, slope_scale, min_probability, max_rho, models
     refuse_tracers("average", _INSTEAD, y, se, mask, moderators, options)
-    given = data_sets(y, se, mask, moderators, cluster)
-    data, studies = informed(given, mask, N, unpublished_se, exempt)
+    data, studies = data_sets(
+        y, se, mask, moderators, cluster, N=N, unpublished_se=unpublished_se, exempt=exempt
+    )
     priors = checked_priors(
         len(data),
         favours=favours,

@@ -17,7 +17,7 @@ from jaxcopas.averaging.density import (
 )
 from jaxcopas.averaging.pack import Pack, missing_at_random, missing_within
 from jaxcopas.averaging.points import JOB_POINTS, LOG_PROPOSAL, NOISE, student
-from jaxcopas.averaging.priors import DRAWS, Priors
+from jaxcopas.averaging.priors import Priors
 from jaxcopas.averaging.proposals import (
     Posteriors,
     block_and_tile,
@@ -27,6 +27,7 @@ from jaxcopas.averaging.proposals import (
     runs,
 )
 from jaxcopas.averaging.table import MISSING
+from jaxcopas.data.results import DRAWS
 from jaxcopas.runtime import device
 from jaxcopas.runtime.blocks import filled, run_blocks
 

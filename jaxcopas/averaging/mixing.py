@@ -9,11 +9,11 @@ from jaxcopas.averaging.density import IMPOSSIBLE
 from jaxcopas.averaging.importance import MOST_ROUNDS, NEGLIGIBLE, Sampler
 from jaxcopas.averaging.pack import Pack, pack_of, pack_rows
 from jaxcopas.averaging.points import JOB_POINTS
-from jaxcopas.averaging.priors import DRAWS, Priors
+from jaxcopas.averaging.priors import Priors
 from jaxcopas.averaging.proposals import runs
 from jaxcopas.averaging.table import EFFECT, MISSING, PREDICTION
-from jaxcopas.data.batch import DataSets
-from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.data.batch import Batch
+from jaxcopas.data.results import DRAWS
 from jaxcopas.runtime.blocks import map_in_threads
 
 _TAILS = np.array([0.5, 1, 2.5, 5, 10, 15, 20, 25, 35, 50, 75, 100, 150, 200, 250, 300, 400]) / 1000
@@ -220,12 +220,12 @@ def _integrate(pack: Pack, priors: Priors, group: slice, into: Posterior) -> Non
     into.unit[rows] = sets.unit
 
 
-def summary_rows(data: DataSets) -> int:
+def summary_rows(data: Batch) -> int:
     slopes = len(data.moderator_names)
     return EFFECT + 1 + (1 + slopes if slopes else 0)
 
 
-def integrate(data: Sampled, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
+def integrate(data: Batch, priors: Priors, group: slice = COEFFICIENTS) -> Posterior:
     """NaN for the data sets that are unusable."""
     size = summary_rows(data)
     each, evidence = (size,), (len(priors.components), 2)

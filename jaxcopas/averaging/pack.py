@@ -20,10 +20,9 @@ from jaxcopas.averaging.priors import Priors
 from jaxcopas.averaging.table import EFFECT, PREDICTION, KnownTable, Sets, StudyArrays, aligned
 from jaxcopas.classical.clusters import cluster_allowance
 from jaxcopas.classical.least_squares import heterogeneity, regress
-from jaxcopas.data.batch import DataSets, padded_width
+from jaxcopas.data.batch import Batch, padded_width
 from jaxcopas.data.errors import Status
-from jaxcopas.data.known import Known
-from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.inputs.sampled import has_user_likelihood, sampling_block
 from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.guards import own_settings
 
@@ -41,11 +40,6 @@ class KnownTotals(NamedTuple):
     precise: np.ndarray
     least: np.ndarray
     most: np.ndarray
-
-    @classmethod
-    def of(cls, known: Known, precise: np.ndarray) -> "KnownTotals":
-        least, most = known.totals.T - known.sizes - precise
-        return cls(known.sizes - known.exempt.sum(axis=1), precise, least, most)
 
     def of_rows(self, rows: np.ndarray) -> "KnownTotals":
         """As columns, to go with the points of each row."""
@@ -134,6 +128,7 @@ class Pack:
     lean: np.ndarray
     tau2: np.ndarray
     counts: KnownTotals | None
+    has_user_likelihood: bool
 
 
 def nodes(
@@ -185,7 +180,7 @@ def _standardised(x: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def _for_clusters(
-    data: DataSets, rows: np.ndarray, width: int, contrasts: np.ndarray
+    data: Batch, rows: np.ndarray, width: int, contrasts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The likelihood's power, one over the effect's design effect, and what is left to widen."""
     power, widen = np.ones(len(rows)), np.ones(contrasts.shape[:2])
@@ -208,27 +203,28 @@ def _end_to_end(values: np.ndarray) -> np.ndarray:
 
 
 def _known(
-    data: Sampled, rows: np.ndarray, width: int, unit: np.ndarray
+    data: Batch, rows: np.ndarray, width: int, unit: np.ndarray
 ) -> tuple[KnownTotals | None, KnownTable | None]:
     """A total alone needs no table: the usual programs give the moments of the number missing."""
-    if data.known is None:
+    if not data.is_informed[rows[0]]:
         return None, None
-    exempt, _, se = data.knowledge_block(rows, width)
-    precise = np.zeros(len(rows), int) if se is None else np.isfinite(se).sum(axis=1)
-    counts = KnownTotals.of(data.known.of_rows(rows), precise)
-    if exempt is None and se is None:
+    se, sizes, exempt = data.usable_se(rows), data.sizes[rows], data.exempt_counts[rows]
+    precise = np.isfinite(se).sum(axis=1)
+    counts = KnownTotals(sizes - exempt, precise, *(data.totals[rows].T - sizes - precise))
+    if not (exempt.any() or se.size):
         return counts, None
-    se = np.ones((len(rows), 1)) if se is None else np.nan_to_num(se / unit[:, None], nan=1)
-    by_set = np.arange(len(rows)) * se.shape[1], precise, counts.unseen_share
-    columns = map(_end_to_end, (data.known.exempt_block(rows, width), se))
+    listed = np.ones((len(rows), padded_width(np.array(se.shape[1])) if se.size else 1))
+    listed[:, : se.shape[1]] = np.nan_to_num(se / unit[:, None], nan=1)
+    by_set = np.arange(len(rows)) * listed.shape[1], precise, counts.unseen_share
+    columns = map(_end_to_end, (data.exempt_block(rows, width), listed))
     return counts, KnownTable._make([*columns, *filled(by_set, TABLE_SETS)])
 
 
-def pack_of(data: Sampled, rows: np.ndarray, priors: Priors) -> Pack:
+def pack_of(data: Batch, rows: np.ndarray, priors: Priors) -> Pack:
     """`rows` is one of `pack_rows`."""
     width = int(padded_width(data.sizes[rows].max()))
     (y, se, mask), sizes = data.block(rows, width), data.sizes[rows]
-    sampling = data.sampling_block(rows, width)
+    sampling, is_users = sampling_block(data, rows, width), has_user_likelihood(data, rows[0])
     reported = se if sampling is None else data.reported.block(rows, width)[1]
     unit = np.exp(np.log(reported).mean(axis=1, where=mask))
     y, se = y / unit[:, None], np.where(mask, se / unit[:, None], 1)
@@ -268,19 +264,27 @@ def pack_of(data: Sampled, rows: np.ndarray, priors: Priors) -> Pack:
     with own_settings():
         shared = jax.device_put(table)
     lean = np.where(centre[:, 0] < 0, -1.0, 1.0)
-    return Pack(rows, sets, shared, lean, tau2, totals)
+    return Pack(rows, sets, shared, lean, tau2, totals, is_users)
 
 
-def pack_rows(data: Sampled) -> Iterator[np.ndarray]:
-    """The usable data sets, in groups of like size that each fit in a table."""
+def pack_rows(data: Batch) -> Iterator[np.ndarray]:
+    """The usable data sets, in groups of like size that each fit in a table.
+
+    What is known of the missing studies decides how a pack is integrated. So that no result depends
+    on the other data sets, those of a pack have the same kind of knowledge.
+    """
     usable = np.flatnonzero(data.status == Status.OK)
     usable = usable[np.argsort(data.sizes[usable], kind="stable")]
-    listed = 0 if data.known is None else int(padded_width(data.known.listed.max()))
-    for places in data.by_likelihood(usable):
-        rows = usable[places]
-        while len(rows):
-            widths = padded_width(data.sizes[rows[:TABLE_SETS]])
-            lengths = np.maximum(widths, listed) * np.arange(1, len(widths) + 1)
-            count = max(int((lengths <= TABLE_STUDIES).sum()), 1)
-            yield rows[:count]
-            rows = rows[count:]
+    precise = np.isfinite(data.usable_se(usable))
+    listed = int(padded_width(np.array(precise.shape[1]))) if precise.size else 0
+    needs_table = (data.exempt_counts[usable] > 0) | precise.any(axis=1)
+    knowledge = np.where(needs_table, 2, data.is_informed[usable])
+    for alike in (usable[knowledge == kind] for kind in np.unique(knowledge)):
+        for places in data.by_likelihood(alike):
+            rows = alike[places]
+            while len(rows):
+                widths = padded_width(data.sizes[rows[:TABLE_SETS]])
+                lengths = np.maximum(widths, listed) * np.arange(1, len(widths) + 1)
+                count = max(int((lengths <= TABLE_STUDIES).sum()), 1)
+                yield rows[:count]
+                rows = rows[count:]

@@ -231,6 +231,8 @@ class Posteriors:
         self.width = max(int(self.sizes.max()), shared + _LEAST_OWN)
         self._block, self._tile = block_and_tile(device.backend())
         self._traced = traced(self.mechanisms, self._tile)
+        if pack.has_user_likelihood:
+            self._traced = self._traced._replace(fingerprint=None, regroup=False)
         self.selects = np.array([mechanism.model.selects for mechanism in mechanisms])
         self._has_user_code = np.array([mechanism.model.has_user_code for mechanism in mechanisms])
 

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.classical.least_squares import Regression, heterogeneity, regress, whitened
-from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.batch import Batch, pieces
 from jaxcopas.data.errors import Status
 
 # With fewer degrees of freedom than this, the interval's level is not to be trusted (Tipton 2015).
@@ -95,7 +95,7 @@ def sandwich(fit: Regression, codes: np.ndarray, contrast: np.ndarray) -> Allowa
 
 
 def _regressions(
-    data: DataSets, rows: np.ndarray, tau2: np.ndarray | None
+    data: Batch, rows: np.ndarray, tau2: np.ndarray | None
 ) -> Iterator[tuple[np.ndarray, Regression]]:
     """The random-effects fits of the usable `rows`, a slab at a time, with their positions."""
     usable = np.flatnonzero(data.status[rows] == Status.OK)
@@ -107,7 +107,7 @@ def _regressions(
 
 
 def cluster_allowance(
-    data: DataSets, rows: np.ndarray, contrast: ArrayLike, tau2: np.ndarray | None = None
+    data: Batch, rows: np.ndarray, contrast: ArrayLike, tau2: np.ndarray | None = None
 ) -> Allowance:
     """The allowance for contrast·(θ, β) in the random-effects model, for each of `rows`.
 
@@ -135,7 +135,7 @@ def _likeness(values: np.ndarray, codes: np.ndarray, mask: np.ndarray) -> np.nda
 
 
 def clustered_share(
-    data: DataSets, rows: np.ndarray, contrast: np.ndarray, error: np.ndarray
+    data: Batch, rows: np.ndarray, contrast: np.ndarray, error: np.ndarray
 ) -> np.ndarray:
     """How much of a corrected estimate's variance, `error`², clustering inflates.
 
@@ -157,7 +157,7 @@ def clustered_share(
     return shares
 
 
-def few_clusters(data: DataSets, row: int) -> list[str]:
+def few_clusters(data: Batch, row: int) -> list[str]:
     """A caveat if the clusters leave the mean effect or a slope too few degrees of freedom."""
     if not data.clustered:
         return []

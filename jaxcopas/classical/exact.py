@@ -10,7 +10,7 @@ from jaxcopas.classical import binomials, hypergeometric
 from jaxcopas.classical.clusters import cluster_allowance
 from jaxcopas.classical.hypergeometric import Curve
 from jaxcopas.classical.random_effects import INTERCEPT, Coefficient, coefficient_rows
-from jaxcopas.data.batch import Listed
+from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.moderators import Coding, ModeratorValues
@@ -212,7 +212,7 @@ class ExactRandomEffects:
     def _contrast(self, contrast: np.ndarray) -> Coefficient[float]:
         variance, df = contrast @ self._covariance @ contrast, np.inf
         if self._studies.cluster is not None:
-            allowance = cluster_allowance(Listed([self._studies]), np.arange(1), contrast)
+            allowance = cluster_allowance(listed_batch([self._studies]), np.arange(1), contrast)
             # The ratio is that of the normal approximation, so it is trusted only to widen.
             variance, df = variance * max(allowance.ratio[0], 1), float(allowance.df[0])
         estimate = contrast @ np.append(self.theta, self.beta)

@@ -17,7 +17,7 @@ from jaxcopas.classical.least_squares import (
     regress,
     whitened,
 )
-from jaxcopas.data.batch import Block, DataSets, Listed
+from jaxcopas.data.batch import Batch, Block, listed_batch
 from jaxcopas.data.checks import checked_level, normal_quantile, one_of
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.moderators import Coding, ModeratorValues
@@ -135,7 +135,7 @@ class Coefficients:
     df: float | np.ndarray = np.inf
     intervals: str = "wald"
     coding: Coding = field(default_factory=lambda: Coding({}))
-    clustered: DataSets | None = None
+    clustered: Batch | None = None
 
     def of(self, contrast: np.ndarray) -> Coefficient[np.ndarray]:
         """The estimate of contrast·(θ, β) in each data set."""
@@ -374,7 +374,7 @@ def pool(block: Block, method: str) -> RandomEffects[np.ndarray]:
 
 
 def pool_all(
-    data: DataSets, method: str, knapp_hartung: bool = False, single: bool = False
+    data: Batch, method: str, knapp_hartung: bool = False, single: bool = False
 ) -> RandomEffects:
     """Every data set with its moderators and clusters, NaN if it is unusable."""
     count, size = len(data), 1 + len(data.moderator_names)
@@ -400,7 +400,7 @@ def pool_all(
 
 def uncorrected(studies: Studies, method: str = "ML") -> RandomEffects[float]:
     """One data set, with its moderators and clusters."""
-    return pool_all(Listed([studies]), method, single=True)
+    return pool_all(listed_batch([studies]), method, single=True)
 
 
 _INSTEAD = (

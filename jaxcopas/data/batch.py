@@ -1,8 +1,9 @@
-"""Many data sets, handed out a block at a time so that no copy of the whole batch is made."""
+"""Many data sets as one batch, read a block at a time so that the whole is never copied."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple, TypeAlias, TypeVar
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +12,7 @@ from jaxcopas.data.arms import ROLES, Arms
 from jaxcopas.data.arrays import check_aligned, checked_mask, namespace, numbers, paired
 from jaxcopas.data.columns import as_array, joined
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status
-from jaxcopas.data.known import Known
+from jaxcopas.data.known import Known, as_table
 from jaxcopas.data.moderators import (
     Coding,
     ColumnsLike,
@@ -21,22 +22,553 @@ from jaxcopas.data.moderators import (
     identifies_slopes,
     moderators_from,
 )
-from jaxcopas.data.studies import Studies
+from jaxcopas.data.studies import Likelihood, Studies, checked_studies
 
 # (y, se, mask), each of shape (data sets, width). The mask is false in the padding.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
-# The same, but perhaps on a device.
-ProgramBlock = tuple[ArrayLike, ArrayLike, ArrayLike]
 _Sliceable = TypeVar("_Sliceable", np.ndarray, range, list, tuple)
 
 # NumPy code works on a slab of data sets at a time, with about this many studies in all.
 SLAB_STUDIES = 1 << 16
+# Begins the name of each column of `Studies.summaries`, so that any role can be told from ours.
+_SUMMARY = "summary:"
+
+
+def pieces(values: _Sliceable, size: int) -> list[_Sliceable]:
+    """Consecutive slices of this size; the last may be shorter."""
+    return [values[start : start + size] for start in range(0, len(values), size)]
 
 
 def padded_width(sizes: np.ndarray) -> np.ndarray:
     """Round sizes up to 32, 64, 96, 128, 192, 256, ...: each width is a compiled program."""
     power = 2 ** np.ceil(np.log2(np.maximum(sizes, 32))).astype(int)
     return np.where((power >= 128) & (sizes <= 0.75 * power), power * 3 // 4, power)
+
+
+def _offsets(lengths: np.ndarray) -> np.ndarray:
+    """Where each piece begins, when pieces of these lengths lie end to end."""
+    return np.cumsum(lengths) - lengths
+
+
+def _ranges(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """The ranges with these starts and lengths, end to end."""
+    return np.repeat(starts - _offsets(lengths), lengths) + np.arange(lengths.sum())
+
+
+class Measure(NamedTuple):
+    """What a data set's effects are, in the words of `Studies`. `roles` name its summaries.
+
+    `digest` is of what a user's `likelihood` computed when it was chosen.
+    """
+
+    name: str | None = None
+    transform: str | None = None
+    roles: tuple[str, ...] = ()
+    likelihood: type[Likelihood] | None = None
+    digest: Hashable = None
+
+    @classmethod
+    def of(cls, studies: Studies) -> "Measure":
+        return cls(studies.measure, studies.transform, tuple(studies.summaries), studies.likelihood)
+
+
+@dataclass(eq=False)
+class Batch:
+    """Columns with one entry a study, and arrays with one entry a data set.
+
+    Methods take `rows`, which are indices of data sets and may repeat.
+
+    Attributes
+    ----------
+    columns
+        "y", "se" and "mask", and any of "moderators", "cluster", "exempt" and the summaries. They
+        are all padded, with a row of slots for each data set, or all lie end to end. The slots in
+        "mask" are used. A column "given" adds the tables that were dropped as uninformative.
+    starts, lengths
+        The row of each data set, or its first slot if they lie end to end; and its number of slots.
+    sizes, status
+        How many studies each uses, and whether it can be analysed.
+    measures, measure_codes
+        The distinct measures, and each data set's index among them.
+    uses_raw_data, obstacles
+        Whether it is read for the likelihood of its counts or means, and if it cannot be, why.
+    stated_total
+        The least and the most for N as the user gave them, or NaN.
+    unpublished_se
+        A sorted row for each: the standard errors of its unpublished studies, then ∞ for each one
+        of unknown precision, then NaN.
+    absent
+        If each data set leaves out one study, its slot.
+    checksums
+        If the columns are the caller's own arrays, one for each of their rows.
+    coding, origin
+        How the moderators are coded, and the coded values that they are measured from.
+    """
+
+    columns: Mapping[str, np.ndarray]
+    starts: np.ndarray
+    lengths: np.ndarray
+    sizes: np.ndarray
+    status: np.ndarray
+    measure_list: tuple[Measure, ...]
+    measure_codes: np.ndarray
+    uses_raw_data: np.ndarray
+    obstacles: np.ndarray
+    stated_total: np.ndarray
+    unpublished_se: np.ndarray
+    absent: np.ndarray | None = None
+    checksums: np.ndarray | None = None
+    coding: Coding = field(default_factory=lambda: Coding({}))
+    origin: np.ndarray | float = 0.0
+
+    @classmethod
+    def of_columns(
+        cls,
+        columns: Mapping[str, np.ndarray],
+        lengths: np.ndarray | int,
+        sizes: np.ndarray,
+        status: np.ndarray,
+    ) -> "Batch":
+        """With nothing else known. A value that all the data sets share takes no memory."""
+        count, lengths = len(sizes), np.broadcast_to(lengths, len(sizes))
+        return cls(
+            columns,
+            starts=np.arange(count) if columns["y"].ndim == 2 else _offsets(lengths),
+            lengths=lengths,
+            sizes=sizes,
+            status=status,
+            measure_list=(Measure(),),
+            measure_codes=np.broadcast_to(0, count),
+            uses_raw_data=np.broadcast_to(False, count),
+            obstacles=np.broadcast_to(np.array("", object), count),
+            stated_total=np.broadcast_to(np.nan, (count, 2)),
+            unpublished_se=np.empty((count, 0)),
+        )
+
+    def __len__(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def moderator_names(self) -> tuple[str, ...]:
+        return self.coding.names
+
+    @property
+    def clustered(self) -> bool:
+        return "cluster" in self.columns
+
+    # Reading the columns.
+
+    @property
+    def _is_padded(self) -> bool:
+        return self.columns["y"].ndim == 2
+
+    def _stored(self, rows: np.ndarray, *names: str) -> list[np.ndarray]:
+        """Every slot of these data sets, laid out as the columns are."""
+        starts = self.starts[rows]
+        index: np.ndarray | slice = starts
+        if not self._is_padded:
+            index = _ranges(starts, self.lengths[rows])
+        elif len(rows) > 1 and (np.diff(starts) == 1).all():
+            index = slice(starts[0], starts[-1] + 1)
+        # Columns on an accelerator are fetched here, and JAX keeps the copy.
+        return [np.asarray(self.columns[name])[index] for name in names]
+
+    def _read(self, rows: np.ndarray, *names: str) -> list[np.ndarray]:
+        """The studies that these data sets use, end to end."""
+        y, se, mask = self._stored(rows, "y", "se", "mask")
+        if self.checksums is not None:
+            if (_checksums(y, se, mask) != self.checksums[self.starts[rows]]).any():
+                raise InputError(
+                    "the arrays given to fit_batch have changed since the fit, and intervals and "
+                    "tests read them again; pass copies if you reuse them"
+                )
+        if self.absent is not None:
+            mask = mask.copy()
+            mask.flat[_offsets(self.lengths[rows]) + self.absent[rows]] = False
+        places, found = np.flatnonzero(mask), []
+        for name in names:
+            stored = y if name == "y" else se if name == "se" else self._stored(rows, name)[0]
+            found.append(stored.reshape(mask.size, *stored.shape[mask.ndim :]).take(places, axis=0))
+        return found
+
+    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The effects and standard errors of these data sets, end to end.
+
+        Where a data set `uses_raw_data`, each standard error is that at no effect. The usual one
+        depends on the result, which a selection model would take for selection.
+        """
+        y, se = (np.asarray(values, float) for values in self._read(rows, "y", "se"))
+        if self.uses_raw_data[rows].any():
+            offsets, sizes = _offsets(self.sizes[rows]), self.sizes[rows]
+            for at in self.by_likelihood(rows):
+                if self.uses_raw_data[rows[at[0]]]:
+                    se[_ranges(offsets[at], sizes[at])] = self.raw_data(rows[at])._tested()[1]
+        return y, se
+
+    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
+        """The coded moderators of these data sets, one row a study."""
+        if not self.moderator_names:
+            return np.empty((self.sizes[rows].sum(), 0))
+        return self._read(rows, "moderators")[0] - self.origin
+
+    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
+        """The cluster ids of these data sets, NaN if missing. Only if they are clustered."""
+        return self._read(rows, "cluster")[0]
+
+    def _front(self, rows: np.ndarray, width: int) -> np.ndarray:
+        return np.arange(width) < self.sizes[rows, None]
+
+    def block(self, rows: np.ndarray, width: int) -> Block:
+        """(y, se, mask) with the studies at the front of each row, and (0, 1) after them."""
+        mask = self._front(rows, width)
+        y, se = np.zeros(mask.shape), np.ones(mask.shape)
+        y[mask], se[mask] = self.flat(rows)
+        return y, se, mask
+
+    def moderator_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """(rows, width, slopes), laid out as `block` is, with zeros in the padding."""
+        matrix = np.zeros((len(rows), width, len(self.moderator_names)))
+        if self.moderator_names:
+            matrix[self._front(rows, width)] = self.flat_moderators(rows)
+        return matrix
+
+    def exempt_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """Which studies were sure to be published, laid out as `block` is."""
+        exempt = np.zeros((len(rows), width), bool)
+        if "exempt" in self.columns:
+            exempt[self._front(rows, width)] = self._read(rows, "exempt")[0]
+        return exempt
+
+    def cluster_block(self, rows: np.ndarray, width: int) -> np.ndarray:
+        """Codes that count each row's clusters from 0, with zeros in the padding.
+
+        Without clusters each study is its own.
+        """
+        mask = self._front(rows, width)
+        if not self.clustered:
+            return np.arange(width) * mask
+        ids = np.full(mask.shape, np.inf)
+        ids[mask] = self.flat_clusters(rows)
+        order = ids.argsort(axis=1)
+        ids = np.take_along_axis(ids, order, axis=1)
+        codes = np.zeros(mask.shape, int)
+        np.put_along_axis(codes, order[:, 1:], np.cumsum(ids[:, 1:] != ids[:, :-1], axis=1), axis=1)
+        return codes * mask
+
+    def slots(self, rows: np.ndarray, with_dropped: bool = False) -> np.ndarray:
+        """Where the studies of each row go in a result with one value a study."""
+        if self.absent is not None:
+            return self._front(rows, self.sizes[rows].max(initial=0))
+        return self._flags(rows, "given" if with_dropped and "given" in self.columns else "mask")
+
+    def _flags(self, rows: np.ndarray, name: str) -> np.ndarray:
+        """A true-or-false column, with a row of slots for each data set."""
+        (stored,) = self._stored(rows, name)
+        if self._is_padded:
+            return stored
+        table = np.arange(self.lengths[rows].max(initial=0)) < self.lengths[rows, None]
+        table[table] = stored
+        return table
+
+    @property
+    def dropped(self) -> np.ndarray:
+        """How many tables each data set was given, but dropped as uninformative."""
+        if "given" not in self.columns:
+            return np.broadcast_to(0, len(self))
+        return self.slots(np.arange(len(self)), with_dropped=True).sum(axis=1) - self.sizes
+
+    def studies(self, row: int) -> Studies:
+        """One data set, with all that it carries. It is refused if it is unusable."""
+        rows, size, measure = np.array([row]), self.sizes[row], self.measure(row)
+        # The moderators stay coded as in the batch, which may have levels that these lack.
+        moderators = dict(zip(self.moderator_names, self.flat_moderators(rows).T, strict=True))
+        cluster = self.cluster_block(rows, size)[0] if self.clustered else None
+        studies = checked_studies(*self.reported.flat(rows), moderators=moderators, cluster=cluster)
+        return replace(
+            self.with_knowledge_of(row, studies),
+            measure=measure.name,
+            transform=measure.transform,
+            summaries=self._summaries(rows),
+            likelihood=measure.likelihood,
+        )
+
+    # Data sets in groups that can be computed together.
+
+    def by_likelihood(self, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """The positions in `rows` that share each likelihood."""
+        codes = np.where(self.uses_raw_data[rows], self.measure_codes[rows], -1)
+        return (np.flatnonzero(codes == code) for code in np.unique(codes))
+
+    def groups(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Positions in `rows` that share a padded width and a likelihood, with that width."""
+        widths = padded_width(self.sizes[rows])
+        for width in np.unique(widths).tolist():
+            places = np.flatnonzero(widths == width)
+            if self.uses_raw_data[rows[places]].any():
+                yield from ((width, places[some]) for some in self.by_likelihood(rows[places]))
+            else:
+                yield width, places
+
+    def slab_places(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """Like `groups`, but with each group cut into slabs of about `SLAB_STUDIES` studies."""
+        for width, places in self.groups(rows):
+            for piece in pieces(places, max(SLAB_STUDIES // width, 1)):
+                yield width, piece
+
+    def slabs(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Block]]:
+        """`rows` in slabs of one padded width, each with its block."""
+        for width, places in self.slab_places(rows):
+            yield rows[places], self.block(rows[places], width)
+
+    def usable_slabs(self) -> Iterator[tuple[np.ndarray, Block]]:
+        """The `slabs` of every data set whose status is OK."""
+        return self.slabs(np.flatnonzero(self.status == Status.OK))
+
+    # Counts and means.
+
+    def measure(self, row: int) -> Measure:
+        return self.measure_list[self.measure_codes[row]]
+
+    def _summaries(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        roles = self.measure(rows[0]).roles
+        return dict(zip(roles, self._read(rows, *(_SUMMARY + r for r in roles)), strict=True))
+
+    def raw_data(self, rows: np.ndarray) -> Likelihood:
+        """The counts or means of data sets that have one measure, end to end."""
+        kind = self.measure(rows[0]).likelihood
+        assert kind is not None
+        return kind._from_summaries(self._read(rows, "y")[0], self._summaries(rows))
+
+    def kind(self, row: int) -> type[Likelihood] | None:
+        """The likelihood that one data set uses, or None for the normal one."""
+        return self.measure(row).likelihood if self.uses_raw_data[row] else None
+
+    def nouns(self, rows: np.ndarray) -> np.ndarray:
+        """What output calls the likelihood of each."""
+        return np.array([kind.noun if kind else "normal" for kind in map(self.kind, rows)], object)
+
+    def tested(self, row: int) -> tuple[np.ndarray, np.ndarray]:
+        """One data set's y and se, such that y/se is the z of each study's reported test."""
+        if not self.uses_raw_data[row]:
+            return self.flat(np.array([row]))
+        z, se = self.raw_data(np.array([row]))._tested()
+        return z * se, se
+
+    @property
+    def reported(self) -> "Batch":
+        """These data sets with their standard errors as reported."""
+        return replace(self, uses_raw_data=np.broadcast_to(False, len(self)))
+
+    # What is known of the missing studies.
+
+    @cached_property
+    def listed(self) -> np.ndarray:
+        """How many unpublished studies each data set lists."""
+        return (~np.isnan(self.unpublished_se)).sum(axis=1)
+
+    @cached_property
+    def totals(self) -> np.ndarray:
+        """The least and the most for N. Unless N is stated, a list of unpublished ones is whole."""
+        seen = self.sizes + self.listed
+        default = np.column_stack([seen, np.where(self.listed > 0, seen, np.inf)])
+        return np.where(np.isnan(self.stated_total), default, self.stated_total)
+
+    @cached_property
+    def bounds_total(self) -> np.ndarray:
+        """Whether anything is known of each data set's N."""
+        # Most batches know nothing, and are spared the memory of `totals`.
+        if not self.unpublished_se.size and np.isnan(self.stated_total).all():
+            return np.broadcast_to(False, len(self))
+        return (self.totals[:, 0] > self.sizes) | (self.totals[:, 1] < np.inf)
+
+    @cached_property
+    def knows_total(self) -> np.ndarray:
+        """Whether each data set's N is known, and not only bounded."""
+        return np.equal(*self.totals.T) if self.bounds_total.any() else self.bounds_total
+
+    @cached_property
+    def exempt_counts(self) -> np.ndarray:
+        """How many of each data set's studies were sure to be published."""
+        if "exempt" not in self.columns:
+            return np.broadcast_to(0, len(self))
+        rows, counts = np.arange(len(self)), np.zeros(len(self), int)
+        for width, at in self.slab_places(rows):
+            counts[at] = self.exempt_block(at, width).sum(axis=1)
+        return counts
+
+    @cached_property
+    def is_informed(self) -> np.ndarray:
+        """Whether anything is known of each data set's missing studies, or any study is exempt."""
+        return self.bounds_total | (self.exempt_counts > 0)
+
+    def usable_se(self, rows: np.ndarray) -> np.ndarray:
+        """The `unpublished_se` that the likelihood can use, padded with NaN.
+
+        A list that may be only a part of what is missing need not be typical of it, and with
+        moderators a study's chance of publication depends on values that are not known.
+        """
+        se = self.unpublished_se[rows]
+        usable = np.isfinite(se) & self.knows_total[rows, None] & (not self.moderator_names)
+        return np.where(usable, se, np.nan)[:, : usable.sum(axis=1).max(initial=0)]
+
+    def knowing(
+        self,
+        total: np.ndarray | None = None,
+        unpublished_se: np.ndarray | None = None,
+        exempt: np.ndarray | None = None,
+    ) -> "Batch":
+        """With these in place of what was known. `exempt` is laid out as `slots` is."""
+        data = self
+        if total is not None:
+            data = replace(data, stated_total=total)
+        if unpublished_se is not None:
+            data = replace(data, unpublished_se=np.sort(unpublished_se, axis=1))
+        if exempt is None:
+            return data
+        if self.absent is not None:
+            data = data._copied()
+        if not data._is_padded:
+            exempt = exempt[np.arange(exempt.shape[1]) < data.lengths[:, None]]
+        return replace(data, columns={**data.columns, "exempt": exempt})
+
+    def forgetting(self, *facts: str) -> "Batch":
+        """Without any of "N", "unpublished_se" and "exempt"."""
+        total = np.broadcast_to(np.nan, (len(self), 2)) if "N" in facts else None
+        data = self.knowing(total, np.empty((len(self), 0)) if "unpublished_se" in facts else None)
+        if "exempt" not in facts:
+            return data
+        return replace(data, columns={k: v for k, v in data.columns.items() if k != "exempt"})
+
+    def check_knowledge(self) -> None:
+        """Refuse what cannot be true of the missing studies, or cannot be used."""
+        if not self.unpublished_se.size and np.isnan(self.stated_total).all():
+            return
+        least = self.totals[:, 0]
+        if len(short := np.flatnonzero(least < self.sizes + self.listed)):
+            at, dropped = short[0], self.dropped[short[0]]
+            which = f" in the data set at index {at}" if len(self) > 1 else ""
+            more = f" and {self.listed[at]} unpublished ones" if self.listed[at] else ""
+            raise InputError(
+                f"N counts the published studies too, so it cannot be {least[at] + dropped:g}: "
+                f"there are {self.sizes[at] + dropped} published studies{more}{which}"
+            )
+        if ((self.sizes > 0) & (self.exempt_counts == self.sizes) & (least > self.sizes)).any():
+            raise InputError(
+                "every published study is exempt, yet some studies are missing: nothing shows "
+                "how those were selected. Exempt only the studies that were sure to appear"
+            )
+
+    def with_knowledge_of(self, row: int, studies: Studies) -> Studies:
+        """One data set's studies, with what is known here in place of what they carried."""
+        (least, most), listed = self.stated_total[row], self.unpublished_se[row]
+        exempt, listed = self.exempt_block(np.array([row]), len(studies))[0], listed[listed > 0]
+        return replace(
+            studies,
+            total=None if np.isnan(least) else (float(least), float(most)),
+            exempt=exempt if exempt.any() else None,
+            unpublished_se=np.where(np.isinf(listed), np.nan, listed) if len(listed) else None,
+        )
+
+    # Other batches from the same columns.
+
+    def measured_from(self, origin: np.ndarray) -> "Batch":
+        """With the moderators measured from this coded row."""
+        return replace(self, origin=self.origin + origin)
+
+    def without_each(self, rows: np.ndarray) -> tuple["Batch", np.ndarray]:
+        """Each of these data sets without each study in turn, as if it had never been done.
+
+        With them comes the row that each was made from.
+        """
+        data = self if self.absent is None else self._copied()
+        at, absent = np.nonzero(data.slots(rows, with_dropped=True))
+        owners, fewer = rows[at], data.slots(rows)[at, absent]
+        sizes = data.sizes[owners] - fewer
+        left_out = replace(
+            data,
+            columns={name: np.asarray(column) for name, column in data.columns.items()},
+            starts=data.starts[owners],
+            lengths=data.lengths[owners],
+            sizes=sizes,
+            status=data.status[owners],
+            measure_codes=data.measure_codes[owners],
+            uses_raw_data=data.uses_raw_data[owners],
+            obstacles=data.obstacles[owners],
+            stated_total=data.stated_total[owners] - fewer[:, None],
+            unpublished_se=data.unpublished_se[owners],
+            absent=absent,
+        )
+        left_out.status[sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
+        return left_out._with_designs_checked(), owners
+
+    def _copied(self) -> "Batch":
+        """With columns that hold just the studies used, and that no two data sets share."""
+        values = self._read(np.arange(len(self)), *self.columns)
+        return replace(
+            self,
+            columns=dict(zip(self.columns, values, strict=True)),
+            starts=_offsets(self.sizes),
+            lengths=self.sizes,
+            absent=None,
+            checksums=None,
+        )
+
+    def _with_designs_checked(self) -> "Batch":
+        """With the status of data sets whose only fault lies in their moderators or clusters."""
+        slopes = len(self.moderator_names)
+        if not (slopes or self.clustered):
+            return self
+        status, usable = self.status.copy(), np.flatnonzero(self.status == Status.OK)
+        for width, places in self.slab_places(usable):
+            rows = usable[places]
+            mask = self._front(rows, width)
+            if self.clustered:
+                bad = self.cluster_block(rows, width).max(axis=1) + 1 < fewest_clusters(slopes)
+                bad[np.nonzero(mask)[0][np.isnan(self.flat_clusters(rows))]] = True
+                status[rows[bad]] = Status.UNUSABLE_CLUSTERS
+            if slopes:
+                bad = ~identifies_slopes(self.moderator_block(rows, width), mask)
+                bad |= self.sizes[rows] < FEWEST_STUDIES + slopes
+                status[rows[bad]] = Status.UNUSABLE_MODERATORS
+        return replace(self, status=status)
+
+    # Former names, until their callers have switched.
+
+    @property
+    def own(self) -> np.ndarray:
+        return self.uses_raw_data
+
+    @property
+    def measures(self) -> np.ndarray | None:
+        names = [m.name if {"n1", "n2"} <= set(m.roles) else "" for m in self.measure_list]
+        return np.array([name or "" for name in names])[self.measure_codes]
+
+    def flat_sampling(self, rows: np.ndarray) -> Any:
+        return self.raw_data(rows)
+
+    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
+        found, unknown = self._summaries(rows), np.full(self.sizes[rows].sum(), np.nan)
+        return np.column_stack([found.get(role, unknown) for role in ROLES])
+
+    @property
+    def known(self) -> Known | None:
+        if not self.is_informed.any():
+            return None
+        exempt = self.exempt_block(np.arange(len(self)), self.sizes.max())
+        se = np.where(np.isinf(self.unpublished_se), np.nan, self.unpublished_se)
+        return Known(self.sizes, self.stated_total, exempt, self.listed, se)
+
+    @known.setter
+    def known(self, known: Known | None) -> None:
+        data = self.forgetting("N", "unpublished_se", "exempt")
+        if known is not None:
+            se = known.unpublished_se
+            se = np.where(
+                np.isnan(se) & (np.arange(se.shape[1]) < known.listed[:, None]), np.inf, se
+            )
+            exempt = known.exempt_block(np.arange(len(self)), self.sizes.max())
+            data = data.knowing(known.stated, se, exempt)
+        self.__dict__ = dict(vars(replace(data)))
 
 
 def faults_of(y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +588,7 @@ def status_of(sizes: np.ndarray, se_not_positive: np.ndarray, not_finite: np.nda
     return status
 
 
-def refuse_dropping(moderators: Moderators) -> None:
+def _refuse_dropping(moderators: Moderators) -> None:
     if moderators.drops_missing:
         raise InputError(
             "drop_missing is for one data set; for many, give a mask, or list studies that have "
@@ -64,433 +596,224 @@ def refuse_dropping(moderators: Moderators) -> None:
         )
 
 
-class DataSets(ABC):
-    """`sizes` and `status` hold one entry a data set.
-
-    So does `measures`, if any data set has figures for its groups: its effect measure, or "".
-    """
-
-    sizes: np.ndarray
-    status: np.ndarray
-    coding = Coding({})
-    clustered = False
-    measures: np.ndarray | None = None
-    known: Known | None = None
-
-    def __len__(self) -> int:
-        return len(self.sizes)
-
-    @abstractmethod
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The effects and standard errors of these data sets, end to end."""
-
-    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        """The coded moderators of these data sets, one row a study."""
-        return np.empty((self.sizes[rows].sum(), 0))
-
-    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        """The cluster ids of these data sets, NaN if missing. Only if they are clustered."""
-        return np.full(self.sizes[rows].sum(), np.nan)
-
-    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
-        """The `Arms.figures` of these data sets, one row a study."""
-        return np.full((self.sizes[rows].sum(), len(ROLES)), np.nan)
-
-    @property
-    def moderator_names(self) -> tuple[str, ...]:
-        return self.coding.names
-
-    def moderator_block(self, rows: np.ndarray, width: int) -> np.ndarray:
-        """(rows, width, slopes), laid out as `block` is, with zeros in the padding."""
-        matrix = np.zeros((len(rows), width, len(self.moderator_names)))
-        if self.moderator_names:
-            matrix[np.arange(width) < self.sizes[rows, None]] = self.flat_moderators(rows)
-        return matrix
-
-    def cluster_block(self, rows: np.ndarray, width: int) -> np.ndarray:
-        """Codes that count each row's clusters from 0, with zeros in the padding.
-
-        Without clusters each study is its own.
-        """
-        mask = np.arange(width) < self.sizes[rows, None]
-        if not self.clustered:
-            return np.arange(width) * mask
-        ids = np.full(mask.shape, np.inf)
-        ids[mask] = self.flat_clusters(rows)
-        order = ids.argsort(axis=1)
-        ids = np.take_along_axis(ids, order, axis=1)
-        codes = np.zeros(mask.shape, int)
-        np.put_along_axis(codes, order[:, 1:], np.cumsum(ids[:, 1:] != ids[:, :-1], axis=1), axis=1)
-        return codes * mask
-
-    def block(self, rows: np.ndarray, width: int) -> Block:
-        """(y, se, mask) with the studies at the front of each row, and (0, 1) after them."""
-        mask = np.arange(width) < self.sizes[rows, None]
-        y, se = np.zeros(mask.shape), np.ones(mask.shape)
-        y[mask], se[mask] = self.flat(rows)
-        return y, se, mask
-
-    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
-        """`block`, for a compiled program. Arrays on a device come filled to `size` rows."""
-        return self.block(rows, width)
-
-    def slots(self, rows: np.ndarray) -> np.ndarray:
-        """Where the studies of each row go in a result with one value a study."""
-        return np.arange(self.sizes[rows].max(initial=0)) < self.sizes[rows, None]
-
-    def groups(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Each padded width among `rows`, with the positions in `rows` that have it."""
-        widths = padded_width(self.sizes[rows])
-        for width in np.unique(widths):
-            yield int(width), np.flatnonzero(widths == width)
-
-    def slab_places(self, rows: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
-        """Like `groups`, but with each group cut into slabs of about `SLAB_STUDIES` studies."""
-        for width, places in self.groups(rows):
-            for piece in pieces(places, max(SLAB_STUDIES // width, 1)):
-                yield width, piece
-
-    def slabs(self, rows: np.ndarray) -> Iterator[tuple[np.ndarray, Block]]:
-        """`rows` in slabs of one padded width, each with its block."""
-        for width, places in self.slab_places(rows):
-            yield rows[places], self.block(rows[places], width)
-
-    def usable_slabs(self) -> Iterator[tuple[np.ndarray, Block]]:
-        """The `slabs` of every data set whose status is OK."""
-        return self.slabs(np.flatnonzero(self.status == Status.OK))
-
-    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
-        """For each of `rows`, ``test(y, se, mask)`` of padded arrays, with the studies anywhere.
-
-        It may be compiled, so it must be hashable and take NumPy and JAX arrays alike.
-        """
-        found = np.empty(len(rows), bool)
-        for width, places in self.slab_places(rows):
-            found[places] = test(*self.block(rows[places], width))
-        return found
-
-    def _classify_designs(self) -> None:
-        """Set the status of data sets whose only fault lies in their moderators or clusters."""
-        slopes = len(self.moderator_names)
-        if not (slopes or self.clustered):
-            return
-        for rows, (_, _, mask) in self.usable_slabs():
-            width = mask.shape[1]
-            if self.clustered:
-                bad = self.cluster_block(rows, width).max(axis=1) + 1 < fewest_clusters(slopes)
-                bad[np.nonzero(mask)[0][np.isnan(self.flat_clusters(rows))]] = True
-                self.status[rows[bad]] = Status.UNUSABLE_CLUSTERS
-            if slopes:
-                bad = ~identifies_slopes(self.moderator_block(rows, width), mask)
-                bad |= self.sizes[rows] < FEWEST_STUDIES + slopes
-                self.status[rows[bad]] = Status.UNUSABLE_MODERATORS
+@lru_cache(maxsize=8)
+def _slot_weights(width: int) -> np.ndarray:
+    return np.random.default_rng(0).bit_generator.random_raw(width) | np.uint64(1)
 
 
-def pieces(values: _Sliceable, size: int) -> list[_Sliceable]:
-    """Consecutive slices of this size; the last may be shorter."""
-    return [values[start : start + size] for start in range(0, len(values), size)]
+def _checksums(y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """A weighted sum of the bits of each row's studies, which changes if they move or change."""
+    bits = np.asarray(se, float).view(np.uint64) >> np.uint64(1)
+    bits += np.asarray(y, float).view(np.uint64)
+    bits *= mask
+    # In the top bit, an even number of changes of sign would cancel.
+    return np.einsum("ij,j->i", bits.byteswap(inplace=True), _slot_weights(mask.shape[1]))
 
 
-class Padded(DataSets):
-    """The caller's own two-dimensional arrays of effects and standard errors, not copied."""
-
-    def __init__(
-        self,
-        y: ArrayLike,
-        se: ArrayLike,
-        mask: ArrayLike | None,
-        moderators: "ColumnsLike | None" = None,
-        cluster: "ColumnsLike | None" = None,
-    ) -> None:
-        self._y, self._se = (
-            a if type(a) is np.ndarray and a.dtype.kind == "f" else numbers(a, name)
-            for a, name in ((y, "y"), (se, "se"))
+def _for_each_slot(values: np.ndarray, name: str, shape: tuple[int, ...]) -> np.ndarray:
+    if values.shape not in (shape, shape[1:]):
+        raise InputError(
+            f"{name} must have the shape of y, {shape}, or {shape[1:]} if all data sets share "
+            f"it, not {values.shape}"
         )
-        shape = self._y.shape
-        self._mask = np.broadcast_to(True, shape) if mask is None else checked_mask(mask)
-        if len(shape) != 2 or not shape == self._se.shape == self._mask.shape:
-            raise InputError(
-                "y, se and mask must have one shape, (data sets, studies), but their shapes are "
-                f"{shape}, {self._se.shape} and {self._mask.shape}"
-            )
-        self.sizes, faults = np.empty(shape[0], int), np.zeros((2, shape[0]), bool)
-        for rows in self._in_slabs(np.arange(shape[0])):
-            y, se, mask = self._read(rows)
-            self.sizes[rows] = np.einsum("ij->i", mask.view(np.uint8), dtype=np.int32)
-            # Most slabs have no fault, and are spared the search for its rows.
-            if (mask > (np.isfinite(y) & np.isfinite(se) & (se > 0))).any():
-                faults[:, rows] = faults_of(y, se, mask)
-        self.status = status_of(self.sizes, *faults)
-        # Of each row's studies when they were first read, or 0 before that.
-        self._checksums = np.zeros(shape[0], np.uint64)
-        if moderators is not None:
-            self._code(moderators)
-        if cluster is not None:
-            ids = self._shared_or_own(cluster_ids(cluster), "cluster")
-            self.clustered, self._ids = True, np.broadcast_to(ids, shape)
-        self._classify_designs()
+    return np.broadcast_to(values, shape)
 
-    def _shared_or_own(self, values: np.ndarray, name: str) -> np.ndarray:
-        shape = self._y.shape
-        if values.shape not in (shape, shape[1:]):
-            raise InputError(
-                f"{name} must have the shape of y, {shape}, or {shape[1:]} if all data sets share "
-                f"it, not {values.shape}"
-            )
-        return values
 
-    def _code(self, moderators: ColumnsLike) -> None:
-        shape = self._y.shape
-        # An array of shape (data sets, studies, ...) gives each data set its own moderators. A
-        # shared one, (studies, slopes), never has that shape, as slopes are fewer than studies.
-        is_named = hasattr(moderators, "items") or isinstance(moderators, Moderators)
-        is_own = not is_named and as_array(moderators).shape[:2] == shape
-        given = moderators_from(moderators, 2 if is_own else 1)
-        refuse_dropping(given)
-        columns = dict(given.columns)
-        for name, column in columns.items():
-            values = self._shared_or_own(column.values, f"the moderator {name!r}")
-            used = self._mask if values.ndim == 2 else self._mask.any(axis=0)
-            columns[name] = column.without_unused_levels(used)
-        if columns:
-            coded = Moderators(columns, given.interactions)
-            self.coding = coded.coding
-            self._matrix = np.broadcast_to(coded.matrix, (*shape, len(coded.names)))
+def _padded_moderators(moderators: ColumnsLike, mask: np.ndarray) -> Moderators:
+    # An array of shape (data sets, studies, ...) gives each data set its own moderators. A shared
+    # one, (studies, slopes), never has that shape, as slopes are fewer than studies.
+    is_named = hasattr(moderators, "items") or isinstance(moderators, Moderators)
+    is_shared = is_named or as_array(moderators).shape[:2] != mask.shape
+    given = moderators_from(moderators, 1 if is_shared else 2)
+    _refuse_dropping(given)
+    columns = dict(given.columns)
+    for name, column in columns.items():
+        _for_each_slot(column.values, f"the moderator {name!r}", mask.shape)
+        used = mask if column.values.ndim == 2 else mask.any(axis=0)
+        columns[name] = column.without_unused_levels(used)
+    return Moderators(columns, given.interactions)
 
-    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        return self._matrix[rows][self._mask[rows]]
 
-    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        return self._ids[rows][self._mask[rows]]
-
-    def slots(self, rows: np.ndarray) -> np.ndarray:
-        return self._mask[rows]
-
-    def _in_slabs(self, rows: np.ndarray) -> list[np.ndarray]:
-        return pieces(rows, SLAB_STUDIES // (self._y.shape[1] + 1) + 1)
-
-    def _read(self, rows: np.ndarray) -> Block:
-        is_run = len(rows) > 1 and (np.diff(rows) == 1).all()
-        index = slice(rows[0], rows[-1] + 1) if is_run else rows
-        return (
-            np.asarray(self._y[index], float),
-            np.asarray(self._se[index], float),
-            self._mask[index],
+def padded_batch(
+    y: ArrayLike,
+    se: ArrayLike,
+    mask: ArrayLike | None,
+    moderators: "ColumnsLike | None" = None,
+    cluster: "ColumnsLike | None" = None,
+) -> Batch:
+    """From the caller's own arrays of shape (data sets, studies), which are not copied."""
+    y, se = (
+        a if type(a) is np.ndarray and a.dtype.kind == "f" else numbers(a, name)
+        for a, name in ((y, "y"), (se, "se"))
+    )
+    mask = np.broadcast_to(True, y.shape) if mask is None else checked_mask(mask)
+    if y.ndim != 2 or not y.shape == se.shape == mask.shape:
+        raise InputError(
+            "y, se and mask must have one shape, (data sets, studies), but their shapes are "
+            f"{y.shape}, {se.shape} and {mask.shape}"
         )
+    (count, width), columns, coding = y.shape, {"y": y, "se": se, "mask": mask}, Coding({})
+    sizes, checksums = np.empty(count, int), np.empty(count, np.uint64)
+    faults = np.zeros((2, count), bool)
+    for rows in pieces(range(count), SLAB_STUDIES // (width + 1) + 1):
+        at = slice(rows.start, rows.stop)
+        slab = np.asarray(y[at], float), np.asarray(se[at], float), mask[at]
+        sizes[at] = np.einsum("ij->i", mask[at].view(np.uint8), dtype=np.int32)
+        checksums[at] = _checksums(*slab)
+        # Most slabs have no fault, and are spared the search for its rows.
+        if (mask[at] > (np.isfinite(slab[0]) & np.isfinite(slab[1]) & (slab[1] > 0))).any():
+            faults[:, at] = faults_of(*slab)
+    if moderators is not None and (coded := _padded_moderators(moderators, mask)).columns:
+        coding = coded.coding
+        columns["moderators"] = np.broadcast_to(coded.matrix, (count, width, len(coded.names)))
+    if cluster is not None:
+        columns["cluster"] = _for_each_slot(cluster_ids(cluster), "cluster", y.shape)
+    data = Batch.of_columns(columns, width, sizes, status_of(sizes, *faults))
+    return replace(data, checksums=checksums, coding=coding)._with_designs_checked()
 
-    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
-        # The slots outside the mask may hold anything.
-        with np.errstate(all="ignore"):
-            found = [test(*self._read(some)) for some in self._in_slabs(rows)]
-        return np.concatenate([np.empty(0, bool), *found])
 
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        y, se, mask = self._read(rows)
-        places = np.flatnonzero(mask)
-        y, se = y.take(places), se.take(places)
-        if len(y) != self.sizes[rows].sum() or self._have_changed(rows, y, se):
-            raise InputError(
-                "the arrays given to fit_batch have changed since the fit, and intervals and "
-                "tests read them again; pass copies if you reuse them"
-            )
-        return y, se
+def with_summaries(data: Batch, studies: Studies, given: np.ndarray) -> Batch:
+    """Padded data sets with the measure and the summaries of `studies`, which are padded alike."""
+    columns = {_SUMMARY + role: values for role, values in studies.summaries.items()}
+    if (given != data.columns["mask"]).any():
+        columns["given"] = given.copy()
+    return replace(data, columns={**data.columns, **columns}, measure_list=(Measure.of(studies),))
 
-    def _have_changed(self, rows: np.ndarray, y: np.ndarray, se: np.ndarray) -> bool:
-        """Whether these studies differ from those of the first reading, which every fit makes."""
-        rows = rows[self.sizes[rows] > 0]
-        starts = np.cumsum(self.sizes[rows]) - self.sizes[rows]
-        of_y, of_se = (np.add.reduceat(each.view(np.uint64), starts) for each in (y, se))
-        now, before = 3 * of_y + of_se, self._checksums[rows]
-        if ((before != now) & (before != 0)).any():
-            return True
-        self._checksums[rows] = now
-        return False
+
+class Kept(NamedTuple):
+    """The `studies` that are left of some tables, and whether each table `is_kept`."""
+
+    studies: Studies
+    is_kept: np.ndarray
 
 
 # Studies, (y, se), (y, se, moderators) or (y, se, moderators, cluster). Anything else in a list of
 # data sets, such as None, gets the status MALFORMED.
-ListedDataSet: TypeAlias = "Studies | Iterable[ColumnsLike | None] | None"
+ListedDataSet: TypeAlias = "Studies | Kept | Iterable[ColumnsLike | None] | None"
+
+_NO_STUDIES = Studies(np.empty(0), np.empty(0), ())
 
 
-class _Entry(NamedTuple):
-    """One data set of a list."""
+def unchecked_studies(
+    given: ListedDataSet,
+    moderators: "ColumnsLike | None" = None,
+    cluster: "ColumnsLike | None" = None,
+) -> Studies | None:
+    """A copy whose columns are arrays of one length, or None if they cannot be.
 
-    y: np.ndarray
-    se: np.ndarray
-    moderators: Moderators
-    cluster: np.ndarray | None
-    arms: Arms | None
-    informed: Studies | None
-
-
-def parts_of(given: ListedDataSet) -> list:
-    """y, se and any moderators, cluster and arms, unchecked; nothing if `given` has no parts."""
-    if isinstance(given, Studies):
-        arms = Arms.of(given.measure, given.summaries)
-        return [given.y, given.se, given.moderators, given.cluster, arms]
-    return list(given) if np.iterable(given) else []
-
-
-def _entry(given: ListedDataSet) -> _Entry | None:
-    """None if the data set is malformed."""
+    Moderators and clusters given here take the place of its own. Cluster ids may be NaN.
+    """
     try:
-        y, se, *design = parts_of(given)
-        moderators, cluster, arms = design + [None] * (3 - len(design))
-        if not isinstance(arms, Arms | None):
-            return None
+        if isinstance(given, Kept):
+            given = given.studies
+        if isinstance(given, Studies):
+            parts: list = [given.y, given.se, given.moderators, given.cluster]
+        else:
+            parts, given = list(given if np.iterable(given) else ()), _NO_STUDIES
+        if len(parts) == 5 and isinstance(arms := parts.pop(), Arms):
+            given = replace(given, measure=arms.measure, summaries=arms.summaries)
+        y, se, own_moderators, own_cluster = parts + [None] * min(4 - len(parts), 2)
+        moderators = own_moderators if moderators is None else moderators
+        cluster = own_cluster if cluster is None else cluster
         check_aligned(y, moderators, "moderators")
         check_aligned(y, cluster, "cluster")
-        entry = _Entry(
-            *paired(y, se),
-            moderators_from({} if moderators is None else moderators),
-            None if cluster is None else cluster_ids(cluster),
-            arms if arms and len(arms.figures) == len(y) else None,
-            given if isinstance(given, Studies) and given.is_informed else None,
-        )
+        y, se = paired(y, se)
+        coded = None if moderators is None else moderators_from(moderators)
+        ids = None if cluster is None else cluster_ids(cluster)
     except (TypeError, ValueError):
         return None
-    columns = [entry.se, entry.cluster, *(c.values for c in entry.moderators.columns.values())]
-    fits = all(column is None or column.shape == entry.y.shape for column in columns)
-    return entry if fits and entry.y.ndim == 1 else None
+    columns = [
+        se,
+        ids,
+        given.exempt,
+        *(c.values for c in (coded.columns.values() if coded else ())),
+    ]
+    if y.ndim != 1 or any(np.shape(column) != y.shape for column in columns if column is not None):
+        return None
+    # Summaries of another length no longer belong to these effects.
+    summaries = {role: v for role, v in given.summaries.items() if np.shape(v) == y.shape}
+    return replace(given, y=y, se=se, moderators=coded, cluster=ids, summaries=summaries)
 
 
-def _status_end_to_end(y: np.ndarray, se: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    faults, ends = np.zeros((2, len(sizes)), bool), np.cumsum(sizes)
+def _joined_moderators(sets: Sequence[Studies]) -> Moderators | None:
+    given = [each.moderators for each in sets if each.moderators is not None]
+    kinds = {tuple(sorted(each.terms)) for each in given}
+    if len(given) < len(sets):
+        kinds.add(())
+    if len(kinds) > 1:
+        first, second = (", ".join(kind) or "none" for kind in sorted(kinds)[:2])
+        raise InputError(
+            f"the data sets of a batch need the same moderators, but one has {first} and "
+            f"another {second}"
+        )
+    for each in given:
+        _refuse_dropping(each)
+    if not given or not given[0].columns:
+        return None
+    columns = {
+        name: joined([each.columns[name] for each in given]).without_unused_levels()
+        for name in given[0].columns
+    }
+    return Moderators(columns, given[0].interactions)
+
+
+def _joined_columns(sets: Sequence[Studies]) -> dict[str, np.ndarray]:
+    """End to end. A column that only some data sets have is filled in for the others."""
+    parts = {"y": [each.y for each in sets], "se": [each.se for each in sets]}
+    if any(each.cluster is not None for each in sets):
+        parts["cluster"] = [np.arange(len(s)) if s.cluster is None else s.cluster for s in sets]
+    if any(each.exempt is not None for each in sets):
+        parts["exempt"] = [np.zeros(len(s)) if s.exempt is None else s.exempt for s in sets]
+    for role in {role for each in sets for role in each.summaries}:
+        parts[_SUMMARY + role] = [s.summaries.get(role, np.full(len(s), np.nan)) for s in sets]
+    return {name: np.concatenate([np.empty(0), *values]) for name, values in parts.items()}
+
+
+def listed_batch(given: Iterable[ListedDataSet]) -> Batch:
+    """From data sets of any sizes, which are copied end to end."""
+    entries, is_kept = [], {}
+    # Each is copied at once, because a generator may fill the same arrays again for its next.
+    for index, each in enumerate(given):
+        entries.append(unchecked_studies(each))
+        if isinstance(each, Kept) and not each.is_kept.all():
+            is_kept[index] = each.is_kept
+    sets = [_NO_STUDIES if each is None else each for each in entries]
+    sizes, columns = np.array([len(each) for each in sets], int), _joined_columns(sets)
+    moderators = _joined_moderators([each for each in entries if each is not None])
+    if moderators is not None:
+        columns["moderators"] = moderators.matrix
+
+    faults, y, se = np.zeros((2, len(sets)), bool), columns["y"], columns["se"]
     for fault, bad in zip(faults, (se <= 0, ~(np.isfinite(y) & np.isfinite(se))), strict=True):
-        fault[np.searchsorted(ends, np.flatnonzero(bad), side="right")] = True
-    return status_of(sizes, *faults)
+        fault[np.searchsorted(np.cumsum(sizes), np.flatnonzero(bad), side="right")] = True
+    status = status_of(sizes, *faults)
+    status[np.array([each is None for each in entries], bool)] = Status.MALFORMED
+
+    lengths, columns["mask"] = sizes, np.broadcast_to(True, len(y))
+    if is_kept:
+        kept = [is_kept.get(index, np.ones(size, bool)) for index, size in enumerate(sizes)]
+        lengths, mask = np.array([len(each) for each in kept]), np.concatenate(kept)
+        for name, values in columns.items():
+            columns[name] = np.zeros((len(mask), *values.shape[1:]), values.dtype)
+            columns[name][mask] = values
+        columns["given"] = np.broadcast_to(True, len(mask))
+
+    codes: dict[Measure, int] = {}
+    measure_codes = np.array([codes.setdefault(Measure.of(each), len(codes)) for each in sets], int)
+    data = replace(
+        Batch.of_columns(columns, lengths, sizes, status),
+        measure_list=tuple(codes),
+        measure_codes=measure_codes,
+        coding=Coding({}) if moderators is None else moderators.coding,
+    )
+    if any(each.is_informed for each in sets):
+        totals = np.array([each.total or (np.nan, np.nan) for each in sets], float)
+        listed = [() if each.unpublished_se is None else each.unpublished_se for each in sets]
+        data = data.knowing(totals, as_table([np.nan_to_num(se, nan=np.inf) for se in listed]))
+        data.check_knowledge()
+    return data._with_designs_checked()
 
 
-class Listed(DataSets):
-    """Data sets of any sizes, copied end to end."""
-
-    def __init__(self, pairs: Iterable[ListedDataSet]) -> None:
-        entries = [_entry(pair) for pair in pairs]
-        usable = [entry for entry in entries if entry is not None]
-        self.sizes = np.array([0 if entry is None else len(entry.y) for entry in entries], int)
-        self._y = np.concatenate([np.empty(0), *(entry.y for entry in usable)])
-        self._se = np.concatenate([np.empty(0), *(entry.se for entry in usable)])
-        self._starts = np.cumsum(self.sizes) - self.sizes
-        self.status = _status_end_to_end(self._y, self._se, self.sizes)
-        self.status[np.array([entry is None for entry in entries], bool)] = Status.MALFORMED
-        self.known = Known.of_studies([entry and entry.informed for entry in entries], self.sizes)
-        self._join_designs(usable)
-        self._classify_designs()
-        if any(entry.arms for entry in usable):
-            self.measures = np.array([e.arms.measure if e and e.arms else "" for e in entries])
-            unknown = np.full(len(ROLES), np.nan)
-            self._figures = np.concatenate(
-                [e.arms.figures if e.arms else np.tile(unknown, (len(e.y), 1)) for e in usable]
-            )
-
-    def _join_designs(self, entries: list[_Entry]) -> None:
-        kinds = {tuple(sorted(entry.moderators.terms)) for entry in entries}
-        if len(kinds) > 1:
-            first, second = (", ".join(kind) or "none" for kind in sorted(kinds)[:2])
-            raise InputError(
-                f"the data sets of a batch need the same moderators, but one has {first} and "
-                f"another {second}"
-            )
-        for entry in entries:
-            refuse_dropping(entry.moderators)
-        if entries and (first_set := entries[0].moderators).columns:
-            columns = {
-                name: joined([e.moderators.columns[name] for e in entries]).without_unused_levels()
-                for name in first_set.columns
-            }
-            moderators = Moderators(columns, first_set.interactions)
-            self.coding, self._matrix = moderators.coding, moderators.matrix
-        self.clustered = any(entry.cluster is not None for entry in entries)
-        if self.clustered:
-            self._ids = np.concatenate(
-                [np.arange(len(e.y)) if e.cluster is None else e.cluster for e in entries]
-            )
-
-    def _index(self, rows: np.ndarray) -> np.ndarray:
-        sizes = self.sizes[rows]
-        jumps = self._starts[rows] - (np.cumsum(sizes) - sizes)
-        return np.repeat(jumps, sizes) + np.arange(sizes.sum())
-
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        index = self._index(rows)
-        return self._y[index], self._se[index]
-
-    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        return self._matrix[self._index(rows)]
-
-    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        return self._ids[self._index(rows)]
-
-    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
-        if self.measures is None:
-            return super().flat_figures(rows)
-        return self._figures[self._index(rows)]
-
-
-class Derived(DataSets):
-    """The same data sets, for a subclass to show differently."""
-
-    def __init__(self, source: DataSets) -> None:
-        self._source, self.sizes, self.status = source, source.sizes, source.status
-        self.coding, self.clustered = source.coding, source.clustered
-        self.measures, self.known = source.measures, source.known
-
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self._source.flat(rows)
-
-    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
-        return self._source.program_block(rows, width, size)
-
-    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
-        return self._source.passing(rows, test)
-
-    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        return self._source.flat_moderators(rows)
-
-    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        return self._source.flat_clusters(rows)
-
-    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
-        return self._source.flat_figures(rows)
-
-    def slots(self, rows: np.ndarray) -> np.ndarray:
-        return self._source.slots(rows)
-
-
-def knowing(data: DataSets, known: Known | None) -> DataSets:
-    """The same data sets with this in place of what was known."""
-    informed = Derived(data)
-    informed.known = known
-    return informed
-
-
-class LeftOut(DataSets):
-    """Each of some data sets without each of its studies in turn, built only when read."""
-
-    def __init__(self, whole: DataSets, rows: np.ndarray) -> None:
-        counts = whole.sizes[rows]
-        self._whole, self.owners = whole, np.repeat(rows, counts)
-        self._absent = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        self.sizes, self.status = whole.sizes[self.owners] - 1, whole.status[self.owners]
-        self.status[self.sizes < FEWEST_STUDIES] = Status.TOO_FEW_STUDIES
-        self.coding, self.clustered = whole.coding, whole.clustered
-        self.measures = None if whole.measures is None else whole.measures[self.owners]
-        self.known = whole.known and whole.known.of_rows(self.owners).without(self._absent)
-        self._classify_designs()
-
-    def _without_absent(self, values: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        counts = self.sizes[rows] + 1
-        return np.delete(values, np.cumsum(counts) - counts + self._absent[rows], axis=0)
-
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        y, se = self._whole.flat(self.owners[rows])
-        return self._without_absent(y, rows), self._without_absent(se, rows)
-
-    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        return self._without_absent(self._whole.flat_moderators(self.owners[rows]), rows)
-
-    def flat_clusters(self, rows: np.ndarray) -> np.ndarray:
-        return self._without_absent(self._whole.flat_clusters(self.owners[rows]), rows)
-
-    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
-        return self._without_absent(self._whole.flat_figures(self.owners[rows]), rows)
+# Former names, until their callers have switched.
+DataSets = Batch
+Listed = listed_batch

@@ -40,18 +40,6 @@ class Known:
         return cls(sizes, unstated, none.astype(bool), np.zeros(count, int), none)
 
     @classmethod
-    def of_studies(cls, sets: Sequence[Studies | None], sizes: np.ndarray) -> "Known | None":
-        """What these studies carry, if any of them carries anything."""
-        if not any(each and each.is_informed for each in sets):
-            return None
-        stated = [(each and each.total) or (np.nan, np.nan) for each in sets]
-        exempt = [() if not each or each.exempt is None else each.exempt for each in sets]
-        se = [
-            () if not each or each.unpublished_se is None else each.unpublished_se for each in sets
-        ]
-        return cls.of_lists(sizes, stated, exempt, se).checked()
-
-    @classmethod
     def of_lists(
         cls,
         sizes: np.ndarray,
@@ -61,18 +49,11 @@ class Known:
     ) -> "Known":
         """From an entry for each data set."""
         listed = np.array(list(map(np.size, unpublished_se)))
-        table = np.sort(_padded(unpublished_se, np.nan), axis=1)
-        return cls(sizes, np.array(stated, float), _padded(exempt, 0) > 0, listed, table)
+        table = np.sort(as_table(unpublished_se, np.nan), axis=1)
+        return cls(sizes, np.array(stated, float), as_table(exempt, 0) > 0, listed, table)
 
     def of_rows(self, rows: np.ndarray) -> "Known":
         return Known(*(field[rows] for field in vars(self).values()))
-
-    def without(self, absent: np.ndarray) -> "Known":
-        """As if each row's published study at this place had never been done."""
-        exempt = self.exempt_block(np.arange(len(absent)), self.sizes.max())
-        kept = np.arange(exempt.shape[1]) != absent[:, None]
-        exempt = exempt[kept].reshape(len(absent), -1)
-        return replace(self, sizes=self.sizes - 1, stated=self.stated - 1, exempt=exempt)
 
     def of_exempt_alone(self) -> "Known | None":
         """For an analysis that makes its own assumption about how many studies are missing."""
@@ -111,27 +92,9 @@ class Known:
         se = np.where(usable, self.unpublished_se, np.nan)
         return se[:, : np.isfinite(se).sum(axis=1).max(initial=0)]
 
-    def checked(self) -> "Known | None":
-        """None if it says nothing after all."""
-        least, seen = self.totals[:, 0], self.sizes + self.listed
-        if len(short := np.flatnonzero(least < seen)):
-            at = short[0]
-            which = f" in the data set at index {at}" if len(seen) > 1 else ""
-            more = f" and {self.listed[at]} unpublished ones" if self.listed[at] else ""
-            raise InputError(
-                f"N counts the published studies too, so it cannot be {least[at]:g}: there are "
-                f"{self.sizes[at]} published studies{more}{which}"
-            )
-        all_exempt = (self.sizes > 0) & (self.exempt.sum(axis=1) == self.sizes)
-        if (all_exempt & (least > self.sizes)).any():
-            raise InputError(
-                "every published study is exempt, yet some studies are missing: nothing shows "
-                "how those were selected. Exempt only the studies that were sure to appear"
-            )
-        return self if self.bounds_total.any() or self.exempt.any() else None
 
-
-def _padded(rows: Sequence[ArrayLike], filler: float) -> np.ndarray:
+def as_table(rows: Sequence[ArrayLike], filler: float = np.nan) -> np.ndarray:
+    """Lists of any lengths, padded to the longest."""
     lengths = np.array([np.size(row) for row in rows], int)
     table = np.full((len(rows), lengths.max(initial=0)), filler, float)
     table[np.arange(table.shape[1]) < lengths[:, None]] = np.concatenate([(), *rows])
@@ -141,7 +104,7 @@ def _padded(rows: Sequence[ArrayLike], filler: float) -> np.ndarray:
 def _as_rows(values: ByStudy, name: str, count: int, filler: float) -> np.ndarray:
     """One row for each data set. A flat list is shared by all."""
     if isinstance(values, list | tuple) and any(map(np.iterable, values)):
-        values = _padded([numbers(row, name).ravel() for row in values], filler)
+        values = as_table([numbers(row, name).ravel() for row in values], filler)
     table = np.atleast_2d(numbers(cast(ArrayLike, values), name))
     if table.ndim != 2 or len(table) not in (1, count):
         rows = "" if count == 1 else f", or one such list for each of the {count} data sets"
@@ -149,7 +112,8 @@ def _as_rows(values: ByStudy, name: str, count: int, filler: float) -> np.ndarra
     return np.broadcast_to(table, (count, table.shape[1]))
 
 
-def _checked_total(N: Total, count: int) -> np.ndarray:
+def checked_total(N: Total, count: int) -> np.ndarray:
+    """The least and the most for N, with a row for each of `count` data sets."""
     is_pair = isinstance(N, tuple) or (isinstance(N, list) and (count == 1 or N[-1:] == [np.inf]))
     ends = list(N) if is_pair and isinstance(N, tuple | list) else [N, N]
     if len(ends) != 2:
@@ -162,7 +126,8 @@ def _checked_total(N: Total, count: int) -> np.ndarray:
     return np.column_stack([least, most])
 
 
-def _checked_exempt(exempt: ByStudy, slots: np.ndarray) -> np.ndarray:
+def checked_exempt(exempt: ByStudy, slots: np.ndarray) -> np.ndarray:
+    """True or false for each of `slots`, which marks where the studies lie in the arrays given."""
     if isinstance(exempt, str):
         raise InputError(
             f"exempt must be true or false for each study; to name the column {exempt!r}, use "
@@ -178,14 +143,12 @@ def _checked_exempt(exempt: ByStudy, slots: np.ndarray) -> np.ndarray:
             f"exempt must be true or false for each of the {slots.shape[1]} studies, but it has "
             f"{table.shape[1]} values"
         )
-    values, sizes = table[slots], slots.sum(axis=1)
-    require((values == 0) | (values == 1), values, "exempt", "true or false for each study")
-    front = np.arange(sizes.max(initial=0)) < sizes[:, None]
-    front[front] = values > 0
-    return front
+    require((table == 0) | (table == 1) | ~slots, table, "exempt", "true or false for each study")
+    return table == 1
 
 
-def _checked_se(unpublished_se: ByStudy, count: int, padded: bool) -> np.ndarray:
+def checked_unpublished(unpublished_se: ByStudy, count: int, padded: bool) -> np.ndarray:
+    """A row for each of `count` data sets. If they are `padded`, NaN marks an empty place."""
     table = np.sort(_as_rows(unpublished_se, "unpublished_se", count, np.nan), axis=1)
     valid = ((table > 0) & (table < np.inf)) | (np.isnan(table) & padded)
     rule = "positive (count a study of unknown precision in N instead)"
@@ -196,29 +159,6 @@ def _checked_se(unpublished_se: ByStudy, count: int, padded: bool) -> np.ndarray
             f"unpublished_se can list at most {MOST_STUDIES:,} studies; give N instead"
         )
     return table
-
-
-def stated(
-    before: Known | None,
-    slots: np.ndarray,
-    N: Total | None,
-    unpublished_se: ByStudy | None,
-    exempt: ByStudy | None,
-    many: bool,
-) -> Known | None:
-    """The user's arguments in place of what was known `before`.
-
-    `slots` marks where the studies lie in the arrays given. For `many`, NaN pads `unpublished_se`.
-    """
-    known = before or Known.nothing(slots.sum(axis=1))
-    if N is not None:
-        known = replace(known, stated=_checked_total(N, len(slots)))
-    if exempt is not None:
-        known = replace(known, exempt=_checked_exempt(exempt, slots))
-    if unpublished_se is not None:
-        table = _checked_se(unpublished_se, len(slots), many)
-        known = replace(known, listed=np.isfinite(table).sum(axis=1), unpublished_se=table)
-    return known.checked()
 
 
 def carrying(studies: Studies, known: Known | None, row: int = 0) -> Studies:

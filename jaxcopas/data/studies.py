@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
-from typing import overload
+from typing import ClassVar, Protocol, Self, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,19 @@ from jaxcopas.data.moderators import (
 )
 from jaxcopas.display.layout import Display, column_rows, displayed
 from jaxcopas.display.numbers import Scale, axis_name
+
+
+class Likelihood(Protocol):
+    """What studies and batches ask of a `jaxcopas.sampling.Sampling`, without importing JAX."""
+
+    noun: ClassVar[str]
+    test: ClassVar[str]
+    measure: ClassVar[str]
+
+    @classmethod
+    def _from_summaries(cls, y: np.ndarray, summaries: Mapping[str, np.ndarray]) -> Self: ...
+
+    def _tested(self) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 @displayed
@@ -58,6 +71,8 @@ class Studies:
         precision cannot be told.
     total
         None, or the least and the most for the number of studies in all, as `N=` stated them.
+    likelihood
+        None, or the class from `jaxcopas.sampling` that the summaries were given in.
 
     Examples
     --------
@@ -83,6 +98,7 @@ class Studies:
     exempt: np.ndarray | None = None
     unpublished_se: np.ndarray | None = None
     total: tuple[float, float] | None = None
+    likelihood: type[Likelihood] | None = None
 
     @property
     def is_informed(self) -> bool:
@@ -212,7 +228,14 @@ def complete_rows(
     return complete
 
 
-def _with_warnings(studies: Studies, messages: list[str]) -> Studies:
+def left_out(studies: Studies, indices: Sequence[int], reason: str) -> str:
+    """The warning for some of these studies."""
+    names = ", ".join(map(studies.name, indices[:20]))
+    more = f" and {len(indices) - 20:,} more" if len(indices) > 20 else ""
+    return f"left out {names}{more}: {reason}"
+
+
+def with_warnings(studies: Studies, messages: list[str]) -> Studies:
     shown = tuple(map(printable, messages))
     for message in shown:
         warn(message)
@@ -235,10 +258,8 @@ def _with_design(
     """`studies` are the rows in `mask`. New moderators and new clusters are put into words."""
     complete = complete_rows(moderators, cluster, mask.shape)
     if lacking := np.flatnonzero(~complete[mask]).tolist():
-        names = ", ".join(map(studies.name, lacking[:20]))
-        more = f" and {len(lacking) - 20:,} more" if len(lacking) > 20 else ""
-        message = f"left out {names}{more}: a moderator or the cluster is missing"
-        studies = _with_warnings(_rows(studies, complete[mask]), [message])
+        message = left_out(studies, lacking, "a moderator or the cluster is missing")
+        studies = with_warnings(_rows(studies, complete[mask]), [message])
         mask, are_new = mask & complete, (True, True)
         _require_enough(len(studies), fewest)
     coded, codes = None, None
@@ -246,7 +267,7 @@ def _with_design(
         given = moderators_from(moderators)
         coded = checked_moderators(given, mask, studies.y, studies.name, fewest)
         if coded and not coded.is_reviewed:
-            studies = _with_warnings(studies, doubts_about(coded, studies.name))
+            studies = with_warnings(studies, doubts_about(coded, studies.name))
             coded = replace(coded, is_reviewed=True)
         if are_new[0]:
             said = list(moderator_notes.moderator_sentences(coded, {})) if coded else []

@@ -5,15 +5,14 @@ from statistics import NormalDist
 
 import numpy as np
 
-from jaxcopas.data.batch import DataSets, pieces
+from jaxcopas.data.batch import Batch, pieces
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError, Status
-from jaxcopas.data.known import Known
 from jaxcopas.data.region import Bound
 from jaxcopas.fitting import kernels
 from jaxcopas.fitting.engine import NOTHING, Engine, Fitted, blank_peaks, put
 from jaxcopas.fitting.model_checks import check_at_estimates, check_model
 from jaxcopas.fitting.options import Options
-from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.inputs.sampled import with_likelihoods
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.optimize.newton import CONVERGED
 from jaxcopas.optimize.problem import Peaks
@@ -24,7 +23,7 @@ _AT_ONCE = 1 << 16
 SHORTFALL = 0.01
 
 
-def _curve_status(data: DataSets, gamma1: np.ndarray, gamma2: np.ndarray) -> np.ndarray:
+def _curve_status(data: Batch, gamma1: np.ndarray, gamma2: np.ndarray) -> np.ndarray:
     status = data.status.copy()
     finite = np.isfinite(gamma1) & np.isfinite(gamma2)
     status[(status == Status.OK) & ~finite] = Status.UNUSABLE_CURVE
@@ -43,7 +42,7 @@ def _by_em(engine: Engine, rows: np.ndarray) -> Peaks:
     return found
 
 
-def _at_plugged_in_curve(data: DataSets, options: Options, method: str) -> Fitted:
+def _at_plugged_in_curve(data: Batch, options: Options, method: str) -> Fitted:
     """Estimate the curve by another method, then treat it as known."""
     first = fit_all(data, replace(options, method=method, plug_in=None, penalty=None))
     model = options.model
@@ -59,47 +58,54 @@ def _at_plugged_in_curve(data: DataSets, options: Options, method: str) -> Fitte
     return fitted
 
 
-def _outside_region(options: Options, rows: np.ndarray, found: Peaks) -> np.ndarray:
+def _outside_region(engine: Engine, rows: np.ndarray, found: Peaks) -> np.ndarray:
     """Where nothing in the region has the values held, or publishes enough of the studies."""
+    options = engine.options
     alpha = split(options.model.names, found.parameters.T).alpha
     least = options.region_of(rows).min_probability - SHORTFALL
     short = (found.bounds & Bound.min_probability != 0) & (alpha < least)
-    return short | (np.isneginf(found.loglik) & options.holds_more_than_a_curve)
+    holds = options.holds_more_than_a_curve | engine.data.knows_total[rows]
+    return short | (np.isneginf(found.loglik) & holds)
 
 
-def _knowing(options: Options, known: Known | None) -> Options:
-    """The options for data sets of which this is known. An exact N is a held one."""
-    if options.knows_total:
-        options = replace(options.without(["N"]), knows_total=False)
-    if known is None:
-        return replace(options, informed=False)
-    if options.penalty or "em" in (options.method, options.plug_in):
+def _check_knowledge(data: Batch, options: Options) -> None:
+    """Refuse options that cannot go with what is known of the missing studies."""
+    if data.is_informed.any() and (options.penalty or "em" in (options.method, options.plug_in)):
         raise InputError("EM and penalties cannot use N, unpublished_se or exempt")
-    if not known.bounds_total.any():
-        return replace(options, informed=True)
-    if "N" in options.hold:
+    if not data.bounds_total.any():
+        return
+    if "N" in options.hold and not options.knows_total:
         raise InputError("N is known already, so it cannot be held as well")
-    if not options.model.selects and (known.totals[:, 0] > known.sizes).any():
+    if not options.model.selects and (data.totals[:, 0] > data.sizes).any():
         raise InputError("this model takes every study as published, but some are known not to be")
-    if not known.is_exact.all():
-        return replace(options, informed=True)
-    method = "full" if options.method_is_default else options.method
-    hold = {**options.hold, "N": known.totals[:, 0]}
-    return replace(options, hold=hold, method=method, informed=True, knows_total=True)
 
 
-def fit_all(data: DataSets, options: Options) -> Fitted:
-    options = _knowing(options, data.known)
+def too_few_published(data: Batch, options: Options) -> np.ndarray:
+    """Where the share of the known studies that were published is below `min_probability`."""
+    if options.fixed_curve or options.plug_in or not data.bounds_total.any():
+        return np.zeros(len(data), bool)
+    return data.sizes / np.maximum(data.totals[:, 0], 1) < options.region.min_probability
+
+
+def fit_all(data: Batch, options: Options, check_share: bool = False) -> Fitted:
+    """With `check_share`, data sets with `too_few_published` are not fitted.
+
+    That is for a user's own data. A bootstrap replicate may fall below the share by chance.
+    """
+    _check_knowledge(data, options)
+    options = options.knowing(data)
     if options.plug_in and not options.fixed_curve:
         return _at_plugged_in_curve(data, options, options.plug_in)
-    data, status = Sampled(data, options.sampling), data.status.copy()
+    data, status = with_likelihoods(data, options.sampling), data.status.copy()
     if options.fixed_curve:
         status = _curve_status(data, *(options.hold[name] for name in options.model.curve))
+    if check_share:
+        status[(status == Status.OK) & too_few_published(data, options)] = Status.OUTSIDE_REGION
     engine, peak = Engine(data, options), blank_peaks(options, len(data))
     check_model(options.model, data, np.flatnonzero(status == Status.OK))
     for rows in pieces(np.flatnonzero(status == Status.OK), _AT_ONCE):
         found = _by_em(engine, rows) if options.method == "em" else engine.maximise(rows)
-        outside = _outside_region(options, rows, found)
+        outside = _outside_region(engine, rows, found)
         failed = outside | ~np.isfinite(found.loglik)
         found.parameters[failed] = found.loglik[failed] = np.nan
         found.bounds[failed] = found.no_selection[failed] = 0

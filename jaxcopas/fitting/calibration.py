@@ -108,10 +108,10 @@ def uses_both(options: Options, names: Sequence[str], calibration: str) -> bool:
 
 def can_test_bias(fitted: Fitted) -> bool:
     """Whether the model names values that mean no bias, which allow what is known to be missing."""
-    model, known = fitted.options.model.selection, fitted.data.known
+    model, data = fitted.options.model.selection, fitted.data
     if not (values := model.without_bias()):
         return False
-    if known is None or (known.totals[:, 0] == known.sizes)[fitted.rows].all():
+    if not data.bounds_total.any() or (data.totals[:, 0] == data.sizes)[fitted.rows].all():
         return True
     deciding = (each for each in model.parameters if each.unselected is not None)
     return model.unselected is None or any(values.get(p.name) != p.unselected for p in deciding)
@@ -146,12 +146,14 @@ def allowance(
     held: Mapping[str, Values],
     own: bool,
     above_tau: Values | bool,
+    knows_total: Values | bool = False,
 ) -> Values:
     """What the adjusted rule divides a statistic by, in the fit's `own` likelihood or the other.
 
-    `held` has every parameter's held values, with NaN where it is free.
+    `held` has every parameter's held values, with NaN where it is free. `knows_total` marks the
+    data sets with a known N, in case not all of them have one.
     """
-    xp = namespace(studies.within)
+    xp, knows_total = namespace(studies.within), knows_total | options.knows_total
 
     def between(ends: tuple[float, float]) -> Values:
         return ends[0] + (ends[1] - ends[0]) * studies.within
@@ -162,15 +164,17 @@ def allowance(
         each.append(xp.where(above_tau, between(_ALLOWANCE_ABOVE_TAU), 0))
     # Only as a second opinion, on the paper's flat likelihood, may one be judged more strictly
     # than by χ². That was measured for no other model.
-    least = float(own or not options.offers("strict second opinion"))
+    least = float(own or not options.is_plain_copas)
     largest = reduce(xp.maximum, each, xp.full(len(studies.within), least))
     if {"theta", *options.slopes}.intersection(names):
-        largest *= studies.bartlett * (_ALLOWANCE_IF_COUNTED if options.knows_total else 1)
+        largest *= studies.bartlett * xp.where(knows_total, _ALLOWANCE_IF_COUNTED, 1)
     elif "tau" in names:
         largest *= xp.where(above_tau, studies.bartlett, 1)
     if "theta" in names and not options.knows_total:
         none_missing = (held["N"] == studies.sizes) | (held["alpha"] == 1)
-        largest = largest * xp.where(none_missing, 1, options.model.theta_allowance(held))
+        largest = largest * xp.where(
+            none_missing | knows_total, 1, options.model.theta_allowance(held)
+        )
     # Each slope takes a degree of freedom from the estimate of τ.
     spare = studies.sizes - 1
     return largest * spare / xp.maximum(spare - len(options.slopes), 1)
@@ -230,7 +234,7 @@ class Rule:
         for name in self.names:
             require_profile(method, self.calibration, name)
 
-        if "alpha" in self.names and not self.fitted.options.offers("alpha at equal se"):
+        if "alpha" in self.names and not self.fitted.options.is_plain_copas:
             _require_varied_errors(self.fitted)
 
     @property
@@ -289,8 +293,8 @@ class Rule:
     def _allowance(self, own: bool, above_tau: np.ndarray | bool) -> np.ndarray:
         if self.calibration == "chi2":
             return self._clusters[0]
-        options = self.fitted.options
-        adjusted = allowance(options, self.names, self._balance, self._held, own, above_tau)
+        options, known = self.fitted.options, self.fitted.data.knows_total[self.fitted.rows]
+        adjusted = allowance(options, self.names, self._balance, self._held, own, above_tau, known)
         return adjusted * self._clusters[0]
 
     def _denominator_df(self) -> np.ndarray:

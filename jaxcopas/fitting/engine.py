@@ -9,14 +9,15 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import jax
 import numpy as np
 
-from jaxcopas.data.batch import pieces
+from jaxcopas.data.batch import Batch, padded_width, pieces
 from jaxcopas.data.errors import InputError
 from jaxcopas.fitting import kernels
 from jaxcopas.fitting.options import Options
 from jaxcopas.fitting.search import Recipe, search
-from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.inputs.resident import program_block
+from jaxcopas.inputs.sampled import has_user_likelihood, sampling_block
 from jaxcopas.optimize.penalty import Penalty
-from jaxcopas.optimize.problem import Effort, Optimum, Peaks, Problem
+from jaxcopas.optimize.problem import Effort, Knowledge, Optimum, Peaks, Problem
 from jaxcopas.runtime import device
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced, layout
@@ -67,7 +68,7 @@ class _Asked(NamedTuple):
 class Engine:
     """Data sets with their options."""
 
-    data: Sampled
+    data: Batch
     options: Options
 
     def maximise(
@@ -118,8 +119,20 @@ class Engine:
             for end in ends:
                 on_it = np.abs(by_name[name] - end) < 2e-14 * np.abs(end)
                 np.copyto(by_name[name], end, where=on_it)
-        for name, values in options.hold.items():
-            np.copyto(by_name[name], values[rows], where=~np.isnan(values[rows]))
+        for name, values in self._held(rows).items():
+            np.copyto(by_name[name], values, where=~np.isnan(values))
+
+    def _held(self, rows: np.ndarray) -> dict[str, np.ndarray]:
+        """By name, with NaN for free. A known N is held, even if other data sets have none."""
+        held = {name: values[rows] for name, values in self.options.hold.items()}
+        if (known := self.data.knows_total[rows]).any():
+            held["N"] = np.where(known, self.data.totals[rows, 0], np.nan)
+        return held
+
+    def is_conditional(self, rows: np.ndarray) -> np.ndarray:
+        """Which use the conditional likelihood. As a default, it gives way where N is known."""
+        gives_way = self.data.knows_total[rows] & self.options.method_is_default
+        return (self.options.method == "conditional") & ~gives_way
 
     def each(
         self,
@@ -172,31 +185,57 @@ class Engine:
                 block = min(block, max(lanes // model.work, 1), 1024)
                 as_held = options.fixed_curve and function is kernels.influence
                 recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
+            if is_users := has_user_likelihood(self.data, rows[places[0]]):
+                # XLA must neither regroup a user's arithmetic nor compile it as one kernel.
+                recipe = recipe._replace(one_pass=False)
             traced = Traced(
                 function,
                 recipe,
                 one_by_one=function is not search,
-                fingerprint=fingerprint,
+                fingerprint=None if is_users else fingerprint,
                 regroup=recipe.regroups,
             )
             source, together = partial(problems, width), 1 if device.on_accelerator() else _TOGETHER
             yield from run_blocks(traced, places, block, source, options.penalty, wanted, together)
 
+    @cached_property
+    def _needs(self) -> tuple[bool, bool, int]:
+        """Whether any data set has exempt studies, or bounds on N; and the most unpublished se.
+
+        They hold for the whole batch, so that all its blocks share one program.
+        """
+        data = self.data
+        if not data.is_informed.any():
+            return False, False, 0
+        bounded = data.bounds_total.any() and not data.knows_total.all()
+        listed = data.usable_se(np.arange(len(data))).shape[1]
+        return bool(data.exempt_counts.any()), bool(bounded), listed
+
+    def _knowledge(self, rows: np.ndarray, width: int) -> Knowledge[np.ndarray]:
+        data, (exempts, bounded, listed), se = self.data, self._needs, None
+        if listed:
+            se, usable = (
+                np.full((len(rows), padded_width(np.array(listed))), np.nan),
+                data.usable_se(rows),
+            )
+            se[:, : usable.shape[1]] = usable
+        exempt = data.exempt_block(rows, width) if exempts else None
+        return Knowledge(exempt, data.totals[rows] if bounded else None, se)
+
     def _problems(self, rows: np.ndarray, asked: _Asked, width: int, size: int) -> Problem:
-        options, (y, se, mask) = self.options, self.data.program_block(rows, width, size)
-        for name, values in options.hold.items():
-            column = asked.held[:, options.names.index(name)]
-            np.copyto(column, values[rows], where=~np.isnan(values[rows]))
+        options, (y, se, mask) = self.options, program_block(self.data, rows, width, size)
+        for name, values in self._held(rows).items():
+            np.copyto(asked.held[:, options.names.index(name)], values, where=~np.isnan(values))
         moderators = self.data.moderator_block(rows, width) if options.slopes else None
         fields = asked._asdict() | {
             "y": y,
             "se": se,
             "mask": mask,
             "moderators": moderators,
-            "sampling": self.data.sampling_block(rows, width),
-            "known": self.data.knowledge_block(rows, width),
+            "sampling": sampling_block(self.data, rows, width),
+            "known": self._knowledge(rows, width),
             "region": options.region_of(rows),
-            "conditional": np.full(len(rows), options.method == "conditional"),
+            "conditional": self.is_conditional(rows),
             "effort": np.asarray(asked.effort, np.int32),
         }
         # Most are NumPy arrays until the program receives them.
@@ -217,7 +256,7 @@ class Fitted:
         return self.engine.options
 
     @property
-    def data(self) -> Sampled:
+    def data(self) -> Batch:
         return self.engine.data
 
     def estimate(self, name: str) -> np.ndarray:
@@ -225,6 +264,13 @@ class Fitted:
 
     def subset(self, at: np.ndarray) -> "Fitted":
         return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
+
+    def single(self, index: int) -> "Fitted":
+        """One data set, with the options that a fit of it alone would have."""
+        one = self.subset(np.array([index]))
+        if not self.options.informed:
+            return one
+        return replace(one, engine=Engine(self.data, self.options.knowing(self.data, one.rows)))
 
     @property
     def other_engine(self) -> Engine:

@@ -19,7 +19,7 @@ from jaxcopas.data.known import ByStudy, Total
 from jaxcopas.data.studies import Studies
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
-from jaxcopas.fitting.batching import fit_all
+from jaxcopas.fitting.batching import fit_all, too_few_published
 from jaxcopas.fitting.options import (
     CALIBRATIONS,
     Curve,
@@ -37,13 +37,13 @@ from jaxcopas.inputs.arguments import (
     Columns,
     OneDataSet,
     data_sets,
-    informed,
     refuse_tracers,
     warn_of_statuses,
 )
+from jaxcopas.inputs.resident import rows_satisfying
 from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.models.base import Model
-from jaxcopas.models.copas.model import Copas
+from jaxcopas.models.copas import Copas
 from jaxcopas.optimize.penalty import PenaltyFunction
 from jaxcopas.optimize.types import Solver
 
@@ -174,8 +174,18 @@ def fit(
     """
     limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     refuse_tracers("fit", FOR_FITS, y, se, mask, moderators, selection, limits, start, hold)
-    given = data_sets(y, se, mask, moderators, cluster, labels, expect="one")
-    data, studies = informed(given, mask, N, unpublished_se, exempt)
+    data, studies = data_sets(
+        y,
+        se,
+        mask,
+        moderators,
+        cluster,
+        labels,
+        "one",
+        N=N,
+        unpublished_se=unpublished_se,
+        exempt=exempt,
+    )
     assert studies is not None
     options = checked_options(
         1,
@@ -192,7 +202,7 @@ def fit(
         calibration=calibration,
         **limits,
     )
-    return checked_fit(Fit(fit_all(data, options), studies))
+    return checked_fit(Fit(fit_all(data, options, check_share=True), studies))
 
 
 def checked_fit(result: Fit) -> Fit:
@@ -204,9 +214,8 @@ def checked_fit(result: Fit) -> Fit:
             f"the selection curve gives {studies.name(least)} a chance of publication below "
             f"{LEAST_PROBABILITY:g}, yet it was published"
         )
-    known, floor = result._fitted.data.known, float(result.region.min_probability)
-    share = 1 if known is None else len(studies) / known.totals[0, 0]
-    if share < floor and not options.fixed_curve:
+    if too_few_published(data := result._fitted.data, options)[0]:
+        share, floor = len(studies) / data.totals[0, 0], float(result.region.min_probability)
         raise InputError(
             f"only {share:.1%} of the studies known of were published, but min_probability assumes "
             f"at least {floor:.1%}; set it well below the share published"
@@ -239,9 +248,9 @@ def _caveats(fits: BatchFit) -> list[str]:
     if type(model).caveats is Model.caveats:
         return []
     # The test that a study reported is not its y/se, so those data sets are all asked.
-    asked = data.own & fits.converged
-    rows = np.flatnonzero(fits.converged & ~data.own)
-    asked[rows] = data.reported.passing(rows, _MayHaveCaveats(model))
+    asked = data.uses_raw_data & fits.converged
+    rows = np.flatnonzero(fits.converged & ~data.uses_raw_data)
+    asked[rows] = rows_satisfying(data, rows, _MayHaveCaveats(model))
     return [each for row in np.flatnonzero(asked) for each in model.caveats(*data.tested(int(row)))]
 
 
@@ -297,8 +306,18 @@ def fit_batch(
     """
     limits = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     refuse_tracers("fit_batch", FOR_FITS, y, se, mask, moderators, selection, limits, start, hold)
-    given = data_sets(y, se, mask, moderators, cluster, expect="many")
-    data = informed(given, mask, N, unpublished_se, exempt).data
+    data, _ = data_sets(
+        y,
+        se,
+        mask,
+        moderators,
+        cluster,
+        None,
+        "many",
+        N=N,
+        unpublished_se=unpublished_se,
+        exempt=exempt,
+    )
     options = checked_options(
         len(data),
         data.moderator_names,
@@ -314,7 +333,7 @@ def fit_batch(
         calibration=calibration,
         **limits,
     )
-    fits = BatchFit(fit_all(data, options))
+    fits = BatchFit(fit_all(data, options, check_share=True))
     warn_of_statuses(fits.status)
     if few := (fits.converged & (fits.n < FEW_STUDIES)).sum():
         warn(f"{few:,} of {len(fits):,} data sets have fewer than {FEW_STUDIES} studies")

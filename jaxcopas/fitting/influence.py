@@ -1,11 +1,12 @@
 """What each study stands for among all studies, and how far it moves the estimates."""
 
+from collections.abc import Iterator
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from jaxcopas.data.arrays import numbers
-from jaxcopas.data.batch import LeftOut
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
 from jaxcopas.fitting import kernels
@@ -35,33 +36,34 @@ def derivatives(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 def leave_one_out(fitted: Fitted) -> Fitted:
     """One full refit for each study of each data set."""
-    data = LeftOut(fitted.data.reported, fitted.rows)
-    return fit_all(data, fitted.options.for_refit(data.owners))
+    data, owners = fitted.data.without_each(fitted.rows)
+    return fit_all(data, fitted.options.for_refit(owners))
 
 
 _KINDS = ("empirical", "ipw")
 
 
-def _index(fitted: Fitted, kind: str | None) -> int:
-    if kind is None:
-        return int(fitted.options.method != "full")
-    one_of(kind, "kind", _KINDS)
-    return _KINDS.index(kind)
+def _masses(fitted: Fitted, kind: str | None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Positions among the data sets, and a block of their p_i. By default, the method's own."""
+    if kind is not None:
+        one_of(kind, "kind", _KINDS)
+    by_default = fitted.engine.is_conditional(fitted.rows) | (fitted.options.method == "em")
+    is_ipw = by_default if kind is None else np.full(len(fitted.rows), kind == "ipw")
+    for at, (empirical, ipw) in fitted.each(kernels.weights):
+        yield at, np.where(is_ipw[at, None], ipw, empirical)
 
 
 def weights(fitted: Fitted, kind: str | None) -> np.ndarray:
     """The p_i, each in its study's own slot."""
-    index = _index(fitted, kind)
-    return fitted.by_study((at, both[index]) for at, both in fitted.each(kernels.weights))
+    return fitted.by_study(_masses(fitted, kind))
 
 
 def cdf(fitted: Fitted, points: ArrayLike, kind: str | None, of_effects: bool) -> np.ndarray:
     """F̂(s) = Σ p_i 1(s_i ≤ s), or Ĝ(t) = Σ p_i Φ((t − θ)/√(τ² + s_i²))."""
     model = fitted.options.model
-    points, index = numbers(points, "the points"), _index(fitted, kind)
+    points = numbers(points, "the points")
     values = np.full((len(fitted.rows), points.size), np.nan)
-    for at, both in fitted.each(kernels.weights):
-        mass = both[index]
+    for at, mass in _masses(fitted, kind):
         se = fitted.data.block(fitted.rows[at], mass.shape[1])[1]
         fit = split(model.names, fitted.peak.parameters[at].T[:, :, None])
         moderators = fitted.data.moderator_block(fitted.rows[at], mass.shape[1])

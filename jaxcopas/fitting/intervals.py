@@ -125,7 +125,7 @@ def range_of(engine: Engine, name: str, rows: np.ndarray) -> Range[np.ndarray]:
     for width, at in data.slab_places(rows):
         block, x = data.block(rows[at], width), data.moderator_block(rows[at], width)
         errors[at] = rough_errors(options, name, block, x)
-    totals = None if data.known is None else data.known.of_rows(rows).totals
+    totals = data.totals[rows] if data.bounds_total.any() else None
     return Range(options, name, options.region_of(rows), data.sizes[rows], errors, totals)
 
 

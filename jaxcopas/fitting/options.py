@@ -7,18 +7,19 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.checks import each, in_order, one_of, require
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError
 from jaxcopas.data.moderators import MOST_SELECTION_SLOPES
 from jaxcopas.data.region import Region
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
-from jaxcopas.fitting.search import GeneralSearch
 from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.likelihood.parameters import COUNTS, Gamma, Parameters, as_gamma, parameter_names
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.penalty import Penalty, PenaltyFunction, traced_penalty
 from jaxcopas.optimize.types import Solver
+from jaxcopas.optimize.variables import MAX_SHIFT
 
 METHODS = ("full", "conditional", "em")
 PLUG_INS = ("em", "conditional")
@@ -50,7 +51,7 @@ class Options:
     calibration: str = "adjusted"
     sampling: str = "own"
     method_is_default: bool = False
-    # Whether the data sets come with knowledge of the missing studies, and of N exactly.
+    # Whether any data set comes with knowledge of its missing studies, and every one with its N.
     informed: bool = False
     knows_total: bool = False
 
@@ -74,11 +75,16 @@ class Options:
 
     @property
     def max_shift(self) -> float:
-        return (self.model.fast_path or GeneralSearch).max_shift
+        return MAX_SHIFT if self.model.fast_path is None else np.inf
+
+    @property
+    def is_plain_copas(self) -> bool:
+        """Whether the model is the paper's own, with its formulas unchanged and normal effects."""
+        return self.model.fast_path is not None
 
     def offers(self, feature: str) -> bool:
-        """Whether the model's search has one of the features that `PeakSearch.offers` lists."""
-        return feature in (self.model.fast_path or GeneralSearch).offers
+        """Former name, until its callers have switched."""
+        return self.is_plain_copas
 
     @property
     def is_the_papers(self) -> bool:
@@ -89,7 +95,7 @@ class Options:
     def has_papers_information(self) -> bool:
         """Whether the paper's Ω applies, which covers N as well."""
         plain = self.is_the_papers and not (self.holds_more_than_a_curve or self.informed)
-        return plain and self.offers("expected information")
+        return plain and self.is_plain_copas
 
     def region_of(self, rows: np.ndarray) -> Region:
         return Region(*(np.asarray(bound)[rows] for bound in self.region))
@@ -102,6 +108,16 @@ class Options:
     def without(self, names: Collection[str]) -> "Options":
         """These options with the parameters `names` set free."""
         return replace(self, hold={k: v for k, v in self.hold.items() if k not in names})
+
+    def knowing(self, data: Batch, rows: np.ndarray | slice = slice(None)) -> "Options":
+        """For these data sets, given what is known of them. If each has its N, that is held."""
+        options = self.without(["N"]) if self.knows_total else self
+        informed = bool(data.is_informed[rows].any())
+        if not (informed and data.knows_total[rows].all()):
+            return replace(options, informed=informed, knows_total=False)
+        method = "full" if options.method_is_default else options.method
+        hold = {**options.hold, "N": data.totals[:, 0]}
+        return replace(options, hold=hold, method=method, informed=True, knows_total=True)
 
     def for_refit(self, rows: np.ndarray) -> "Options":
         """The options of these data sets for new data, where a plugged-in curve is found anew."""
@@ -229,7 +245,7 @@ def check_features(options: Options, features: Iterable[str]) -> None:
     if clashes := set(parameter_names(options.model.names)).intersection(options.slopes):
         raise InputError(f"the moderator {min(clashes)!r} has the name of a parameter; rename it")
     for feature in features:
-        if not options.offers(feature):
+        if not options.is_plain_copas:
             raise InputError(
                 f"{feature} is for the Copas model, not the {options.model.title} model"
             )
@@ -247,7 +263,7 @@ def _five_values(start: Start) -> Gamma[ArrayLike]:
 
 
 def checked_solver(solver: Solver) -> Solver | None:
-    """None for our Newton method, else what `solve.others` runs."""
+    """None for our Newton method, else the solver that `optimize.solvers` runs."""
     if isinstance(solver, str) and solver == "newton":
         return None
     from jaxcopas.optimize.solvers import NAMED, is_solver

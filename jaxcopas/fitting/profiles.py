@@ -7,13 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arrays import numbers
-from jaxcopas.data.batch import DataSets, Derived
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.region import Bound
 from jaxcopas.fitting.calibration import Rule
 from jaxcopas.fitting.engine import Engine, Fitted, blank_peaks, put
 from jaxcopas.fitting.options import Options, ValuesByName, checked_values
-from jaxcopas.inputs.sampled import Sampled
 from jaxcopas.optimize.newton import CONVERGED
 from jaxcopas.optimize.problem import Peaks
 
@@ -153,15 +152,9 @@ def profile_curve(
     return grid, loglik, drop
 
 
-class Shifted(Derived):
-    """The same data sets with their moderators measured from `origin`."""
-
-    def __init__(self, data: DataSets, origin: np.ndarray) -> None:
-        super().__init__(data)
-        self._origin = origin
-
-    def flat_moderators(self, rows: np.ndarray) -> np.ndarray:
-        return super().flat_moderators(rows) - self._origin
+def Shifted(data: Batch, origin: np.ndarray) -> Batch:  # noqa: N802
+    """Former name, until its callers have switched."""
+    return data.measured_from(origin)
 
 
 def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:
@@ -171,5 +164,5 @@ def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:
         raise InputError("this fit holds the intercept, so it has no interval for another effect")
     theta, parameters = options.names.index("theta"), parameters.copy()
     parameters[:, theta] += parameters[:, theta + 1 :] @ origin
-    engine = Engine(Sampled(Shifted(data.reported, origin), options.sampling), options)
+    engine = Engine(data.measured_from(origin), options)
     return replace(fitted, engine=engine, peak=fitted.peak._replace(parameters=parameters))

@@ -1,20 +1,35 @@
 """From whatever a user passes to data sets. Every method takes its studies through `data_sets`."""
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from itertools import islice, zip_longest
+from itertools import islice
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arrays import checked_mask, is_traced
-from jaxcopas.data.batch import Block, DataSets, Listed, ListedDataSet, Padded, knowing, parts_of
+from jaxcopas.data.batch import (
+    Batch,
+    Block,
+    Kept,
+    ListedDataSet,
+    listed_batch,
+    padded_batch,
+    unchecked_studies,
+)
 from jaxcopas.data.errors import InputError, Status, warn
-from jaxcopas.data.known import ByStudy, Total, carrying, stated
+from jaxcopas.data.known import ByStudy, Total, checked_exempt, checked_total, checked_unpublished
 from jaxcopas.data.moderators import ColumnsLike
-from jaxcopas.data.studies import Studies, checked_studies, subset
-from jaxcopas.inputs.figures import data_sets_from, has_many, studies_from
+from jaxcopas.data.studies import (
+    Studies,
+    checked_studies,
+    complete_rows,
+    left_out,
+    subset,
+    with_warnings,
+)
 from jaxcopas.inputs.resident import on_device
+from jaxcopas.inputs.sampled import sampled_batch, sampled_studies
 from jaxcopas.likelihood.outcomes import Sampling
 
 if TYPE_CHECKING:
@@ -32,13 +47,11 @@ class HasDataSets(Protocol):
     """A result that stands in for its many data sets, as a batch of fits does."""
 
     @property
-    def _data_sets(self) -> DataSets: ...
+    def _data_sets(self) -> Batch: ...
 
 
 OneDataSet: TypeAlias = "ArrayLike | Studies | DataFrame | HasStudies | Sampling"
-AnyDataSets: TypeAlias = (
-    "OneDataSet | Iterable[OneDataSet | ListedDataSet] | DataSets | HasDataSets"
-)
+AnyDataSets: TypeAlias = "OneDataSet | Iterable[OneDataSet | ListedDataSet] | Batch | HasDataSets"
 # Moderators or clusters: of one data set, or listed with one entry for each of many.
 Columns: TypeAlias = "ColumnsLike | Sequence[ColumnsLike | None]"
 Result = TypeVar("Result", bound=NamedTuple)
@@ -59,7 +72,7 @@ _WHAT_TO_GIVE = (
 class Given(NamedTuple):
     """The data sets, and the `studies` themselves if the user gave just one data set."""
 
-    data: DataSets
+    data: Batch
     studies: Studies | None
 
 
@@ -115,9 +128,9 @@ def _whole_studies(
             moderators if named_moderators is None else None,
             cluster if named_cluster is None else None,
         )
-    own = source if isinstance(source, Studies) else source.studies
-    assert own is not None
-    return own.with_design(moderators, cluster)
+    given = source if isinstance(source, Studies) else source.studies
+    assert given is not None
+    return given.with_design(moderators, cluster)
 
 
 def _member(
@@ -129,7 +142,7 @@ def _member(
     """One data set of a list, with any moderators or clusters given here in place of its own."""
     try:
         if isinstance(given, Sampling):
-            return studies_from(given, None, moderators, cluster, fewest=0)
+            return sampled_studies(given, None, moderators, cluster, fewest=0)
         if _is_frame(given):
             return _whole_studies(given, moderators, cluster)
         if _is_whole(given):
@@ -139,10 +152,11 @@ def _member(
         return None
     if not (isinstance(given, Studies) or np.iterable(given)):
         return None
+    if moderators is None and cluster is None:
+        return given
     if isinstance(given, Studies) and given.is_informed:
         return given.with_design(moderators, cluster)
-    replacements = zip_longest(parts_of(given), (None, None, moderators, cluster))
-    return [own if new is None else new for own, new in replacements]
+    return unchecked_studies(given, moderators, cluster)
 
 
 def _for_each(values: "Columns | None", name: str, sets: Sequence) -> "list[Columns | None]":
@@ -161,13 +175,13 @@ def _listed(
     sets: "Iterable[OneDataSet | ListedDataSet]",
     moderators: "Columns | None",
     cluster: "Columns | None",
-) -> Listed:
+) -> Batch:
     if moderators is None and cluster is None:
         # One at a time, because a generator may fill the same arrays again for its next data set.
-        return Listed(_member(index, given, None, None) for index, given in enumerate(sets))
+        return listed_batch(_member(index, given, None, None) for index, given in enumerate(sets))
     sets = list(sets)
     designs = _for_each(moderators, "moderators", sets), _for_each(cluster, "cluster", sets)
-    return Listed(map(_member, range(len(sets)), sets, *designs))
+    return listed_batch(map(_member, range(len(sets)), sets, *designs))
 
 
 def _many(
@@ -176,9 +190,10 @@ def _many(
     mask: ArrayLike | None,
     moderators: "Columns | None",
     cluster: "Columns | None",
-) -> DataSets:
-    y = getattr(y, "_data_sets", y)
-    if isinstance(y, DataSets):
+) -> Batch:
+    if isinstance(y, Sampling):
+        return sampled_batch(y, mask, moderators, cluster)
+    if isinstance(y, Batch):
         if any(part is not None for part in (se, mask, moderators, cluster)):
             raise InputError("these data sets carry their own se, moderators and clusters")
         return y
@@ -195,7 +210,61 @@ def _many(
             return _listed(zip(y, se, strict=True), moderators, cluster)
     if moderators is None and cluster is None and (resident := on_device(y, se, mask)):
         return resident
-    return Padded(cast(ArrayLike, y), se, mask, moderators, cluster)
+    return padded_batch(cast(ArrayLike, y), se, mask, moderators, cluster)
+
+
+def _one(
+    y: OneDataSet,
+    se: ArrayLike | None,
+    mask: ArrayLike | None,
+    moderators: "Columns | None",
+    cluster: "Columns | None",
+    labels: Iterable[Hashable] | None,
+) -> tuple[Kept, np.ndarray]:
+    """The checked studies, and which entries of the arrays given are studies or dropped tables."""
+    if isinstance(y, Sampling):
+        kept = sampled_studies(y, mask, moderators, cluster, labels)
+        shape = np.broadcast_shapes(
+            *map(np.shape, y.figures()), () if mask is None else np.shape(mask)
+        )
+    elif _is_whole(y):
+        if se is not None or labels is not None:
+            raise InputError(_WHAT_TO_GIVE)
+        studies = _whole_studies(y, moderators, cluster)
+        given = np.ones(len(studies), bool) if mask is None else checked_mask(mask)
+        studies = studies if mask is None else subset(studies, mask)
+        return Kept(studies, np.ones(len(studies), bool)), given
+    elif se is None:
+        raise InputError(_WHAT_TO_GIVE)
+    else:
+        y = cast(ArrayLike, y)  # Whatever is not numbers is refused in the next line.
+        studies = checked_studies(y, se, labels, mask, moderators=moderators, cluster=cluster)
+        kept, shape = Kept(studies, np.ones(len(studies), bool)), np.shape(y)
+    given = complete_rows(moderators, cluster, shape)
+    return kept, given if mask is None else given & checked_mask(mask)
+
+
+def _knowing(
+    data: Batch,
+    N: Total | None,
+    unpublished_se: ByStudy | None,
+    exempt: ByStudy | None,
+    given: np.ndarray | None = None,
+) -> Batch:
+    """With what the user knows of the missing studies. `given` is from `_one`, for one data set."""
+    if N is not None:
+        # A table that was dropped was still published, so it must not pass for a missing one.
+        data = data.knowing(total=checked_total(N, len(data)) - data.dropped[:, None])
+    if unpublished_se is not None:
+        table = checked_unpublished(unpublished_se, len(data), padded=given is None)
+        data = data.knowing(unpublished_se=table)
+    if exempt is not None and given is None:
+        slots = data.slots(np.arange(len(data)), with_dropped=True)
+        data = data.knowing(exempt=checked_exempt(exempt, slots))
+    elif exempt is not None and given is not None:
+        data = data.knowing(exempt=checked_exempt(exempt, given[None])[:, given])
+    data.check_knowledge()
+    return data
 
 
 def data_sets(
@@ -206,6 +275,10 @@ def data_sets(
     cluster: "Columns | None" = None,
     labels: Iterable[Hashable] | None = None,
     expect: Literal["one", "many", "either"] = "either",
+    *,
+    N: Total | None = None,
+    unpublished_se: ByStudy | None = None,
+    exempt: ByStudy | None = None,
 ) -> Given:
     """Arrays, a data frame, studies or a fit; or many of them, padded or in a list.
 
@@ -214,50 +287,55 @@ def data_sets(
     if isinstance(y, Sampling):
         if se is not None:
             raise InputError("counts or means carry their own standard errors; give mask by name")
-        if expect == "many" or (expect == "either" and has_many(y)):
-            return Given(data_sets_from(y, mask, moderators, cluster), None)
-        y, mask = studies_from(y, mask, moderators, cluster, labels), None
-        moderators = cluster = labels = None
+        is_one = expect == "one" or (expect == "either" and max(map(np.ndim, y.figures())) < 2)
     # A data frame beside a two-dimensional `se` holds the effects of many data sets, one a row.
-    frame_of_effects = _is_frame(y) and _is_nested(se) and expect != "one"
-    if _is_whole(y) and not frame_of_effects:
-        if se is not None or labels is not None or (mask is not None and expect != "either"):
+    elif _is_whole(y) and not (_is_frame(y) and _is_nested(se) and expect != "one"):
+        if mask is not None and expect != "either":
             raise InputError(_WHAT_TO_GIVE)
-        studies = _whole_studies(y, moderators, cluster)
-        if mask is not None:
-            studies = subset(studies, mask)
-    elif expect == "many" or (expect == "either" and (se is None or _is_nested(y))):
-        return Given(_many(y, se, mask, moderators, cluster), None)
-    elif se is None:
-        raise InputError(_WHAT_TO_GIVE)
+        is_one = True
     else:
-        y = cast(ArrayLike, y)  # Whatever is not numbers is refused in the next line.
-        studies = checked_studies(y, se, labels, mask, moderators=moderators, cluster=cluster)
-    return Given(Listed([studies]), studies)
+        is_one = expect == "one" or (expect == "either" and se is not None and not _is_nested(y))
+    is_told = not (N is None and unpublished_se is None and exempt is None)
+    if not is_one:
+        y = getattr(y, "_data_sets", y)
+        data = _many(y, se, mask, moderators, cluster)
+        if data is not y and (dropped := data.dropped).any():
+            warn(
+                f"left out {dropped.sum():,} tables of {np.count_nonzero(dropped):,} data sets "
+                f"(the first at index {np.flatnonzero(dropped)[0]}): {_why_dropped(N)}"
+            )
+        return Given(_knowing(data, N, unpublished_se, exempt) if is_told else data, None)
+
+    labels = None if labels is None else list(labels)
+    kept, given = _one(cast(OneDataSet, y), se, mask, moderators, cluster, labels)
+    data, studies = listed_batch([kept]), kept.studies
+    if N is not None and any(text.startswith("left out") for text in studies.warnings):
+        warn("studies that were left out are taken as unpublished if N counts them")
+    if not kept.is_kept.all():
+        every = checked_studies(np.ones(len(given)), np.ones(len(given)), labels, fewest=0)
+        dropped = np.flatnonzero(given)[~kept.is_kept].tolist()
+        studies = with_warnings(studies, [left_out(every, dropped, _why_dropped(N))])
+    if is_told:
+        data = _knowing(data, N, unpublished_se, exempt, given)
+        studies = data.with_knowledge_of(0, studies)
+    return Given(data, studies)
+
+
+def _why_dropped(N: Total | None) -> str:
+    counted = "" if N is None else ", and each is taken off N"
+    return f"such a table says nothing about the effect{counted}"
 
 
 def informed(
     given: Given,
-    mask: ArrayLike | None,
+    mask: None,
     N: Total | None,
     unpublished_se: ByStudy | None,
     exempt: ByStudy | None,
 ) -> Given:
-    """With what the user knows of the missing studies. `mask` is the one given with the data."""
-    data, studies = given
-    if N is None and unpublished_se is None and exempt is None:
-        return given
-    slots = data.slots(np.arange(len(data)))
-    if studies is None:
-        return Given(
-            knowing(data, stated(data.known, slots, N, unpublished_se, exempt, True)), None
-        )
-    if N is not None and any(text.startswith("left out") for text in studies.warnings):
-        warn("studies that were left out are taken as unpublished if N counts them")
-    if mask is not None:
-        slots = checked_mask(mask)[None]
-    studies = carrying(studies, stated(data.known, slots, N, unpublished_se, exempt, False))
-    return Given(Listed([studies]), studies)
+    """Former name, until its callers have switched."""
+    assert given.studies is not None
+    return data_sets(given.studies, N=N, unpublished_se=unpublished_se, exempt=exempt)
 
 
 def as_studies(y: OneDataSet, se: ArrayLike | None = None) -> Studies:
@@ -267,10 +345,10 @@ def as_studies(y: OneDataSet, se: ArrayLike | None = None) -> Studies:
     return studies
 
 
-def say_ignored(method: str, data: DataSets | Studies, *, clusters: bool = True) -> None:
+def say_ignored(method: str, data: Batch | Studies, *, clusters: bool = True) -> None:
     """Warn that `method` does not use the moderators, or the clusters, that the data carry."""
     if isinstance(data, Studies):
-        data = Listed([data])
+        data = listed_batch([data])
     ignored = []
     if data.moderator_names:
         ignored.append("moderators")

@@ -1,6 +1,7 @@
 """Padded data sets that are checked and packed on an accelerator, and stay there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.batch import DataSets, ProgramBlock, faults_of, status_of
+from jaxcopas.data.batch import Batch, Block, faults_of, status_of
 from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.device import on_accelerator
 from jaxcopas.runtime.programs import Traced, program
@@ -30,13 +31,13 @@ def _screened(
     return (y, se, mask), (mask.sum(axis=1), *faults_of(y, se, mask))  # type: ignore[arg-type]
 
 
-def _passing(test: Callable[..., ArrayLike], slots: Slots, shared: None) -> ArrayLike:
+def _tested(test: Callable[..., ArrayLike], slots: Slots, shared: None) -> ArrayLike:
     y, se, mask = slots
     return test(y.astype(float), se.astype(float), mask)
 
 
 def _packed(width: int, row: Array, slots: Slots) -> Slots:
-    """One row of `DataSets.block`."""
+    """One row of `Batch.block`."""
     y, se, mask = (each[row] for each in slots)
     (places,) = jnp.nonzero(mask, size=width)
     present = jnp.arange(width) < mask.sum()
@@ -44,34 +45,36 @@ def _packed(width: int, row: Array, slots: Slots) -> Slots:
     return jnp.where(present, y, 0), jnp.where(present, se, 1), present
 
 
-class Resident(DataSets):
-    """Fits read these where they are. Only methods that work in NumPy copy them to the host."""
-
-    def __init__(self, given: Sequence[Array | np.ndarray]) -> None:
-        """From y, se and perhaps a mask."""
-        # The cache on disk would not notice an edit to `faults_of`.
-        self._slots, screened = program(Traced(_screened, None, fingerprint=None))(given, None)
-        self.sizes, *faults = jax.device_get(screened)
-        self.status = status_of(self.sizes, *faults)
-
-    def passing(self, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
-        traced = Traced(_passing, test, fingerprint=None)
-        return np.asarray(program(traced)(self._slots, None))[rows]
-
-    def program_block(self, rows: np.ndarray, width: int, size: int) -> ProgramBlock:
-        return program(Traced(_packed, width, one_by_one=True))(filled(rows, size), self._slots)
-
-    def slots(self, rows: np.ndarray) -> np.ndarray:
-        return np.asarray(self._slots[2])[rows]
-
-    def flat(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # JAX keeps the copy of an array that it has once fetched.
-        y, se, mask = (np.asarray(each)[rows] for each in self._slots)
-        return y[mask].astype(float), se[mask].astype(float)
+def _slots_on_device(data: Batch) -> Slots | None:
+    y, se, mask = (data.columns[name] for name in ("y", "se", "mask"))
+    return cast(Slots, (y, se, mask)) if isinstance(y, Array) else None
 
 
-def on_device(y: object, se: object, mask: object) -> Resident | None:
-    """These arrays as data sets on the accelerator, or None if they are left to the host."""
+def program_block(data: Batch, rows: np.ndarray, width: int, size: int) -> Block | Slots:
+    """`Batch.block`, for a compiled program. Arrays on a device come filled to `size` rows."""
+    if (slots := _slots_on_device(data)) is None:
+        return data.block(rows, width)
+    return program(Traced(_packed, width, one_by_one=True))(filled(rows, size), slots)
+
+
+def rows_satisfying(data: Batch, rows: np.ndarray, test: Callable[..., ArrayLike]) -> np.ndarray:
+    """For each of `rows`, ``test(y, se, mask)`` of padded arrays, with the studies anywhere.
+
+    It may be compiled, so it must be hashable and take NumPy and JAX arrays alike.
+    """
+    if (slots := _slots_on_device(data)) is not None:
+        return np.asarray(program(Traced(_tested, test, fingerprint=None))(slots, None))[rows]
+    found = np.empty(len(rows), bool)
+    for width, places in data.slab_places(rows):
+        found[places] = test(*data.block(rows[places], width))
+    return found
+
+
+def on_device(y: object, se: object, mask: object) -> Batch | None:
+    """A batch whose columns are on the accelerator, or None if they are left to the host.
+
+    Fits read them where they are. Only methods that work in NumPy copy them to the host.
+    """
     if not on_accelerator() or jax.local_device_count() > 1:
         return None
     given = [y, se] if mask is None else [y, se, mask]
@@ -86,4 +89,7 @@ def on_device(y: object, se: object, mask: object) -> Resident | None:
     is_there = isinstance(y, Array) and y.size > 0
     if not (is_there or _FEWEST_SENT <= arrays[0].size <= _MOST_SENT):
         return None
-    return Resident(arrays)
+    slots, screened = program(Traced(_screened, None))(arrays, None)
+    sizes, *faults = jax.device_get(screened)
+    columns = cast(dict[str, np.ndarray], dict(zip(("y", "se", "mask"), slots, strict=True)))
+    return Batch.of_columns(columns, shape[1], sizes, status_of(sizes, *faults))

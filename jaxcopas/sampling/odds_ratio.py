@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
-from jaxcopas.likelihood.outcomes import GRID, Values, member
+from jaxcopas.likelihood.outcomes import GRID, Values
 from jaxcopas.likelihood.special import log
 from jaxcopas.runtime.device import cpu_barrier
 from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Cells, Tables, half_a_step, null_sd
@@ -32,7 +32,6 @@ def _expected(cells: Cells[Array], ratio: Array) -> Array:
     return 2 * n1 * events * ratio / (n2 - events + ratio * (n1 + events) + root)
 
 
-@member
 class OddsRatio(Tables[Values]):
     """Counts whose effect is the log odds ratio of the first group to the second.
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
-from jaxcopas.likelihood.outcomes import GRID, Values, member
+from jaxcopas.likelihood.outcomes import GRID, Values
 from jaxcopas.likelihood.special import horner, log
 from jaxcopas.runtime.device import cpu_barrier
 from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Cells, Tables, half_a_step, null_sd
@@ -65,7 +65,6 @@ def _variance_on_the_way(cells: Cells[Array], gap: Array) -> Array:
     return (linear + root) / (2 * horner(_SINH_SERIES, gap * gap / 4))
 
 
-@member
 class RiskRatio(Tables[Values]):
     """Counts whose effect is the log risk ratio of the first group to the second.
 

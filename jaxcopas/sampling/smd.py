@@ -15,12 +15,12 @@ from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
 from jaxcopas.likelihood.outcomes import (
-    GRID,
+    ContinuousOutcome,
     Outcome,
     Sampling,
     Score,
     Values,
-    member,
+    grid_of_deviates,
 )
 from jaxcopas.likelihood.special import LOG_SQRT_2PI, log, ndtr
 
@@ -29,11 +29,8 @@ from jaxcopas.likelihood.special import LOG_SQRT_2PI, log, ndtr
 _OTHER_FORMULAS = 0.15
 # Keeps log(1 + x)/x and its inverse differentiable at 0.
 _OFFSET = 1e-5
-# Possible results reach sinh of this many standard deviations from their mean.
-_REACH = 4.0
 
 
-@member
 class SMD(Sampling[Values]):
     """Standardised mean differences of two independent groups, each with its t-test.
 
@@ -59,6 +56,7 @@ class SMD(Sampling[Values]):
     noun = "means"
     test = "t-test"
     rule = "finite, with a patient in each group and four in all"
+    effect_field = "g"
 
     @classmethod
     def drawn(cls, key: Array, effect: Array, n1: Array, n2: Array, risk: Array) -> Sampling[Array]:
@@ -113,16 +111,6 @@ class SMD(Sampling[Values]):
         finite = namespace(self.g).isfinite(self.g + self.freedom)
         return finite & (self.n1 >= 1) & (self.n2 >= 1) & (self.freedom >= 2)
 
-    @property
-    def is_informative(self) -> Values:
-        """Every possible study is."""
-        return self.is_possible
-
-    @property
-    def is_interior(self) -> Values:
-        """A difference has no limits."""
-        return self.is_possible
-
     def reported(self) -> tuple[Values, Values]:
         """g and its usual standard error."""
         return self.g, (self.null_se**2 + self.g**2 / (2 * (self.freedom + 2))) ** 0.5
@@ -134,9 +122,9 @@ class SMD(Sampling[Values]):
         fits = (se > (1 - _OTHER_FORMULAS) * least) & (se < (1 + _OTHER_FORMULAS) * most)
         return fits & (abs(y - self.g) < 0.01 * usual)
 
-    def turned(self, sign: Array) -> Self:
+    def turned(self: "SMD[Array]", sign: Array) -> Sampling[Array]:
         """The order of the sizes does not matter."""
-        return replace(self, g=sign * self.g)  # type: ignore[arg-type]
+        return SMD(sign * self.g, self.n1, self.n2)
 
     def moved(self: "SMD[Array]", step: Array) -> Sampling[Array]:
         """g is the reported effect."""
@@ -148,13 +136,15 @@ class SMD(Sampling[Values]):
 
     def possible(self, places: Values, mean: Values, tau: Values) -> tuple[Self, Values]:
         """Values of g, closest together near the mean."""
-        xp, rate = namespace(places), 2 * _REACH / GRID
-        sd, x = xp.hypot(tau, self.null_se), rate * places - _REACH
-        return type(self)(mean + sd * xp.sinh(x), self.n1, self.n2), rate * sd * xp.cosh(x)
+        sd, (deviates, spacing) = (
+            namespace(places).hypot(tau, self.null_se),
+            grid_of_deviates(places),
+        )
+        return type(self)(mean + sd * deviates, self.n1, self.n2), sd * spacing
 
 
 @dataclass(frozen=True, eq=False)
-class _MeansOutcome(Outcome):
+class _MeansOutcome(ContinuousOutcome):
     study: SMD[Array]
 
     @cached_property
@@ -163,7 +153,7 @@ class _MeansOutcome(Outcome):
         freedom = self.study.freedom
         return 1 - 0.25 / freedom, self.tau2 + self.study.null_se**2, 0.5 / freedom
 
-    def _score_at(self, d: Array) -> tuple[Array, Array]:
+    def _score_of(self, d: Array) -> tuple[Array, Array]:
         """With the reciprocal of its denominator."""
         c, variance, k = self._terms
         scale = lax.rsqrt(variance + k * d * d)
@@ -174,7 +164,7 @@ class _MeansOutcome(Outcome):
         """The observed d's score, and the logarithm of its derivative in g."""
         (c, variance, k), factor = self._terms, self.study.hedges_factor
         d = self.study.g / factor
-        score, scale = self._score_at(d)
+        score, scale = self._score_of(d)
         # The score turns back for a huge d on the far side of 0, where it should only level off.
         rising = 1 + self.mean * (k * d / c) / variance
         rising = (rising + jnp.sqrt(rising * rising + 0.02**2)) / 2
@@ -196,7 +186,4 @@ class _MeansOutcome(Outcome):
         return Score(self._seen[0], 0.0)
 
     def below(self, cut: Array | float, inclusive: Array | np.ndarray | bool = False) -> Array:
-        return ndtr(self._score_at(self.study.d_at(cut))[0])
-
-    def past(self, cut: float, rate: Array) -> tuple[Array, bool]:
-        return log(rate) - rate * jnp.maximum(self.study.z - cut, 0), True
+        return ndtr(self._score_of(self.study.d_at(cut))[0])

@@ -63,7 +63,6 @@ def half_a_step(se_over_sd: Array, steps_variance: Array) -> Array:
     return se_over_sd**2 / (4 * steps_variance + 1)
 
 
-@dataclass(frozen=True, eq=False)
 class Tables(Sampling[Values]):
     """A subclass says what its ratio is, and which tables the observed one is compared with."""
 
@@ -173,11 +172,7 @@ class Tables(Sampling[Values]):
         cells = self.cells.plus(self._correction)
         return namespace(self.n1).log(self.ratio(cells)), self.variance(cells) ** 0.5
 
-    def agrees_with(self, y: Values, se: Values) -> Values:
-        effect, error = self.reported()
-        return (abs(y - effect) < 0.01 * error) & (abs(se - error) < 0.01 * error)
-
-    def turned(self, sign: Array) -> Self:
+    def turned(self: "Tables[Array]", sign: Array) -> Sampling[Array]:
         swapped = self.events2, self.n2, self.events1, self.n1
         return jax.tree.map(partial(jnp.where, sign > 0), self, type(self)(*swapped))
 

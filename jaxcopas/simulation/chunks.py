@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas import __version__
-from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.errors import InputError
 from jaxcopas.simulation.capture import own_warnings
 from jaxcopas.simulation.design import Design
@@ -65,7 +65,7 @@ def missing_chunks(design: Design, done: Iterable[Chunk], sizes: list[int]) -> I
             position = chunk.stop
 
 
-def _data_checksums(data: DataSets) -> np.ndarray:
+def _data_checksums(data: Batch) -> np.ndarray:
     rows = np.arange(len(data))
     columns = list(data.flat(rows))
     if data.moderator_names:

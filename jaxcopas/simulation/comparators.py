@@ -13,7 +13,7 @@ from jaxcopas.averaging.result import Average
 from jaxcopas.classical.asymmetry import egger_test, trim_and_fill
 from jaxcopas.classical.pet_peese import pet_peese
 from jaxcopas.classical.random_effects import random_effects, theta_interval
-from jaxcopas.data.batch import Block, DataSets
+from jaxcopas.data.batch import Batch, Block
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.types import Record
 from jaxcopas.inputs.arguments import each_data_set
@@ -44,7 +44,7 @@ class Offer(NamedTuple):
     names its attribute that is the p-value of a test for publication bias.
     """
 
-    function: Callable[[DataSets], Estimated]
+    function: Callable[[Batch], Estimated]
     intervals: tuple[str, ...] = ("theta",)
     bias_test: str | None = None
 
@@ -59,7 +59,7 @@ class _WaldEstimates(NamedTuple):
         return theta_interval(self, name, level)
 
 
-def _plain_mean(data: DataSets) -> _WaldEstimates:
+def _plain_mean(data: Batch) -> _WaldEstimates:
     """Unweighted, with the standard error that it has if there is no heterogeneity."""
 
     def mean(block: Block) -> list[np.ndarray]:
@@ -69,7 +69,7 @@ def _plain_mean(data: DataSets) -> _WaldEstimates:
     return each_data_set("the plain mean", _WaldEstimates, mean, data, None, None)
 
 
-def _published_pet_peese(data: DataSets) -> _WaldEstimates:
+def _published_pet_peese(data: Batch) -> _WaldEstimates:
     """As the field's benchmark runs it: no clusters, and a normal interval."""
     found = pet_peese([data.flat(row) for row in np.arange(len(data))[:, None]])
     return _WaldEstimates(found.theta, found.se)
@@ -117,7 +117,7 @@ class Comparator:
     def record(self) -> Record:
         return vars(self)
 
-    def __call__(self, data: DataSets, scenario: Scenario, scoring: Scoring) -> Columns:
+    def __call__(self, data: Batch, scenario: Scenario, scoring: Scoring) -> Columns:
         offer = self.offer(scoring)
         found = offer.function(data)
         slopes = slope_columns(found)
@@ -151,7 +151,7 @@ class Averaging(Comparator):
     knows: tuple[str, ...] | None
 
     def offer(self, scoring: Scoring) -> Offer:
-        def average(data: DataSets) -> Average:
+        def average(data: Batch) -> Average:
             sampling = self.sampling or scoring.sampling
             return Average(data, replace(self.priors(len(data)), sampling=sampling))
 

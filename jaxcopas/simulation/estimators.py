@@ -10,7 +10,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.checks import each, normal_quantile
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.region import Region
@@ -96,7 +96,7 @@ class UserEstimator:
     def record(self) -> Record:
         return vars(self) | {"function": fingerprint(self.function)}
 
-    def _keywords(self, data: DataSets) -> dict[str, bool]:
+    def _keywords(self, data: Batch) -> dict[str, bool]:
         """Which of `moderators` and `cluster` to pass, and whether the data have each.
 
         One that the data lack is passed, as None, only if the function has no default for it.
@@ -113,7 +113,7 @@ class UserEstimator:
         }
 
     def _arguments(
-        self, data: DataSets, rows: np.ndarray, keywords: dict[str, bool]
+        self, data: Batch, rows: np.ndarray, keywords: dict[str, bool]
     ) -> tuple[tuple[np.ndarray, ...], dict[str, np.ndarray | None]]:
         """Padded blocks for a batched function; otherwise the arrays of the one row in `rows`."""
         width, part = data.sizes[rows].max(), slice(None) if self.batched else 0
@@ -132,7 +132,7 @@ class UserEstimator:
                 f"{', '.join(TARGETS)}, a key of the scenario, or True or False"
             )
 
-    def __call__(self, data: DataSets, scenario: Scenario, scoring: Scoring) -> Columns:
+    def __call__(self, data: Batch, scenario: Scenario, scoring: Scoring) -> Columns:
         values: dict[str, np.ndarray] = defaultdict(lambda: np.full(len(data), np.nan))
         status, errors = data.status.copy(), np.full(len(data), "", object)
         usable, keywords = np.flatnonzero(status == Status.OK), self._keywords(data)
@@ -257,11 +257,11 @@ class ModelFit:
         root = np.sqrt(fits.lr_test({name: 0}).statistic)
         return np.where(np.isnan(root), np.nan, root > normal_quantile(level))
 
-    def __call__(self, data: DataSets, scenario: Scenario, ask: Scoring) -> Columns:
+    def __call__(self, data: Batch, scenario: Scenario, ask: Scoring) -> Columns:
         options = self._options(
             len(data), scenario, ask.calibration, ask.sampling, data.moderator_names
         )
-        fits = BatchFit(fit_all(data, options))
+        fits = BatchFit(fit_all(data, options, check_share=True))
         require_free_names({*options.slopes, *self.model.names} - set(Parameters._fields))
         columns = fits.parameters | {"loglik": fits.loglik, "status": fits.status}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}

@@ -1,13 +1,11 @@
 """What a design tells and asks its estimators, and the columns in which they answer."""
 
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from jaxcopas.data.batch import DataSets, knowing
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.known import Known
 from jaxcopas.likelihood.parameters import Parameters
 from jaxcopas.simulation.settings import choice, listed
 
@@ -95,32 +93,24 @@ def parse_knows(entry: object) -> tuple[str, ...] | None:
     return tuple(sorted({choice(fact, "each of knows", FACTS) for fact in listed(entry, "knows")}))
 
 
-def told(data: DataSets, knows: tuple[str, ...] | None) -> DataSets:
+def told(data: Batch, knows: tuple[str, ...] | None) -> Batch:
     """The data sets with only those facts that the estimator `knows`."""
-    if not knows:
-        return data if data.known is None else knowing(data, None)
-    truth, known = data.known, Known.nothing(data.sizes)
-    if truth is None:
-        # It may just be that no study of these is exempt.
-        if knows == ("exempt",):
-            return data
-        fact = "N" if "N" in knows else "unpublished_se"
-        raise InputError(f"an estimator knows {fact}, so the generator's result must have it")
-    if "unpublished_se" in knows:
-        # An empty list would say nothing, so where no study is missing, N says that.
-        stated = np.where(truth.totals[:, 1:] == data.sizes[:, None], truth.totals, np.nan)
-        known = replace(truth, stated=stated, exempt=known.exempt)
-    if "N" in knows:
-        known = replace(known, stated=truth.totals)
-    if "exempt" in knows:
-        known = replace(known, exempt=truth.exempt)
-    return knowing(data, known)
+    knows = knows or ()
+    about_total = [fact for fact in ("N", "unpublished_se") if fact in knows]
+    if about_total and not data.is_informed.any():
+        raise InputError(
+            f"an estimator knows {about_total[0]}, so the generator's result must have it"
+        )
+    known = data.forgetting("N", *(fact for fact in FACTS if fact not in knows))
+    if not about_total:
+        return known
+    # An empty list would say nothing, so where no study is missing, N says that.
+    is_stated = "N" in knows or data.totals[:, 1:] == data.sizes[:, None]
+    return known.knowing(total=np.where(is_stated, data.totals, np.nan))
 
 
-def of_unpublished(data: DataSets, se: np.ndarray) -> DataSets:
+def of_unpublished(data: Batch, se: np.ndarray) -> Batch:
     """With all that is true of the unpublished studies, whose `se` is NaN in every other slot."""
     count = np.isfinite(se).sum(axis=1)
-    table = np.sort(se, axis=1)[:, : count.max()]
     total = np.column_stack([data.sizes + count] * 2).astype(float)
-    known = replace(Known.nothing(data.sizes), stated=total, listed=count, unpublished_se=table)
-    return knowing(data, known)
+    return data.knowing(total, np.sort(se, axis=1)[:, : count.max()])

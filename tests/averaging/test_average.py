@@ -22,7 +22,6 @@ from jaxcopas.averaging import proposals as jobs
 from jaxcopas.averaging.priors import DEFAULT_WEIGHTS, checked_priors, mechanism_of
 from jaxcopas.cli import main
 from jaxcopas.inputs.arguments import data_sets
-from jaxcopas.inputs.sampled import Sampled
 from jaxcopas.models.part import PriorContext
 from jaxcopas.read.bundled import example_path
 
@@ -345,9 +344,7 @@ def test_the_command_prints_the_priors_and_the_same_numbers_as_json():
 
 
 def test_the_density_lowers_for_cuda_without_a_host_callback(gpu_layout):
-    table = pack.pack_of(
-        Sampled(data_sets([(Y, SE)]).data, "own"), np.arange(1), checked_priors(1)
-    ).table
+    table = pack.pack_of(data_sets([(Y, SE)]).data, np.arange(1), checked_priors(1)).table
     block, tile = jobs.block_and_tile("gpu")
     mechanisms, width = tuple(NAMED.values()), 6
     page = np.zeros((len(mechanisms), patterns.PAGE_JOBS, (width + 2) * patterns.JOB_POINTS))

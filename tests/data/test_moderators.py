@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.data.batch import LeftOut, Listed
+from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.studies import checked_studies
 from jaxcopas.inputs.arguments import data_sets
 
@@ -94,14 +94,14 @@ def test_every_form_of_batch_gives_the_same_blocks():
 def test_each_unusable_design_of_a_batch_has_a_status():
     lone = np.arange(8) == 2
     sets = [(lone, IDS), (YEAR * 0, IDS), (YEAR * np.nan, IDS), (YEAR, [1] * 8), (YEAR[1:], IDS)]
-    data = Listed([(Y, SE, *design) for design in sets])
+    data = listed_batch([(Y, SE, *design) for design in sets])
     names = ["OK", *["UNUSABLE_MODERATORS"] * 2, "UNUSABLE_CLUSTERS", "MALFORMED"]
     assert [jc.Status(code).name for code in data.status] == names
-    left = LeftOut(data, np.array([0]))
+    left, _ = data.without_each(np.array([0]))
     assert ((left.status == jc.Status.UNUSABLE_MODERATORS) == lone).all()
     assert left.moderator_block(np.array([0]), 7).ravel().tolist() == lone[1:].tolist()
     with pytest.raises(jc.InputError, match="the same moderators"):
-        Listed([(Y, SE), (Y, SE, YEAR)])
+        listed_batch([(Y, SE), (Y, SE, YEAR)])
 
 
 def test_the_reader_keeps_designs_and_counts_row_for_row(tmp_path):
@@ -136,14 +136,14 @@ def test_interactions_and_references_are_coded_alike_everywhere():
     expected = np.column_stack([YEAR, second, YEAR * second])
     assert (studies.moderators.matrix == expected).all()
     assert "'2' (4), '10' (4); the reference is '10'" in studies.reading[1]
-    for data in (Listed([studies] * 2), data_sets([Y], [SE], [Y < 9], coded).data):
+    for data in (listed_batch([studies] * 2), data_sets([Y], [SE], [Y < 9], coded).data):
         assert data.moderator_names == ("year", "site[2]", "year:site[2]")
         assert (data.moderator_block(np.array([0]), 8)[0] == expected).all()
         assert data.coding.row({"site": 2, "year": 1990}).tolist() == [1990, 1, 1990]
     other = studies.with_design(jc.code_moderators(frame, ["year*site"], reference={"site": 2}))
     assert len(other.reading) == 3 and "the reference is '2'" in other.reading[1]
     with pytest.raises(jc.InputError, match="one reference level"):
-        Listed([studies, other])
+        listed_batch([studies, other])
     with pytest.raises(jc.InputError, match="align them first"):
         checked_studies(pd.Series(Y)[::-1], SE, moderators=coded)
 
@@ -180,7 +180,7 @@ def test_studies_that_lack_a_value_are_dropped_on_request():
         assert studies.moderators.values("year") == YEAR[1:-1].tolist()
     assert studies.summaries["events1"].tolist() == [2, 3, 4, 5, 6, 7]
     with pytest.raises(jc.InputError, match="drop_missing is for one data set"):
-        Listed([(Y, SE, coded)])
+        listed_batch([(Y, SE, coded)])
 
 
 @pytest.mark.parametrize(
@@ -215,4 +215,4 @@ def test_the_limit_on_slopes_holds_for_every_form():
             with pytest.raises(jc.InputError, match="at most 50 slopes"):
                 data_sets(*given, moderators)
         with pytest.raises(jc.InputError, match="at most 50 slopes"):
-            Listed([(y, se, moderators)])
+            listed_batch([(y, se, moderators)])

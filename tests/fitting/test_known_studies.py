@@ -224,8 +224,8 @@ def test_a_replicate_with_nothing_missing_is_known_to_be_whole(fact, generated, 
         lost = LOST[: rng.integers(2)]
         return {"y": Y[len(lost) : 12], "se": SE[len(lost) : 12], "unpublished_se": lost}
 
-    def noted(data, options):
-        told.append(data.known.totals)
+    def noted(data, options, check_share):
+        told.append(data.totals)
         raise KeyboardInterrupt
 
     truth = {"gamma1": 1.5, "gamma2": 0.1, "rho": 0.5, "tau": 0.2, "theta": 0.4, "N0": 12}

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.data.batch import Padded
+from jaxcopas.data.batch import Batch, padded_batch
 from jaxcopas.inputs import resident
 from jaxcopas.inputs.arguments import data_sets
 
@@ -25,11 +25,11 @@ def arrays(monkeypatch):
 @pytest.mark.parametrize("kind", [np.float32, np.float64])
 def test_they_are_checked_and_packed_as_on_the_host(arrays, kind, x64):
     arrays = arrays[0].astype(kind), arrays[1].astype(kind), arrays[2]
-    there, here = data_sets(*map(jnp.asarray, arrays)).data, Padded(*arrays)
-    assert isinstance(there, resident.Resident) and len(set(here.status)) == 4
+    there, here = data_sets(*map(jnp.asarray, arrays)).data, padded_batch(*arrays)
+    assert isinstance(there.columns["y"], jax.Array) and len(set(here.status)) == 4
     np.testing.assert_array_equal([there.sizes, there.status], [here.sizes, here.status])
     rows = np.array([8, 0, 0, 5])
-    packed = there.program_block(rows, 64, 6)
+    packed = resident.program_block(there, rows, 64, 6)
     assert all(isinstance(each, jax.Array) and len(each) == 6 for each in packed)
     for found, expected in zip(packed, here.block(rows, 64), strict=True):
         np.testing.assert_array_equal(found[:4], expected)
@@ -41,8 +41,7 @@ def test_they_are_checked_and_packed_as_on_the_host(arrays, kind, x64):
 def test_a_fit_never_copies_them_to_the_host(arrays, monkeypatch, x64):
     expected, given = jc.fit_batch(*arrays), [jnp.asarray(each) for each in arrays]
     with monkeypatch.context() as patched:
-        for name in ("flat", "slots"):
-            patched.setattr(resident.Resident, name, None)
+        patched.setattr(Batch, "_stored", None)
         fits = jc.fit_batch(*given)
     for each in given:
         each.delete()
@@ -57,8 +56,8 @@ def test_a_models_caveats_are_sought_where_the_studies_are(arrays, x64):
     expected = [bool(jc.models.Step().caveats(y[i, mask[i]], se[i, mask[i]])) for i in rows]
     assert any(expected) and not all(expected)
     listed = data_sets([(y[i, mask[i]], se[i, mask[i]]) for i in range(len(y))]).data
-    for data in (resident.Resident(arrays), Padded(*arrays), listed):
-        assert data.passing(rows, test).tolist() == expected
+    for data in (resident.on_device(*map(jnp.asarray, arrays)), padded_batch(*arrays), listed):
+        assert resident.rows_satisfying(data, rows, test).tolist() == expected
 
 
 def test_other_input_is_left_to_the_hosts_checks(arrays):

@@ -107,10 +107,10 @@ def verdicts(whole: dict[str, jc.Studies]) -> None:
             found = findings(summary)
             outcome = (
                 "stands"
-                if found.lead == found.plain
+                if found.lead == found.uncorrected
                 else f"in doubt, evidence {found.evidence.name}"
             )
-            counts[command, outcome if found.plain else "not clear uncorrected"] += 1
+            counts[command, outcome if found.uncorrected else "not clear uncorrected"] += 1
             counts[command, "contradictions"] += bool(faults)
         counts["fit", "arbitrary estimate"] += both.plateau is not None
     print(pd.Series(counts).sort_index().to_string())

@@ -1,13 +1,16 @@
-"""`jaxcopas average`."""
+"""`jaxcopas average`: the model-averaged estimate, as text or JSON."""
 
 from typing import TypedDict, cast
 
 import click
 
+import jaxcopas as jc
 from jaxcopas.cli.flags import (
     draws_flag,
     effects_flags,
     effects_with_flags,
+    influence_flag,
+    json_flag,
     level_flag,
     named_numbers,
     sampling_flag,
@@ -15,6 +18,9 @@ from jaxcopas.cli.flags import (
     total_with_flags,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
+from jaxcopas.data.checks import checked_level
+from jaxcopas.data.output import as_json
+from jaxcopas.display.layout import table, wrapped
 from jaxcopas.models.registry import built_in
 
 
@@ -43,7 +49,7 @@ def _models(
 
 @click.command(context_settings={"show_default": True})
 @click.argument("file")
-@click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
+@json_flag
 @reading_flags
 @total_flags
 @level_flag
@@ -69,7 +75,7 @@ def _models(
 @click.option("--min-probability", type=float, help="Copas: the least chance of publication.")
 @click.option("--max-rho", type=float, help="Copas: the most for |rho|.")
 @draws_flag
-@click.option("--influence", is_flag=True, help="List how much each study matters.")
+@influence_flag
 def average(file: str, wants_json: bool, level: float, influence: bool, **options: object) -> None:
     """Estimate the effect in FILE, averaged over mechanisms of publication bias."""
     total = total_with_flags(options)
@@ -77,10 +83,6 @@ def average(file: str, wants_json: bool, level: float, influence: bool, **option
     if influence and (total is not None or studies.is_informed):
         raise click.UsageError("--influence cannot be used with a total, --unpublished or --exempt")
 
-    from jaxcopas.averaging.average import average as average_studies
-    from jaxcopas.data.checks import checked_level
-    from jaxcopas.data.output import as_json
-    from jaxcopas.display.layout import table, wrapped
     from jaxcopas.report.influence import average_key, average_rows, gradient_notes, study_columns
     from jaxcopas.report.notes import average_notes
     from jaxcopas.report.records import average_record
@@ -88,7 +90,7 @@ def average(file: str, wants_json: bool, level: float, influence: bool, **option
     checked_level(level)
     effects = effects_with_flags(options)
     given = {name: value for name, value in options.items() if value is not None}
-    result = average_studies(studies, N=total, effects=effects, **cast(_Priors, given))
+    result = jc.average(studies, N=total, effects=effects, **cast(_Priors, given))
     if wants_json:
         record = average_record(result, level)
         if influence:

@@ -1,36 +1,40 @@
-"""`jaxcopas fit`."""
+"""`jaxcopas fit`: one selection model's answer, as text or JSON."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import cast
 
 import click
 import numpy as np
 
+import jaxcopas as jc
 from jaxcopas.cli.flags import (
     RegionFlags,
-    bootstrap_flags,
     calibration_flag,
     draws_flag,
+    influence_flag,
+    json_flag,
     level_flag,
-    method_flags,
     model_flags,
     model_with_flags,
+    named_numbers,
+    numbers_or_word,
     region_flags,
     sampling_flag,
+    seed_flag,
+    together,
     total_flags,
     total_with_flags,
-    values_by_name,
 )
 from jaxcopas.cli.reading import read_with_flags, reading_flags
+from jaxcopas.data.checks import checked_level
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.output import as_json
 from jaxcopas.data.studies import Studies
-
-if TYPE_CHECKING:
-    from jaxcopas.models.base import Model
+from jaxcopas.display.layout import table
 
 
 class _Settings(RegionFlags):
-    model: "Model"
+    model: "jc.models.Model"
     calibration: str
     sampling: str
     method: str | None
@@ -38,6 +42,36 @@ class _Settings(RegionFlags):
     hold: dict[str, float]
     start: tuple[float, ...] | None
     solver: str
+
+
+def _values_by_name(
+    ctx: click.Context, flag: click.Parameter, text: str | None
+) -> dict[str, float]:
+    return named_numbers(text, "theta=0 or theta=0,tau=0.1") if text else {}
+
+
+_method_flags = together(
+    click.option(
+        "--method",
+        type=click.Choice(["full", "conditional", "em"]),
+        help="[default: conditional for the step model with one cut, else full]",
+    ),
+    click.option(
+        "--selection",
+        callback=numbers_or_word,
+        metavar="G1,G2|em|conditional",
+        help="Hold the curve at gamma1,gamma2, or at that method's estimate.",
+    ),
+    click.option(
+        "--hold", callback=_values_by_name, metavar="NAME=VALUE,...", help="Hold these parameters."
+    ),
+    click.option(
+        "--start", callback=numbers_or_word, metavar="G1,G2,RHO,TAU,THETA", help="EM's start."
+    ),
+    click.option(
+        "--solver", default="newton", type=click.Choice(["newton", "lbfgsb", "lbfgs", "bfgs"])
+    ),
+)
 
 
 def _check_hypothesis(test: dict[str, float], studies: Studies, settings: _Settings) -> None:
@@ -55,25 +89,26 @@ def _check_hypothesis(test: dict[str, float], studies: Studies, settings: _Setti
 
 @click.command(context_settings={"show_default": True})
 @click.argument("file")
-@click.option("--json", "wants_json", is_flag=True, help="Print JSON instead of a table.")
+@json_flag
 @reading_flags
 @total_flags
 @level_flag
 @calibration_flag
 @model_flags
 @sampling_flag
-@method_flags
+@_method_flags
 @region_flags
 @click.option("--average", is_flag=True, help="Add the average over mechanisms of selection.")
 @draws_flag
 @click.option("--wald", is_flag=True, help="Give Wald intervals instead of profile intervals.")
 @click.option("--bias-test", is_flag=True, help="Test for publication bias, by bootstrap.")
 @click.option(
-    "--test", callback=values_by_name, metavar="NAME=VALUE,...", help="Test these values."
+    "--test", callback=_values_by_name, metavar="NAME=VALUE,...", help="Test these values."
 )
 @click.option("--bootstrap", is_flag=True, help="Calibrate --test by bootstrap.")
-@bootstrap_flags
-@click.option("--influence", is_flag=True, help="List how much each study matters.")
+@click.option("--replicates", default=999, type=click.IntRange(1), help="Bootstrap data sets.")
+@seed_flag
+@influence_flag
 def fit(
     file: str,
     wants_json: bool,
@@ -95,10 +130,6 @@ def fit(
     total = total_with_flags(options)
     studies = read_with_flags(file, options)
 
-    from jaxcopas.data.checks import checked_level
-    from jaxcopas.data.output import as_json
-    from jaxcopas.display.layout import table
-    from jaxcopas.fitting.fit import fit as fit_studies
     from jaxcopas.report.influence import fit_key, fit_rows, study_columns
     from jaxcopas.report.records import fit_record
     from jaxcopas.report.summary_text import ratio_text
@@ -108,7 +139,7 @@ def fit(
     settings = cast(_Settings, options)
     if test:
         _check_hypothesis(test, studies, settings)
-    result = fit_studies(studies, N=total, **settings)
+    result = jc.fit(studies, N=total, **settings)
     summary = result.summary(level, wald=wald, average=average, draws=draws)
     if bias_test:
         summary = replace(summary, bias_test=result.bias_test(replicates, seed))

@@ -47,10 +47,6 @@ def named_numbers(text: str, example: str) -> dict[str, float]:
     return dict(pairs)
 
 
-def values_by_name(ctx: click.Context, flag: click.Parameter, text: str | None) -> dict[str, float]:
-    return named_numbers(text, "theta=0 or theta=0,tau=0.1") if text else {}
-
-
 def model_with_flags(options: dict[str, object]) -> "Model":
     """The model that `model_flags` describe, which are removed from `options`."""
     from jaxcopas.effects.mixture import joined
@@ -79,7 +75,7 @@ def total_with_flags(options: dict[str, object]) -> "Total | None":
     return exact if least is None else (least, math.inf)
 
 
-def _numbers(
+def numbers_or_word(
     ctx: click.Context, flag: click.Parameter, text: str | None
 ) -> tuple[float, ...] | str | None:
     if text is None or text.isalpha():
@@ -90,6 +86,10 @@ def _numbers(
         raise click.BadParameter(f"{text!r} is not numbers separated by commas") from None
 
 
+json_flag = click.option(
+    "--json", "wants_json", is_flag=True, help="Print JSON instead of a table."
+)
+influence_flag = click.option("--influence", is_flag=True, help="List how much each study matters.")
 level_flag = click.option("--level", default=0.95, help="The level of the intervals.")
 calibration_flag = click.option(
     "--calibration",
@@ -99,10 +99,6 @@ calibration_flag = click.option(
 )
 seed_flag = click.option(
     "--seed", default=0, type=click.IntRange(0), help="The seed of the bootstrap."
-)
-bootstrap_flags = together(
-    click.option("--replicates", default=999, type=click.IntRange(1), help="Bootstrap data sets."),
-    seed_flag,
 )
 region_flags = together(
     click.option(
@@ -152,7 +148,7 @@ model_flags = together(
     effects_flags,
     click.option(
         "--cuts",
-        callback=_numbers,
+        callback=numbers_or_word,
         metavar="P,P,...",
         help="The step model's one-sided p-values. [default: 0.025]",
     ),
@@ -165,25 +161,5 @@ model_flags = together(
         "--monotone/--no-monotone",
         default=None,
         help="Whether a step's weights only fall. [default: monotone]",
-    ),
-)
-method_flags = together(
-    click.option(
-        "--method",
-        type=click.Choice(["full", "conditional", "em"]),
-        help="[default: conditional for the step model with one cut, else full]",
-    ),
-    click.option(
-        "--selection",
-        callback=_numbers,
-        metavar="G1,G2|em|conditional",
-        help="Hold the curve at gamma1,gamma2, or at that method's estimate.",
-    ),
-    click.option(
-        "--hold", callback=values_by_name, metavar="NAME=VALUE,...", help="Hold these parameters."
-    ),
-    click.option("--start", callback=_numbers, metavar="G1,G2,RHO,TAU,THETA", help="EM's start."),
-    click.option(
-        "--solver", default="newton", type=click.Choice(["newton", "lbfgsb", "lbfgs", "bfgs"])
     ),
 )

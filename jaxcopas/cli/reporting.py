@@ -1,4 +1,4 @@
-"""`jaxcopas report`."""
+"""`jaxcopas report`: the whole analysis as one HTML page."""
 
 import shlex
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import cast
 import click
 from click.core import ParameterSource
 
+import jaxcopas as jc
 from jaxcopas.cli.flags import (
     RegionFlags,
     calibration_flag,
@@ -105,14 +106,14 @@ def report(
     total = total_with_flags(options)
     studies = read_with_flags(file, options)
 
-    from jaxcopas.report.page import write_report
-    from jaxcopas.report.saving import FIGURE_FORMATS, TABLES
+    from jaxcopas.report.csv_tables import TABLES
+    from jaxcopas.report.saving import FIGURE_FORMATS
 
     tables = [] if save is None else [Path(save, name) for name in TABLES]
     for path in (Path(output), *tables):
         if path.exists() and path.samefile(file):
             raise InputError(f"{path} is the input file; the report would overwrite it")
-    write_report(
+    jc.write_report(
         studies,
         output,
         N=total,

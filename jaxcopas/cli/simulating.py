@@ -3,18 +3,14 @@
 import io
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from typing import TypedDict, Unpack
 
 import click
 
+import jaxcopas as jc
 from jaxcopas.cli.flags import together
 from jaxcopas.cli.messages import say
 from jaxcopas.data.output import write_atomically
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
-
-    from jaxcopas.simulation.results import Study
 
 
 class _RunOptions(TypedDict):
@@ -39,18 +35,10 @@ _run_flags = together(
 )
 
 
-def _print(table: "DataFrame", style: str) -> None:
-    from jaxcopas.simulation.tables import format_table
-
-    click.echo(format_table(table, style), nl=False)
-
-
 def _run(
     design: Mapping[str, object] | str, directory: str, qq: bool, options: _RunOptions
-) -> "Study":
-    from jaxcopas.simulation.running import run_study
-
-    study = run_study(design, directory, **options)
+) -> "jc.Study":
+    study = jc.run_study(design, directory, **options)
     say(f"Intervals with the curve estimated use the calibration {study.calibration!r}.")
     if qq:
         from jaxcopas.report.simulation_plots import qq as plot
@@ -98,7 +86,7 @@ def simulate(
     summary = study.summary()
     if parameter:
         summary = summary[summary["parameter"].isin(study._asked_about(summary, parameter))]
-    _print(summary, style)
+    click.echo(jc.format_table(summary, style), nl=False)
 
 
 @click.command("study-page")
@@ -119,9 +107,7 @@ def study_page(
     save: str | None,
 ) -> None:
     """Turn the study in DIRECTORY into one page: its design, tables, plots and failures."""
-    from jaxcopas.report.simulation_page import write_study_page
-
-    path = write_study_page(
+    path = jc.write_study_page(
         directory, output, title=title, parameters=parameter or None, against=against, save=save
     )
     say(f"Wrote {path}")
@@ -162,10 +148,7 @@ def benchmark(
     **options: Unpack[_RunOptions],
 ) -> None:
     """Score estimators on FAMILY (stanley, bom, alinaghi, carter or all) beside published ones."""
-    from jaxcopas.simulation.benchmark import run_benchmark
-    from jaxcopas.simulation.tables import format_table
-
-    table = run_benchmark(
+    table = jc.run_benchmark(
         family,
         estimator,
         output,
@@ -175,9 +158,9 @@ def benchmark(
         widths=widths,
         **options,
     )
-    write_atomically(Path(output, "benchmark.csv"), format_table(table, "csv").encode())
+    write_atomically(Path(output, "benchmark.csv"), jc.format_table(table, "csv").encode())
     say("Published rows: Bartoš, Pawel and Siepe (arXiv:2510.19489), over all conditions.")
-    _print(table, style)
+    click.echo(jc.format_table(table, style), nl=False)
 
 
 @click.command("paper-tables", context_settings={"show_default": True})
@@ -209,4 +192,4 @@ def paper_tables(
         design["calibration"] = calibration
     design["estimators"] = estimator or design["estimators"]
     table = beside_the_paper(_run(design, output, qq, options).summary())
-    _print(table.sort_values("estimator", kind="stable"), style)
+    click.echo(jc.format_table(table.sort_values("estimator", kind="stable"), style), nl=False)

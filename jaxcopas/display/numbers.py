@@ -169,26 +169,3 @@ def span(values: Sequence[float] | np.ndarray, margin: float = 0.04) -> tuple[fl
     finite = np.append(0, np.extract(np.isfinite(values), values))
     room = margin * np.ptp(finite) if finite.any() else 1.0
     return float(finite.min() - room), float(finite.max() + room)
-
-
-def sketch(estimates: Sequence[Sequence[float]], width: int) -> list[str]:
-    """Each (estimate, lower, upper) drawn in characters, with a bar at no effect."""
-    low, high = span(np.ravel(estimates), 0)
-
-    def cell(value: float) -> int:
-        at, null = ((width - 3) * (x - low) / (high - low) + 1 for x in (value, 0))
-        # An end that only just clears no effect must not be drawn on it.
-        beside = round(null) + int(np.sign(value))
-        return beside if round(at) == round(null) else round(min(max(at, 0), width - 1))
-
-    lines = []
-    for theta, *ends in estimates:
-        line = [" "] * width
-        if not np.isnan(ends).any():
-            first, last = (cell(min(max(end, low), high)) for end in ends)
-            line[first : last + 1] = "-" * (last + 1 - first)
-        line[cell(0)] = "|" if line[cell(0)] == " " else "+"
-        if math.isfinite(theta):
-            line[cell(theta)] = "o"
-        lines.append("".join(line))
-    return lines

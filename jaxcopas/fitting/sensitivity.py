@@ -44,7 +44,7 @@ class Sensitivity:
     Attributes
     ----------
     probability
-        The chance of publication that is imposed, or the floor on it.
+        The chance of publication that is imposed, or the lower limit on it.
     least_likely
         Whose chance that is: for the Copas model, the least precise study's.
     slope

@@ -15,53 +15,63 @@ from jaxcopas.report.tipping import CHANCES, RATIOS
 
 
 class Evidence(IntEnum):
-    """How far the data show selection."""
+    """The strength of the evidence of publication bias."""
 
     UNTESTED, NONE, SOME, CLEAR = range(4)
 
 
 class Findings(NamedTuple):
-    """A side says whether an interval lies below (−1), around (0) or above (1) no effect.
+    """All that the verdict depends on.
 
-    `plain` is the uncorrected side. `lead` is that of the leading `method`, or None if it has no
-    interval. `beside` is that of the `other` main method, or None if there is none. With
-    `by_spread`, the lead is not clear even without selection. A `misdirected` lead takes
-    selection to favour the other side.
+    A side says whether an interval lies below (−1), around (0) or above (1) no effect.
+
+    Attributes
+    ----------
+    uncorrected
+        The side without any correction.
+    lead, method
+        The side by the leading method, or None if that has no interval; and its name.
+    beside, other
+        The same for the other main method, or None if there is none.
+    by_heterogeneity
+        Whether the leading method's interval includes no effect even without selection.
+    wrong_direction
+        Whether that method takes selection to favour the other side.
     """
 
     evidence: Evidence
-    plain: int
+    uncorrected: int
     lead: int | None
     method: str
     beside: int | None = None
     other: str = ""
-    by_spread: bool = False
-    misdirected: bool = False
+    by_heterogeneity: bool = False
+    wrong_direction: bool = False
 
 
-def _of_the_effect(found: Findings) -> str:
+def _leading_verdict(found: Findings) -> str:
     method = found.method
     if found.lead is None:
         return (
             f"It is not known what selection would do to the effect, as {method} has no interval."
         )
-    if not found.plain:
+    if not found.uncorrected:
         if found.lead:
             return f"The published studies show no clear effect, but {method} finds one."
         return f"The published studies show no clear effect, and nor does {method}."
-    if found.misdirected:
+    if found.wrong_direction:
         return (
             f"The published studies show an effect, but {method} does not put it to the test, as "
             "it assumes that selection favours the other direction."
         )
-    if found.lead == found.plain:
+    if found.lead == found.uncorrected:
         return (
             "The published studies show an effect, and it stands the selection that "
             f"{method} cannot rule out."
         )
     if found.lead:
         return f"The published studies show an effect, but {method} finds the opposite one."
-    if found.by_spread:
+    if found.by_heterogeneity:
         return (
             f"The published studies show an effect, but by {method} it is not clear. That is not "
             "due to selection: allowing for the uncertainty in the heterogeneity is enough."
@@ -82,12 +92,12 @@ def _of_the_effect(found: Findings) -> str:
     )
 
 
-def _of_the_other(found: Findings) -> str:
+def _contrast(found: Findings) -> str:
     if found.beside is None or found.lead is None or found.beside == found.lead:
         return ""
     if not found.beside:
         outcome = "no clear effect"
-    elif found.beside == -(found.lead or found.plain):
+    elif found.beside == -(found.lead or found.uncorrected):
         outcome = "a clear effect in the other direction"
     else:
         outcome = "a clear effect"
@@ -96,17 +106,17 @@ def _of_the_other(found: Findings) -> str:
 
 def verdict(found: Findings) -> str:
     """Every claim names its method, so that no other method or command can contradict it."""
-    return _of_the_effect(found) + _of_the_other(found)
+    return _leading_verdict(found) + _contrast(found)
 
 
-def stands(found: Findings) -> str:
-    """The short answer to whether the effect would stand selection."""
-    if not found.plain or found.lead is None:
+def robustness(found: Findings) -> str:
+    """The short answer to whether the effect is robust to publication bias."""
+    if not found.uncorrected or found.lead is None:
         return ""
-    if found.misdirected:
+    if found.wrong_direction:
         return f"As it is set, {found.method} cannot say."
     outcome = "no" if found.lead else "that cannot be shown"
-    return f"By {found.method}, {'yes' if found.lead == found.plain else outcome}."
+    return f"By {found.method}, {'yes' if found.lead == found.uncorrected else outcome}."
 
 
 # These tests have little power, so by custom a p-value under 0.1 is worth a mention.
@@ -121,38 +131,38 @@ _ANSWERS = {
 }
 
 
-class Sign(NamedTuple):
+class _TestResult(NamedTuple):
     """What one test shows, and the same in words."""
 
     strength: Evidence
     words: str
 
 
-def _of_test(name: str, what: str, p: float) -> Sign:
+def _of_test(name: str, what: str, p: float) -> _TestResult:
     if p < SIGNIFICANT:
         strength, outcome = Evidence.CLEAR, f"finds {what}"
     elif p < SUGGESTIVE:
         strength, outcome = Evidence.SOME, f"hints at {what}"
     else:
         strength, outcome = Evidence.NONE, f"does not show {what}"
-    return Sign(strength, f"{name} {outcome} ({p_value(p)})")
+    return _TestResult(strength, f"{name} {outcome} ({p_value(p)})")
 
 
-def _of_bayes_factor(factor: float, some_missing: bool) -> Sign:
+def _of_bayes_factor(factor: float, some_missing: bool) -> _TestResult:
     times = max(factor, 1 / factor) if factor else math.inf
     amount = "over 1,000" if times > 1000 else shown(times, 1000 if times >= 10 else 100)
     amount = "about" if times < 1.05 else f"{amount} times"
     sides = "with selection", "with studies lost at random" if some_missing else "without it"
     if factor < 1:
         sides = (sides[1], sides[0]) if some_missing else ("without selection", "with it")
-    return Sign(
+    return _TestResult(
         Evidence.CLEAR if factor > SUBSTANTIAL else Evidence.NONE,
         f"averaged over mechanisms, the data are {amount} as likely {sides[0]} as {sides[1]} "
         "(the Bayes factor)",
     )
 
 
-def signs(summary: Summary) -> list[Sign]:
+def _test_results(summary: Summary) -> list[_TestResult]:
     """The most telling first. Only that one can make the evidence clear."""
     found, name = [], f"the {summary.fit.model.noun} model's test"
     if summary.average:
@@ -160,29 +170,29 @@ def signs(summary: Summary) -> list[Sign]:
         found.append(_of_bayes_factor(summary.average.bf_selection, least > summary.fit.n))
     if (test := summary.bias_test or summary.selection_test) and not summary._wrong_direction:
         found.append(_of_test(name, "selection", test.p_value))
-    found[1:] = [_at_most_some(sign) for sign in found[1:]]
+    found[1:] = [_at_most_some(result) for result in found[1:]]
     if not math.isnan(summary.asymmetry_p_value):
         what = "that small studies report other effects than large ones"
         if SIGNIFICANT <= summary.asymmetry_p_value < SUGGESTIVE:
             what = "a difference between small and large studies"
-        sign = _of_test(summary.asymmetry.name, what, summary.asymmetry_p_value)
-        if sign.strength > Evidence.NONE:
-            sign = sign._replace(words=f"{sign.words}, which can have other causes")
-        found.append(_at_most_some(sign))
+        result = _of_test(summary.asymmetry.name, what, summary.asymmetry_p_value)
+        if result.strength > Evidence.NONE:
+            result = result._replace(words=f"{result.words}, which can have other causes")
+        found.append(_at_most_some(result))
     return found
 
 
-def _at_most_some(sign: Sign) -> Sign:
-    return sign._replace(strength=min(sign.strength, Evidence.SOME))
+def _at_most_some(result: _TestResult) -> _TestResult:
+    return result._replace(strength=min(result.strength, Evidence.SOME))
 
 
 def strength(summary: Summary) -> Evidence:
-    return max((sign.strength for sign in signs(summary)), default=Evidence.UNTESTED)
+    return max((result.strength for result in _test_results(summary)), default=Evidence.UNTESTED)
 
 
 def evidence(summary: Summary) -> str:
     found = strength(summary)
-    sentences = [_ANSWERS[found], *(as_sentence(sign.words) for sign in signs(summary))]
+    sentences = [_ANSWERS[found], *(as_sentence(result.words) for result in _test_results(summary))]
     if not summary.average and found < Evidence.CLEAR:
         sentences.append("The average (--average) looks for more kinds of selection.")
     return " ".join(sentences)
@@ -200,18 +210,19 @@ class Paragraph(NamedTuple):
 
 def findings(summary: Summary) -> Findings:
     lead, *beside = summary.main
-    unselected, misdirected = summary.leeway.unselected, bool(summary._wrong_direction)
-    if misdirected and lead != summary.corrected:
+    unselected, wrong_direction = summary.leeway.unselected, bool(summary._wrong_direction)
+    fit_leads = lead == summary.corrected
+    if wrong_direction and not fit_leads:
         beside = []
     return Findings(
         evidence=strength(summary),
-        plain=summary.baseline.side or 0,
+        uncorrected=summary.baseline.side or 0,
         lead=lead.side,
         method=lead.phrase,
         beside=beside[0].side if beside else None,
         other=beside[0].phrase if beside else "",
-        by_spread=lead == summary.corrected and bool(unselected and unselected.clear is False),
-        misdirected=lead == summary.corrected and misdirected,
+        by_heterogeneity=fit_leads and bool(unselected and unselected.clear is False),
+        wrong_direction=fit_leads and wrong_direction,
     )
 
 
@@ -237,8 +248,8 @@ def _movement(summary: Summary, effect: MethodEffect, leads: bool) -> str:
         return as_sentence(f"{effect.phrase} gives {after} ({ends})")[:-1]
     interval = ends if effect.side is None else f"{percent(summary.level)} interval {ends}"
     change = f"leaves the {name} at" if before == after else f"moves the {name} from {before} to"
-    # An answer to whether the effect stands has just named the method.
-    named = summary.fit.model.selects and stands(findings(summary))
+    # An answer to whether the effect is robust has just named the method.
+    named = summary.fit.model.selects and robustness(findings(summary))
     subject = "that method" if named else effect.phrase
     return as_sentence(f"{subject} {change} {after} ({interval})")[:-1]
 
@@ -271,7 +282,7 @@ def _estimates(summary: Summary) -> list[str]:
 
 
 def _agreement(summary: Summary) -> list[str]:
-    corrections, scale, plain = summary.estimates[1:], summary.scale, summary.plain
+    corrections, scale, uncorrected = summary.estimates[1:], summary.scale, summary.plain
     if len(corrections) < 2:
         return []
     low, *_, high = sorted(corrections, key=lambda each: each.theta)
@@ -282,7 +293,7 @@ def _agreement(summary: Summary) -> list[str]:
     if groups.keys() <= {0}:
         return [f"No correction finds a clear effect; their estimates {spread}."]
     if len(groups) == 1:
-        alike = high.theta - low.theta <= (plain.upper - plain.lower) / 4
+        alike = high.theta - low.theta <= (uncorrected.upper - uncorrected.lower) / 4
         on = "an effect" if alike else "an effect but not on its size"
         return [f"The corrections agree on {on}: their estimates {spread}."]
     outcomes = {1: "a clear effect", -1: "a clear effect", 0: "no clear effect"}
@@ -327,7 +338,7 @@ def _how_much(summary: Summary) -> str:
             f"{percent(chance)}."
         )
     elif chance == 0:
-        # The floor only allows a chance. Unlike the preference above, it does not impose one.
+        # min_probability only allows so low a chance; the preference above imposes one.
         lowest = min(CHANCES[-1], float(summary.fit.region.min_probability))
         sentences.append(
             f"By {by}, which estimates the selection instead, it stays clear even if {whose} is "
@@ -367,9 +378,9 @@ def paragraphs(summary: Summary) -> list[Paragraph]:
         return [Paragraph("", NO_CORRECTION), Paragraph("", " ".join(_estimates(summary)))]
     found, known = findings(summary), summary.known
     question = "What is the effect, allowing for selection?"
-    if found.plain:
+    if found.uncorrected:
         question = "Would the effect stand the selection that cannot be ruled out?"
-    effect = filter(None, [stands(found), *_estimates(summary), *_agreement(summary)])
+    effect = filter(None, [robustness(found), *_estimates(summary), *_agreement(summary)])
     parts = [
         Paragraph("", verdict(found) + (f" {known.sentences}" if known else "")),
         Paragraph("Is there evidence of selection?", evidence(summary)),
@@ -377,6 +388,6 @@ def paragraphs(summary: Summary) -> list[Paragraph]:
     ]
     if summary.tipping:
         parts.append(Paragraph("How much selection would it take?", _how_much(summary)))
-    if found.plain and any(each.side != found.plain for each in summary.main):
+    if found.uncorrected and any(each.side != found.uncorrected for each in summary.main):
         parts.append(Paragraph("What would settle it?", _what_would_settle(summary)))
     return parts

@@ -19,7 +19,7 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import WIDTH, Display, Rows, column_rows, displayed, printable, wrapped
 from jaxcopas.display.numbers import ANALYSIS_SCALES, measure_name, shown, significant
 from jaxcopas.report.influence import JUMPS
-from jaxcopas.report.notes import Stated, average_notes
+from jaxcopas.report.notes import KnownStudies, average_notes
 from jaxcopas.report.sampling_caveat import likelihood_in_words
 
 WIDE_NORMAL = f"{1 - CAUCHY_SHARE:.0%} normal and {CAUCHY_SHARE:.0%} Cauchy"
@@ -78,13 +78,13 @@ def _prior_lines(result: Average) -> list[str]:
 
 def _estimate_rows(result: Average, studies: Studies, level: float) -> Rows:
     estimates = result._estimates(level)
-    plain, heading = random_effects(studies), f"{100 * level:g}% interval"
+    pooled, heading = random_effects(studies), f"{100 * level:g}% interval"
     uncorrected: dict[str, Sequence[float]] = {
-        "theta": (plain.theta, *plain.confint("theta", level))
+        "theta": (pooled.theta, *pooled.confint("theta", level))
     }
-    uncorrected |= {"tau": (plain.tau,), "N": (len(studies),)}
-    for name, slope in zip(result.moderator_names, plain.beta, strict=True):
-        uncorrected[f"slope:{name}"] = slope, *plain.confint(name, level)
+    uncorrected |= {"tau": (pooled.tau,), "N": (len(studies),)}
+    for name, slope in zip(result.moderator_names, pooled.beta, strict=True):
+        uncorrected[f"slope:{name}"] = slope, *pooled.confint(name, level)
 
     def cells(values: Sequence[float], show: Callable[[float], str]) -> list[str]:
         return [show(values[0]) if values else "", " to ".join(map(show, values[1:]))]
@@ -116,7 +116,7 @@ def _of_one_data_set(result: Average, studies: Studies, level: float) -> Display
     factors = [f"{_factor(result.bf_effect)} for an effect"]
     if not math.isnan(result.bf_selection):
         factors.append(f"{_factor(result.bf_selection)} for selection")
-    known = Stated.of(result._data, 0)
+    known = KnownStudies.of(result._data, 0)
     shares = "; ".join(f"{printable(name)}: {weight:.0%}" for name, weight in weights)
     key = [
         f"Bayes factors: {' and '.join(factors)}.",

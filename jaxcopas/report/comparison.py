@@ -50,15 +50,13 @@ def central_theta(fit: Fit) -> float:
     return fit.theta + float(fit.beta @ mean_moderators(fit.studies))
 
 
-def central_effect(plain: RandomEffects, studies: Studies) -> Coefficient:
+def central_effect(pooled: RandomEffects, studies: Studies) -> Coefficient:
     """The uncorrected effect at the average of any moderators."""
-    return plain._contrast(np.append(1, mean_moderators(studies)))
+    return pooled._contrast(np.append(1, mean_moderators(studies)))
 
 
-def uncorrected_estimate(
-    plain: RandomEffects, studies: Studies, level: float, method: str = "Uncorrected"
-) -> MethodEffect:
-    return MethodEffect.of(method, "no correction", central_effect(plain, studies), level)
+def uncorrected_estimate(pooled: RandomEffects, studies: Studies, level: float) -> MethodEffect:
+    return MethodEffect.of("Uncorrected", "no correction", central_effect(pooled, studies), level)
 
 
 def fit_estimate(fit: Fit, effect: Effect[float]) -> MethodEffect:
@@ -73,7 +71,7 @@ def average_estimate(average: Average, level: float, intercept: bool = False) ->
     return MethodEffect(*names, average.effect, *average._interval(EFFECT, level))
 
 
-def is_plain(studies: Studies) -> bool:
+def has_simple_design(studies: Studies) -> bool:
     """Whether there are neither moderators nor clusters."""
     return studies.moderators is None and studies.cluster is None
 
@@ -81,15 +79,14 @@ def is_plain(studies: Studies) -> bool:
 def funnel_corrections(studies: Studies, level: float) -> list[MethodEffect]:
     """Trim and fill and PET-PEESE, where they are defined and can respect the design."""
     found = []
-    if is_plain(studies):
+    if has_simple_design(studies):
         filled = trim_and_fill(studies)
-        p_value = float(Coefficient(filled.theta, filled.se, np.inf).p_value)
-        ends = filled.confint(level=level)
-        found.append(MethodEffect("Trim and fill", "trim and fill", filled.theta, *ends, p_value))
+        effect = Coefficient(filled.theta, filled.se, np.inf)
+        found.append(MethodEffect.of("Trim and fill", "trim and fill", effect, level))
     if studies.moderators is None:
         line = pet_peese(studies)
-        ends = line.confint(level=level)
-        found.append(MethodEffect("PET-PEESE", "PET-PEESE", line.theta, *ends, line.p_value))
+        effect = Coefficient(line.theta, line.se, line.df)
+        found.append(MethodEffect.of("PET-PEESE", "PET-PEESE", effect, level))
     return [estimate for estimate in found if math.isfinite(estimate.theta)]
 
 

@@ -146,23 +146,23 @@ def of_studies(summary: Summary) -> Forest:
     studies, scale, weights = summary.fit.studies, summary.scale, pooling_weights(summary)
     margin, raw = normal_quantile(summary.level) * studies.se, _raw_columns(studies)
     lower, upper = studies.y - margin, studies.y + margin
-    own = scale._replace(se=max(scale.se, float(np.median(studies.se))))
+    study_scale = scale._replace(se=max(scale.se, float(np.median(studies.se))))
     rows = [
         Row(
             kind="study",
             label=f"{studies.labels[i]} †" if i in studies.corrected else studies.labels[i],
             numbers=numbers,
-            text=own.estimate(*numbers),
+            text=study_scale.estimate(*numbers),
             last=f"{weights[i]:.1%}",
             cells=tuple(column[i] for column in raw.values()),
             size=math.sqrt(weights[i] / weights.max()),
         )
         for i, numbers in enumerate(zip(studies.y, lower, upper, strict=True))
     ]
-    plain, *corrected = (row for row in _method_rows(summary) if row.kind != "other")
+    uncorrected, *corrected = (row for row in _method_rows(summary) if row.kind != "other")
     ends = prediction(summary)
     pooled = [
-        plain._replace(label="Random effects, uncorrected", last="100%"),
+        uncorrected._replace(label="Random effects, uncorrected", last="100%"),
         Row("prediction", "Prediction interval", (math.nan, *ends), f"({scale.ends(*ends)})"),
         *(row._replace(last="") for row in corrected),
     ]
@@ -194,7 +194,7 @@ _FONT_SIZE = 8
 _LINE, _GAP, _PLOT = 0.19, 0.16, 2.5
 
 
-def _draw(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, float]) -> None:
+def _draw_row(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, float]) -> None:
     (theta, *ends), colour = row.numbers, _COLOURS.get(row.kind, "k")
     lower, upper = np.clip(ends, *limits)
     if row.kind in ("uncorrected", "corrected") and not np.isnan(ends).any():
@@ -210,7 +210,7 @@ def _draw(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, fl
             axes.plot(end, y, arrow, color=colour, markersize=3, clip_on=False)
 
 
-def draw(forest: Forest, notes: list[str]) -> Figure:
+def _figure(forest: Forest, notes: list[str]) -> Figure:
     """Columns of text on both sides of the intervals, each as wide as its widest cell."""
     notes = [*notes, "The vertical line is no effect."]
     is_study = np.array([row.kind == "study" for row in forest.rows])
@@ -229,7 +229,7 @@ def draw(forest: Forest, notes: list[str]) -> Figure:
     # Each line of text: its place, its cells and whether it is bold. The headings lie above 0.
     lines = [(-0.06, forest.headings, True)]
     for row, y in zip(forest.rows, places, strict=True):
-        _draw(axes, row, y, heights.min(), forest.limits)
+        _draw_row(axes, row, y, heights.min(), forest.limits)
         cells = row.cells or ("",) * (len(forest.headings) - 3)
         if not (crowded and row.kind == "study"):
             texts = (
@@ -308,7 +308,7 @@ def forest(fit: Fit | Summary, level: float = 0.95) -> Figure:
     summary = _summary(fit, level)
     table = of_studies(summary)
     notes = [f"Heterogeneity: {heterogeneity(summary, '²')}.", *footnotes(summary, table)]
-    return draw(table, notes)
+    return _figure(table, notes)
 
 
 def methods(fit: Fit | Summary, level: float = 0.95) -> Figure:
@@ -333,4 +333,4 @@ def methods(fit: Fit | Summary, level: float = 0.95) -> Figure:
     """
     summary = _summary(fit, level)
     table = of_methods(summary)
-    return draw(table, footnotes(summary, table))
+    return _figure(table, footnotes(summary, table))

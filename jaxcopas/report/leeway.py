@@ -1,6 +1,6 @@
-"""Which results follow from a limit of the search, found by moving that limit.
+"""Sensitivity to the limits of the region: which numbers move when a limit is relaxed.
 
-The region is data to the compiled search, so nothing here compiles.
+The limits are arguments of the compiled search, so nothing here compiles.
 """
 
 from collections import defaultdict
@@ -26,7 +26,7 @@ MATERIAL = 0.1
 # A rise of this much in the highest log-likelihood can move any end of an interval. Without one,
 # only an end that rests on the relaxed limit can move.
 _RISEN = 0.02
-# A search may stop at any peak this far above the height that accepts a value.
+# A search may stop at any maximum this far above the log-likelihood that accepts a value.
 _CLEARLY = 1e-6
 # These limits cannot be relaxed without compiling again, so an end on one is always marked.
 IMMOVABLE = ("bounds", "max_shift")
@@ -43,7 +43,8 @@ class Variant(NamedTuple):
 class Leeway(NamedTuple):
     """`ends` names, for each interval, the limits whose relaxing moves its lower and upper end.
 
-    `estimates` names those that move the estimate itself.
+    `estimates` names those that move the estimate itself. The variants have a higher
+    `min_probability`, a lower one, and one of 1.
     """
 
     ends: dict[str, tuple[tuple[str, ...], ...]]
@@ -53,8 +54,8 @@ class Leeway(NamedTuple):
     unselected: Variant | None = None
 
 
-class Probe(NamedTuple):
-    """A value of one parameter, to be judged by the fit in this `row`."""
+class Hypothesis(NamedTuple):
+    """A value of one parameter, to be tested by the fit in this `row`."""
 
     row: int
     name: str
@@ -62,9 +63,9 @@ class Probe(NamedTuple):
 
 
 class _Step(NamedTuple):
-    """A probe beside the lower (0) or upper (1) `end`, which `bound` moves if it changes sides."""
+    """A value beside the lower (0) or upper (1) `end`, which `bound` moves if it changes sides."""
 
-    probe: Probe
+    hypothesis: Hypothesis
     bound: str
     end: int
     was_outside: bool
@@ -86,36 +87,38 @@ def _rule(fitted: Fitted, name: str, calibration: str) -> Rule:
     return Rule(refit_for_parameter(fitted, [name], calibration), [name], calibration)
 
 
-def rejected(fitted: Fitted, probes: Sequence[Probe], calibration: str, z: float) -> np.ndarray:
-    """Whether each probe's value lies outside the interval of its fit.
+def rejected(
+    fitted: Fitted, hypotheses: Sequence[Hypothesis], calibration: str, z: float
+) -> np.ndarray:
+    """Whether each hypothesis's value lies outside the interval of its fit.
 
-    They share one search of each likelihood, since a call costs more than a probe does.
+    They share one search of each likelihood, since a call costs more than one more hypothesis does.
     """
     names = fitted.options.names
-    rows, values = np.array([p.row for p in probes]), np.array([p.value for p in probes])
-    held = np.full((len(probes), len(names)), np.nan)
-    # For each likelihood: the probes that it judges, and the height at which it accepts each.
-    judged: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes), bool))
-    lowest: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(probes)))
-    for name in dict.fromkeys(each.name for each in probes):
-        at = np.flatnonzero([each.name == name for each in probes])
+    rows, values = np.array([p.row for p in hypotheses]), np.array([p.value for p in hypotheses])
+    held = np.full((len(hypotheses), len(names)), np.nan)
+    # For each likelihood: the hypotheses that it tests, and the least ℓ that accepts each.
+    tested: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(hypotheses), bool))
+    lowest: dict[Fitted, np.ndarray] = defaultdict(lambda: np.zeros(len(hypotheses)))
+    for name in dict.fromkeys(each.name for each in hypotheses):
+        at = np.flatnonzero([each.name == name for each in hypotheses])
         rule = _rule(fitted, name, calibration)
         held[at, names.index(name)] = values[at]
         sides = (values[at] > rule.fitted.estimate(name)[rows[at]]).astype(int)
         for likelihood in rule.likelihoods():
             cuts = rule.cuts(z, own=likelihood is rule.fitted)[sides, rows[at]]
-            judged[likelihood][at] = True
+            tested[likelihood][at] = True
             lowest[likelihood][at] = likelihood.peak.loglik[rows[at]] - cuts**2 / 2
 
-    outside = np.ones(len(probes), bool)
-    for likelihood, heights in lowest.items():
+    outside = np.ones(len(hypotheses), bool)
+    for likelihood, thresholds in lowest.items():
         # What one likelihood accepts lies inside, whatever the other says.
-        if len(at := np.flatnonzero(outside & judged[likelihood])):
+        if len(at := np.flatnonzero(outside & tested[likelihood])):
             asked = likelihood.subset(rows[at])
             peaks = asked.engine.maximise(
-                asked.rows, held[at], asked.peak.parameters, enough=heights[at] + _CLEARLY
+                asked.rows, held[at], asked.peak.parameters, enough=thresholds[at] + _CLEARLY
             )
-            outside[at] = peaks.loglik < heights[at]
+            outside[at] = peaks.loglik < thresholds[at]
     return outside
 
 
@@ -134,19 +137,21 @@ def _steps_from_ends(
         for outside, could_move in ((True, risen or bound in set_by), (False, risen)):
             value = interval[end] + (outward if outside else -outward)
             if could_move and lowest <= value <= highest:
-                yield _Step(Probe(row, name, value), bound, end, outside)
+                yield _Step(Hypothesis(row, name, value), bound, end, outside)
 
 
-def _bounds_to_relax(fit: Fit, intervals: Mapping[str, Interval], floored: bool) -> list[str]:
+def _bounds_to_relax(
+    fit: Fit, intervals: Mapping[str, Interval], limits_probability: bool
+) -> list[str]:
     touched = set(fit.active_bounds)
     for interval in intervals.values():
         touched.update(interval.lower_set_by, interval.upper_set_by)
-    if floored:
+    if limits_probability:
         touched.add("min_probability")
     return [bound for bound in fit.model.region if bound in touched]
 
 
-def _higher_floors(fit: Fit) -> list[float]:
+def _higher_min_probabilities(fit: Fit) -> list[float]:
     """A stricter `min_probability`, and then 1 unless studies are known to be missing."""
     least, known = float(fit.region.min_probability), fit._fitted.data.known
     stricter = min(round(3 * least, 15), (1 + least) / 2)
@@ -163,26 +168,28 @@ def leeway(fit: Fit, theta: float, intervals: Mapping[str, Interval], z: float) 
 
     The model's own parameters are left alone, since their limits are their range.
     """
-    judged = {name: ends for name, ends in intervals.items() if name not in fit.model.names}
-    ends = {name: _immovable(interval) for name, interval in judged.items()}
-    shifted: dict[str, tuple[str, ...]] = dict.fromkeys(judged, ())
-    floored = not fit.fixed_curve or fit.plug_in == "conditional"
-    bounds = _bounds_to_relax(fit, judged, floored)
+    tested = {name: ends for name, ends in intervals.items() if name not in fit.model.names}
+    ends = {name: _immovable(interval) for name, interval in tested.items()}
+    shifted: dict[str, tuple[str, ...]] = dict.fromkeys(tested, ())
+    limits_probability = not fit.fixed_curve or fit.plug_in == "conditional"
+    bounds = _bounds_to_relax(fit, tested, limits_probability)
     if fit.method == "em" or "theta" in fit.hold or not bounds:
         return Leeway(ends, shifted)
 
     region, wider = fit.region, relaxed(fit.region)
     regions = [region._replace(**{bound: getattr(wider, bound)}) for bound in bounds]
-    floor_rows = []
-    if floored:
-        regions += [region._replace(min_probability=floor) for floor in _higher_floors(fit)]
+    variant_rows = []
+    if limits_probability:
+        regions += [
+            region._replace(min_probability=least) for least in _higher_min_probabilities(fit)
+        ]
         # In the order of the fields of `Leeway`: stricter, looser, unselected.
         stricter, *unselected = range(len(bounds), len(regions))
-        floor_rows = [stricter, bounds.index("min_probability"), *unselected]
+        variant_rows = [stricter, bounds.index("min_probability"), *unselected]
     moved, estimates = refits(fit, regions), fit.parameters | {"theta": theta}
 
     steps: list[_Step] = []
-    for (row, bound), (name, interval) in product(enumerate(bounds), judged.items()):
+    for (row, bound), (name, interval) in product(enumerate(bounds), tested.items()):
         if name in fit.hold or not np.isfinite(moved.peak.loglik[row]):
             continue
         if abs(moved.estimate(name)[row] - estimates[name]) > MATERIAL * np.ptp(interval):
@@ -191,18 +198,18 @@ def leeway(fit: Fit, theta: float, intervals: Mapping[str, Interval], z: float) 
             steps += _steps_from_ends(fit._fitted, moved, row, bound, name, interval)
 
     converged, effect = moved.status == Status.OK, intervals["theta"]
-    nulls = {row: Probe(row, "theta", 0.0) for row in floor_rows}
-    probes = [step.probe for step in steps]
+    nulls = {row: Hypothesis(row, "theta", 0.0) for row in variant_rows}
+    hypotheses = [step.hypothesis for step in steps]
     if effect.method == "profile":
-        probes += [probe for row, probe in nulls.items() if converged[row]]
-    found = rejected(moved, probes, str(effect.calibration), z).tolist()
-    outside = dict(zip(probes, found, strict=True))
+        hypotheses += [hypothesis for row, hypothesis in nulls.items() if converged[row]]
+    found = rejected(moved, hypotheses, str(effect.calibration), z).tolist()
+    outside = dict(zip(hypotheses, found, strict=True))
 
-    for probe, bound, end, was_outside in steps:
-        marks = list(ends[probe.name])
-        if outside[probe] != was_outside and bound not in marks[end]:
+    for hypothesis, bound, end, was_outside in steps:
+        marks = list(ends[hypothesis.name])
+        if outside[hypothesis] != was_outside and bound not in marks[end]:
             marks[end] += (bound,)
-        ends[probe.name] = tuple(marks)
+        ends[hypothesis.name] = tuple(marks)
     thetas = np.where(converged, moved.estimate("theta"), np.nan).tolist()
     variants = (
         Variant(float(regions[row].min_probability), thetas[row], outside.get(null))

@@ -1,4 +1,4 @@
-"""Plots of the fitted model."""
+"""Plots of the fitted model: profile likelihoods, the selection curve, and F̂ and Ĝ."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,6 @@ from jaxcopas.report.style import (
     THIRD,
     effect_axis,
     legend,
-    legend_below,
     new_figure,
     one_panel,
     panels,
@@ -61,12 +60,12 @@ def profiles(
     """
     if names is None:
         model = fit.model
-        own = (
+        params = (
             name
             for name in model.names
             if model.degrees_of_freedom([name]) and name not in model.curve
         )
-        names = [name for name in ("theta", "tau", *own, "N") if name not in fit.hold]
+        names = [name for name in ("theta", "tau", *params, "N") if name not in fit.hold]
     names, cut = [names] if isinstance(names, str) else names, normal_quantile(level) ** 2
     figure, row = panels(max(2.2 * len(names), 4.8), 3.2, len(names), ax, sharey=True)
     for axes, name in zip(row, names, strict=True):
@@ -79,7 +78,7 @@ def profiles(
         if name == "theta":
             effect_axis(axes.xaxis, Scale.of(fit.studies), "Intercept" if fit.slopes else None)
     row[0].set_ylabel("Likelihood-ratio statistic")
-    legend_below(row, 2 if len(row) == 1 else 3)
+    legend(*row, columns=2 if len(row) == 1 else 3)
     return figure
 
 
@@ -164,5 +163,5 @@ def distributions(fit: Fit) -> Figure:
     left.set(xlabel=_error_label(fit), ylabel="Share of studies at or below", title="F")
     right.set_title("G")
     effect_axis(right.xaxis, Scale.of(studies))
-    legend_below([left, right], 3)
+    legend(left, right, columns=3)
     return figure

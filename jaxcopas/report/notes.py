@@ -24,7 +24,7 @@ NO_CORRECTION = "This model takes every study as published, so it corrects no pu
 _FEW_PUBLISHED = 0.25
 
 
-class Stated(NamedTuple):
+class KnownStudies(NamedTuple):
     """What was known of one data set's missing studies.
 
     N is from `least` to `most`. Of the unpublished studies, `precise` have a precision that is
@@ -39,7 +39,7 @@ class Stated(NamedTuple):
     exempt: int
 
     @classmethod
-    def of(cls, data: DataSets, row: int) -> "Stated | None":
+    def of(cls, data: DataSets, row: int) -> "KnownStudies | None":
         if data.known is None:
             return None
         known = data.known.of_rows(np.array([row]))
@@ -141,8 +141,8 @@ def wrong_direction(fit: Fit) -> list[str]:
         return []
     other, z = ("negative", y / se) if favours == "positive" else ("positive", -y / se)
     favoured, opposed = int((z > 1.96).sum()), int((z < -1.96).sum())
-    plain = central_effect(uncorrected(fit.studies, "DL"), fit.studies)
-    leans = (plain.estimate / plain.se) * (1 if favours == "positive" else -1) < -2
+    pooled = central_effect(uncorrected(fit.studies, "DL"), fit.studies)
+    leans = (pooled.estimate / pooled.se) * (1 if favours == "positive" else -1) < -2
     if not (leans or opposed > favoured + 1):
         return []
     seen = f"the effect is {other}"
@@ -157,10 +157,10 @@ def wrong_direction(fit: Fit) -> list[str]:
 
 def _cause_notes(fit: Fit, rivals: np.ndarray) -> list[str]:
     """Signs that the direction or the cause of a correction is not what it seems."""
-    notes, plain, df = [], uncorrected(fit.studies, "DL"), fit.n - 1 - len(fit.slopes)
+    notes, pooled, df = [], uncorrected(fit.studies, "DL"), fit.n - 1 - len(fit.slopes)
     rival = max(rivals, key=lambda theta: abs(theta - fit.theta), default=fit.theta)
-    if abs(rival - fit.theta) > 0.5 * plain.se:
-        scale = Scale.of(fit.studies, plain.se)
+    if abs(rival - fit.theta) > 0.5 * pooled.se:
+        scale = Scale.of(fit.studies, pooled.se)
         notes.append(
             f"A quite different {'intercept' if fit.slopes else scale.name}, "
             f"{scale.number(rival)}, fits almost as well. The data do not choose between the two: "
@@ -169,10 +169,10 @@ def _cause_notes(fit: Fit, rivals: np.ndarray) -> list[str]:
     # The lower 1% point of χ², by Wilson and Hilferty's cube root.
     if (
         not fit.no_selection
-        and plain.Q < df * (1 - 2 / (9 * df) - 2.326 * (2 / (9 * df)) ** 0.5) ** 3
+        and pooled.Q < df * (1 - 2 / (9 * df) - 2.326 * (2 / (9 * df)) ** 0.5) ** 3
     ):
         notes.append(
-            f"The effects agree more closely than their standard errors allow (Q = {plain.Q:.3g} "
+            f"The effects agree more closely than their standard errors allow (Q = {pooled.Q:.3g} "
             f"on {df} degrees of freedom). The model can explain that only by selection, so check "
             "for overstated standard errors or duplicated studies before trusting the correction."
         )
@@ -204,7 +204,7 @@ def fit_notes(fit: Fit) -> list[str]:
         return [f"There is no estimate: {fit.status.message}."]
     notes = doubts(fit, rival_thetas(fit._fitted)) + wrong_direction(fit)
     notes += method_notes(fit) + count_notes(fit)
-    if known := Stated.of(fit._fitted.data, fit._fitted.rows[0]):
+    if known := KnownStudies.of(fit._fitted.data, fit._fitted.rows[0]):
         notes.append(known.sentences)
     if not fit.model.selects:
         notes.append(NO_CORRECTION)
@@ -229,7 +229,7 @@ def batch_notes(fits: BatchFit) -> list[str]:
 
 def most_are_missing(average: Average) -> list[str]:
     """A caveat if so few of one data set's studies were published that the priors are strained."""
-    known = Stated.of(average._data, 0)
+    known = KnownStudies.of(average._data, 0)
     if known is None or known.n >= _FEW_PUBLISHED * known.least:
         return []
     return [

@@ -27,23 +27,24 @@ from jaxcopas.report import (
     answer,
     forest,
     model_plots,
-    prose,
-    saving,
+    page_text,
     sensitivity_plots,
     study_plots,
+    summary_text,
 )
-from jaxcopas.report import summary_text as text
-from jaxcopas.report.influence import MOST_REFITS
+from jaxcopas.report.csv_tables import TABLES, csv_files
+from jaxcopas.report.influence import MOST_REFITS, average_key
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.review import Analysis, analyse
-from jaxcopas.report.saving import embedded, templates
+from jaxcopas.report.saving import FIGURE_FORMATS, embedded, image, templates, write_files
 from jaxcopas.report.style import axis_title
 
 # A longer forest plot would not fit a printed page, and goes to the appendix.
 _MOST_ON_A_PAGE = 50
+_FIGURES = ("forest", "methods", "funnel", "sensitivity", "profile", "selection")
 
 
-def page_figures(analysis: Analysis) -> dict[str, Figure]:
+def _figures(analysis: Analysis) -> dict[str, Figure]:
     """Those that the page embeds. It draws the forest plots itself, as tables."""
     fit, level = analysis.summary.fit, analysis.summary.level
     figures = {
@@ -59,7 +60,7 @@ def page_figures(analysis: Analysis) -> dict[str, Figure]:
     return figures
 
 
-def render(
+def _render(
     analysis: Analysis, figures: dict[str, Figure], title: str, command: str, influence: bool
 ) -> str:
     environment = templates()
@@ -79,35 +80,60 @@ def render(
         axis_title=axis_title(summary.scale),
         methods=methods,
         references=references,
-        appendix=saving,
-        forests=forest,
-        prose=prose,
-        text=text,
         answer=answer.paragraphs(summary),
-        stars=text.star_note(summary, ("tau", "N")),
+        average_key=average_key,
+        forest_plots=forest,
+        page_text=page_text,
+        summary_text=summary_text,
     )
 
 
-def _plain_options(own: Options) -> Options:
+def _save(
+    analysis: Analysis, figures: dict[str, Figure], folder: Path, formats: Sequence[str]
+) -> None:
+    summary = analysis.summary
+    figures = figures | {"forest": forest.forest(summary), "methods": forest.methods(summary)}
+    files = {f"{name}.{kind}": image(figures[name], kind) for name in figures for kind in formats}
+    family = [f"{name}.{kind}" for name in _FIGURES for kind in FIGURE_FORMATS]
+    write_files(folder, files | csv_files(analysis), [*family, *TABLES])
+
+
+def _python_call(options: Options, path: Path, level: float, settings: Record) -> str:
+    """The call that would write this report again."""
+    used: Record = {} if options.model == Copas() else {"model": options.model}
+    used["level"] = level
+    used |= {name: getattr(options.region, name).item() for name in options.model.region}
+    used["calibration"] = options.calibration
+    if options.sampling == "normal":
+        used["sampling"] = "normal"
+    arguments = ", ".join(f"{name}={value!r}" for name, value in (used | settings).items())
+    arguments = arguments.replace(", inf]", ", math.inf]")
+    subject = "studies"
+    if options.method != options.model.default_method:
+        subject = f"jaxcopas.fit(studies, model={options.model!r}, method={options.method!r})"
+    return f"jaxcopas.write_report({subject}, {path.name!r}, {arguments})"
+
+
+def _report_options(given: Options) -> Options:
     """Only the model, region and calibration, with a warning if the fit had more."""
-    held = own.without(["N"]).hold if own.knows_total else own.hold
-    method = "full" if own.method == "full" and not own.method_is_default else None
-    is_usual = own.method_is_default or own.method == default_method(own.model, own.hold)
-    if not (method or is_usual) or held or own.plug_in or own.penalty:
-        what = "the curve" if own.model.curve else "selection"
+    held = given.without(["N"]).hold if given.knows_total else given.hold
+    method = "full" if given.method == "full" and not given.method_is_default else None
+    is_usual = given.method_is_default or given.method == default_method(given.model, given.hold)
+    if not (method or is_usual) or held or given.plug_in or given.penalty:
+        what = "the curve" if given.model.curve else "selection"
         warn(
             f"the report is of the default likelihood with {what} estimated, nothing held and no "
             "penalty, so its estimates are not those of this fit"
         )
     kept = checked_options(
         1,
-        own.slopes,
-        model=own.model,
+        given.slopes,
+        model=given.model,
         method=method,
-        calibration=own.calibration,
-        sampling=own.sampling,
+        calibration=given.calibration,
+        sampling=given.sampling,
     )
-    return replace(kept, region=own.region)
+    return replace(kept, region=given.region)
 
 
 def write_report(
@@ -133,7 +159,7 @@ def write_report(
     seed: int = 0,
     progress: bool = True,
     save: str | os.PathLike[str] | None = None,
-    formats: Sequence[str] = saving.FIGURE_FORMATS,
+    formats: Sequence[str] = FIGURE_FORMATS,
     command: str | None = None,
 ) -> None:
     """Analyse studies, a data frame or a fit, and write the report as one HTML file.
@@ -181,7 +207,7 @@ def write_report(
     given = informed(data_sets(source, expect="one"), None, N, unpublished_se, exempt).studies
     assert given is not None
     studies = given
-    options = _plain_options(
+    options = _report_options(
         inherited_options(source, studies, model, effects, calibration, sampling, **bounds)
     )
     path, level = Path(path), checked_level(level)
@@ -189,31 +215,19 @@ def write_report(
         raise InputError(f"cannot write {path}: it must be a file in a folder that exists")
     formats = [formats] if isinstance(formats, str) else formats
     for kind in formats:
-        one_of(kind, "a figure's format", saving.FIGURE_FORMATS)
+        one_of(kind, "a figure's format", FIGURE_FORMATS)
     replicates = None if replicates is None else whole_number(replicates, "replicates")
     seed = whole_number(seed, "seed", 0)
     if save is not None:
         Path(save).mkdir(parents=True, exist_ok=True)
     if command is None:
-        used: Record = {} if options.model == Copas() else {"model": options.model}
-        used |= {"level": level} | {
-            name: getattr(options.region, name).item() for name in options.model.region
-        }
-        used |= {"calibration": options.calibration}
-        if options.sampling == "normal":
-            used["sampling"] = "normal"
-        used |= {name: np.asarray(x).tolist() for name, x in known.items() if x is not None}
+        settings = {name: np.asarray(x).tolist() for name, x in known.items() if x is not None}
         if draws != DRAWS:
-            used["draws"] = draws
+            settings["draws"] = draws
         if influence:
-            used["influence"] = True
-        used |= {"average": average, "replicates": replicates, "seed": seed}
-        arguments = ", ".join(f"{name}={value!r}" for name, value in used.items())
-        arguments = arguments.replace(", inf]", ", math.inf]")
-        subject = "studies"
-        if options.method != options.model.default_method:
-            subject = f"jaxcopas.fit(studies, model={options.model!r}, method={options.method!r})"
-        command = f"jaxcopas.write_report({subject}, {path.name!r}, {arguments})"
+            settings["influence"] = True
+        settings |= {"average": average, "replicates": replicates, "seed": seed}
+        command = _python_call(options, path, level, settings)
 
     analysis = analyse(studies, options, level, replicates, seed, progress, average, draws)
     if influence and (not average or studies.is_informed or analysis.effects_without is None):
@@ -222,9 +236,7 @@ def write_report(
             "the studies that move the average most are left out: that table needs the average, "
             f"at most {MOST_REFITS:,} studies, and nothing known of the missing ones"
         )
-    figures = page_figures(analysis)
-    write_atomically(path, render(analysis, figures, title, command, influence).encode())
+    figures = _figures(analysis)
+    write_atomically(path, _render(analysis, figures, title, command, influence).encode())
     if save is not None:
-        figures["forest"] = forest.forest(analysis.summary)
-        figures["methods"] = forest.methods(analysis.summary)
-        saving.save(analysis, figures, Path(save), formats)
+        _save(analysis, figures, Path(save), formats)

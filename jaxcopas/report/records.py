@@ -15,7 +15,7 @@ from jaxcopas.data.types import Record
 from jaxcopas.fitting.result import BaseFit, BatchFit, Fit
 from jaxcopas.report.answer import strength
 from jaxcopas.report.comparison import MethodEffect, average_estimate
-from jaxcopas.report.notes import Stated, average_notes
+from jaxcopas.report.notes import KnownStudies, average_notes
 from jaxcopas.report.summary import Summary, all_intervals
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ def average_record(average: Average, level: float) -> Record:
         return record
     theta, *ends = average_estimate(average, level).numbers
     return record | {
-        "known": (known := Stated.of(average._data, 0)) and known._asdict(),
+        "known": (known := KnownStudies.of(average._data, 0)) and known._asdict(),
         **_measure_record(studies, estimate=theta, interval=ends),
         "notes": average_notes(average),
         "reading": [*studies.reading, *studies.warnings],

@@ -1,4 +1,4 @@
-"""Everything that a report shows, computed in one place."""
+"""The analyses of a report, all computed here before any is written or drawn."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -29,13 +29,19 @@ from jaxcopas.fitting.sensitivity import (
     imposed_selection,
     region_sensitivity,
 )
-from jaxcopas.report.comparison import MethodEffect, is_plain
+from jaxcopas.report.comparison import MethodEffect, central_effect, has_simple_design
 from jaxcopas.report.influence import effects_without
 from jaxcopas.report.summary import Summary, average_priors, summarise
 from jaxcopas.report.tipping import CHANCES
 from jaxcopas.runtime.programs import precompile
 
 _FEW_REPLICATES, _MANY_REPLICATES = 199, 999
+_UNCORRECTED = {
+    "common": "Common effect",
+    "DL": "Random effects, DerSimonian–Laird",
+    "ML": "Random effects, maximum likelihood",
+    "REML": "Random effects, REML",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +58,10 @@ class Analysis:
     copas_shi: CopasShi | str
     effects_without: np.ndarray | None
 
+    def uncorrected_effect(self, method: str) -> MethodEffect:
+        effect = central_effect(self.uncorrected[method], self.summary.fit.studies)
+        return MethodEffect.of(_UNCORRECTED[method], "no correction", effect, self.summary.level)
+
 
 def is_borderline(p: float, replicates: int, level: float, errors: float = 2) -> bool:
     """Whether another seed could put a bootstrap p-value on the other side of the line."""
@@ -59,20 +69,20 @@ def is_borderline(p: float, replicates: int, level: float, errors: float = 2) ->
 
 
 def _bias_test(
-    result: Fit, level: float, replicates: int | None, seed: int, progress: bool
+    fit: Fit, level: float, replicates: int | None, seed: int, progress: bool
 ) -> tuple[LikelihoodRatio | None, int]:
     """Unless told how many replicates to draw, it draws many only where they could matter."""
-    if result.clustered or not can_test_bias(result._fitted):
+    if fit.clustered or not can_test_bias(fit._fitted):
         return None, 0
     count = replicates or _FEW_REPLICATES
-    test = result.bias_test(count, seed, progress)
+    test = fit.bias_test(count, seed, progress)
     if replicates is None and is_borderline(test.p_value, count, level, errors=3):
-        return _bias_test(result, level, _MANY_REPLICATES, seed, progress)
+        return _bias_test(fit, level, _MANY_REPLICATES, seed, progress)
     return test, count
 
 
 def _copas_shi(studies: Studies, level: float) -> tuple[CopasShi | str, list[MethodEffect]]:
-    if not is_plain(studies):
+    if not has_simple_design(studies):
         return "There is no Copas–Shi analysis: it cannot allow for moderators or clusters.", []
     try:
         classic = copas_shi(studies)
@@ -108,7 +118,7 @@ def _other_programs(
         yield lambda: Average(
             Listed([studies]), average_priors(options, np.arange(1), FEWEST_DRAWS)
         )
-    if is_plain(studies):
+    if has_simple_design(studies):
         yield lambda: maximise(studies, np.array([np.inf]), np.zeros(1))
 
 
@@ -123,11 +133,11 @@ def analyse(
     draws: int = DRAWS,
 ) -> Analysis:
     with precompile(_other_programs(studies, options, average)):
-        result = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
-    summary = summarise(result, level, average=average, draws=draws)
-    test, replicates = _bias_test(result, level, replicates, seed, progress)
+        fit = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
+    summary = summarise(fit, level, average=average, draws=draws)
+    test, replicates = _bias_test(fit, level, replicates, seed, progress)
     classic, adjusted = _copas_shi(studies, level)
-    without = effects_without(result)
+    without = effects_without(fit)
     summary = replace(
         summary,
         others=[*adjusted, *summary.others],
@@ -139,15 +149,15 @@ def analyse(
         bias_test=test,
         average_leads=True,
     )
-    chances = np.append(CHANCES, result.region.min_probability)
+    chances = np.append(CHANCES, fit.region.min_probability)
     return Analysis(
         summary=summary,
         replicates=replicates,
         seed=seed,
         uncorrected={method: random_effects(studies, method=method) for method in METHODS},
-        fail_safe_n=float(fail_safe_n(studies)) if is_plain(studies) else None,
-        by_region=region_sensitivity(result, probabilities=chances, level=level),
-        imposed=imposed_selection(result, CHANCES[:-1], level),
+        fail_safe_n=float(fail_safe_n(studies)) if has_simple_design(studies) else None,
+        by_region=region_sensitivity(fit, probabilities=chances, level=level),
+        imposed=imposed_selection(fit, CHANCES[:-1], level),
         copas_shi=classic,
         effects_without=without,
     )

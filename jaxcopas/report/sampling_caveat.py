@@ -9,16 +9,16 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.data.tables import se_from_sizes, tables_of
 from jaxcopas.inputs.sampled import Sampled
 
-# The `_exposure` above which intervals lost their level. Peto's odds ratios, ratios of means and
-# correlations kept theirs.
-_MOST_EXPOSURE = {"SMD": 1.5, "OR": 1.5, "RR": 0.4, "IRR": 1.0}
+# The `_relative_bias` above which intervals lost their level. Peto's odds ratios, ratios of means
+# and correlations kept theirs.
+_MOST_RELATIVE_BIAS = {"SMD": 1.5, "OR": 1.5, "RR": 0.4, "IRR": 1.0}
 _FEWEST_FOR_A_PATTERN = 5
 _MISTAKEN = "which can pass for publication bias"
 _OWN_LIKELIHOOD = "the studies' own likelihood"
 
 
-def _exposure(studies: Studies) -> float:
-    """The size of the fault, relative to the pooled effect's standard error.
+def _relative_bias(studies: Studies) -> float:
+    """The order of the bias, relative to the pooled effect's standard error.
 
     A study's variance moves with its result by an amount of order effect × se², which does not
     average out, while the pooled standard error is of order se/√n.
@@ -86,7 +86,7 @@ def _of_counts(studies: Studies) -> str:
 
 
 def sampling_caveat(studies: Studies) -> str | None:
-    """One sentence for studies fitted by the normal likelihood, if the fault is likely."""
+    """One sentence for studies fitted by the normal likelihood, if that bias is likely."""
     measure = studies.measure
     if measure is None and studies.transform is None and _follows_the_smd_formula(studies):
         measure = "SMD"
@@ -100,7 +100,10 @@ def sampling_caveat(studies: Studies) -> str | None:
             "With risks near 0 or 1 the standard error of a risk difference depends on its own "
             f"result, {_MISTAKEN}; an odds ratio or risk ratio fitted from the counts avoids that."
         )
-    if measure not in _MOST_EXPOSURE or _exposure(studies) <= _MOST_EXPOSURE[measure]:
+    if (
+        measure not in _MOST_RELATIVE_BIAS
+        or _relative_bias(studies) <= _MOST_RELATIVE_BIAS[measure]
+    ):
         return None
     return _of_smds(studies) if measure == "SMD" else _of_counts(studies)
 

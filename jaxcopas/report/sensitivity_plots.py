@@ -7,8 +7,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
-from jaxcopas.classical import copas_shi as analysis
 from jaxcopas.classical.copas_shi import SIGNIFICANCE, CopasShi
+from jaxcopas.classical.copas_shi import copas_shi as copas_shi_analysis
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import Scale
@@ -20,7 +20,6 @@ from jaxcopas.report.style import (
     UNCORRECTED,
     effect_axis,
     legend,
-    legend_below,
     new_figure,
     one_panel,
 )
@@ -109,12 +108,9 @@ def sensitivity(
         _contours(axes, probabilities, rows, result.theta.reshape(shape).T, result.scale)
         axes.set_yticks(rows, [f"{slope:.3g}" for slope in result.slope[: shape[1]]])
         axes.set_ylabel("Slope of the curve, γ2 / median se")
-        keys = [Line2D([], [], color=CORRECTED), Patch(color="0.88")]
-        labels = [
-            result.scale.title,
-            f"The interval includes {result.scale.natural(result.null):g}",
-        ]
-        legend(axes, keys, labels, columns=2)
+        includes = f"The interval includes {result.scale.natural(result.null):g}"
+        keys = {result.scale.title: Line2D([], [], color=CORRECTED), includes: Patch(color="0.88")}
+        legend(axes, columns=2, keys=keys)
     axes.set(xlabel=f"Chance of publication of {result.least_likely}", xlim=(1, probabilities[-1]))
     axes.xaxis.set_major_formatter(PercentFormatter(1))
     return figure
@@ -142,7 +138,7 @@ def copas_shi(result: "CopasShi | OneDataSet", *, studies: Studies | None = None
     """
     if not isinstance(result, CopasShi):
         studies = as_studies(result)
-        result = analysis.copas_shi(studies)
+        result = copas_shi_analysis(studies)
     scale = Scale() if studies is None else Scale.of(studies)
     figure, (grid, effect, test) = new_figure(9, 3.7, 3)
     path = result.path
@@ -185,5 +181,5 @@ def copas_shi(result: "CopasShi | OneDataSet", *, studies: Studies | None = None
         axes.set(title=title, xlabel="Chance of least precise study")
         axes.invert_xaxis()
         axes.xaxis.set_major_formatter(PercentFormatter(1, 0))
-    legend_below([grid, effect, test], 3)
+    legend(grid, effect, test, columns=3)
     return figure

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.output import write_atomically
 from jaxcopas.data.types import Record
+from jaxcopas.display.layout import Rows
 from jaxcopas.report.saving import embedded, image, templates, write_files
 from jaxcopas.report.simulation_plots import (
     conditions_of,
@@ -24,8 +25,6 @@ from jaxcopas.simulation.capture import without_warnings
 from jaxcopas.simulation.results import Study
 from jaxcopas.simulation.settings import choice
 from jaxcopas.simulation.tables import Compact, compact, compact_tables, labels_of, with_one_curve
-
-Rows = list[list[str]]
 
 _MOST_LEVELS, _MOST_REASONS = 20, 8
 
@@ -60,7 +59,7 @@ def _described(estimator: Record) -> str:
     return f"{words}, with {_settings(options)}" if options else words
 
 
-def design_rows(study: Study) -> Rows:
+def _design_rows(study: Study) -> Rows:
     design, versions = study.design, study.versions
     rows = [
         [
@@ -92,11 +91,11 @@ def design_rows(study: Study) -> Rows:
     ]
 
 
-def estimator_rows(study: Study) -> Rows:
+def _estimator_rows(study: Study) -> Rows:
     return [[str(each["name"]), _described(each)] for each in study.design["estimators"]]
 
 
-def failure_rows(study: Study) -> Rows:
+def _failure_rows(study: Study) -> Rows:
     """How often each estimator failed for each reason, and where it first did."""
     counts: dict[str, Counter[str]] = {name: Counter() for name in study.estimators}
     first: dict[tuple[str, str], str] = {}
@@ -206,9 +205,9 @@ def _render(study: Study, sections: list[_Section], title: str, against: str) ->
         title=title,
         done=sum(chunk.size for chunk in study._store.chunks()),
         planned=study.design["replicates"] * len(study.scenarios),
-        design=design_rows(study),
-        estimators=estimator_rows(study),
-        failures=failure_rows(study),
+        design=_design_rows(study),
+        estimators=_estimator_rows(study),
+        failures=_failure_rows(study),
         sections=sections,
         against=against,
     )

@@ -63,7 +63,7 @@ class Conditions(NamedTuple):
         words = heading(measure)
         return literal(f"{words[0].upper()}{words[1:]} ") + f"({symbol(self.parameter)})"
 
-    def mark_the_aim(self, axes: Axes, measure: str) -> None:
+    def mark_the_target(self, axes: Axes, measure: str) -> None:
         """A line at no bias, or at the nominal coverage."""
         aims = {"bias": 0, "coverage": self.level and 100 * self.level}
         if (aim := aims.get(measure)) is not None:
@@ -90,13 +90,13 @@ def conditions_of(results: Results, parameter: str, level: float | None = None) 
     return Conditions(parameter, rows, labels[list(levels)], levels, level)
 
 
-def looks(estimators: Sequence[str]) -> dict[str, tuple[str, str, str]]:
+def _line_styles(estimators: Sequence[str]) -> dict[str, tuple[str, str, str]]:
     """Each estimator's colour, dashes and marker."""
     styles = zip(cycle(PALETTE), cycle(_DASHES), cycle(_MARKERS))
     return dict(zip(estimators, styles, strict=False))
 
 
-def name_the_lines(axes: Axes, lines: dict[str, Line2D], own_figure: bool) -> None:
+def _legend(axes: Axes, lines: dict[str, Line2D], own_figure: bool) -> None:
     """Below a figure of our own; within the panel if the figure is the caller's."""
     names = [literal(shortened(name)) for name in lines]
     font = {"family": families(names), "size": 9 if own_figure else 8}
@@ -126,10 +126,10 @@ def _averages(found: Conditions, factor: str, measure: str, estimator: str) -> n
     It is NaN if any of them lacks a value, since a mean of the rest would flatter the estimator.
     """
     values, errors = measured(found.rows, measure)
-    own, labels = (found.rows["estimator"] == estimator).to_numpy(), found.labels
+    its_rows, labels = (found.rows["estimator"] == estimator).to_numpy(), found.labels
     scenarios = labels.drop_duplicates()[factor].value_counts()
     sums = pd.DataFrame({"count": np.isfinite(values), "value": values, "square": errors**2})
-    sums = sums[own].groupby(labels[factor][own]).sum().reindex(found.levels[factor])
+    sums = sums[its_rows].groupby(labels[factor][its_rows]).sum().reindex(found.levels[factor])
     count = sums["count"].where(sums["count"] == scenarios.reindex(sums.index))
     return np.stack([sums["value"] / count, np.sqrt(sums["square"]) / count])
 
@@ -145,7 +145,7 @@ def draw_by_factor(
     for measure in measures:
         choice(measure, "the measure", found.measures)
     figure, row = panels(max(2.6 * len(measures), 5.2), 3.5, len(measures), ax)
-    styles, lines, cut = looks(found.estimators), {}, normal_quantile(0.95)
+    styles, lines, cut = _line_styles(found.estimators), {}, normal_quantile(0.95)
     # Side by side, so that one estimator's bars do not hide another's.
     shifts = 0.3 * (np.arange(len(styles)) - (len(styles) - 1) / 2) / len(styles)
     shown = range(0, len(levels), 1 + (len(levels) - 1) // _MOST_TICKS)
@@ -161,7 +161,7 @@ def draw_by_factor(
                 (lines[estimator],) = axes.plot(
                     places, means, dashes + marker, color=colour, markersize=4, linewidth=1.1
                 )
-        found.mark_the_aim(axes, measure)
+        found.mark_the_target(axes, measure)
         axes.set_xticks(shown, ticks, family=families(ticks), fontsize=9)
         if len(ticks) * max(map(len, ticks)) > (26 if len(measures) > 1 else 55):
             axes.set_xticklabels(ticks, rotation=35, ha="right")
@@ -173,7 +173,7 @@ def draw_by_factor(
         words = f"Averaged over {', '.join(others)}"
         write = figure.suptitle if ax is None else ax.set_title
         write(words, fontsize=9, family=families([words]))
-    name_the_lines(row[0], {name: lines[name] for name in styles if name in lines}, ax is None)
+    _legend(row[0], {name: lines[name] for name in styles if name in lines}, ax is None)
     return figure
 
 
@@ -265,24 +265,24 @@ def draw_nested_loop(
     codes, places = np.unique(by_row, axis=0, return_inverse=True)
     figure, axes = one_panel(8, _RESULTS + 0.6 + _STAIRCASE * len(levels), ax)
     values, lines = measured(found.rows, measure)[0], {}
-    for estimator, (colour, dashes, _) in looks(found.estimators).items():
-        own = (found.rows["estimator"] == estimator).to_numpy() & np.isfinite(values)
+    for estimator, (colour, dashes, _) in _line_styles(found.estimators).items():
+        its_rows = (found.rows["estimator"] == estimator).to_numpy() & np.isfinite(values)
         heights = np.full(len(codes), np.nan)
-        heights[places.ravel()[own]] = values[own]
-        if own.any():
+        heights[places.ravel()[its_rows]] = values[its_rows]
+        if its_rows.any():
             edges = np.arange(len(codes) + 1).repeat(2)[1:-1]
             width = 1.4 if len(codes) <= 100 else 0.7
             (lines[estimator],) = axes.plot(
                 edges, heights.repeat(2), color=colour, linestyle=dashes, linewidth=width
             )
-    found.mark_the_aim(axes, measure)
+    found.mark_the_target(axes, measure)
     if measure in RATES:
         axes.set_ylim(top=min(axes.get_ylim()[1], 101))
     axes.set(xlim=(0, len(codes)), xticks=[], xlabel=f"{len(codes):,} scenarios")
     axes.set_ylabel(found.title(measure), family=families([found.title(measure)]))
     axes.spines["bottom"].set_visible(False)
     _staircases(axes, levels, codes)
-    name_the_lines(axes, lines, ax is None)
+    _legend(axes, lines, ax is None)
     return figure
 
 
@@ -450,7 +450,7 @@ def zip_plot(study: Study, scenarios: int | Sequence[int] = 0, parameter: str = 
         part.suptitle(titles[at], fontsize=9, family=families([titles[at]]))
     part.supxlabel(f"Distance from the true {symbol(parameter)}", fontsize=9)
     key = {kind: Line2D([], [], color=colour, linewidth=3) for kind, colour in _COLOURS.items()}
-    name_the_lines(figure.axes[0], key, own_figure=True)
+    _legend(figure.axes[0], key, own_figure=True)
     return figure
 
 

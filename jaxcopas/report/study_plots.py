@@ -1,4 +1,4 @@
-"""Plots with one mark a study."""
+"""Plots with one mark a study: the funnel plot, and each study's influence."""
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,6 +8,7 @@ from jaxcopas.averaging.result import Average
 from jaxcopas.classical.random_effects import random_effects
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, warn
+from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import Scale, span
 from jaxcopas.fitting.drawing import missing_studies
 from jaxcopas.fitting.result import Fit
@@ -15,14 +16,16 @@ from jaxcopas.report.comparison import central_effect, central_theta
 from jaxcopas.report.influence import gradient_doubts, study_columns
 from jaxcopas.report.style import (
     CORRECTED,
+    MOST_LABELS,
     THIRD,
     UNCORRECTED,
     effect_axis,
+    families,
     legend,
+    literal,
     new_figure,
     one_panel,
-    study_axis,
-    study_height,
+    shortened,
 )
 from jaxcopas.report.summary import Summary
 
@@ -76,15 +79,30 @@ def funnel(fit: Fit | Summary, *, ax: Axes | None = None) -> Figure:
         if missing > len(y):
             label += f" of {missing:,}"
         axes.plot(y, se, "o", color=CORRECTED, fillstyle="none", markersize=3.5, label=label)
-    plain = central_effect(random_effects(studies), studies).estimate
+    uncorrected = central_effect(random_effects(studies), studies).estimate
     axes.axvline(central_theta(fit), color=CORRECTED, label=f"{fit.model.title} estimate")
     if averaged:
         axes.axvline(averaged.theta, color=THIRD, linestyle="-.", label=averaged.method)
-    axes.axvline(plain, color=UNCORRECTED, linestyle="--", label="Uncorrected estimate")
+    axes.axvline(uncorrected, color=UNCORRECTED, linestyle="--", label="Uncorrected estimate")
     axes.set(ylabel="Standard error", xlim=limits, ylim=deepest[::-1])
     effect_axis(axes.xaxis, Scale.of(studies))
     legend(axes, columns=2)
     return figure
+
+
+def _study_axis(axes: Axes, studies: Studies) -> None:
+    """Studies from the top down, by name unless there are too many."""
+    if len(studies) <= MOST_LABELS:
+        names = [literal(shortened(label)) for label in studies.labels]
+        axes.set_yticks(range(1, len(studies) + 1), names, fontsize=8, family=families(names))
+    else:
+        axes.set_ylabel("Study")
+    axes.set_ylim(len(studies) + 0.8, 0.2)
+
+
+def _study_height(studies: Studies) -> float:
+    """Inches enough for a row a study."""
+    return 1.2 + 0.17 * len(studies) if len(studies) <= MOST_LABELS else 9.0
 
 
 def influence(fit: Fit | Average) -> Figure:
@@ -117,7 +135,7 @@ def influence(fit: Fit | Average) -> Figure:
             warn(doubt)
     effect = fit.effect if isinstance(fit, Average) else central_theta(fit)
     shown = [name for name in (*_DERIVATIVES, "theta_without") if name in columns]
-    figure, _ = new_figure(7, study_height(fit.studies), max(len(shown), 1))
+    figure, _ = new_figure(7, _study_height(fit.studies), max(len(shown), 1))
     rows = np.arange(1, len(fit.studies) + 1)
     for axes, name in zip(figure.axes, shown, strict=False):
         base = 0 if name in _DERIVATIVES else effect
@@ -127,7 +145,7 @@ def influence(fit: Fit | Average) -> Figure:
         axes.axvline(base, color="0.6", linewidth=0.8, label=label)
         if label:
             figure.legend(loc="outside lower right", frameon=False, fontsize=9)
-        study_axis(axes, fit.studies)
+        _study_axis(axes, fit.studies)
         axes.tick_params(labelleft=name == shown[0])
         axes.locator_params(axis="x", nbins=5)
         if name in _DERIVATIVES:

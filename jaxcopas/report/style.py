@@ -1,7 +1,7 @@
-"""What the plots share."""
+"""What the plots share: colours, fonts, panels, legends and the axis of effects."""
 
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import cache
 
@@ -14,7 +14,6 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import Locator
 
 from jaxcopas.data.errors import InputError, printable, warn
-from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import Scale
 
 
@@ -58,7 +57,7 @@ def families(labels: Iterable[str]) -> list[str]:
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 CORRECTED, UNCORRECTED, THIRD = PALETTE[:3]
 MOST_LABELS = 200
-SYMBOLS = {
+_SYMBOLS = {
     "theta": "θ",
     "tau": "τ",
     "rho": "ρ",
@@ -93,7 +92,7 @@ def literal(text: str) -> str:
 
 def symbol(name: str) -> str:
     """A parameter's symbol. A slope, or a parameter such as `weight2`, goes by its name."""
-    return literal(SYMBOLS.get(name, name))
+    return literal(_SYMBOLS.get(name, name))
 
 
 def new_figure(
@@ -128,25 +127,26 @@ def panels(
     return one_panel(width, height, ax)[0], [ax]
 
 
-def legend(
-    axes: Axes,
-    handles: Sequence[Artist] | None = None,
-    labels: Sequence[str] | None = None,
-    *,
-    columns: int,
-) -> None:
-    """Below a figure of our own; within the panel if the figure is the caller's."""
-    if isinstance(axes.figure, _Figure) and len(axes.figure.axes) == 1:
-        axes.figure.legend(
-            handles=handles,
-            labels=labels,
+def legend(*row: Axes, columns: int, keys: Mapping[str, Artist] | None = None) -> None:
+    """One legend for these panels, of their labelled lines unless `keys` are given.
+
+    It goes below a figure of our own, and within the panel if the figure is the caller's.
+    """
+    if keys is None:
+        pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in row)
+        keys = {label: handle for each in pairs for handle, label in each}
+    figure = row[0].figure
+    if isinstance(figure, _Figure) and len(figure.axes) == len(row):
+        figure.legend(
+            keys.values(),
+            keys,
             loc="outside lower center",
             ncols=columns,
             frameon=False,
             fontsize=9,
         )
     else:
-        axes.legend(handles=handles, labels=labels, fontsize=8)
+        row[0].legend(keys.values(), keys, fontsize=8)
 
 
 def effect_axis(axis: Axis, scale: Scale, label: str | None = None) -> None:
@@ -163,29 +163,3 @@ def axis_title(scale: Scale) -> str:
 
 def shortened(label: str) -> str:
     return label if len(label) <= 40 else label[:39] + "…"
-
-
-def study_axis(axes: Axes, studies: Studies) -> None:
-    """Studies from the top down, by name unless there are too many."""
-    if len(studies) <= MOST_LABELS:
-        names = [literal(shortened(label)) for label in studies.labels]
-        axes.set_yticks(range(1, len(studies) + 1), names, fontsize=8, family=families(names))
-    else:
-        axes.set_ylabel("Study")
-    axes.set_ylim(len(studies) + 0.8, 0.2)
-
-
-def study_height(studies: Studies) -> float:
-    """Inches enough for a row a study."""
-    return 1.2 + 0.17 * len(studies) if len(studies) <= MOST_LABELS else 9.0
-
-
-def legend_below(row: Sequence[Axes], columns: int) -> None:
-    """One legend for the lines of all these panels."""
-    if len(row) == 1:
-        return legend(row[0], columns=columns)
-    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in row)
-    keys = {label: handle for each in pairs for handle, label in each}
-    row[0].figure.legend(
-        keys.values(), keys, loc="outside lower center", ncols=columns, frameon=False, fontsize=9
-    )

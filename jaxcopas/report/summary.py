@@ -38,7 +38,7 @@ from jaxcopas.report.comparison import (
     uncorrected_estimate,
 )
 from jaxcopas.report.leeway import Leeway, leeway
-from jaxcopas.report.notes import Stated, doubts, most_are_missing, wrong_direction
+from jaxcopas.report.notes import KnownStudies, doubts, most_are_missing, wrong_direction
 from jaxcopas.report.tipping import Tipping, tipping
 
 # Each subgroup takes an interval of its own.
@@ -73,7 +73,7 @@ def _averaged_at(average: Average, origin: np.ndarray, level: float) -> MethodEf
 
 
 def _subgroups(
-    fit: Fit, plain: RandomEffects, average: Average | None, level: float, calibration: str
+    fit: Fit, pooled: RandomEffects, average: Average | None, level: float, calibration: str
 ) -> Iterator[Subgroup]:
     if (moderators := fit.studies.moderators) is None or "theta" in fit.hold:
         return
@@ -81,7 +81,7 @@ def _subgroups(
         if len(category.levels) > _MOST_LEVELS:
             continue
         for label, origin in moderators.subgroup_rows(name).items():
-            effect = plain._contrast(np.append(1, origin))
+            effect = pooled._contrast(np.append(1, origin))
             ends = effect.confint(level)
             yield Subgroup(
                 moderator=name,
@@ -166,9 +166,9 @@ class Summary:
         return list(map(str, report.paragraphs(self)))
 
     @property
-    def known(self) -> Stated | None:
+    def known(self) -> KnownStudies | None:
         """What was known of the missing studies, if anything."""
-        return Stated.of(self.fit._fitted.data, self.fit._fitted.rows[0])
+        return KnownStudies.of(self.fit._fitted.data, self.fit._fitted.rows[0])
 
     @property
     def notes(self) -> list[str]:
@@ -358,10 +358,10 @@ def summarise(
         )
     missing += most_are_missing(averaged) if averaged else []
     judged = intervals | {"theta": effect.interval}
-    plain, exact = uncorrected(studies), exact_estimate(studies, level)
-    side = (exact or uncorrected_estimate(plain, studies, level)).side
+    pooled, exact = uncorrected(studies), exact_estimate(studies, level)
+    side = (exact or uncorrected_estimate(pooled, studies, level)).side
     estimated = fit.converged and fit.model.selects and "theta" not in fit.hold
-    flat = _plateau(fit, central_effect(plain, studies).se) if estimated else None
+    flat = _plateau(fit, central_effect(pooled, studies).se) if estimated else None
     is_clear = bool(fit_estimate(fit, effect).side)
     tips = None
     if estimated and side:
@@ -371,7 +371,7 @@ def summarise(
         level=level,
         shown_intervals=intervals,
         _all_intervals=partial(all_intervals, fit, level, wald, calibration),
-        uncorrected=plain,
+        uncorrected=pooled,
         effect=effect,
         slope_p_values=tests,
         leeway=leeway(fit, effect.theta, judged, normal_quantile(level)),
@@ -384,5 +384,5 @@ def summarise(
         selection_test=_selection_test(fit, calibration) if estimated else None,
         tipping=tips,
         plateau=flat,
-        subgroups=list(_subgroups(fit, plain, averaged, level, calibration)),
+        subgroups=list(_subgroups(fit, pooled, averaged, level, calibration)),
     )

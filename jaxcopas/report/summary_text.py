@@ -1,12 +1,14 @@
-"""A summary's tables, their key and its caveats."""
+"""A summary as text: its tables, their key and its caveats."""
 
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import numpy as np
+
 from jaxcopas.data.results import LikelihoodRatio, bounds_in_words
 from jaxcopas.display.layout import WIDTH, Display, Drawing, Rows, printable, table, wrapped
-from jaxcopas.display.numbers import ANALYSIS_SCALES, Scale, listed, p_value, percent, shown, sketch
+from jaxcopas.display.numbers import ANALYSIS_SCALES, Scale, listed, p_value, percent, shown, span
 from jaxcopas.fitting.result import METHOD_NAMES, Fit
 from jaxcopas.report.leeway import IMMOVABLE, Leeway
 from jaxcopas.report.notes import assumptions, count_notes, method_notes
@@ -79,6 +81,29 @@ _INTERVALS = {
 }
 
 
+def sketch(estimates: Sequence[Sequence[float]], width: int) -> list[str]:
+    """Each (estimate, lower, upper) drawn in characters, with a bar at no effect."""
+    low, high = span(np.ravel(estimates), 0)
+
+    def cell(value: float) -> int:
+        at, null = ((width - 3) * (x - low) / (high - low) + 1 for x in (value, 0))
+        # An end that only just clears no effect must not be drawn on it.
+        beside = round(null) + int(np.sign(value))
+        return beside if round(at) == round(null) else round(min(max(at, 0), width - 1))
+
+    lines = []
+    for theta, *ends in estimates:
+        line = [" "] * width
+        if not np.isnan(ends).any():
+            first, last = (cell(min(max(end, low), high)) for end in ends)
+            line[first : last + 1] = "-" * (last + 1 - first)
+        line[cell(0)] = "|" if line[cell(0)] == " " else "+"
+        if math.isfinite(theta):
+            line[cell(theta)] = "o"
+        lines.append("".join(line))
+    return lines
+
+
 def summary_display(summary: Summary) -> Display:
     rows = method_rows(summary)
     width = max(WIDTH - max(map(len, table(rows).splitlines())) - 2, 15)
@@ -115,11 +140,11 @@ def _key(summary: Summary) -> list[str]:
 
 
 def heterogeneity(summary: Summary, square: str = "2") -> str:
-    plain, tau = summary.uncorrected, "tau" if square == "2" else "τ"
+    pooled, tau = summary.uncorrected, "tau" if square == "2" else "τ"
     df = summary.fit.n - 1 - len(summary.fit.slopes)
     return (
-        f"{tau}{square} = {plain.tau2:.3g}, I{square} = {plain.I2:.0%}, "
-        f"Q = {plain.Q:.1f} on {df} df"
+        f"{tau}{square} = {pooled.tau2:.3g}, I{square} = {pooled.I2:.0%}, "
+        f"Q = {pooled.Q:.1f} on {df} df"
     )
 
 
@@ -196,16 +221,16 @@ def _row(summary: Summary, label: str, name: str, show: Callable[[float], str]) 
 
 def slope_rows(summary: Summary) -> Rows:
     """A header, the intercept and the slopes. A slope on a log ratio is read as a factor."""
-    fit, plain, rows = summary.fit, summary.uncorrected, [_heading(summary)]
+    fit, pooled, rows = summary.fit, summary.uncorrected, [_heading(summary)]
     transform = fit.studies.transform
     if fit.studies.moderators is None:
         return rows
     # Far from the data, as in the year 0, the intercept is no effect that a reader could use.
     values = fit.studies.moderators.matrix
     in_reach = (abs(values).min(axis=0) <= values.max(axis=0) - values.min(axis=0)).all()
-    plain_names = dict(zip(fit.slopes, plain.moderator_names, strict=True))
+    pooled_names = dict(zip(fit.slopes, pooled.moderator_names, strict=True))
     for name in ("theta", *fit.slopes) if in_reach else fit.slopes:
-        found = plain.coefficient(name if name == "theta" else plain_names[name])
+        found = pooled.coefficient(name if name == "theta" else pooled_names[name])
         scale = Scale(transform=transform if transform == "exp" else None, se=found.se)
         label = f"{'Factor for' if transform == 'exp' else 'Slope of'} {printable(name)}"
         if name == "theta":

@@ -1,4 +1,4 @@
-"""How much selection would leave an effect unclear.
+"""The tipping point: how much selection would leave an effect no longer significant.
 
 The preference for significant results is the one-step model with its weight imposed, as in Vevea
 and Woods (2005). It is fitted in NumPy, so that a summary need not compile a second model for one
@@ -17,7 +17,7 @@ from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import Status
 from jaxcopas.fitting.result import Fit
 from jaxcopas.fitting.sensitivity import mean_moderators
-from jaxcopas.report.leeway import Probe, refits, rejected
+from jaxcopas.report.leeway import Hypothesis, refits, rejected
 from jaxcopas.report.notes import wrong_direction
 
 RATIOS = np.array([1, 1.5, 2, 3, 4.5, 7, 10, 15, 25, 50, 100])
@@ -119,20 +119,20 @@ def _preference(fit: Fit, side: int, level: float) -> Preference:
 
 
 def _chance(fit: Fit, is_clear: bool, calibration: str, level: float) -> float:
-    """A lower floor allows more, so only those on one side of the fit's own need be tried."""
+    """A lower limit allows more, so only those on one side of the fit's own need be tried."""
     assumed = float(fit.region.min_probability)
     chances = CHANCES[assumed > CHANCES] if is_clear else CHANCES[assumed < CHANCES]
     if not len(chances):
         return 0.0 if is_clear else assumed
     fitted = refits(fit, [fit.region._replace(min_probability=chance) for chance in chances])
     found = np.flatnonzero(fitted.status == Status.OK)
-    probes = [Probe(row, "theta", 0.0) for row in found.tolist()]
-    clear = rejected(fitted, probes, calibration, normal_quantile(level))
+    hypotheses = [Hypothesis(row, "theta", 0.0) for row in found.tolist()]
+    clear = rejected(fitted, hypotheses, calibration, normal_quantile(level))
     if not clear.all():
         return float(chances[found[clear.argmin()]])
     if not is_clear:
         return assumed
-    # Nothing can be said of the lowest floor if its fit failed.
+    # Nothing can be said of the lowest limit if its fit failed.
     return 0.0 if fitted.status[-1] == Status.OK else math.nan
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import jaxcopas as jc
 from jaxcopas.fitting.options import checked_options
-from jaxcopas.report.page import _plain_options
+from jaxcopas.report.page import _report_options
 
 STUDIES = jc.load_example("hackshaw1998")
 QUICK = {"average": False, "replicates": 19, "progress": False}
@@ -14,9 +14,9 @@ QUICK = {"average": False, "replicates": 19, "progress": False}
 
 def test_naming_the_default_likelihood_earns_no_warning():
     options = checked_options(1, model=jc.models.Step(), method="conditional")
-    assert _plain_options(options).method == "conditional"
+    assert _report_options(options).method == "conditional"
     with pytest.warns(jc.CopasWarning, match="not those of this fit"):
-        _plain_options(checked_options(1, method="conditional"))
+        _report_options(checked_options(1, method="conditional"))
 
 
 @pytest.mark.slow

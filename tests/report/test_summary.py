@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.display.numbers import Scale, sketch
-from jaxcopas.fitting import sensitivity as region
+from jaxcopas.display.numbers import Scale
+from jaxcopas.fitting import sensitivity
 from jaxcopas.fitting.sensitivity import imposed_selection
-from jaxcopas.report.leeway import MATERIAL, Probe, rejected, relaxed
+from jaxcopas.report.leeway import MATERIAL, Hypothesis, rejected, relaxed
+from jaxcopas.report.summary_text import sketch
 
 EGGER = jc.load_example("egger2001")
 
@@ -87,13 +88,13 @@ def test_imposed_selection_starts_from_the_fit_without_selection():
 
 
 @pytest.mark.parametrize("calibration", ["adjusted", "chi2"])
-def test_probes_of_many_parameters_are_judged_as_their_tests_are(calibration):
+def test_hypotheses_on_many_parameters_are_judged_as_their_tests_are(calibration):
     fit = jc.fit(EGGER, calibration=calibration)
     values = {"theta": [-1.6, -0.5, 0.2, 0.8], "tau": [0.05, 0.5, 1.5], "N": [17, 100, 900]}
-    probes = [Probe(0, name, value) for name in values for value in values[name]]
-    expected = [fit.lr_test({name: value}).p_value < 0.05 for _, name, value in probes]
-    assert rejected(fit._fitted, probes, calibration, 1.959964).tolist() == expected
-    assert 0 < sum(expected) < len(probes)
+    hypotheses = [Hypothesis(0, name, value) for name in values for value in values[name]]
+    expected = [fit.lr_test({name: value}).p_value < 0.05 for _, name, value in hypotheses]
+    assert rejected(fit._fitted, hypotheses, calibration, 1.959964).tolist() == expected
+    assert 0 < sum(expected) < len(hypotheses)
 
 
 @pytest.mark.parametrize(
@@ -101,11 +102,11 @@ def test_probes_of_many_parameters_are_judged_as_their_tests_are(calibration):
     [(0, "no tipping point can be found"), (2, "of at least 90%. 1 of the 3 fits")],
 )
 def test_a_failed_fit_decides_no_tipping_point(monkeypatch, failed, words):
-    def failing(*arguments, fits=region.fit_copies):
+    def failing(*arguments, fits=sensitivity.fit_copies):
         fitted = fits(*arguments)
         fitted.status[failed] = jc.Status.NOT_CONVERGED
         return fitted
 
-    monkeypatch.setattr(region, "fit_copies", failing)
+    monkeypatch.setattr(sensitivity, "fit_copies", failing)
     found = jc.region_sensitivity(EGGER, probabilities=[0.9, 0.1])
     assert found.tipping_point is None and words in found.sentence

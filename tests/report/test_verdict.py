@@ -8,7 +8,7 @@ from verdict_checks import contradictions
 
 import jaxcopas as jc
 from jaxcopas.report import leeway, tipping
-from jaxcopas.report.answer import Evidence, Findings, stands, verdict
+from jaxcopas.report.answer import Evidence, Findings, robustness, verdict
 from jaxcopas.report.comparison import MethodEffect
 from jaxcopas.report.tipping import tipping_preference
 
@@ -25,7 +25,7 @@ def test_every_combination_of_findings_gets_words_that_are_true_of_it():
         found = Findings(evidence, plain, lead, "A", beside, "B", by_spread, misdirected)
         words, tested = verdict(found), bool(plain) and lead is not None and not misdirected
         assert " A " in f" {words.replace('.', ' ')} "
-        assert ("it stands" in words) == ("yes" in stands(found)) == (tested and lead == plain)
+        assert ("it stands" in words) == ("yes" in robustness(found)) == (tested and lead == plain)
         assert ("show no clear effect" in words) == (not plain and lead is not None)
         assert ("B finds" in words) == (None not in (lead, beside) and lead != beside)
         assert ("B finds no clear" in words) == (bool(lead) and beside == 0)

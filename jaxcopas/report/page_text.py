@@ -1,10 +1,17 @@
-"""The sentences of a report, below its answer."""
+"""The sentences and tables of a report's page, below its answer. `page.html` calls them."""
 
+import numpy as np
+
+from jaxcopas.averaging.result import Average
 from jaxcopas.classical.copas_shi import SIGNIFICANCE
-from jaxcopas.display.numbers import listed, percent
-from jaxcopas.report.comparison import is_plain
+from jaxcopas.display.layout import Rows
+from jaxcopas.display.numbers import listed, p_value, percent, shown
+from jaxcopas.report.comparison import has_simple_design
+from jaxcopas.report.influence import average_rows
 from jaxcopas.report.review import Analysis, is_borderline
 from jaxcopas.report.summary_text import starred
+
+_MOST_INFLUENTIAL = 5
 
 
 def sensitivity_caption(analysis: Analysis) -> str:
@@ -55,11 +62,11 @@ def missing_studies(analysis: Analysis) -> str:
 def absent_methods(analysis: Analysis) -> str:
     """Why a usual correction is not in the picture."""
     summary, classic = analysis.summary, analysis.copas_shi
-    shown = [each.phrase for each in summary.others]
-    absent = [name for name in ("Copas–Shi", "trim and fill", "PET-PEESE") if name not in shown]
+    present = [each.phrase for each in summary.others]
+    absent = [name for name in ("Copas–Shi", "trim and fill", "PET-PEESE") if name not in present]
     if not absent:
         return ""
-    if not is_plain(summary.fit.studies):
+    if not has_simple_design(summary.fit.studies):
         design = "moderators" if summary.fit.slopes else "clusters"
         return f"Left out, since they do not allow for {design}: {listed(absent)}."
     if not isinstance(classic, str) and absent == ["Copas–Shi"]:
@@ -67,7 +74,7 @@ def absent_methods(analysis: Analysis) -> str:
     return f"There is no estimate by {listed(absent, ' or ')} for these studies."
 
 
-def copas_shi(analysis: Analysis) -> str:
+def copas_shi_caption(analysis: Analysis) -> str:
     if isinstance(classic := analysis.copas_shi, str):
         return classic
     intro = "Each row imposes more selection than the last. "
@@ -81,3 +88,58 @@ def copas_shi(analysis: Analysis) -> str:
     return " ".join(
         [intro + outcome, *(n for n in classic.notes[1:] if n not in analysis.summary.doubts)]
     )
+
+
+def _effect_heading(analysis: Analysis, level: float | None = None) -> str:
+    return f"{analysis.summary.scale.title} ({percent(level or analysis.summary.level)} interval)"
+
+
+def uncorrected_rows(analysis: Analysis) -> Rows:
+    rows = [["Model", _effect_heading(analysis), "τ²"]]
+    for method, pooled in analysis.uncorrected.items():
+        effect = analysis.uncorrected_effect(method)
+        text = analysis.summary.scale.estimate(*effect.numbers)
+        rows.append([effect.method, text, f"{pooled.tau2:.3g}"])
+    return rows
+
+
+def mechanism_rows(average: Average) -> Rows:
+    return [["Mechanism", "Prior weight", "Posterior weight"]] + [
+        [name, f"{average.prior_weights[name]:.0%}", f"{weight:.0%}"]
+        for name, weight in average.weights.items()
+    ]
+
+
+def influence_rows(average: Average) -> Rows:
+    """The studies that move the average most for a change of one standard error."""
+    # The forest plot has each study's data, and six columns would not fit a phone.
+    rows = average_rows(average, _MOST_INFLUENTIAL)
+    return [[label, *influences] for label, _effect, _se, *influences in rows]
+
+
+def copas_shi_rows(analysis: Analysis) -> Rows:
+    if isinstance(classic := analysis.copas_shi, str):
+        return []
+    path, scale = classic.path, analysis.summary.scale
+    heading = "Least precise study's chance", _effect_heading(analysis, 0.95), "Unpublished"
+    return [[*heading, "Asymmetry left"]] + [
+        [
+            f"{path.probability_least_precise[i]:.0%}" + (" ←" if i == classic.adjusted else ""),
+            scale.estimate(path.theta[i], path.lower[i], path.upper[i]),
+            shown(path.unpublished[i], 100),
+            p_value(path.p_residual[i]),
+        ]
+        for i in range(len(path.theta))
+    ]
+
+
+def left_out_rows(analysis: Analysis) -> Rows:
+    """The studies whose removal moves the corrected effect most, any failed refit first."""
+    if (without := analysis.effects_without) is None:
+        return []
+    summary = analysis.summary
+    shifts = np.nan_to_num(np.abs(without - summary.corrected.theta), nan=np.inf)
+    return [["Study left out", f"Corrected {summary.scale.name}"]] + [
+        [summary.fit.studies.labels[i], summary.scale.number(without[i])]
+        for i in np.argsort(-shifts, kind="stable")[:_MOST_INFLUENTIAL]
+    ]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.checks import each, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.region import Region
+from jaxcopas.data.results import DRAWS
 from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
@@ -74,7 +75,6 @@ def mechanism_of(
 # The default scales of the priors, in units of the geometric mean of s. A slope's is per SD
 # of its moderator.
 SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 2.0}
-DRAWS = 200
 # Memory grows with the draws, and past this the integration error is under a hundredth of an SD.
 FEWEST_DRAWS, MOST_DRAWS = 10, 100_000
 _SIGNS = {"either": (1.0, -1.0), "positive": (1.0,), "negative": (-1.0,)}

@@ -7,7 +7,7 @@ effects holds for it too.
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from functools import reduce
 from itertools import product
 from operator import attrgetter
 from typing import Self
@@ -28,7 +28,6 @@ from jaxcopas.likelihood.parameters import Component, Own, Values
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.copas import Copas
 from jaxcopas.models.part import Parameter, Prior, PriorContext, Uniform
-from jaxcopas.models.population import Population, choose
 from jaxcopas.optimize.variables import Scope
 
 # What the joint model takes unchanged from its selection.
@@ -118,17 +117,6 @@ class Mixture(Model):
         drawn = jax.random.choice(first, len(shares), se.shape, p=shares)
         centre, spread = mean + tau * shifts[drawn], tau * jnp.sqrt(parts[drawn])
         return self.base.draw(second, self.selection_params(own), se, centre, spread)
-
-    def population(
-        self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
-    ) -> Population:
-        self.effects.require_unchanged()
-        selection, normals = self._parts(own)[0], self.effects.components(self._parts(own)[1])
-        groups = [
-            self.base.population(selection, se, mean + tau * shift, float(tau * part**0.5))
-            for _, shift, part in normals
-        ]
-        return _Groups(self, own, se, mean, tau, np.array(normals)[:, 0], groups)
 
     @property
     def selection(self) -> Model:
@@ -239,29 +227,6 @@ class Mixture(Model):
 
 for _name in _SHARED:
     setattr(Mixture, _name, property(attrgetter(f"base.{_name}")))
-
-
-@dataclass(frozen=True, eq=False)
-class _Groups(Population):
-    """One population for each normal of the mixture."""
-
-    shares: np.ndarray
-    groups: list[Population]
-
-    @cached_property
-    def _published(self) -> np.ndarray:
-        return self.shares * np.column_stack([group.chances() for group in self.groups])
-
-    def chances(self) -> np.ndarray:
-        return self._published.sum(axis=1)
-
-    def effects(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> np.ndarray:
-        mass = self._published[chosen]
-        drawn = choose(rng, mass if published else np.maximum(self.shares - mass, 0))
-        y = np.empty(len(chosen))
-        for index, group in enumerate(self.groups):
-            y[drawn == index] = group.effects(rng, chosen[drawn == index], published)
-        return y
 
 
 @dataclass(frozen=True)

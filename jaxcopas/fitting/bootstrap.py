@@ -1,6 +1,7 @@
 """Calibrate a likelihood-ratio test by refitting data sets drawn from its null fit."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -35,33 +36,62 @@ _TIE = 1e-6
 _BATCH_STUDIES = 1 << 15
 
 
-def _draws(
-    rng: np.random.Generator, null: Fitted, index: int, weights: np.ndarray | None
-) -> Iterator[Drawn]:
-    """Published studies. With `weights` for s, their number and their s are drawn as well."""
-    truth, moderators = population_of(null, index), moderators_of(null, index)
-    known, first = null.data.known and null.data.known.of_rows(null.rows[[index]]), np.arange(1)
-    precise = known.usable_se(bool(null.options.slopes))[0] if known else np.empty(0)
-    while True:
-        chosen = np.arange(len(truth.se))
-        if weights is not None:
-            published, n = weights[: len(chosen)] * truth.chances(), 0
-            # Only data sets that can be fitted are ever tested.
-            while n < FEWEST_STUDIES:
-                n = rng.binomial(round(null.estimate("N")[index]), min(published.sum(), 1))
-            chosen = rng.choice(chosen, n, p=published / published.sum())
-        y, se, arms = truth.studies(rng, chosen, published=True)
-        studies = y, se, moderators[chosen] if null.options.slopes else None, None, arms
-        if known is None:
-            yield Drawn(studies)
-            continue
-        totals, listed = np.maximum(known.totals[0], len(chosen)), precise
-        if weights is not None and len(precise):
+class _Replicate(NamedTuple):
+    """Which of the fit's studies appear, the quantile of each one's result, and listed studies."""
+
+    chosen: np.ndarray
+    uniform: np.ndarray
+    unpublished_se: np.ndarray
+
+
+class _Resampler:
+    """Draws from one null fit. With `weights` for s, the studies' number and s are drawn too."""
+
+    def __init__(
+        self, rng: np.random.Generator, null: Fitted, index: int, weights: np.ndarray | None
+    ) -> None:
+        self.rng, self.population = rng, population_of(null, index)
+        self.moderators = moderators_of(null, index) if null.options.slopes else None
+        self.known = known = null.data.known and null.data.known.of_rows(null.rows[[index]])
+        self.listed = known.usable_se(bool(null.options.slopes))[0] if known else np.empty(0)
+        self.N = null.estimate("N")[index]
+        self.weights = None if weights is None else weights[: len(self.population.se)]
+
+    @cached_property
+    def _chances(self) -> np.ndarray:
+        return self.population.chances()
+
+    def _replicate(self) -> _Replicate:
+        rng, se, listed = self.rng, self.population.se, self.listed
+        if self.weights is None:
+            return _Replicate(np.arange(len(se)), rng.random(len(se)), listed)
+        published, n = self.weights * self._chances, 0
+        # Only data sets that can be fitted are ever tested.
+        while n < FEWEST_STUDIES:
+            n = rng.binomial(round(self.N), min(published.sum(), 1))
+        chosen = rng.choice(len(se), n, p=published / published.sum())
+        if self.known and len(listed):
             # As large a share of the unpublished studies has a known precision as in the data.
-            share = len(precise) / (totals[0] - len(truth.se))
-            lost = weights[: len(truth.se)] - published
-            listed = rng.choice(truth.se, round(share * (totals[0] - len(y))), p=lost / lost.sum())
-        yield Drawn(studies, totals, known.exempt_block(first, len(truth.se))[0, chosen], listed)
+            total, lost = max(self.known.totals[0, 0], n), self.weights - published
+            share = len(listed) / (total - len(se))
+            listed = rng.choice(se, round(share * (total - n)), p=lost / lost.sum())
+        return _Replicate(chosen, rng.random(n), listed)
+
+    def data_sets(self, count: int) -> Iterator[Drawn]:
+        """The next so many. They are the same however many are asked for at a time."""
+        chosen, uniform, listed = zip(*(self._replicate() for _ in range(count)), strict=True)
+        y, se, sampling = self.population.draw(np.hstack(chosen), np.hstack(uniform), True)
+        arms, end = None if sampling is None else sampling.arms, 0
+        for some, unpublished_se in zip(chosen, listed, strict=True):
+            part, end = slice(end, end + len(some)), end + len(some)
+            moderators = None if self.moderators is None else self.moderators[some]
+            figures = arms and arms._replace(figures=arms.figures[part])
+            studies = y[part], se[part], moderators, None, figures
+            if self.known is None:
+                yield Drawn(studies)
+            else:
+                totals = np.maximum(self.known.totals[0], len(some))
+                yield Drawn(studies, totals, self.population.exempt[some], unpublished_se)
 
 
 def _null_statistics(
@@ -105,12 +135,13 @@ def bootstrap_p_values(
     total = len(testable) * replicates
     with tqdm(total=total, desc="Bootstrap", unit=" fits", delay=1, disable=not progress) as bar:
         for numbers in pieces(range(total), min(size, 1024)):
-            owners, drawn = testable[np.array(numbers) // replicates], []
-            for owner in owners:
+            owners = testable[np.array(numbers) // replicates]
+            drawn: list[Drawn] = []
+            for owner, count in zip(*np.unique(owners, return_counts=True), strict=True):
                 if owner != current:
                     current, rng = owner, np.random.default_rng([*seed, owner])
-                    draws = _draws(rng, at_null, owner, weights.get(owner))
-                drawn.append(next(draws))
+                    resampler = _Resampler(rng, at_null, owner, weights.get(owner))
+                drawn += resampler.data_sets(count)
             values = _null_statistics(fitted, owners, drawn, held)
             np.add.at(extreme, owners, ~(values < observed[owners] - _TIE))
             failed += np.isnan(values).sum()

@@ -1,41 +1,107 @@
-"""The studies, published or not, that a fit describes."""
+"""The studies, published or not, that a fit describes, and new results for them."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from operator import itemgetter
+from typing import NamedTuple, TypeAlias, TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxcopas.fitting.engine import Fitted
+from jaxcopas.likelihood.loglik import Study, study_term
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.likelihood.studies import study_means
 from jaxcopas.models.base import Model
-from jaxcopas.models.exempt import without_selection
-from jaxcopas.models.population import Drawn, Population
-from jaxcopas.models.sampled_population import SampledPopulation
+from jaxcopas.models.drawing import draw_given
+from jaxcopas.runtime.blocks import filled, run_blocks
+from jaxcopas.runtime.programs import Traced
 
+# One call of a program takes so many studies, and draws so many results for each.
+_BLOCK_STUDIES, _BLOCK_DRAWS = 16, 1024
 _MOST_DRAWN = 2000
 
+Result = TypeVar("Result")
+# The model's parameters, τ, and whether the studies are published.
+_Shared: TypeAlias = tuple[Array, Array, Array]
 
-@dataclass(frozen=True, eq=False)
-class _SomeExempt(Population):
-    """The studies that are `exempt` come from `certain`, and the others from `selected`."""
 
-    selected: Population
-    certain: Population
+def _chance(model: Model, given: tuple[Study, Array, None], shared: _Shared) -> Array:
+    (study, mean, _), (params, tau, _) = given, shared
+    return 1 - study_term(model, params, study, mean, tau**2).miss
+
+
+def _results(
+    model: Model, given: tuple[Study, Array, Array], shared: _Shared
+) -> Array | Sampling[Array] | None:
+    """The effects, or the counts or means, with one entry a draw in every field."""
+    (study, mean, uniform), (params, tau, published) = given, shared
+    drawn = draw_given(model, params, study, mean, tau, published, uniform)
+    results = drawn.y if drawn.sampling is None else drawn.sampling
+    return jax.tree.map(lambda field: jnp.broadcast_to(field, uniform.shape), results)
+
+
+class Results(NamedTuple):
+    """What some studies report, and the counts or means behind that if they have any."""
+
+    y: np.ndarray
+    se: np.ndarray
+    sampling: Sampling[np.ndarray] | None = None
+
+
+class Population(NamedTuple):
+    """Studies with these standard errors and means, and with the sizes and margins of `designs`."""
+
+    model: Model
+    params: np.ndarray
+    tau: float
+    se: np.ndarray
+    mean: np.ndarray
     exempt: np.ndarray
+    designs: Sampling[np.ndarray] | None = None
+
+    def _each(
+        self,
+        function: Callable[..., Result],
+        chosen: np.ndarray,
+        uniform: np.ndarray | None = None,
+        published: bool = True,
+    ) -> Result:
+        """A traced function of each study `chosen`, and of its row of `uniform`."""
+        y = np.zeros(len(self.se))  # Neither function reads the result that was seen.
+        studies = Study(y, self.se, self.designs, self.exempt)  # type: ignore[arg-type]
+        given = *jax.tree.map(itemgetter(chosen), (studies, self.mean)), uniform
+
+        def some(piece: np.ndarray, block: int) -> object:
+            return filled(jax.tree.map(itemgetter(piece), given), block)
+
+        traced = Traced(function, self.model, one_by_one=True, fingerprint=self.model.fingerprint)
+        shared = np.asarray(self.params, float), np.array(self.tau), np.array(published)
+        blocks = run_blocks(traced, np.arange(len(chosen)), _BLOCK_STUDIES, some, shared)
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *(found for _, found in blocks))
 
     def chances(self) -> np.ndarray:
-        return np.where(self.exempt, 1, self.selected.chances())
+        """Each study's chance of publication."""
+        return np.clip(self._each(_chance, np.arange(len(self.se))), 0, 1)
 
-    def studies(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> Drawn:
-        usual, exempt = self.selected.studies(rng, chosen, published), self.exempt[chosen]
-        sure = self.certain.studies(rng, chosen, published=True)
-        arms = usual.arms
-        if arms and sure.arms:
-            arms = arms._replace(figures=np.where(exempt[:, None], sure.arms.figures, arms.figures))
-        return Drawn(np.where(exempt, sure.y, usual.y), np.where(exempt, sure.se, usual.se), arms)
-
-    def effects(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> np.ndarray:
-        return self.studies(rng, chosen, published).y
+    def draw(self, chosen: np.ndarray, uniform: np.ndarray, published: bool) -> Results:
+        """For each study `chosen`, the result at that quantile, given whether it is `published`."""
+        # The draws of one study are laid out in rows, each of which tabulates its density once.
+        counts, order = np.bincount(chosen), np.argsort(chosen, kind="stable")
+        rows = -(-counts // _BLOCK_DRAWS)
+        unused = rows * _BLOCK_DRAWS - counts
+        slots = np.empty(len(chosen), int)
+        slots[order] = np.arange(len(chosen)) + np.repeat(unused.cumsum() - unused, counts)
+        laid_out = np.full((rows.sum(), _BLOCK_DRAWS), 0.5)
+        laid_out.flat[slots] = uniform
+        found = self._each(_results, np.repeat(np.arange(len(rows)), rows), laid_out, published)
+        drawn = jax.tree.map(lambda field: field.ravel()[slots], found)
+        if self.designs is None:
+            return Results(drawn, self.se[chosen])
+        y, se = drawn.reported()
+        return Results(y, se, drawn)
 
 
 def moderators_of(fitted: Fitted, index: int) -> np.ndarray:
@@ -48,36 +114,24 @@ def population_of(fitted: Fitted, index: int = 0, se: np.ndarray | None = None) 
     """Studies like those of one fit, or with these standard errors and average moderators."""
     model, moderators = fitted.options.model, moderators_of(fitted, index)
     at = split(model.names, fitted.peak.parameters[index])
-    of_these = se is None
-    if se is None:
-        se = fitted.data.flat(fitted.rows[[index]])[1]
-    else:
-        moderators = moderators.mean(axis=0)
-    mean = np.broadcast_to(study_means(at.means, moderators), se.shape)
-    own, row, known = model.or_unselected(at.own), fitted.rows[[index]], fitted.data.known
-    if not of_these:
-        return model.population(own, se, mean, float(at.tau))
-
-    def under(model: Model, own: np.ndarray) -> Population:
-        if fitted.data.own[row[0]]:
-            designs = fitted.data.flat_sampling(row)
-            return SampledPopulation(model, own, se, mean, float(at.tau), designs)
-        return model.population(own, se, mean, float(at.tau))
-
-    if known is None or not known.exempt[row].any():
-        return under(model, own)
-    certain = under(*without_selection(model, own))
-    exempt = known.exempt_block(row, len(se))[0]
-    return _SomeExempt(model, own, se, mean, float(at.tau), under(model, own), certain, exempt)
+    truth = model, model.or_unselected(at.own), float(at.tau)
+    if se is not None:
+        mean = np.full(len(se), study_means(at.means, moderators.mean(axis=0)))
+        return Population(*truth, se, mean, np.zeros(len(se), bool))
+    data, row = fitted.data, fitted.rows[[index]]
+    se = data.flat(row)[1]
+    exempt = data.known.exempt_block(row, len(se))[0] if data.known else np.zeros(len(se), bool)
+    designs = data.flat_sampling(row) if data.own[row[0]] else None
+    return Population(*truth, se, study_means(at.means, moderators), exempt, designs)
 
 
 def missing_studies(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """One seeded draw of the (y, se) of one fit's N − n unpublished studies, up to a limit."""
     count = min(round(fitted.estimate("N")[0] - len(weights)), _MOST_DRAWN)
-    population = population_of(fitted)
     if not count:
         return np.empty(0), np.empty(0)
+    population = population_of(fitted)
     share = np.cumsum(weights * (1 - population.chances()))
     chosen = np.searchsorted(share, share[-1] * (np.arange(count) + 0.5) / count)
-    drawn = population.studies(np.random.default_rng(0), chosen, published=False)
+    drawn = population.draw(chosen, np.random.default_rng(0).random(count), published=False)
     return drawn.y, drawn.se

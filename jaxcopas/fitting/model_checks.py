@@ -142,7 +142,7 @@ def check_at_estimates(fitted: Fitted) -> None:
     if model.has_user_code:
         for index in np.flatnonzero(np.isfinite(fitted.peak.loglik))[:_DATA_SETS]:
             (y, se), at = fitted.data.tested(fitted.rows[index]), population_of(fitted, index)
-            _check(model, at.own[: len(model.names)], y, se, at.mean, at.tau**2, of_q=True)
+            _check(model, at.params[: len(model.names)], y, se, at.mean, at.tau**2, of_q=True)
 
 
 def check_if_known(

@@ -27,7 +27,6 @@ from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_nam
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
 from jaxcopas.likelihood.special import log, log_ndtr, ndtr
 from jaxcopas.models.part import ROUNDING, Part, is_users
-from jaxcopas.models.population import Population
 from jaxcopas.optimize.search import FastPath
 from jaxcopas.runtime.identity import traced_digest
 
@@ -114,7 +113,7 @@ def chance_and_miss(
 _CHANCE = ("log_probability", "probability")
 _SEARCH_SPACE = ("limits", "boxes", "from_variables", "to_variables", "starts", "placed")
 # Each of these is derived from the methods listed beside it.
-_DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw", "population"), _CHANCE) | {
+_DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw"), _CHANCE) | {
     "log_q": (*_CHANCE, "miss"),
     "selected": _CHANCE,
     "jumps": _CHANCE,
@@ -274,12 +273,6 @@ class Model(Part):
         between, within, lottery = jax.random.normal(key, (3, *se.shape))
         y = mean + tau * between + se * within
         return y, self.log_probability(own, y, se, mean, tau**2) - log_ndtr(lottery)
-
-    def population(
-        self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
-    ) -> Population:
-        """Studies to draw from, given whether they were published."""
-        return Population(self, own, se, mean, tau)
 
     def components(self, own: Own) -> Sequence[Component[Array]]:
         """The true effects as a mixture of normals."""

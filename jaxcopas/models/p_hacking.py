@@ -6,9 +6,7 @@ from statistics import NormalDist
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.region import Region
@@ -17,7 +15,6 @@ from jaxcopas.likelihood.parameters import Own
 from jaxcopas.likelihood.special import LOG_SQRT_2PI, log, ndtr
 from jaxcopas.models.base import Model
 from jaxcopas.models.part import Parameter, Prior, Uniform
-from jaxcopas.models.population import Population, choose
 
 _SIGNIFICANT = NormalDist().inv_cdf(0.975)
 _OVERSHOOTS = 0.2, 1.0
@@ -142,12 +139,6 @@ class PHacking(Model):
         chance = jnp.where(z >= _SIGNIFICANT, 1, kept * jnp.where(z >= 0, 1, contrary))
         return self._turned(z * se), chance - appearing
 
-    def population(
-        self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
-    ) -> Population:
-        """Reworked results may lie far from the others, so they are drawn by band."""
-        return _Reworked(self, own, se, mean, tau, -1 if self.favours == "negative" else 1)
-
     def prior(self, region: Region) -> Prior:
         """Every parameter is uniform."""
         uniform = super().prior(region)
@@ -159,32 +150,3 @@ class PHacking(Model):
             "that is uniform from {:g} to {:g}; the rest meet the steps at 0.025, 0.5"
         )
         return replace(uniform, wording=wording.format(*_OVERSHOOTS))
-
-
-@dataclass(frozen=True, eq=False)
-class _Reworked(Population):
-    sign: int
-
-    def _bands(self, published: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The cumulative chances at z = −∞, 0, 1.96 and ∞, and the mass of each outcome.
-
-        The outcomes are the three bands between those values, and then being reworked.
-        """
-        pushed, kept, contrary, _ = self.own
-        cuts = np.outer(self.se, [-inf, 0, _SIGNIFICANT, inf]) - self.sign * self.mean[:, None]
-        below = special.ndtr(cuts / np.hypot(self.tau, self.se)[:, None])
-        appears = np.array([kept * contrary, kept, 1, 1])
-        mass = np.column_stack([np.diff(below) * [1 - pushed, 1 - pushed, 1], pushed * below[:, 2]])
-        return below, mass * (appears if published else 1 - appears)
-
-    def chances(self) -> np.ndarray:
-        return self._bands(published=True)[1].sum(axis=1)
-
-    def effects(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> np.ndarray:
-        below, mass = (each[chosen] for each in self._bands(published))
-        outcome, se, rows = choose(rng, mass), self.se[chosen], np.arange(len(chosen))
-        band = np.minimum(outcome, 2)
-        place = rng.uniform(below[rows, band], below[rows, band + 1]).clip(1e-300, 1 - 1e-16)
-        honest = self.sign * self.mean[chosen] + np.hypot(self.tau, se) * special.ndtri(place)
-        reworked = se * (_SIGNIFICANT + rng.exponential(self.own[-1], len(se)))
-        return self.sign * np.where(outcome == 3, reworked, honest)

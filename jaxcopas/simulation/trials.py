@@ -15,10 +15,11 @@ from jaxcopas.data.checks import one_of, require
 from jaxcopas.data.errors import InputError
 from jaxcopas.inputs.arguments import OneDataSet, as_studies
 from jaxcopas.inputs.sampled import kinds
+from jaxcopas.likelihood.loglik import Study, study_term
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.models.base import Model
+from jaxcopas.models.drawing import cells_of
 from jaxcopas.models.none import NoSelection
-from jaxcopas.models.sampled_population import on_grid
 from jaxcopas.runtime.guards import uninterrupted
 
 
@@ -129,7 +130,8 @@ def _reworked(
     Results that are rarer in print than by chance supply those that are commoner.
     """
     (own, tau, theta), (first, second, third) = truth, jax.random.split(key, 3)
-    every, seen = on_grid(model, (study, theta), (own, tau))
+    cells = cells_of(model, own, Study(None, study.null_se, study), theta, tau)
+    every, seen = jnp.exp(cells.log_drawn), jnp.exp(cells.log_published)
     gained, lost = jnp.maximum(seen - every, 0), jnp.maximum(every - seen, 0)
     place = jax.random.choice(first, len(gained), p=gained) + jax.random.uniform(second)
     lands = jax.random.uniform(third) * lost.sum() < gained.sum()
@@ -150,14 +152,16 @@ def draw_trials(
         for_effects, for_patients, lottery, landing = jax.random.split(key, 4)
         effects = unselected.draw(for_effects, of_effects, jnp.zeros(N), theta, tau)[0]
         studies = kinds()[trials.measure].drawn(for_patients, effects, *design)
-        log_chance = model.published(own, studies, theta, tau**2)[0]
-        log_chance -= unselected.published(of_effects, studies, theta, tau**2)[0]
+        results = Study(None, studies.null_se, studies)
+        certain = results._replace(exempt=jnp.array(True))
+        log_chance = study_term(model, own, results, theta, tau**2).log_density
+        log_chance -= study_term(model, own, certain, theta, tau**2).log_density
         margin = log_chance - jnp.log(jax.random.uniform(lottery, (N,)))
         if model.reworks_results:
             each = partial(_reworked, model, truth=(own, tau, theta))
-            results, lands = jax.vmap(each)(jax.random.split(landing, N), studies)
+            reworked, lands = jax.vmap(each)(jax.random.split(landing, N), studies)
             moved = lands & (margin <= 0) & studies.is_informative
-            studies = jax.tree.map(partial(jnp.where, moved), results, studies)
+            studies = jax.tree.map(partial(jnp.where, moved), reworked, studies)
             margin = jnp.where(moved, 1, margin)
         # A table with no events has no ratio, so no review of ratios holds it.
         return studies, jnp.where(studies.is_informative, margin, -1)

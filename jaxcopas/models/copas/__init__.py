@@ -22,7 +22,6 @@ from jaxcopas.models.copas.coordinates import HIGHEST_INTERCEPT, SLOPE_KNEE
 from jaxcopas.models.copas.search import CopasSearch
 from jaxcopas.models.copas.starts import CONDITIONAL_STARTS, FREE_CURVE_STARTS
 from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, Scope, between
-from jaxcopas.models.population import Population
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,12 +95,6 @@ class Copas(Model):
         between, within, independent = jax.random.normal(key, (3, *se.shape))
         delta = rho * within + jnp.sqrt(1 - rho**2) * independent
         return mean + tau * between + se * within, gamma1 + gamma2 / se + delta
-
-    def population(
-        self, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau: float
-    ) -> Population:
-        """Drawn exactly, from the truncated normal of δ."""
-        return _CopasPopulation(self, own, se, mean, tau)
 
     def imposed(
         self, chances: np.ndarray, slopes: np.ndarray, se: np.ndarray
@@ -181,25 +174,6 @@ class Copas(Model):
         slope = np.arcsinh(100 * slope) / np.arcsinh(100)
         rho = 0.5 + 0.5 * np.arctanh(rho) / np.arctanh(0.99)
         return np.column_stack([theta, tau2, intercept / 4, slope, rho])
-
-
-class _CopasPopulation(Population):
-    def _u(self) -> np.ndarray:
-        return self.own[0] + self.own[1] / self.se
-
-    def chances(self) -> np.ndarray:
-        from scipy.special import ndtr
-
-        return ndtr(self._u())
-
-    def effects(self, rng: np.random.Generator, chosen: np.ndarray, published: bool) -> np.ndarray:
-        from scipy.special import log_ndtr, ndtri_exp
-
-        sign, rho = 1 if published else -1, self.own[2]
-        tail = log_ndtr(sign * self._u()[chosen]) - rng.exponential(size=len(chosen))
-        between, independent = rng.standard_normal((2, len(chosen)))
-        within = -rho * sign * ndtri_exp(tail) + np.sqrt(1 - rho**2) * independent
-        return self.mean[chosen] + self.tau * between + self.se[chosen] * within
 
 
 @dataclass(frozen=True)

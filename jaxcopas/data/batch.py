@@ -261,6 +261,11 @@ class Batch:
             return self._front(rows, self.sizes[rows].max(initial=0))
         return self._flags(rows, "given" if with_dropped and "given" in self.columns else "mask")
 
+    def kept(self, row: int) -> np.ndarray:
+        """For each study that one data set was given, false if it was dropped as uninformative."""
+        rows = np.array([row])
+        return self.slots(rows)[self.slots(rows, with_dropped=True)]
+
     def _flags(self, rows: np.ndarray, name: str) -> np.ndarray:
         """A true-or-false column, with a row of slots for each data set."""
         (stored,) = self._stored(rows, name)

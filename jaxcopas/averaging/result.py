@@ -43,7 +43,8 @@ _NO_DERIVATIVE = (
     "there is no derivative in the standard errors: they are all equal, and the Copas prior "
     "changes abruptly once they differ"
 )
-SPREAD_PLACES = {"tau": TAU, "N": MISSING, "prediction": PREDICTION}
+# The intervals of these take many more draws, so they are integrated only when asked for.
+SLOWER_COLUMNS = {"tau": TAU, "N": MISSING, "prediction": PREDICTION}
 
 
 @displayed
@@ -116,11 +117,11 @@ class Average(Generic[Number]):
     def __init__(self, data: DataSets, priors: Priors, studies: Studies | None = None) -> None:
         self.studies, self.moderator_names = studies, data.moderator_names
         self._data, self._priors = Sampled(data, priors.sampling), priors
-        self._found = integrate(self._data, priors)
+        self._posterior = integrate(self._data, priors)
         slopes = {name: EFFECT + 2 + j for j, name in enumerate(data.moderator_names)}
-        spreads = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
-        # A moderator keeps its name even if a parameter has it too.
-        self._places = {"theta": EFFECT + bool(slopes), **spreads, **slopes}
+        others = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
+        # Each name's column in the posterior's arrays. A moderator's name overrides a parameter's.
+        self._columns = {"theta": EFFECT + bool(slopes), **others, **slopes}
 
     def _out(self, values: np.ndarray) -> Number:
         return cast(Number, values.copy() if self.studies is None else values.item(0))
@@ -128,33 +129,32 @@ class Average(Generic[Number]):
     def _flag(self, values: np.ndarray) -> bool | np.ndarray:
         return values.copy() if self.studies is None else values.item(0)
 
-    def _place(self, name: str) -> int:
-        one_of(name, "the parameter", tuple(self._places))
-        return self._places[name]
+    def _column(self, name: str) -> int:
+        one_of(name, "the parameter", tuple(self._columns))
+        return self._columns[name]
 
-    def _mean(self, place: int) -> Number:
-        mean = self._found.mean[:, place]
-        return self._out(mean + self._data.sizes if place == MISSING else mean)
+    def _mean(self, column: int) -> Number:
+        mean = self._posterior.mean[:, column]
+        return self._out(mean + self._data.sizes if column == MISSING else mean)
 
     @cached_property
-    def _spreads(self) -> Posterior:
-        """The intervals of τ, N and a new study take many more draws, so they wait until asked."""
+    def _slower_posterior(self) -> Posterior:
         found = integrate(self._data, self._priors, SPREADS)
-        for name, place in SPREAD_PLACES.items():
-            if count := found.doubtful[:, place].sum():
+        for name, column in SLOWER_COLUMNS.items():
+            if count := found.doubtful[:, column].sum():
                 where = f" in {count:,} of {len(self._data):,} data sets"
                 warn(f"for {name}{where if self.studies is None else ''}, {DOUBT}")
         return found
 
-    def _posterior(self, place: int) -> Posterior:
-        return self._spreads if place < EFFECT else self._found
+    def _posterior_of(self, column: int) -> Posterior:
+        return self._slower_posterior if column < EFFECT else self._posterior
 
-    def _interval(self, place: int, level: float) -> Interval[Number]:
+    def _interval(self, column: int, level: float) -> Interval[Number]:
         tail = (1 - checked_level(level)) / 2
         require(tail >= PROBABILITIES[0] * (1 - 1e-9), level, "level", "at most 0.999")
         at = np.interp(ndtri([tail, 1 - tail]), ndtri(PROBABILITIES), range(len(PROBABILITIES)))
-        table = self._posterior(place).quantiles[:, place]
-        if place == MISSING:
+        table = self._posterior_of(column).quantiles[:, column]
+        if column == MISSING:
             table = table + self._data.sizes[:, None]
         lower, upper = (
             table[:, int(x)] + x % 1 * (table[:, int(np.ceil(x))] - table[:, int(x)])
@@ -176,7 +176,7 @@ class Average(Generic[Number]):
     @property
     def theta(self) -> Number:
         """The posterior mean of θ, which with moderators is the intercept."""
-        return self._mean(self._places["theta"])
+        return self._mean(self._columns["theta"])
 
     @property
     def effect(self) -> Number:
@@ -186,7 +186,7 @@ class Average(Generic[Number]):
     @property
     def beta(self) -> np.ndarray:
         """The slopes, in the order of `moderator_names`."""
-        slopes = self._found.mean[:, EFFECT + 2 :].copy()
+        slopes = self._posterior.mean[:, EFFECT + 2 :].copy()
         return slopes if self.studies is None else slopes[0]
 
     @property
@@ -218,7 +218,7 @@ class Average(Generic[Number]):
         >>> round(result.sd(), 1)
         0.3
         """
-        return self._out(self._found.sd[:, self._place(name)])
+        return self._out(self._posterior.sd[:, self._column(name)])
 
     def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
         """The equal-tailed posterior interval of one parameter.
@@ -242,7 +242,7 @@ class Average(Generic[Number]):
         >>> np.round(result.confint(), 1)
         array([-1.1,  0.1])
         """
-        return self._interval(self._place(name), level)
+        return self._interval(self._column(name), level)
 
     def prediction_interval(self, level: float = 0.95) -> Interval[Number]:
         """For the true effect in a new study, whether or not that is published.
@@ -268,17 +268,17 @@ class Average(Generic[Number]):
     @property
     def design_effect(self) -> Number:
         """How many times less the studies tell than if they were independent."""
-        return self._out(self._found.design_effect)
+        return self._out(self._posterior.design_effect)
 
     @property
     def integration_error(self) -> Number:
         """The largest standard error of an end of θ's or a slope's interval, in posterior SDs."""
-        return self._out(self._found.error[:, COEFFICIENTS].max(axis=1))
+        return self._out(self._posterior.error[:, COEFFICIENTS].max(axis=1))
 
     @property
     def doubtful(self) -> bool | np.ndarray:
         """Whether the integration fell short of its accuracy for θ or a slope."""
-        return self._flag(self._found.doubtful.max(axis=1))
+        return self._flag(self._posterior.doubtful.max(axis=1))
 
     def interval_is_doubtful(self, name: str) -> bool | np.ndarray:
         """Whether the integration fell short of its accuracy for one interval.
@@ -299,10 +299,10 @@ class Average(Generic[Number]):
         >>> result.interval_is_doubtful("tau")
         False
         """
-        return self._is_doubtful(self._place(name))
+        return self._is_doubtful(self._column(name))
 
-    def _is_doubtful(self, place: int) -> bool | np.ndarray:
-        return self._flag(self._posterior(place).doubtful[:, place])
+    def _is_doubtful(self, column: int) -> bool | np.ndarray:
+        return self._flag(self._posterior_of(column).doubtful[:, column])
 
     @property
     def status(self) -> Status | np.ndarray:
@@ -320,23 +320,23 @@ class Average(Generic[Number]):
     def _log_evidence(self) -> np.ndarray:
         """Of each component, over both hypotheses about the effect."""
         if not self._priors.null_weight:
-            return self._found.log_evidence[..., 0]
-        return logsumexp(self._found.log_evidence + np.log(self._hypotheses), axis=2)
+            return self._posterior.log_evidence[..., 0]
+        return logsumexp(self._posterior.log_evidence + np.log(self._hypothesis_weights), axis=2)
 
     @cached_property
-    def _kept(self) -> np.ndarray:
-        """The mass of the prior under each entry of the evidence, which is not scaled by it."""
-        return kept_mass(self._priors, self._found.unit)
+    def _prior_mass(self) -> np.ndarray:
+        """What truncation leaves of the prior, for each entry of the evidence."""
+        return _prior_masses(self._priors, self._posterior.unit)
 
     @property
-    def _hypotheses(self) -> np.ndarray:
+    def _hypothesis_weights(self) -> np.ndarray:
         """The given weights of an effect and of none."""
         return np.array([1 - self._priors.null_weight, self._priors.null_weight])
 
     @property
-    def _prior(self) -> np.ndarray:
+    def _prior_probabilities(self) -> np.ndarray:
         """The prior probability of each component, without and with θ = 0."""
-        mass = self._kept * np.outer(self._given_weights, self._hypotheses)
+        mass = self._prior_mass * np.outer(self._given_weights, self._hypothesis_weights)
         return mass / mass.sum(axis=(1, 2), keepdims=True)
 
     @property
@@ -353,12 +353,12 @@ class Average(Generic[Number]):
 
         It differs between data sets only if `theta_scale` or `tau_scale` is given.
         """
-        parts = zip(self._priors.components, self._prior.sum(axis=2).T, strict=True)
+        parts = zip(self._priors.components, self._prior_probabilities.sum(axis=2).T, strict=True)
         return {part.name: x.item() if len(x) == 1 else x for part, x in parts if part.weight}
 
-    def _factor(self, top: np.ndarray, bottom: np.ndarray) -> Number:
+    def _bayes_factor(self, log_for: np.ndarray, log_against: np.ndarray) -> Number:
         with np.errstate(over="ignore"):
-            return self._out(np.exp(top - bottom))
+            return self._out(np.exp(log_for - log_against))
 
     @property
     def bf_selection(self) -> Number:
@@ -370,10 +370,10 @@ class Average(Generic[Number]):
         if not weights[~selects].any():
             # The first component is no selection, which is there to compare with.
             weights[0] = 1
-        kept = self._kept @ self._hypotheses
-        return self._factor(
-            _log_marginal(evidence, kept, weights * selects),
-            _log_marginal(evidence, kept, weights * ~selects),
+        mass = self._prior_mass @ self._hypothesis_weights
+        return self._bayes_factor(
+            _log_marginal(evidence, mass, weights * selects),
+            _log_marginal(evidence, mass, weights * ~selects),
         )
 
     @cached_property
@@ -382,18 +382,18 @@ class Average(Generic[Number]):
 
         With a `null_weight` of 0, the models without an effect are integrated on first use.
         """
-        free = null = self._found.log_evidence
+        free = null = self._posterior.log_evidence
         if not self._priors.null_weight:
             null = integrate(self._data, replace(self._priors, null_weight=1.0)).log_evidence
-        return self._factor(
-            _log_marginal(free[..., 0], self._kept[..., 0], self._given_weights),
-            _log_marginal(null[..., 1], self._kept[..., 1], self._given_weights),
+        return self._bayes_factor(
+            _log_marginal(free[..., 0], self._prior_mass[..., 0], self._given_weights),
+            _log_marginal(null[..., 1], self._prior_mass[..., 1], self._given_weights),
         )
 
     @property
     def _scales(self) -> dict[str, Number]:
         """The scales of the priors, in the unit of y."""
-        unit = self._found.unit
+        unit = self._posterior.unit
         scales = dict(zip(SCALES, self._priors.scales(unit), strict=True))
         if not self.moderator_names:
             del scales["slope_scale"]
@@ -426,22 +426,22 @@ class Average(Generic[Number]):
                 "the average has no derivatives once N, unpublished_se or exempt is given; "
                 "use a fit's influence()"
             )
-        has_means = ~np.isnan(self._found.mean[:, EFFECT])
+        has_means = ~np.isnan(self._posterior.mean[:, EFFECT])
         return differentiate(self._data, self._priors, has_means, group)
 
     @cached_property
     def _derivatives(self) -> Derivatives:
-        """They take more draws than the means, and programs of their own, so they wait."""
+        """They take more draws than the means, and more programs, so they wait until asked."""
         return self._differentiate(COEFFICIENTS)
 
     @cached_property
-    def _spread_derivatives(self) -> Derivatives:
+    def _slower_derivatives(self) -> Derivatives:
         """Those of τ and N often take more draws still."""
         return self._differentiate(SPREADS)
 
-    def _gradient(self, place: int) -> Gradient[Number]:
-        found = self._spread_derivatives if place in (TAU, MISSING) else self._derivatives
-        y, se, scales, error = (values[:, place] for values in found)
+    def _gradient(self, column: int) -> Gradient[Number]:
+        found = self._slower_derivatives if column in (TAU, MISSING) else self._derivatives
+        y, se, scales, error = (values[:, column] for values in found)
         if self.studies is not None:
             y, se = y[0], se[0]
         return Gradient(y.copy(), se.copy(), *map(self._out, (*scales.T, error)))
@@ -472,7 +472,7 @@ class Average(Generic[Number]):
         >>> print(result.gradient("theta").y.sum().round(1))
         1.0
         """
-        found = self._gradient(self._place(name))
+        found = self._gradient(self._column(name))
         for message, applies in found._doubts().items():
             if count := np.count_nonzero(applies):
                 where = f"in {count:,} of {len(self._data):,} data sets, "
@@ -506,12 +506,12 @@ class Average(Generic[Number]):
     def _estimates(self, level: float) -> dict[str, tuple[Number, ...]]:
         """The mean and interval of θ, each slope, τ, N and a new study's effect."""
         # A moderator may share its name with a parameter.
-        slopes = {f"slope:{name}": self._places[name] for name in self.moderator_names}
-        places = {"theta": self._places["theta"], **slopes, "tau": TAU, "N": MISSING}
+        slopes = {f"slope:{name}": self._columns[name] for name in self.moderator_names}
+        columns = {"theta": self._columns["theta"], **slopes, "tau": TAU, "N": MISSING}
         if slopes:
-            places["effect"] = EFFECT
-        places["prediction"] = PREDICTION
-        return {name: (self._mean(at), *self._interval(at, level)) for name, at in places.items()}
+            columns["effect"] = EFFECT
+        columns["prediction"] = PREDICTION
+        return {name: (self._mean(at), *self._interval(at, level)) for name, at in columns.items()}
 
     def to_json(self, level: float = 0.95) -> str:
         """What ``jaxcopas average --json`` prints.
@@ -594,7 +594,7 @@ def _prior_draws(size: int) -> tuple[np.ndarray, ...]:
     return ndtri(points[0]), cauchy, half_cauchy, points[2:]
 
 
-def _kept(mechanism: Mechanism, theta_scale: float, tau_scale: float) -> tuple[float, float]:
+def _mass_left(mechanism: Mechanism, theta_scale: float, tau_scale: float) -> tuple[float, float]:
     """The mass left in one mechanism's prior, with an effect and with none."""
     normal, cauchy, half_cauchy, uniform = _prior_draws(mechanism.prior.size)
     tau2 = (tau_scale * half_cauchy) ** 2
@@ -604,16 +604,16 @@ def _kept(mechanism: Mechanism, theta_scale: float, tau_scale: float) -> tuple[f
     return usual + CAUCHY_SHARE * (wide - usual), null
 
 
-def kept_mass(priors: Priors, unit: np.ndarray) -> np.ndarray:
-    """`_kept` by data set and component. Default scales need only one row."""
+def _prior_masses(priors: Priors, unit: np.ndarray) -> np.ndarray:
+    """`_mass_left` by data set and component. Default scales need only one row."""
     theta_scale, tau_scale, _ = priors.scales(unit)
     pairs = np.broadcast(theta_scale, tau_scale)
     return np.array(
-        [[_kept(part.mechanism, *pair) for part in priors.components] for pair in pairs]
+        [[_mass_left(part.mechanism, *pair) for part in priors.components] for pair in pairs]
     )
 
 
-def _log_marginal(log_evidence: np.ndarray, kept: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The log marginal likelihood of the weighted components, whose priors have mass `kept`."""
+def _log_marginal(log_evidence: np.ndarray, mass: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The log marginal likelihood of the weighted components, whose priors have this `mass`."""
     used = weights > 0
-    return logsumexp(log_evidence[:, used] + np.log(weights[used]), axis=1) - np.log(kept @ weights)
+    return logsumexp(log_evidence[:, used] + np.log(weights[used]), axis=1) - np.log(mass @ weights)

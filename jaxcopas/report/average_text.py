@@ -56,7 +56,7 @@ def _prior_lines(result: Average) -> list[str]:
         default = f"{SCALES[name]:g} times the geometric mean of se"
         return default if getattr(given, name) is None else "as given"
 
-    chance = _span(result._prior[..., 1].sum(axis=1), ".3g")
+    chance = _span(result._prior_probabilities[..., 1].sum(axis=1), ".3g")
     null = f", or exactly 0 with probability {chance}" if given.null_weight else ""
     lines = [
         f"effect: {WIDE_NORMAL}, about 0 with scale {scale('theta_scale')}{null}",
@@ -100,7 +100,7 @@ def _estimate_rows(result: Average, studies: Studies, level: float) -> Rows:
         rows.append([label, *(cell for values in both for cell in cells(values, significant))])
         labels["theta"] = f"{labels['theta'][:-1]}, {ANALYSIS_SCALES[studies.transform]})"
     for name, values in estimates.items():
-        width = values[2] - values[1] if "slope:" in name else 4 * result._found.sd[0, EFFECT]
+        width = values[2] - values[1] if "slope:" in name else 4 * result._posterior.sd[0, EFFECT]
         scale = 1000 if name == "N" else width
 
         def show(value: float, scale: float = scale) -> str:

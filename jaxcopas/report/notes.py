@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopas.averaging.result import DOUBT, SPREAD_PLACES, Average
+from jaxcopas.averaging.result import DOUBT, SLOWER_COLUMNS, Average
 from jaxcopas.classical.clusters import few_clusters
 from jaxcopas.classical.random_effects import uncorrected
 from jaxcopas.data.batch import DataSets
@@ -240,7 +240,7 @@ def most_are_missing(average: Average) -> list[str]:
 
 def average_notes(average: Average) -> list[str]:
     """The caveats of one data set."""
-    names = [name for name, place in SPREAD_PLACES.items() if average._is_doubtful(place)]
+    names = [name for name, column in SLOWER_COLUMNS.items() if average._is_doubtful(column)]
     if average.doubtful:
         names.insert(0, "the effect")
     notes = [f"For {' and '.join(names)}, {DOUBT}."] if names else []

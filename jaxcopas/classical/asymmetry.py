@@ -21,7 +21,7 @@ from jaxcopas.data.errors import FEWEST_STUDIES, InputError
 from jaxcopas.data.moderators import identifies_slopes, moderators_from
 from jaxcopas.data.results import Interval, result_json
 from jaxcopas.data.studies import Studies
-from jaxcopas.data.tables import Counts, se_from_sizes, tables_of
+from jaxcopas.data.tables import Cells, se_from_sizes, tables_of
 from jaxcopas.data.types import Number
 from jaxcopas.display.layout import Display, column_rows, displayed
 from jaxcopas.display.numbers import p_value
@@ -425,7 +425,7 @@ def _line(y: np.ndarray, se: np.ndarray, covariate: np.ndarray) -> list[float]:
     return [float(each[0]) for each in funnel_regression(block, covariate[None])]
 
 
-def _peters(y: np.ndarray, tables: Counts) -> Peters:
+def _peters(y: np.ndarray, tables: Cells[np.ndarray]) -> Peters:
     # Without both events and non-events a study has no weight.
     weighed = (0 < tables.events) & (tables.events < tables.size)
     events, size = tables.events[weighed], tables.size[weighed]

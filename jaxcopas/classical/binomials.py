@@ -8,31 +8,31 @@ import numpy as np
 from scipy.special import xlogy
 
 from jaxcopas.classical.hypergeometric import Curve
-from jaxcopas.data.tables import Counts
+from jaxcopas.data.tables import Cells
 
 # A table in which every patient has the event has a sharp peak at a ratio of 1. So many more
 # patients without the event round it off, and keep it from drawing the estimate in.
 _MORE_PATIENTS = 3
 
 
-def _enlarged(tables: Counts) -> Counts:
-    """Both groups grow in proportion, so that the ratio stays."""
+def _enlarged(tables: Cells[np.ndarray]) -> tuple[np.ndarray, ...]:
+    """Each group's events and patients. Both groups grow in proportion, so that the ratio stays."""
     growth = 1 + _MORE_PATIENTS / tables.size
-    return tables._replace(n1=growth * tables.n1, n2=growth * tables.n2)
+    return tables.events1, growth * tables.n1, tables.events2, growth * tables.n2
 
 
-def at_extremes(tables: Counts) -> tuple[np.ndarray, np.ndarray]:
+def at_extremes(tables: Cells[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
     """Whether each table favours ever smaller effects, and whether ever larger ones."""
     return tables.events1 == 0, tables.events2 == 0
 
 
-def rough_se(tables: Counts) -> np.ndarray:
+def rough_se(tables: Cells[np.ndarray]) -> np.ndarray:
     """The scale on which each table's likelihood changes."""
     a, n1, c, n2 = _enlarged(tables)
     return np.sqrt((1 - a / n1) / (a + 0.5) + (1 - c / n2) / (c + 0.5))
 
 
-def log_chance(tables: Counts, effect: np.ndarray) -> Curve:
+def log_chance(tables: Cells[np.ndarray], effect: np.ndarray) -> Curve:
     """Relative to that at the table's own two risks."""
     a, n1, c, n2 = _enlarged(tables)
     b, d = n1 - a, n2 - c
@@ -56,6 +56,6 @@ def log_chance(tables: Counts, effect: np.ndarray) -> Curve:
     )
 
 
-def rough_log_chance(tables: Counts, effect: np.ndarray) -> np.ndarray:
+def rough_log_chance(tables: Cells[np.ndarray], effect: np.ndarray) -> np.ndarray:
     """The value itself is cheap enough."""
     return log_chance(tables, effect).value

@@ -16,7 +16,7 @@ from jaxcopas.data.errors import InputError
 from jaxcopas.data.moderators import Coding, ModeratorValues
 from jaxcopas.data.results import Interval, result_json
 from jaxcopas.data.studies import Studies
-from jaxcopas.data.tables import Counts, tables_of
+from jaxcopas.data.tables import Cells, tables_of
 from jaxcopas.display.layout import Display, displayed
 from jaxcopas.display.numbers import p_value, shown, with_interval
 from jaxcopas.inputs.arguments import OneDataSet, as_studies
@@ -29,7 +29,7 @@ _SCAN = np.linspace(0, 1, 17)
 _FEWEST_NODES, _NODE_STEP = 28, 0.15
 # τ is kept above this, so that nodes stay distinct. At 0 itself no integral is needed.
 _LEAST_TAU = 1e-7
-# A climb that takes τ past this is heading for infinity.
+# A search that takes τ past this is heading for infinity.
 MOST_TAU = 30.0
 _STUDIES_AT_ONCE = 64
 _MOST_STEPS, _MOST_HALVINGS = 100, 20
@@ -45,7 +45,7 @@ class Point(NamedTuple):
 
 
 def _reach(
-    tables: Counts, mean: np.ndarray, tau: float, measure: str
+    tables: Cells[np.ndarray], mean: np.ndarray, tau: float, measure: str
 ) -> tuple[np.ndarray, np.ndarray]:
     """The true effects between which each study's integrand has its mass."""
     rough_log_chance = OF_A_TABLE[measure].rough_log_chance
@@ -76,7 +76,9 @@ def _nodes(
     return y + scale * np.sinh(places), scale * np.cosh(places) * (high - low) / (count - 1)
 
 
-def _integrated(tables: Counts, y: np.ndarray, mean: np.ndarray, tau: float, measure: str) -> Curve:
+def _integrated(
+    tables: Cells[np.ndarray], y: np.ndarray, mean: np.ndarray, tau: float, measure: str
+) -> Curve:
     """Each study's log-likelihood, with its gradient and Hessian in (mean, τ)."""
     scale = OF_A_TABLE[measure].rough_se(tables)
     effect, widths = _nodes(*_reach(tables, mean, tau, measure), y, scale)
@@ -102,7 +104,7 @@ def _integrated(tables: Counts, y: np.ndarray, mean: np.ndarray, tau: float, mea
 class Likelihood(NamedTuple):
     """`y` only places the nodes. It and the tables' columns have shape (studies, 1)."""
 
-    tables: Counts
+    tables: Cells[np.ndarray]
     y: np.ndarray
     design: np.ndarray
     measure: str
@@ -131,7 +133,7 @@ class Likelihood(NamedTuple):
         return Point(np.append(coefficients, tau), value.sum(), gradient, -hessian)
 
 
-def _climb(at: Callable[[np.ndarray], Point], start: np.ndarray, most: float = np.inf) -> Point:
+def _ascend(at: Callable[[np.ndarray], Point], start: np.ndarray, most: float = np.inf) -> Point:
     """Newton's method, kept uphill. It gives up once the last parameter passes `most`."""
     point = at(start)
     for _ in range(_MOST_STEPS):
@@ -157,10 +159,10 @@ def maximum(likelihood: Likelihood) -> Point:
     """The better of the peak at τ = 0, whose parameters leave τ out, and one found from above."""
     design, y = likelihood.design, likelihood.y[:, 0]
     start = np.linalg.lstsq(design, y)[0]
-    common = _climb(likelihood.common, start)
+    common = _ascend(likelihood.common, start)
     # The estimates' own spread includes their sampling error, so half of it is seldom far below τ.
     spread = np.std(y - design @ start) / 2 + 0.01
-    random = _climb(likelihood.random, np.append(start, spread), MOST_TAU)
+    random = _ascend(likelihood.random, np.append(start, spread), MOST_TAU)
     return random if random.loglik > common.loglik + 1e-6 else common
 
 
@@ -333,16 +335,14 @@ def _design(studies: Studies) -> np.ndarray:
     return np.column_stack([np.ones(len(studies)), *slopes])
 
 
-def _checked_tables(studies: Studies) -> Counts:
+def _checked_tables(studies: Studies) -> Cells[np.ndarray]:
     tables = tables_of(studies)
     if tables is None or studies.measure not in OF_A_TABLE:
         raise InputError(
             "the exact fit needs odds ratios or risk ratios with their counts: read a table of "
             'each group\'s events and patients with measure="OR" or "RR"'
         )
-    cells = tables.cells
-    whole = np.isfinite(cells) & (cells >= 0) & (cells == np.round(cells))
-    if not (usable := whole.all(axis=0)).all():
+    if not (usable := tables.are_counts).all():
         raise InputError(
             f"the events and non-events of {studies.name(int(usable.argmin()))} must be whole "
             "numbers, 0 or more"
@@ -362,7 +362,9 @@ def _moderators_separate(design: np.ndarray, side: np.ndarray) -> bool:
     return best.fun < -1e-6
 
 
-def _refuse_infinite_effects(tables: Counts, side: np.ndarray, design: np.ndarray) -> None:
+def _refuse_infinite_effects(
+    tables: Cells[np.ndarray], side: np.ndarray, design: np.ndarray
+) -> None:
     """`side` is 1 for a table that favours ever larger effects, and −1 for ever smaller ones."""
     if abs(side.sum()) == len(side):
         none, every = ("control", "treated") if side[0] > 0 else ("treated", "control")
@@ -418,7 +420,7 @@ def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
     basis, triangle = np.linalg.qr(design)
     basis, undo = basis * np.sqrt(len(basis)), np.linalg.inv(triangle) * np.sqrt(len(basis))
     _refuse_infinite_effects(tables, (1 * highest - lowest)[told], basis)
-    columns = Counts(*(column[:, None] for column in tables))
+    columns = Cells(*(cell[:, None] for cell in tables.each))
     peak = maximum(Likelihood(columns, studies.y[told, None], basis, str(studies.measure)))
     size = len(undo)
     tau = float(peak.parameters[size:].sum())
@@ -455,4 +457,4 @@ def has_few_events(studies: Studies) -> bool:
     tables = tables_of(studies)
     if tables is None or studies.measure not in OF_A_TABLE:
         return False
-    return bool(np.mean(tables.cells.min(axis=0) < _SMALL_CELL) >= _SPARSE_SHARE)
+    return bool(np.mean(np.min(tables.each, axis=0) < _SMALL_CELL) >= _SPARSE_SHARE)

@@ -5,10 +5,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
+from jaxcopas.data.tables import Cells
 from jaxcopas.likelihood.outcomes import GRID, Values
 from jaxcopas.likelihood.special import log
 from jaxcopas.runtime.device import cpu_barrier
-from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Cells, Tables, half_a_step, null_sd
+from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Tables, half_a_step, null_sd
 
 # Beyond this odds ratio, the table to be expected has a cell that is all rounding.
 _LARGEST_RATIO = np.exp(12.0)
@@ -25,7 +26,7 @@ def _with_same_margins(cells: Cells[Values], more: Values | float) -> Cells[Valu
 def _expected(cells: Cells[Array], ratio: Array) -> Array:
     """The first group's events in the table with these margins and this odds ratio."""
     n1, n2 = cells.sizes
-    events, others = cells.events1 + cells.events2, cells.others1 + cells.others2
+    events, others = cells.events, cells.others1 + cells.others2
     # The root of a quadratic, in the form that is regular at a ratio of 1.
     middle = 2 * (n1 * n2 + events * others)
     root = jnp.sqrt((n2 - events) ** 2 + ratio * (middle + ratio * (n1 - events) ** 2))
@@ -112,7 +113,7 @@ class OddsRatio(Tables[Values]):
     def score_at(self: "OddsRatio[Array]", edge: Array, mean: Array, tau2: Array) -> Array:
         """The signed root of the deviance, with τ² added to the variance that it implies."""
         cells = self.after(edge)
-        padded, shrink = cells.plus(FOR_VARIANCE), 1 - 0.5 / sum(self.cells.sizes)
+        padded, shrink = cells.plus(FOR_VARIANCE), 1 - 0.5 / self.cells.size
         # Unless these steps are stored, every derivative repeats them, at five times the cost.
         gap = cpu_barrier(log(self.ratio(cells.plus(FOR_EFFECT))) - mean)
         variance = cpu_barrier(shrink * self.variance(padded))

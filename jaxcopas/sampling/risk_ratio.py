@@ -14,10 +14,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
+from jaxcopas.data.tables import Cells
 from jaxcopas.likelihood.outcomes import GRID, Values
 from jaxcopas.likelihood.special import horner, log
 from jaxcopas.runtime.device import cpu_barrier
-from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Cells, Tables, half_a_step, null_sd
+from jaxcopas.sampling.tables import FOR_EFFECT, FOR_VARIANCE, Tables, half_a_step, null_sd
 
 # Further than this from a table's own log ratio, its score goes on as a straight line.
 _LARGEST_GAP = 8.0
@@ -218,4 +219,4 @@ class RiskRatio(Tables[Values]):
         likeliest = jnp.clip(gap * variance / (variance + tau2), -_LARGEST_GAP, _LARGEST_GAP)
         there = cpu_barrier(_variance_on_the_way(padded, 2 / 3 * likeliest))
         # The factor is Miettinen and Nurminen's (1985), for the baseline that was estimated.
-        return gap * lax.rsqrt(tau2 + there * (1 + 1 / sum(self.cells.sizes)))
+        return gap * lax.rsqrt(tau2 + there * (1 + 1 / self.cells.size))

@@ -9,7 +9,7 @@ no more than a small one. docs/counts.md says how close the chances come.
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Generic, Self, cast
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import namespace
+from jaxcopas.data.tables import Cells
 from jaxcopas.likelihood.outcomes import Outcome, Sampling, Score, Values
 from jaxcopas.likelihood.special import log, log_phi, ndtr
 from jaxcopas.runtime.device import cpu_barrier
@@ -30,30 +31,9 @@ _FAR = 40.0
 _ROUNDING = 1e-7
 
 
-@dataclass(frozen=True, eq=False)
-class Cells(Generic[Values]):
-    """The patients with and without the event in each group. They need not be whole numbers."""
-
-    events1: Values
-    others1: Values
-    events2: Values
-    others2: Values
-
-    @property
-    def each(self) -> list[Values]:
-        return [self.events1, self.others1, self.events2, self.others2]
-
-    def plus(self, amount: Values | float) -> "Cells[Values]":
-        return Cells(*(cell + amount for cell in self.each))
-
-    @property
-    def sizes(self) -> tuple[Values, Values]:
-        return self.events1 + self.others1, self.events2 + self.others2
-
-
 def null_sd(cells: Cells[Values]) -> Values:
     """The standard deviation of the first group's events, as Pearson's test has it."""
-    (n1, n2), events = cells.sizes, cells.events1 + cells.events2
+    (n1, n2), events = cells.sizes, cells.events
     variance = n1 * n2 * events * (cells.others1 + cells.others2) / (n1 + n2) ** 3
     return namespace(variance).sqrt(variance)
 
@@ -135,9 +115,7 @@ class Tables(Sampling[Values]):
     @property
     def cells(self) -> Cells[Values]:
         """The four cells of each table."""
-        # Products of counts overflow as integers.
-        a, n1, c, n2 = (figure * 1.0 for figure in self.figures())
-        return Cells(a, n1 - a, c, n2 - c)
+        return Cells.of(self.events1, self.n1, self.events2, self.n2)
 
     @property
     def excess(self) -> Values:
@@ -153,9 +131,7 @@ class Tables(Sampling[Values]):
 
     @property
     def is_possible(self) -> Values:
-        xp = namespace(self.n1)
-        cells = xp.stack(self.cells.each)
-        return ((cells >= 0) & (cells == xp.round(cells)) & xp.isfinite(cells)).all(axis=0)
+        return self.cells.are_counts
 
     @property
     def is_interior(self) -> Values:

@@ -10,7 +10,7 @@ from support import HERE, central_difference
 import jaxcopas as jc
 from jaxcopas.classical.exact import Likelihood, has_few_events
 from jaxcopas.classical.hypergeometric import log_chance
-from jaxcopas.data.tables import Counts
+from jaxcopas.data.tables import Cells
 
 # From benchmarks/counts_reference.R.
 METAFOR = json.loads((HERE / "reference/counts.json").read_text())["exact"]
@@ -27,7 +27,7 @@ def recorded(name, measure="OR"):
 
 
 def columns(rows):
-    return Counts(*np.array(rows, float).T[..., None])
+    return Cells.of(*np.array(rows, float).T[..., None])
 
 
 def full_sum(row, log_odds):

@@ -103,7 +103,7 @@ class Sampler:
         return weights / weights.sum(axis=1, keepdims=True)
 
     def poorly_fitted(self, least_weight: float) -> np.ndarray:
-        """Where a few draws carry a task's weight, as when they have strayed onto another peak."""
+        """Where a few draws carry a task's weight, as when they have strayed onto another mode."""
         return (self.effective < _POOR_FIT * self.count) & (self.weights() > least_weight)
 
     def wanted_by_weight(self) -> np.ndarray:

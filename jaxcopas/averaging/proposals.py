@@ -41,13 +41,13 @@ _MOST_STEPS = 40
 
 
 class ModeSearch(NamedTuple, Generic[Column]):
-    """The best `peak` so far with its `height`, a `root` of its covariance and its Newton `step`.
+    """The best `mode` so far with its `height`, a `root` of its covariance and its Newton `step`.
 
     The next point to try is `trial`, which is `taken` along the step and within `radius`. Only the
     coordinates that are `used` move.
     """
 
-    peak: Column
+    mode: Column
     height: Column
     root: Column
     step: Column
@@ -59,7 +59,7 @@ class ModeSearch(NamedTuple, Generic[Column]):
 
 
 def _derivatives(values: Array, used: Array) -> tuple[Array, Array]:
-    """The gradient and minus the Hessian, from the values at `stencil`, with climbs last."""
+    """The gradient and minus the Hessian, from the values at `stencil`, with searches last."""
     width, rises = len(used), values[1:] - values[0]
     up, down, (i, j) = rises[:width], rises[width : 2 * width], np.tril_indices(width, -1)
     pairs, diagonal = np.zeros((width, width), int), np.eye(width, dtype=bool)[..., None]
@@ -88,7 +88,7 @@ def _rescaled(curvature: Array, rows: Array) -> tuple[Array, Array]:
     return lax.fori_loop(0, len(curvature), eliminate, start)[1:]
 
 
-def _climbs(matrix: Column, width: int) -> ModeSearch[Column]:
+def _searches(matrix: Column, width: int) -> ModeSearch[Column]:
     point = (width,)
     return ModeSearch(
         *as_fields(matrix, [point, (), (width, width), point, point, (), (), (), point])
@@ -96,31 +96,33 @@ def _climbs(matrix: Column, width: int) -> ModeSearch[Column]:
 
 
 def _advanced(width: int, matrix: Array, values: Array) -> Array:
-    """One step of each climb, given the log density about its `trial`."""
-    climbs: ModeSearch[Array]
-    climbs, values = cpu_barrier(
-        jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (_climbs(matrix, width), values))
+    """One step of each search, given the log density about its `trial`."""
+    searches: ModeSearch[Array]
+    searches, values = cpu_barrier(
+        jax.tree.map(lambda x: jnp.moveaxis(x, 0, -1), (_searches(matrix, width), values))
     )
-    better = jnp.isfinite(values).all(axis=0) & (values[0] > climbs.height)
-    radius = jnp.where(better, jnp.maximum(climbs.radius, 1.5 * climbs.taken), climbs.taken / 3)
-    gradient, curvature = _derivatives(values, climbs.used > 0)
+    better = jnp.isfinite(values).all(axis=0) & (values[0] > searches.height)
+    radius = jnp.where(
+        better, jnp.maximum(searches.radius, 1.5 * searches.taken), searches.taken / 3
+    )
+    gradient, curvature = _derivatives(values, searches.used > 0)
     # In an approximation that is far too narrow, every pull is slight, so it must also be settled.
-    rows, settled = _rescaled(curvature, jnp.vstack([gradient[None], climbs.root]))
-    pull, root = rows[0], jnp.where(better, rows[1:], climbs.root)
-    peak = jnp.where(better, climbs.trial, climbs.peak)
-    step = jnp.where(better, (root * pull).sum(axis=1), climbs.step)
+    rows, settled = _rescaled(curvature, jnp.vstack([gradient[None], searches.root]))
+    pull, root = rows[0], jnp.where(better, rows[1:], searches.root)
+    mode = jnp.where(better, searches.trial, searches.mode)
+    step = jnp.where(better, (root * pull).sum(axis=1), searches.step)
     length = jnp.abs(step).max(axis=0)
     taken = jnp.minimum(length, radius)
     found = ModeSearch(
-        peak=peak,
-        height=jnp.where(better, values[0], climbs.height),
+        mode=mode,
+        height=jnp.where(better, values[0], searches.height),
         root=root,
         step=step,
-        trial=peak + step * (taken / jnp.maximum(length, 1e-300)),
+        trial=mode + step * (taken / jnp.maximum(length, 1e-300)),
         taken=taken,
         radius=radius,
         reached=better & settled & ((pull**2).sum(axis=0) < _CLOSE),
-        used=climbs.used,
+        used=searches.used,
     )
     return cpu_barrier(
         jnp.vstack([field.reshape(-1, len(matrix)) for field in cpu_barrier(found)])
@@ -128,8 +130,8 @@ def _advanced(width: int, matrix: Array, values: Array) -> Array:
 
 
 def advance(settings: tuple[int, int], block: tuple[Array, Array, Array], _: None) -> Array:
-    (width, tile), (real, *climbs) = settings, block
-    return by_tiles(partial(_advanced, width), real.sum(), tile, *climbs)
+    (width, tile), (real, *searches) = settings, block
+    return by_tiles(partial(_advanced, width), real.sum(), tile, *searches)
 
 
 def laplace(
@@ -138,13 +140,13 @@ def laplace(
     sd: np.ndarray,
     used: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each peak, a square root of its covariance, and its log mass up to a constant.
+    """Each mode, a square root of its covariance, and its log mass up to a constant.
 
-    ``log_density(climbs, centres, roots)`` gives each one's values at `stencil`.
+    ``log_density(searches, centres, roots)`` gives each one's values at `stencil`.
     """
     count, width = start.shape
     first = ModeSearch(
-        peak=start,
+        mode=start,
         height=np.full(count, -np.inf),
         root=sd[:, None] * np.eye(width),
         step=np.zeros_like(start),
@@ -155,17 +157,21 @@ def laplace(
         used=used,
     )
     matrix, active = as_matrix(first), np.arange(count)
-    climbs = _climbs(matrix, width)
+    searches = _searches(matrix, width)
     for _ in range(_MOST_STEPS):
-        values = log_density(active, climbs.trial[active], climbs.root[active])
+        values = log_density(active, searches.trial[active], searches.root[active])
         _step(matrix, width, active, values)
-        active = active[(climbs.reached[active] == 0) & (climbs.radius[active] > 1e-4)]
+        active = active[(searches.reached[active] == 0) & (searches.radius[active] > 1e-4)]
         if not len(active):
             break
-    # A climb that stalls, as on a kink, leaves too narrow an approximation.
-    root, reached = climbs.root, climbs.reached > 0
+    # A search that stalls, as on a kink, leaves too narrow an approximation.
+    root, reached = searches.root, searches.reached > 0
     root[~reached] = sd[~reached, None] * np.eye(width)
-    return climbs.peak + climbs.step * reached[:, None], root, climbs.height + log_volume(root)
+    return (
+        searches.mode + searches.step * reached[:, None],
+        root,
+        searches.height + log_volume(root),
+    )
 
 
 def _step(matrix: np.ndarray, width: int, active: np.ndarray, values: np.ndarray) -> None:
@@ -326,7 +332,7 @@ def _tasks(posteriors: Posteriors, priors: Priors) -> Proposals[np.ndarray]:
         null=null,
         centre=start,
         root=sd[:, None] * np.eye(posteriors.width),
-        peak=np.zeros(len(row)),
+        mode=np.zeros(len(row)),
         stretch=np.zeros(len(row)),
     )
 
@@ -341,15 +347,15 @@ def _at_peaks(posteriors: Posteriors, tasks: Proposals[np.ndarray]) -> Proposals
             moves[index, number, [0, *range(columns, columns + len(rest))]] = effect, *rest
     lengths = np.array([1 + len(peaks) for peaks in far])[tasks.mechanism]
     task, move = runs(lengths)
-    climbs = chosen(tasks, task)
+    searches = chosen(tasks, task)
 
     def log_density(active: np.ndarray, centre: np.ndarray, root: np.ndarray) -> np.ndarray:
-        trials = chosen(climbs, active)._replace(centre=centre, root=root)
+        trials = chosen(searches, active)._replace(centre=centre, root=root)
         return posteriors.log_density(stencil, trials, stencil_jobs(width))
 
-    start = climbs.centre + moves[climbs.mechanism, move]
-    used = np.arange(width) < posteriors.sizes[climbs.mechanism, None]
-    found = laplace(log_density, start, climbs.root.diagonal(0, 1, 2), used)
+    start = searches.centre + moves[searches.mechanism, move]
+    used = np.arange(width) < posteriors.sizes[searches.mechanism, None]
+    found = laplace(log_density, start, searches.root.diagonal(0, 1, 2), used)
     centre, root = spanning(*found, lengths)
     return tasks._replace(centre=centre, root=root)
 
@@ -358,7 +364,7 @@ def _stretch_over_tails(posteriors: Posteriors, tasks: Proposals[np.ndarray]) ->
     """Stretch the effect's coordinate where a posterior runs far out in it.
 
     If every result may have been reworked, the studies put no limit on the effect in one
-    direction. Only the prior ends that tail, and the curvature at the peak does not show it.
+    direction. Only the prior ends that tail, and the curvature at the mode does not show it.
     """
     reworks = np.array([mechanism.model.reworks_results for mechanism in posteriors.mechanisms])
     which = np.flatnonzero(reworks[tasks.mechanism] & ~tasks.null)
@@ -371,7 +377,7 @@ def _stretch_over_tails(posteriors: Posteriors, tasks: Proposals[np.ndarray]) ->
     heights = posteriors.log_density(stencil, probes, stencil_jobs(posteriors.width))
     centre, above, below = np.fmax(heights[:, [0, 1, 1 + posteriors.width]], -np.inf).T
     long = np.maximum(above, below) > centre - _SLIGHT_DROP
-    tasks.peak[which] = probes.centre[:, 0]
+    tasks.mode[which] = probes.centre[:, 0]
     tasks.stretch[which] = long * np.where(above > below, 1, -1) / sd
 
 

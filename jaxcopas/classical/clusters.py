@@ -82,11 +82,11 @@ def sandwich(fit: Regression, codes: np.ndarray, contrast: np.ndarray) -> Allowa
         enlarged, missed = _enlarged(basis, 1 / precision, weights)
         np.add.at(ratio, rows, (enlarged * np.sqrt(precision) * fit.residual[at]).sum(axis=1) ** 2)
         np.add.at(unseen, rows, missed)
-        # In the working model the clusters' terms have covariance diag(own) − shared·sharedᵀ.
-        own, shared = (enlarged**2).sum(axis=1), (basis * enlarged[..., None]).sum(axis=1)
+        # In the working model the clusters' terms have covariance diag(diagonal) − shared·sharedᵀ.
+        diagonal, shared = (enlarged**2).sum(axis=1), (basis * enlarged[..., None]).sum(axis=1)
         lost = (shared**2).sum(axis=1)
-        np.add.at(mean, rows, own - lost)
-        np.add.at(squares, rows, own * (own - 2 * lost))
+        np.add.at(mean, rows, diagonal - lost)
+        np.add.at(squares, rows, diagonal * (diagonal - 2 * lost))
         np.add.at(overlap, rows, shared[..., None] * shared[:, None])
     squares += (overlap**2).sum(axis=(1, 2))
     df = (mean + unseen) ** 2 / np.maximum(squares, 1e-300)

@@ -93,10 +93,10 @@ class Coding:
         self.refuse_too_many()
         coded = {
             name: [
-                own if index is None else np.where(np.isnan(own), np.nan, own == index)
+                column if index is None else np.where(np.isnan(column), np.nan, column == index)
                 for index in self._compared(name).values()
             ]
-            for name, own in values.items()
+            for name, column in values.items()
         }
         columns = [
             reduce(np.multiply, parts)

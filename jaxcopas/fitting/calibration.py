@@ -1,4 +1,4 @@
-"""From a drop in the likelihood to a verdict: the paper's χ² rule, and the adjusted one.
+"""Critical values of the likelihood ratio: the paper's χ² rule, and the adjusted one.
 
 SciPy is imported on use: most commands are done before it would have loaded.
 
@@ -79,8 +79,8 @@ def method_for(options: Options, names: Iterable[str], calibration: str) -> str:
 
 def refit_for_parameter(fitted: Fitted, names: Iterable[str], calibration: str) -> Fitted:
     """The same data sets, fitted by `method_for`."""
-    own = method_for(fitted.options, names, calibration) == fitted.options.method
-    return fitted if own else fitted.by_other_likelihood
+    is_same = method_for(fitted.options, names, calibration) == fitted.options.method
+    return fitted if is_same else fitted.by_other_likelihood
 
 
 def has_profile(method: str, calibration: str, name: str) -> bool:
@@ -144,11 +144,11 @@ def allowance(
     names: Sequence[str],
     studies: Balance[Values],
     held: Mapping[str, Values],
-    own: bool,
+    primary: bool,
     above_tau: Values | bool,
     knows_total: Values | bool = False,
 ) -> Values:
-    """What the adjusted rule divides a statistic by, in the fit's `own` likelihood or the other.
+    """What the adjusted rule divides a statistic by, in the `primary` likelihood or the other.
 
     `held` has every parameter's held values, with NaN where it is free. `knows_total` marks the
     data sets with a known N, in case not all of them have one.
@@ -164,7 +164,7 @@ def allowance(
         each.append(xp.where(above_tau, between(_ALLOWANCE_ABOVE_TAU), 0))
     # Only as a second opinion, on the paper's flat likelihood, may one be judged more strictly
     # than by χ². That was measured for no other model.
-    least = float(own or not options.is_plain_copas)
+    least = float(primary or not options.is_plain_copas)
     largest = reduce(xp.maximum, each, xp.full(len(studies.within), least))
     if {"theta", *options.slopes}.intersection(names):
         largest *= studies.bartlett * xp.where(knows_total, _ALLOWANCE_IF_COUNTED, 1)
@@ -290,11 +290,13 @@ class Rule:
         free = dict.fromkeys(options.names, np.full(len(rows), np.nan))
         return {**free, **{name: at[rows] for name, at in options.hold.items()}, **self.imposed}
 
-    def _allowance(self, own: bool, above_tau: np.ndarray | bool) -> np.ndarray:
+    def _allowance(self, primary: bool, above_tau: np.ndarray | bool) -> np.ndarray:
         if self.calibration == "chi2":
             return self._clusters[0]
         options, known = self.fitted.options, self.fitted.data.knows_total[self.fitted.rows]
-        adjusted = allowance(options, self.names, self._balance, self._held, own, above_tau, known)
+        adjusted = allowance(
+            options, self.names, self._balance, self._held, primary, above_tau, known
+        )
         return adjusted * self._clusters[0]
 
     def _denominator_df(self) -> np.ndarray:
@@ -316,7 +318,7 @@ class Rule:
     def cuts(self, z: float, own: bool) -> np.ndarray:
         """√(twice the drop) at which the statistic is z², below and above each estimate.
 
-        The drop is in the fit's `own` likelihood, or in the other.
+        The drop is in the likelihood that was fitted if `own`, and otherwise in the other one.
         """
         if self._is_plain:
             return np.full((2, len(self.fitted.rows)), z)

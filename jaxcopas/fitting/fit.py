@@ -1,4 +1,4 @@
-"""`fit` and `fit_batch`: checked input, float64, and a result that can be questioned."""
+"""`fit` and `fit_batch`: a selection model fitted to one data set, or to many."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -119,25 +119,27 @@ def fit(
     y, se, mask
         Effects and standard errors, and optionally which of them to use. `y` may instead be
         a data frame, read by the rules of `read_studies`, or the studies from `read_studies`,
-        `load_example` or another fit.
+        `load_example` or another fit; or the counts or means in one of `jaxcopas.sampling`.
     model
         One of `jaxcopas.models`; by default ``Copas()``.
     effects
         How true effects vary: one of `jaxcopas.effects`, by default ``Normal()``.
     sampling
-        "own" fits counts (OR, RR) and standardised mean differences with their groups' sizes by
-        their own likelihood. "normal" takes every effect as normal with its standard error.
+        "own" fits counts and standardised mean differences by their likelihood in
+        `jaxcopas.sampling`. "normal" takes every effect as normal with its standard error.
     moderators
         An array (n, p), a dict of columns or a data frame. θ becomes θ + xᵀβ.
     cluster
         An id for each effect, where several come from one study.
     N
         The number of studies in all, published or not, if it is known, as from a registry.
-        ``(73, math.inf)`` is at least 73.
+        ``(73, math.inf)`` is at least 73. It counts any table given that is left out as
+        uninformative, and the fit's N does not.
     unpublished_se
         The standard errors of the unpublished studies. Unless `N` is given, there are no others.
     exempt
-        True for each study that was sure to be published, such as a registered report.
+        True for each study that was sure to be published, such as a registered report. Like
+        `mask`, it has a value for each study given.
     method
         "full" or "conditional" likelihood, or "em", the algorithm of Ning, Chen and Piao. The
         default is "full", except that ``Step()`` takes "conditional" unless N or alpha is held.
@@ -242,7 +244,7 @@ class _MayHaveCaveats:
 
 
 def _caveats(fits: BatchFit) -> list[str]:
-    """The model's own, in the order of the data sets."""
+    """The model's caveats, in the order of the data sets."""
     data, model = fits._fitted.data, fits.model.selection
     # Reading each data set again is slow, and wasted on a model that never has a caveat.
     if type(model).caveats is Model.caveats:

@@ -1,4 +1,4 @@
-"""What each study stands for among all studies, and how far it moves the estimates."""
+"""Each study's weight among all studies, and its influence on the estimates."""
 
 from collections.abc import Iterator
 

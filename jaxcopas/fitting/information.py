@@ -103,11 +103,12 @@ def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
     whole = np.full((count, size, size), np.nan)
     for places, matrix in fitted.each(kernels.profile_information):
         whole[places] = matrix
-    names, own = np.array(options.names), split(options.model.names, fitted.peak.parameters.T).own
+    names = np.array(options.names)
+    params = split(options.model.names, fitted.peak.parameters.T).own
     estimated = ~np.isin(names, (*COUNTS, *options.hold))
     at = np.ix_(np.arange(count), *[np.flatnonzero(estimated)] * 2)
     known = np.zeros((count, size), bool)
-    known[:, np.isin(names, options.model.names)] = options.model.is_fixed(own).T
+    known[:, np.isin(names, options.model.names)] = options.model.is_fixed(params).T
     either = known[:, :, None] | known[:, None, :]
     covariance = np.full(whole.shape, np.nan)
     covariance[at] = np.where(either[at], 0, inverse(np.where(either, np.eye(size), whole)[at]))

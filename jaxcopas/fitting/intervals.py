@@ -1,10 +1,10 @@
 """Profile-likelihood intervals: the outermost crossing on each side, for many ends at once.
 
-An end starts from the outermost peak of ℓ above the cut. It steps outward until it falls below the
-cut, then closes in by false position, from warm starts. A warm start follows one ridge and may miss
-a higher one, so the crossing stands only once a full search just beyond it also falls below the
-cut; otherwise the walk goes on from there. Any piece of the interval that lay further out would
-hold a peak of its own.
+The search for an end starts from the outermost local maximum of ℓ above the cut-off. It steps
+outward until ℓ falls below the cut-off, then closes in by false position, from warm starts. A warm
+start follows one ridge and may miss a higher one, so a crossing is accepted only once a multistart
+search just beyond it also falls below the cut-off; otherwise the steps go on from there. Any piece
+of the interval that lay further out would hold a local maximum.
 
 All but `interval_ends` works on NumPy arrays and on traced ones, so `confint` and `interval` take
 the same steps.
@@ -33,8 +33,8 @@ _LIMIT_FLAGS = {
 
 
 def interval_names(options: Options) -> tuple[str, ...]:
-    own = (name for name in options.model.names if name not in options.model.curve)
-    return "theta", *options.slopes, "tau", *own, "N", "alpha"
+    params = (name for name in options.model.names if name not in options.model.curve)
+    return "theta", *options.slopes, "tau", *params, "N", "alpha"
 
 
 def rough_errors(
@@ -67,7 +67,7 @@ class Range(Generic[Values]):
         xp = namespace(self.errors)
         return xp.stack([xp.full(len(self.sizes), end, float) for end in ends])
 
-    def _own_limits(self) -> Values:
+    def _model_limits(self) -> Values:
         model = self.options.model
         return self._for_each(model.limits(self.region)[model.names.index(self.name)])
 
@@ -79,14 +79,16 @@ class Range(Generic[Values]):
         xp, model = namespace(self.errors), self.options.model
         values, resting = parameters[..., self.options.names.index(self.name)].T, 0.0
         if self.name in model.names:
-            resting = xp.minimum(model.parameter(self.name).unselected or 0, self._own_limits()[1])
+            resting = xp.minimum(
+                model.parameter(self.name).unselected or 0, self._model_limits()[1]
+            )
         return xp.where(xp.isnan(values), resting, values).T
 
     def limits(self, estimates: Values) -> Values:
         """The lowest and highest value, shape (2, data sets)."""
         xp, options = namespace(self.errors), self.options
         if self.name in options.model.names:
-            return self._own_limits()
+            return self._model_limits()
         if self.name == "tau":
             return self._for_each((0, np.inf))
         if self.name == "N":
@@ -115,7 +117,7 @@ class Range(Generic[Values]):
         if self.name == "alpha":
             return xp.full(len(n), 0.05)
         if self.name in model.names:
-            twentieth = 0.05 * xp.ptp(self._own_limits(), axis=0)
+            twentieth = 0.05 * xp.ptp(self._model_limits(), axis=0)
             return xp.full(len(n), model.parameter(self.name).rough_error or twentieth)
         return self.errors if self.options.slopes else xp.maximum(self.errors, at.tau / xp.sqrt(n))
 
@@ -411,9 +413,9 @@ def next_trial(extent: Range[Values], ends: Ends[Values]) -> tuple[Ends[Values],
     return replace(ends, walk=walk), Trial(ends.side * position, walk.warm, effort, enough)
 
 
-def reaches_further(own: Values, other: Values) -> Values:
+def reaches_further(primary: Values, other: Values) -> Values:
     """Where the ends by the fit's own likelihood decide. Each has the shape (2, data sets)."""
-    return ((own - other) * np.array([[-1], [1]]) > 0) | namespace(own).isnan(own)
+    return ((primary - other) * np.array([[-1], [1]]) > 0) | namespace(primary).isnan(primary)
 
 
 def interval_ends(
@@ -486,7 +488,7 @@ def outermost(fitted: Fitted, name: str, cuts: np.ndarray, other_cuts: np.ndarra
         return _by_one(fitted, fitted.engine, name, cuts, unknown)
     # The other likelihood usually reaches further, and the fit's own then need only be checked.
     other = _by_one(fitted, fitted.other_engine, name, other_cuts, unknown)
-    own = _by_one(fitted, fitted.engine, name, cuts, other.ends)
-    further = reaches_further(own.ends, other.ends)
-    ends, flags = (np.where(further, *both) for both in zip(own[:2], other[:2], strict=True))
-    return Found(ends, flags, np.fmax(own.rise, other.rise))
+    primary = _by_one(fitted, fitted.engine, name, cuts, other.ends)
+    further = reaches_further(primary.ends, other.ends)
+    ends, flags = (np.where(further, *both) for both in zip(primary[:2], other[:2], strict=True))
+    return Found(ends, flags, np.fmax(primary.rise, other.rise))

@@ -1,4 +1,4 @@
-"""ℓ maximised with some parameters held: the ground of tests, intervals and profile curves."""
+"""The profile likelihood: ℓ maximised with some parameters held, for tests and intervals."""
 
 from dataclasses import replace
 from itertools import compress

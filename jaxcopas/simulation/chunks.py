@@ -86,7 +86,7 @@ def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
         for estimator, facts in zip(design.estimators, knows, strict=True)
     ]
     statistics = (f"{name}_{end}" for name in design.scoring.intervals for end in STATISTICS)
-    own = (name for answer in answers for name in answer if name not in BOOKKEEPING)
+    others = (name for answer in answers for name in answer if name not in BOOKKEEPING)
     # Every column, with its type and the value that it has where an estimator gives none.
     blank: dict[str, ArrayLike] = {
         "scenario": np.int32(chunk.scenario),
@@ -98,7 +98,7 @@ def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
         "error": np.array("", object),
         "boundary": False,
         "no_selection": False,
-        **dict.fromkeys((*NUMBERS, *statistics, *own), np.nan),
+        **dict.fromkeys((*NUMBERS, *statistics, *others), np.nan),
     }
     parts = [blank | answer for answer in answers]
     return {

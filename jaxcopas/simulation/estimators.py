@@ -102,14 +102,14 @@ class UserEstimator:
         One that the data lack is passed, as None, only if the function has no default for it.
         """
         positional = 3 if self.batched else 2
-        own = dict(list(parameters_of(self.function).items())[positional:])
-        takes_any = any(each.kind is each.VAR_KEYWORD for each in own.values())
+        accepted = dict(list(parameters_of(self.function).items())[positional:])
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
         present = {"moderators": bool(data.moderator_names), "cluster": data.clustered}
         return {
             name: there
             for name, there in present.items()
-            if (there and (takes_any or name in own))
-            or (name in own and own[name].default is inspect.Parameter.empty)
+            if (there and (takes_any or name in accepted))
+            or (name in accepted and accepted[name].default is inspect.Parameter.empty)
         }
 
     def _arguments(

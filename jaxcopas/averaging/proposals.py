@@ -332,7 +332,7 @@ def _tasks(posteriors: Posteriors, priors: Priors) -> Proposals[np.ndarray]:
         null=null,
         centre=start,
         root=sd[:, None] * np.eye(posteriors.width),
-        mode=np.zeros(len(row)),
+        peak=np.zeros(len(row)),
         stretch=np.zeros(len(row)),
     )
 
@@ -377,7 +377,7 @@ def _stretch_over_tails(posteriors: Posteriors, tasks: Proposals[np.ndarray]) ->
     heights = posteriors.log_density(stencil, probes, stencil_jobs(posteriors.width))
     centre, above, below = np.fmax(heights[:, [0, 1, 1 + posteriors.width]], -np.inf).T
     long = np.maximum(above, below) > centre - _SLIGHT_DROP
-    tasks.mode[which] = probes.centre[:, 0]
+    tasks.peak[which] = probes.centre[:, 0]
     tasks.stretch[which] = long * np.where(above > below, 1, -1) / sd
 
 

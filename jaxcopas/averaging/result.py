@@ -18,7 +18,7 @@ from jaxcopas.averaging.mixing import COEFFICIENTS, PROBABILITIES, SPREADS, Post
 from jaxcopas.averaging.points import uniform_points
 from jaxcopas.averaging.priors import SCALES, Mechanism, Priors
 from jaxcopas.averaging.table import EFFECT, MISSING, PREDICTION, TAU
-from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.checks import checked_level, one_of, require
 from jaxcopas.data.errors import InputError, Status, warn
 from jaxcopas.data.output import as_json
@@ -26,7 +26,7 @@ from jaxcopas.data.results import Influence, Interval
 from jaxcopas.data.studies import Studies
 from jaxcopas.data.types import Number, Record
 from jaxcopas.display.layout import Display, displayed
-from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.inputs.sampled import with_likelihoods
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -114,9 +114,9 @@ class Average(Generic[Number]):
     (-0.5, 1.0)
     """
 
-    def __init__(self, data: DataSets, priors: Priors, studies: Studies | None = None) -> None:
+    def __init__(self, data: Batch, priors: Priors, studies: Studies | None = None) -> None:
         self.studies, self.moderator_names = studies, data.moderator_names
-        self._data, self._priors = Sampled(data, priors.sampling), priors
+        self._data, self._priors = with_likelihoods(data, priors.sampling), priors
         self._posterior = integrate(self._data, priors)
         slopes = {name: EFFECT + 2 + j for j, name in enumerate(data.moderator_names)}
         others = {"tau": TAU, "N": MISSING, "effect": EFFECT, "prediction": PREDICTION}
@@ -421,7 +421,7 @@ class Average(Generic[Number]):
     # Derivatives of the means.
 
     def _differentiate(self, group: slice) -> Derivatives:
-        if self._data.known is not None:
+        if self._data.is_informed.any():
             raise InputError(
                 "the average has no derivatives once N, unpublished_se or exempt is given; "
                 "use a fit's influence()"

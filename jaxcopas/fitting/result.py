@@ -12,11 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas import report
-from jaxcopas.data.arms import Arms
-from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.checks import normal_quantile, one_of, whole_number
 from jaxcopas.data.errors import InputError, Status, warn
-from jaxcopas.data.known import carrying
 from jaxcopas.data.moderators import ModeratorValues
 from jaxcopas.data.output import as_json
 from jaxcopas.data.region import ASSUMPTIONS, Bound, Region
@@ -33,7 +31,7 @@ from jaxcopas.data.results import (
     Real,
     named_bounds,
 )
-from jaxcopas.data.studies import Studies, checked_studies
+from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import Display, column_rows
 from jaxcopas.fitting import profiles
 from jaxcopas.fitting.calibration import (
@@ -48,7 +46,6 @@ from jaxcopas.fitting.engine import Fitted
 from jaxcopas.fitting.information import Information, information
 from jaxcopas.fitting.intervals import interval_names
 from jaxcopas.fitting.options import CALIBRATIONS, Options, ValuesByName
-from jaxcopas.inputs.figures import with_arms
 from jaxcopas.likelihood.parameters import Gamma, Parameters
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.problem import Peaks
@@ -297,7 +294,8 @@ class BaseFit(Generic[Real, Flag, Count]):
         Returns
         -------
         array
-            One for each study. A batch has one row a data set.
+            One for each study, with NaN for a table that was left out as uninformative. A batch
+            has one row a data set.
 
         Examples
         --------
@@ -804,25 +802,18 @@ class Fit(BaseFit[float, bool, int]):
         return values.item(0) if values.ndim == 1 else values[0]
 
     def _by_study(self, values: np.ndarray) -> np.ndarray:
-        return values[self._fitted.data.slots(self._fitted.rows)]
+        return values[self._fitted.data.slots(self._fitted.rows, with_dropped=True)]
+
+    @property
+    def _kept(self) -> np.ndarray:
+        """Which entries of a result by study are those of `studies`, and not dropped tables."""
+        return self._fitted.data.kept(self._fitted.rows[0])
 
     @property
     def studies(self) -> Studies:
         """The data that were fitted."""
         if self._studies is None:
-            data, rows, n = self._fitted.data.reported, self._fitted.rows, self.n
-            # The moderators stay coded as in the batch, which may have levels that these lack.
-            moderators = dict(
-                zip(data.moderator_names, data.moderator_block(rows, n)[0].T, strict=True)
-            )
-            cluster = data.cluster_block(rows, n)[0] if data.clustered else None
-            self._studies = checked_studies(
-                *data.flat(rows), moderators=moderators, cluster=cluster
-            )
-            if kind := self._fitted.data.kind(rows[0]):
-                arms = Arms(kind.measure, data.flat_figures(rows))
-                self._studies = with_arms(self._studies, arms)
-            self._studies = carrying(self._studies, data.known, rows[0])
+            self._studies = self._fitted.data.studies(self._fitted.rows[0])
         return self._studies
 
     @property
@@ -997,7 +988,7 @@ class BatchFit(BaseFit[np.ndarray, np.ndarray, np.ndarray]):
         return as_json(report.batch_record(self))
 
     @property
-    def _data_sets(self) -> DataSets:
+    def _data_sets(self) -> Batch:
         return self._fitted.data.reported
 
     def _counts(self) -> str:
@@ -1018,7 +1009,7 @@ class BatchFit(BaseFit[np.ndarray, np.ndarray, np.ndarray]):
     def __getitem__(self, index: int) -> Fit:
         if not isinstance(index, int | np.integer):
             raise TypeError("a batch is indexed by one whole number; slice its fields instead")
-        return Fit(self._fitted.subset(np.array([range(len(self))[index]])))
+        return Fit(self._fitted.single(range(len(self))[index]))
 
     def __iter__(self) -> Iterator[Fit]:
         return (self[index] for index in range(len(self)))

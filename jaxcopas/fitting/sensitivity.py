@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arrays import numbers
-from jaxcopas.data.batch import Listed
+from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.checks import each, normal_quantile, require
 from jaxcopas.data.errors import LEAST_PROBABILITY
 from jaxcopas.data.output import as_json
@@ -23,7 +23,7 @@ from jaxcopas.fitting.options import ALMOST_ONE, Options
 from jaxcopas.fitting.profiles import held_maxima, measured_from
 from jaxcopas.fitting.result import BatchFit, Fit
 from jaxcopas.inputs.arguments import OneDataSet, as_studies, refuse_tracers
-from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.inputs.sampled import with_likelihoods
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
@@ -227,10 +227,9 @@ def centred(fitted: Fitted, studies: Studies) -> Fitted:
 
 def fit_copies(studies: Studies, options: Options) -> Fitted:
     """One fit for each row of the options, with any moderators measured from their average."""
-    data = Listed([studies] * np.size(options.region.min_probability))
+    data = listed_batch([studies] * np.size(options.region.min_probability))
     # These analyses vary how many studies are missing, so what is known of that is set aside.
-    data.known = data.known and data.known.of_exempt_alone()
-    return centred(fit_all(data, options), studies)
+    return centred(fit_all(data.forgetting("N", "unpublished_se"), options), studies)
 
 
 _SLOPES = (0, 0.1, 0.25, 0.5, 1, 2, 4, 10)
@@ -346,7 +345,7 @@ def curve_sensitivity(
     chances = _checked_grid(probabilities, np.arange(2, 20) / 20)
     base = inherited_options(y, studies, model, effects, sampling=sampling, max_rho=max_rho)
     hold = base.model.imposed(
-        chances, slopes, Sampled(Listed([studies]), base.sampling).tested(0)[1]
+        chances, slopes, with_likelihoods(listed_batch([studies]), base.sampling).tested(0)[1]
     )
     count = len(next(iter(hold.values())))
     options = _allowing(_for_copies(base, count), chances)

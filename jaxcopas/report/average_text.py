@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.averaging.density import CAUCHY_SHARE
 from jaxcopas.averaging.priors import SCALES
-from jaxcopas.averaging.result import DOUBT as DOUBT
 from jaxcopas.averaging.result import Average, Gradient
 from jaxcopas.averaging.table import EFFECT
 from jaxcopas.classical.random_effects import random_effects

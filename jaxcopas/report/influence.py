@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from jaxcopas.averaging.result import Average
+from jaxcopas.averaging.result import Average, Gradient
 from jaxcopas.averaging.table import EFFECT
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.layout import Rows, printable
@@ -26,7 +26,13 @@ def effects_without(fit: Fit) -> np.ndarray | None:
         return None
     without = fit.leave_one_out()
     effects = without.theta + without.beta @ mean_moderators(fit.studies)
-    return np.where(without.converged, effects, np.nan)
+    return np.where(without.converged, effects, np.nan)[fit._kept]
+
+
+def _gradient(average: Average) -> Gradient:
+    """That of the effect at the average of any moderators, for the studies that were analysed."""
+    gradient, kept = average._gradient(EFFECT), average._data.kept(0)
+    return gradient._replace(y=gradient.y[kept], se=gradient.se[kept])
 
 
 def study_columns(result: Fit | Average) -> dict[str, np.ndarray]:
@@ -38,11 +44,11 @@ def study_columns(result: Fit | Average) -> dict[str, np.ndarray]:
     assert result.studies is not None
     columns = {"effect": result.studies.y, "se": result.studies.se}
     if isinstance(result, Average):
-        gradient = result._gradient(EFFECT)
+        gradient = _gradient(result)
         return columns | {"influence": gradient.y, "se_influence": gradient.se}
-    columns["weight"] = result.weights()
+    columns["weight"] = result.weights()[result._kept]
     if result.method != "em" and not result.plug_in:
-        columns["influence"] = result.influence().y
+        columns["influence"] = result.influence().y[result._kept]
     if (without := effects_without(result)) is not None:
         columns["theta_without"] = without
     return columns
@@ -72,7 +78,7 @@ def fit_rows(studies: Studies, columns: Mapping[str, np.ndarray], scale: Scale) 
 
 def average_rows(average: Average, most: int | None = None) -> Rows:
     """A header, then the studies, or the `most` that move the average furthest per SE."""
-    studies, gradient = average.studies, average._gradient(EFFECT)
+    studies, gradient = average.studies, _gradient(average)
     assert studies is not None
     shifts = gradient.y * studies.se
     typical, largest = float(np.median(studies.se)), float(np.abs(shifts).max())

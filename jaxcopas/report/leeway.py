@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.batch import Listed
+from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.errors import LEAST_PROBABILITY, Status
 from jaxcopas.data.region import Region
 from jaxcopas.data.results import Interval
@@ -80,7 +80,7 @@ def refits(fit: Fit, regions: list[Region]) -> Fitted:
     """The fit within each of these regions, with any moderators measured from their average."""
     options = fit._fitted.options.for_refit(np.repeat(fit._fitted.rows, len(regions)))
     options = options.within(Region(*np.array(regions, float).T), fit.n)
-    return centred(fit_all(Listed([fit.studies] * len(regions)), options), fit.studies)
+    return centred(fit_all(listed_batch([fit.studies] * len(regions)), options), fit.studies)
 
 
 def _rule(fitted: Fitted, name: str, calibration: str) -> Rule:
@@ -153,9 +153,9 @@ def _bounds_to_relax(
 
 def _higher_min_probabilities(fit: Fit) -> list[float]:
     """A stricter `min_probability`, and then 1 unless studies are known to be missing."""
-    least, known = float(fit.region.min_probability), fit._fitted.data.known
+    least = float(fit.region.min_probability)
     stricter = min(round(3 * least, 15), (1 + least) / 2)
-    return [stricter] if known and known.bounds_total[fit._fitted.rows[0]] else [stricter, 1.0]
+    return [stricter] if fit._fitted.data.bounds_total[fit._fitted.rows[0]] else [stricter, 1.0]
 
 
 def _immovable(interval: Interval) -> tuple[tuple[str, ...], ...]:

@@ -8,14 +8,13 @@ import numpy as np
 from jaxcopas.averaging.result import DOUBT, SLOWER_COLUMNS, Average
 from jaxcopas.classical.clusters import few_clusters
 from jaxcopas.classical.random_effects import uncorrected
-from jaxcopas.data.batch import DataSets
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.errors import FEW_STUDIES, Status, few_studies
 from jaxcopas.data.studies import Studies
 from jaxcopas.display.numbers import Scale, listed
 from jaxcopas.fitting.calibration import can_test_bias
 from jaxcopas.fitting.profiles import rival_thetas
 from jaxcopas.fitting.result import BaseFit, BatchFit, Fit
-from jaxcopas.inputs.sampled import Sampled
 from jaxcopas.report.comparison import central_effect
 from jaxcopas.report.sampling_caveat import sampling_notes
 
@@ -39,16 +38,13 @@ class KnownStudies(NamedTuple):
     exempt: int
 
     @classmethod
-    def of(cls, data: DataSets, row: int) -> "KnownStudies | None":
-        if data.known is None:
+    def of(cls, data: Batch, row: int) -> "KnownStudies | None":
+        if not data.is_informed[row]:
             return None
-        known = data.known.of_rows(np.array([row]))
-        if not (known.bounds_total[0] or known.exempt.any()):
-            return None
-        precise = known.usable_se(bool(data.moderator_names)).size
-        unused = int(np.isfinite(known.unpublished_se).sum()) - precise
-        least, most = known.totals[0].tolist()
-        return cls(int(known.sizes[0]), least, most, precise, unused, int(known.exempt.sum()))
+        precise = data.usable_se(np.array([row])).size
+        unused = int(np.isfinite(data.unpublished_se[row]).sum()) - precise
+        least, most = data.totals[row].tolist()
+        return cls(int(data.sizes[row]), least, most, precise, unused, int(data.exempt_counts[row]))
 
     @property
     def is_exact(self) -> bool:
@@ -179,7 +175,7 @@ def _cause_notes(fit: Fit, rivals: np.ndarray) -> list[str]:
     return notes
 
 
-def _data_notes(data: Sampled, row: int, studies: Studies) -> list[str]:
+def _data_notes(data: Batch, row: int, studies: Studies) -> list[str]:
     """Faults of the data that bear on a fit and an average alike."""
     return few_clusters(data.reported, row) + sampling_notes(data, row, studies)
 

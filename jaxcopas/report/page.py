@@ -20,7 +20,7 @@ from jaxcopas.display import numbers
 from jaxcopas.effects.base import Effects
 from jaxcopas.fitting.fit import inherited_options
 from jaxcopas.fitting.options import Options, checked_options, default_method
-from jaxcopas.inputs.arguments import OneDataSet, data_sets, informed
+from jaxcopas.inputs.arguments import OneDataSet, data_sets
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas import Copas
 from jaxcopas.report import (
@@ -204,7 +204,9 @@ def write_report(
     """
     bounds = {"min_probability": min_probability, "max_slope": max_slope, "max_rho": max_rho}
     source, known = studies, {"N": N, "unpublished_se": unpublished_se, "exempt": exempt}
-    given = informed(data_sets(source, expect="one"), None, N, unpublished_se, exempt).studies
+    given = data_sets(
+        source, expect="one", N=N, unpublished_se=unpublished_se, exempt=exempt
+    ).studies
     assert given is not None
     studies = given
     options = _report_options(

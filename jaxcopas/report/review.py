@@ -13,7 +13,7 @@ from jaxcopas.classical.copas_shi import CopasShi, copas_shi
 from jaxcopas.classical.copas_shi_fits import maximise
 from jaxcopas.classical.least_squares import METHODS
 from jaxcopas.classical.random_effects import Coefficient, RandomEffects, random_effects
-from jaxcopas.data.batch import Listed
+from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.results import DRAWS, LikelihoodRatio
 from jaxcopas.data.studies import Studies
@@ -116,7 +116,7 @@ def _other_programs(
     """Short runs of the methods that have large programs of their own."""
     if average:
         yield lambda: Average(
-            Listed([studies]), average_priors(options, np.arange(1), FEWEST_DRAWS)
+            listed_batch([studies]), average_priors(options, np.arange(1), FEWEST_DRAWS)
         )
     if has_simple_design(studies):
         yield lambda: maximise(studies, np.array([np.inf]), np.zeros(1))
@@ -133,7 +133,7 @@ def analyse(
     draws: int = DRAWS,
 ) -> Analysis:
     with precompile(_other_programs(studies, options, average)):
-        fit = checked_fit(Fit(fit_all(Listed([studies]), options), studies))
+        fit = checked_fit(Fit(fit_all(listed_batch([studies]), options), studies))
     summary = summarise(fit, level, average=average, draws=draws)
     test, replicates = _bias_test(fit, level, replicates, seed, progress)
     classic, adjusted = _copas_shi(studies, level)

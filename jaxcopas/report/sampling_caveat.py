@@ -5,9 +5,9 @@ The limits here follow `benchmarks/other_measures.py`.
 
 import numpy as np
 
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.studies import Studies
 from jaxcopas.data.tables import se_from_sizes, tables_of
-from jaxcopas.inputs.sampled import Sampled
 
 # The `_relative_bias` above which intervals lost their level. Peto's odds ratios, ratios of means
 # and correlations kept theirs.
@@ -77,10 +77,11 @@ def _of_smds(studies: Studies) -> str:
 
 def _of_counts(studies: Studies) -> str:
     if studies.measure == "IRR":
-        cure = "if few patients had an event twice, give events and patients for a risk ratio"
-    elif tables_of(studies) is None:
-        cure = f"give each group's events and patients, so that {_OWN_LIKELIHOOD} can be used"
+        needed, has_counts = "person-time", "time1" in studies.summaries
     else:
+        needed, has_counts = "patients", tables_of(studies) is not None
+    cure = f"give each group's events and {needed}, so that {_OWN_LIKELIHOOD} can be used"
+    if has_counts:
         cure = f"{_OWN_LIKELIHOOD}, from the counts, avoids that"
     return f"With so few events each standard error depends on its own result, {_MISTAKEN}; {cure}."
 
@@ -108,9 +109,9 @@ def sampling_caveat(studies: Studies) -> str | None:
     return _of_smds(studies) if measure == "SMD" else _of_counts(studies)
 
 
-def sampling_notes(data: Sampled, row: int, studies: Studies) -> list[str]:
+def sampling_notes(data: Batch, row: int, studies: Studies) -> list[str]:
     """The caveat of one data set, unless it has its own likelihood."""
-    if data.own[row]:
+    if data.uses_raw_data[row]:
         return []
     if data.obstacles[row]:
         return [
@@ -120,12 +121,13 @@ def sampling_notes(data: Sampled, row: int, studies: Studies) -> list[str]:
     return list(filter(None, [sampling_caveat(studies)]))
 
 
-def likelihood_in_words(data: Sampled, row: int) -> list[str]:
+def likelihood_in_words(data: Batch, row: int) -> list[str]:
     """Which likelihood a data set was given, if there was a choice."""
     if kind := data.kind(row):
         return [
             f"Likelihood: that of each study's {kind.noun}; significance is by its {kind.test}."
         ]
-    if data.measures is not None and data.measures[row]:
+    measure = data.measure(row)
+    if measure.likelihood or (measure.name and {"n1", "n2"} <= set(measure.roles)):
         return ["Likelihood: normal, from each study's effect and standard error."]
     return []

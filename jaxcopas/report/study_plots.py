@@ -63,7 +63,7 @@ def funnel(fit: Fit | Summary, *, ax: Axes | None = None) -> Figure:
     """
     figure, axes = one_panel(4.8, 4.3, ax)
     fit, averaged = (fit.fit, fit.averaged) if isinstance(fit, Summary) else (fit, None)
-    studies, (y, se) = fit.studies, missing_studies(fit._fitted, fit.weights())
+    studies, (y, se) = fit.studies, missing_studies(fit._fitted, fit.weights()[fit._kept])
     deepest = np.array([0, 1.05 * studies.se.max()])
     reach = normal_quantile(0.99) * deepest[1] * np.array([-0.5, 0.5])
     limits = span(np.r_[studies.y, y, reach])

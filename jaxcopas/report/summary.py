@@ -14,7 +14,7 @@ from jaxcopas.averaging.priors import Priors, checked_priors
 from jaxcopas.averaging.result import Average
 from jaxcopas.classical.asymmetry import AsymmetryTest, suited_asymmetry_test
 from jaxcopas.classical.random_effects import Coefficient, RandomEffects, uncorrected
-from jaxcopas.data.batch import Listed
+from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.results import DRAWS, Effect, Interval, LikelihoodRatio
@@ -23,7 +23,7 @@ from jaxcopas.display.numbers import Scale
 from jaxcopas.fitting.calibration import calibration_of, can_test_bias, method_for
 from jaxcopas.fitting.intervals import outermost
 from jaxcopas.fitting.options import Options
-from jaxcopas.fitting.profiles import Shifted, held_maxima, rival_thetas
+from jaxcopas.fitting.profiles import held_maxima, rival_thetas
 from jaxcopas.fitting.result import Fit
 from jaxcopas.fitting.sensitivity import centred
 from jaxcopas.likelihood.parameters import COUNTS
@@ -66,9 +66,8 @@ class Subgroup(NamedTuple):
 
 def _averaged_at(average: Average, origin: np.ndarray, level: float) -> MethodEffect:
     """The priors refer to the studies' average, so they stay the same as the origin moves."""
-    moved: Average = Average(
-        Shifted(average._data.reported, origin), average._priors, average.studies
-    )
+    data = average._data.reported.measured_from(origin)
+    moved: Average = Average(data, average._priors, average.studies)
     return average_estimate(moved, level, intercept=True)
 
 
@@ -330,7 +329,7 @@ def average_priors(options: Options, rows: np.ndarray, draws: int) -> Priors:
 
 def _averaged(fit: Fit, draws: int) -> Average:
     priors = average_priors(fit._fitted.options, fit._fitted.rows, draws)
-    return checked_average(Average(Listed([fit.studies]), priors, fit.studies))
+    return checked_average(Average(listed_batch([fit.studies]), priors, fit.studies))
 
 
 def summarise(

@@ -138,8 +138,7 @@ def _chance(fit: Fit, is_clear: bool, calibration: str, level: float) -> float:
 
 def tipping(fit: Fit, side: int, is_clear: bool, calibration: str | None, level: float) -> Tipping:
     """For an uncorrected effect on this `side` of 0, which the fit finds clear or not."""
-    known, chance = fit._fitted.data.known, math.nan
-    counted = known is not None and known.bounds_total[fit._fitted.rows[0]]
+    counted, chance = fit._fitted.data.bounds_total[fit._fitted.rows[0]], math.nan
     tests_it = not (fit.hold or counted or wrong_direction(fit))
     if calibration and "min_probability" in fit.model.region and tests_it:
         chance = _chance(fit, is_clear, calibration, level)

@@ -1,4 +1,4 @@
-"""Would it pay to climb every start in float32, and then only the best again in float64?
+"""Would it pay to run every start in float32, and then only the best again in float64?
 
 The package does not do this. The script runs the joint Copas search both ways on one core.
 """
@@ -13,9 +13,7 @@ from mixed_sets import mixed_data_sets
 from timing import medians, pin, seconds
 
 import jaxcopas as jc
-from jaxcopas.optimize import multistart
-from jaxcopas.optimize import search as peaks
-from jaxcopas.optimize import solvers as newton
+from jaxcopas.optimize import multistart, search
 from jaxcopas.optimize.problem import Effort
 from jaxcopas.runtime.cache import Program
 
@@ -25,9 +23,9 @@ ROUGH = 1e-3
 
 def in_float32(program: Program, blocks: list) -> jax.stages.Compiled:
     with (
-        patch.object(newton, "BoundedNewton", partial(newton.BoundedNewton, tol=ROUGH)),
+        patch.object(multistart, "Newton", partial(multistart.Newton, tol=ROUGH)),
         patch.object(multistart, "CONVERGED", ROUGH),
-        patch.object(peaks, "CONVERGED", ROUGH),
+        patch.object(search, "CONVERGED", ROUGH),
     ):
         return program.jitted().lower(blocks[0], None).compile()
 

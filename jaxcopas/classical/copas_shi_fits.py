@@ -1,8 +1,8 @@
 """The Copas–Shi model fitted at given selection curves, with Wald errors and the residual test.
 
-The solver moves the first three variables of the Copas model, and then β, the slope of the mean in
-s. Whether β is free and which signs ρ may take are data, so the grid, the path and the test of
-residual asymmetry share the program.
+The solver moves the variables of `Frame` for θ and τ, then artanh ρ, and then β, the slope of the
+mean in s. Whether β is free and which signs ρ may take are data, so the grid, the path and the test
+of residual asymmetry share the program.
 """
 
 import math
@@ -25,31 +25,31 @@ from jaxcopas.data.results import Interval, result_json
 from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.display.layout import Display, column_rows, displayed
 from jaxcopas.inputs.arguments import OneDataSet, as_studies, refuse_tracers, say_ignored
+from jaxcopas.likelihood.copas import Derivatives
 from jaxcopas.likelihood.copas_shi import narrowing, study_terms, unselected_se
 from jaxcopas.likelihood.parameters import CERTAIN, Values
-from jaxcopas.likelihood.studies import Sample
-from jaxcopas.models.copas.coordinates import RHO, TAU, THETA, natural
-from jaxcopas.optimize.derivatives import as_loss, summed
-from jaxcopas.optimize.newton import CONVERGED, Minimum
+from jaxcopas.likelihood.studies import Sample, totals
+from jaxcopas.optimize.derivatives import ONE, as_loss, chain_rule, variable
+from jaxcopas.optimize.multistart import MultiStart, Starts
+from jaxcopas.optimize.newton import CONVERGED, Evaluation, Minimum
 from jaxcopas.optimize.problem import Effort
-from jaxcopas.optimize.starts import Climber, Evaluation, Starts, climb
-from jaxcopas.optimize.variables import Frame, standardise, tau_variable
+from jaxcopas.optimize.variables import Frame, standardise, tau2_at, tau_variable
 from jaxcopas.runtime import device
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced, fuses_loops, layout, sums_in_one_pass
 
 MAX_RHO = 0.9999
-BETA = RHO + 1
+THETA, TAU, RHO, BETA = range(4)
 WARM_STARTS = 10
 _APART = 0.2
-# A lower peak within this of the highest may overtake it at a nearby curve.
+# A lower optimum within this of the highest may overtake it at a nearby curve.
 _RIVALRY = 2.0
 # Each start's τ², as a share of its moment estimate, and |ρ|. Both signs of ρ are tried.
 _STARTS = ((1.0, 0.4), (1.0, 0.95), (0.0, 0.6), (0.0, 0.97), (0.1, MAX_RHO), (0.0, MAX_RHO))
-# Twice the width of the wall described in `_starts`, in units of σ.
-_WALL_MARGIN = 2 * math.sqrt(1 - MAX_RHO**2)
-# Differences in ℓ below this are ties. A converged climb wins them, and then a positive ρ, so
-# that rounding does not choose between the mirrored peaks of a symmetric funnel.
+# Twice the width of the limit on θ described in `_starts`, in units of σ.
+_LIMIT_MARGIN = 2 * math.sqrt(1 - MAX_RHO**2)
+# Differences in ℓ below this are ties. A converged run wins them, and then a positive ρ, so
+# that rounding does not choose between the mirrored optima of a symmetric funnel.
 _TIE = 1e-7
 
 
@@ -66,11 +66,11 @@ class Curves(NamedTuple, Generic[Values]):
 
 
 class CurveOptimum(NamedTuple, Generic[Values]):
-    """The best climb at each curve, in the user's units.
+    """The best optimum at each curve, in the user's units.
 
     `information` is −Hessian in the solver's variables, of which θ's has the unit `theta_unit`.
     `on_bound` marks the variables that are held or rest on a bound. `peaks` has the variables at
-    this peak and at the next highest, or NaN.
+    this optimum and at the next highest, or NaN.
     """
 
     theta: Values
@@ -85,11 +85,11 @@ class CurveOptimum(NamedTuple, Generic[Values]):
 
 
 def apart(one: Values, other: Values) -> Values:
-    """Whether points are on different peaks. Twin peaks often lie at τ = 0 and just above it."""
+    """Whether points are on different optima. Two often lie at τ = 0 and just above it."""
     found = abs(one[..., TAU] ** 0.5 - other[..., TAU] ** 0.5) >= _APART
     # NumPy is slow to reduce over so short an axis.
-    for variable in range(BETA + 1):
-        found |= abs(one[..., variable] - other[..., variable]) >= _APART
+    for index in range(BETA + 1):
+        found |= abs(one[..., index] - other[..., index]) >= _APART
     return found
 
 
@@ -108,19 +108,19 @@ def _starts(frame: Frame, u: Array, narrowed: Array, curve: Curves[Array]) -> Ar
     plain = jnp.stack([0 * rho, jnp.tile(tau, 2), rho, 0 * rho], axis=1)
 
     # At τ = 0 and |ρ| = 1 no study can lie more than u·σ on the suppressed side of θ. A narrow
-    # peak often stands just inside that wall, and climbs from outside it escape to τ > 0.
+    # optimum often lies just inside that limit, and runs from outside it escape to τ > 0.
     signs, edge = jnp.array([1.0, -1.0]), math.atanh(MAX_RHO)
     allowed = jnp.stack([curve.highest_rho, curve.lowest_rho]) != 0
-    room = (u - _WALL_MARGIN) * unselected_se(jnp.array(MAX_RHO), narrowed, frame.se)
-    walls = jnp.where(frame.mask, signs[:, None] * frame.y + room, jnp.inf).min(axis=1)
-    walls /= frame.theta_step
-    inside = jnp.stack([signs * walls, 0 * signs, edge * signs, 0 * signs], axis=1)
+    room = (u - _LIMIT_MARGIN) * unselected_se(jnp.array(MAX_RHO), narrowed, frame.se)
+    limits = jnp.where(frame.mask, signs[:, None] * frame.y + room, jnp.inf).min(axis=1)
+    limits /= frame.theta_step
+    inside = jnp.stack([signs * limits, 0 * signs, edge * signs, 0 * signs], axis=1)
     inside, warm = jnp.where(allowed[:, None], inside, jnp.nan), curve.warm
 
-    # The wall moves with the curve, so a peak that is followed may have to be put back inside.
-    sign, wall = jnp.sign(warm[:, RHO]), jnp.where(warm[:, RHO] > 0, walls[0], walls[1])
-    at_wall = (jnp.abs(warm[:, RHO]) > edge - 1) & (warm[:, TAU] < 0.01)
-    theta = jnp.where(at_wall & (sign * warm[:, THETA] > wall), sign * wall, warm[:, THETA])
+    # The limit moves with the curve, so an optimum that is followed may have to be put back inside.
+    sign, limit = jnp.sign(warm[:, RHO]), jnp.where(warm[:, RHO] > 0, limits[0], limits[1])
+    at_limit = (jnp.abs(warm[:, RHO]) > edge - 1) & (warm[:, TAU] < 0.01)
+    theta = jnp.where(at_limit & (sign * warm[:, THETA] > limit), sign * limit, warm[:, THETA])
     return jnp.concatenate([warm.at[:, THETA].set(theta), plain, inside])
 
 
@@ -132,7 +132,7 @@ class _AtCurve(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _CopasShiSearch(Climber[Curves[Array], _AtCurve, CurveOptimum[Array]]):
+class _CopasShiSearch(MultiStart[Curves[Array], _AtCurve, CurveOptimum[Array]]):
     """Every problem of a block has the same studies, in `frame`."""
 
     frame: Frame
@@ -159,27 +159,37 @@ class _CopasShiSearch(Climber[Curves[Array], _AtCurve, CurveOptimum[Array]]):
             leads=jnp.array(np.isin(index, [0, WARM_STARTS, WARM_STARTS + len(_STARTS)])),
         )
 
-    def objective(self, x: Array, setting: _AtCurve) -> Evaluation:
+    def _parameters(self, x: Array) -> list[Derivatives]:
+        """θ, τ², ρ and β in standard units, as functions of the solver's variables."""
+        step, rho = self.frame.theta_step, jnp.tanh(x[RHO])
+        return [
+            Derivatives(step * x[THETA], {THETA: step}, {}),
+            tau2_at(x[TAU], self.frame, TAU),
+            Derivatives(rho, {RHO: 1 - rho**2}, {(RHO, RHO): -2 * rho * (1 - rho**2)}),
+            variable(BETA, x[BETA]),
+        ]
+
+    def loss(self, x: Array, setting: _AtCurve) -> Evaluation[Array]:
         """−ℓ in standard units with its gradient and Hessian, and the Hessian again to keep."""
-        frame = self.frame
-        (theta, tau2, rho), rates, bends = natural(x[:BETA], frame)
-        study = study_terms(theta + x[BETA] * self.offset, tau2, rho, *setting, frame.y, frame.se)
-        # β moves the mean as θ does, by a study's offset.
-        moves = (THETA, 1), (TAU, 1), (RHO, 1), (THETA, self.offset)
-        sums, _ = summed(study, moves, frame.mask, self.one_pass, [])
-        value, gradient, hessian = as_loss(sums, [*rates, 1], [*bends, 0])
+        frame, parameters = self.frame, self._parameters(x)
+        theta, tau2, rho, beta = (each.value for each in parameters)
+        mean = Derivatives(theta + beta * self.offset, {THETA: ONE, BETA: self.offset}, {})
+        study = study_terms(mean.value, tau2, rho, *setting, frame.y, frame.se)
+        study = chain_rule(study, [mean, variable(TAU, tau2), variable(RHO, rho)])
+        loglik = chain_rule(totals(study, frame.mask, self.one_pass), parameters)
+        value, gradient, hessian = as_loss(loglik, len(x))
         return value, gradient, hessian, hessian
 
     def margins(self, curves: Curves[Array], settings: _AtCurve) -> tuple[float, float]:
         return _RIVALRY, -math.inf
 
-    def summit(self, found: Minimum, plan: Starts, setting: _AtCurve) -> CurveOptimum[Array]:
+    def answer(self, found: Minimum, starts: Starts, setting: _AtCurve) -> CurveOptimum[Array]:
         frame, converged = self.frame, found.error <= CONVERGED
         score = _TIE * (converged + 0.01 * (found.x[:, RHO] > 0)) - found.value
         best = jax.tree.map(lambda field: field[score.argmax()], found)
         rivals = apart(found.x, best.x) & converged & (found.value < best.value + _RIVALRY)
         rival = found.x[jnp.where(rivals, score, -jnp.inf).argmax()]
-        theta, tau2, rho = natural(best.x[:BETA], frame)[0]
+        theta, tau2, rho, _ = (each.value for each in self._parameters(best.x))
         return CurveOptimum(
             theta=frame.centre + frame.unit * theta,
             tau=frame.unit * jnp.sqrt(tau2),
@@ -189,32 +199,32 @@ class _CopasShiSearch(Climber[Curves[Array], _AtCurve, CurveOptimum[Array]]):
             converged=best.error <= CONVERGED,
             information=best.aux,
             theta_unit=frame.unit * frame.theta_step,
-            on_bound=(best.x <= plan.lower[0]) | (best.x >= plan.upper[0]),
+            on_bound=(best.x <= starts.lower[0]) | (best.x >= starts.upper[0]),
             peaks=jnp.stack([best.x, jnp.where(rivals.any(), rival, jnp.nan)]),
         )
 
 
-def _climb(
+def fit_curves(
     settings: tuple[int, bool], curves: Curves[Array], data: tuple[Array, Array, Array]
 ) -> CurveOptimum[Array]:
-    (lanes, one_pass), frame = settings, standardise(Sample(*data))
+    (lanes, one_pass), frame = settings, standardise(Sample(*data), jnp.full(1, jnp.nan))
     search = _CopasShiSearch(
         lanes=lanes, one_pass=one_pass, fused=fuses_loops(), frame=frame, offset=_offset(frame)
     )
-    return climb(search, curves, curves.effort)[0]
+    return search.solve(curves, curves.effort)[0]
 
 
-def climbing(width: int) -> tuple[int, Traced]:
+def curves_program(width: int) -> tuple[int, Traced]:
     """The curves in a block, and the function of (curves, (y, se, mask))."""
     block, lanes = layout(width, device.backend(), 400)
     return min(block, 128), Traced(
-        _climb, (lanes, sums_in_one_pass(has_user_code=False)), regroup=True
+        fit_curves, (lanes, sums_in_one_pass(has_user_code=False)), regroup=True
     )
 
 
 # Standard errors that differ by less than this share are equal but for rounding.
 _EQUAL = 1e-6
-# A peak is flat if its information, scaled to a unit diagonal, has an eigenvalue below this.
+# An optimum is flat if its information, scaled to a unit diagonal, has an eigenvalue below this.
 _SINGULAR = 1e-6
 
 
@@ -225,7 +235,7 @@ class CurveFits(NamedTuple):
     Attributes
     ----------
     theta, se
-        The mean effect and its Wald standard error, NaN if the peak is flat or a sharp edge.
+        The mean effect and its Wald standard error, NaN if the maximum is flat or a sharp edge.
     tau
         The standard deviation of the true effects.
     rho
@@ -314,7 +324,7 @@ def maximise(
     asymmetric: bool = False,
     warm: np.ndarray | None = None,
 ) -> CurveOptimum:
-    """The highest peak at each curve, as NumPy arrays; γ1 = ∞ is no selection.
+    """The highest optimum at each curve, as NumPy arrays; γ1 = ∞ is no selection.
 
     With `asymmetric` the mean is θ + β·s, and ρ keeps the sign of Egger's slope. Any `warm` starts
     take the place of the usual ones.
@@ -340,27 +350,27 @@ def maximise(
     width = int(padded_width(np.array(len(studies))))
     y, se, mask = np.zeros(width), np.ones(width), np.arange(width) < len(studies)
     y[mask], se[mask] = studies.y, studies.se
-    block_size, traced = climbing(width)
+    block_size, traced = curves_program(width)
     blocks = run_blocks(traced, np.arange(count), block_size, block_of, (y, se, mask))
     parts = [found for _, found in blocks]
     return CurveOptimum(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _wald_se(peaks: CurveOptimum, typical_se: float) -> np.ndarray:
+def _wald_se(optima: CurveOptimum, typical_se: float) -> np.ndarray:
     """θ's standard errors, from the observed information of the parameters off their bounds."""
-    errors = np.full(len(peaks.theta), np.nan)
+    errors = np.full(len(optima.theta), np.nan)
     # As τ → 0 and |ρ| → 1, Φ(v) becomes a step. The curvature then reflects only MAX_RHO.
-    edge = (np.abs(peaks.rho) == MAX_RHO) & ((peaks.tau / typical_se) ** 2 < 1 - MAX_RHO**2)
-    for index in np.flatnonzero(peaks.converged & ~edge):
-        free = ~peaks.on_bound[index]
-        information = peaks.information[index][np.ix_(free, free)]
+    edge = (np.abs(optima.rho) == MAX_RHO) & ((optima.tau / typical_se) ** 2 < 1 - MAX_RHO**2)
+    for index in np.flatnonzero(optima.converged & ~edge):
+        free = ~optima.on_bound[index]
+        information = optima.information[index][np.ix_(free, free)]
         if (np.diag(information) <= 0).any():
             continue
         scale = np.diag(information) ** -0.5
         scaled = information * np.outer(scale, scale)
         if np.linalg.eigvalsh(scaled)[0] > _SINGULAR:
             errors[index] = scale[THETA] * np.sqrt(np.linalg.inv(scaled)[THETA, THETA])
-    return errors * peaks.theta_unit
+    return errors * optima.theta_unit
 
 
 def copas_shi_at(

@@ -12,16 +12,19 @@ from jaxcopas.likelihood.outcomes import Outcome
 from jaxcopas.likelihood.special import log_phi, log_phi_over_sd
 from jaxcopas.runtime.device import cpu_barrier
 
-# The variables of `StudyTerms`. Well-determined ones come first, the order the solver wants.
+# The variables of `study_terms`.
 THETA, TAU2, RHO, U = range(4)
 
 
-class StudyTerms(NamedTuple):
-    """One value a study, with first derivatives and second derivatives [i][j] for j ≤ i."""
+class Derivatives(NamedTuple):
+    """A value, its first derivatives [i], and its second derivatives [i, j] for j ≤ i.
+
+    Those that are always zero are left out.
+    """
 
     value: Array
-    first: list[Array]
-    second: list[list[Array]]
+    first: dict[int, Array]
+    second: dict[tuple[int, int], Array]
 
 
 def _shrinkage(tau2: Array, rho: Array, se: Array) -> tuple[Array, Array]:
@@ -42,7 +45,9 @@ def propensity_by_score(rho: Array, u: Array, outcome: Outcome) -> Array:
     return (u + link * score.mean) * lax.rsqrt(1 - link * link * (1 - score.variance))
 
 
-def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: Array) -> StudyTerms:
+def study_terms(
+    theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: Array
+) -> Derivatives:
     """Each study's term of h2 and its derivatives in (θ, τ², ρ, u).
 
     Automatic differentiation of `value` gives the same numbers, at several times the cost to
@@ -84,8 +89,8 @@ def study_terms(theta: Array, tau2: Array, rho: Array, u: Array, y: Array, se: A
         term = bend * dv[i] * dv[j] + normal2.get((i, j), 0)
         return term + mills * d2v[i, j] if (i, j) in d2v else term
 
-    return StudyTerms(
+    return Derivatives(
         log_phi_over_sd(v, tau2 + se * se) - 0.5 * residual * pull,
-        [mills * dv[i] + normal.get(i, 0) for i in range(4)],
-        [[second(i, j) for j in range(i + 1)] for i in range(4)],
+        {i: mills * dv[i] + normal.get(i, 0) for i in range(4)},
+        {(i, j): second(i, j) for i in range(4) for j in range(i + 1)},
     )

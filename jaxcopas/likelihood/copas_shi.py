@@ -7,7 +7,7 @@ place of s² in the density and in v of `copas`, while u = γ1 + γ2/s still use
 from jax import Array, lax
 
 from jaxcopas.likelihood import copas
-from jaxcopas.likelihood.copas import RHO, TAU2, THETA, StudyTerms
+from jaxcopas.likelihood.copas import RHO, TAU2, THETA, Derivatives
 from jaxcopas.likelihood.special import log_phi
 
 
@@ -24,7 +24,7 @@ def unselected_se(rho: Array, narrowed: Array, se: Array) -> Array:
 
 def study_terms(
     mean: Array, tau2: Array, rho: Array, u: Array, narrowed: Array, y: Array, se: Array
-) -> StudyTerms:
+) -> Derivatives:
     """The log density of a published effect, with its derivatives in the mean, τ² and ρ.
 
     It is without 2π and the constant −log Φ(u). `mean` is θ, or θ + β·s in the test of residual
@@ -43,10 +43,11 @@ def study_terms(
     def moved(of_tau2: Array, of_rho: Array) -> Array:
         return by_tau2 * of_tau2 + by_rho * of_rho
 
-    with_tau2 = moved(second[TAU2][TAU2], second[RHO][TAU2])
-    last = [
-        moved(second[TAU2][THETA], second[RHO][THETA]),
-        with_tau2,
-        moved(with_tau2, moved(second[RHO][TAU2], second[RHO][RHO])) + bend,
-    ]
-    return StudyTerms(value, [*first[:RHO], moved(first[TAU2], first[RHO])], [*second[:RHO], last])
+    with_tau2 = moved(second[TAU2, TAU2], second[RHO, TAU2])
+    second = {pair: each for pair, each in second.items() if pair[0] < RHO} | {
+        (RHO, THETA): moved(second[TAU2, THETA], second[RHO, THETA]),
+        (RHO, TAU2): with_tau2,
+        (RHO, RHO): moved(with_tau2, moved(second[RHO, TAU2], second[RHO, RHO])) + bend,
+    }
+    first = {THETA: first[THETA], TAU2: first[TAU2], RHO: moved(first[TAU2], first[RHO])}
+    return Derivatives(value, first, second)

@@ -5,18 +5,17 @@ intermediate value carries only those in the variables that it depends on.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
-from itertools import combinations_with_replacement, product
-from operator import add
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from itertools import combinations_with_replacement
+from typing import NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxcopas.likelihood.copas import StudyTerms
-from jaxcopas.likelihood.studies import total, totals
+from jaxcopas.likelihood.copas import Derivatives
+from jaxcopas.likelihood.studies import totals
 from jaxcopas.runtime.device import on_accelerator
 
 # With more variables than this, a line of code for each derivative takes a CPU too long to compile.
@@ -27,11 +26,15 @@ _LINEAR = {
     "add", "sub", "neg", "select_n", "reduce_sum", "broadcast_in_dim", "reshape", "squeeze",
     "slice", "concatenate", "convert_element_type", "optimization_barrier",
 }  # fmt: skip
+# The operations that act on each element alone. Any that is missing here is only slower.
 _ELEMENTWISE = {
     "mul", "div", "exp", "log", "log1p", "expm1", "sqrt", "rsqrt", "square", "integer_pow", "pow",
-    "logistic", "tanh", "erf", "erfc", "abs", "max", "min", "ndtr", "log_phi",
+    "logistic", "tanh", "erf", "erfc", "abs", "max", "min", "add", "sub", "neg", "select_n",
+    "lt", "le", "gt", "ge", "and", "or", "convert_element_type", "bitcast_convert_type",
+    "shift_left", "shift_right_arithmetic",
 }  # fmt: skip
 
+Key = TypeVar("Key")
 Operation: TypeAlias = Callable[..., Sequence[Array]]
 
 
@@ -114,13 +117,15 @@ def _summed(operand: _Jet) -> _Jet:
     return totals(operand, jnp.array(True), one_pass=True)
 
 
-def _name(equation: JaxprEqn) -> str:
-    """That of the primitive, or of one of our own functions with a custom derivative."""
-    if equation.primitive.name == "custom_jvp_call":
-        source = str(equation.params["call_jaxpr"].jaxpr.debug_info.func_src_info)
-        if "jaxcopas" in source:
-            return source.partition(" ")[0]
-    return equation.primitive.name
+def _is_elementwise(equation: JaxprEqn) -> bool:
+    """A function with a derivative of its own, such as our Φ, is so if all its operations are."""
+    name = equation.primitive.name
+    if name in ("custom_jvp_call", "jit"):
+        inner = equation.params.get("call_jaxpr", equation.params.get("jaxpr"))
+        return inner is not None and all(map(_is_elementwise, inner.eqns))
+    if name == "broadcast_in_dim":
+        return not equation.params["broadcast_dimensions"]
+    return name in _ELEMENTWISE
 
 
 def _through(program: ClosedJaxpr, arguments: Sequence[_Jet], one_pass: bool) -> list[_Jet]:
@@ -134,7 +139,7 @@ def _through(program: ClosedJaxpr, arguments: Sequence[_Jet], one_pass: bool) ->
         return _Jet(atom.val, {}) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
-        name, inputs = _name(equation), [v for v in equation.invars if isinstance(v, Var)]
+        name, inputs = equation.primitive.name, [v for v in equation.invars if isinstance(v, Var)]
         alone = jaxpr.replace(
             constvars=[], invars=inputs, outvars=equation.outvars, eqns=[equation]
         )
@@ -146,7 +151,7 @@ def _through(program: ClosedJaxpr, arguments: Sequence[_Jet], one_pass: bool) ->
             results = _through(equation.params["jaxpr"], list(map(read, equation.invars)), one_pass)
         elif name == "reduce_sum" and one_pass and operands[0].value.ndim == 1:
             results = [_summed(operands[0])]
-        elif name in _ELEMENTWISE:
+        elif name not in _LINEAR and _is_elementwise(equation):
             product = name == "mul" and len(set(inputs)) == len(inputs)
             results = _by_partials(operation, operands, product)
         else:
@@ -161,7 +166,7 @@ def _through(program: ClosedJaxpr, arguments: Sequence[_Jet], one_pass: bool) ->
 
 def second_order(
     function: Callable[..., Sequence[Array]], at: Sequence[Array], one_pass: bool = False
-) -> list[StudyTerms]:
+) -> list[Derivatives]:
     """Each result of ``function(*at)``, with its derivatives. Arguments and results are numbers.
 
     With `one_pass`, any sum within it shares a loop with its derivatives: see `totals`.
@@ -176,81 +181,60 @@ def second_order(
             return slopes, (values, slopes)
 
         bends, (values, slopes) = jax.jacfwd(first, has_aux=True)(jnp.stack(at))
+        pairs = [(i, j) for i in range(size) for j in range(i + 1)]
         return [
-            StudyTerms(
-                value, list(slope), [[bend[i, j] for j in range(i + 1)] for i in range(size)]
-            )
+            Derivatives(value, dict(enumerate(slope)), {pair: bend[pair] for pair in pairs})
             for value, slope, bend in zip(values, slopes, bends, strict=True)
         ]
     variables = [_Jet(value, {(i,): jnp.ones_like(value)}) for i, value in enumerate(at)]
-    zero = jnp.zeros_like(at[0])
     return [
-        StudyTerms(
+        Derivatives(
             value,
-            [found.get((i,), zero) for i in range(size)],
-            [[found.get((j, i), zero) for j in range(i + 1)] for i in range(size)],
+            {key[0]: each for key, each in found.items() if len(key) == 1},
+            {(key[1], key[0]): each for key, each in found.items() if len(key) == 2},
         )
         for value, found in _through(jax.make_jaxpr(function)(*at), variables, one_pass)
     ]
 
 
-# Which of a study's variables a parameter moves, and by what factor, which may depend on the study.
-Move = tuple[int, Array | int]
+# A derivative that is exactly 1. `chain_rule` knows it, and traces no product for it.
+ONE = cast(Array, 1)
 
 
-def summed(
-    study: StudyTerms,
-    moves: Sequence[Move],
-    mask: Array,
-    one_pass: bool,
-    others: Sequence[Array],
-    apart: int = 0,
-) -> tuple[StudyTerms, list[Array]]:
-    """The sums over studies, with derivatives in the parameters, and the sums of any `others`.
-
-    On a CPU, the value and the first `apart` parameters each have a pass of their own, which keeps
-    the sums within its registers. That pays only if the terms are quick to compute again.
-    """
-    first = [study.first[moved] * factor for moved, factor in moves]
-    second = [
-        [study.second[max(a, b)][min(a, b)] * (by_a * by_b) for b, by_b in moves[: i + 1]]
-        for i, (a, by_a) in enumerate(moves)
-    ]
-    if on_accelerator() or not apart:
-        return totals((StudyTerms(study.value, first, second), list(others)), mask, one_pass)
-    early = totals((first[:apart], second[:apart]), mask, one_pass)
-    late = totals((first[apart:], second[apart:], list(others)), mask, one_pass)
-    return StudyTerms(total(study.value, mask), early[0] + late[0], early[1] + late[1]), late[2]
+def variable(index: int, value: Array) -> Derivatives:
+    """One of the variables itself."""
+    return Derivatives(value, {index: ONE}, {})
 
 
-def substituted(sums: StudyTerms, parameters: Sequence[StudyTerms]) -> StudyTerms:
-    """The same in new last variables, of which the last `parameters` are functions."""
-    size, own = len(sums.first), range(len(parameters))
-    start = size - len(parameters)
-
-    def carried(by_parameter: Sequence[Array]) -> list[Array]:
-        terms = ((by_parameter[start + a] * parameters[a].first[i] for a in own) for i in own)
-        return [*by_parameter[:start], *(reduce(add, each) for each in terms)]
-
-    whole = [[sums.second[max(i, j)][min(i, j)] for j in range(size)] for i in range(size)]
-    columns = zip(*map(carried, whole), strict=True)
-    second = [carried(column)[: i + 1] for i, column in enumerate(columns)]
-    for a, i in product(own, own):
-        for j in range(i + 1):
-            second[start + i][start + j] += sums.first[start + a] * parameters[a].second[i][j]
-    return StudyTerms(sums.value, carried(sums.first), second)
+def _add_product(sums: dict[Key, Array], key: Key, a: Array, b: Array) -> None:
+    product = b if a is ONE else a if b is ONE else a * b
+    sums[key] = sums[key] + product if key in sums else product
 
 
-def as_loss(
-    sums: StudyTerms, rates: Sequence[Array | int], bends: Sequence[Array | int]
-) -> tuple[Array, Array, Array]:
-    """Minus the value, gradient and Hessian, given each parameter's derivatives in its variable."""
-    size = len(rates)
+def chain_rule(outer: Derivatives, inner: Sequence[Derivatives]) -> Derivatives:
+    """A function in new variables, where `inner` gives each of its old variables in the new."""
+    result = Derivatives(outer.value, {}, {})
+    for a, slope in outer.first.items():
+        for i, rate in inner[a].first.items():
+            _add_product(result.first, i, slope, rate)
+        for pair, bend in inner[a].second.items():
+            _add_product(result.second, pair, slope, bend)
+    # JᵀHJ as two products of matrices, which keeps the work cubic in the number of variables.
+    hessian = outer.second | {(b, a): bend for (a, b), bend in outer.second.items()}
+    right: dict[tuple[int, int], Array] = {}
+    for (a, b), bend in hessian.items():
+        for j, rate in inner[b].first.items():
+            _add_product(right, (a, j), bend, rate)
+    for (a, j), entry in right.items():
+        for i, rate in inner[a].first.items():
+            if j <= i:
+                _add_product(result.second, (i, j), entry, rate)
+    return result
 
-    def entry(i: int, j: int) -> Array:
-        return sums.second[i][j] * rates[i] * rates[j] + (sums.first[i] * bends[i] if i == j else 0)
 
-    lower = {(i, j): entry(i, j) for i in range(size) for j in range(i + 1)}
-    hessian = jnp.stack([lower[max(i, j), min(i, j)] for i in range(size) for j in range(size)])
-    gradient = jnp.stack([slope * rate for slope, rate in zip(sums.first, rates, strict=True)])
-    return -sums.value, -gradient, -hessian.reshape(size, size)
+def as_loss(loglik: Derivatives, size: int) -> tuple[Array, Array, Array]:
+    """Minus the value, the gradient and the Hessian, in so many variables."""
+    zero, each = jnp.zeros_like(loglik.value), range(size)
+    gradient = jnp.stack([loglik.first.get(i, zero) for i in each])
+    hessian = [loglik.second.get((max(i, j), min(i, j)), zero) for i in each for j in each]
+    return -loglik.value, -gradient, -jnp.stack(hessian).reshape(size, size)

@@ -7,8 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.optimize.newton import FLAT
-from jaxcopas.optimize.types import Evaluation
+from jaxcopas.optimize.newton import FLAT, Evaluation
 
 Inputs = TypeVar("Inputs")
 
@@ -60,8 +59,8 @@ def as_function_of_inputs(
         # A variable that the objective ignores, such as ρ under no selection, stays where it is.
         free = ~pinned & (jnp.abs(jnp.diag(hessian)) > FLAT)
         inverse = _inverse(jnp.where(free[:, None] & free, hessian, jnp.eye(len(free))))
-        pull = jnp.where(free, linear(bound_move, input_move)[1], 0)
-        move = bound_move - (inverse * pull).sum(axis=1)
+        gradient_move = jnp.where(free, linear(bound_move, input_move)[1], 0)
+        move = bound_move - (inverse * gradient_move).sum(axis=1)
         value_move, _, _, aux_move = linear(move, input_move)
         return at, Solution(move, value_move, aux_move)
 

@@ -1,31 +1,29 @@
-"""A damped Newton's method inside a box, for many problems at once.
+"""A damped Newton's method inside a box, with a trust region, for many problems at once.
 
 Any further axes of the arguments hold separate problems. They come last, where `vmap` would put
 them first, because only then does a CPU work on several problems with one instruction.
-
-A vmapped loop runs to its slowest member. Here no lane waits, and tasks that are switched off
-cost nothing, so one compiled program serves a single start and a thousand.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial, reduce
-from operator import and_
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias
+from typing import Generic, NamedTuple, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
 
-from jaxcopas.likelihood.root import RootState
-from jaxcopas.optimize.types import Argument, Aux, Evaluation
-from jaxcopas.runtime.device import on_accelerator, packed, packing
+from jaxcopas.runtime.device import on_accelerator, packed
 
-if TYPE_CHECKING:
-    from jaxcopas.optimize.solvers import BoundedNewton, NewtonState
+# Any pytrees: what an objective takes after x, and what it returns after its Hessian.
+Argument = TypeVar("Argument")
+Aux = TypeVar("Aux")
 
-
-Bounds = tuple[Array, Array]
+Bounds: TypeAlias = tuple[Array, Array]
+# An objective at one point: (value, gradient, Hessian, aux).
+Evaluation: TypeAlias = tuple[Array, Array, Array, Aux]
+# One minimisation: its start, its bounds, and what the objective takes after x.
+Task: TypeAlias = tuple[Array, Bounds, Argument]
 
 # A minimum is reached if the optimality error, about twice the gain still to be had, is below this.
 CONVERGED = 1e-8
@@ -35,6 +33,9 @@ FLAT = 1e-8
 _SADDLE = 1e-4
 # The code for a step by entry grows as the cube of the number of variables.
 _MOST_BY_ENTRY = 10
+_FIRST_RADIUS = 1.0
+_LARGEST_RADIUS = 4.0
+_SMALLEST_RADIUS = 1e-10
 
 
 def _positions(array: Array, axis: int) -> Array:
@@ -42,13 +43,17 @@ def _positions(array: Array, axis: int) -> Array:
     return lax.broadcasted_iota(int, array.shape, axis)
 
 
-def _damped(pivot: Array, pull: Array, radius: Array) -> tuple[Array, Array, Array]:
+def _damped(pivot: Array, right: Array, radius: Array) -> tuple[Array, Array, Array]:
     """A pivot and right-hand side that step downhill, and their part in the optimality error."""
-    error = pull**2 / jnp.maximum(pivot, FLAT) + jnp.maximum(-pivot - _SADDLE, 0)
-    damped = jnp.maximum(jnp.maximum(jnp.abs(pivot), FLAT), jnp.abs(pull) / radius)
+    error = right**2 / jnp.maximum(pivot, FLAT) + jnp.maximum(-pivot - _SADDLE, 0)
+    damped = jnp.maximum(jnp.maximum(jnp.abs(pivot), FLAT), jnp.abs(right) / radius)
     # On a saddle the gradient may vanish; push off it all the same.
     least = jnp.where(pivot < -_SADDLE, 0.25 * radius * damped, 0)
-    return damped, jnp.where(pull < 0, jnp.minimum(pull, -least), jnp.maximum(pull, least)), error
+    return (
+        damped,
+        jnp.where(right < 0, jnp.minimum(right, -least), jnp.maximum(right, least)),
+        error,
+    )
 
 
 def _eliminate(system: Array, radius: Array) -> tuple[Array, Array]:
@@ -63,10 +68,10 @@ def _eliminate(system: Array, radius: Array) -> tuple[Array, Array]:
         system, error = carry
         row = lax.dynamic_index_in_dim(system, index, 0, keepdims=False)
         column = lax.dynamic_index_in_dim(system, index, 1, keepdims=False)
-        pivot, pull = lax.dynamic_index_in_dim(row, index, keepdims=False), row[-1]
-        damped, pull, gain = _damped(pivot, pull, radius)
+        pivot, right = lax.dynamic_index_in_dim(row, index, keepdims=False), row[-1]
+        damped, right, gain = _damped(pivot, right, radius)
         error += gain
-        row = jnp.where(_positions(row, 0) == size, pull, row) / damped
+        row = jnp.where(_positions(row, 0) == size, right, row) / damped
         return jnp.where(_positions(system, 0) == index, row, system - column[:, None] * row), error
 
     system, error = lax.fori_loop(0, size, sweep, (system, jnp.zeros_like(radius)))
@@ -77,9 +82,9 @@ def _eliminate_by_entry(rows: list[list[Array]], radius: Array) -> tuple[list[Ar
     """`_eliminate`, of which only the upper triangle is read."""
     size, error, scaled = len(rows), jnp.zeros_like(radius), []
     for i in range(size):
-        damped, pull, gain = _damped(rows[i][i], rows[i][-1], radius)
+        damped, right, gain = _damped(rows[i][i], rows[i][-1], radius)
         error, rate = error + gain, 1 / damped
-        scaled.append([entry * rate for entry in (*rows[i][:-1], pull)])
+        scaled.append([entry * rate for entry in (*rows[i][:-1], right)])
         for below in range(i + 1, size):
             rows[below] = [
                 a - rows[i][below] * b for a, b in zip(rows[below], scaled[i], strict=True)
@@ -149,8 +154,41 @@ def newton_step(
     return lax.fori_loop(0, 2, solve, (binding, x, jnp.zeros_like(radius)))[1:]
 
 
-# One minimisation: its start, its bounds, and what the objective takes after x.
-Task: TypeAlias = tuple[Array, Bounds, Argument]
+class NewtonState(NamedTuple, Generic[Aux]):
+    """The objective at the accepted point, and the point to be tried next.
+
+    Attributes
+    ----------
+    iter_num
+        The updates made so far.
+    error
+        The squared Newton decrement, about twice the fall still to be had, plus any negative
+        curvature. It is infinite until the objective has been finite somewhere.
+    value, grad, hessian
+        The objective and its derivatives at the accepted point.
+    aux
+        What `fun` returned after the Hessian there, or None without ``has_derivatives``.
+    trial
+        The point that the next update evaluates.
+    radius
+        The furthest that `trial` may be from the accepted point, in any variable.
+    """
+
+    iter_num: Array
+    error: Array
+    value: Array
+    grad: Array
+    hessian: Array
+    aux: Aux
+    trial: Array
+    radius: Array
+
+
+class Update(NamedTuple, Generic[Aux]):
+    """The accepted point, and its state."""
+
+    params: Array
+    state: NewtonState[Aux]
 
 
 class Minimum(NamedTuple, Generic[Aux]):
@@ -166,147 +204,141 @@ class Minimum(NamedTuple, Generic[Aux]):
     aux: Aux
 
 
-class Resumable(NamedTuple):
-    """An objective that needs so many roots, as ``attempt(x, argument, searches)``.
+@dataclass(eq=False)
+class Newton:
+    """The updates of the method. `BoundedNewton` documents the fields, and adds jaxopt's loop."""
 
-    That returns the evaluation and the searches a few steps further on. A lane tries the same point
-    until they have ended, so no lane waits for another's root and a round has no loop within it.
-    """
+    fun: Callable[..., Array | Evaluation[object]]
+    has_derivatives: bool = False
+    maxiter: int = 100
+    tol: float = 1e-13
 
-    attempt: Callable[..., tuple[Evaluation, tuple[RootState, ...]]]
-    roots: int
+    def __post_init__(self) -> None:
+        self.evaluate = jax.jit(self.fun if self.has_derivatives else self._differentiate)
+
+    def _differentiate(self, x: Array, *args: object) -> Evaluation[None]:
+        return with_derivatives(lambda x: (cast(Array, self.fun(x, *args)), None), x)
+
+    def init_state(self, init_params: Array, bounds: Bounds, *args: object) -> NewtonState:
+        """The state before the first update.
+
+        It evaluates nothing, since XLA would then compile a second copy of the objective.
+
+        Parameters
+        ----------
+        init_params
+            The start, which is moved into the box if it is outside.
+        bounds
+            (lower, upper), each shaped like the start.
+        *args
+            Passed on to `fun`.
+
+        Returns
+        -------
+        NewtonState
+            With the start as its `trial`, and an infinite value and error.
+        """
+        start = jnp.clip(init_params, *bounds)
+        shapes = jax.eval_shape(self.evaluate, start, *args)
+        value, grad, hessian, aux = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
+        unknown = value + jnp.inf
+        radius = value + _FIRST_RADIUS
+        return NewtonState(
+            iter_num=jnp.zeros((), int),
+            error=unknown,
+            value=unknown,
+            grad=grad,
+            hessian=hessian,
+            aux=aux,
+            trial=start,
+            radius=radius,
+        )
+
+    def advance(
+        self,
+        params: Array,
+        state: NewtonState[Aux],
+        bounds: Bounds,
+        tried: Evaluation[Aux],
+        ready: Array | bool = True,
+    ) -> Update[Aux]:
+        """`update`, for a caller that has evaluated the objective itself.
+
+        Parameters
+        ----------
+        params, state, bounds
+            As for `update`. Every array may have one more axis, last, of separate problems.
+        tried
+            The value, gradient, Hessian and aux at ``state.trial``.
+        ready
+            False where `tried` is not yet to be used, so that the same point is tried again.
+
+        Returns
+        -------
+        Update
+            The new `params` and `state`.
+        """
+        trial_value, _, trial_hessian, _ = tried
+        first = state.iter_num == 0
+        step = state.trial - params
+        expected = -(step * (state.grad + 0.5 * (state.hessian * step).sum(axis=1))).sum(axis=0)
+        rounding = 64 * jnp.finfo(params.dtype).eps * (jnp.abs(trial_value) + 100)
+        usable = jnp.isfinite(trial_value + trial_hessian.sum(axis=(0, 1)))
+        # The fall in the objective, in units of its rounding error. XLA recomputes cheap arithmetic
+        # in every kernel that uses it, but stores the result of a division: so this runs once.
+        gain = jnp.where(usable, state.value - trial_value, -jnp.inf) / rounding
+        accepted = (gain >= -1) & ready
+
+        # Widen the radius if the fall was a quarter of that expected or more; else narrow it.
+        length = jnp.abs(step).max(axis=0)
+        grown = jnp.clip(2 * length, state.radius, _LARGEST_RADIUS)
+        radius = jnp.where(gain >= 0.25 * expected / rounding - 1, grown, 0.5 * length)
+        radius = jnp.where(accepted, radius, 0.25 * length)
+        radius = jnp.where(first, state.radius * accepted, radius)
+        radius = jnp.where(ready, radius, state.radius)
+
+        current = (params, state.value, state.grad, state.hessian, state.aux)
+        kept = jax.tree.map(partial(jnp.where, accepted), (state.trial, *tried), current)
+        if params.ndim > 1:
+            kept, radius = packed((kept, radius))
+        params, value, grad, hessian, aux = kept
+        trial, error = newton_step(params, grad, hessian, bounds, radius)
+        error = jnp.where(jnp.isfinite(value + error), error, jnp.inf)
+        state = NewtonState(
+            iter_num=state.iter_num + ready,
+            error=error,
+            value=value,
+            grad=grad,
+            hessian=hessian,
+            aux=aux,
+            trial=trial,
+            radius=radius,
+        )
+        return Update(params, state)
+
+    def running(self, state: NewtonState[Aux]) -> Array:
+        """Whether another update is due.
+
+        Parameters
+        ----------
+        state
+            From the last update.
+
+        Returns
+        -------
+        jax.Array
+            False once `tol` or `maxiter` is reached, or the radius has shrunk to nothing.
+        """
+        moving = (state.radius > _SMALLEST_RADIUS) & (state.iter_num < self.maxiter)
+        return moving & (state.error > self.tol)
 
 
-class _Progress(NamedTuple):
-    """The state of `run_queue` between one Newton step and the next."""
+def with_derivatives(function: Callable[[Array], tuple[Array, Aux]], x: Array) -> Evaluation[Aux]:
+    """The value and aux that `function` returns at x, with JAX's gradient and Hessian."""
 
-    places: Array  # Where in the queue each idle lane looks next.
-    tasks: Array  # Each lane's task, or one past the last task if the queue had run out.
-    idle: Array  # 1 where a lane's task has ended, and else 0.
-    climbs: object  # Each lane's x, `NewtonState` and searches for roots, as `packing` has them.
-    results: Array  # The rows of the `TaskResults`.
+    def gradient(x: Array) -> tuple[Array, tuple[Array, Array, Aux]]:
+        (value, aux), grad = jax.value_and_grad(function, has_aux=True)(x)
+        return grad, (value, grad, aux)
 
-
-def _minimum(x: Array, state: "NewtonState[Aux]") -> Minimum[Aux]:
-    return Minimum(x, state.value, state.error, steps=state.iter_num.astype(x.dtype), aux=state.aux)
-
-
-def _put(array: Array, places: Array, rows: Array, needed: Array | int) -> Array:
-    """Write each row to its place. The last place is a spare, for rows that nobody wants, as are
-    all those after the first `needed`.
-
-    A CPU runs a scatter as this loop anyway, but cannot always compile it into a larger kernel.
-    """
-
-    def put(index: Array, array: Array) -> Array:
-        return lax.dynamic_update_index_in_dim(array, rows[index], places[index], 0)
-
-    return lax.platform_dependent(
-        cpu=lambda: lax.fori_loop(0, needed, put, array),
-        default=lambda: array.at[places].set(rows),
-    )
-
-
-def row(array: Array, index: Array) -> Array:
-    """``array[index]``, without the checks of the index, for which a GPU would launch kernels."""
-    return jnp.take(array, index, axis=0, mode="clip")
-
-
-class TaskResults(NamedTuple, Generic[Aux]):
-    """Each task's `Minimum`, flattened to a row, and then a spare row."""
-
-    rows: Array
-    from_row: Callable[[Array], Minimum[Aux]]
-
-    def minima(self) -> Minimum[Aux]:
-        return jax.vmap(self.from_row)(self.rows[:-1])
-
-
-def not_run(
-    solver: "BoundedNewton", task: Callable[[Array], Task[Argument]], size: int
-) -> TaskResults[Aux]:
-    """The results of `size` tasks that were switched off."""
-    blank = solver.init_state(*task(jnp.zeros((), int)))
-    flat, from_row = ravel_pytree(_minimum(blank.trial, blank))
-    return TaskResults(jnp.broadcast_to(flat, (size + 1, len(flat))), from_row)
-
-
-def run_queue(
-    solver: "BoundedNewton",
-    task: Callable[[Array], Task[Argument]],
-    wanted: Array,
-    lanes: int,
-    give_up: Callable[[Array, Array, "NewtonState[Aux]", Task[Argument]], Array] | None = None,
-    earlier: TaskResults[Aux] | None = None,
-    resumable: Resumable | None = None,
-) -> TaskResults[Aux]:
-    """Minimise task i, given by ``task(i) = (start, bounds, argument)``, wherever wanted[i].
-
-    Each start must lie within its bounds. A task also ends as soon as
-    ``give_up(i, x, state, task(i))`` is true. Those not wanted keep their `earlier` results.
-    """
-    size = wanted.shape[0]
-    lanes = min(lanes, size)
-    # `order` lists the wanted tasks, padded with `size`. `jnp.nonzero` would take twice as long.
-    turn, count = jnp.where(wanted, jnp.cumsum(wanted) - 1, size), wanted.sum()
-    needed = jnp.where(wanted, jnp.arange(size) + 1, 0).max()
-    order = _put(jnp.full(size + 1, size), turn, jnp.arange(size), needed)[:size]
-
-    blank = solver.init_state(*task(jnp.zeros((), int)))
-    # The lanes are the last axis of the state, where a CPU can do several in one instruction.
-    unstarted = jax.tree.map(lambda a: jnp.repeat(a[..., None], lanes, axis=-1), blank)
-    unbegun = RootState(*[jnp.full(lanes, -1.0, blank.value.dtype)] * 4)
-    at_first = unstarted.trial, unstarted, (unbegun,) * (resumable.roots if resumable else 0)
-    pack, unpack = packing(at_first)
-
-    def advance(index: Array, fresh: Array, climbs: object) -> tuple[object, Array]:
-        """One update in every lane. The `fresh` lanes begin their tasks with it."""
-        own = jax.vmap(task, out_axes=(-1, -1, 0))(jnp.minimum(index, size - 1))
-        start, bounds, argument = own
-        new = unstarted._replace(trial=start)
-        begun = start, new, at_first[2]
-        x, state, searches = packed(jax.tree.map(partial(jnp.where, fresh), begun, unpack(climbs)))
-        ready: Array | bool = True
-        if resumable:
-            attempt = jax.vmap(resumable.attempt, (-1, 0, 0), -1)
-            tried, searches = attempt(state.trial, argument, searches)
-            ready = reduce(and_, (each.steps_left == 0 for each in searches)) | (index == size)
-            searches = tuple(
-                each._replace(steps_left=jnp.where(ready, -1, each.steps_left)) for each in searches
-            )
-        else:
-            tried = jax.vmap(solver.evaluate, (-1, 0), -1)(state.trial, argument)
-        climbs = pack((*solver.advance(x, state, bounds, tried, ready), searches))
-        x, state, _ = unpack(climbs)
-        ended = ~solver.running(state)
-        if give_up:
-            ended |= jax.vmap(give_up, (0, -1, -1, (-1, -1, 0)))(index, x, state, own)
-        return climbs, (ended & ready) | (index == size)
-
-    def round_of_steps(progress: _Progress) -> _Progress:
-        places, index, idle, climbs, results = progress
-        index = jnp.where(idle > 0, order.at[places].get(mode="fill", fill_value=size), index)
-        climbs, ended = advance(index, idle > 0, climbs)
-        x, state, _ = unpack(climbs)
-        rows = jax.vmap(lambda found: ravel_pytree(found)[0], -1)(_minimum(x, state))
-        results, idle = _put(results, index, rows, lanes), ended.astype(int)
-        # The idle lanes go on from the latest task taken.
-        places = jnp.cumsum(idle + jnp.where(jnp.arange(lanes) == 0, places[-1], 0))
-        return _Progress(places, index, idle, climbs, results)
-
-    def unfinished(now: _Progress) -> Array:
-        taken = now.places[0] - now.idle[0]
-        idle_lanes = now.places[-1] - taken
-        return (idle_lanes < lanes) | (taken + 1 < count)
-
-    results, from_row = earlier or not_run(solver, task, size)
-    first = _Progress(
-        places=jnp.arange(lanes),
-        tasks=jnp.zeros(lanes, int),
-        idle=jnp.ones(lanes, int),
-        climbs=pack(at_first),
-        results=results,
-    )
-    with jax.named_scope("rounds"):
-        final = lax.while_loop(unfinished, round_of_steps, first)
-    return TaskResults(final.results, from_row)
+    hessian, (value, grad, aux) = jax.jacfwd(gradient, has_aux=True)(x)
+    return value, grad, hessian, aux

@@ -1,7 +1,8 @@
 """What the search is asked and what it answers."""
 
 import math
-from typing import TYPE_CHECKING, Generic, NamedTuple, TypeAlias, TypeVar
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Generic, NamedTuple, Protocol, TypeAlias, TypeVar, Union
 
 import numpy as np
 
@@ -9,11 +10,24 @@ from jaxcopas.data.region import Region
 
 if TYPE_CHECKING:
     from jax import Array
+    from optax import GradientTransformation
 
     from jaxcopas.likelihood.outcomes import Sampling
     from jaxcopas.optimize.newton import Minimum
 
 Values = TypeVar("Values", "Array", np.ndarray)
+
+
+class Minimiser(Protocol):
+    """A jaxopt solver."""
+
+    def run(self, init_params: "Array", /) -> "tuple[Array, object]": ...
+
+
+# A jaxopt solver, its class or a `partial` of that class, or an optax transformation.
+Optimiser: TypeAlias = Union[Minimiser, Callable[..., Minimiser], "GradientTransformation"]
+# What `solver=` takes: an optimiser, or a name such as "newton" or "lbfgsb".
+Solver: TypeAlias = str | Optimiser
 
 
 class Effort:

@@ -1,39 +1,39 @@
-"""A search for the peaks of ℓ, and the best one as a differentiable function of the data."""
+"""The search for the maximum of ℓ under any model, and that maximum as a function of the data."""
 
-from abc import abstractmethod
 from dataclasses import dataclass, replace
-from math import inf
-from typing import ClassVar, NamedTuple, Protocol, TypeAlias, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxcopas.data.region import Bound
+from jaxcopas.likelihood.parameters import CERTAIN
+from jaxcopas.likelihood.special import log
 from jaxcopas.optimize.implicit import Solution, as_function_of_inputs
-from jaxcopas.optimize.newton import CONVERGED, Minimum
-from jaxcopas.optimize.penalty import Penalty
+from jaxcopas.optimize.model import FastPath as FastPath
+from jaxcopas.optimize.model import SearchModel, Setting
+from jaxcopas.optimize.multistart import Attempt, MultiStart, Roots, Starts
+from jaxcopas.optimize.newton import CONVERGED, Evaluation, Minimum
+from jaxcopas.optimize.objective import INFEASIBLE, UNDEFINED, Objective
+from jaxcopas.optimize.penalty import Penalty, penalised_loss, with_count_variables
 from jaxcopas.optimize.problem import Optimum, Problem
-from jaxcopas.optimize.starts import Climber, Evaluation, Starts, climb
-from jaxcopas.optimize.variables import Frame
+from jaxcopas.optimize.starts import max_shift, starts_for
 from jaxcopas.runtime import device
 from jaxcopas.runtime.programs import layout
 from jaxcopas.runtime.vmapping import for_one_problem
 
-# Differences in ℓ below this are ties: the simpler model wins them, then a converged climb.
-_TIE = 1e-7
-
-
-class Framed(Protocol):
-    @property
-    def frame(self) -> Frame: ...
-
-
-Setting = TypeVar("Setting", bound=Framed)
 Tree = TypeVar("Tree")
+
+# Differences in ℓ below this are ties: the simpler model wins them, then a converged run.
+_TIE = 1e-7
+# A held curve above this loses one study in ten million, and says nothing about which.
+_NEARLY_CERTAIN = 5.2
 
 
 class LocalOptima(NamedTuple):
-    """Every peak of one problem, the index of the highest, and where that climb ended."""
+    """Where each run of one problem ended, the index of the highest, and its solver's state."""
 
     peaks: Optimum[Array]
     best: Array
@@ -46,49 +46,127 @@ def chosen(by_start: Tree, best: Array) -> Tree:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PeakSearch(Climber[Problem, Setting, tuple[Optimum[Array], Array]]):
-    """Its loss is −ℓ in standard units, with N and α profiled out.
+class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
+    """Its loss is that of `Objective`, less any penalty.
 
     With `fixed_curve`, every problem holds the model's curve.
     """
 
+    model: SearchModel
     fixed_curve: bool = False
     penalty: Penalty | None = None
 
-    # How many SDs of the effects their mean may lie from their average.
-    max_shift: ClassVar[float] = inf
-    # What it has beyond any search, among "EM", "penalty", "expected information", "alpha at equal
-    # se" and "strict second opinion" (see `inference.calibration`).
-    offers: ClassVar[frozenset[str]] = frozenset()
+    # Where `min_probability` binds, a run follows a curved ridge in short steps.
+    most_steps = 200
 
-    @abstractmethod
-    def describe(
-        self, found: Minimum, lower: Array, upper: Array, setting: Setting
-    ) -> Optimum[Array]:
-        """The end of one climb, in the user's units."""
+    @property
+    def objective(self) -> Objective:
+        return Objective(self.model, self.fixed_curve, self.one_pass)
 
-    def summit(
-        self, found: Minimum, plan: Starts, setting: Setting
-    ) -> tuple[Optimum[Array], Array]:
-        """Every peak, and the index of the highest."""
-        peaks = jax.vmap(self.describe, (0, 0, 0, None))(found, plan.lower, plan.upper, setting)
-        bonus = _TIE * (peaks.no_selection + 0.5 * (peaks.error <= CONVERGED))
-        # Of the climbs that met on one peak, take the one that came closest to its top.
-        bonus -= 1e-5 * _TIE * jnp.log(jnp.clip(peaks.error, 1e-30, 1))
-        return peaks, jnp.argmax(peaks.loglik + bonus)
+    @property
+    def _moves_counts(self) -> bool:
+        """A penalty that reads N or α keeps them from being profiled out."""
+        return self.penalty is not None and self.penalty.uses_counts
+
+    def prepare(self, problem: Problem) -> Setting:
+        return self.objective.prepare(problem, profiles_counts=not self._moves_counts)
+
+    def starts(self, problem: Problem, setting: Setting) -> Starts:
+        # The shortcuts were measured on ℓ alone.
+        starts = starts_for(self.objective, problem, setting, thorough=self.penalty is not None)
+        if self._moves_counts:
+            return with_count_variables(starts, self.objective, setting)
+        return starts
+
+    def loss(self, x: Array, setting: Setting) -> Evaluation[Array]:
+        if self.penalty is not None:
+            return penalised_loss(self.penalty, self.objective, x, setting)
+        return self.attempt(x, setting, ())[0]
+
+    def root_count(self, setting: Setting) -> int:
+        is_resumable = self.penalty is None and setting.fixed_counts is None
+        return setting.held_counts.roots if is_resumable else 0
+
+    def attempt(self, x: Array, setting: Setting, roots: Roots) -> Attempt:
+        return self.objective.attempt(x, setting, roots)
 
     def margins(self, problems: Problem, settings: Setting) -> tuple[Array | float, Array | float]:
-        # At a held curve the loss may lack a constant, so it cannot be compared with `enough`.
-        enough = -problems.enough - settings.frame.n * jnp.log(settings.frame.unit)
-        return problems.slack, -inf if self.fixed_curve else enough
+        return problems.slack, -problems.enough - settings.frame.n * jnp.log(settings.frame.unit)
+
+    def hopeless(self, x: Array, aux: Array, setting: Setting) -> Array | bool:
+        """Whether a run has reached N = n, from where ℓ only creeps up to no selection."""
+        limit = setting.unselected
+        # A penalty or reworked results can raise ℓ above that even when every study is published.
+        if limit is None or self.penalty or self.model.reworks_results:
+            return False
+        limit_is_searched = (jnp.isnan(setting.scope.held) | jnp.isnan(limit)).all()
+        limit_is_searched &= jnp.logical_not(setting.held_counts.holds_alpha)
+        N, is_there = aux[1], self._at_unselected(x, setting)
+        return limit_is_searched & (N <= setting.frame.n) & jnp.logical_not(is_there)
+
+    def _at_unselected(self, x: Array, setting: Setting) -> Array | bool:
+        limit, x_model = setting.unselected, self.objective.apart(x, setting)[2]
+        return limit is None or ((x_model == limit) | jnp.isnan(limit)).all()
+
+    def _selects_nothing(self, x: Array, alpha: Array, setting: Setting) -> Array:
+        if not self.fixed_curve:
+            return (alpha >= 1 - 1e-12) & self._at_unselected(x, setting)
+        gamma1, gamma2 = (setting.held.own[self.model.names.index(n)] for n in self.model.curve)
+        at_risk, exempt = setting.sample.mask, setting.known.exempt
+        at_risk = at_risk if exempt is None else at_risk & ~exempt
+        least = jnp.where(at_risk, gamma1 + gamma2 * setting.precision, jnp.inf).min()
+        return (least > _NEARLY_CERTAIN) & (alpha > 1 - 1e-6)
+
+    def optimum(self, found: Minimum[Array], setting: Setting) -> Optimum[Array]:
+        """The end of one run, in the user's units."""
+        model, frame = self.model, setting.frame
+        x_mean, x_tau, x_model = self.objective.apart(found.x, setting)
+        excess, N, alpha = found.aux
+        no_selection = self._selects_nothing(found.x, alpha, setting)
+
+        active = model.edges(x_model, setting.scope)
+        active["min_probability"] = active.get("min_probability", False) | (excess > 0)
+        active["min_N"] = (N <= frame.n) & jnp.logical_not(setting.held_counts.holds_N)
+        active = {name: reached & ~no_selection for name, reached in active.items()}
+        active["min_tau"] = (x_tau <= 0) & jnp.isnan(setting.held.tau)
+        active["max_shift"] = (jnp.abs(x_mean) >= max_shift(model)).any()
+        flags = sum(jnp.where(reached, int(Bound[name]), 0) for name, reached in active.items())
+
+        # Where no selection is only a limit of the parameters, the free ones have no value there.
+        params, tau, means = self.objective.parameters(found.x, setting)
+        in_the_limit = no_selection & ((x_model >= CERTAIN).any() | self.fixed_curve)
+        lost = np.isin(model.names, model.selection.names)
+        lost &= np.isin(np.arange(len(lost)), self.objective.moving)
+        params = jnp.where(in_the_limit & lost, jnp.nan, params)
+        # A penalty moves the loss from the two values that mark it, but by far less than half.
+        loglik = -found.value - frame.n * jnp.log(frame.unit)
+        loglik = jnp.where(found.value < INFEASIBLE / 2, loglik, -jnp.inf)
+        return Optimum(
+            parameters=jnp.hstack([N, alpha, params, tau, means]),
+            loglik=jnp.where(found.value < UNDEFINED / 2, jnp.inf, loglik),
+            error=found.error,
+            bounds=jnp.asarray(flags),
+            no_selection=no_selection,
+            steps=found.steps,
+        )
+
+    def answer(
+        self, found: Minimum[Array], starts: Starts, setting: Setting
+    ) -> tuple[Optimum[Array], Array]:
+        """Every local optimum, and the index of the highest."""
+        optima = jax.vmap(self.optimum, (0, None))(found, setting)
+        bonus = _TIE * (optima.no_selection + 0.5 * (optima.error <= CONVERGED))
+        # Of the runs that met at one optimum, take the one that came closest to it.
+        bonus -= 1e-5 * _TIE * log(jnp.clip(optima.error, 1e-30, 1))
+        return optima, jnp.argmax(optima.loglik + bonus)
 
     def block(self, problems: Problem) -> LocalOptima:
-        """The climbs of a block of problems."""
-        (peaks, best), found, _ = climb(self, problems, problems.effort)
-        return LocalOptima(peaks, best, chosen(found, best))
+        """The optima of a block of problems."""
+        (optima, best), found = self.solve(problems, problems.effort)
+        return LocalOptima(optima, best, chosen(found, best))
 
     def climbs(self, problem: Problem) -> LocalOptima:
-        """The climbs of one problem. Under `vmap`, all the problems share one queue of lanes."""
+        """The optima of one problem. Under `vmap`, all the problems share one queue of lanes."""
 
         def block(problems: Problem, penalty: Penalty | None) -> LocalOptima:
             # This runs within a caller's program, whose compiler options suit no CPU's shortcut.
@@ -102,42 +180,22 @@ class PeakSearch(Climber[Problem, Setting, tuple[Optimum[Array], Array]]):
         return for_one_problem(block, size)(problem, self.penalty)
 
     def moving(self, problem: Problem, best: Array, found: Minimum[Array]) -> Optimum[Array]:
-        """The peak that start `best` found, differentiable in the problem and the penalty."""
+        """The optimum that start `best` found, differentiable in the problem and the penalty."""
         setting = self.prepare(problem)
-        plan = self.starts(problem, setting)
-        lower, upper = plan.lower[best], plan.upper[best]
+        starts = self.starts(problem, setting)
 
-        def objective(x: Array, inputs: tuple[Setting, Penalty | None]) -> Evaluation:
-            return replace(self, penalty=inputs[1], one_pass=False).objective(x, inputs[0])
+        def loss(x: Array, inputs: tuple[Setting, Penalty | None]) -> Evaluation[Array]:
+            return replace(self, penalty=inputs[1], one_pass=False).loss(x, inputs[0])
 
-        at = Solution(found.x, found.value, found.aux)
-        x, value, kept = as_function_of_inputs(
-            objective, at, (setting, self.penalty), (lower, upper)
+        at, box = (
+            Solution(found.x, found.value, found.aux),
+            (starts.lower[best], starts.upper[best]),
         )
-        return self.describe(found._replace(x=x, value=value, aux=kept), lower, upper, setting)
+        x, value, aux = as_function_of_inputs(loss, at, (setting, self.penalty), box)
+        return self.optimum(found._replace(x=x, value=value, aux=aux), setting)
 
-    def smoothed(self, problem: Problem, climbs: LocalOptima) -> Optimum[Array]:
-        """The best peak of `climbs`, with the derivatives of `moving`."""
-        moving = self.moving(problem, climbs.best, climbs.summit)
-        peak = jax.tree.map(lambda field: field[climbs.best], climbs.peaks)
-        return peak._replace(parameters=moving.parameters, loglik=moving.loglik)
-
-
-class Search(Protocol):
-    """A `PeakSearch` as its callers see it, whatever its setting."""
-
-    max_shift: ClassVar[float]
-    offers: ClassVar[frozenset[str]]
-
-    def __init__(self, **options: object) -> None: ...
-
-    def block(self, problems: Problem) -> LocalOptima: ...
-
-    def moving(self, problem: Problem, best: Array, found: Minimum[Array]) -> Optimum[Array]: ...
-
-    def climbs(self, problem: Problem) -> LocalOptima: ...
-
-    def smoothed(self, problem: Problem, climbs: LocalOptima) -> Optimum[Array]: ...
-
-
-FastPath: TypeAlias = type[Search]
+    def smoothed(self, problem: Problem, optima: LocalOptima) -> Optimum[Array]:
+        """The best of these optima, with the derivatives of `moving`."""
+        moving = self.moving(problem, optima.best, optima.summit)
+        best = jax.tree.map(lambda field: field[optima.best], optima.peaks)
+        return best._replace(parameters=moving.parameters, loglik=moving.loglik)

@@ -1,135 +1,129 @@
-"""The one driver of climbs: it runs every start of a block of problems through a few lanes."""
+"""Where each run of the search begins, and the box that it stays in.
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import partial
-from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+Each box of the model's region has the warm start, if that lies in it, and the model's table of cold
+starts. No selection, which a run may only approach, has a box and starts of its own.
+"""
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
-from jaxcopas.likelihood.root import RootState
-from jaxcopas.optimize.multistart import run_starts
-from jaxcopas.optimize.newton import Minimum, Resumable, row
-from jaxcopas.optimize.problem import Effort
-from jaxcopas.optimize.types import Solver
-from jaxcopas.runtime.device import map_first, on_accelerator
-from jaxcopas.runtime.programs import as_one_kernel, fuses_loops
+from jaxcopas.likelihood.parameters import split
+from jaxcopas.optimize.implicit import where_known
+from jaxcopas.optimize.model import SearchModel, Setting, StartTable
+from jaxcopas.optimize.multistart import Starts
+from jaxcopas.optimize.newton import Bounds
+from jaxcopas.optimize.objective import Objective
+from jaxcopas.optimize.problem import Effort, Problem
+from jaxcopas.optimize.variables import MAX_SHIFT, Frame, mean_variables, tau_variable
+from jaxcopas.runtime.device import cpu_barrier
 
-Posed = TypeVar("Posed")
-Setting = TypeVar("Setting")
-Found = TypeVar("Found")
-# The loss, its gradient and Hessian, and whatever should be kept from the last point.
-Evaluation: TypeAlias = tuple[Array, Array, Array, Array]
-Searches: TypeAlias = tuple[RootState, ...]
-# An evaluation, which stands only if the searches for its roots have all ended.
-Attempt: TypeAlias = tuple[Evaluation, Searches]
+_LEADERS = 2
+# Variables that differ by less than this are equal but for rounding.
+_SAME = 1e-9
 
 
-class Starts(NamedTuple):
-    """One row a start, with its box. One that `leads` is climbed first, and the rest compared."""
-
-    x: Array
-    lower: Array
-    upper: Array
-    wanted: Array
-    leads: Array
+def max_shift(model: SearchModel) -> float:
+    """How many SDs of the effects their mean may lie from their average."""
+    return np.inf if model.fast_path else MAX_SHIFT
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Climber(ABC, Generic[Posed, Setting, Found]):
-    """What the driver asks of a likelihood. Each method but `margins` takes one problem.
-
-    `lanes` climbs advance together. With `one_pass`, sums share their loops. With `fused`, the
-    climbs compile as one kernel: see `as_one_kernel`. No `solver` means our Newton method.
-    """
-
-    lanes: int
-    one_pass: bool = False
-    fused: bool = False
-    solver: "Solver | None" = None
-    most_steps: ClassVar[int] = 100
-
-    @abstractmethod
-    def prepare(self, problem: Posed) -> Setting:
-        """All that stays the same while the problem is solved."""
-
-    @abstractmethod
-    def starts(self, problem: Posed, setting: Setting) -> Starts:
-        """Where each climb begins, and the box that it stays in."""
-
-    @abstractmethod
-    def objective(self, x: Array, setting: Setting) -> Evaluation:
-        """The loss to be minimised, in variables of order one."""
-
-    @abstractmethod
-    def summit(self, found: Minimum, plan: Starts, setting: Setting) -> Found:
-        """The answer, from the ends of all the climbs."""
-
-    @abstractmethod
-    def margins(self, problems: Posed, settings: Setting) -> tuple[Array | float, Array | float]:
-        """How far above the least loss a minimum still matters, and a loss that is low enough."""
-
-    def roots(self, setting: Setting) -> int:
-        """How many roots `objective` finds by an open-ended loop."""
-        return 0
-
-    def attempt(self, x: Array, setting: Setting, searches: Searches) -> Attempt:
-        """`objective` without those loops: it takes the search for each root a little further."""
-        return self.objective(x, setting), searches
-
-    def hopeless(self, x: Array, kept: Array, setting: Setting) -> Array | bool:
-        """Whether a climb should be given up."""
-        return False
+def _usual_table(model: SearchModel, frame: Frame, thorough: bool) -> StartTable:
+    rows = model.starts()
+    # A start at τ = 0 that differs from another in nothing else is for homogeneous studies.
+    others = {(theta, *rest) for theta, tau2, *rest in rows if tau2}
+    twins = np.array([not tau2 and (theta, *rest) in others for theta, tau2, *rest in rows])
+    needed = ~(twins & frame.plainly_heterogeneous) | thorough
+    # Without selection, only τ and the shape of the effects can have several optima.
+    of_effects = ~np.isin(model.names, model.selection.names)
+    shapes = np.unique(np.where(of_effects, rows[:, 2:], 0.5), axis=0)
+    unselected = np.array([(0, tau2, *shape) for shape in shapes for tau2 in (2, 0)])
+    return StartTable(rows, needed, _LEADERS, unselected, jnp.ones(len(unselected), bool))
 
 
-def _run(
-    climber: Climber[Posed, Setting, Found], problems: Posed, settings: Setting, plan: Starts
-) -> Minimum:
-    """The end of every wanted start. Results have the shape (problems, starts)."""
-    # These load jaxopt, which a run from the cache of programs never needs.
-    from jaxcopas.optimize.solvers import BoundedNewton, run_each
+def _with_held(model: SearchModel, boxes: Bounds, setting: Setting) -> Bounds:
+    """The model's boxes, one a row, in all the variables. One without a held value is empty."""
+    frame, held, scope = setting.frame, setting.held, setting.scope
+    pinned = where_known(lambda params: model.to_variables(params, scope), scope.held)
+    free, outside = jnp.isnan(scope.held), (pinned < boxes[0] - _SAME) | (pinned > boxes[1] + _SAME)
+    lower, upper = (jnp.where(free, ends, pinned) for ends in boxes)
+    upper = jnp.where(outside & ~free, -jnp.inf, upper)
 
-    count, lanes = plan.wanted.shape[1], climber.lanes
-    by_task = [each.reshape(-1, plan.x.shape[-1]) for each in (plan.x, plan.lower, plan.upper)]
-
-    def task(index: Array) -> tuple[Array, tuple[Array, Array], Setting]:
-        start, lower, upper = (row(each, index) for each in by_task)
-        problem = lax.div(index, jnp.array(count, index.dtype))
-        setting = jax.tree.map(lambda a: row(a, problem), settings)
-        return jnp.clip(start, lower, upper), (lower, upper), setting
-
-    if climber.solver is None:
-        solver = BoundedNewton(climber.objective, has_derivatives=True, maxiter=climber.most_steps)
-        slack, enough = climber.margins(problems, settings)
-        roots = climber.roots(settings) if on_accelerator() else 0
-        limits = (
-            slack,
-            climber.hopeless,
-            enough,
-            Resumable(climber.attempt, roots) if roots else None,
-        )
-        run = partial(run_starts, solver, task, plan.wanted, plan.leads, lanes, *limits)
-        return as_one_kernel(run) if climber.fused else run()
-    # Climbs that run together all wait for the slowest line search, even once they have ended.
-    lanes = lanes if on_accelerator() else 1
-    found = run_each(climber.solver, jax.jit(climber.objective), task, plan.wanted.ravel(), lanes)
-    return jax.tree.map(lambda a: a.reshape(-1, count, *a.shape[1:]), found)
+    reach = jnp.where(jnp.isnan(held.means), max_shift(model), 0)
+    x_tau = where_known(lambda tau: tau_variable((tau / frame.unit) ** 2, frame), held.tau)
+    least = jnp.append(-reach, jnp.where(jnp.isnan(held.tau), 0, x_tau))
+    most = jnp.append(reach, jnp.where(jnp.isnan(held.tau), jnp.inf, x_tau))
+    rows = len(lower), 1
+    return jnp.hstack([jnp.tile(least, rows), lower]), jnp.hstack([jnp.tile(most, rows), upper])
 
 
-def climb(
-    climber: Climber[Posed, Setting, Found], problems: Posed, effort: Array
-) -> tuple[Found, Minimum, Starts]:
-    """Each problem's answer, with the ends of its climbs and their starts."""
-    used = jnp.where(effort == Effort.SKIP, 0, jnp.arange(len(effort)) + 1).max()
+def _placed(model: SearchModel, rows: np.ndarray, box: Bounds, setting: Setting) -> Array:
+    """The variables that these rows of a table stand for."""
+    frame, sample = setting.frame, setting.sample
+    shifts = np.pad(rows[:, :1], ((0, 0), (0, frame.slopes)))
+    spread = tau_variable(rows[:, 1:2] * (frame.tau2_guess + 0.05), frame)
+    lower, upper = (ends[frame.slopes + 2 :] for ends in box)
+    z = sample.y / sample.se if sample.sampling is None else sample.sampling.z
+    return jnp.hstack([shifts, *cpu_barrier((spread, model.placed(rows[:, 2:], lower, upper, z)))])
 
-    def ready(problem: Posed) -> tuple[Setting, Starts]:
-        setting = climber.prepare(problem)
-        return setting, climber.starts(problem, setting)
 
-    # From JAX 0.11, a CPU sets up one problem at a time as fast as many, and compiles that sooner.
-    tile = climber.lanes if on_accelerator() or fuses_loops() else 1
-    settings, plan = map_first(ready, used, tile, problems)
-    found = _run(climber, problems, settings, plan)
-    return map_first(climber.summit, used, tile, found, plan, settings), found, plan
+def _in_box(x: Array, box: Bounds, wanted: Array, leads: np.ndarray | bool) -> Starts:
+    lower, upper = (jnp.broadcast_to(ends, x.shape) for ends in box)
+    flags = (jnp.broadcast_to(each, len(x)) for each in (wanted, leads))
+    return Starts(jnp.clip(x, lower, upper), lower, upper, *flags)
+
+
+def _together(*groups: Starts) -> Starts:
+    return Starts(*map(jnp.concatenate, zip(*groups, strict=True)))
+
+
+def _warm_start(objective: Objective, problem: Problem, box: Bounds, setting: Setting) -> Starts:
+    model, frame, given = objective.model, setting.frame, split(objective.model.names, problem.warm)
+    x_model = model.to_variables(given.own, setting.scope)
+    if objective.fixed_curve:
+        # A curve that selects nothing leaves the other parameters of selection without a value.
+        x_model = jnp.nan_to_num(x_model)
+    x_tau = tau_variable((given.tau / frame.unit) ** 2, frame)
+    x = jnp.hstack([mean_variables(given.means, frame), x_tau, x_model])
+    lower, upper = (ends[frame.slopes + 2 :] for ends in box)
+    fixed_by_box = (lower == upper) & jnp.isnan(setting.scope.held)
+    is_here = (~fixed_by_box | (jnp.abs(x_model - lower) < _SAME)).all()
+    return _in_box(x[None], box, is_here & ~jnp.isnan(x).any(), leads=True)
+
+
+def starts_for(objective: Objective, problem: Problem, setting: Setting, thorough: bool) -> Starts:
+    """The starts of one problem. With `thorough`, none is skipped or given up early."""
+    model, scope, counts = objective.model, setting.scope, setting.held_counts
+    if model.fast_path:
+        table = model.fast_path.start_table(setting, objective.fixed_curve, thorough)
+    else:
+        table = _usual_table(model, setting.frame, thorough)
+    boxes, cold = model.boxes(scope), problem.effort == Effort.ALL
+    groups, leads = [], (np.arange(len(table.rows)) < table.leaders) | thorough
+    for box in zip(*cpu_barrier(_with_held(model, boxes, setting)), strict=True):
+        x = _placed(model, table.rows, box, setting)
+        groups.append(_warm_start(objective, problem, box, setting))
+        groups.append(_in_box(x, box, cold & table.needed, leads))
+        # A built-in model's table knows nothing of a subclass's first guess.
+        if model.redeclared("start"):
+            guess = model.to_variables(jnp.array(model.first_guess()), scope)
+            groups.append(_in_box(x[:1].at[0, -len(guess) :].set(guess), box, cold, leads=True))
+    starts = _together(*groups)
+
+    all_published = counts.holds_alpha & (counts.alpha == 1)
+    if not objective.fixed_curve:
+        starts = starts._replace(wanted=starts.wanted & ~all_published)
+    if (limit := setting.unselected) is not None:
+        lower, upper = (jnp.where(jnp.isnan(limit), ends[:1], limit) for ends in boxes)
+        (lower,), (upper,) = _with_held(model, (lower, upper), setting)
+        x = _placed(model, table.unselected_rows, (lower, upper), setting)
+        allowed = all_published | jnp.logical_not(counts.holds_alpha)
+        allowed &= ~counts.some_missing(setting.frame.n)
+        unselected = _in_box(x, (lower, upper), allowed & table.unselected_needed, leads=True)
+        if model.fast_path:
+            starts, unselected = model.fast_path.at_held_alpha(starts, unselected, setting)
+        starts = _together(starts, unselected)
+
+    x, lower, upper = map(objective.in_solver_order, starts[:3])
+    usable = (lower <= upper).all(axis=1) & (problem.effort != Effort.SKIP)
+    return Starts(x, lower, upper, starts.wanted & usable, starts.leads)

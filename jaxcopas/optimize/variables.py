@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.data.region import Region
+from jaxcopas.likelihood.copas import Derivatives
 from jaxcopas.likelihood.special import log
 from jaxcopas.likelihood.studies import Sample, total
 
@@ -19,10 +20,12 @@ MAX_SHIFT = 10.0
 
 
 class Scope(NamedTuple):
-    """What the solver's variables may depend on. `held` is NaN for the parameters that are free."""
+    """What a model's variables may depend on. `held` and `alpha` are NaN where they are free."""
 
     region: Region
     held: Array
+    alpha: Array
+    least_se: Array
     median_se: Array
     most_se: Array
 
@@ -46,11 +49,9 @@ def times(matrix: Array, vector: Array) -> Array:
     return (matrix * vector).sum(axis=-1)
 
 
-def regress(y: Array, moderators: Array | None, weight: Array, held: Array) -> MeanBasis:
+def regress(y: Array, moderators: Array, weight: Array, held: Array) -> MeanBasis:
     """Weighted least squares by Gram–Schmidt. The weights sum to 1; `held` is NaN where free."""
-    columns = jnp.ones((len(y), 1))
-    if moderators is not None:
-        columns = jnp.hstack([columns, jnp.where(weight[:, None] > 0, moderators, 0)])
+    columns = jnp.hstack([jnp.ones((len(y), 1)), jnp.where(weight[:, None] > 0, moderators, 0)])
     free, size = jnp.isnan(held), len(held)
     basis, mixing = jnp.zeros_like(columns), jnp.zeros((size, size))
     for index in range(size):
@@ -74,8 +75,9 @@ _SORTED_ABOVE = 256
 class Frame(NamedTuple):
     """The user's y = centre + unit · y, and their se = unit · se.
 
-    With a `regression`, its fitted values take the place of the centre. One unit of θ's variable
-    is `theta_step`; `tau2_knee` is the c above, and `tau2_guess` a moment estimate of τ².
+    The centre is a weighted mean or a held θ, or with moderators the fitted values of `regression`.
+    One unit of θ's variable is `theta_step`; `tau2_knee` is the c above, and `tau2_guess` a moment
+    estimate of τ². If the studies are `plainly_heterogeneous`, no optimum lies at τ = 0.
     """
 
     y: Array
@@ -87,12 +89,8 @@ class Frame(NamedTuple):
     theta_step: Array
     tau2_knee: Array
     tau2_guess: Array
+    plainly_heterogeneous: Array
     regression: MeanBasis | None
-
-    @property
-    def plainly_heterogeneous(self) -> Array:
-        """Whether τ is so far from 0 that no peak lies there."""
-        return (self.n > 24) & (self.tau2_guess * jnp.sqrt(self.n) > 8)
 
     @property
     def slopes(self) -> int:
@@ -109,12 +107,12 @@ def median(values: Array, mask: Array) -> Array:
     return jnp.where(ranks <= middle[:, None], values, 0).max(axis=1).mean()
 
 
-def standardise(sample: Sample, held_means: Array | None = None) -> Frame:
+def standardise(sample: Sample, held_means: Array) -> Frame:
     """Centre and scale one data set, whose masked slots hold y = 0 and se = 1.
 
-    `held_means`, θ and the slopes with NaN where free, asks for a regression.
+    `held_means` is θ and the slopes, with NaN where they are free.
     """
-    y, se, mask, moderators, _ = sample
+    y, se, mask, moderators = sample.y, sample.se, sample.mask, sample.moderators
     n = total(jnp.ones_like(y), mask)
     unit = jnp.exp(total(log(se), mask) / n)
     se = jnp.where(mask, se / unit, 1)
@@ -122,12 +120,17 @@ def standardise(sample: Sample, held_means: Array | None = None) -> Frame:
 
     # DerSimonian and Laird's moments, with weights capped so that no one study decides them.
     capped = weight / (1 + weight)
-    centre = (capped * y).sum() / capped.sum()
-    regression = None
-    if held_means is not None:
-        regression = regress(y, moderators, capped / capped.sum(), held_means)
-    y = jnp.where(mask, (y - (centre if regression is None else regression.fitted)) / unit, 0)
-    tau2_guess = jnp.maximum((capped * (y**2 - se**2)).sum() / capped.sum(), 0)
+    shares = capped * (1 / capped.sum())
+    if moderators is None:
+        regression, mean = None, (shares * y).sum()
+        centre = jnp.where(jnp.isnan(held_means[0]), mean, held_means[0])
+    else:
+        regression = regress(y, moderators, shares, held_means)
+        centre = regression.fitted
+    y = jnp.where(mask, (y - centre) / unit, 0)
+    tau2_guess = jnp.maximum((shares * (y**2 - se**2)).sum(), 0)
+    # Distance from a held θ is no heterogeneity: selection may explain it instead.
+    heterogeneity = tau2_guess - (shares * y).sum() ** 2
     return Frame(
         y=y,
         se=se,
@@ -138,20 +141,23 @@ def standardise(sample: Sample, held_means: Array | None = None) -> Frame:
         theta_step=jnp.sqrt(tau2_guess + 1),
         tau2_knee=n / weight.sum(),
         tau2_guess=tau2_guess,
+        plainly_heterogeneous=(n > 24) & (heterogeneity * jnp.sqrt(n) > 8),
         regression=regression,
     )
 
 
 def mean_variables(means: Array, frame: Frame) -> Array:
     """The variables that come closest to these values of θ and the slopes."""
-    assert frame.regression is not None
+    if frame.regression is None:
+        return (means - frame.centre) / (frame.unit * frame.theta_step)
     change = means - frame.regression.origin
     return times(frame.regression.projection, change) / (frame.unit * frame.theta_step)
 
 
 def coefficients(x: Array, frame: Frame) -> Array:
     """θ and the slopes, from their variables."""
-    assert frame.regression is not None
+    if frame.regression is None:
+        return frame.centre + x * frame.unit * frame.theta_step
     change = times(frame.regression.mixing, x) * frame.unit * frame.theta_step
     return frame.regression.origin + change
 
@@ -161,9 +167,12 @@ def tau_variable(tau2: Array, frame: Frame) -> Array:
     return jnp.log1p(tau2 / frame.tau2_knee)
 
 
-def tau2_at(x: Array, frame: Frame) -> Array:
-    """The inverse of `tau_variable`."""
-    return frame.tau2_knee * jnp.expm1(x)
+def tau2_at(x: Array, frame: Frame, index: int = 0) -> Derivatives:
+    """The inverse of `tau_variable`, with its derivatives as the variable of this index."""
+    # XLA vectorises exp but not expm1, whose digits near 0 do not matter here.
+    tau2 = frame.tau2_knee * (jnp.exp(x) - 1)
+    rate = tau2 + frame.tau2_knee
+    return Derivatives(tau2, {index: rate}, {(index, index): rate})
 
 
 def safe_sqrt(tau2: Array) -> Array:

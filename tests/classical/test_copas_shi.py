@@ -92,10 +92,10 @@ def test_closed_form_derivatives_are_the_automatic_ones(x64):
         return study_terms(*x, u, narrowing(u), 0.9, 0.5)
 
     for x in np.array([[0.2, 0.1, 0.7], [-0.4, 0.0, -0.99]]):
-        _, first, second = terms(x)
-        np.testing.assert_allclose(first, jax.grad(lambda x: terms(x).value)(x), rtol=1e-10)
-        hessian = jax.jacfwd(lambda x: jax.numpy.stack(terms(x).first))(x)
-        np.testing.assert_allclose(np.concatenate(second), hessian[np.tril_indices(3)], rtol=1e-10)
+        (_, first, second), gradient = terms(x), jax.grad(lambda x: terms(x).value)(x)
+        np.testing.assert_allclose([*first.values()], gradient, rtol=1e-10)
+        hessian = jax.jacfwd(lambda x: jax.numpy.stack([*terms(x).first.values()]))(x)
+        np.testing.assert_allclose([*second.values()], hessian[np.tril_indices(3)], rtol=1e-10)
 
 
 def test_the_residual_test_is_the_likelihood_ratio():

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from jaxcopas.likelihood.special import log_ndtr, ndtr
+from jaxcopas.likelihood.special import log, log_ndtr, ndtr
 from jaxcopas.models.base import depends_only_on_z
-from jaxcopas.optimize.derivatives import second_order
+from jaxcopas.optimize.derivatives import _is_elementwise, second_order
 
 pytestmark = pytest.mark.usefixtures("x64")
 NODES = np.linspace(-1, 1, 8)
@@ -15,6 +15,15 @@ NODES = np.linspace(-1, 1, 8)
 def with_loops(a, b, c):
     count, total = lax.fori_loop(0, 3, lambda i, s: (s[0] + 1, s[1] * b + a), (0, c))
     return lax.cond(a > 0, lambda: total * count, lambda: c)
+
+
+@jax.custom_jvp
+def running_total(x):
+    """It keeps its operand's shape and has a derivative of its own, but is not elementwise."""
+    return jnp.cumsum(x)
+
+
+running_total.defjvps(lambda move, _, x: jnp.cumsum(move))
 
 
 @pytest.mark.parametrize(
@@ -30,6 +39,7 @@ def with_loops(a, b, c):
         lambda a, b, c: jax.scipy.stats.t.logpdf(a * b, 1 + c) + jnp.floor(3 * a) * b,
         lambda a, b, c: jnp.asarray(2.0),
         with_loops,
+        lambda a, b, c: ndtr(running_total(jnp.exp(a * NODES) * b) - c).sum(),
     ],
 )
 def test_the_sparse_derivatives_are_jaxs(function):
@@ -41,8 +51,15 @@ def test_the_sparse_derivatives_are_jaxs(function):
         return ours, *(d(lambda p: function(*p))(point) for d in (jax.grad, jax.hessian))
 
     ours, first, second = both_ways(point)
-    np.testing.assert_allclose(ours.first, first, rtol=1e-11, atol=1e-13)
-    np.testing.assert_allclose(sum(ours.second, []), second[np.tril_indices(3)], 1e-11, 1e-13)
+    lower = np.tril_indices(3)
+    np.testing.assert_allclose([ours.first.get(i, 0) for i in range(3)], first, 1e-11, 1e-13)
+    entries = [ours.second.get(pair, 0) for pair in zip(*lower, strict=True)]
+    np.testing.assert_allclose(entries, second[lower], 1e-11, 1e-13)
+
+
+@pytest.mark.parametrize("function", [log, ndtr, log_ndtr])
+def test_our_special_functions_get_the_quick_chain_rule(function):
+    assert all(map(_is_elementwise, jax.make_jaxpr(function)(NODES).eqns))
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize
 
 import jaxcopas as jc
-from jaxcopas.optimize.backend import IterativeSolver
-from jaxcopas.optimize.newton import run_queue
+from jaxcopas.optimize.queue import run_queue
+from jaxcopas.optimize.solvers import IterativeSolver
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -212,7 +212,7 @@ def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detai
     assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []
 
 
-@pytest.mark.parametrize("name", ["models/step.py", "models/copas/starts.py", "data/arrays.py"])
+@pytest.mark.parametrize("name", ["models/step.py", "optimize/starts.py", "data/arrays.py"])
 def test_an_edit_anywhere_in_the_package_changes_the_key(name, tmp_path, monkeypatch):
     monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
     key, source = cache._environment.__wrapped__, tmp_path / name

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from support import abstract_problems, assert_lowers_for_cuda
 
-from jaxcopas.classical import copas_shi_fits as climbs
+from jaxcopas.classical import copas_shi_fits as fits
 from jaxcopas.fitting.search import Recipe, search
 from jaxcopas.models import Copas, Custom, Probit, Step
 from jaxcopas.runtime.programs import layout
@@ -84,11 +84,14 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(
     assert_lowers_for_cuda(partial(search, recipe), problems, None)
 
 
-def test_the_copas_shi_climbs_lower_for_cuda(gpu_layout):
-    number, warm = np.zeros(128), np.zeros((128, climbs.WARM_STARTS, 4))
-    curves = climbs.Curves(*[number] * 4, number > 0, warm, number.astype(int))
-    data, settings = (np.zeros(64), np.ones(64), np.ones(64, bool)), climbs.climbing(64)[1].settings
-    assert_lowers_for_cuda(partial(climbs._climb, settings), curves, data)
+def test_the_copas_shi_search_lowers_for_cuda(gpu_layout):
+    number, warm = np.zeros(128), np.zeros((128, fits.WARM_STARTS, 4))
+    curves = fits.Curves(*[number] * 4, number > 0, warm, number.astype(int))
+    data, settings = (
+        (np.zeros(64), np.ones(64), np.ones(64, bool)),
+        fits.curves_program(64)[1].settings,
+    )
+    assert_lowers_for_cuda(partial(fits.fit_curves, settings), curves, data)
 
 
 @pytest.mark.parametrize(

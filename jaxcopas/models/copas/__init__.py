@@ -1,5 +1,6 @@
 """The Copas model: π = Φ(v) and q = Φ(u), with u = γ1 + γ2/s."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
 from operator import attrgetter
@@ -13,15 +14,175 @@ from jax.scipy.special import ndtri
 from jaxcopas.data.region import Region
 from jaxcopas.display.numbers import percent
 from jaxcopas.likelihood import special
-from jaxcopas.likelihood.copas import propensity, propensity_by_score
+from jaxcopas.likelihood.copas import Derivatives, U, propensity, propensity_by_score, study_terms
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.likelihood.parameters import CERTAIN, Own
-from jaxcopas.likelihood.special import log_ndtr, ndtr
+from jaxcopas.likelihood.parameters import CERTAIN, Params
+from jaxcopas.likelihood.special import density, log_ndtr, ndtr
+from jaxcopas.likelihood.studies import total
 from jaxcopas.models.base import Model
-from jaxcopas.models.copas.coordinates import HIGHEST_INTERCEPT, SLOPE_KNEE
-from jaxcopas.models.copas.search import CopasSearch
-from jaxcopas.models.copas.starts import CONDITIONAL_STARTS, FREE_CURVE_STARTS
-from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, Scope, between
+from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, between
+from jaxcopas.optimize.model import Setting, StartTable, StudyDerivatives
+from jaxcopas.optimize.multistart import Starts
+from jaxcopas.optimize.variables import Scope
+from jaxcopas.runtime.device import cpu_barrier
+
+# The solver moves the intercept u of the least precise study, log(1 + slope/_SLOPE_KNEE) where the
+# slope is γ2/median se, and artanh ρ. In those the region is a box, free of the unit of y.
+_INTERCEPT, _SLOPE, _RHO = -3, -2, -1
+_SLOPE_KNEE = 0.1
+_HIGHEST_INTERCEPT = 8.0
+# Precisions that differ by less than this share of the median are equal.
+_EQUAL = 1e-12
+
+
+def _slope_variable(slope: Array) -> Array:
+    return jnp.log1p(slope / _SLOPE_KNEE)
+
+
+def _slope_at(variable: Array) -> Array:
+    return _SLOPE_KNEE * (jnp.exp(variable) - 1)
+
+
+def _reach(precision: Array, scope: Scope) -> Array:
+    """u = intercept + slope · reach. If γ1 is held, it is the intercept itself."""
+    origin = jnp.where(jnp.isnan(scope.held[0]), 1 / scope.most_se, 0)
+    return scope.median_se * (precision - origin)
+
+
+def _mirrored(*rows: tuple[float, ...]) -> np.ndarray:
+    """Rows of `starts`, each with its mirror image, so that negating y negates the fit."""
+    both = (
+        (sign * theta, tau2, intercept, slope, (1 + sign * rho) / 2)
+        for theta, tau2, rho, intercept, slope in rows
+        for sign in (1, -1)
+    )
+    return np.array(list(dict.fromkeys(both)), float)
+
+
+# Columns: θ in steps, τ² as a multiple of its moment estimate, ρ, then the intercept as a share
+# of the way from its lower bound to 1, and the slope as a share of its upper bound.
+# The rows were picked from a large pool, greedily, to find the most maxima in simulated data.
+_FIXED_CURVE_STARTS = _mirrored(
+    (0, 1, 0, 0, 0),
+    (-0.3, 1, 0.99, 0, 0),
+    (-0.8, 0, 0.9, 0, 0),
+    (-0.8, 2.5, 0.99, 0, 0),
+    (0, 2.5, 0.3, 0, 0),
+    (0, 0, 0.3, 0, 0),
+)
+_FREE_CURVE_STARTS = _mirrored(
+    (0, 1, 0.99, 0.8, 0.15),
+    (0, 1, 0.99, 0.4, 1),
+    (0, 1, 0.7, 0.8, 0.01),
+    (0, 1, 0.99, 1.15, 0.05),
+    (0, 0, 0.99, 0.4, 0.4),
+    (0, 0, 0.99, 0.8, 0),
+    (0, 1, 0.99, 0.8, 1),
+    (0, 0, 0.99, 0.8, 0.4),
+    (0, 1, 0.7, 0.4, 0.15),
+    (0, 1, 0.99, 1.15, 0.15),
+    (0, 0, 0.99, 1.15, 0.05),
+    (0, 1, 0.99, 0.8, 0.4),
+    (0, 0, 0.99, 0.4, 1),
+    (0, 0, 0.99, 0, 0.15),
+    (0, 0, 0.99, 1.15, 0.4),
+    (0, 1, 0.7, 0, 1),
+    (0, 1, 0.7, 1.15, 0.15),
+    (0, 0, 0.99, 1.15, 0.01),
+    (0, 1, 0.99, 0.4, 0.4),
+    (0, 1, 0.99, 0.8, 0),
+    (-0.2, 0, 0.7, 1.15, 0.05),
+    (-0.2, 0, 0.7, 1.15, 0.01),
+)
+# The conditional likelihood also has optima that are close to no selection.
+_CONDITIONAL_STARTS = _mirrored(
+    (0, 1, 0.5, 0.4, 1),
+    (0, 0, 0.99, 1.15, 0),
+    (0, 1, 0.5, 0.4, 0),
+    (0, 1, 0.5, 1.15, 1),
+)
+_FLAT_CURVE_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
+
+
+class _FastPath:
+    """See `optimize.model.FastPath`."""
+
+    def study_derivatives(
+        self, shift: Derivatives, tau2: Derivatives, params: Sequence[Derivatives], setting: Setting
+    ) -> StudyDerivatives:
+        (gamma1, gamma2, rho), frame, exempt = params, setting.frame, setting.known.exempt
+        u = gamma1.value + gamma2.value * setting.precision
+        u = u if exempt is None else jnp.where(exempt, CERTAIN, u)
+        curve = Derivatives(u, gamma1.first | dict.fromkeys(gamma2.first, setting.precision), {})
+        return StudyDerivatives(
+            log_density=study_terms(shift.value, tau2.value, rho.value, u, frame.y, frame.se),
+            miss=Derivatives(ndtr(-u), {U: -density(-u)}, {(U, U): u * density(-u)}),
+            variables=[shift, tau2, rho, curve],
+        )
+
+    def start_table(self, setting: Setting, fixed_curve: bool, thorough: bool) -> StartTable:
+        frame, held = setting.frame, setting.held
+        rows = _FIXED_CURVE_STARTS if fixed_curve else Copas().starts()
+        index, tau2 = np.arange(len(rows)), rows[:, 1]
+        # The shortcuts were measured without moderators.
+        every = thorough or frame.slopes > 0
+        leaders = len(rows) if every else 1 if fixed_curve else 4
+        heterogeneous = frame.plainly_heterogeneous & (not every)
+        if fixed_curve:
+            needed = ~heterogeneous | (index < 3)
+        else:
+            # With τ, N or α held, the starts at τ = 0 are still needed for their curves.
+            some_missing = setting.held_counts.some_missing(frame.n)
+            heterogeneous &= jnp.isnan(held.tau) & jnp.logical_not(setting.held_counts.holds_N)
+            heterogeneous &= ~some_missing
+            needed = ~heterogeneous | (tau2 > 0)
+            needed &= (index < len(_FREE_CURVE_STARTS)) | setting.conditional
+            # If only ρ = 0 is held, no curve beats no selection.
+            holds_one = (~jnp.isnan(jnp.hstack(held))).sum() == 1
+            needed &= thorough | some_missing | ~(holds_one & (held.own[_RHO] == 0))
+        # Under no selection ρ plays no part, so one start for each guess of τ will do.
+        tau2, is_positive = _FLAT_CURVE_STARTS[:, 1], _FLAT_CURVE_STARTS[:, _RHO] > 0.5
+        one_each = (is_positive == (tau2 > 0)) & ((tau2 > 0) | ~heterogeneous)
+        return StartTable(rows, needed, leaders, _FLAT_CURVE_STARTS, one_each)
+
+    def at_held_alpha(
+        self, starts: Starts, unselected: Starts, setting: Setting
+    ) -> tuple[Starts, Starts]:
+        """ℓ is −∞ unless the curve passes through α. A flat one takes the place of no selection."""
+        alpha, mask = setting.held.alpha, setting.sample.mask
+        level = cpu_barrier(ndtri(jnp.where(alpha < 1, alpha, 0.5)))
+        reach = _reach(setting.precision, setting.scope)
+        typical, most = total(reach, mask) / setting.frame.n, reach.max()
+        lower, upper = (ends[0, _INTERCEPT:_RHO] for ends in (starts.lower, starts.upper))
+
+        def with_curve(x: Array, intercept: Array, slope: Array, where: Array) -> Array:
+            columns = jnp.broadcast_arrays(intercept, slope, x[:, _RHO])
+            return jnp.where(where, jnp.column_stack([x[:, :_INTERCEPT], *columns]), x)
+
+        # The intercept moves, or else the slope, until the typical study has the chance α.
+        slope, drop = _slope_at(starts.x[:, _SLOPE]), level - starts.x[:, _INTERCEPT]
+        warm_passes = (np.arange(len(slope)) == 0) & (drop > 0) & (drop < slope * most)
+        steeper = _slope_variable(jnp.maximum(drop, 0) / typical)
+        x = with_curve(
+            starts.x,
+            level - jnp.minimum(slope * typical, 2),
+            jnp.where(lower[0] < upper[0], starts.x[:, _SLOPE], steeper),
+            where=((alpha < 1) & ~warm_passes)[:, None],
+        )
+        starts = starts._replace(x=jnp.clip(x, starts.lower, starts.upper))
+
+        # Every u equals Φ⁻¹(α) if the curve is flat, or at any slope if the errors are all equal.
+        equal = most - reach.min() < _EQUAL
+        by_slope = equal & ~jnp.isnan(setting.scope.held[0])
+        needed = jnp.where(by_slope, level - lower[0], 0) / jnp.where(by_slope, most, 1)
+        slope = jnp.where(by_slope, needed, jnp.where(equal, _slope_at(lower[1]), 0))
+        flat = jnp.stack([level - slope * most, _slope_variable(slope)])
+        allowed = ((flat >= lower - ROUNDING) & (flat <= upper + ROUNDING)).all()
+        x, least, greatest = (
+            with_curve(each, flat[0], flat[1], alpha < 1) for each in unselected[:3]
+        )
+        wanted = jnp.where(alpha < 1, allowed, unselected.wanted)
+        return starts, Starts(x, least, greatest, wanted, unselected.leads)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +201,7 @@ class Copas(Model):
     favours = "either"
     curve = ("gamma1", "gamma2")
     least_likely = "the least precise study"
-    fast_path = CopasSearch
+    fast_path = _FastPath()
     principle = (
         "a study's chance of publication depends on its standard error and is correlated with its "
         "sampling error"
@@ -70,28 +231,32 @@ class Copas(Model):
         """The defaults of `Region`."""
         return Region()._asdict()
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
         """log Φ(v)."""
-        gamma1, gamma2, rho = own
+        gamma1, gamma2, rho = params
         return log_ndtr(propensity(mean, tau2, rho, gamma1 + gamma2 / se, y, se))
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """Φ(−u)."""
-        return ndtr(-own[0] - own[1] / se)
+        return ndtr(-params[0] - params[1] / se)
 
-    def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_q(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """log Φ(u), exact however small the chance, where a sampler may well go."""
-        return log_ndtr(own[0] + own[1] / se)
+        return log_ndtr(params[0] + params[1] / se)
 
-    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+    def selected(self, params: Params, outcome: Outcome) -> tuple[Array, Array]:
         """log Φ(v) and Φ(−u), where s is the study's standard error at no effect."""
-        gamma1, gamma2, rho = own
+        gamma1, gamma2, rho = params
         u = gamma1 + gamma2 / outcome.study.null_se
         return log_ndtr(propensity_by_score(rho, u, outcome)), ndtr(-u)
 
-    def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
+    def draw(
+        self, key: Array, params: Params, se: Array, mean: Array, tau: Array
+    ) -> tuple[Array, Array]:
         """y = θ + τ·b + s·ε, which is published if γ1 + γ2/s + δ > 0, where corr(ε, δ) = ρ."""
-        gamma1, gamma2, rho = own
+        gamma1, gamma2, rho = params
         between, within, independent = jax.random.normal(key, (3, *se.shape))
         delta = rho * within + jnp.sqrt(1 - rho**2) * independent
         return mean + tau * between + se * within, gamma1 + gamma2 / se + delta
@@ -133,47 +298,61 @@ class Copas(Model):
         self.refuse_redeclared("prior", "prior", "lower", "upper")
         return CopasPrior(float(region.min_probability), float(region.max_rho))
 
-    # The rest serves the general search, which fits subclasses and other distributions of effects.
-
     def boxes(self, scope: Scope) -> tuple[Array, Array]:
-        """For the least precise study's u, the slope and artanh ρ. A held curve has no bounds."""
+        """For the intercept, the slope and artanh ρ. What is held of the curve has no bounds."""
         self.refuse_redeclared("search", "lower", "upper")
-        least, steepest, rho = scope.region
-        lower = jnp.array([ndtri(least), 0, -jnp.arctanh(rho)])
-        upper = jnp.array([HIGHEST_INTERCEPT, jnp.arcsinh(steepest / SLOPE_KNEE), jnp.arctanh(rho)])
+        least, rho = cpu_barrier(ndtri(scope.region.min_probability)), scope.region.max_rho
         held = ~jnp.isnan(scope.held) & np.isin(self.names, self.curve)
+        # With γ1 held, min_probability bounds the slope instead.
+        shortfall = jnp.maximum(jnp.where(held[0], least - scope.held[0], 0), 0)
+        flattest = shortfall * scope.most_se / scope.median_se
+        # With all standard errors equal, a slope could only stand in for the intercept.
+        varied = _reach(1 / scope.least_se, scope) > _EQUAL
+        steepest = jnp.where(varied, scope.region.max_slope, 0)
+        lower = jnp.stack([least, _slope_variable(flattest), -jnp.arctanh(rho)])
+        upper = jnp.stack([_HIGHEST_INTERCEPT, _slope_variable(steepest), jnp.arctanh(rho)])
         return jnp.where(held, -inf, lower)[None], jnp.where(held, inf, upper)[None]
 
     def from_variables(self, x: Array, scope: Scope) -> Array:
-        """γ1, γ2 and ρ. If γ1 is held, it is its own variable."""
-        gamma2 = SLOPE_KNEE * jnp.sinh(x[1]) * scope.median_se
-        shift = jnp.where(jnp.isnan(scope.held[0]), gamma2 / scope.most_se, 0)
-        return jnp.stack([x[0] - shift, gamma2, jnp.tanh(x[2])])
+        """γ1, γ2 and ρ."""
+        gamma2 = _slope_at(x[_SLOPE]) * scope.median_se
+        shift = gamma2 * jnp.where(jnp.isnan(scope.held[0]), 1 / scope.most_se, 0)
+        return jnp.stack([x[_INTERCEPT] - shift, gamma2, jnp.tanh(x[_RHO])])
 
-    def to_variables(self, own: Array, scope: Scope) -> Array:
+    def to_variables(self, params: Array, scope: Scope) -> Array:
         """The inverse of `from_variables`."""
-        gamma1, gamma2, rho = own
+        gamma1, gamma2, rho = params
         shift = jnp.where(jnp.isnan(scope.held[0]), gamma2 / scope.most_se, 0)
-        slope = jnp.arcsinh(gamma2 / scope.median_se / SLOPE_KNEE)
+        slope = _slope_variable(gamma2 / scope.median_se)
         return jnp.stack([gamma1 + shift, slope, jnp.arctanh(rho)])
 
     def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
-        """Which faces of the box the variables lie on."""
+        """Which faces of the box the free variables lie on."""
         (lower,), (upper,) = self.boxes(scope)
-        low, high = x <= lower + ROUNDING, x >= upper - ROUNDING
+        free = jnp.isnan(scope.held) & (lower < upper)
+        low, high = free & (x <= lower + ROUNDING), free & (x >= upper - ROUNDING)
+        # A flat curve through a held α is where that α puts it, whatever the region.
+        by_region = jnp.isnan(scope.alpha) | (x[_SLOPE] > 0)
+        raised = lower[_SLOPE] > 0
         return {
-            "min_probability": low[0],
-            "min_slope": low[1],
-            "max_slope": high[1],
-            "max_rho": low[2] | high[2],
+            "min_probability": by_region & (low[_INTERCEPT] | (low[_SLOPE] & raised)),
+            "min_slope": by_region & low[_SLOPE] & ~raised,
+            "max_slope": high[_SLOPE],
+            "max_rho": low[_RHO] | high[_RHO],
         }
 
     def starts(self) -> np.ndarray:
-        """Those of the fast path, as shares of the default box."""
-        theta, tau2, rho, intercept, slope = np.vstack([FREE_CURVE_STARTS, CONDITIONAL_STARTS]).T
-        slope = np.arcsinh(100 * slope) / np.arcsinh(100)
-        rho = 0.5 + 0.5 * np.arctanh(rho) / np.arctanh(0.99)
-        return np.column_stack([theta, tau2, intercept / 4, slope, rho])
+        """For either likelihood, with the curve free."""
+        return np.vstack([_FREE_CURVE_STARTS, _CONDITIONAL_STARTS])
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
+        """The shares are of the way from the least intercept to 1, of γ2's range, and of ρ's."""
+        intercept, slope, rho = shares.T
+        # Rounding puts ρ = ±0.99 exactly on its usual bound.
+        rho = np.clip(np.round(2 * rho - 1, 12), -1 + ROUNDING, 1 - ROUNDING)
+        intercept = lower[_INTERCEPT] + intercept * jnp.maximum(1 - lower[_INTERCEPT], 0.5)
+        slope = _slope_variable(slope * _slope_at(upper[_SLOPE]))
+        return jnp.column_stack([intercept, slope, np.arctanh(rho)])
 
 
 @dataclass(frozen=True)
@@ -192,11 +371,11 @@ class CopasPrior(Prior):
             f"the most precise one's is p + (1 - p) sqrt(U), and |rho| is {self.max_rho:g} U"
         )
 
-    def parameters(self, uniform: Array, backdrop: PriorContext) -> list[Array]:
+    def parameters(self, uniform: Array, context: PriorContext) -> list[Array]:
         least = between(self.min_probability, 1, uniform[0])
         most = between(least, 1, jnp.sqrt(uniform[1]))
         low, high = (special.ndtri(jnp.minimum(chance, 1 - 1e-15)) for chance in (least, most))
         # Standard errors that differ only by rounding are equal.
-        span = jnp.maximum(1 / backdrop.least_se - 1 / backdrop.most_se, 1e-6 / backdrop.most_se)
+        span = jnp.maximum(1 / context.least_se - 1 / context.most_se, 1e-6 / context.most_se)
         gamma2 = (high - low) / span
-        return [low - gamma2 / backdrop.most_se, gamma2, self.max_rho * uniform[2]]
+        return [low - gamma2 / context.most_se, gamma2, self.max_rho * uniform[2]]

@@ -1,0 +1,119 @@
+"""What the search asks of a model, and what it tells the model about one problem."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from jax import Array
+
+from jaxcopas.likelihood.copas import Derivatives
+from jaxcopas.likelihood.loglik import Selection
+from jaxcopas.likelihood.marginal import Held
+from jaxcopas.likelihood.parameters import Split
+from jaxcopas.likelihood.studies import Sample
+from jaxcopas.optimize.multistart import Starts
+from jaxcopas.optimize.problem import Knowledge
+from jaxcopas.optimize.variables import Frame, Scope
+
+
+class Setting(NamedTuple):
+    """All that stays the same while one problem is solved.
+
+    `sample` and `precision`, which is 1/se, are in the user's units. `held` is NaN where a
+    parameter is free. If no selection is searched, `unselected` is the model's variables there, NaN
+    where any value will do. If a held curve fixes h1 + h3, `fixed_counts` is that with its N and α.
+    """
+
+    sample: Sample
+    precision: Array
+    known: Knowledge[Array]
+    frame: Frame
+    scope: Scope
+    held: Split[Array]
+    held_counts: Held
+    conditional: Array
+    unselected: Array | None = None
+    fixed_counts: Array | None = None
+
+
+class StudyDerivatives(NamedTuple):
+    """Each study's term in some variables, and those variables as functions of the parameters."""
+
+    log_density: Derivatives
+    miss: Derivatives
+    variables: Sequence[Derivatives]
+
+
+class StartTable(NamedTuple):
+    """Rows as in `Model.starts`, and which of them one problem needs.
+
+    The first `leaders` are run to their ends, and the rest compared with them. No selection has
+    rows of its own.
+    """
+
+    rows: np.ndarray
+    needed: Array
+    leaders: int
+    unselected_rows: np.ndarray
+    unselected_needed: Array
+
+
+class FastPath(Protocol):
+    """Shortcuts for a model whose q depends on its `curve` alone, and whose box is its region."""
+
+    def study_derivatives(
+        self, shift: Derivatives, tau2: Derivatives, params: Sequence[Derivatives], setting: Setting
+    ) -> StudyDerivatives:
+        """In closed form, for normal studies. The mean and the density are in standard units."""
+
+    def start_table(self, setting: Setting, fixed_curve: bool, thorough: bool) -> StartTable:
+        """With `thorough`, no row may be left out on the strength of what ℓ alone would do."""
+
+    def at_held_alpha(
+        self, starts: Starts, unselected: Starts, setting: Setting
+    ) -> tuple[Starts, Starts]:
+        """The same starts, moved to where a held α can be reached. The first is the warm one."""
+
+
+class SearchModel(Selection, Protocol):
+    """`models.base.Model` explains each member."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    @property
+    def curve(self) -> tuple[str, ...]: ...
+
+    @property
+    def selection(self) -> "SearchModel": ...
+
+    @property
+    def selects(self) -> bool: ...
+
+    @property
+    def reworks_results(self) -> bool: ...
+
+    @property
+    def has_user_code(self) -> bool: ...
+
+    @property
+    def unselected(self) -> np.ndarray | None: ...
+
+    @property
+    def fast_path(self) -> FastPath | None: ...
+
+    def boxes(self, scope: Scope, /) -> tuple[Array, Array]: ...
+
+    def from_variables(self, x: Array, scope: Scope, /) -> Array: ...
+
+    def to_variables(self, params: Array, scope: Scope, /) -> Array: ...
+
+    def edges(self, x: Array, scope: Scope, /) -> dict[str, Array]: ...
+
+    def starts(self) -> np.ndarray: ...
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array, /) -> Array: ...
+
+    def first_guess(self) -> np.ndarray: ...
+
+    def redeclared(self, *settings: str) -> list[str]: ...

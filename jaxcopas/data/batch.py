@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.arms import ROLES, Arms
+from jaxcopas.data.arms import Arms
 from jaxcopas.data.arrays import check_aligned, checked_mask, namespace, numbers, paired
 from jaxcopas.data.columns import as_array, joined
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status
@@ -110,7 +110,7 @@ class Batch:
     lengths: np.ndarray
     sizes: np.ndarray
     status: np.ndarray
-    measure_list: tuple[Measure, ...]
+    measures: tuple[Measure, ...]
     measure_codes: np.ndarray
     uses_raw_data: np.ndarray
     obstacles: np.ndarray
@@ -137,7 +137,7 @@ class Batch:
             lengths=lengths,
             sizes=sizes,
             status=status,
-            measure_list=(Measure(),),
+            measures=(Measure(),),
             measure_codes=np.broadcast_to(0, count),
             uses_raw_data=np.broadcast_to(False, count),
             obstacles=np.broadcast_to(np.array("", object), count),
@@ -332,7 +332,7 @@ class Batch:
     # Counts and means.
 
     def measure(self, row: int) -> Measure:
-        return self.measure_list[self.measure_codes[row]]
+        return self.measures[self.measure_codes[row]]
 
     def _summaries(self, rows: np.ndarray) -> dict[str, np.ndarray]:
         roles = self.measure(rows[0]).roles
@@ -543,17 +543,8 @@ class Batch:
     def own(self) -> np.ndarray:
         return self.uses_raw_data
 
-    @property
-    def measures(self) -> np.ndarray | None:
-        names = [m.name if {"n1", "n2"} <= set(m.roles) else "" for m in self.measure_list]
-        return np.array([name or "" for name in names])[self.measure_codes]
-
     def flat_sampling(self, rows: np.ndarray) -> Any:
         return self.raw_data(rows)
-
-    def flat_figures(self, rows: np.ndarray) -> np.ndarray:
-        found, unknown = self._summaries(rows), np.full(self.sizes[rows].sum(), np.nan)
-        return np.column_stack([found.get(role, unknown) for role in ROLES])
 
     @property
     def known(self) -> Known | None:
@@ -682,7 +673,7 @@ def with_summaries(data: Batch, studies: Studies, given: np.ndarray) -> Batch:
     columns = {_SUMMARY + role: values for role, values in studies.summaries.items()}
     if (given != data.columns["mask"]).any():
         columns["given"] = given.copy()
-    return replace(data, columns={**data.columns, **columns}, measure_list=(Measure.of(studies),))
+    return replace(data, columns={**data.columns, **columns}, measures=(Measure.of(studies),))
 
 
 class Kept(NamedTuple):
@@ -807,7 +798,7 @@ def listed_batch(given: Iterable[ListedDataSet]) -> Batch:
     measure_codes = np.array([codes.setdefault(Measure.of(each), len(codes)) for each in sets], int)
     data = replace(
         Batch.of_columns(columns, lengths, sizes, status),
-        measure_list=tuple(codes),
+        measures=tuple(codes),
         measure_codes=measure_codes,
         coding=Coding({}) if moderators is None else moderators.coding,
     )
@@ -820,5 +811,4 @@ def listed_batch(given: Iterable[ListedDataSet]) -> Batch:
 
 
 # Former names, until their callers have switched.
-DataSets = Batch
 Listed = listed_batch

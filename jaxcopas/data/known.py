@@ -1,7 +1,7 @@
 """What is known of the studies that are missing, and of those that could not have been."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.arrays import numbers
 from jaxcopas.data.checks import each, require
 from jaxcopas.data.errors import MOST_STUDIES, InputError
-from jaxcopas.data.studies import Studies
 
 # The number of studies in all, or the pair (least, most).
 Total: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike]
@@ -54,11 +53,6 @@ class Known:
 
     def of_rows(self, rows: np.ndarray) -> "Known":
         return Known(*(field[rows] for field in vars(self).values()))
-
-    def of_exempt_alone(self) -> "Known | None":
-        """For an analysis that makes its own assumption about how many studies are missing."""
-        blank = Known.nothing(self.sizes)
-        return replace(blank, exempt=self.exempt) if self.exempt.any() else None
 
     @property
     def totals(self) -> np.ndarray:
@@ -159,17 +153,3 @@ def checked_unpublished(unpublished_se: ByStudy, count: int, padded: bool) -> np
             f"unpublished_se can list at most {MOST_STUDIES:,} studies; give N instead"
         )
     return table
-
-
-def carrying(studies: Studies, known: Known | None, row: int = 0) -> Studies:
-    """These studies with one row of what is known, in place of anything that they carried."""
-    if known is None:
-        return replace(studies, total=None, exempt=None, unpublished_se=None)
-    (least, most), exempt = known.stated[row], known.exempt_block(np.array([row]), len(studies))[0]
-    listed = known.unpublished_se[row, : known.listed[row]]
-    return replace(
-        studies,
-        total=None if np.isnan(least) else (float(least), float(most)),
-        exempt=exempt if exempt.any() else None,
-        unpublished_se=listed if len(listed) else None,
-    )

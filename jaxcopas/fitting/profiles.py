@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arrays import numbers
-from jaxcopas.data.batch import Batch
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.region import Bound
 from jaxcopas.fitting.calibration import Rule
@@ -150,11 +149,6 @@ def profile_curve(
         drop[at], null = judge(Rule(part, [name], calibration), held)
         loglik[at] = null.loglik.reshape(len(at), -1)
     return grid, loglik, drop
-
-
-def Shifted(data: Batch, origin: np.ndarray) -> Batch:  # noqa: N802
-    """Former name, until its callers have switched."""
-    return data.measured_from(origin)
 
 
 def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:

@@ -326,18 +326,6 @@ def _why_dropped(N: Total | None) -> str:
     return f"such a table says nothing about the effect{counted}"
 
 
-def informed(
-    given: Given,
-    mask: None,
-    N: Total | None,
-    unpublished_se: ByStudy | None,
-    exempt: ByStudy | None,
-) -> Given:
-    """Former name, until its callers have switched."""
-    assert given.studies is not None
-    return data_sets(given.studies, N=N, unpublished_se=unpublished_se, exempt=exempt)
-
-
 def as_studies(y: OneDataSet, se: ArrayLike | None = None) -> Studies:
     """`data_sets` for a method that takes only one."""
     studies = data_sets(y, se, expect="one").studies

@@ -104,8 +104,8 @@ def _with_default(measure: Measure) -> Measure:
 
 def with_likelihoods(data: Batch, sampling: str) -> Batch:
     """Unless `sampling` is "normal", each data set uses its counts or means if it can."""
-    data = replace(data.reported, measure_list=tuple(map(_with_default, data.measure_list)))
-    codes = [code for code, measure in enumerate(data.measure_list) if measure.likelihood]
+    data = replace(data.reported, measures=tuple(map(_with_default, data.measures)))
+    codes = [code for code, measure in enumerate(data.measures) if measure.likelihood]
     if not codes:
         return data
     uses_raw_data, obstacles = np.zeros(len(data), bool), np.full(len(data), "", object)

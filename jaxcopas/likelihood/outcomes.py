@@ -272,20 +272,26 @@ def _flattened(studies: Sampling[Values]) -> tuple[list[tuple[object, Values]], 
 def _unflattened(
     kind: type[Sampling[Values]], _: Digest | None, figures: Iterable[Values]
 ) -> Sampling[Values]:
-    return kind(*figures)
+    """Without a user's `__post_init__`, since JAX also fills the fields with placeholders."""
+    studies = object.__new__(kind)
+    vars(studies).update(zip(kind.field_names(), figures, strict=True))
+    return studies
 
 
 def _formulas(kind: type[Sampling[Array]], values: Sequence[Array]) -> list[object]:
-    """All that a program may ask of one study."""
+    """All that a program may ask of one study, less the defaults, which are slow to trace."""
     *figures, mean, tau2, x = values
     study = kind(*figures)
-    outcome = study.given(mean, tau2)
-    return [
-        (study.reported(), study.null_se, study.z),
-        (study.is_possible, study.is_informative, study.is_interior),
-        jax.tree.leaves((study.turned(x), study.moved(x), study.possible(x, mean, tau2))),
-        (outcome.log_density, tuple(outcome.score), outcome.below(x)),
-    ]
+    found: list[object] = [study.reported(), study.null_se, study.z]
+    found += [study.is_possible, study.is_informative, study.is_interior]
+    methods = {"with_z": [x], "normal_score": [mean, tau2], "turned": [x], "moved": [x]}
+    for name, arguments in (methods | {"possible": [x, mean, tau2]}).items():
+        if getattr(kind, name) is not getattr(Sampling, name):
+            found += jax.tree.leaves(getattr(study, name)(*arguments))
+    if kind.given is not Sampling.given:
+        outcome = study.given(mean, tau2)
+        found += [outcome.log_density, outcome.log_density_of_z, outcome.score, outcome.below(x)]
+    return found
 
 
 class _Turned(Sampling[Array]):

@@ -124,11 +124,11 @@ class SMD(Sampling[Values]):
 
     def turned(self: "SMD[Array]", sign: Array) -> Sampling[Array]:
         """The order of the sizes does not matter."""
-        return SMD(sign * self.g, self.n1, self.n2)
+        return replace(self, g=sign * self.g)
 
     def moved(self: "SMD[Array]", step: Array) -> Sampling[Array]:
         """g is the reported effect."""
-        return SMD(self.g + step, self.n1, self.n2)
+        return replace(self, g=self.g + step)
 
     def given(self: "SMD[Array]", mean: Array, tau2: Array) -> Outcome:
         """Each study's d, if its true effect is N(`mean`, `tau2`)."""

@@ -45,7 +45,7 @@ from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.models.base import Model
 from jaxcopas.models.copas import Copas
 from jaxcopas.optimize.penalty import PenaltyFunction
-from jaxcopas.optimize.types import Solver
+from jaxcopas.optimize.problem import Solver
 
 
 def inherited_options(
@@ -157,7 +157,8 @@ def fit(
     solver
         "newton", "lbfgsb", "lbfgs", "bfgs", a jaxopt minimiser or an optax transformation.
     penalty
-        A JAX function of the parameters, such as ``lambda p: -2 * p.rho**2``, added to ℓ.
+        A JAX function of the parameters, such as ``lambda p: -2 * p.rho**2``, added to ℓ. It
+        receives N, alpha, the model's parameters, tau and theta as attributes.
     calibration
         What intervals and tests use with the curve free: "adjusted", or the paper's "chi2".
     labels

@@ -99,7 +99,10 @@ def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
             "with nothing but its curve held"
         )
     if options.penalty and options.penalty.uses_counts:
-        raise InputError("with a penalty on N or alpha and values held, use the profile intervals")
+        raise InputError(
+            "with a penalty on N or alpha, only the Copas model with nothing but its curve held "
+            "has Wald errors; use the profile intervals"
+        )
     whole = np.full((count, size, size), np.nan)
     for places, matrix in fitted.each(kernels.profile_information):
         whole[places] = matrix

@@ -18,8 +18,8 @@ from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.likelihood.parameters import COUNTS, Gamma, Parameters, as_gamma, parameter_names
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.penalty import Penalty, PenaltyFunction, traced_penalty
-from jaxcopas.optimize.types import Solver
-from jaxcopas.optimize.variables import MAX_SHIFT
+from jaxcopas.optimize.problem import Solver
+from jaxcopas.optimize.starts import max_shift
 
 METHODS = ("full", "conditional", "em")
 PLUG_INS = ("em", "conditional")
@@ -75,7 +75,7 @@ class Options:
 
     @property
     def max_shift(self) -> float:
-        return MAX_SHIFT if self.model.fast_path is None else np.inf
+        return max_shift(self.model)
 
     @property
     def is_plain_copas(self) -> bool:
@@ -231,12 +231,12 @@ def _checked_hold(given: ValuesByName, options: Options, count: int) -> dict[str
 
 
 def default_method(model: Model, held: Collection[str]) -> str:
-    """The model's own, unless N or α is stated: only the full likelihood has those."""
+    """The model's, unless N or α is held or penalised: only the full likelihood has those."""
     return "full" if any(name in held for name in COUNTS) else model.default_method
 
 
-def check_features(options: Options, features: Iterable[str]) -> None:
-    """Refuse too many slopes or one with a parameter's name, and what only Copas's model can do."""
+def _check_features(options: Options, by_em: bool) -> None:
+    """Refuse too many slopes or one with a parameter's name, and options that do not combine."""
     if len(options.slopes) > MOST_SELECTION_SLOPES:
         raise InputError(
             f"a selection model takes at most {MOST_SELECTION_SLOPES} slopes, but the moderators "
@@ -244,13 +244,12 @@ def check_features(options: Options, features: Iterable[str]) -> None:
         )
     if clashes := set(parameter_names(options.model.names)).intersection(options.slopes):
         raise InputError(f"the moderator {min(clashes)!r} has the name of a parameter; rename it")
-    for feature in features:
-        if not options.is_plain_copas:
-            raise InputError(
-                f"{feature} is for the Copas model, not the {options.model.title} model"
-            )
-        if options.slopes:
-            raise InputError(f"{feature} cannot be used with moderators")
+    if by_em and not options.is_plain_copas:
+        raise InputError(f"EM is for the Copas model, not the {options.model.title} model")
+    if options.slopes and (by_em or options.penalty):
+        raise InputError(f"{'EM' if by_em else 'penalty'} cannot be used with moderators")
+    if options.penalty and options.penalty.uses_counts and options.method == "conditional":
+        raise InputError("N and alpha are not parameters of the conditional likelihood to penalise")
 
 
 def _five_values(start: Start) -> Gamma[ArrayLike]:
@@ -277,13 +276,6 @@ def checked_solver(solver: Solver) -> Solver | None:
             f"under jit, or an optax transformation, not {solver!r}"
         )
     return found
-
-
-def checked_penalty(function: PenaltyFunction | None, method: str) -> Penalty | None:
-    penalty = traced_penalty(function)
-    if penalty and penalty.uses_counts and method == "conditional":
-        raise InputError("N and alpha are not parameters of the conditional likelihood to penalise")
-    return penalty
 
 
 def _checked_start(start: Start, region: Region, count: int) -> np.ndarray:
@@ -315,23 +307,24 @@ def checked_options(
 ) -> Options:
     """The options of `fit`, for `count` data sets with these moderators."""
     model = joined(model, effects)
-    is_default = method is None
+    is_default, traced = method is None, traced_penalty(penalty, parameter_names(model.names))
     if method is None:
-        method = default_method(model, to_hold(model, None, hold))
+        penalised = COUNTS if traced and traced.uses_counts else ()
+        method = default_method(model, [*to_hold(model, None, hold), *penalised])
     one_of(method, "method", METHODS)
     one_of(calibration, "calibration", CALIBRATIONS)
     one_of(sampling, "sampling", SAMPLINGS)
     region = checked_region(region_for(model, limits), count)
     taken = parameter_names(model.names)
     slopes = tuple(f"{name} (moderator)" if name in taken else name for name in slopes)
-    options = Options(model, region, slopes, method, solver=checked_solver(solver))
+    options = Options(model, region, slopes, method, solver=checked_solver(solver), penalty=traced)
     if isinstance(selection, str):
         one_of(selection, "a named selection", PLUG_INS)
         # A stand-in for the curve shows whether this model has one, and that nothing else holds it.
         to_hold(model, (0, 0), hold)
         options, selection = replace(options, plug_in=selection), None
     by_em = "em" in (method, options.plug_in)
-    check_features(options, (name for name, on in (("EM", by_em), ("penalty", penalty)) if on))
+    _check_features(options, by_em)
     options = replace(options, hold=_checked_hold(to_hold(model, selection, hold), options, count))
     if method == "em" and (options.plug_in or options.solver is not None or penalty is not None):
         raise InputError('method="em" takes no solver, penalty or plugged-in curve')
@@ -342,7 +335,6 @@ def checked_options(
     return replace(
         options,
         start=None if start is None else _checked_start(start, region, count),
-        penalty=checked_penalty(penalty, method),
         calibration=calibration,
         method_is_default=is_default,
         # The EM algorithm is defined for the normal likelihood alone.

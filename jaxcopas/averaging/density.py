@@ -1,8 +1,8 @@
 """The traced posterior density of every mechanism, which turns proposals into weighted draws.
 
-They are chosen to make the posterior nearly normal. The mean effect and the slopes come first,
-measured from the uncorrected estimates in units that grow with τ. Then τ, on a scale that turns
-from linear to logarithmic. The mechanism's own are standard normal under its prior.
+The coordinates are chosen to make the posterior nearly normal. The mean effect and the slopes come
+first, measured from the uncorrected estimates in units that grow with τ. Then τ, on a scale that
+turns from linear to logarithmic. The mechanism's own are standard normal under its prior.
 
 Arrays over points have one row a job, and each job belongs to one data set.
 
@@ -25,9 +25,9 @@ from jaxcopas.averaging.points import JOB_POINTS, LOG_PROPOSAL, NOISE
 from jaxcopas.averaging.priors import Mechanism
 from jaxcopas.averaging.table import Column, Sets, StudyArrays, as_fields
 from jaxcopas.likelihood.loglik import Study, Term, study_term
-from jaxcopas.likelihood.parameters import Component, Own
+from jaxcopas.likelihood.parameters import Component, Params
 from jaxcopas.likelihood.special import LOG_SQRT_2PI, decay, density, log, ndtr, ndtri, values_only
-from jaxcopas.models.part import PriorContext
+from jaxcopas.models.priors import PriorContext
 from jaxcopas.runtime.device import by_tiles, cpu_barrier
 from jaxcopas.runtime.programs import Traced
 
@@ -92,6 +92,11 @@ class Points(NamedTuple):
     row: Array
     sets: Sets[Array]
 
+    def mean(self, moderators: Sequence[Array]) -> Array:
+        """That of a study with these moderators."""
+        effect, *slopes = self.coefficients
+        return sum((x * slope for x, slope in zip(moderators, slopes, strict=False)), effect)
+
 
 def _added(total: Array, term: Array) -> Array:
     """`total` has a first axis of length 1.
@@ -126,24 +131,26 @@ def _sums(
 Result = TypeVar("Result")
 
 
-def _point_by_point(formula: Callable[..., Result], own: Own, *arguments: Array | Study) -> Result:
+def _point_by_point(
+    formula: Callable[..., Result], params: Params, *arguments: Array | Study
+) -> Result:
     """A user's formula sees one set of parameters at a time. The last argument is τ²."""
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(arguments)]
     shape = jnp.broadcast_shapes(*shapes)
     given = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape), arguments)
-    values = jnp.moveaxis(jnp.reshape(jnp.array(own), (-1, *shapes[-1])), 0, -1)
-    return jax.vmap(jax.vmap(formula))(jnp.broadcast_to(values, (*shape, len(own))), *given)
+    values = jnp.moveaxis(jnp.reshape(jnp.array(params), (-1, *shapes[-1])), 0, -1)
+    return jax.vmap(jax.vmap(formula))(jnp.broadcast_to(values, (*shape, len(params))), *given)
 
 
 def term_of(
-    mechanism: Mechanism, own: Own, unit: Array | int, study: Study, mean: Array, tau2: Array
+    mechanism: Mechanism, params: Params, unit: Array | int, study: Study, mean: Array, tau2: Array
 ) -> Term:
-    """`study_term` for lengths given in this `unit`. The model sees them in the user's."""
+    """`study_term` for lengths given in this `unit`. The model sees them in the user's unit."""
     term = partial(study_term, mechanism.model.averaged)
     if mechanism.model.has_user_code and study.sampling is None:
         term = partial(_point_by_point, term)
     y = None if study.y is None else unit * study.y
-    found = term(own, study._replace(y=y, se=unit * study.se), unit * mean, unit**2 * tau2)
+    found = term(params, study._replace(y=y, se=unit * study.se), unit * mean, unit**2 * tau2)
     if y is None or study.sampling is not None or isinstance(unit, int):
         return found
     return found._replace(log_density=found.log_density + log(unit))
@@ -175,35 +182,15 @@ def _log_mixture(
     return top + log(cpu_barrier(height))
 
 
-def selection(
-    mechanism: Mechanism, own: Own, unit: Array | int, at: Points, table: StudyArrays
+def _study_by_study(
+    mechanism: Mechanism, params: Params, unit: Array | int, at: Points, table: StudyArrays
 ) -> list[Array]:
     """The log-likelihood, and the mean and the variance of the number of missing studies."""
-    coefficients, tau2, sign, row, sets = at
-    model, term = mechanism.model.averaged, partial(term_of, mechanism, own, unit)
-    log_probability = None if mechanism.model.has_user_code else model.given(own)
-    has_user_code = mechanism.model.has_user_code
+    term, sets = partial(term_of, mechanism, params, unit), at.sets
     known = table.known if mechanism.model.selects else None
 
     def of_job(values: Array) -> Array:
-        return values[row, None]
-
-    def mean(x: tuple[Array, ...]) -> Array:
-        return sum((column * coefficients[1 + j] for j, column in enumerate(x)), coefficients[0])
-
-    def of_study(y: Array, se: Array, *x: Array) -> list[Array]:
-        if log_probability is not None:
-            return [log_probability(sign * y, se, mean(x), tau2)]
-        at = unit * (sign * y), unit * se, unit * mean(x), unit**2 * tau2
-        return [_point_by_point(model.log_probability, own, *at)]
-
-    def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
-        variance, shift = tau2 + se * se, sign * mean(x) - sets.centre[..., 0]
-        squares = second - shift * (2 * first - weight * shift)
-        chance = cpu_barrier(chance_of(term(Study(None, se), mean(x), tau2).miss))
-        each = stands_for(chance)
-        log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
-        return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
+        return values[at.row, None]
 
     def of_seen(found: Term) -> list[Array]:
         """Given that the study is seen: published, or listed among the unpublished."""
@@ -214,34 +201,59 @@ def selection(
 
     def of_published(study: Study, *x: Array) -> list[Array]:
         assert study.y is not None
-        turned = None if study.sampling is None else study.sampling.turned(sign)
-        return of_seen(term(study._replace(y=sign * study.y, sampling=turned), mean(x), tau2))
+        turned = None if study.sampling is None else study.sampling.turned(at.sign)
+        study = study._replace(y=at.sign * study.y, sampling=turned)
+        return of_seen(term(study, at.mean(x), at.tau2))
 
     def of_unpublished(se: Array) -> list[Array]:
-        return of_seen(term(Study(None, se), mean(()), tau2))
+        return of_seen(term(Study(None, se), at.mean(()), at.tau2))
 
-    zeros, x = [jnp.zeros_like(tau2)] * 3, table.moderators
-    if known is not None or table.sampling is not None:
-        studies = Study(table.y, table.se, table.sampling, None if known is None else known.exempt)
-        sums = _sums(of_published, [studies, *x], sets.first, sets.studies, zeros)
-        if known is None:
-            return sums
-        lost = of_job(known.first), of_job(known.precise)
-        return _sums(of_unpublished, [known.unpublished_se], *lost, sums)
-    # Normal studies need log π one by one, but f2 and q only at a few nodes in s.
-    components = mechanism.model.components(own)
-    if len(components) > 1 and not (mechanism.model.selects or has_user_code):
+    studies = Study(table.y, table.se, table.sampling, None if known is None else known.exempt)
+    zeros = [jnp.zeros_like(at.tau2)] * 3
+    sums = _sums(of_published, [studies, *table.moderators], sets.first, sets.studies, zeros)
+    if known is None:
+        return sums
+    lost = of_job(known.first), of_job(known.precise)
+    return _sums(of_unpublished, [known.unpublished_se], *lost, sums)
+
+
+def _by_nodes(
+    mechanism: Mechanism, params: Params, unit: Array | int, at: Points, table: StudyArrays
+) -> list[Array]:
+    """The same for normal studies, which need log π one by one, but f2 and q only at a few s."""
+    _, tau2, sign, _, sets = at
+    model, has_user_code = mechanism.model.averaged, mechanism.model.has_user_code
+    components, log_probability = model.components(params), model.given(params)
+
+    def of_study(y: Array, se: Array, *x: Array) -> list[Array]:
+        if not has_user_code:
+            return [log_probability(sign * y, se, at.mean(x), tau2)]
+        study = unit * (sign * y), unit * se, unit * at.mean(x), unit**2 * tau2
+        return [_point_by_point(model.log_probability, params, *study)]
+
+    def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
+        variance, shift = tau2 + se * se, sign * at.mean(x) - sets.centre[..., 0]
+        squares = second - shift * (2 * first - weight * shift)
+        miss = term_of(mechanism, params, unit, Study(None, se), at.mean(x), tau2).miss
+        chance = cpu_barrier(chance_of(miss))
+        each = stands_for(chance)
+        log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)
+        return [log_f2_over_q, weight * (each - 1), weight * each * (each - 1)]
+
+    zeros, studies = [jnp.zeros_like(tau2)] * 3, [table.y, table.se, *table.moderators]
+    needs_pi = mechanism.model.selects or has_user_code
+    if len(components) > 1 and not needs_pi:
         # Without selection q is 1, and the mixture's own density is quicker than π·f2.
         tau = jnp.sqrt(tau2)
 
         def of_mixture(y: Array, se: Array, *x: Array) -> list[Array]:
-            return [_log_mixture(components, sign * y - mean(x), se, tau)]
+            return [_log_mixture(components, sign * y - at.mean(x), se, tau)]
 
-        columns = [table.y, table.se, *x]
-        return [*_sums(of_mixture, columns, sets.first, sets.studies, zeros[:1]), *zeros[1:]]
-    loglik, *missing = _sums(of_node, [*table.nodes, *x], sets.first, sets.nodes, zeros)
-    if mechanism.model.selects or has_user_code:
-        (loglik,) = _sums(of_study, [table.y, table.se, *x], sets.first, sets.studies, [loglik])
+        return [*_sums(of_mixture, studies, sets.first, sets.studies, zeros[:1]), *zeros[1:]]
+    nodes = [*table.nodes, *table.moderators]
+    loglik, *missing = _sums(of_node, nodes, sets.first, sets.nodes, zeros)
+    if needs_pi:
+        (loglik,) = _sums(of_study, studies, sets.first, sets.studies, [loglik])
     return [loglik, *missing]
 
 
@@ -338,8 +350,8 @@ def true_effects(components: Sequence[Component[Array]], noise: Array) -> Array:
         return noise
     place, chosen = ndtr(noise), [jnp.zeros_like(noise)] * 3
     for share, shift, part in components:
-        own = place / share, shift, part
-        chosen = [jnp.where(place >= 0, *pair) for pair in zip(own, chosen, strict=True)]
+        candidate = place / share, shift, part
+        chosen = [jnp.where(place >= 0, *pair) for pair in zip(candidate, chosen, strict=True)]
         place -= share
     within, shift, part = chosen
     return shift + jnp.sqrt(part) * ndtri(within.clip(1e-12, 1 - 1e-12))
@@ -352,11 +364,13 @@ def _of_mechanism(
     mechanism.model.require_unchanged()
     sets, prior = at.sets, mechanism.prior
     unit = sets.unit if mechanism.model.has_user_code or table.sampling is not None else 1
-    backdrop = PriorContext(sets.least_se * unit, sets.most_se * unit, at.coefficients[0], at.tau2)
-    own = cpu_barrier(prior.parameters(uniform[: prior.size], backdrop))
-    loglik, missing, variance = selection(mechanism, own, unit, at, table)
-    log_prior = prior.log_plausibility(own, backdrop) - prior.size * LOG_SQRT_2PI
-    components = mechanism.model.components(own)
+    context = PriorContext(sets.least_se * unit, sets.most_se * unit, at.coefficients[0], at.tau2)
+    params = cpu_barrier(prior.parameters(uniform[: prior.size], context))
+    is_informed = table.known is not None and mechanism.model.selects
+    summed = _study_by_study if is_informed or table.sampling is not None else _by_nodes
+    loglik, missing, variance = summed(mechanism, params, unit, at, table)
+    log_prior = prior.log_plausibility(params, context) - prior.size * LOG_SQRT_2PI
+    components = mechanism.model.components(params)
     return [log_prior + sets.power * loglik, missing, variance, true_effects(components, noise)]
 
 
@@ -373,7 +387,7 @@ def _placed(given: Proposals[Array], pattern: Sequence[Array]) -> Array:
 
 
 def _rows(at: Points, tau: Array, missing: Array, standardised: Array) -> list[Array]:
-    """Those of a summary, with the studies' own sign. Clusters widen them about 0."""
+    """Draws of N − n, the prediction, τ, θ and the slopes, inflated for clustering."""
     sets, coefficients = at.sets, list(enumerate(at.coefficients))
     contrasts = [
         at.sign * sets.widen[..., k] * sum(sets.contrasts[..., k, j] * c for j, c in coefficients)

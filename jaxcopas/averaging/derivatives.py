@@ -38,12 +38,12 @@ from jaxcopas.averaging.proposals import Posteriors, log_volume
 from jaxcopas.averaging.table import MISSING, TAU, Column
 from jaxcopas.classical.clusters import sandwich
 from jaxcopas.classical.least_squares import heterogeneity, regress
-from jaxcopas.data.batch import SLAB_STUDIES, pieces
-from jaxcopas.inputs.sampled import Sampled
+from jaxcopas.data.batch import SLAB_STUDIES, Batch, pieces
+from jaxcopas.inputs.sampled import sampling_of
 from jaxcopas.likelihood.loglik import Study
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.special import log
-from jaxcopas.models.part import PriorContext
+from jaxcopas.models.priors import PriorContext
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced
 
@@ -83,7 +83,7 @@ class Terms(NamedTuple, Generic[Column]):
 class Scores(NamedTuple, Generic[Column]):
     """At each draw, the derivatives of `Terms` and of the log prior, with the parameters fixed.
 
-    `log_unit` is for the unit as a prior's backdrop sees it. `scales` are for θ, τ and a slope.
+    `log_unit` is for the unit as a prior's context sees it. `scales` are for θ, τ and a slope.
     """
 
     loglik: Column
@@ -98,25 +98,23 @@ class Scores(NamedTuple, Generic[Column]):
 def _terms(
     mechanism: Mechanism, draws: Draws[Array], at: Excerpt[Array], log_unit: Array | float = 0.0
 ) -> Terms[Array]:
-    """What `selection` sums, written plainly: one row a draw and one column a study."""
+    """What the posterior density sums, with one row a draw and one column a study."""
     y, se = draws.sign[:, None] * at.y, at.se
     effect, tau2 = draws.coefficients[:, :1], draws.tau[:, None] ** 2
     mean = effect + (draws.coefficients[:, None, 1:] * at.moderators).sum(axis=2)
     unit = at.unit if mechanism.model.has_user_code or at.sampling is not None else 1
     shrink = jnp.exp(-log_unit)
-    backdrop = PriorContext(
-        at.least_se * unit, at.most_se * unit, effect * shrink, tau2 * shrink**2
-    )
-    own = mechanism.prior.parameters(to_uniform(draws.normals.T[..., None]), backdrop)
+    context = PriorContext(at.least_se * unit, at.most_se * unit, effect * shrink, tau2 * shrink**2)
+    params = mechanism.prior.parameters(to_uniform(draws.normals.T[..., None]), context)
     sampling = at.sampling
     if sampling is not None:
         # The step is 0, but it passes on the derivative in y.
         sampling = sampling.moved(unit * (at.y - lax.stop_gradient(at.y)))
         sampling = sampling.turned(draws.sign[:, None])
-    term = term_of(mechanism, own, unit, Study(y, se, sampling), mean, tau2)
+    term = term_of(mechanism, params, unit, Study(y, se, sampling), mean, tau2)
     chance = chance_of(term.miss)
     loglik = term.log_density - log(chance)
-    log_plausibility = jnp.zeros_like(tau2) + mechanism.prior.log_plausibility(own, backdrop)
+    log_plausibility = jnp.zeros_like(tau2) + mechanism.prior.log_plausibility(params, context)
     return Terms(log_plausibility[:, 0], loglik, stands_for(jnp.broadcast_to(chance, y.shape)))
 
 
@@ -146,10 +144,6 @@ def scores(mechanism: Mechanism, draws: Draws[Array], at: Excerpt[Array]) -> Sco
         log_unit=derivative(partial(terms, at), jnp.zeros(())),
         scales=jnp.stack(scales, axis=1),
     )
-
-
-def traced_scores(mechanism: Mechanism) -> Traced[Scores[Array]]:
-    return Traced(scores, mechanism, fingerprint=mechanism.model.fingerprint)
 
 
 _FEWEST_DRAWS = 64
@@ -248,13 +242,13 @@ def new_sample(sampler: Sampler, place: int, wanted: np.ndarray) -> PosteriorDra
     wide = _near_common_effect(pack, fitted, _common_effect(*studies_of(pack, place)))
     pairs = jax.tree.map(lambda *each: np.stack(each, axis=1), fitted, wide)
     for index, mechanism in enumerate(sampler.posteriors.mechanisms):
-        own = []
+        of_tasks = []
         for task in np.flatnonzero((sampler.mechanism == index) & (wanted > 0)).tolist():
             count = 2 ** round(math.log2(max(wanted[task], _FEWEST_DRAWS)))
             found = _from_two(sampler.posteriors, jax.tree.map(itemgetter(task), pairs), count)
-            own.append(found._replace(log_weight=found.log_weight + sampler.log_prior[task]))
-        if own:
-            parts.append(jax.tree.map(lambda *each: np.concatenate(each), *own))
+            of_tasks.append(found._replace(log_weight=found.log_weight + sampler.log_prior[task]))
+        if of_tasks:
+            parts.append(jax.tree.map(lambda *each: np.concatenate(each), *of_tasks))
             by_mechanism.append((mechanism, parts[-1].draws))
     coefficients = np.hstack([part.draws.sign * part.draws.coefficients.T for part in parts])
     tau = np.concatenate([part.draws.tau for part in parts])
@@ -273,8 +267,10 @@ def new_sample(sampler: Sampler, place: int, wanted: np.ndarray) -> PosteriorDra
 def studies_of(pack: Pack, place: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """y, se and the standardised moderators of one data set."""
     first, table = pack.sets.first[place], pack.table
-    own = slice(first, first + pack.sets.studies[place])
-    columns = np.stack([np.asarray(c)[own] for c in (table.y, table.se, *table.moderators)], axis=1)
+    rows = slice(first, first + pack.sets.studies[place])
+    columns = np.stack(
+        [np.asarray(c)[rows] for c in (table.y, table.se, *table.moderators)], axis=1
+    )
     return columns[:, 0], columns[:, 1], columns[:, 2:]
 
 
@@ -300,7 +296,9 @@ class Derivatives(NamedTuple):
     error: np.ndarray
 
 
-def _scores(sample: PosteriorDraws, excerpt: Excerpt[np.ndarray]) -> Scores[np.ndarray]:
+def _scores(
+    sample: PosteriorDraws, excerpt: Excerpt[np.ndarray], has_user_likelihood: bool
+) -> Scores[np.ndarray]:
     """At every draw, and 0 at those without weight, where the density may be undefined."""
 
     def of_mechanism(mechanism: Mechanism, draws: Draws[np.ndarray]) -> list[Scores[np.ndarray]]:
@@ -308,7 +306,9 @@ def _scores(sample: PosteriorDraws, excerpt: Excerpt[np.ndarray]) -> Scores[np.n
             return filled(jax.tree.map(itemgetter(piece), draws), block)
 
         places = np.arange(len(draws.tau))
-        blocks = run_blocks(traced_scores(mechanism), places, _BLOCK_DRAWS, some, excerpt)
+        fingerprint = None if has_user_likelihood else mechanism.model.fingerprint
+        traced = Traced(scores, mechanism, fingerprint=fingerprint)
+        blocks = run_blocks(traced, places, _BLOCK_DRAWS, some, excerpt)
         return [jax.tree.map(np.asarray, found) for _, found in blocks]
 
     def joined(*parts: np.ndarray) -> np.ndarray:
@@ -375,12 +375,12 @@ def _power_derivatives(
 
 
 def _of_data_set(
-    data: Sampled, priors: Priors, pack: Pack, place: int, sample: PosteriorDraws
+    data: Batch, priors: Priors, pack: Pack, place: int, sample: PosteriorDraws
 ) -> Derivatives:
     sets = jax.tree.map(itemgetter(place), pack.sets)
     (y, se, x), covariances = studies_of(pack, place), _Covariances(sample)
     row = pack.rows[place : place + 1]
-    sampling = data.flat_sampling(row) if data.own[row[0]] else None
+    sampling = sampling_of(data, row) if data.uses_raw_data[row[0]] else None
     by_y, by_se = np.zeros((2, RUNS, len(sample.values), len(y)))
     # By draw: the log-likelihood, and the derivatives in what all the studies share.
     loglik = np.zeros((len(sample.weights), 1))
@@ -395,21 +395,21 @@ def _of_data_set(
             tau_scale=sets.tau_scale,
             sampling=filled(jax.tree.map(itemgetter(some), sampling), _BLOCK_STUDIES),
         )
-        found, real = _scores(sample, excerpt), np.s_[:, : len(some)]
+        found, real = _scores(sample, excerpt, pack.has_user_likelihood), np.s_[:, : len(some)]
         by_y[..., some] = covariances(sets.power * found.y.loglik[real])
         by_se[..., some] = covariances(
             sets.power * found.se.loglik[real], found.se.stands_for[real]
         )
         loglik[:, 0] += found.loglik[real].sum(axis=1)
-        backdrop = found.least_se, found.most_se, found.log_unit
-        for column, terms in enumerate(backdrop):
+        context = found.least_se, found.most_se, found.log_unit
+        for column, terms in enumerate(context):
             shared_loglik[:, column] += terms.loglik[real].sum(axis=1)
             shared_count[:, column] += terms.stands_for[real].sum(axis=1)
 
     # The priors' derivatives are the same beside every excerpt of the studies.
-    plausibility = np.stack([terms.log_plausibility for terms in backdrop], axis=1)
-    by_backdrop = covariances(sets.power * shared_loglik + plausibility, shared_count)
-    by_least, by_most, by_log_unit = np.split(by_backdrop, 3, axis=2)
+    plausibility = np.stack([terms.log_plausibility for terms in context], axis=1)
+    by_context = covariances(sets.power * shared_loglik + plausibility, shared_count)
+    by_least, by_most, by_log_unit = np.split(by_context, 3, axis=2)
     by_scales = covariances(found.scales)
     # A default scale is a multiple of the unit, which is the geometric mean of se.
     defaults = [size if getattr(priors, name) is None else 0 for name, size in SCALES.items()]
@@ -437,9 +437,7 @@ def _of_data_set(
     return result
 
 
-def differentiate(
-    data: Sampled, priors: Priors, has_means: np.ndarray, group: slice
-) -> Derivatives:
+def differentiate(data: Batch, priors: Priors, has_means: np.ndarray, group: slice) -> Derivatives:
     """Studies lie where the caller put them, with NaN between and for data sets without means.
 
     Only the errors of the means in `group` can ask for more draws.

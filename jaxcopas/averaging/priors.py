@@ -18,7 +18,7 @@ from jaxcopas.effects.outliers import Outliers
 from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.none import NoSelection
-from jaxcopas.models.part import Prior
+from jaxcopas.models.priors import Prior
 from jaxcopas.models.registry import built_in, named
 from jaxcopas.models.step import Step
 
@@ -38,6 +38,10 @@ class Mechanism:
 
     model: Model
     prior: Prior
+
+    @property
+    def name(self) -> str:
+        return self.model.describe().name
 
     @property
     def directed(self) -> bool:
@@ -153,22 +157,24 @@ def _components(
     found: dict[tuple[Mechanism, tuple[float, ...]], WeightedMechanism] = {}
     total = sum(weight for _, weight in weighted)
     for model, weight in weighted:
-        mechanism, own = mechanism_of(model, region, effects)
-        if "either" not in (own, favours) and own != favours:
-            raise InputError(f"{model!r} favours {own} results, but favours is {favours!r}")
-        signs = _SIGNS[favours if own == "either" else own] if mechanism.directed else (1.0,)
+        mechanism, direction = mechanism_of(model, region, effects)
+        if "either" not in (direction, favours) and direction != favours:
+            raise InputError(f"{model!r} favours {direction} results, but favours is {favours!r}")
+        signs = (
+            _SIGNS[favours if direction == "either" else direction]
+            if mechanism.directed
+            else (1.0,)
+        )
         if (mechanism, signs) in found:
-            raise InputError(
-                f"models lists {mechanism.model.mechanism} twice; give a dict of prior weights"
-            )
-        name = mechanism.model.mechanism
-        if own not in ("either", favours):
-            name += f" ({own})"
+            raise InputError(f"models lists {mechanism.name} twice; give a dict of prior weights")
+        name = mechanism.name
+        if direction not in ("either", favours):
+            name += f" ({direction})"
         if any(part.name == name for part in found.values()):
             name += f" {len(found) + 1}"
         found[mechanism, signs] = WeightedMechanism(name, mechanism, weight / total, signs)
     none, _ = mechanism_of(None, region, effects)
-    first = found.pop((none, (1.0,)), WeightedMechanism(none.model.mechanism, none, 0.0, (1.0,)))
+    first = found.pop((none, (1.0,)), WeightedMechanism(none.name, none, 0.0, (1.0,)))
     return first, *found.values()
 
 

@@ -16,14 +16,14 @@ class Effects(Part):
     Examples
     --------
     >>> class Wide(jc.effects.Effects):
-    ...     def components(self, own):
+    ...     def components(self, params):
     ...         return [(0.9, 0, 0.5), (0.1, 0, 5.5)]
     >>> model = jc.models.NoSelection()
     >>> jc.simulate(0, {"tau": 0.2, "theta": 0}, 30, model=model, effects=Wide())[0].shape
     (30,)
     """
 
-    def components(self, own: Values | Sequence[Values]) -> Sequence[Component[Values]]:
+    def components(self, params: Values | Sequence[Values]) -> Sequence[Component[Values]]:
         """Each normal's share, and its mean and variance in units of τ, in plain arithmetic."""
         raise InputError(f"{self.noun} must define components")
 

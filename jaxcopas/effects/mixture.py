@@ -5,7 +5,7 @@ published over that of one normal with the same mean and variance, so every form
 effects holds for it too.
 """
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import product
@@ -18,22 +18,24 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.region import Numbers, Region
+from jaxcopas.data.region import Region
 from jaxcopas.data.types import Record
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.normal import Normal
-from jaxcopas.likelihood.loglik import Study, log_mixture, normals, study_term
-from jaxcopas.likelihood.outcomes import Sampling
-from jaxcopas.likelihood.parameters import Component, Own, Values
+from jaxcopas.likelihood.loglik import log_mixture, normals
+from jaxcopas.likelihood.parameters import Component, Params, Values
 from jaxcopas.models.base import Model, checked_model
 from jaxcopas.models.copas import Copas
-from jaxcopas.models.part import Parameter, Prior, PriorContext, Uniform
+from jaxcopas.models.description import Description, stated_bounds
+from jaxcopas.models.part import Parameter, SearchSpace
+from jaxcopas.models.priors import Prior, PriorContext, Uniform
+from jaxcopas.models.user_code import check_settings
 from jaxcopas.optimize.variables import Scope
 
 # What the joint model takes unchanged from its selection.
 _SHARED = (
-    "favours", "curve", "least_likely", "selects", "count_note", "region", "explanation",
-    "caveats", "imposed", "reworks_results", "default_method", "theta_allowance",
+    "favours", "curve", "selects", "reworks_results", "region", "default_method",
+    "theta_allowance", "imposed", "caveats",
 )  # fmt: skip
 
 
@@ -47,7 +49,7 @@ def joined(model: Model | None, effects: Effects | None) -> Model:
             "effects must be one such as jc.effects.Normal() or Outliers(), with its brackets, "
             f"not {effects!r}"
         )
-    effects.check_settings()
+    check_settings(effects)
     if effects == Normal():
         return model.selection.pinned()
     share, shift, part = np.array(effects.components(effects.first_guess()), float).T
@@ -80,18 +82,23 @@ class Mixture(Model):
     def redeclared(self, *settings: str) -> list[str]:
         return self.base.redeclared(*settings) + self.effects.redeclared(*settings)
 
-    def _parts(self, own: Values) -> tuple[Values, Values]:
-        first = len(own) - len(self.effects.names)
-        return own[:first], own[first:]
+    def _parts(self, params: Values) -> tuple[Values, Values]:
+        first = len(params) - len(self.effects.names)
+        return params[:first], params[first:]
 
-    def selection_params(self, own: Own) -> Own:
-        return own[: len(own) - len(self.effects.names)]
+    def selection_params(self, params: Params) -> Params:
+        return params[: len(params) - len(self.effects.names)]
 
-    def components(self, own: Own) -> Sequence[Component[Array]]:
-        return self.effects.components(list(own[len(own) - len(self.effects.names) :]))
+    def components(self, params: Params) -> Sequence[Component[Array]]:
+        return self.effects.components(list(params[len(params) - len(self.effects.names) :]))
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        log_chance, components = self.base.given(self.selection_params(own)), self.components(own)
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
+        log_chance, components = (
+            self.base.given(self.selection_params(params)),
+            self.components(params),
+        )
         variance, heights, exponents = tau2 + se * se, [], []
         sd = variance * lax.rsqrt(variance)
         each = zip(components, normals(components, se, mean, tau2), strict=True)
@@ -101,22 +108,19 @@ class Mixture(Model):
             exponents.append(log_chance(y, se, centre, spread) - 0.5 * ((y - centre) * scale) ** 2)
         return log_mixture(heights, exponents) + 0.5 * (y - mean) ** 2 / variance
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
-        given, components = self.selection_params(own), self.components(own)
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
+        given, components = self.selection_params(params), self.components(params)
         each = zip(components, normals(components, se, mean, tau2), strict=True)
         return reduce(jnp.add, [c[0] * self.base.miss(given, se, *normal) for c, normal in each])
 
-    def published(
-        self, own: Own, study: Sampling[Array], mean: Array, tau2: Array
+    def draw(
+        self, key: Array, params: Params, se: Array, mean: Array, tau: Array
     ) -> tuple[Array, Array]:
-        return study_term(self, own, Study(None, study.null_se, study), mean, tau2)
-
-    def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
         first, second = jax.random.split(key)
-        shares, shifts, parts = jnp.array(self.components(own), float).T
+        shares, shifts, parts = jnp.array(self.components(params), float).T
         drawn = jax.random.choice(first, len(shares), se.shape, p=shares)
         centre, spread = mean + tau * shifts[drawn], tau * jnp.sqrt(parts[drawn])
-        return self.base.draw(second, self.selection_params(own), se, centre, spread)
+        return self.base.draw(second, self.selection_params(params), se, centre, spread)
 
     @property
     def selection(self) -> Model:
@@ -157,39 +161,27 @@ class Mixture(Model):
     def noun(self) -> str:  # type: ignore[override]
         return f"{self.base.noun}-with-{self.effects.noun}"
 
-    @property
-    def mechanism(self) -> str:
-        return f"{self.base.mechanism}, with {self.effects.noun}"
-
-    @property
-    def principle(self) -> str:
-        return f"{self.base.principle}, and true effects are a mixture of normals"
+    def describe(self, region: Region | None = None) -> Description:
+        usual = self.base.describe(region)
+        words = dict(usual.assumptions)
+        for bound, more in stated_bounds(self.effects).items():
+            words[bound] = f"{words[bound]} and {more}" if bound in words else more
+        return usual._replace(
+            name=f"{usual.name}, with {self.effects.noun}",
+            principle=f"{usual.principle}, and true effects are a mixture of normals",
+            assumptions=words,
+            for_a_paper=(),
+        )
 
     def record(self) -> Record:
         return self.base.record() | {"effects": self.effects.record()}
-
-    def limits(self, region: Region) -> list[tuple[Numbers, Numbers]]:
-        return self.base.limits(region) + self.effects.limits(region)
-
-    def assumptions(self, region: Region) -> dict[str, str]:
-        words = self.base.assumptions(region)
-        for bound, more in self.effects.assumptions(region).items():
-            words[bound] = f"{words[bound]} and {more}" if bound in words else more
-        return words
-
-    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
-        (selection, effects), (first, second) = self._parts(x), self._scopes(scope)
-        found = self.base.edges(selection, first)
-        for bound, reached in self.effects.edges(effects, second).items():
-            found[bound] = reached | found.get(bound, False)
-        return found
 
     def degrees_of_freedom(self, names: Collection[str]) -> int:
         parts = self.base, self.effects
         return sum(part.degrees_of_freedom(set(names) & set(part.names)) for part in parts)
 
-    def is_fixed(self, own: np.ndarray) -> np.ndarray:
-        selection, effects = self._parts(own)
+    def is_fixed(self, params: np.ndarray) -> np.ndarray:
+        selection, effects = self._parts(params)
         return np.concatenate([self.base.is_fixed(selection), self.effects.is_fixed(effects)])
 
     def prior(self, region: Region) -> Prior:
@@ -197,27 +189,8 @@ class Mixture(Model):
         assert isinstance(of_effects, Uniform)
         return _Independent(self.base.prior(region), of_effects, self.effects)
 
-    def _scopes(self, scope: Scope) -> list[Scope]:
-        return [scope._replace(held=held) for held in self._parts(scope.held)]
-
-    def boxes(self, scope: Scope) -> tuple[Array, Array]:
-        first, second = self._scopes(scope)
-        corners = zip(self.base.boxes(first), self.effects.boxes(second), strict=True)
-        lower, upper = (jnp.hstack([a, jnp.tile(b, (len(a), 1))]) for a, b in corners)
-        return lower, upper
-
-    def from_variables(self, x: Array, scope: Scope) -> Array:
-        each = zip((self.base, self.effects), self._parts(x), self._scopes(scope), strict=True)
-        return jnp.concatenate([part.from_variables(x, scope) for part, x, scope in each])
-
-    def to_variables(self, own: Array, scope: Scope) -> Array:
-        each = zip((self.base, self.effects), self._parts(own), self._scopes(scope), strict=True)
-        return jnp.concatenate([part.to_variables(own, scope) for part, own, scope in each])
-
-    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
-        first = len(self.base.names)
-        selection = self.base.placed(shares[:, :first], lower[:first], upper[:first], z)
-        return jnp.hstack([selection, super().placed(shares, lower, upper, z)[:, first:]])
+    def space(self, scope: Scope) -> SearchSpace:
+        return _ProductSpace(self, scope)
 
     def starts(self) -> np.ndarray:
         """Every start of the selection with every start of the effects' own parameters."""
@@ -227,6 +200,39 @@ class Mixture(Model):
 
 for _name in _SHARED:
     setattr(Mixture, _name, property(attrgetter(f"base.{_name}")))
+
+
+class _ProductSpace(SearchSpace):
+    """The selection's variables, followed by those of the effects."""
+
+    part: Mixture
+
+    def _spaces(self) -> tuple[SearchSpace, SearchSpace]:
+        first, second = (self.scope._replace(held=x) for x in self.part._parts(self.scope.held))
+        return self.part.base.space(first), self.part.effects.space(second)
+
+    def _each(self, values: Array) -> Iterator[tuple[SearchSpace, Array]]:
+        return zip(self._spaces(), self.part._parts(values), strict=True)
+
+    def boxes(self) -> tuple[Array, Array]:
+        corners = zip(*(space.boxes() for space in self._spaces()), strict=True)
+        lower, upper = (jnp.hstack([a, jnp.tile(b, (len(a), 1))]) for a, b in corners)
+        return lower, upper
+
+    def from_variables(self, x: Array) -> Array:
+        return jnp.concatenate([space.from_variables(some) for space, some in self._each(x)])
+
+    def to_variables(self, params: Array) -> Array:
+        return jnp.concatenate([space.to_variables(some) for space, some in self._each(params)])
+
+    def edges(self, x: Array) -> dict[str, Array]:
+        found, more = (space.edges(some) for space, some in self._each(x))
+        return found | {bound: reached | found.get(bound, False) for bound, reached in more.items()}
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
+        first = len(self.part.base.names)
+        selection = self._spaces()[0].placed(shares[:, :first], lower[:first], upper[:first], z)
+        return jnp.hstack([selection, super().placed(shares, lower, upper, z)[:, first:]])
 
 
 @dataclass(frozen=True)
@@ -249,12 +255,12 @@ class _Independent(Prior):
     def far_peaks(self) -> tuple[tuple[float, ...], ...]:
         return tuple((*move, *[0.0] * self.second.size) for move in self.first.far_peaks)
 
-    def parameters(self, uniform: Array, backdrop: PriorContext) -> Sequence[Array]:
-        selection = self.first.parameters(uniform[: self.first.size], backdrop)
+    def parameters(self, uniform: Array, context: PriorContext) -> Sequence[Array]:
+        selection = self.first.parameters(uniform[: self.first.size], context)
         return [*selection, *self.second.parameters(uniform[self.first.size :])]
 
-    def log_plausibility(self, own: Own, backdrop: PriorContext) -> Array | float:
-        return self.first.log_plausibility(own, backdrop)
+    def log_plausibility(self, params: Params, context: PriorContext) -> Array | float:
+        return self.first.log_plausibility(params, context)
 
     def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:
         return self.first.kept(uniform, effect, tau2)

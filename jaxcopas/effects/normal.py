@@ -17,6 +17,6 @@ class Normal(Effects):
 
     noun = "normal"
 
-    def components(self, own: Values | Sequence[Values]) -> list[Component[Values]]:
+    def components(self, params: Values | Sequence[Values]) -> list[Component[Values]]:
         """One normal."""
         return [(1.0, 0.0, 1.0)]

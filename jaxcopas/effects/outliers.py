@@ -8,7 +8,8 @@ import numpy as np
 from jaxcopas.data.region import Region
 from jaxcopas.effects.base import Effects
 from jaxcopas.likelihood.parameters import Component, Values
-from jaxcopas.models.part import Parameter, Prior, Uniform
+from jaxcopas.models.part import Parameter
+from jaxcopas.models.priors import Prior, Uniform
 
 _SHARES, _PARTS, _SKEW = (0.02, 0.4), (0.5, 0.95), 0.95
 _ASSUMES = (
@@ -41,9 +42,9 @@ class Outliers(Effects):
         _parameter("outlier_skew", (-_SKEW, _SKEW), "Their skew", least=-1),
     )
 
-    def components(self, own: Values | Sequence[Values]) -> list[Component[Values]]:
+    def components(self, params: Values | Sequence[Values]) -> list[Component[Values]]:
         """The outliers, and then the others."""
-        share, added, skew = own
+        share, added, skew = params
         gap, narrow = skew * (added / (share * (1 - share))) ** 0.5, 1 - added
         wide = narrow + added * (1 - skew * skew) / share
         return [(share, (1 - share) * gap, wide), (1 - share, -share * gap, narrow)]

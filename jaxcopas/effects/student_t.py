@@ -69,6 +69,6 @@ class StudentT(Effects):
             )
         object.__setattr__(self, "df", float(df))
 
-    def components(self, own: Values | Sequence[Values]) -> list[Component[Values]]:
+    def components(self, params: Values | Sequence[Values]) -> list[Component[Values]]:
         """Five normals about 0."""
         return list(_closest_mixture(self.df))

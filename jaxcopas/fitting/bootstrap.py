@@ -1,18 +1,19 @@
 """Calibrate a likelihood-ratio test by refitting data sets drawn from its null fit."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from jaxcopas.data.arms import Arms
-from jaxcopas.data.batch import Listed, pieces
+from jaxcopas.data.batch import listed_batch, pieces
 from jaxcopas.data.errors import FEWEST_STUDIES, warn
-from jaxcopas.data.known import Known
+from jaxcopas.data.known import as_table
+from jaxcopas.data.moderators import moderators_from
+from jaxcopas.data.studies import Studies
 from jaxcopas.fitting import kernels
 from jaxcopas.fitting.batching import fit_all
 from jaxcopas.fitting.drawing import moderators_of, population_of
@@ -21,26 +22,17 @@ from jaxcopas.fitting.profiles import held_maxima, statistic
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.optimize.problem import Peaks
 
-
-class Drawn(NamedTuple):
-    """A data set as `Listed` takes it, and what would be known of it."""
-
-    studies: tuple[np.ndarray | Arms | None, ...]
-    totals: ArrayLike = (np.nan, np.nan)
-    exempt: ArrayLike = ()
-    unpublished_se: ArrayLike = ()
-
-
 # Statistics this close count as equal: many are exactly 0, up to rounding.
 _TIE = 1e-6
 _BATCH_STUDIES = 1 << 15
 
 
 class _Replicate(NamedTuple):
-    """Which of the fit's studies appear, the quantile of each one's result, and listed studies."""
+    """A drawn data set, and what would be known of it."""
 
-    chosen: np.ndarray
-    uniform: np.ndarray
+    studies: Studies
+    totals: np.ndarray
+    exempt: np.ndarray
     unpublished_se: np.ndarray
 
 
@@ -50,58 +42,57 @@ class _Resampler:
     def __init__(
         self, rng: np.random.Generator, null: Fitted, index: int, weights: np.ndarray | None
     ) -> None:
+        data, row = null.data, null.rows[index]
         self.rng, self.population = rng, population_of(null, index)
-        self.moderators = moderators_of(null, index) if null.options.slopes else None
-        self.known = known = null.data.known and null.data.known.of_rows(null.rows[[index]])
-        self.listed = known.usable_se(bool(null.options.slopes))[0] if known else np.empty(0)
         self.N = null.estimate("N")[index]
-        self.weights = None if weights is None else weights[: len(self.population.se)]
+        self.weights = None if weights is None else weights[: data.sizes[row]]
+        self.moderators = moderators_of(null, index) if null.options.slopes else None
+        self.totals = data.totals[row] if data.bounds_total[row] else np.full(2, np.nan)
+        self.listed = data.usable_se(np.array([row]))[0]
 
     @cached_property
     def _chances(self) -> np.ndarray:
         return self.population.chances()
 
-    def _replicate(self) -> _Replicate:
+    def _lots(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Which studies appear, the quantile of each one's result, and the listed studies' se."""
         rng, se, listed = self.rng, self.population.se, self.listed
         if self.weights is None:
-            return _Replicate(np.arange(len(se)), rng.random(len(se)), listed)
+            return np.arange(len(se)), rng.random(len(se)), listed
         published, n = self.weights * self._chances, 0
         # Only data sets that can be fitted are ever tested.
         while n < FEWEST_STUDIES:
             n = rng.binomial(round(self.N), min(published.sum(), 1))
         chosen = rng.choice(len(se), n, p=published / published.sum())
-        if self.known and len(listed):
+        if len(listed):
             # As large a share of the unpublished studies has a known precision as in the data.
-            total, lost = max(self.known.totals[0, 0], n), self.weights - published
+            total, lost = max(self.totals[0], n), self.weights - published
             share = len(listed) / (total - len(se))
             listed = rng.choice(se, round(share * (total - n)), p=lost / lost.sum())
-        return _Replicate(chosen, rng.random(n), listed)
+        return chosen, rng.random(n), listed
 
-    def data_sets(self, count: int) -> Iterator[Drawn]:
+    def replicates(self, count: int) -> Iterator[_Replicate]:
         """The next so many. They are the same however many are asked for at a time."""
-        chosen, uniform, listed = zip(*(self._replicate() for _ in range(count)), strict=True)
-        y, se, sampling = self.population.draw(np.hstack(chosen), np.hstack(uniform), True)
-        arms, end = None if sampling is None else sampling.arms, 0
+        chosen, uniform, listed = zip(*(self._lots() for _ in range(count)), strict=True)
+        drawn, end = self.population.draw(np.hstack(chosen), np.hstack(uniform), True), 0
         for some, unpublished_se in zip(chosen, listed, strict=True):
             part, end = slice(end, end + len(some)), end + len(some)
-            moderators = None if self.moderators is None else self.moderators[some]
-            figures = arms and arms._replace(figures=arms.figures[part])
-            studies = y[part], se[part], moderators, None, figures
-            if self.known is None:
-                yield Drawn(studies)
-            else:
-                totals = np.maximum(self.known.totals[0], len(some))
-                yield Drawn(studies, totals, self.population.exempt[some], unpublished_se)
+            summaries = {role: values[part] for role, values in drawn.summaries.items()}
+            studies = replace(drawn, y=drawn.y[part], se=drawn.se[part], summaries=summaries)
+            if self.moderators is not None:
+                studies = replace(studies, moderators=moderators_from(self.moderators[some]))
+            totals = np.maximum(self.totals, len(some))
+            yield _Replicate(studies, totals, self.population.exempt[some], unpublished_se)
 
 
 def _null_statistics(
-    fitted: Fitted, owners: np.ndarray, drawn: list[Drawn], held: np.ndarray
+    fitted: Fitted, owners: np.ndarray, drawn: list[_Replicate], held: np.ndarray
 ) -> np.ndarray:
     """The statistic of each drawn data set, or NaN if a search failed."""
     studies, totals, exempt, unpublished_se = zip(*drawn, strict=True)
-    data = Listed(studies)
-    if fitted.data.known is not None:
-        data.known = Known.of_lists(data.sizes, totals, exempt, unpublished_se)
+    data = listed_batch(studies)
+    if fitted.data.is_informed[fitted.rows[owners]].any():
+        data = data.knowing(np.array(totals), as_table(unpublished_se), as_table(exempt, 0) > 0)
     refit = fit_all(data, fitted.options.for_refit(fitted.rows[owners]))
     values = statistic(refit, held_maxima(refit, held[owners]).loglik)
     return np.where(refit.status == 0, values, np.nan)
@@ -136,12 +127,12 @@ def bootstrap_p_values(
     with tqdm(total=total, desc="Bootstrap", unit=" fits", delay=1, disable=not progress) as bar:
         for numbers in pieces(range(total), min(size, 1024)):
             owners = testable[np.array(numbers) // replicates]
-            drawn: list[Drawn] = []
+            drawn: list[_Replicate] = []
             for owner, count in zip(*np.unique(owners, return_counts=True), strict=True):
                 if owner != current:
                     current, rng = owner, np.random.default_rng([*seed, owner])
                     resampler = _Resampler(rng, at_null, owner, weights.get(owner))
-                drawn += resampler.data_sets(count)
+                drawn += resampler.replicates(count)
             values = _null_statistics(fitted, owners, drawn, held)
             np.add.at(extreme, owners, ~(values < observed[owners] - _TIE))
             failed += np.isnan(values).sum()

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxcopas.data.studies import Studies
 from jaxcopas.fitting.engine import Fitted
+from jaxcopas.inputs.sampled import has_user_likelihood, sampling_of
 from jaxcopas.likelihood.loglik import Study, study_term
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import split
@@ -43,14 +45,6 @@ def _results(
     return jax.tree.map(lambda field: jnp.broadcast_to(field, uniform.shape), results)
 
 
-class Results(NamedTuple):
-    """What some studies report, and the counts or means behind that if they have any."""
-
-    y: np.ndarray
-    se: np.ndarray
-    sampling: Sampling[np.ndarray] | None = None
-
-
 class Population(NamedTuple):
     """Studies with these standard errors and means, and with the sizes and margins of `designs`."""
 
@@ -61,6 +55,7 @@ class Population(NamedTuple):
     mean: np.ndarray
     exempt: np.ndarray
     designs: Sampling[np.ndarray] | None = None
+    has_user_likelihood: bool = False
 
     def _each(
         self,
@@ -77,7 +72,8 @@ class Population(NamedTuple):
         def some(piece: np.ndarray, block: int) -> object:
             return filled(jax.tree.map(itemgetter(piece), given), block)
 
-        traced = Traced(function, self.model, one_by_one=True, fingerprint=self.model.fingerprint)
+        fingerprint = None if self.has_user_likelihood else self.model.fingerprint
+        traced = Traced(function, self.model, one_by_one=True, fingerprint=fingerprint)
         shared = np.asarray(self.params, float), np.array(self.tau), np.array(published)
         blocks = run_blocks(traced, np.arange(len(chosen)), _BLOCK_STUDIES, some, shared)
         return jax.tree.map(lambda *parts: np.concatenate(parts), *(found for _, found in blocks))
@@ -86,7 +82,7 @@ class Population(NamedTuple):
         """Each study's chance of publication."""
         return np.clip(self._each(_chance, np.arange(len(self.se))), 0, 1)
 
-    def draw(self, chosen: np.ndarray, uniform: np.ndarray, published: bool) -> Results:
+    def draw(self, chosen: np.ndarray, uniform: np.ndarray, published: bool) -> Studies:
         """For each study `chosen`, the result at that quantile, given whether it is `published`."""
         # The draws of one study are laid out in rows, each of which tabulates its density once.
         counts, order = np.bincount(chosen), np.argsort(chosen, kind="stable")
@@ -98,10 +94,7 @@ class Population(NamedTuple):
         laid_out.flat[slots] = uniform
         found = self._each(_results, np.repeat(np.arange(len(rows)), rows), laid_out, published)
         drawn = jax.tree.map(lambda field: field.ravel()[slots], found)
-        if self.designs is None:
-            return Results(drawn, self.se[chosen])
-        y, se = drawn.reported()
-        return Results(y, se, drawn)
+        return Studies(drawn, self.se[chosen], ()) if self.designs is None else drawn._as_studies()
 
 
 def moderators_of(fitted: Fitted, index: int) -> np.ndarray:
@@ -114,15 +107,16 @@ def population_of(fitted: Fitted, index: int = 0, se: np.ndarray | None = None) 
     """Studies like those of one fit, or with these standard errors and average moderators."""
     model, moderators = fitted.options.model, moderators_of(fitted, index)
     at = split(model.names, fitted.peak.parameters[index])
-    truth = model, model.or_unselected(at.own), float(at.tau)
+    truth = model, model.or_unselected(at.params), float(at.tau)
     if se is not None:
         mean = np.full(len(se), study_means(at.means, moderators.mean(axis=0)))
         return Population(*truth, se, mean, np.zeros(len(se), bool))
     data, row = fitted.data, fitted.rows[[index]]
     se = data.flat(row)[1]
-    exempt = data.known.exempt_block(row, len(se))[0] if data.known else np.zeros(len(se), bool)
-    designs = data.flat_sampling(row) if data.own[row[0]] else None
-    return Population(*truth, se, study_means(at.means, moderators), exempt, designs)
+    studies = se, study_means(at.means, moderators), data.exempt_block(row, len(se))[0]
+    if not data.uses_raw_data[row[0]]:
+        return Population(*truth, *studies)
+    return Population(*truth, *studies, sampling_of(data, row), has_user_likelihood(data, row[0]))
 
 
 def missing_studies(fitted: Fitted, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -24,7 +24,7 @@ def _variables(search: Search, values: Array, setting: Setting) -> Array:
     """From parameters in the order of `parameter_names`. NaN stays NaN."""
     at, frame = split(search.model.names, values), setting.frame
     x_tau = tau_variable((at.tau / frame.unit) ** 2, frame)
-    x_model = search.model.to_variables(at.own, setting.scope)
+    x_model = search.model.space(setting.scope).to_variables(at.params)
     x = jnp.hstack([mean_variables(at.means, frame), x_tau, x_model])
     return search.objective.in_solver_order(x)
 

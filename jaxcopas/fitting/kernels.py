@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxcopas.fitting.em import run_em
 from jaxcopas.fitting.search import Recipe
 from jaxcopas.likelihood import information as formulas
 from jaxcopas.likelihood import loglik
@@ -17,7 +18,6 @@ from jaxcopas.likelihood.em import louis_information
 from jaxcopas.likelihood.marginal import Held, counts_given, held_counts, marginal
 from jaxcopas.likelihood.parameters import Parameters, Split, split
 from jaxcopas.likelihood.studies import Sample, total
-from jaxcopas.models.copas.em import run_em
 from jaxcopas.optimize.penalty import Penalty
 from jaxcopas.optimize.problem import Optimum, Problem
 
@@ -28,7 +28,7 @@ def _sample(problem: Problem) -> Sample:
 
 def _estimates(recipe: Recipe, problem: Problem) -> Split[Array]:
     at = split(recipe.model.names, problem.warm)
-    return at._replace(own=recipe.model.or_unselected(at.own))
+    return at._replace(params=recipe.model.or_unselected(at.params))
 
 
 def _counts_held(recipe: Recipe, problem: Problem) -> Held:
@@ -73,7 +73,7 @@ def papers_information(
         return -jax.hessian(function)(problem.warm) * jnp.outer(scale, scale) / fit.N
 
     if method == "em":
-        gamma1, gamma2, _ = _estimates(recipe, problem).own
+        gamma1, gamma2, _ = _estimates(recipe, problem).params
         at = jnp.stack([fit.tau, fit.theta]), fit.rho, gamma1 + gamma2 / problem.se
         louis = louis_information(*at, problem.y, problem.se, problem.mask)
         matrix = jnp.pad(louis / fit.N, (fit._fields.index("tau"), 0))
@@ -85,7 +85,7 @@ def papers_information(
         likelihood = loglik.full_loglik if method == "full" else loglik.conditional_loglik
         matrix = curvature(lambda at: likelihood(model, split(model.names, at), sample))
     if penalty is not None:
-        matrix += curvature(penalty)  # type: ignore[arg-type, unused-ignore]
+        matrix += curvature(penalty)
     return matrix, moments
 
 
@@ -99,7 +99,7 @@ def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | Non
         terms, present = loglik.sample_terms(model, at, sample, known.exempt, known.unpublished_se)
         value = total(terms.log_density, present)
         value += marginal(terms.miss, present, counts, problem.conditional).value
-        return value + penalty(values) if penalty else value  # type: ignore[arg-type, unused-ignore]
+        return value + penalty(values) if penalty else value
 
     return -jax.hessian(profiled)(problem.warm)
 

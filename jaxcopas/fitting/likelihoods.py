@@ -250,7 +250,7 @@ def check_q(
     sample, model = pure_sample(y, se, mask, moderators), joined(model, effects)
     at, present = split(model.names, _parameters(model, gamma, sample)), sample.mask
     mean = jnp.broadcast_to(study_means(at.means, sample.moderators), present.shape)
-    q, integral = q_both_ways(model, at.own, real_padding(sample.se, present), mean, at.tau**2)
+    q, integral = q_both_ways(model, at.params, real_padding(sample.se, present), mean, at.tau**2)
     return QCheck(
         q=jnp.where(present, q, jnp.nan),
         integral=jnp.where(present, integral, jnp.nan),

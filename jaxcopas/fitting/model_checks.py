@@ -9,10 +9,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxcopas.data.arrays import is_traced
+from jaxcopas.data.batch import Batch
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.fitting.drawing import population_of
 from jaxcopas.fitting.engine import Fitted
-from jaxcopas.inputs.sampled import Sampled
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.likelihood.studies import study_means
 from jaxcopas.models.base import Model
@@ -32,16 +32,16 @@ _REMEDY = (
 
 @partial(jax.jit, static_argnums=(0, 5))
 def q_both_ways(
-    model: Model, own: Array, se: Array, mean: Array, tau2: Array, points: int = _POINTS
+    model: Model, params: Array, se: Array, mean: Array, tau2: Array, points: int = _POINTS
 ) -> tuple[Array, Array]:
     """Each study's q as the likelihood has it, and as a plain sum of π over a fine grid of y."""
-    selection, of_selection = model.selection, model.selection_params(own)
+    selection, of_selection = model.selection, model.selection_params(params)
     grid = np.linspace(-8, 8, points)[:, None]
     mass = np.exp(-0.5 * grid**2) / np.exp(-0.5 * grid**2).sum()
 
     def integral(study: Array) -> Array:
         (se, mean), total = study[:, None], jnp.zeros(())
-        for share, shift, part in model.components(own):
+        for share, shift, part in model.components(params):
             centre, spread = mean + shift * jnp.sqrt(tau2), part * tau2
             y = centre + jnp.sqrt(spread + se**2) * grid
             total += (
@@ -49,17 +49,17 @@ def q_both_ways(
             )
         return total
 
-    q = jnp.exp(model.log_q(own, se, mean, tau2))
+    q = jnp.exp(model.log_q(params, se, mean, tau2))
     return q, lax.map(integral, jnp.column_stack([se, mean]))
 
 
 @partial(jax.jit, static_argnums=0)
 def _chances(
-    model: Model, own: Array, y: Array, se: Array, mean: Array, tau2: Array
+    model: Model, params: Array, y: Array, se: Array, mean: Array, tau2: Array
 ) -> tuple[Array, Array]:
     """Effects to try, the observed one first, and π at each."""
     tried = jnp.vstack([y, mean + jnp.sqrt(tau2 + se**2) * np.linspace(-6, 6, _POINTS)[:, None]])
-    return tried, model.probability(own, tried, se, mean, tau2)
+    return tried, model.probability(params, tried, se, mean, tau2)
 
 
 def _spread_over(se: np.ndarray, count: int) -> np.ndarray:
@@ -68,11 +68,11 @@ def _spread_over(se: np.ndarray, count: int) -> np.ndarray:
 
 
 def _wrong_q(
-    model: Model, own: np.ndarray, se: np.ndarray, mean: np.ndarray, tau2: float, points: int
+    model: Model, params: np.ndarray, se: np.ndarray, mean: np.ndarray, tau2: float, points: int
 ) -> tuple[float, float, float] | None:
     """The worst study's q, integral and standard error, unless all are within the tolerance."""
     with own_settings(), uninterrupted():
-        both = lax.stop_gradient(q_both_ways(model, own, se, mean, tau2, points))
+        both = lax.stop_gradient(q_both_ways(model, params, se, mean, tau2, points))
     # A model may close over something that is traced.
     if is_traced(both):
         return None
@@ -85,7 +85,7 @@ def _wrong_q(
 
 def _check(
     model: Model,
-    own: np.ndarray,
+    params: np.ndarray,
     y: np.ndarray,
     se: np.ndarray,
     mean: np.ndarray,
@@ -95,8 +95,8 @@ def _check(
     some = _spread_over(se, _STUDIES)
     y, se, mean = y[some], se[some], np.broadcast_to(mean, len(y))[some]
     with own_settings(), uninterrupted():
-        tried, chance = jax.device_get(_chances(model, own, y, se, mean, tau2))
-    at = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.names, own, strict=True))
+        tried, chance = jax.device_get(_chances(model, params, y, se, mean, tau2))
+    at = ", ".join(f"{name} = {value:.4g}" for name, value in zip(model.names, params, strict=True))
     most = np.inf if model.reworks_results else 1 + 1e-12
     if (wrong := np.argwhere(~((chance >= 0) & (chance <= most)))).size:
         row, study = wrong[0]
@@ -113,7 +113,7 @@ def _check(
             f"with {at}, the model gives no chance of publication to the study with "
             f"y = {y[study]:.4g} and se = {se[study]:.4g}, yet it was published"
         )
-    if off := _wrong_q(model, own, se, mean, tau2, _POINTS):
+    if off := _wrong_q(model, params, se, mean, tau2, _POINTS):
         q, integral, its_se = off
         found = f"{q:.4g} at se = {its_se:.4g} with {at}, not {integral:.4g}"
         if model.work > 1:
@@ -127,14 +127,14 @@ def _check(
             raise InputError(f"q must be the mean of the probability over y, but it is {found}")
 
 
-def check_model(model: Model, data: Sampled, rows: np.ndarray) -> None:
+def check_model(model: Model, data: Batch, rows: np.ndarray) -> None:
     """Before a fit: at the first guess, and at up to 64 corners of the region."""
     model = model.selection
     if model.has_user_code and len(rows):
         (y, se), guess, ends = data.tested(rows[0]), model.first_guess(), model.usual_limits()
         corners = islice(product(*np.where(np.isinf(ends), guess, ends).T), 64)
-        for index, own in enumerate((guess, *corners)):
-            _check(model, np.array(own), y, se, y.mean(), y.var(), of_q=index == 0)
+        for index, params in enumerate((guess, *corners)):
+            _check(model, np.array(params), y, se, y.mean(), y.var(), of_q=index == 0)
 
 
 def check_at_estimates(fitted: Fitted) -> None:
@@ -158,11 +158,11 @@ def check_if_known(
     at, errors = split(model.names, values), errors[present]
     mean = np.broadcast_to(study_means(at.means, columns), present.shape)[present]
     # What is NaN here has made the result NaN, which needs no warning.
-    if not (len(errors) and (errors > 0).all() and np.isfinite([*at.own, at.tau, *mean]).all()):
+    if not (len(errors) and (errors > 0).all() and np.isfinite([*at.params, at.tau, *mean]).all()):
         return
     for count, points in (_FEW_STUDIES, _FEW_POINTS), (_STUDIES, _POINTS):
         some = _spread_over(errors, count)
-        if not _wrong_q(model, at.own, errors[some], mean[some], at.tau**2, points):
+        if not _wrong_q(model, at.params, errors[some], mean[some], at.tau**2, points):
             return
     # With no number in it, Python shows it once and not at each step of an optimiser.
     warn(

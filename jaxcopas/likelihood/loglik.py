@@ -133,11 +133,13 @@ def sample_terms(
     """The terms of the published studies and then of the unpublished, and which are not padding."""
     y, se = real_padding(sample.y, sample.mask), real_padding(sample.se, sample.mask)
     mean, tau2 = study_means(at.means, sample.moderators), at.tau**2
-    terms = study_term(model, at.own, Study(y, se, sample.sampling, exempt), mean, tau2)
+    terms = study_term(model, at.params, Study(y, se, sample.sampling, exempt), mean, tau2)
     if unpublished_se is None:
         return terms, sample.mask
     lost_se, real = unpublished_studies(unpublished_se)
-    lost = study_term(model, at.own, Study(None, jnp.where(real, lost_se, se[0])), at.theta, tau2)
+    lost = study_term(
+        model, at.params, Study(None, jnp.where(real, lost_se, se[0])), at.theta, tau2
+    )
     return end_to_end((terms, sample.mask), (lost, real))
 
 
@@ -161,7 +163,7 @@ def conditional_loglik(model: Selection, at: Split[Array], sample: Sample) -> Ar
     if sample.sampling is None:
         # A model's own log q keeps its digits where q is tiny.
         se, mean = real_padding(sample.se, sample.mask), study_means(at.means, sample.moderators)
-        log_q = model.log_q(at.own, se, mean, at.tau**2)
+        log_q = model.log_q(at.params, se, mean, at.tau**2)
     else:
         log_q = jnp.log1p(-terms.miss)
     return total(terms.log_density, present) - total(log_q, present)

@@ -13,16 +13,15 @@ Value = TypeVar("Value")
 Values = TypeVar("Values", Array, np.ndarray)
 # A model's own parameters, in the order in which it declares them.
 Params: TypeAlias = Array | Sequence[Array]
-Own: TypeAlias = Params
 # One normal of a mixture of true effects: its share, and its mean and variance in units of τ.
 Component: TypeAlias = tuple[Values | float, Values | float, Values | float]
 
 COUNTS = ("N", "alpha")
 
 
-def parameter_names(own: Sequence[str], slopes: Sequence[str] = ()) -> tuple[str, ...]:
+def parameter_names(names: Sequence[str], slopes: Sequence[str] = ()) -> tuple[str, ...]:
     """The order of every array of parameters."""
-    return *COUNTS, *own, "tau", "theta", *slopes
+    return *COUNTS, *names, "tau", "theta", *slopes
 
 
 class Split(NamedTuple, Generic[Values]):
@@ -30,9 +29,13 @@ class Split(NamedTuple, Generic[Values]):
 
     N: Values
     alpha: Values
-    own: Values
+    params: Values
     tau: Values
     means: Values
+
+    @property
+    def own(self) -> Values:
+        return self.params
 
     @property
     def theta(self) -> Values:
@@ -43,9 +46,9 @@ class Split(NamedTuple, Generic[Values]):
         return self.means[1:]
 
 
-def split(own: Sequence[str], values: Values) -> Split[Values]:
+def split(names: Sequence[str], values: Values) -> Split[Values]:
     """Along the first axis, for a model whose own parameters have these names."""
-    tau = parameter_names(own).index("tau")
+    tau = parameter_names(names).index("tau")
     return Split(values[0], values[1], values[len(COUNTS) : tau], values[tau], values[tau + 1 :])
 
 

@@ -7,10 +7,13 @@ panels that end at the jumps, and only their weights move.
 
 from collections.abc import Callable, Sequence
 from itertools import pairwise
+from math import nan
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from numpy.polynomial.legendre import leggauss
 
 # No effect, and one-sided p-values of 0.05 and 0.025 in each direction.
@@ -76,3 +79,41 @@ def normal_mean(
 
     arguments = (jnp.asarray(each, float) for each in (mean, sd, *others))
     return jnp.vectorize(of_one)(*arguments)
+
+
+_KEEP_THE_POWER = {"neg", "abs", "convert_element_type", "reshape", "squeeze", "broadcast_in_dim"}
+_COMPARISONS = {"lt", "le", "gt", "ge"}
+
+
+def _of_operation(operation: JaxprEqn, powers: Sequence[float]) -> Sequence[float]:
+    name, results = operation.primitive.name, len(operation.outvars)
+    if all(power == 0 for power in powers):
+        return [0] * results
+    if name == "jit":
+        return _of_program(operation.params["jaxpr"].jaxpr, powers)
+    if name in ("mul", "div"):
+        return [powers[0] + powers[1] if name == "mul" else powers[0] - powers[1]]
+    if name in _COMPARISONS and powers[0] == powers[1]:
+        return [0]
+    return powers if name in _KEEP_THE_POWER else [nan] * results
+
+
+def _of_program(program: Jaxpr, powers: Sequence[float]) -> list[float]:
+    known = dict(zip(program.invars, powers, strict=True)) | dict.fromkeys(program.constvars, 0)
+
+    def read(variables: Sequence[object]) -> list[float]:
+        return [0 if isinstance(each, Literal) else known[each] for each in variables]  # type: ignore[index]
+
+    for operation in program.eqns:
+        found = _of_operation(operation, read(operation.invars))
+        known.update(zip(operation.outvars, found, strict=True))
+    return read(program.outvars)
+
+
+def depends_only_on_z(probability: Callable[..., Array], parameters: int) -> bool:
+    """Whether ``probability(params, y, se, mean, tau2)`` can be shown to be a function of y/se.
+
+    The proof follows the power of y's unit through each operation. NaN means "not a pure power".
+    """
+    program = jax.make_jaxpr(probability)(list(np.ones(parameters)), *np.ones(4))
+    return _of_program(program.jaxpr, [*[0] * parameters, 1, 1, nan, nan]) == [0]

@@ -66,6 +66,7 @@ def pure_sample(
         assert se is not None
         sample = present_studies(y, se, mask, moderators)
         return sample._replace(y=_effects_present(jnp.asarray(y, float), sample.mask))
+    y._pin()
     figures = jnp.broadcast_arrays(*(jnp.asarray(figure, float) for figure in y.figures()))
     studies = type(y)(*figures)
     used = present_studies(figures[0], figures[0], mask).mask

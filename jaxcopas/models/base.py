@@ -1,69 +1,28 @@
-"""What every selection model provides, with a default for all but its chance of publication.
-
-The proof follows the power of the unit of y through each operation. NaN means "not a pure power".
-
-A jump in π acts on the test that the study reported. The smooth rest of π acts on the effect that
-a normal study would have shown at the same quantile, so its mean is the model's usual q.
-"""
+"""What every selection model provides, with a default for all but its chance of publication."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from copy import copy
 from functools import partial
-from math import nan
 from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxcopas.data.checks import whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.region import Bound, Region
 from jaxcopas.display.numbers import listed
 from jaxcopas.likelihood.outcomes import Outcome, Sampling
-from jaxcopas.likelihood.parameters import Component, Own, Values, parameter_names
-from jaxcopas.likelihood.quadrature import USUAL_BREAKS, normal_mean
+from jaxcopas.likelihood.parameters import Component, Params, Values, parameter_names
+from jaxcopas.likelihood.quadrature import USUAL_BREAKS, depends_only_on_z, normal_mean
 from jaxcopas.likelihood.special import log, log_ndtr, ndtr
-from jaxcopas.models.part import ROUNDING, Part, is_users
-from jaxcopas.optimize.search import FastPath
+from jaxcopas.models.description import Description, stated_bounds
+from jaxcopas.models.part import ROUNDING, Part
+from jaxcopas.models.user_code import check_settings, is_users
+from jaxcopas.optimize.model import FastPath
 from jaxcopas.runtime.identity import traced_digest
-
-_KEEP_THE_POWER = {"neg", "abs", "convert_element_type", "reshape", "squeeze", "broadcast_in_dim"}
-_COMPARISONS = {"lt", "le", "gt", "ge"}
-
-
-def _of_operation(operation: JaxprEqn, powers: Sequence[float]) -> Sequence[float]:
-    name, results = operation.primitive.name, len(operation.outvars)
-    if all(power == 0 for power in powers):
-        return [0] * results
-    if name == "jit":
-        return _of_program(operation.params["jaxpr"].jaxpr, powers)
-    if name in ("mul", "div"):
-        return [powers[0] + powers[1] if name == "mul" else powers[0] - powers[1]]
-    if name in _COMPARISONS and powers[0] == powers[1]:
-        return [0]
-    return powers if name in _KEEP_THE_POWER else [nan] * results
-
-
-def _of_program(program: Jaxpr, powers: Sequence[float]) -> list[float]:
-    known = dict(zip(program.invars, powers, strict=True)) | dict.fromkeys(program.constvars, 0)
-
-    def read(variables: Sequence[object]) -> list[float]:
-        return [0 if isinstance(each, Literal) else known[each] for each in variables]  # type: ignore[index]
-
-    for operation in program.eqns:
-        found = _of_operation(operation, read(operation.invars))
-        known.update(zip(operation.outvars, found, strict=True))
-    return read(program.outvars)
-
-
-def depends_only_on_z(probability: Callable[..., Array], parameters: int) -> bool:
-    """For ``probability(own, y, se, mean, tau2)``. False if it cannot be shown."""
-    program = jax.make_jaxpr(probability)(list(np.ones(parameters)), *np.ones(4))
-    return _of_program(program.jaxpr, [*[0] * parameters, 1, 1, nan, nan]) == [0]
-
 
 # Gauss–Hermite's three nodes and weights, for the mean of π over one discrete result.
 _NODES, _WEIGHTS = np.array([-(3**0.5), 0, 3**0.5]), np.array([1, 4, 1]) / 6
@@ -73,14 +32,19 @@ _LEAST_CHANCE = 1e-100
 
 
 def _of_one(
-    model: "Model", jumps: Sequence[float], own: Own, outcome: Outcome
+    model: "Model", jumps: Sequence[float], params: Params, outcome: Outcome
 ) -> tuple[Array, Array]:
+    """A jump in π acts on the test that the study reported.
+
+    The smooth rest of π acts on the effect that a normal study would have shown at the same
+    quantile, so its mean is the model's usual q.
+    """
     z, se, mean, tau2 = outcome.study.z, outcome.study.null_se, outcome.mean, outcome.tau2
 
     def chance(z: Array | np.ndarray) -> Array:
-        return model.probability(own, z * se, se, mean, tau2)
+        return model.probability(params, z * se, se, mean, tau2)
 
-    score, miss = outcome.score, model.miss(own, se, mean, tau2)
+    score, miss = outcome.score, model.miss(params, se, mean, tau2)
     as_normal = (mean + outcome.sd * (score.mean + jnp.sqrt(score.variance) * _NODES)) / se
     seen = chance(as_normal)
     if jumps:
@@ -95,12 +59,12 @@ def _of_one(
     return log(jnp.maximum((seen * _WEIGHTS).sum(), _LEAST_CHANCE)), miss
 
 
-def chance_and_miss(
-    model: "Model", jumps: Sequence[float], own: Own, outcome: Outcome
+def _chance_and_miss(
+    model: "Model", jumps: Sequence[float], params: Params, outcome: Outcome
 ) -> tuple[Array, Array]:
     """log π and 1 − q. The model's formulas see one study and one set of parameters at a time."""
     arguments: tuple[list[Array], Sampling[Array], Array, Array]
-    arguments = list(own), outcome.study, outcome.mean, outcome.tau2
+    arguments = list(params), outcome.study, outcome.mean, outcome.tau2
     leaves, structure = jax.tree.flatten(arguments)
 
     def of_leaves(*values: Array) -> tuple[Array, Array]:
@@ -111,7 +75,6 @@ def chance_and_miss(
 
 
 _CHANCE = ("log_probability", "probability")
-_SEARCH_SPACE = ("limits", "boxes", "from_variables", "to_variables", "starts", "placed")
 # Each of these is derived from the methods listed beside it.
 _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw"), _CHANCE) | {
     "log_q": (*_CHANCE, "miss"),
@@ -120,7 +83,7 @@ _DERIVED = dict.fromkeys((*_CHANCE, "given", "miss", "draw"), _CHANCE) | {
     "may_have_caveats": ("caveats",),
     "default_method": _CHANCE,
     "theta_allowance": _CHANCE,
-    "fast_path": (*_CHANCE, "miss", "parameters", "names", *_SEARCH_SPACE),
+    "fast_path": (*_CHANCE, "miss", "parameters", "names", "limits", "space", "starts"),
 }
 # These are choices and not formulas, so a user's stands whatever becomes of π.
 _CHOICES = ("default_method", "theta_allowance")
@@ -134,7 +97,7 @@ class Model(Part):
     which a model may replace with something quicker or more exact. When a subclass changes π, what
     its parent derived from the old π goes back to those defaults.
 
-    In each formula, `own` holds the model's parameters in their order. The other arguments
+    In each formula, `params` holds the model's parameters in their order. The other arguments
     broadcast: y ~ N(`mean`, `tau2` + `se`²).
 
     Attributes
@@ -147,15 +110,11 @@ class Model(Part):
         A whole number that multiplies that quadrature's nodes, for a π that turns sharply.
     curve
         The names of γ1 and γ2, if a study's chance of publication is q(s) = Φ(γ1 + γ2/s).
-    least_likely
-        Whose chance of publication `min_probability` bounds.
     selects
         False if every study is published.
     reworks_results
         True if results are changed before they appear. π is then the published density over the
         normal one, and may exceed 1.
-    count_note
-        A caveat on the number of studies, if the model has one.
     fast_path
         Derivatives in closed form, and other shortcuts for the search.
 
@@ -164,8 +123,8 @@ class Model(Part):
     >>> class Fading(jc.models.Model):
     ...     parameters = [jc.models.Parameter("rate", 0, 3, without_bias=0, unselected=0)]
     ...
-    ...     def probability(self, own, y, se, mean, tau2):
-    ...         return 1 / (1 + own[0] * jax.nn.sigmoid(2 - y / se))
+    ...     def probability(self, params, y, se, mean, tau2):
+    ...         return 1 / (1 + params[0] * jax.nn.sigmoid(2 - y / se))
     >>> truth = {"rate": 3, "tau": 0, "theta": 0}
     >>> y, se, published = jc.simulate(0, truth, 1000, model=Fading())
     >>> bool(y[published].mean() > 0)
@@ -176,10 +135,8 @@ class Model(Part):
     breaks: tuple[float, ...] = USUAL_BREAKS
     resolution = 1
     curve: tuple[str, ...] = ()
-    least_likely = "the average study"
     selects = True
     reworks_results = False
-    count_note = ""
     fast_path: ClassVar[FastPath | None] = None
 
     def __init_subclass__(cls) -> None:
@@ -198,9 +155,11 @@ class Model(Part):
     def _formulas(self) -> list[object]:
         def of_one_study(values: list[Array]) -> list[object]:
             y, se, mean, tau2 = values[:4]
-            own, study = jnp.array(values[4:], float), (se[None], mean, tau2)
-            arguments: dict[str, tuple[Array, ...]] = dict.fromkeys(_CHANCE, (own, y[None], *study))
-            arguments |= dict.fromkeys(("miss", "log_q"), (own, *study))
+            params, study = jnp.array(values[4:], float), (se[None], mean, tau2)
+            arguments: dict[str, tuple[Array, ...]] = dict.fromkeys(
+                _CHANCE, (params, y[None], *study)
+            )
+            arguments |= dict.fromkeys(("miss", "log_q"), (params, *study))
             # The defaults follow from the others, and are slow to trace.
             given = [name for name in arguments if getattr(type(self), name) != vars(Model)[name]]
             return [getattr(self, name)(*arguments[name]) for name in given]
@@ -208,51 +167,45 @@ class Model(Part):
         computed = traced_digest(of_one_study, 4 + len(self.names))
         return [*super()._formulas(), computed, self.breaks, self.resolution]
 
-    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def probability(self, params: Params, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """π."""
-        return jnp.exp(self.log_probability(own, y, se, mean, tau2))
+        return jnp.exp(self.log_probability(params, y, se, mean, tau2))
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
         """log π, which is NaN where π is no probability."""
-        chance = self.probability(own, y, se, mean, tau2)
+        chance = self.probability(params, y, se, mean, tau2)
         return jnp.where((chance <= 1 + ROUNDING) | self.reworks_results, jnp.log(chance), jnp.nan)
 
-    def given(self, own: Own) -> Callable[[Array, Array, Array, Array], Array]:
+    def given(self, params: Params) -> Callable[[Array, Array, Array, Array], Array]:
         """`log_probability` for many studies in turn, after any work that they all share."""
-        return partial(self.log_probability, own)
+        return partial(self.log_probability, params)
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q, where q(s) is the mean of π over y. By default it is found by quadrature."""
 
-        def missed(z: Array, se: Array, mean: Array, tau2: Array, *own: Array) -> Array:
-            return 1 - self.probability(own, z * se, se, mean, tau2)
+        def missed(z: Array, se: Array, mean: Array, tau2: Array, *params: Array) -> Array:
+            return 1 - self.probability(params, z * se, se, mean, tau2)
 
         # If z is all that matters, any se will do, and the fixed nodes serve every study at once.
-        same_for_all = depends_only_on_z(self.probability, len(own))
+        same_for_all = depends_only_on_z(self.probability, len(params))
         study = list(jnp.ones(3)) if same_for_all else [se, mean, tau2]
         of_z = mean / se, jnp.sqrt(1 + tau2 / se**2)
-        return normal_mean(missed, *of_z, self.breaks, self.resolution, *study, *own)
+        return normal_mean(missed, *of_z, self.breaks, self.resolution, *study, *params)
 
-    def log_q(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_q(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """log q."""
-        return jnp.log1p(-self.miss(own, se, mean, tau2))
+        return jnp.log1p(-self.miss(params, se, mean, tau2))
 
     @property
     def jumps(self) -> tuple[float, ...]:
         """Those of `breaks` at which π may jump, and not only turn."""
         return self.breaks
 
-    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+    def selected(self, params: Params, outcome: Outcome) -> tuple[Array, Array]:
         """log π and 1 − q for studies that have their own likelihood."""
-        return chance_and_miss(self, self.jumps, own, outcome)
-
-    def published(
-        self, own: Own, study: Sampling[Array], mean: Array, tau2: Array
-    ) -> tuple[Array, Array]:
-        """log π + the log density of each such study's result, and 1 − q."""
-        outcome = study.given(mean, tau2)
-        log_chance, miss = self.selected(own, outcome)
-        return log_chance + outcome.log_density, miss
+        return _chance_and_miss(self, self.jumps, params, outcome)
 
     @property
     def default_method(self) -> str:
@@ -268,19 +221,21 @@ class Model(Part):
         """Roughly how many values `miss` handles for each study."""
         return 16 * self.resolution if type(self).miss is Model.miss else 1
 
-    def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
+    def draw(
+        self, key: Array, params: Params, se: Array, mean: Array, tau: Array
+    ) -> tuple[Array, Array]:
         """Each study's effect, and a margin that is positive if the study is published."""
         between, within, lottery = jax.random.normal(key, (3, *se.shape))
         y = mean + tau * between + se * within
-        return y, self.log_probability(own, y, se, mean, tau**2) - log_ndtr(lottery)
+        return y, self.log_probability(params, y, se, mean, tau**2) - log_ndtr(lottery)
 
-    def components(self, own: Own) -> Sequence[Component[Array]]:
+    def components(self, params: Params) -> Sequence[Component[Array]]:
         """The true effects as a mixture of normals."""
         return [(1.0, 0.0, 1.0)]
 
-    def selection_params(self, own: Own) -> Own:
+    def selection_params(self, params: Params) -> Params:
         """Those of the parameters that belong to `selection`."""
-        return own
+        return params
 
     @property
     def selection(self) -> "Model":
@@ -296,11 +251,6 @@ class Model(Part):
         """Which of `min_probability`, `max_slope` and `max_rho` limit it, and their defaults."""
         return {"min_probability": 0.001}
 
-    def assumptions(self, region: Region) -> dict[str, str]:
-        """What each bound of the region assumes, in words that follow "assuming that"."""
-        share = f"at least {100 * region.min_probability:g}% of studies were published"
-        return {"min_probability": f"{share} (min_probability)"} | super().assumptions(region)
-
     @property
     def unselected(self) -> np.ndarray | None:
         """The parameters at which every study is published, with NaN where any value will do."""
@@ -312,12 +262,12 @@ class Model(Part):
                 return None
         return None if self.selects and np.isnan(values).all() else values
 
-    def or_unselected(self, own: Values) -> Values:
+    def or_unselected(self, params: Values) -> Values:
         """Estimates, with values in place of those that have none under no selection."""
         if self.unselected is None:
-            return own
-        where = np.where if isinstance(own, np.ndarray) else jnp.where
-        return where(own == own, own, np.nan_to_num(self.unselected))
+            return params
+        where = np.where if isinstance(params, np.ndarray) else jnp.where
+        return where(params == params, params, np.nan_to_num(self.unselected))
 
     def without_bias(self) -> dict[str, float]:
         """Values at which a study's result has no bearing on its publication, if it has any."""
@@ -328,14 +278,10 @@ class Model(Part):
         several = len(self.selection.names) > 1
         return [name for name, value in self.without_bias().items() if value == 0 and several]
 
-    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
-        """The variables that the last columns of `starts` stand for, for studies with these z."""
-        return lower + shares * (upper - lower)
-
     def imposed(
         self, chances: np.ndarray, slopes: np.ndarray, se: np.ndarray
     ) -> dict[str, np.ndarray]:
-        """Values to hold that give `least_likely` each of these chances, whatever the data say.
+        """Values to hold that give the least likely study each chance, whatever the data say.
 
         Each chance has equally many entries, together. By default the number of studies is held,
         and the data decide which of them are missing.
@@ -364,28 +310,34 @@ class Model(Part):
         return self
 
     @property
-    def mechanism(self) -> str:
-        """Its name among the mechanisms of the average."""
-        return self.noun
-
-    @property
     def title(self) -> str:
         """Its name at the head of a row or a sentence."""
         return self.noun[0].upper() + self.noun[1:]
 
-    @property
-    def principle(self) -> str:
-        """What it says of publication, in words that follow "in which"."""
-        return f"a study's chance of publication is a function with parameters {listed(self.names)}"
+    def describe(self, region: Region | None = None) -> Description:
+        """What summaries and reports say of it, in this region or in its default one."""
+        least = (region or Region(**self.region)).min_probability
+        share = f"at least {100 * least:g}% of studies were published (min_probability)"
+        function = f"a function with parameters {listed(self.names)}"
+        return Description(
+            name=self.noun,
+            principle=f"a study's chance of publication is {function}",
+            assumptions={"min_probability": share} | stated_bounds(self),
+        )
 
-    @property
-    def explanation(self) -> str:
-        """Sentences on its parameters, for a report."""
-        return ""
+    # Former names, until their callers have switched.
+    def assumptions(self, region: Region) -> dict[str, str]:
+        """See `describe`."""
+        return self.describe(region).assumptions
 
     def assumed(self, region: Region) -> list[str]:
-        """What a paper should say was assumed, each in words that follow "that"."""
-        return [words.partition(" (")[0] for words in self.assumptions(region).values()]
+        """See `describe`."""
+        return self.describe(region).assumed
+
+    mechanism = property(lambda self: self.describe().name)
+    principle = property(lambda self: self.describe().principle)
+    least_likely = property(lambda self: self.describe().least_likely)
+    count_note = property(lambda self: self.describe().count_note)
 
 
 def checked_model(model: object) -> Model:
@@ -394,7 +346,7 @@ def checked_model(model: object) -> Model:
             "model must be one such as jc.models.Copas(), Step(), Probit() or Custom(...), with "
             f"its brackets, not {model!r}"
         )
-    model.check_settings()
+    check_settings(model)
     kind, names = type(model.selection), model.names
     if not isinstance(model, Hashable):
         raise InputError(f"{kind.__name__} must be hashable: make it a dataclass with frozen=True")

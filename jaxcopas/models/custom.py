@@ -12,10 +12,12 @@ from jax.typing import ArrayLike
 from jaxcopas.data.arrays import numbers
 from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.region import Region
 from jaxcopas.data.types import Record
-from jaxcopas.likelihood.parameters import Own
+from jaxcopas.likelihood.parameters import Params
 from jaxcopas.likelihood.quadrature import USUAL_BREAKS
 from jaxcopas.models.base import Model, checked_model
+from jaxcopas.models.description import Description
 from jaxcopas.models.part import Parameter
 from jaxcopas.runtime.guards import own_settings
 from jaxcopas.runtime.identity import Formula, digest
@@ -23,7 +25,7 @@ from jaxcopas.runtime.identity import Formula, digest
 UserFunction: TypeAlias = Callable[..., ArrayLike]
 
 
-class _Params(dict[str, Array]):
+class _ByName(dict[str, Array]):
     """The model's own parameters. "theta" and "tau2" are there for a function that asks."""
 
     effects: dict[str, Array]
@@ -39,7 +41,7 @@ class _OfOneStudy:
         self, function: UserFunction, what: str, names: tuple[str, ...], arguments: str
     ) -> None:
         def flat(mean: Array, tau2: Array, *others: Array) -> Array:
-            params, study = _Params(zip(names, others, strict=False)), others[len(names) :]
+            params, study = _ByName(zip(names, others, strict=False)), others[len(names) :]
             params.effects = {"theta": mean, "tau2": tau2}
             return jnp.asarray(function(params, *study), float).reshape(())
 
@@ -64,13 +66,13 @@ class _OfOneStudy:
     def __deepcopy__(self, _: object) -> Self:
         return self
 
-    def __call__(self, own: Own, mean: Array, tau2: Array, *study: Array) -> Array:
+    def __call__(self, params: Params, mean: Array, tau2: Array, *study: Array) -> Array:
         if jnp.result_type(float) != jnp.float64:
             raise InputError(
                 "a Custom model needs float64: work inside `with jax.enable_x64(True)`"
             )
         return jnp.vectorize(lambda *values: self.formula(values, self._constants))(
-            *(jnp.asarray(a, float) for a in (mean, tau2, *own, *study))
+            *(jnp.asarray(a, float) for a in (mean, tau2, *params, *study))
         )
 
 
@@ -176,10 +178,9 @@ class Custom(Model):
         """The user's `probability`, and `q` if given."""
         return tuple(each.function for each in self._traced)
 
-    @property
-    def mechanism(self) -> str:
-        """Its function and parameters, by name."""
-        return repr(self)
+    def describe(self, region: Region | None = None) -> Description:
+        """It is named for its function and parameters."""
+        return super().describe(region)._replace(name=repr(self))
 
     @property
     def work(self) -> int:
@@ -195,12 +196,12 @@ class Custom(Model):
             "breaks": self.breaks,
         } | ({} if self.resolution == 1 else {"resolution": self.resolution})
 
-    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def probability(self, params: Params, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """The user's π."""
-        return self._probability(own, mean, tau2, y, se)
+        return self._probability(params, mean, tau2, y, se)
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q, by the user's q if there is one."""
         if self._q is None:
-            return super().miss(own, se, mean, tau2)
-        return 1 - self._q(own, mean, tau2, se)
+            return super().miss(params, se, mean, tau2)
+        return 1 - self._q(params, mean, tau2, se)

@@ -57,7 +57,9 @@ def cells_of(model: Model, params: Params, study: Study, mean: Array, tau: Array
         return study._replace(y=ends[cell] + (places - cell) * widths[cell])
 
     def log_mass(results: Study) -> Array:
-        return jnp.log(widths) + study_term(model, params, results, mean, tau**2).log_density
+        log_density = study_term(model, params, results, mean, tau**2).log_density
+        # A user's formula may be NaN in tails that are too remote to be checked.
+        return jnp.fmax(jnp.log(widths) + log_density, -jnp.inf)
 
     middles = at(jnp.arange(len(widths)) + 0.5)
     drawn, published = log_mass(middles._replace(exempt=jnp.array(True))), log_mass(middles)
@@ -75,9 +77,7 @@ def draw_given(
 ) -> Study:
     """A result of one study for each `uniform` number, given whether it was `published`."""
     cells = cells_of(model, params, study, mean, tau)
-    # A user's formula may overflow in tails that are too remote to be checked.
-    log_published = jnp.fmax(cells.log_published, -jnp.inf)
-    drawn = jnp.exp(cells.log_drawn)
+    drawn, log_published = jnp.exp(cells.log_drawn), cells.log_published
     lost = drawn - jnp.exp(log_published)
     if model.reworks_results:
         # What some cells gain was reworked, from an equal share of every cell that loses.

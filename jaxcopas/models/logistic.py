@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array
 
 from jaxcopas.data.checks import one_of
-from jaxcopas.likelihood.parameters import Own
+from jaxcopas.data.region import Region
+from jaxcopas.likelihood.parameters import Params
 from jaxcopas.likelihood.special import ndtr
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Parameter
+from jaxcopas.models.description import Description
+from jaxcopas.models.part import Parameter, SearchSpace
 from jaxcopas.optimize.variables import Scope
 
 _STEEPEST = 100.0
@@ -39,8 +41,6 @@ class Logistic(Model):
     favours: str = "positive"
 
     noun = "logistic"
-    explanation = "delta is how fast the chance of publication falls with p: 0 means no selection."
-    count_note = "A p-value of 0 is taken as certain of publication, so N is a lower bound."
     # A steep curve turns between z = 2 and 3, which needs more nodes.
     breaks = (-3.0, -2.4, -1.8, -1.2, 0.0, 1.2, 1.8, 2.4, 3.0)
     jumps = ()
@@ -63,35 +63,39 @@ class Logistic(Model):
     def __post_init__(self) -> None:
         one_of(self.favours, "favours", ("positive", "negative", "both"))
 
-    @property
-    def principle(self) -> str:
+    def describe(self, region: Region | None = None) -> Description:
         """What it says of publication."""
         side = "two-sided" if self.favours == "both" else f"one-sided ({self.favours} results)"
-        return f"a study's chance of publication is a falling logistic function of p, {side}"
+        principle = f"a study's chance of publication is a falling logistic function of p, {side}"
+        note = "A p-value of 0 is taken as certain of publication, so N is a lower bound."
+        return super().describe(region)._replace(principle=principle, count_note=note)
 
-    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def probability(self, params: Params, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """π."""
         if self.favours == "both":
             p_value = 2 * ndtr(-jnp.abs(y / se))
         else:
             p_value = ndtr(y / se if self.favours == "negative" else -y / se)
-        fade = jnp.exp(-own[0] * p_value)
+        fade = jnp.exp(-params[0] * p_value)
         return 2 * fade / (1 + fade)
 
-    def boxes(self, scope: Scope) -> tuple[Array, Array]:
+    def space(self, scope: Scope) -> SearchSpace:
         """The solver moves log(1 + δ)."""
-        lower, upper = self.to_variables(self._ends(scope), scope)
-        return lower[None], upper[None]
-
-    def from_variables(self, x: Array, scope: Scope) -> Array:
-        """δ from log(1 + δ)."""
-        return jnp.expm1(x)
-
-    def to_variables(self, own: Array, scope: Scope) -> Array:
-        """log(1 + δ)."""
-        return jnp.log1p(own)
+        return _LogisticSpace(self, scope)
 
     def starts(self) -> np.ndarray:
         """Mild and strong selection, with θ where the studies are and on either side."""
         mild = [(0, 1, 0.15), (0, 0, 0.15), (0, 1, 0.4), (0, 0, 0.5)]
         return np.array(mild + [(side, 2, share) for side in (-1, 1) for share in (0.5, 0.8)])
+
+
+class _LogisticSpace(SearchSpace):
+    def boxes(self) -> tuple[Array, Array]:
+        lower, upper = self.to_variables(self._ends())
+        return lower[None], upper[None]
+
+    def from_variables(self, x: Array) -> Array:
+        return jnp.expm1(x)
+
+    def to_variables(self, params: Array) -> Array:
+        return jnp.log1p(params)

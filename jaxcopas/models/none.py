@@ -9,9 +9,10 @@ from jax import Array
 from jaxcopas.data.region import Region
 from jaxcopas.data.types import Record
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.likelihood.parameters import Own
+from jaxcopas.likelihood.parameters import Params
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Prior, Uniform
+from jaxcopas.models.description import Description
+from jaxcopas.models.priors import Prior, Uniform
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,19 +26,19 @@ class NoSelection(Model):
     """
 
     noun = "no-selection"
-    mechanism = "no selection"
-    principle = "every study is published"
     selects = False
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
         """log π = 0."""
         return jnp.zeros_like(y)
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q = 0."""
         return jnp.zeros_like(se + mean)
 
-    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+    def selected(self, params: Params, outcome: Outcome) -> tuple[Array, Array]:
         """Both are 0."""
         zero = jnp.zeros_like(outcome.study.z + outcome.mean)
         return zero, zero
@@ -47,17 +48,17 @@ class NoSelection(Model):
         """Nothing limits it."""
         return {}
 
-    def assumptions(self, region: Region) -> dict[str, str]:
-        """It has no bounds."""
-        return {}
+    def describe(self, region: Region | None = None) -> Description:
+        """It has no bounds, and so no assumptions."""
+        return Description("no selection", "every study is published", {})
 
     def starts(self) -> np.ndarray:
-        """Only τ can have two peaks."""
+        """Only τ can have two local optima."""
         return np.array([(0.0, 1.0)])
 
     def prior(self, region: Region) -> Prior:
         """It has no parameters, unless a subclass adds some."""
-        return super().prior(region) if self.names else Uniform((), self.principle)
+        return super().prior(region) if self.names else Uniform((), self.describe().principle)
 
     def record(self) -> Record:
         """Its name."""

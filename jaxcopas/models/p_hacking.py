@@ -11,10 +11,12 @@ from jax import Array, lax
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.region import Region
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.likelihood.parameters import Own
+from jaxcopas.likelihood.parameters import Params
 from jaxcopas.likelihood.special import LOG_SQRT_2PI, log, ndtr
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Parameter, Prior, Uniform
+from jaxcopas.models.description import Description
+from jaxcopas.models.part import Parameter
+from jaxcopas.models.priors import Prior, Uniform
 
 _SIGNIFICANT = NormalDist().inv_cdf(0.975)
 _OVERSHOOTS = 0.2, 1.0
@@ -57,11 +59,6 @@ class PHacking(Model):
     favours: str = "positive"
 
     noun = "p-hacking"
-    explanation = (
-        "With no bias, no result is reworked (pushed = 0) and every result appears (kept = 1 and "
-        "contrary = 1). overshoot has no meaning if no result is reworked."
-    )
-    count_note = "Every significant result is taken as published, so N is a lower bound."
     reworks_results = True
     parameters = (
         _share("pushed", 0.0, 0.99, "Share reworked to significance", honest=0.0),
@@ -84,22 +81,25 @@ class PHacking(Model):
     def _turned(self, effect: Array) -> Array:
         return -effect if self.favours == "negative" else effect
 
-    @property
-    def principle(self) -> str:
+    def describe(self, region: Region | None = None) -> Description:
         """What it says of publication."""
-        return (
+        principle = (
             f"some results that are not significantly {self.favours} are reworked until they are, "
             "and others go unpublished"
         )
+        note = "Every significant result is taken as published, so N is a lower bound."
+        return super().describe(region)._replace(principle=principle, count_note=note)
 
     @property
     def region(self) -> dict[str, float]:
         """At least 5% of studies were published."""
         return {"min_probability": 0.05}
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
         """The logarithm of the published density over the normal one."""
-        pushed, kept, contrary, overshoot = own
+        pushed, kept, contrary, overshoot = params
         y, mean, rate = self._turned(y), self._turned(mean), 1 / overshoot
         past, scale = y / se - _SIGNIFICANT, lax.rsqrt(tau2 + se * se)
         exponent = 0.5 * ((y - mean) * scale) ** 2 + LOG_SQRT_2PI - jnp.maximum(past, 0) * rate
@@ -108,16 +108,16 @@ class PHacking(Model):
         left = (1 - pushed) * kept * jnp.where(y >= 0, 1, contrary)
         return log(jnp.where(past >= 0, 1 + pushed * short * landing, left))
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q."""
-        pushed, kept, contrary, _ = own
+        pushed, kept, contrary, _ = params
         mean, scale = self._turned(mean), lax.rsqrt(tau2 + se * se)
         short, opposed = ndtr((_SIGNIFICANT * se - mean) * scale), ndtr(-mean * scale)
         return (1 - pushed) * (short * (1 - kept) + opposed * kept * (1 - contrary))
 
-    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+    def selected(self, params: Params, outcome: Outcome) -> tuple[Array, Array]:
         """log π and 1 − q. A table with too few events to be significant is never reworked."""
-        pushed, kept, contrary, overshoot = own
+        pushed, kept, contrary, overshoot = params
         if self.favours == "negative":
             outcome = outcome.study.turned(jnp.array(-1.0)).given(-outcome.mean, outcome.tau2)
         log_landing, reachable = outcome.past(_SIGNIFICANT, 1 / overshoot)
@@ -128,9 +128,11 @@ class PHacking(Model):
         chance = jnp.where(z >= _SIGNIFICANT, 1 + pushed * short * landing, left)
         return log(chance), honest * (short * (1 - kept) + opposed * kept * (1 - contrary))
 
-    def draw(self, key: Array, own: Own, se: Array, mean: Array, tau: Array) -> tuple[Array, Array]:
+    def draw(
+        self, key: Array, params: Params, se: Array, mean: Array, tau: Array
+    ) -> tuple[Array, Array]:
         """Each study's effect as it is reported, and a margin that is positive if it appears."""
-        pushed, kept, contrary, overshoot = own
+        pushed, kept, contrary, overshoot = params
         between, within, *lotteries = jax.random.normal(key, (5, *se.shape))
         reworking, landing, appearing = map(ndtr, lotteries)
         z = self._turned(mean + tau * between + se * within) / se

@@ -1,17 +1,10 @@
-"""What selection models and distributions of effects share: parameters, declared by name.
-
-The parameters are functions of independent uniform variables, and that is their prior. It is
-written for selection in favour of positive results; the other direction turns the data over.
-"""
+"""What selection models and distributions of effects share: parameters, declared by name."""
 
 import itertools
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
-from copy import copy, deepcopy
-from dataclasses import asdict, dataclass, fields, is_dataclass
-from inspect import isfunction, isroutine
+from dataclasses import dataclass
 from math import inf
-from typing import ClassVar, NamedTuple, Self, TypeAlias, TypeVar
+from typing import ClassVar, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,87 +13,9 @@ from jax import Array
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.region import Numbers, Region
 from jaxcopas.data.types import Record
-from jaxcopas.likelihood.parameters import Own
+from jaxcopas.models.priors import Prior, Uniform
+from jaxcopas.models.user_code import Compiled, is_users
 from jaxcopas.optimize.variables import Scope
-from jaxcopas.runtime.identity import Digest, digest
-
-Share = TypeVar("Share", Array, np.ndarray)
-
-
-def between(low: float | Share, high: float, share: Share) -> Share:
-    return low + (high - low) * share
-
-
-class PriorContext(NamedTuple):
-    """What a prior may depend on: the extreme standard errors, the mean effect and τ².
-
-    The last two are in units of the typical standard error.
-    """
-
-    least_se: Array
-    most_se: Array
-    effect: Array
-    tau2: Array
-
-
-@dataclass(frozen=True)
-class Prior(ABC):
-    """Its fields are all the numbers that define it, and are what a simulation study stores."""
-
-    @property
-    @abstractmethod
-    def size(self) -> int:
-        """How many uniform variables it takes."""
-
-    @property
-    @abstractmethod
-    def words(self) -> str:
-        """The prior for a reader, with U for a uniform variable."""
-
-    @abstractmethod
-    def parameters(self, uniform: Array, backdrop: PriorContext) -> Sequence[Array]:
-        """The model's own parameters at these values of the uniform variables."""
-
-    @property
-    def far_peaks(self) -> tuple[tuple[float, ...], ...]:
-        """Where other posterior peaks may lie, as moves in the effect, τ and its own variables."""
-        return ()
-
-    def log_plausibility(self, own: Own, backdrop: PriorContext) -> Array | float:
-        """The logarithm of a factor, at most 1, that cuts implausible values out of the prior."""
-        return 0.0
-
-    def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:
-        """The mean of that factor over these draws from the priors: the share that it leaves."""
-        return 1.0
-
-    def record(self) -> Record:
-        return asdict(self)
-
-
-@dataclass(frozen=True)
-class Uniform(Prior):
-    """Each parameter is uniform over its own range, given as (name, low, high)."""
-
-    ranges: tuple[tuple[str, float, float], ...]
-    # Says the same as `ranges`, where a list of them would not be plain.
-    wording: str = ""
-
-    @property
-    def size(self) -> int:
-        return len(self.ranges)
-
-    @property
-    def words(self) -> str:
-        each = (f"{name} is uniform from {low:g} to {high:g}" for name, low, high in self.ranges)
-        return self.wording or ", ".join(each)
-
-    def parameters(self, uniform: Share, backdrop: PriorContext | None = None) -> list[Share]:
-        return [between(low, high, uniform[i]) for i, (_, low, high) in enumerate(self.ranges)]
-
-    def record(self) -> Record:
-        return {name: [low, high] for name, low, high in self.ranges}
-
 
 Limit: TypeAlias = float | Callable[[Region], Numbers]
 
@@ -157,95 +72,22 @@ class Parameter:
     rough_error: float | None = None
 
 
-@dataclass(frozen=True)
-class _Pin:
-    """A part with a user's code, as it was at one moment."""
+class Part(Compiled):
+    """A selection model or a distribution of effects, as far as its parameters go.
 
-    attributes: Digest
-    formulas: Digest
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        """A copy may be changed, or opened where the code differs, so it gets None instead."""
-        return type(None), ()
-
-
-def is_users(kind: type) -> bool:
-    """Whether a class comes from outside the package."""
-    return kind is not object and not kind.__module__.startswith("jaxcopas.")
-
-
-class Part:
-    """Parameters, and the variables of order one that the solver moves in their place.
-
-    Only `parameters` has to be given. Programs are compiled for a part, and shared by parts of one
-    class whose attributes are equal and whose formulas compute the same.
+    Only `parameters` has to be given.
     """
 
     # What sentences call it. Unless a class gives its own, that is the class's name.
     noun: ClassVar[str]
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         cls.noun = vars(cls).get("noun", cls.__name__)
-        # The comparison of a user's dataclass would see its fields, and not what its code reads.
-        cls.__eq__ = Part.__eq__  # type: ignore[method-assign]
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Part) or type(self) is not type(other):
-            return False
-        return self is other or self._identity() == other._identity()
-
-    def __hash__(self) -> int:
-        return hash(type(self))
-
-    def __repr__(self) -> str:
-        settings = ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
-        return f"{type(self).__name__}({settings})"
-
-    def _settings(self) -> dict[str, object]:
-        return {name: value for name, value in vars(self).items() if name != "_pin"}
-
-    def _users_members(self) -> list[tuple[str, object]]:
-        return [
-            each for kind in filter(is_users, type(self).__mro__) for each in vars(kind).items()
-        ]
-
-    def _attributes(self) -> list[object]:
-        """Its own, with its slots and those of the user's classes."""
-        found: list[object] = [self._settings()]
-        for name, member in self._users_members():
-            if name == "starts":
-                found.append(self.starts())
-            elif not (name.startswith("__") or isroutine(member) or isinstance(member, property)):
-                found.append((name, getattr(self, name, None)))
-        return found
 
     def _formulas(self) -> list[object]:
-        """What it declares and computes at this moment, wherever its code finds the numbers."""
         declared = [(each.name, each.start, each.unselected) for each in self.parameters]
         return [repr(declared), self.usual_limits()]
-
-    def _identity(self) -> object:
-        if not self.has_user_code:
-            return vars(self)
-        return vars(self).get("_pin") or _Pin(digest(self._attributes()), digest(self._formulas()))
-
-    def pinned(self) -> Self:
-        """A copy for one call and its results, which stays equal to what the part is now."""
-        if not self.has_user_code:
-            return self
-        try:
-            kept = deepcopy(self)
-        except Exception:
-            kept = copy(self)
-        vars(kept)["_pin"] = _Pin(digest(self._attributes()), digest(kept._formulas()))
-        return kept
-
-    def require_unchanged(self) -> None:
-        """Before a program is traced for it. No copy can keep the globals that its code reads."""
-        if self.has_user_code:
-            pin = vars(self)["_pin"] = self._identity()
-            assert isinstance(pin, _Pin)
-            pin.formulas.require_same(digest(self._formulas()), type(self).__name__)
 
     @property
     def parameters(self) -> Sequence[Parameter]:
@@ -285,52 +127,10 @@ class Part:
             if any(value(each, s) not in (None, value(usual.get(each.name), s)) for s in settings)
         ]
 
-    def refuse_redeclared(self, use: str, *settings: str) -> None:
-        """For a built-in part whose `use` of its parameters cannot follow these settings."""
-        for setting in settings:
-            if names := self.redeclared(setting):
-                raise InputError(
-                    f"{type(self).__name__} changes `{setting}` for {names[0]}, but inherits "
-                    f"a {use} that cannot follow it. Subclass jc.models.Model, or use Custom"
-                )
-
-    def check_settings(self) -> None:
-        """Refuse what a user has set if it would otherwise be ignored."""
-        members = dict(reversed(self._users_members()))
-        defaults: dict[str, object] = {}
-        if is_dataclass(self):
-            defaults = {each.name: each.default for each in fields(self)}
-        for name, default in defaults.items():
-            given = members.get(name, default)
-            is_plain = given is not default and not hasattr(given, "__get__")
-            if (
-                is_plain
-                and np.ravel(np.asarray(given)).tolist() != np.ravel(getattr(self, name)).tolist()
-            ):
-                raise InputError(
-                    f"{type(self).__name__} sets {name} = {given!r} in its class, where the "
-                    f"argument of that name overrides it; call it with {name}={given!r}"
-                )
-
     @property
     def region(self) -> dict[str, float]:
         """Which of `min_probability`, `max_slope` and `max_rho` limit it, and their defaults."""
         return {}
-
-    @property
-    def has_user_code(self) -> bool:
-        """Whether its formulas come from outside the package, and so have to be checked."""
-        return is_users(type(self))
-
-    @property
-    def fingerprint(self) -> str | None:
-        """Text that tells its compiled programs from all others. Without it, none is stored."""
-        return None if self.has_user_code else repr(self)
-
-    @property
-    def functions(self) -> Sequence[Callable[..., object]]:
-        """The user's own code in it, which a simulation study watches for edits."""
-        return [member for _, member in self._users_members() if isfunction(member)]
 
     def record(self) -> Record:
         """Its name and settings, for JSON."""
@@ -350,28 +150,13 @@ class Part:
         """`limits` in the default region, as a row of lowest and a row of highest values."""
         return np.array(self.limits(Region(**self.region)), float).reshape(-1, 2).T
 
-    def assumptions(self, region: Region) -> dict[str, str]:
-        """What each bound of the region assumes, in words that follow "assuming that"."""
-        words: dict[str, dict[str, None]] = {}
-        for each in map(self.parameter, self.names):
-            words.setdefault(each.bound, {})[each.assumes] = None
-        return {bound: " and ".join(clauses) for bound, clauses in words.items()}
-
-    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
-        """Whether the free parameters, at these variables, lie on each bound of `assumptions`."""
-        own, (low, high) = self.from_variables(x, scope), self._ends(scope)
-        margin = ROUNDING * (high - low)
-        reached = ((own <= low + margin) | (own >= high - margin)) & jnp.isnan(scope.held)
-        bounds = [self.parameter(name).bound for name in self.names]
-        return {bound: (reached & (np.array(bounds) == bound)).any() for bound in bounds}
-
     def degrees_of_freedom(self, names: Collection[str]) -> int:
         """How many restrictions it is to give values to these of its parameters."""
         return len(names)
 
-    def is_fixed(self, own: np.ndarray) -> np.ndarray:
+    def is_fixed(self, params: np.ndarray) -> np.ndarray:
         """Which of these estimates, one row a parameter, are fixed by definition."""
-        return np.zeros(own.shape, bool)
+        return np.zeros(params.shape, bool)
 
     def prior(self, region: Region) -> Prior:
         """Its prior in the average, given the average's `min_probability` and `max_rho`."""
@@ -383,24 +168,9 @@ class Part:
             ranges.append((name, low, high))
         return Uniform(tuple(ranges))
 
-    def boxes(self, scope: Scope) -> tuple[Array, Array]:
-        """The region, in the solver's variables, as the lower and upper corners of some boxes."""
-        return jnp.zeros((1, len(self.names))), jnp.full((1, len(self.names)), _SPAN)
-
-    def _ends(self, scope: Scope) -> Array:
-        if not np.isfinite(self.usual_limits()).all():
-            raise InputError(f"the bounds of the {self.noun} model's parameters must be finite")
-        return jnp.array(self.limits(scope.region), float).reshape(-1, 2).T
-
-    def from_variables(self, x: Array, scope: Scope) -> Array:
-        """The parameters that the solver's variables stand for."""
-        low, high = self._ends(scope)
-        return low + x * ((high - low) / _SPAN)
-
-    def to_variables(self, own: Array, scope: Scope) -> Array:
-        """The inverse of `from_variables`."""
-        low, high = self._ends(scope)
-        return (own - low) * (_SPAN / jnp.where(high > low, high - low, 1))
+    def space(self, scope: Scope) -> "SearchSpace":
+        """The variables that the solver moves in place of the parameters, in one problem."""
+        return SearchSpace(self, scope)
 
     def first_guess(self) -> np.ndarray:
         """Each parameter's `start`."""
@@ -409,7 +179,7 @@ class Part:
         return np.where(np.isnan(starts), middles, starts)
 
     def starts(self) -> np.ndarray:
-        """One row a climb in each box: the first guess, evenly spread points and the corners.
+        """One row a start in each box: the first guess, evenly spread points and the corners.
 
         The columns are θ's shift in standard deviations of the effects, τ² as a multiple of its
         moment estimate, and each variable as a share of the way across its box.
@@ -419,9 +189,64 @@ class Part:
         effects = itertools.cycle([(0, 1), (0, 0), (-1, 2), (1, 2)])
         shares = given, given, *spread_evenly(size, 4 * size + 2)
         rows = [(*next(effects), *each) for each in shares]
-        # Strong selection, which often has a peak of its own, lies near a corner.
+        # Strong selection, which often has a local optimum of its own, lies near a corner.
         corners = itertools.islice(itertools.product((0.02, 0.98), repeat=size), 8)
         return np.array(rows + [(0, tau2, *corner) for corner in corners for tau2 in (0, 1)])
+
+
+@dataclass(frozen=True, eq=False)
+class SearchSpace:
+    """Variables of order one that stand for a part's parameters, and the region as boxes in them.
+
+    By default each variable runs evenly between its parameter's bounds.
+    """
+
+    part: Part
+    scope: Scope
+
+    def _ends(self) -> Array:
+        """The parameters' bounds, as a row of lowest and a row of highest values."""
+        if not np.isfinite(self.part.usual_limits()).all():
+            noun = self.part.noun
+            raise InputError(f"the bounds of the {noun} model's parameters must be finite")
+        return jnp.array(self.part.limits(self.scope.region), float).reshape(-1, 2).T
+
+    def boxes(self) -> tuple[Array, Array]:
+        """The region, in the solver's variables, as the lower and upper corners of some boxes."""
+        return jnp.zeros((1, len(self.part.names))), jnp.full((1, len(self.part.names)), _SPAN)
+
+    def from_variables(self, x: Array) -> Array:
+        """The parameters that the solver's variables stand for."""
+        low, high = self._ends()
+        return low + x * ((high - low) / _SPAN)
+
+    def to_variables(self, params: Array) -> Array:
+        """The inverse of `from_variables`."""
+        low, high = self._ends()
+        return (params - low) * (_SPAN / jnp.where(high > low, high - low, 1))
+
+    def edges(self, x: Array) -> dict[str, Array]:
+        """Whether the free parameters, at these variables, lie on each named bound."""
+        params, (low, high) = self.from_variables(x), self._ends()
+        margin = ROUNDING * (high - low)
+        free = jnp.isnan(self.scope.held)
+        reached = free & ((params <= low + margin) | (params >= high - margin))
+        bounds = [self.part.parameter(name).bound for name in self.part.names]
+        return {bound: (reached & (np.array(bounds) == bound)).any() for bound in bounds}
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
+        """The variables that the shares in `Part.starts` stand for, for studies with these z."""
+        return lower + shares * (upper - lower)
+
+
+def refuse_redeclared(part: Part, use: str, *settings: str) -> None:
+    """For a built-in part whose `use` of its parameters cannot follow these settings."""
+    for setting in settings:
+        if names := part.redeclared(setting):
+            raise InputError(
+                f"{type(part).__name__} changes `{setting}` for {names[0]}, but inherits "
+                f"a {use} that cannot follow it. Subclass jc.models.Model, or use Custom"
+            )
 
 
 def spread_evenly(size: int, count: int) -> np.ndarray:

@@ -13,19 +13,21 @@ from jaxcopas.data.arrays import namespace
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.region import Region
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.likelihood.parameters import CERTAIN, Own, Values
+from jaxcopas.likelihood.parameters import CERTAIN, Params, Values
 from jaxcopas.likelihood.special import log, log_ndtr, ndtr, ndtri
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import Parameter, Prior, PriorContext, Share, between
+from jaxcopas.models.description import Description
+from jaxcopas.models.part import Parameter, SearchSpace, refuse_redeclared
+from jaxcopas.models.priors import Prior, PriorContext, Share, between
 from jaxcopas.optimize.variables import Scope
 
 _LOWEST_A, _HIGHEST_A = -10.0, 20.0
 _SIGNS = {"positive": (1,), "negative": (-1,), "either": (-1, 1)}
-# With b of either sign, chance peaks on the wrong side reject the true θ too often.
+# With b of either sign, chance optima on the wrong side reject the true θ too often.
 # docs/evidence.md says how this was chosen, and what it covers.
 _ALLOWANCE_FOR_EITHER_SIGN = 1.3
 # The columns are θ's shift, τ²'s multiple, a + b·z for the least favoured study, and b as a share
-# of its highest value. A steep curve has a peak where its edge lies just past that study.
+# of its highest value. A steep curve has an optimum where its edge lies just past that study.
 # The rows were picked from a large pool, greedily, to find the most maxima in simulated data.
 _STARTS = np.array(
     [
@@ -65,8 +67,6 @@ class Probit(Model):
     favours: str = "either"
 
     noun = "probit"
-    principle = "the probit of a study's chance of publication is linear in its z-statistic"
-    explanation = "A study with z = y/se appears with chance Φ(a + b·z): b = 0 means no bias."
 
     def __post_init__(self) -> None:
         one_of(self.favours, "favours", tuple(_SIGNS))
@@ -92,26 +92,28 @@ class Probit(Model):
         """At least 5% of studies were published, and |b| ≤ 5."""
         return {"min_probability": 0.05, "max_slope": 5.0}
 
-    def probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def probability(self, params: Params, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """π."""
-        return ndtr(own[0] + own[1] * (y / se))
+        return ndtr(params[0] + params[1] * (y / se))
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
         """log π."""
-        return log_ndtr(own[0] + own[1] * (y / se))
+        return log_ndtr(params[0] + params[1] * (y / se))
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q."""
-        (a, b), precision = own, 1 / se
+        (a, b), precision = params, 1 / se
         return ndtr(-(a + b * mean * precision) * lax.rsqrt(1 + b * b * (1 + tau2 * precision**2)))
 
-    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+    def selected(self, params: Params, outcome: Outcome) -> tuple[Array, Array]:
         """log π and 1 − q, with the mean of π over a discrete result in closed form."""
-        (a, b), score, se = own, outcome.score, outcome.study.null_se
+        (a, b), score, se = params, outcome.score, outcome.study.null_se
         slope = b * outcome.sd / se
         probit = a + b * outcome.mean / se + slope * score.mean
         log_chance = log_ndtr(probit * lax.rsqrt(1 + slope * slope * score.variance))
-        return log_chance, self.miss(own, se, outcome.mean, outcome.tau2)
+        return log_chance, self.miss(params, se, outcome.mean, outcome.tau2)
 
     def theta_allowance(self, held: Mapping[str, Values]) -> Values | float:
         """More if the data choose the direction."""
@@ -120,39 +122,23 @@ class Probit(Model):
         xp = namespace(held["b"])
         return xp.where(xp.isnan(held["b"]), _ALLOWANCE_FOR_EITHER_SIGN, 1.0)
 
-    def assumptions(self, region: Region) -> dict[str, str]:
-        """What each bound assumes."""
+    def describe(self, region: Region | None = None) -> Description:
+        """The bounds of b are named for what they assume, unless a subclass has moved them."""
+        principle = "the probit of a study's chance of publication is linear in its z-statistic"
+        usual = super().describe(region)._replace(principle=principle)
         if self.redeclared("lower", "upper"):
-            return super().assumptions(region)
+            return usual
         direction = "either sign" if self.favours == "either" else f"{self.favours} results"
-        return {
-            "min_probability": super().assumptions(region)["min_probability"],
+        words = {
+            "min_probability": usual.assumptions["min_probability"],
             "min_slope": f"selection favours {direction}",
             "max_slope": "the chance of publication does not jump with a study's z (max_slope)",
         }
+        return usual._replace(assumptions=words)
 
-    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
-        """An extreme a, like an extreme b, stands for a jump."""
-        (a, b), steepest = x, scope.region.max_slope
-        if self.redeclared("lower", "upper"):
-            return super().edges(x, scope)
-        return {
-            "min_slope": (b == 0) & (self.favours != "either"),
-            "max_slope": (jnp.abs(b) >= steepest) | (a <= _LOWEST_A) | (a >= _HIGHEST_A),
-        }
-
-    def boxes(self, scope: Scope) -> tuple[Array, Array]:
+    def space(self, scope: Scope) -> SearchSpace:
         """The solver moves a and b themselves."""
-        lower, upper = self._ends(scope)
-        return lower[None], upper[None]
-
-    def from_variables(self, x: Array, scope: Scope) -> Array:
-        """The variables are the parameters."""
-        return x
-
-    def to_variables(self, own: Array, scope: Scope) -> Array:
-        """The parameters are the variables."""
-        return own
+        return _ProbitSpace(self, scope)
 
     def starts(self) -> np.ndarray:
         """The same starts for each sign of b."""
@@ -165,11 +151,6 @@ class Probit(Model):
             ]
         )
 
-    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
-        """Each curve is moved until the study that it favours least has the probit asked for."""
-        b = super().placed(shares, lower, upper, z)[:, 1]
-        return jnp.column_stack([shares[:, 0] - jnp.minimum(b * z.min(), b * z.max()), b])
-
     @property
     def averaged(self) -> Model:
         """In the average, every study keeps some chance of publication."""
@@ -177,8 +158,37 @@ class Probit(Model):
 
     def prior(self, region: Region) -> Prior:
         """See `ProbitPrior`."""
-        self.refuse_redeclared("prior", "prior", "lower", "upper")
+        refuse_redeclared(self, "prior", "prior", "lower", "upper")
         return ProbitPrior()
+
+
+class _ProbitSpace(SearchSpace):
+    part: Probit
+
+    def boxes(self) -> tuple[Array, Array]:
+        lower, upper = self._ends()
+        return lower[None], upper[None]
+
+    def from_variables(self, x: Array) -> Array:
+        return x
+
+    def to_variables(self, params: Array) -> Array:
+        return params
+
+    def edges(self, x: Array) -> dict[str, Array]:
+        """An extreme a, like an extreme b, stands for a jump."""
+        (a, b), steepest = x, self.scope.region.max_slope
+        if self.part.redeclared("lower", "upper"):
+            return super().edges(x)
+        return {
+            "min_slope": (b == 0) & (self.part.favours != "either"),
+            "max_slope": (jnp.abs(b) >= steepest) | (a <= _LOWEST_A) | (a >= _HIGHEST_A),
+        }
+
+    def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
+        """Each curve is moved until the study that it favours least has the probit asked for."""
+        b = super().placed(shares, lower, upper, z)[:, 1]
+        return jnp.column_stack([shares[:, 0] - jnp.minimum(b * z.min(), b * z.max()), b])
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,15 +197,17 @@ class _WithFloor(Model):
 
     model: Model
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
-        return log(between(own[-1], 1, self.model.probability(own[:-1], y, se, mean, tau2)))
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
+        return log(between(params[-1], 1, self.model.probability(params[:-1], y, se, mean, tau2)))
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
-        return (1 - own[-1]) * self.model.miss(own[:-1], se, mean, tau2)
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
+        return (1 - params[-1]) * self.model.miss(params[:-1], se, mean, tau2)
 
-    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
-        log_chance, miss = self.model.selected(own[:-1], outcome)
-        return log(between(own[-1], 1, jnp.exp(log_chance))), (1 - own[-1]) * miss
+    def selected(self, params: Params, outcome: Outcome) -> tuple[Array, Array]:
+        log_chance, miss = self.model.selected(params[:-1], outcome)
+        return log(between(params[-1], 1, jnp.exp(log_chance))), (1 - params[-1]) * miss
 
 
 @dataclass(frozen=True)
@@ -223,7 +235,7 @@ class ProbitPrior(Prior):
             "average under {:g} for a typical study are cut out, with their weight"
         ).format(*self.chances, *self.slopes, self.highest_floor, self.least_share)
 
-    def parameters(self, uniform: Array, backdrop: PriorContext) -> list[Array]:
+    def parameters(self, uniform: Array, context: PriorContext) -> list[Array]:
         a, b = ndtri(between(*self.chances, uniform[0])), between(*self.slopes, uniform[1])
         return [a, b, self.highest_floor * uniform[2]]
 
@@ -232,8 +244,8 @@ class ProbitPrior(Prior):
         typical = (a + b * effect) / namespace(a).sqrt(1 + b * b * (1 + tau2))
         return (typical - NormalDist().inv_cdf(self.least_share)) / 0.1
 
-    def log_plausibility(self, own: Own, backdrop: PriorContext) -> Array:
-        return log_ndtr(self._margin(own[0], own[1], backdrop.effect, backdrop.tau2))
+    def log_plausibility(self, params: Params, context: PriorContext) -> Array:
+        return log_ndtr(self._margin(params[0], params[1], context.effect, context.tau2))
 
     def kept(self, uniform: np.ndarray, effect: np.ndarray | float, tau2: np.ndarray) -> float:
         a = special.ndtri(between(*self.chances, uniform[0]))

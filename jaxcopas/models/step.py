@@ -16,10 +16,12 @@ from jaxcopas.data.checks import one_of, require
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.region import Region
 from jaxcopas.likelihood.outcomes import Outcome
-from jaxcopas.likelihood.parameters import Own, Values
+from jaxcopas.likelihood.parameters import Params, Values
 from jaxcopas.likelihood.special import log, ndtr
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, Uniform
+from jaxcopas.models.description import Description
+from jaxcopas.models.part import ROUNDING, Parameter, SearchSpace, refuse_redeclared
+from jaxcopas.models.priors import Prior, PriorContext, Uniform
 from jaxcopas.optimize.variables import Scope
 
 # Vevea and Woods (2005) use 13, the most that is usual.
@@ -53,9 +55,6 @@ class Step(Model):
     monotone: bool = True
 
     noun = "step"
-    least_likely = "the least favoured result"
-    explanation = "Each weight is the chance of publication in one band of one-sided p-values."
-    count_note = "The largest chance of publication is taken as 1, so N is a lower bound."
 
     def __post_init__(self) -> None:
         one_of(self.favours, "favours", ("positive", "negative", "both"))
@@ -113,49 +112,51 @@ class Step(Model):
         z = {"positive": y, "negative": -y, "both": abs(y)}[self.favours] / se
         return sum(z < threshold for threshold in self._thresholds)
 
-    def _of_its_band(self, values: Own, y: Array, se: Array, *_: Array) -> Array:
+    def _of_its_band(self, values: Params, y: Array, se: Array, *_: Array) -> Array:
         band = self._band(y, se)
         return jnp.asarray(sum(jnp.where(band == i, value, 0) for i, value in enumerate(values)))
 
-    def log_probability(self, own: Own, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
+    def log_probability(
+        self, params: Params, y: Array, se: Array, mean: Array, tau2: Array
+    ) -> Array:
         """log π."""
-        return self.given(own)(y, se, mean, tau2)
+        return self.given(params)(y, se, mean, tau2)
 
-    def given(self, own: Own) -> Callable[[Array, Array, Array, Array], Array]:
+    def given(self, params: Params) -> Callable[[Array, Array, Array, Array], Array]:
         """The weights' logarithms are taken once for all studies."""
-        return partial(self._of_its_band, [log(weight) for weight in own])
+        return partial(self._of_its_band, [log(weight) for weight in params])
 
-    def miss(self, own: Own, se: Array, mean: Array, tau2: Array) -> Array:
+    def miss(self, params: Params, se: Array, mean: Array, tau2: Array) -> Array:
         """1 − q."""
-        scale, miss = lax.rsqrt(tau2 + se * se), 1 - own[0]
+        scale, miss = lax.rsqrt(tau2 + se * se), 1 - params[0]
         centre = -mean if self.favours == "negative" else mean
         for band, threshold in enumerate(self._thresholds):
             beyond_cut = ndtr((threshold * se - centre) * scale)
             if self.favours == "both":
                 beyond_cut -= ndtr((-threshold * se - centre) * scale)
-            miss += (own[band] - own[band + 1]) * beyond_cut
+            miss += (params[band] - params[band + 1]) * beyond_cut
         return miss
 
-    def selected(self, own: Own, outcome: Outcome) -> tuple[Array, Array]:
+    def selected(self, params: Params, outcome: Outcome) -> tuple[Array, Array]:
         """log π and 1 − q, from the chance that the study's own test falls in each band."""
-        miss = 1 - own[0]
+        miss = 1 - params[0]
         for band, cut in enumerate(self._thresholds):
             if self.favours == "positive":
                 beyond_cut = outcome.below(cut)
             else:
                 top = outcome.below(cut) if self.favours == "both" else 1
                 beyond_cut = top - outcome.below(-cut, inclusive=True)
-            miss += (own[band] - own[band + 1]) * beyond_cut
+            miss += (params[band] - params[band + 1]) * beyond_cut
         z = outcome.study.z
-        return self.log_probability(own, z, jnp.ones_like(z), outcome.mean, outcome.tau2), miss
+        return self.log_probability(params, z, jnp.ones_like(z), outcome.mean, outcome.tau2), miss
 
     def degrees_of_freedom(self, names: Collection[str]) -> int:
         """One weight is 1 by definition: the first if they are monotone, and else the largest."""
         return len(set(names) - {"weight1"}) if self.monotone else min(len(names), len(self.cuts))
 
-    def is_fixed(self, own: np.ndarray) -> np.ndarray:
+    def is_fixed(self, params: np.ndarray) -> np.ndarray:
         """The largest weight is 1 by definition."""
-        return own == 1
+        return params == 1
 
     def imposed(
         self, chances: np.ndarray, slopes: np.ndarray, se: np.ndarray
@@ -163,34 +164,29 @@ class Step(Model):
         """Every result beyond the first cut has that chance."""
         return dict.fromkeys(self.names, chances) | {"weight1": np.ones(len(chances))}
 
-    def assumptions(self, region: Region) -> dict[str, str]:
-        """What each bound assumes."""
-        words = {
-            "min_probability": "every study had a chance of publication of at least "
-            f"{100 * region.min_probability:g}% (min_probability)"
-        }
-        if self.monotone:
-            words["monotone"] = "a larger p-value never raises the chance of publication (monotone)"
-        return words
-
-    @property
-    def principle(self) -> str:
-        """What it says of publication."""
-        side = "its own effect" if self.favours == "both" else f"{self.favours} results"
-        return (
-            "a study's chance of publication depends on the band of its one-sided p-value, in the "
-            f"direction of {side} ({'; '.join(self.bands().values())})"
-        )
-
-    @property
-    def mechanism(self) -> str:
-        """Such as "two-sided step at 0.025"."""
+    def describe(self, region: Region | None = None) -> Description:
+        """Its name is such as "two-sided step at 0.025"."""
         name = f"{self.noun}s" if len(self.cuts) > 1 else self.noun
         if not self.monotone:
             name = f"free {name}"
         if self.favours == "both":
             name = f"two-sided {name}"
-        return f"{name} at {', '.join(f'{cut:g}' for cut in self.cuts)}"
+        side = "its own effect" if self.favours == "both" else f"{self.favours} results"
+        least = (region or Region(**self.region)).min_probability
+        words = {
+            "min_probability": "every study had a chance of publication of at least "
+            f"{100 * least:g}% (min_probability)"
+        }
+        if self.monotone:
+            words["monotone"] = "a larger p-value never raises the chance of publication (monotone)"
+        return Description(
+            name=f"{name} at {', '.join(f'{cut:g}' for cut in self.cuts)}",
+            principle="a study's chance of publication depends on the band of its one-sided "
+            f"p-value, in the direction of {side} ({'; '.join(self.bands().values())})",
+            assumptions=words,
+            least_likely="the least favoured result",
+            count_note="The largest chance of publication is taken as 1, so N is a lower bound.",
+        )
 
     def prior(self, region: Region) -> Prior:
         """See `StepPrior`. If a subclass states ranges, each weight is uniform over its own."""
@@ -225,20 +221,10 @@ class Step(Model):
         bands, each = self._band(y, se), range(len(self.cuts) + 1)
         return ~reduce(and_, ((mask & (bands == band)).any(axis=1) for band in each))
 
-    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
-        """The least weight may be on its floor, and monotone weights may be equal."""
-        own = self.from_variables(x, scope)
-        return {
-            "min_probability": own.min() <= scope.region.min_probability * (1 + ROUNDING),
-            "monotone": (own[1:] >= own[:-1] * (1 - ROUNDING)).any() & self.monotone,
-        }
-
-    def boxes(self, scope: Scope) -> tuple[Array, Array]:
-        """The variables are logarithms. There is a box for each band that may have weight 1."""
-        self.refuse_redeclared("search", "lower", "upper")
-        is_largest = np.eye(len(self.names), dtype=bool)[: 1 if self.monotone else None]
-        lower = jnp.where(is_largest, 0, jnp.log(scope.region.min_probability))
-        return lower, jnp.zeros(is_largest.shape)
+    def space(self, scope: Scope) -> SearchSpace:
+        """The solver moves logarithms of the weights."""
+        refuse_redeclared(self, "search", "lower", "upper")
+        return _StepSpace(self, scope)
 
     def starts(self) -> np.ndarray:
         """Mild and strong selection, and with several cuts, selection at each one alone."""
@@ -253,31 +239,50 @@ class Step(Model):
             table += [(0, 1, *(1 - 0.1 * lowered)) for lowered in np.eye(len(self.names))[1:]]
         return np.array(table)
 
-    def _floors(self, scope: Scope) -> Array:
-        """The least log weight of each band: a later band that is held raises it."""
-        return jnp.log(lax.cummax(jnp.fmax(scope.held, scope.region.min_probability), reverse=True))
 
-    def from_variables(self, x: Array, scope: Scope) -> Array:
+class _StepSpace(SearchSpace):
+    part: Step
+
+    def boxes(self) -> tuple[Array, Array]:
+        """There is a box for each band that may have weight 1."""
+        is_largest = np.eye(len(self.part.names), dtype=bool)[: 1 if self.part.monotone else None]
+        lower = jnp.where(is_largest, 0, jnp.log(self.scope.region.min_probability))
+        return lower, jnp.zeros(is_largest.shape)
+
+    def _floors(self) -> Array:
+        """The least log weight of each band: a later band that is held raises it."""
+        return jnp.log(
+            lax.cummax(jnp.fmax(self.scope.held, self.scope.region.min_probability), reverse=True)
+        )
+
+    def from_variables(self, x: Array) -> Array:
         """Monotone weights each lie some way from the one before to their floor."""
-        if not self.monotone:
+        if not self.part.monotone:
             return jnp.exp(x)
-        floors, shares = self._floors(scope), x / jnp.log(scope.region.min_probability)
+        floors, shares = self._floors(), x / jnp.log(self.scope.region.min_probability)
         logs = [x[0]]
         for band in range(1, len(x)):
             free = logs[-1] + shares[band] * (floors[band] - logs[-1])
-            logs.append(jnp.where(jnp.isnan(scope.held[band]), free, x[band]))
-        out_of_order = (scope.held < jnp.exp(floors) * (1 - ROUNDING)).any()
+            logs.append(jnp.where(jnp.isnan(self.scope.held[band]), free, x[band]))
+        out_of_order = (self.scope.held < jnp.exp(floors) * (1 - ROUNDING)).any()
         return jnp.where(out_of_order, jnp.nan, jnp.exp(jnp.stack(logs)))
 
-    def to_variables(self, own: Array, scope: Scope) -> Array:
-        """The inverse of `from_variables`."""
-        logs = jnp.log(own)
-        if not self.monotone:
+    def to_variables(self, params: Array) -> Array:
+        logs = jnp.log(params)
+        if not self.part.monotone:
             return logs
         before = jnp.append(0, logs[:-1])
-        room = jnp.minimum(self._floors(scope) - before, -ROUNDING)
-        free = (logs - before) / room * jnp.log(scope.region.min_probability)
-        return jnp.where(jnp.isnan(scope.held), free, logs)
+        room = jnp.minimum(self._floors() - before, -ROUNDING)
+        free = (logs - before) / room * jnp.log(self.scope.region.min_probability)
+        return jnp.where(jnp.isnan(self.scope.held), free, logs)
+
+    def edges(self, x: Array) -> dict[str, Array]:
+        """The least weight may be on its floor, and monotone weights may be equal."""
+        params = self.from_variables(x)
+        return {
+            "min_probability": params.min() <= self.scope.region.min_probability * (1 + ROUNDING),
+            "monotone": (params[1:] >= params[:-1] * (1 - ROUNDING)).any() & self.part.monotone,
+        }
 
 
 @dataclass(frozen=True)
@@ -297,7 +302,7 @@ class StepPrior(Prior):
             return "each weight is U times the one before"
         return "each weight is U, divided by the largest"
 
-    def parameters(self, uniform: Array, backdrop: PriorContext) -> list[Array]:
+    def parameters(self, uniform: Array, context: PriorContext) -> list[Array]:
         if self.monotone:
             return list(accumulate(uniform, mul, initial=jnp.ones_like(uniform[0])))
         return list(uniform / uniform.max(axis=0))

@@ -140,9 +140,9 @@ class Objective:
     ) -> tuple[Array, Array, Array]:
         """The model's parameters, τ, and θ with the slopes, in the user's units."""
         frame, (x_mean, x_tau, x_model) = setting.frame, self.apart(x, setting)
-        params = self.model.from_variables(x_model, setting.scope)
+        params = self.model.space(setting.scope).from_variables(x_model)
         if self.fixed_curve:
-            params = jnp.where(self._in_curve, setting.held.own, params)
+            params = jnp.where(self._in_curve, setting.held.params, params)
         tau = frame.unit * safe_sqrt(tau2_at(x_tau, frame).value + tau2_floor)
         return params, tau, coefficients(x_mean, frame)
 
@@ -156,7 +156,7 @@ class Objective:
         sample = sample._replace(y=y, se=se)
         middle = median(se, sample.mask) if model.curve and not self.fixed_curve else frame.unit
         # A held curve may lie where it has no variables, so a flat one stands in for it.
-        in_scope = jnp.where(self._in_curve & self.fixed_curve, 0, held.own)
+        in_scope = jnp.where(self._in_curve & self.fixed_curve, 0, held.params)
         scope = Scope(problem.region, in_scope, held.alpha, se.min(), middle, se.max())
         counts = counts_given(held.N, held.alpha, problem.known.total)
         if profiles_counts:
@@ -177,7 +177,7 @@ class Objective:
         model = self.model
         if model.unselected is None:
             return None
-        x = model.to_variables(jnp.array(model.unselected), scope)
+        x = model.space(scope).to_variables(jnp.array(model.unselected))
         # A curve whose intercept is high enough may have any slope.
         return x.at[model.names.index(model.curve[1])].set(jnp.nan) if model.curve else x
 
@@ -187,7 +187,7 @@ class Objective:
         step, unused = frame.theta_step, jnp.zeros(len(self.model.names))
 
         def moving_parameters(*values: Array) -> list[Array]:
-            params = self.model.from_variables(self._filled_in(values, unused), setting.scope)
+            params = self.model.space(setting.scope).from_variables(self._filled_in(values, unused))
             return [params[i] for i in self.moving]
 
         of_model = [variable(i, x[i]) for i in range(tau + 1, len(x))]
@@ -240,7 +240,7 @@ class Objective:
         if frame.regression is not None:
             basis = frame.regression.basis
             shift = Derivatives(times(basis, jnp.stack(at[:tau])), dict(enumerate(basis.T)), {})
-        params = [Derivatives(value, {}, {}) for value in setting.held.own]
+        params = [Derivatives(value, {}, {}) for value in setting.held.params]
         for index, place in enumerate(self.moving, tau + 1):
             params[place] = variable(index, at[index])
 
@@ -353,7 +353,7 @@ class Objective:
         # On an edge, a square root may rightly have no derivative.
         (_, x_tau, x_model), (lower, upper) = (
             self.apart(x, setting),
-            self.model.boxes(setting.scope),
+            self.model.space(setting.scope).boxes(),
         )
         inside = (((lower < x_model) & (x_model < upper)) | (lower == upper)).all(axis=1).any()
         rough = inside & (x_tau > 0) & (loss < INFEASIBLE) & jnp.isnan(gradient).any()

@@ -12,7 +12,6 @@ from jaxcopas.data.region import Bound
 from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.likelihood.special import log
 from jaxcopas.optimize.implicit import Solution, as_function_of_inputs
-from jaxcopas.optimize.model import FastPath as FastPath
 from jaxcopas.optimize.model import SearchModel, Setting
 from jaxcopas.optimize.multistart import Attempt, MultiStart, Roots, Starts
 from jaxcopas.optimize.newton import CONVERGED, Evaluation, Minimum
@@ -111,7 +110,7 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
     def _selects_nothing(self, x: Array, alpha: Array, setting: Setting) -> Array:
         if not self.fixed_curve:
             return (alpha >= 1 - 1e-12) & self._at_unselected(x, setting)
-        gamma1, gamma2 = (setting.held.own[self.model.names.index(n)] for n in self.model.curve)
+        gamma1, gamma2 = (setting.held.params[self.model.names.index(n)] for n in self.model.curve)
         at_risk, exempt = setting.sample.mask, setting.known.exempt
         at_risk = at_risk if exempt is None else at_risk & ~exempt
         least = jnp.where(at_risk, gamma1 + gamma2 * setting.precision, jnp.inf).min()
@@ -124,7 +123,7 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
         excess, N, alpha = found.aux
         no_selection = self._selects_nothing(found.x, alpha, setting)
 
-        active = model.edges(x_model, setting.scope)
+        active = model.space(setting.scope).edges(x_model)
         active["min_probability"] = active.get("min_probability", False) | (excess > 0)
         active["min_N"] = (N <= frame.n) & jnp.logical_not(setting.held_counts.holds_N)
         active = {name: reached & ~no_selection for name, reached in active.items()}

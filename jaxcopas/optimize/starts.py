@@ -44,7 +44,7 @@ def _usual_table(model: SearchModel, frame: Frame, thorough: bool) -> StartTable
 def _with_held(model: SearchModel, boxes: Bounds, setting: Setting) -> Bounds:
     """The model's boxes, one a row, in all the variables. One without a held value is empty."""
     frame, held, scope = setting.frame, setting.held, setting.scope
-    pinned = where_known(lambda params: model.to_variables(params, scope), scope.held)
+    pinned = where_known(model.space(scope).to_variables, scope.held)
     free, outside = jnp.isnan(scope.held), (pinned < boxes[0] - _SAME) | (pinned > boxes[1] + _SAME)
     lower, upper = (jnp.where(free, ends, pinned) for ends in boxes)
     upper = jnp.where(outside & ~free, -jnp.inf, upper)
@@ -64,7 +64,8 @@ def _placed(model: SearchModel, rows: np.ndarray, box: Bounds, setting: Setting)
     spread = tau_variable(rows[:, 1:2] * (frame.tau2_guess + 0.05), frame)
     lower, upper = (ends[frame.slopes + 2 :] for ends in box)
     z = sample.y / sample.se if sample.sampling is None else sample.sampling.z
-    return jnp.hstack([shifts, *cpu_barrier((spread, model.placed(rows[:, 2:], lower, upper, z)))])
+    x_model = model.space(setting.scope).placed(rows[:, 2:], lower, upper, z)
+    return jnp.hstack([shifts, *cpu_barrier((spread, x_model))])
 
 
 def _in_box(x: Array, box: Bounds, wanted: Array, leads: np.ndarray | bool) -> Starts:
@@ -79,7 +80,7 @@ def _together(*groups: Starts) -> Starts:
 
 def _warm_start(objective: Objective, problem: Problem, box: Bounds, setting: Setting) -> Starts:
     model, frame, given = objective.model, setting.frame, split(objective.model.names, problem.warm)
-    x_model = model.to_variables(given.own, setting.scope)
+    x_model = model.space(setting.scope).to_variables(given.params)
     if objective.fixed_curve:
         # A curve that selects nothing leaves the other parameters of selection without a value.
         x_model = jnp.nan_to_num(x_model)
@@ -98,7 +99,7 @@ def starts_for(objective: Objective, problem: Problem, setting: Setting, thoroug
         table = model.fast_path.start_table(setting, objective.fixed_curve, thorough)
     else:
         table = _usual_table(model, setting.frame, thorough)
-    boxes, cold = model.boxes(scope), problem.effort == Effort.ALL
+    boxes, cold = model.space(scope).boxes(), problem.effort == Effort.ALL
     groups, leads = [], (np.arange(len(table.rows)) < table.leaders) | thorough
     for box in zip(*cpu_barrier(_with_held(model, boxes, setting)), strict=True):
         x = _placed(model, table.rows, box, setting)
@@ -106,7 +107,7 @@ def starts_for(objective: Objective, problem: Problem, setting: Setting, thoroug
         groups.append(_in_box(x, box, cold & table.needed, leads))
         # A built-in model's table knows nothing of a subclass's first guess.
         if model.redeclared("start"):
-            guess = model.to_variables(jnp.array(model.first_guess()), scope)
+            guess = model.space(scope).to_variables(jnp.array(model.first_guess()))
             groups.append(_in_box(x[:1].at[0, -len(guess) :].set(guess), box, cold, leads=True))
     starts = _together(*groups)
 

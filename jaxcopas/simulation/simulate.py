@@ -57,8 +57,8 @@ _paper = jax.jit(jax.vmap(paper_standard_errors, in_axes=(0, None)), static_argn
 @uninterrupted()
 @partial(jax.jit, static_argnums=0)
 def _draw(model: Model, keys: Array, gamma: tuple[Array, ...], se: Array) -> tuple[Array, Array]:
-    *own, tau, theta = gamma
-    return jax.vmap(lambda key, se: model.draw(key, jnp.array(own), se, theta, tau))(keys, se)
+    *params, tau, theta = gamma
+    return jax.vmap(lambda key, se: model.draw(key, jnp.array(params), se, theta, tau))(keys, se)
 
 
 def _in_order(model: Model, gamma: Truth, as_array: Callable[[ArrayLike], Values]) -> Values:

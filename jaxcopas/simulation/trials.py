@@ -23,6 +23,11 @@ from jaxcopas.models.none import NoSelection
 from jaxcopas.runtime.guards import uninterrupted
 
 
+def _is_of_rates(kind: type[Sampling[np.ndarray]]) -> bool:
+    """Whether its groups are measured in person-time, and not in patients."""
+    return "time1" in kind.roles()
+
+
 @dataclass(frozen=True, init=False)
 class Trials:
     """The sizes and risks from which `simulate` draws counts or means.
@@ -30,13 +35,13 @@ class Trials:
     Parameters
     ----------
     measure
-        "OR", "RR" or "SMD".
+        "OR", "RR", "SMD", or another that `jaxcopas.sampling` has.
     n1, n2
         The sizes of the treated and control groups: a number, or one for each of some trials. By
-        default the groups are equal.
+        default the groups are equal. For rates they are person-times.
     risk
         For counts, the control group's chance of the event. A risk ratio that would take the
-        treated group's above 1 leaves it at 1.
+        treated group's above 1 leaves it at 1. For rates, the control group's rate.
     resample
         Whether each study takes one of these trials at random. Otherwise there must be one trial
         for each study, or one for all.
@@ -75,13 +80,16 @@ class Trials:
                 raise InputError(
                     f"{name} must be one number, or one for each of the {count} trials"
                 )
-            if name == "risk":
+            if _is_of_rates(kinds()[measure]):
+                require((values > 0) & (values < np.inf), values, name, "positive and finite")
+            elif name == "risk":
                 require((values > 0) & (values < 1), values, name, "above 0 and below 1")
             else:
                 whole = (values >= 1) & (values < 1e9) & (values == values.round())
                 require(whole, values, name, "a whole number of patients")
-        sizes = columns["n1"] + columns["n2"]
-        require(sizes >= 4, sizes, "n1 + n2", "at least 4")
+        if not _is_of_rates(kinds()[measure]):
+            sizes = columns["n1"] + columns["n2"]
+            require(sizes >= 4, sizes, "n1 + n2", "at least 4")
         fields = {name: tuple(np.broadcast_to(x, count).tolist()) for name, x in columns.items()}
         vars(self).update(fields, measure=measure, resample=bool(resample))
 
@@ -97,7 +105,8 @@ class Trials:
         Returns
         -------
         Trials
-            Each control risk is (events + ½)/(patients + 1), so that none is 0.
+            Each control risk is (events + ½)/(patients + 1), so that none is 0. Each control rate
+            is (events + ½)/time.
 
         Examples
         --------
@@ -107,8 +116,11 @@ class Trials:
         """
         studies = as_studies(studies)
         raw, kind = studies.summaries, kinds().get(studies.measure or "")
-        if kind is None or not raw.keys() >= {"n1", "n2", "events2" if kind.has_events else "n1"}:
-            raise InputError("to resample studies, they must be counts (OR, RR) or SMDs with sizes")
+        if kind is None or not raw.keys() >= set(kind.roles()):
+            raise InputError("to resample studies, they must be counts, rates or SMDs with sizes")
+        if _is_of_rates(kind):
+            rate = (raw["events2"] + 0.5) / raw["time2"]
+            return cls(kind.measure, raw["time1"], raw["time2"], rate)
         risk = (raw["events2"] + 0.5) / (raw["n2"] + 1) if kind.has_events else None
         return cls(kind.measure, raw["n1"], raw["n2"], risk)
 
@@ -129,8 +141,8 @@ def _reworked(
 
     Results that are rarer in print than by chance supply those that are commoner.
     """
-    (own, tau, theta), (first, second, third) = truth, jax.random.split(key, 3)
-    cells = cells_of(model, own, Study(None, study.null_se, study), theta, tau)
+    (params, tau, theta), (first, second, third) = truth, jax.random.split(key, 3)
+    cells = cells_of(model, params, Study(None, study.null_se, study), theta, tau)
     every, seen = jnp.exp(cells.log_drawn), jnp.exp(cells.log_published)
     gained, lost = jnp.maximum(seen - every, 0), jnp.maximum(every - seen, 0)
     place = jax.random.choice(first, len(gained), p=gained) + jax.random.uniform(second)
@@ -144,8 +156,11 @@ def draw_trials(
     model: Model, trials: Trials, N: int, keys: tuple[Array, Array], gamma: tuple[Array, ...]
 ) -> tuple[Sampling[Array], Array]:
     """For each pair of keys N trials, and a margin that is positive for the published ones."""
-    own, (tau, theta) = jnp.array(gamma[:-2], float), gamma[-2:]
-    unselected, of_effects = model.with_selection(NoSelection()), own[len(model.selection.names) :]
+    params, (tau, theta) = jnp.array(gamma[:-2], float), gamma[-2:]
+    unselected, of_effects = (
+        model.with_selection(NoSelection()),
+        params[len(model.selection.names) :],
+    )
 
     def one(given: tuple[Array, Array]) -> tuple[Sampling[Array], Array]:
         key, design = given
@@ -154,11 +169,11 @@ def draw_trials(
         studies = kinds()[trials.measure].drawn(for_patients, effects, *design)
         results = Study(None, studies.null_se, studies)
         certain = results._replace(exempt=jnp.array(True))
-        log_chance = study_term(model, own, results, theta, tau**2).log_density
-        log_chance -= study_term(model, own, certain, theta, tau**2).log_density
+        log_chance = study_term(model, params, results, theta, tau**2).log_density
+        log_chance -= study_term(model, params, certain, theta, tau**2).log_density
         margin = log_chance - jnp.log(jax.random.uniform(lottery, (N,)))
         if model.reworks_results:
-            each = partial(_reworked, model, truth=(own, tau, theta))
+            each = partial(_reworked, model, truth=(params, tau, theta))
             reworked, lands = jax.vmap(each)(jax.random.split(landing, N), studies)
             moved = lands & (margin <= 0) & studies.is_informative
             studies = jax.tree.map(partial(jnp.where, moved), reworked, studies)

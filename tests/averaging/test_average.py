@@ -22,7 +22,7 @@ from jaxcopas.averaging import proposals as jobs
 from jaxcopas.averaging.priors import DEFAULT_WEIGHTS, checked_priors, mechanism_of
 from jaxcopas.cli import main
 from jaxcopas.inputs.arguments import data_sets
-from jaxcopas.models.part import PriorContext
+from jaxcopas.models.priors import PriorContext
 from jaxcopas.read.bundled import example_path
 
 SMOKE = jc.load_example("hackshaw1998")

@@ -84,14 +84,14 @@ def test_tables_keep_their_margins_and_follow_the_noncentral_hypergeometric(publ
     population = one_study(
         jc.models.Step(), (1, weight), theta, 0.0, design.null_se[0], design=design
     )
-    drawn = quantiles(population, published).sampling
-    assert (drawn.events1 + drawn.events2 == events).all() and (drawn.n1 == n1).all()
+    drawn = quantiles(population, published).summaries
+    assert (drawn["events1"] + drawn["events2"] == events).all() and (drawn["n1"] == n1).all()
     a, risk = np.arange(events + 1), events / (n1 + n2)
     z = (a / n1 - (events - a) / n2) / np.sqrt(risk * (1 - risk) * (1 / n1 + 1 / n2))
     chance = np.where(z >= CUT, 1, weight)
     mass = stats.nchypergeom_fisher(n1 + n2, n1, events, np.exp(theta)).pmf(a)
     mass *= chance if published else 1 - chance
-    found = np.bincount(drawn.events1.astype(int), minlength=len(a)) / len(QUANTILES)
+    found = np.bincount(drawn["events1"].astype(int), minlength=len(a)) / len(QUANTILES)
     np.testing.assert_allclose(found.cumsum(), mass.cumsum() / mass.sum(), atol=5e-3)
 
 

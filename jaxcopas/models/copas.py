@@ -20,7 +20,9 @@ from jaxcopas.likelihood.parameters import CERTAIN, Params
 from jaxcopas.likelihood.special import density, log_ndtr, ndtr
 from jaxcopas.likelihood.studies import total
 from jaxcopas.models.base import Model
-from jaxcopas.models.part import ROUNDING, Parameter, Prior, PriorContext, between
+from jaxcopas.models.description import Description
+from jaxcopas.models.part import ROUNDING, Parameter, SearchSpace, refuse_redeclared
+from jaxcopas.models.priors import Prior, PriorContext, between
 from jaxcopas.optimize.model import Setting, StartTable, StudyDerivatives
 from jaxcopas.optimize.multistart import Starts
 from jaxcopas.optimize.variables import Scope
@@ -139,7 +141,7 @@ class _FastPath:
             needed &= (index < len(_FREE_CURVE_STARTS)) | setting.conditional
             # If only ρ = 0 is held, no curve beats no selection.
             holds_one = (~jnp.isnan(jnp.hstack(held))).sum() == 1
-            needed &= thorough | some_missing | ~(holds_one & (held.own[_RHO] == 0))
+            needed &= thorough | some_missing | ~(holds_one & (held.params[_RHO] == 0))
         # Under no selection ρ plays no part, so one start for each guess of τ will do.
         tau2, is_positive = _FLAT_CURVE_STARTS[:, 1], _FLAT_CURVE_STARTS[:, _RHO] > 0.5
         one_each = (is_positive == (tau2 > 0)) & ((tau2 > 0) | ~heterogeneous)
@@ -200,16 +202,7 @@ class Copas(Model):
 
     favours = "either"
     curve = ("gamma1", "gamma2")
-    least_likely = "the least precise study"
     fast_path = _FastPath()
-    principle = (
-        "a study's chance of publication depends on its standard error and is correlated with its "
-        "sampling error"
-    )
-    explanation = (
-        "rho (ρ) is the correlation between a study's sampling error and its being published: 0 "
-        "means no bias. It has no estimate when the best fit has no selection."
-    )
     parameters = (
         Parameter("gamma1", -inf, inf, start=0.0, unselected=CERTAIN),
         Parameter("gamma2", 0.0, inf, start=0.0, unselected=0.0),
@@ -272,67 +265,84 @@ class Copas(Model):
         gamma1 = np.minimum(ndtri(chance), CERTAIN) - gamma2 / se.max()
         return {"gamma1": gamma1, "gamma2": gamma2}
 
-    def assumptions(self, region: Region) -> dict[str, str]:
-        """What each bound assumes."""
-        return {
-            "min_probability": "the least precise study had a chance of publication of at least "
-            f"{100 * region.min_probability:g}% (min_probability)",
-            "min_slope": "precision never lowers the chance of publication",
-            "max_slope": "the chance of publication does not jump with precision (max_slope)",
-            "max_rho": "the correlation between a study's chance error and its being published is "
-            f"at most {region.max_rho:g} in size (max_rho)",
-        }
-
-    def assumed(self, region: Region) -> list[str]:
-        """The same with their numbers, for a paper."""
-        least = percent(float(region.min_probability))
-        return [
-            f"the least precise study had a chance of publication of at least {least}",
-            f"the probit of this chance had a slope on 1/SE between 0 and {region.max_slope:g} "
-            "times the median standard error",
-            f"the correlation was at most {region.max_rho:g} in size",
-        ]
+    def describe(self, region: Region | None = None) -> Description:
+        """What it says of publication, and what each bound assumes."""
+        least, steepest, rho = region or Region()
+        at_least = "the least precise study had a chance of publication of at least"
+        return Description(
+            name=self.noun,
+            principle="a study's chance of publication depends on its standard error and is "
+            "correlated with its sampling error",
+            assumptions={
+                "min_probability": f"{at_least} {100 * least:g}% (min_probability)",
+                "min_slope": "precision never lowers the chance of publication",
+                "max_slope": "the chance of publication does not jump with precision (max_slope)",
+                "max_rho": "the correlation between a study's chance error and its being "
+                f"published is at most {rho:g} in size (max_rho)",
+            },
+            least_likely="the least precise study",
+            for_a_paper=[
+                f"{at_least} {percent(float(least))}",
+                f"the probit of this chance had a slope on 1/SE between 0 and {steepest:g} times "
+                "the median standard error",
+                f"the correlation was at most {rho:g} in size",
+            ],
+        )
 
     def prior(self, region: Region) -> Prior:
         """See `CopasPrior`."""
-        self.refuse_redeclared("prior", "prior", "lower", "upper")
+        refuse_redeclared(self, "prior", "prior", "lower", "upper")
         return CopasPrior(float(region.min_probability), float(region.max_rho))
 
-    def boxes(self, scope: Scope) -> tuple[Array, Array]:
+    def space(self, scope: Scope) -> SearchSpace:
+        """The solver moves an intercept, a slope and artanh ρ."""
+        refuse_redeclared(self, "search", "lower", "upper")
+        return _CopasSpace(self, scope)
+
+    def starts(self) -> np.ndarray:
+        """For either likelihood, with the curve free."""
+        return np.vstack([_FREE_CURVE_STARTS, _CONDITIONAL_STARTS])
+
+
+class _CopasSpace(SearchSpace):
+    part: Copas
+
+    def boxes(self) -> tuple[Array, Array]:
         """For the intercept, the slope and artanh ρ. What is held of the curve has no bounds."""
-        self.refuse_redeclared("search", "lower", "upper")
-        least, rho = cpu_barrier(ndtri(scope.region.min_probability)), scope.region.max_rho
-        held = ~jnp.isnan(scope.held) & np.isin(self.names, self.curve)
+        least, rho = (
+            cpu_barrier(ndtri(self.scope.region.min_probability)),
+            self.scope.region.max_rho,
+        )
+        held = ~jnp.isnan(self.scope.held) & np.isin(self.part.names, self.part.curve)
         # With γ1 held, min_probability bounds the slope instead.
-        shortfall = jnp.maximum(jnp.where(held[0], least - scope.held[0], 0), 0)
-        flattest = shortfall * scope.most_se / scope.median_se
+        shortfall = jnp.maximum(jnp.where(held[0], least - self.scope.held[0], 0), 0)
+        flattest = shortfall * self.scope.most_se / self.scope.median_se
         # With all standard errors equal, a slope could only stand in for the intercept.
-        varied = _reach(1 / scope.least_se, scope) > _EQUAL
-        steepest = jnp.where(varied, scope.region.max_slope, 0)
+        varied = _reach(1 / self.scope.least_se, self.scope) > _EQUAL
+        steepest = jnp.where(varied, self.scope.region.max_slope, 0)
         lower = jnp.stack([least, _slope_variable(flattest), -jnp.arctanh(rho)])
         upper = jnp.stack([_HIGHEST_INTERCEPT, _slope_variable(steepest), jnp.arctanh(rho)])
         return jnp.where(held, -inf, lower)[None], jnp.where(held, inf, upper)[None]
 
-    def from_variables(self, x: Array, scope: Scope) -> Array:
+    def from_variables(self, x: Array) -> Array:
         """γ1, γ2 and ρ."""
-        gamma2 = _slope_at(x[_SLOPE]) * scope.median_se
-        shift = gamma2 * jnp.where(jnp.isnan(scope.held[0]), 1 / scope.most_se, 0)
+        gamma2 = _slope_at(x[_SLOPE]) * self.scope.median_se
+        shift = gamma2 * jnp.where(jnp.isnan(self.scope.held[0]), 1 / self.scope.most_se, 0)
         return jnp.stack([x[_INTERCEPT] - shift, gamma2, jnp.tanh(x[_RHO])])
 
-    def to_variables(self, params: Array, scope: Scope) -> Array:
-        """The inverse of `from_variables`."""
+    def to_variables(self, params: Array) -> Array:
         gamma1, gamma2, rho = params
-        shift = jnp.where(jnp.isnan(scope.held[0]), gamma2 / scope.most_se, 0)
-        slope = _slope_variable(gamma2 / scope.median_se)
+        shift = jnp.where(jnp.isnan(self.scope.held[0]), gamma2 / self.scope.most_se, 0)
+        slope = _slope_variable(gamma2 / self.scope.median_se)
         return jnp.stack([gamma1 + shift, slope, jnp.arctanh(rho)])
 
-    def edges(self, x: Array, scope: Scope) -> dict[str, Array]:
+    def edges(self, x: Array) -> dict[str, Array]:
         """Which faces of the box the free variables lie on."""
-        (lower,), (upper,) = self.boxes(scope)
-        free = jnp.isnan(scope.held) & (lower < upper)
+        (lower,), (upper,) = self.boxes()
+        free = jnp.isnan(self.scope.held) & (lower < upper)
         low, high = free & (x <= lower + ROUNDING), free & (x >= upper - ROUNDING)
         # A flat curve through a held α is where that α puts it, whatever the region.
-        by_region = jnp.isnan(scope.alpha) | (x[_SLOPE] > 0)
+        by_region = jnp.isnan(self.scope.alpha) | (x[_SLOPE] > 0)
         raised = lower[_SLOPE] > 0
         return {
             "min_probability": by_region & (low[_INTERCEPT] | (low[_SLOPE] & raised)),
@@ -340,10 +350,6 @@ class Copas(Model):
             "max_slope": high[_SLOPE],
             "max_rho": low[_RHO] | high[_RHO],
         }
-
-    def starts(self) -> np.ndarray:
-        """For either likelihood, with the curve free."""
-        return np.vstack([_FREE_CURVE_STARTS, _CONDITIONAL_STARTS])
 
     def placed(self, shares: np.ndarray, lower: Array, upper: Array, z: Array) -> Array:
         """The shares are of the way from the least intercept to 1, of γ2's range, and of ρ's."""

@@ -1,11 +1,13 @@
 """Draws given publication, against distributions that are worked out or simulated here."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
 import jaxcopas as jc
 from jaxcopas.effects.mixture import joined
+from jaxcopas.fitting import bootstrap
 from jaxcopas.fitting.drawing import Population
 
 pytestmark = pytest.mark.slow
@@ -104,3 +106,58 @@ def test_each_draw_is_that_of_its_own_study_and_quantile():
     exact = stats.norm.cdf(drawn.y, mean[chosen], np.hypot(0.5, se[chosen]))
     np.testing.assert_allclose(exact, uniform, atol=1e-4)
     np.testing.assert_array_equal(drawn.se, se[chosen])
+
+
+def replicates_of(fit, monkeypatch, **null):
+    """The batch that a bootstrap refits."""
+    seen, refit = [], bootstrap.fit_all
+    monkeypatch.setattr(bootstrap, "fit_all", lambda *given: seen.append(given[0]) or refit(*given))
+    test = fit.lr_test(**null, calibration="bootstrap", replicates=400, progress=False)
+    assert 0 < test.p_value <= 1
+    return seen[0]
+
+
+def test_a_bootstrap_keeps_what_is_known_and_spares_exempt_studies(monkeypatch):
+    se, lost = np.linspace(0.1, 0.5, 20), np.linspace(0.3, 0.5, 6)
+    y, exempt = np.random.default_rng(0).normal(0.3, se), np.arange(20) % 2 == 0
+    known = {"N": 40, "unpublished_se": lost, "exempt": exempt}
+    fit = jc.fit(y, se, model=jc.models.Step(), hold={"weight2": 0.05, "tau": 0}, **known)
+    data, rows = replicates_of(fit, monkeypatch, theta=0), np.arange(400)
+    assert (data.totals == 40).all()
+    y, se, mask = data.block(rows, data.sizes.max())
+    spared, significant = data.exempt_block(rows, mask.shape[1]), y / se > CUT
+    assert significant[spared].mean() == pytest.approx(0.025, abs=0.01)
+    selected = 0.025 / (0.025 + 0.975 * 0.05)
+    assert significant[mask & ~spared].mean() == pytest.approx(selected, abs=0.03)
+    listed = np.isfinite(data.usable_se(rows)).sum(axis=1)
+    np.testing.assert_array_equal(listed, np.round(6 / 20 * (40 - data.sizes)))
+
+
+class Fisher(jc.sampling.Sampling):
+    r: np.ndarray
+    n: np.ndarray
+
+    def reported(self):
+        return jnp.arctanh(self.r), self.null_se
+
+    @property
+    def null_se(self):
+        return 1 / jnp.sqrt(self.n - 3)
+
+    def with_z(self, z):
+        return Fisher(jnp.tanh(z * self.null_se), self.n)
+
+    def normal_score(self, mean, tau2):
+        return (jnp.arctanh(self.r) - mean) / jnp.sqrt(tau2 + self.null_se**2)
+
+
+def test_a_bootstrap_draws_from_a_users_likelihood_with_its_moderators(monkeypatch):
+    dose, n = np.arange(12.0) % 3, np.arange(20.0, 80, 5)
+    r = np.tanh(np.random.default_rng(0).normal(0.3 * dose, (n - 3) ** -0.5))
+    options = {"model": jc.models.NoSelection(), "hold": {"tau": 0.1, "dose": 0.3}}
+    fit = jc.fit(Fisher(r, n), moderators={"dose": dose}, **options)
+    data = replicates_of(fit, monkeypatch, theta=0.1)
+    drawn = data.raw_data(np.arange(400))
+    assert isinstance(drawn, Fisher)
+    errors = np.arctanh(drawn.r).reshape(400, 12) - 0.1 - 0.3 * dose
+    assert stats.kstest((errors / np.sqrt(0.01 + 1 / (n - 3))).ravel(), "norm").pvalue > 0.01

@@ -157,7 +157,7 @@ def _sensitivity(
     null: float,
     imposed: bool,
 ) -> Sensitivity:
-    fits, whose = BatchFit(fitted), fitted.options.model.least_likely
+    fits, whose = BatchFit(fitted), fitted.options.model.describe().least_likely
     null = float(each(null, "null", 1)[0])
     require(np.isfinite(null), null, "null", "finite")
     lower, upper = fits.confint("theta", level)

@@ -331,7 +331,7 @@ def _how_much(summary: Summary) -> str:
             f"A significant result would have to be about {times} times as likely to appear as "
             f"another {lose}. That would mean {unpublished}."
         ]
-    whose, by = summary.fit.model.least_likely, summary.corrected.phrase
+    whose, by = summary.fit.model.describe().least_likely, summary.corrected.phrase
     if chance > 0:
         sentences.append(
             f"By {by} it is not clear once {whose} is allowed a chance of publication as low as "

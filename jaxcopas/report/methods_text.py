@@ -86,7 +86,8 @@ def _data(analysis: Analysis, cite: _Citations) -> list[str]:
 def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
     summary = analysis.summary
     model = summary.fit.model
-    assumed = listed(model.assumed(summary.fit.region), ", and that ", ", that ")
+    description = model.describe(summary.fit.region)
+    assumed = listed(description.assumed, ", and that ", ", that ")
     sentences, opening = [], "To allow for publication bias we"
     if summary.average:
         priors, scale = summary.average._scales, axis_name(summary.fit.studies)
@@ -100,7 +101,7 @@ def _corrections(analysis: Analysis, cite: _Citations) -> list[str]:
         opening = "We also"
     sentences.append(
         f"{opening} fitted the {model.noun} selection model by {_LIKELIHOODS[summary.fit.method]} "
-        f"{cite('li')}, in which {model.principle}. We assumed that {assumed}. This model's "
+        f"{cite('li')}, in which {description.principle}. We assumed that {assumed}. This model's "
         f"{percent(summary.level)} intervals are by {interval_name(summary)}."
     )
     if summary.known:

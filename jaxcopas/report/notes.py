@@ -85,7 +85,7 @@ def assumptions(fit: Fit) -> dict[str, str]:
     """What each limit of the search assumes, in words that follow "assuming that"."""
     most = fit._fitted.options.max_shift
     shift = f"the effect lies within {most:g} standard deviations of the studies' average"
-    return fit.model.assumptions(fit.region) | {"max_shift": shift}
+    return fit.model.describe(fit.region).assumptions | {"max_shift": shift}
 
 
 def method_notes(fit: BaseFit) -> list[str]:
@@ -127,7 +127,8 @@ def method_notes(fit: BaseFit) -> list[str]:
 
 def count_notes(fit: BaseFit) -> list[str]:
     """What bears only on the number of studies."""
-    return [fit.model.count_note] if fit.model.count_note and "N" not in fit.hold else []
+    note = fit.model.describe().count_note
+    return [note] if note and "N" not in fit.hold else []
 
 
 def wrong_direction(fit: Fit) -> list[str]:

@@ -95,10 +95,10 @@ def as_table(rows: Sequence[ArrayLike], filler: float = np.nan) -> np.ndarray:
     return table
 
 
-def _as_rows(values: ByStudy, name: str, count: int, filler: float) -> np.ndarray:
+def _as_rows(values: ByStudy, name: str, count: int) -> np.ndarray:
     """One row for each data set. A flat list is shared by all."""
     if isinstance(values, list | tuple) and any(map(np.iterable, values)):
-        values = as_table([numbers(row, name).ravel() for row in values], filler)
+        values = as_table([numbers(row, name).ravel() for row in values])
     table = np.atleast_2d(numbers(cast(ArrayLike, values), name))
     if table.ndim != 2 or len(table) not in (1, count):
         rows = "" if count == 1 else f", or one such list for each of the {count} data sets"
@@ -131,7 +131,13 @@ def checked_exempt(exempt: ByStudy, slots: np.ndarray) -> np.ndarray:
         lengths, sizes = [np.size(row) for row in exempt], slots.sum(axis=1).tolist()
         if lengths not in (sizes, [slots.shape[1]] * len(slots)):
             raise InputError("exempt must have one value for each study of each data set")
-    table = _as_rows(exempt, "exempt", len(slots), 0)
+        if lengths == sizes:
+            values, exempt = (
+                [numbers(row, "exempt").ravel() for row in exempt],
+                np.zeros(slots.shape),
+            )
+            exempt[slots] = np.concatenate(values)
+    table = _as_rows(exempt, "exempt", len(slots))
     if table.shape != slots.shape:
         raise InputError(
             f"exempt must be true or false for each of the {slots.shape[1]} studies, but it has "
@@ -143,7 +149,7 @@ def checked_exempt(exempt: ByStudy, slots: np.ndarray) -> np.ndarray:
 
 def checked_unpublished(unpublished_se: ByStudy, count: int, padded: bool) -> np.ndarray:
     """A row for each of `count` data sets. If they are `padded`, NaN marks an empty place."""
-    table = np.sort(_as_rows(unpublished_se, "unpublished_se", count, np.nan), axis=1)
+    table = np.sort(_as_rows(unpublished_se, "unpublished_se", count), axis=1)
     valid = ((table > 0) & (table < np.inf)) | (np.isnan(table) & padded)
     rule = "positive (count a study of unknown precision in N instead)"
     require(valid, table, "each of unpublished_se", rule)

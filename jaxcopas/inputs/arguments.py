@@ -287,7 +287,7 @@ def data_sets(
     if isinstance(y, Sampling):
         if se is not None:
             raise InputError("counts or means carry their own standard errors; give mask by name")
-        is_one = expect == "one" or (expect == "either" and max(map(np.ndim, y.figures())) < 2)
+        is_one = expect == "one" or (expect == "either" and not any(map(_is_nested, y.figures())))
     # A data frame beside a two-dimensional `se` holds the effects of many data sets, one a row.
     elif _is_whole(y) and not (_is_frame(y) and _is_nested(se) and expect != "one"):
         if mask is not None and expect != "either":
@@ -301,7 +301,7 @@ def data_sets(
         data = _many(y, se, mask, moderators, cluster)
         if data is not y and (dropped := data.dropped).any():
             warn(
-                f"left out {dropped.sum():,} tables of {np.count_nonzero(dropped):,} data sets "
+                f"left out tables in {np.count_nonzero(dropped):,} of {len(data):,} data sets "
                 f"(the first at index {np.flatnonzero(dropped)[0]}): {_why_dropped(N)}"
             )
         return Given(_knowing(data, N, unpublished_se, exempt) if is_told else data, None)
@@ -322,7 +322,7 @@ def data_sets(
 
 
 def _why_dropped(N: Total | None) -> str:
-    counted = "" if N is None else ", and each is taken off N"
+    counted = "" if N is None else ", and is taken off N"
     return f"such a table says nothing about the effect{counted}"
 
 

@@ -74,6 +74,13 @@ def test_exempt_stays_with_its_studies_when_a_moderator_is_missing():
     assert np.flatnonzero(found.studies.exempt).tolist() == [1, 13]
 
 
+def test_lists_of_exempt_follow_the_mask():
+    mask = np.arange(16) > np.array([[-1], [0]])
+    exempt = [np.arange(16) == 2, np.arange(15) == 2]
+    fits = jc.fit_batch([MAGNESIUM.y] * 2, [MAGNESIUM.se] * 2, mask, exempt=exempt)
+    assert [fit.studies.exempt.tolist() for fit in fits] == [each.tolist() for each in exempt]
+
+
 def test_a_dropped_table_is_not_a_missing_one():
     with dropping():
         fit = jc.fit(TABLES, N=17, sampling="normal")

@@ -289,7 +289,7 @@ class Posteriors:
         if (theirs := self._has_user_code[mechanism]).any():
             undefined = mechanism[theirs & np.isnan(values.log_density).any(axis=1)]
             if len(undefined):
-                name = self.mechanisms[undefined[0]].model.mechanism
+                name = self.mechanisms[undefined[0]].name
                 raise InputError(
                     f"{name} must give a chance from 0 to 1 for every study and all parameters "
                     "within its bounds, over which the average integrates"

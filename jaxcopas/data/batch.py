@@ -3,16 +3,15 @@
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.arms import Arms
 from jaxcopas.data.arrays import check_aligned, checked_mask, namespace, numbers, paired
 from jaxcopas.data.columns import as_array, joined
 from jaxcopas.data.errors import FEWEST_STUDIES, MOST_STUDIES, InputError, Status
-from jaxcopas.data.known import Known, as_table
+from jaxcopas.data.known import as_table
 from jaxcopas.data.moderators import (
     Coding,
     ColumnsLike,
@@ -72,7 +71,7 @@ class Measure(NamedTuple):
         return cls(studies.measure, studies.transform, tuple(studies.summaries), studies.likelihood)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, eq=False)
 class Batch:
     """Columns with one entry a study, and arrays with one entry a data set.
 
@@ -537,35 +536,6 @@ class Batch:
                 status[rows[bad]] = Status.UNUSABLE_MODERATORS
         return replace(self, status=status)
 
-    # Former names, until their callers have switched.
-
-    @property
-    def own(self) -> np.ndarray:
-        return self.uses_raw_data
-
-    def flat_sampling(self, rows: np.ndarray) -> Any:
-        return self.raw_data(rows)
-
-    @property
-    def known(self) -> Known | None:
-        if not self.is_informed.any():
-            return None
-        exempt = self.exempt_block(np.arange(len(self)), self.sizes.max())
-        se = np.where(np.isinf(self.unpublished_se), np.nan, self.unpublished_se)
-        return Known(self.sizes, self.stated_total, exempt, self.listed, se)
-
-    @known.setter
-    def known(self, known: Known | None) -> None:
-        data = self.forgetting("N", "unpublished_se", "exempt")
-        if known is not None:
-            se = known.unpublished_se
-            se = np.where(
-                np.isnan(se) & (np.arange(se.shape[1]) < known.listed[:, None]), np.inf, se
-            )
-            exempt = known.exempt_block(np.arange(len(self)), self.sizes.max())
-            data = data.knowing(known.stated, se, exempt)
-        self.__dict__ = dict(vars(replace(data)))
-
 
 def faults_of(y: np.ndarray, se: np.ndarray, mask: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The faults that `status_of` takes, for padded data sets in NumPy or JAX arrays."""
@@ -706,8 +676,6 @@ def unchecked_studies(
             parts: list = [given.y, given.se, given.moderators, given.cluster]
         else:
             parts, given = list(given if np.iterable(given) else ()), _NO_STUDIES
-        if len(parts) == 5 and isinstance(arms := parts.pop(), Arms):
-            given = replace(given, measure=arms.measure, summaries=arms.summaries)
         y, se, own_moderators, own_cluster = parts + [None] * min(4 - len(parts), 2)
         moderators = own_moderators if moderators is None else moderators
         cluster = own_cluster if cluster is None else cluster
@@ -808,7 +776,3 @@ def listed_batch(given: Iterable[ListedDataSet]) -> Batch:
         data = data.knowing(totals, as_table([np.nan_to_num(se, nan=np.inf) for se in listed]))
         data.check_knowledge()
     return data._with_designs_checked()
-
-
-# Former names, until their callers have switched.
-Listed = listed_batch

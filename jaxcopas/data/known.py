@@ -1,7 +1,6 @@
-"""What is known of the studies that are missing, and of those that could not have been."""
+"""Checks of `N`, `unpublished_se` and `exempt`: what a user knows of the missing studies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TypeAlias, cast
 
 import numpy as np
@@ -15,76 +14,6 @@ from jaxcopas.data.errors import MOST_STUDIES, InputError
 Total: TypeAlias = ArrayLike | tuple[ArrayLike, ArrayLike]
 # For each study or, with many data sets, a row or a list for each.
 ByStudy: TypeAlias = ArrayLike | Sequence[ArrayLike]
-
-
-@dataclass(frozen=True, eq=False)
-class Known:
-    """One row a data set, of `sizes` published studies.
-
-    `stated` holds the least and the most for N, or NaN. `exempt` has the studies at the front of
-    each row. Of the `listed` unpublished studies, `unpublished_se` holds those standard errors that
-    are known, and then NaN.
-    """
-
-    sizes: np.ndarray
-    stated: np.ndarray
-    exempt: np.ndarray
-    listed: np.ndarray
-    unpublished_se: np.ndarray
-
-    @classmethod
-    def nothing(cls, sizes: np.ndarray) -> "Known":
-        count = len(sizes)
-        unstated, none = np.full((count, 2), np.nan), np.empty((count, 0))
-        return cls(sizes, unstated, none.astype(bool), np.zeros(count, int), none)
-
-    @classmethod
-    def of_lists(
-        cls,
-        sizes: np.ndarray,
-        stated: ArrayLike,
-        exempt: Sequence[ArrayLike],
-        unpublished_se: Sequence[ArrayLike],
-    ) -> "Known":
-        """From an entry for each data set."""
-        listed = np.array(list(map(np.size, unpublished_se)))
-        table = np.sort(as_table(unpublished_se, np.nan), axis=1)
-        return cls(sizes, np.array(stated, float), as_table(exempt, 0) > 0, listed, table)
-
-    def of_rows(self, rows: np.ndarray) -> "Known":
-        return Known(*(field[rows] for field in vars(self).values()))
-
-    @property
-    def totals(self) -> np.ndarray:
-        """The least and the most for N. Unless N is stated, a list of unpublished ones is whole."""
-        seen = self.sizes + self.listed
-        default = np.column_stack([seen, np.where(self.listed > 0, seen, np.inf)])
-        return np.where(np.isnan(self.stated), default, self.stated)
-
-    @property
-    def is_exact(self) -> np.ndarray:
-        """Whether each data set's N is known, and not only bounded."""
-        return np.equal(*self.totals.T)
-
-    @property
-    def bounds_total(self) -> np.ndarray:
-        """Whether anything is known of each data set's N."""
-        least, most = self.totals.T
-        return (least > self.sizes) | (most < np.inf)
-
-    def exempt_block(self, rows: np.ndarray, width: int) -> np.ndarray:
-        exempt = self.exempt[rows, :width]
-        return np.pad(exempt, ((0, 0), (0, width - exempt.shape[1])))
-
-    def usable_se(self, moderated: bool) -> np.ndarray:
-        """The `unpublished_se` that the likelihood can use.
-
-        A list that may be only a part of what is missing need not be typical of it, and with
-        moderators a study's chance of publication depends on values that are not known.
-        """
-        usable = self.is_exact[:, None] & (not moderated)
-        se = np.where(usable, self.unpublished_se, np.nan)
-        return se[:, : np.isfinite(se).sum(axis=1).max(initial=0)]
 
 
 def as_table(rows: Sequence[ArrayLike], filler: float = np.nan) -> np.ndarray:

@@ -74,7 +74,7 @@ def cdf(fitted: Fitted, points: ArrayLike, kind: str | None, of_effects: bool) -
                 below = sum(
                     share
                     * ndtr((point - mean - shift * fit.tau) / np.hypot(part**0.5 * fit.tau, se))
-                    for share, shift, part in model.components(fit.own)
+                    for share, shift, part in model.components(fit.params)
                 )
             values[at, column] = np.minimum((mass * below).sum(axis=1), 1)
     return values.reshape(len(values), *points.shape)

@@ -107,7 +107,7 @@ def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
     for places, matrix in fitted.each(kernels.profile_information):
         whole[places] = matrix
     names = np.array(options.names)
-    params = split(options.model.names, fitted.peak.parameters.T).own
+    params = split(options.model.names, fitted.peak.parameters.T).params
     estimated = ~np.isin(names, (*COUNTS, *options.hold))
     at = np.ix_(np.arange(count), *[np.flatnonzero(estimated)] * 2)
     known = np.zeros((count, size), bool)

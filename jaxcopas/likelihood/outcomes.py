@@ -16,7 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxcopas.data.arms import Arms
 from jaxcopas.data.arrays import namespace
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.studies import Studies
@@ -242,11 +241,6 @@ class Sampling(ABC, Generic[Values]):
         """`z` and `null_se` in NumPy's float64, whatever the formulas are written in."""
         with own_settings():
             return np.asarray(self.z), np.asarray(self.null_se)
-
-    @property
-    def arms(self: "Sampling[np.ndarray]") -> Arms | None:
-        """The figures, as a batch of data sets carries them."""
-        return Arms.of(self.measure, vars(self))
 
     @classmethod
     def _pin(cls, before: Digest | None = None) -> Digest | None:

@@ -111,14 +111,17 @@ def bootstrap_p_values(
     redraws = options.method == "full" and (
         any(map(np.any, bearing)) or options.hold.keys() & COUNTS
     )
+    # Each data set may know its own total, whatever the others do.
+    counted = fitted.data.knows_total[fitted.rows] & ~fitted.engine.is_conditional(fitted.rows)
+    redrawn = counted | bool(redraws)
     held = np.where(np.array(options.names) == "N", held.round(), held)
     weights: dict[int, np.ndarray] = {}
     at_null = Fitted(fitted.engine, fitted.rows, null, fitted.status)
     if fitted.data.clustered:
         warn("the bootstrap draws independent effects, so with clusters its p-value is too small")
-    if redraws:
+    if redrawn.any():
         for at, (mass, _) in at_null.each(kernels.weights, detail=True):
-            weights.update(zip(at, np.asarray(mass), strict=True))
+            weights |= {i: row for i, row in zip(at, np.asarray(mass), strict=True) if redrawn[i]}
 
     seed = np.asarray(jax.random.key_data(key)).tolist()
     extreme, failed, current = np.zeros(len(observed)), 0, -1

@@ -325,20 +325,6 @@ class Model(Part):
             assumptions={"min_probability": share} | stated_bounds(self),
         )
 
-    # Former names, until their callers have switched.
-    def assumptions(self, region: Region) -> dict[str, str]:
-        """See `describe`."""
-        return self.describe(region).assumptions
-
-    def assumed(self, region: Region) -> list[str]:
-        """See `describe`."""
-        return self.describe(region).assumed
-
-    mechanism = property(lambda self: self.describe().name)
-    principle = property(lambda self: self.describe().principle)
-    least_likely = property(lambda self: self.describe().least_likely)
-    count_note = property(lambda self: self.describe().count_note)
-
 
 def checked_model(model: object) -> Model:
     if not isinstance(model, Model):

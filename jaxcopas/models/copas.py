@@ -280,6 +280,8 @@ class Copas(Model):
                 "max_rho": "the correlation between a study's chance error and its being "
                 f"published is at most {rho:g} in size (max_rho)",
             },
+            explanation="rho (ρ) is the correlation between a study's sampling error and its being "
+            "published: 0 means no bias. It has no estimate when the best fit has no selection.",
             least_likely="the least precise study",
             for_a_paper=[
                 f"{at_least} {percent(float(least))}",

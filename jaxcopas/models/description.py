@@ -17,6 +17,8 @@ class Description(NamedTuple):
         What it says of publication, in words that follow "in which".
     assumptions
         What each bound of the region assumes, in words that follow "assuming that".
+    explanation
+        Sentences on its parameters, for a report.
     least_likely
         Whose chance of publication `min_probability` bounds.
     count_note
@@ -28,6 +30,7 @@ class Description(NamedTuple):
     name: str
     principle: str
     assumptions: dict[str, str]
+    explanation: str = ""
     least_likely: str = "the average study"
     count_note: str = ""
     for_a_paper: Sequence[str] = ()

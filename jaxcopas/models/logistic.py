@@ -66,9 +66,14 @@ class Logistic(Model):
     def describe(self, region: Region | None = None) -> Description:
         """What it says of publication."""
         side = "two-sided" if self.favours == "both" else f"one-sided ({self.favours} results)"
-        principle = f"a study's chance of publication is a falling logistic function of p, {side}"
-        note = "A p-value of 0 is taken as certain of publication, so N is a lower bound."
-        return super().describe(region)._replace(principle=principle, count_note=note)
+        usual = super().describe(region)
+        return usual._replace(
+            principle="a study's chance of publication is a falling logistic function of p, "
+            f"{side}",
+            explanation="delta is how fast the chance of publication falls with p: 0 means no "
+            "selection.",
+            count_note="A p-value of 0 is taken as certain of publication, so N is a lower bound.",
+        )
 
     def probability(self, params: Params, y: Array, se: Array, mean: Array, tau2: Array) -> Array:
         """π."""

@@ -83,12 +83,14 @@ class PHacking(Model):
 
     def describe(self, region: Region | None = None) -> Description:
         """What it says of publication."""
-        principle = (
-            f"some results that are not significantly {self.favours} are reworked until they are, "
-            "and others go unpublished"
+        usual = super().describe(region)
+        return usual._replace(
+            principle=f"some results that are not significantly {self.favours} are reworked until "
+            "they are, and others go unpublished",
+            explanation="With no bias, no result is reworked (pushed = 0) and every result appears "
+            "(kept = 1 and contrary = 1). overshoot has no meaning if no result is reworked.",
+            count_note="Every significant result is taken as published, so N is a lower bound.",
         )
-        note = "Every significant result is taken as published, so N is a lower bound."
-        return super().describe(region)._replace(principle=principle, count_note=note)
 
     @property
     def region(self) -> dict[str, float]:

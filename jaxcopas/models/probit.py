@@ -125,7 +125,8 @@ class Probit(Model):
     def describe(self, region: Region | None = None) -> Description:
         """The bounds of b are named for what they assume, unless a subclass has moved them."""
         principle = "the probit of a study's chance of publication is linear in its z-statistic"
-        usual = super().describe(region)._replace(principle=principle)
+        explanation = "A study with z = y/se appears with chance Φ(a + b·z): b = 0 means no bias."
+        usual = super().describe(region)._replace(principle=principle, explanation=explanation)
         if self.redeclared("lower", "upper"):
             return usual
         direction = "either sign" if self.favours == "either" else f"{self.favours} results"

@@ -184,6 +184,8 @@ class Step(Model):
             principle="a study's chance of publication depends on the band of its one-sided "
             f"p-value, in the direction of {side} ({'; '.join(self.bands().values())})",
             assumptions=words,
+            explanation="Each weight is the chance of publication in one band of one-sided "
+            "p-values.",
             least_likely="the least favoured result",
             count_note="The largest chance of publication is taken as 1, so N is a lower bound.",
         )

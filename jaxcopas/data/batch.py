@@ -403,6 +403,8 @@ class Batch:
     @cached_property
     def is_informed(self) -> np.ndarray:
         """Whether anything is known of each data set's missing studies, or any study is exempt."""
+        if "exempt" not in self.columns:
+            return self.bounds_total
         return self.bounds_total | (self.exempt_counts > 0)
 
     def usable_se(self, rows: np.ndarray) -> np.ndarray:

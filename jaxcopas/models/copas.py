@@ -25,7 +25,7 @@ from jaxcopas.models.part import ROUNDING, Parameter, SearchSpace, refuse_redecl
 from jaxcopas.models.priors import Prior, PriorContext, between
 from jaxcopas.optimize.model import Setting, StartTable, StudyDerivatives
 from jaxcopas.optimize.multistart import Starts
-from jaxcopas.optimize.variables import Scope
+from jaxcopas.optimize.variables import Frame, Scope
 from jaxcopas.runtime.device import cpu_barrier
 
 # The solver moves the intercept u of the least precise study, log(1 + slope/_SLOPE_KNEE) where the
@@ -109,13 +109,19 @@ _FLAT_CURVE_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
 class _FastPath:
     """See `optimize.model.FastPath`."""
 
-    def study_derivatives(
-        self, shift: Derivatives, tau2: Derivatives, params: Sequence[Derivatives], setting: Setting
-    ) -> StudyDerivatives:
-        (gamma1, gamma2, rho), frame, exempt = params, setting.frame, setting.known.exempt
+    def by_study(self, params: Sequence[Derivatives], setting: Setting) -> Sequence[Derivatives]:
+        """A flat curve at the study's own u."""
+        (gamma1, gamma2, rho), exempt = params, setting.known.exempt
         u = gamma1.value + gamma2.value * setting.precision
         u = u if exempt is None else jnp.where(exempt, CERTAIN, u)
-        curve = Derivatives(u, gamma1.first | dict.fromkeys(gamma2.first, setting.precision), {})
+        first = gamma1.first | dict.fromkeys(gamma2.first, setting.precision)
+        return Derivatives(u, first, {}), Derivatives(jnp.zeros(()), {}, {}), rho
+
+    def study_derivatives(
+        self, shift: Derivatives, tau2: Derivatives, by_study: Sequence[Derivatives], frame: Frame
+    ) -> StudyDerivatives:
+        curve, _, rho = by_study
+        u = curve.value
         return StudyDerivatives(
             log_density=study_terms(shift.value, tau2.value, rho.value, u, frame.y, frame.se),
             miss=Derivatives(ndtr(-u), {U: -density(-u)}, {(U, U): u * density(-u)}),

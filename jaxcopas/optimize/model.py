@@ -61,8 +61,11 @@ class StartTable(NamedTuple):
 class FastPath(Protocol):
     """Shortcuts for a model whose q depends on its `curve` alone, and whose box is its region."""
 
+    def by_study(self, params: Sequence[Derivatives], setting: Setting) -> Sequence[Derivatives]:
+        """Parameters for each published study that give it the same term, of which fewer move."""
+
     def study_derivatives(
-        self, shift: Derivatives, tau2: Derivatives, params: Sequence[Derivatives], setting: Setting
+        self, shift: Derivatives, tau2: Derivatives, by_study: Sequence[Derivatives], frame: Frame
     ) -> StudyDerivatives:
         """In closed form, for normal studies. The mean and the density are in standard units."""
 

@@ -206,28 +206,33 @@ class Objective:
         params: Sequence[Derivatives],
         setting: Setting,
     ) -> StudyDerivatives:
-        """`study_term` in each study's mean, τ² and the moving parameters."""
-        frame, variables = setting.frame, [shift, tau2, *(params[i] for i in self.moving)]
+        """`study_term` in each study's mean, τ² and those of `params` that move.
+
+        A parameter has one value, or one for each study.
+        """
+        frame, moving = setting.frame, [i for i, each in enumerate(params) if each.first]
         # A published study's density has the unit of 1/y.
         to_standard_units = 0 if studies.y is None else log(frame.unit)
 
-        def of_one(study: Study, centre: Array, shift: Array) -> list[Derivatives]:
+        def of_one(study: Study, centre: Array, shift: Array, at: list[Array]) -> list[Derivatives]:
             def term(shift: Array, tau2: Array, *values: Array) -> Sequence[Array]:
-                given = dict(zip(self.moving, values, strict=True))
-                at = [given.get(i, each.value) for i, each in enumerate(params)]
+                moved = dict(zip(moving, values, strict=True))
+                params = [moved.get(i, value) for i, value in enumerate(at)]
                 mean = centre + frame.unit * shift
-                return study_term(self.model, at, study, mean, frame.unit**2 * tau2)
+                return study_term(self.model, params, study, mean, frame.unit**2 * tau2)
 
-            return second_order(term, [shift, *(v.value for v in variables[1:])], self.one_pass)
+            return second_order(term, [shift, tau2.value, *(at[i] for i in moving)], self.one_pass)
 
         centre, shifts, _ = jnp.broadcast_arrays(frame.centre, shift.value, studies.se)
-        terms = jax.vmap(of_one)(studies, centre, shifts)
+        values = [each.value for each in params]
+        axes = [0 if value.ndim else None for value in values]
+        terms = jax.vmap(of_one, (0, 0, 0, axes))(studies, centre, shifts, values)
         density, miss = terms if studies.sampling is None else own_kernel(terms)
         if not self.model.selects:
             # Otherwise XLA would work through these zeros as it compiles, which takes a GPU long.
             miss = miss._replace(value=jax.lax.optimization_barrier(miss.value))
         density = density._replace(value=density.value + to_standard_units)
-        return StudyDerivatives(density, miss, variables)
+        return StudyDerivatives(density, miss, [shift, tau2, *(params[i] for i in moving)])
 
     def _studies(self, at: Sequence[Array], setting: Setting) -> tuple[StudyDerivatives, Array]:
         """The terms of the published studies and then of the unpublished, and which are real.
@@ -244,11 +249,13 @@ class Objective:
         for index, place in enumerate(self.moving, tau + 1):
             params[place] = variable(index, at[index])
 
-        if self.model.fast_path and sample.sampling is None:
-            published = self.model.fast_path.study_derivatives(shift, tau2, params, setting)
+        fast_path = self.model.fast_path
+        by_study = fast_path.by_study(params, setting) if fast_path else params
+        if fast_path and sample.sampling is None:
+            published = fast_path.study_derivatives(shift, tau2, by_study, frame)
         else:
             studies = Study(sample.y, sample.se, sample.sampling, known.exempt)
-            published = self._by_autodiff(studies, shift, tau2, params, setting)
+            published = self._by_autodiff(studies, shift, tau2, by_study, setting)
         if known.unpublished_se is None:
             return published, sample.mask
         se, real = unpublished_studies(known.unpublished_se)

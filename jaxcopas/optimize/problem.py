@@ -50,9 +50,9 @@ class Problem(NamedTuple):
     """One maximisation of ℓ, or a block of them along a leading axis.
 
     `held` and `warm` are in the order of `parameter_names`, with NaN for "free" and for "no warm
-    start". Peaks more than `slack` below the highest may be left half climbed. Any peak above
-    `enough` may end the search. A problem that is already solved may carry its `summit`: the index
-    of the best start, and where that climb ended. `sampling` is None for the normal likelihood.
+    start". A run toward an optimum more than `slack` below the highest may be given up. Any optimum
+    above `enough` may end the search. A problem that is already solved may carry its `summit`: the
+    index of the best start, and where that run ended. `sampling` is None for the normal likelihood.
     """
 
     y: "Array"

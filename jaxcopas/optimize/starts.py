@@ -15,7 +15,7 @@ from jaxcopas.optimize.multistart import Starts
 from jaxcopas.optimize.newton import Bounds
 from jaxcopas.optimize.objective import Objective
 from jaxcopas.optimize.problem import Effort, Problem
-from jaxcopas.optimize.variables import MAX_SHIFT, Frame, mean_variables, tau_variable
+from jaxcopas.optimize.variables import Frame, mean_variables, tau_variable
 from jaxcopas.runtime.device import cpu_barrier
 
 _LEADERS = 2
@@ -25,7 +25,7 @@ _SAME = 1e-9
 
 def max_shift(model: SearchModel) -> float:
     """How many SDs of the effects their mean may lie from their average."""
-    return np.inf if model.fast_path else MAX_SHIFT
+    return np.inf if model.fast_path else 10.0
 
 
 def _usual_table(model: SearchModel, frame: Frame, thorough: bool) -> StartTable:

@@ -15,9 +15,6 @@ from jaxcopas.likelihood.copas import Derivatives
 from jaxcopas.likelihood.special import log
 from jaxcopas.likelihood.studies import Sample, total
 
-# How many SDs of the effects their mean may lie from their average, without a fast path.
-MAX_SHIFT = 10.0
-
 
 class Scope(NamedTuple):
     """What a model's variables may depend on. `held` and `alpha` are NaN where they are free."""

@@ -43,7 +43,7 @@ _REGROUPING: dict[str, bool | int | str] = {
 
 
 class Layout(NamedTuple):
-    """`block` problems go into one call of a program, which advances `lanes` climbs together."""
+    """`block` problems go into one call of a program, which advances `lanes` runs together."""
 
     block: int
     lanes: int

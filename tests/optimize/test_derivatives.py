@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxcopas.likelihood.quadrature import depends_only_on_z
 from jaxcopas.likelihood.special import log, log_ndtr, ndtr
-from jaxcopas.models.base import depends_only_on_z
 from jaxcopas.optimize.derivatives import _is_elementwise, second_order
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -19,7 +19,7 @@ def with_loops(a, b, c):
 
 @jax.custom_jvp
 def running_total(x):
-    """It keeps its operand's shape and has a derivative of its own, but is not elementwise."""
+    """It keeps its operand's shape and has a derivative of its params, but is not elementwise."""
     return jnp.cumsum(x)
 
 
@@ -65,12 +65,12 @@ def test_our_special_functions_get_the_quick_chain_rule(function):
 @pytest.mark.parametrize(
     ("chance", "only_z"),
     [
-        (lambda own, y, se, mean, tau2: jax.nn.sigmoid(own[0] * y / se), True),
-        (lambda own, y, se, mean, tau2: jnp.where(jnp.abs(y) > 1.96 * se, 1, own[0]), True),
-        (lambda own, y, se, mean, tau2: jax.nn.sigmoid(own[0] * y), False),
-        (lambda own, y, se, mean, tau2: jnp.where(se < 1e-9, 1, ndtr(y / se)), False),
-        (lambda own, y, se, mean, tau2: ndtr((y - mean) / se), False),
-        (lambda own, y, se, mean, tau2: ndtr(y / se) / (1 + tau2), False),
+        (lambda params, y, se, mean, tau2: jax.nn.sigmoid(params[0] * y / se), True),
+        (lambda params, y, se, mean, tau2: jnp.where(jnp.abs(y) > 1.96 * se, 1, params[0]), True),
+        (lambda params, y, se, mean, tau2: jax.nn.sigmoid(params[0] * y), False),
+        (lambda params, y, se, mean, tau2: jnp.where(se < 1e-9, 1, ndtr(y / se)), False),
+        (lambda params, y, se, mean, tau2: ndtr((y - mean) / se), False),
+        (lambda params, y, se, mean, tau2: ndtr(y / se) / (1 + tau2), False),
     ],
 )
 def test_nodes_are_shared_only_if_z_is_all_that_matters(chance, only_z):

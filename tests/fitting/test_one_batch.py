@@ -85,7 +85,7 @@ def test_a_dropped_table_is_not_a_missing_one():
     with dropping():
         fit = jc.fit(TABLES, N=17, sampling="normal")
     assert fit.N == fit.n == 16
-    assert fit.theta == jc.fit(MAGNESIUM, N=16, sampling="normal").theta
+    assert fit.theta == jc.fit(only(np.arange(17) != 1), N=16, sampling="normal").theta
     with dropping(), pytest.raises(jc.InputError, match="cannot be 16: there are 17 published"):
         jc.fit(TABLES, N=16)
 

@@ -26,7 +26,6 @@ from jaxcopas.averaging import mixing, priors
 from jaxcopas.averaging import proposals as peaks
 from jaxcopas.effects.base import Effects
 from jaxcopas.inputs.arguments import data_sets
-from jaxcopas.inputs.sampled import Sampled
 from jaxcopas.models.registry import built_in, named
 from jaxcopas.runtime.cache import Program
 from jaxcopas.simulation import simulate as simulation
@@ -69,7 +68,7 @@ def first_program(work: Callable[[], object], past: tuple[str, ...] = _PREPARING
 
 def _of_average(*studies: object) -> Case:
     """The density, a step of Laplace's method and the weighing for a known N, side by side."""
-    chosen, data = priors.checked_priors(1), Sampled(data_sets(*studies).data, "own")
+    chosen, data = priors.checked_priors(1), data_sets(*studies).data
     start, job = np.ones((1, 6)), np.zeros((1, 32))
     works = (
         partial(mixing.integrate, data, chosen),

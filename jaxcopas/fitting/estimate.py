@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.arrays import is_traced
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import FEWEST_STUDIES, LEAST_PROBABILITY, InputError
+from jaxcopas.data.known import Total, checked_exempt, checked_total, checked_unpublished
 from jaxcopas.data.region import Bound, Region
 from jaxcopas.effects.base import Effects
 from jaxcopas.effects.mixture import joined
@@ -25,19 +26,18 @@ from jaxcopas.fitting.options import (
     Options,
     ValuesByName,
     checked_options,
-    default_method,
     region_for,
     to_hold,
 )
 from jaxcopas.fitting.search import Recipe
 from jaxcopas.likelihood.nan_derivatives import with_nan_derivatives
 from jaxcopas.likelihood.outcomes import Sampling
-from jaxcopas.likelihood.parameters import Gamma, split
-from jaxcopas.likelihood.studies import Sample, pure_sample
+from jaxcopas.likelihood.parameters import COUNTS, Gamma, split
+from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
 from jaxcopas.optimize.penalty import Penalty, PenaltyFunction
-from jaxcopas.optimize.problem import Effort, Optimum, Problem
+from jaxcopas.optimize.problem import Effort, Knowledge, Optimum, Problem
 from jaxcopas.optimize.search import LocalOptima
 from jaxcopas.optimize.types import Solver
 from jaxcopas.optimize.variables import regress, times
@@ -49,8 +49,14 @@ def _if_known(value: ArrayLike | None) -> ArrayLike | None:
 
 def build_problem(
     caller: str,
-    sample: Sample,
+    y: ArrayLike | Sampling,
+    se: ArrayLike | None,
+    mask: ArrayLike | None,
     *,
+    moderators: ArrayLike | None,
+    N: Total | None,
+    unpublished_se: ArrayLike | None,
+    exempt: ArrayLike | None,
     model: Model | None,
     effects: Effects | None,
     method: str | None,
@@ -61,6 +67,7 @@ def build_problem(
     **limits: ArrayLike | None,
 ) -> tuple[Recipe, Problem, Options]:
     """The options say which parameters are held. Only the problem has the values and the region."""
+    sample = pure_sample(y, se, mask, moderators)
     if sample.y.dtype != jnp.float64:
         raise InputError(
             f"{caller} needs float64: float32 is too coarse to tell the peaks of this flat "
@@ -68,8 +75,10 @@ def build_problem(
         )
     model = joined(model, effects)
     region, values = region_for(model, limits), to_hold(model, selection, hold)
-    is_default, method = method is None, default_method(model, values) if method is None else method
-    one_of(method, "method", ("full", "conditional"))
+    is_default = method is None
+    if method is None and any(name in values for name in COUNTS):
+        method = "full"
+    one_of("full" if method is None else method, "method", ("full", "conditional"))
     curve = model.curve if values.keys() >= set(model.curve) else ()
     known = {k: v for k, v in values.items() if k not in curve and not is_traced(v)}
     columns = 0 if sample.moderators is None else sample.moderators.shape[1]
@@ -96,23 +105,89 @@ def build_problem(
         held=held,
         warm=nothing,
         region=Region(*(jnp.asarray(bound, float) for bound in region)),
-        conditional=jnp.array(method == "conditional"),
+        conditional=jnp.array(False),
         effort=jnp.array(Effort.ALL),
     )
-    recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
     stand_ins = dict.fromkeys(values, np.full(1, np.nan))
-    return recipe, problem, replace(options, hold=stand_ins, method_is_default=is_default)
+    options = replace(options, hold=stand_ins, method_is_default=is_default)
+    if penalty and any(each is not None for each in (N, unpublished_se, exempt)):
+        raise InputError("a penalty cannot be used with N, unpublished_se or exempt")
+    if exempt is not None:
+        problem = problem._replace(known=Knowledge(_exempt(exempt, sample.mask)))
+    if N is not None or unpublished_se is not None:
+        given = len(sample.y) if mask is None else jnp.count_nonzero(jnp.asarray(mask))
+        problem = _with_total(problem, options, N, unpublished_se, given - sample.mask.sum())
+    recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
+    return recipe, by_method(problem, options, options.method), options
+
+
+def _exempt(exempt: ArrayLike, mask: Array) -> Array:
+    if not is_traced(exempt):
+        # A masked slot may hold anything, and a traced mask does not say which those are.
+        present = np.zeros(len(mask), bool) if is_traced(mask) else np.asarray(mask)
+        exempt = checked_exempt(exempt, present[None])
+    return (jnp.asarray(exempt).reshape(mask.shape) != 0) & mask
+
+
+def _with_total(
+    problem: Problem,
+    options: Options,
+    N: Total | None,
+    unpublished_se: ArrayLike | None,
+    uninformative: Array,
+) -> Problem:
+    """With what is known of N, as `fit` takes it. What `fit` would refuse leaves no studies."""
+    if "N" in options.hold:
+        raise InputError("N is known already, so it cannot be held as well")
+    if unpublished_se is not None and not is_traced(unpublished_se):
+        checked_unpublished(unpublished_se, 1, padded=True)
+    se = jnp.asarray([] if unpublished_se is None else unpublished_se, float).ravel()
+    if N is not None and not is_traced(N):
+        N = tuple(checked_total(N, 1)[0])
+    stated = jnp.broadcast_to(jnp.asarray(jnp.nan if N is None else N, float), 2) - uninformative
+    n, listed = problem.mask.sum(), jnp.count_nonzero(~jnp.isnan(se))
+    # Unless N is stated, a list of unpublished studies is whole.
+    default = jnp.array([n + listed, jnp.where(listed > 0, n + listed, jnp.inf)])
+    least, most = total = jnp.where(jnp.isnan(stated), default, stated)
+
+    exempt = problem.known.exempt
+    could_miss = options.model.selects & (exempt is None or exempt.sum() < n)
+    possible = (least >= n + listed) & (most >= least) & (could_miss | (least == n))
+    possible &= ~((se <= 0) | jnp.isinf(se)).any()
+    possible &= options.fixed_curve | (n / least >= problem.region.min_probability)
+    # A part of what is missing need not be typical of it, and its moderators are not known.
+    usable_se = jnp.where(least == most, se, jnp.nan) if len(se) and not options.slopes else None
+    return problem._replace(
+        mask=problem.mask & possible,
+        held=problem.held.at[options.names.index("N")].set(
+            jnp.where(least == most, least, jnp.nan)
+        ),
+        known=Knowledge(exempt, total, usable_se),
+    )
+
+
+def knows_total(problem: Problem) -> Array:
+    """Whether N is known, and not only bounded."""
+    total = problem.known.total
+    return jnp.array(False) if total is None else total[0] == total[1]
+
+
+def by_method(problem: Problem, options: Options, method: str) -> Problem:
+    """As a model's default, the conditional likelihood gives way where N is known."""
+    gives_way = knows_total(problem) & options.method_is_default
+    return problem._replace(conditional=(method == "conditional") & ~gives_way)
 
 
 def _is_possible(model: Model, problem: Problem) -> Array:
     """The checks of `fit` on values that may have been traced. NaN is a parameter left free."""
     held, (least, slope, rho) = split(model.names, problem.held), problem.region
     wrong = [held.tau < 0, held.alpha <= 0, held.alpha > 1, jnp.isinf(problem.held).any()]
-    own, whole_curve = dict(zip(model.names, held.own, strict=True)), jnp.array(bool(model.curve))
+    params = dict(zip(model.names, held.params, strict=True))
+    whole_curve = jnp.array(bool(model.curve))
     for name in model.curve:
-        whole_curve &= ~jnp.isnan(own[name])
+        whole_curve &= ~jnp.isnan(params[name])
     for name, (lowest, highest) in zip(model.names, model.limits(problem.region), strict=True):
-        outside = (own[name] < lowest) | (own[name] > highest)
+        outside = (params[name] < lowest) | (params[name] > highest)
         wrong.append(outside & ~(whole_curve & (name in model.curve)))
     has_region = (least >= LEAST_PROBABILITY) & (least < 1) & (slope >= 0) & (rho > 0) & (rho < 1)
     return ~jnp.stack(wrong).any() & has_region
@@ -215,6 +290,9 @@ def estimate(
     model: Model | None = None,
     effects: Effects | None = None,
     moderators: ArrayLike | None = None,
+    N: Total | None = None,
+    unpublished_se: ArrayLike | None = None,
+    exempt: ArrayLike | None = None,
     method: str | None = None,
     selection: Curve | None = None,
     hold: ValuesByName | None = None,
@@ -237,6 +315,9 @@ def estimate(
         `jaxcopas.sampling` in place of both `y` and `se`.
     moderators
         An array of numbers with one row a study. `hold` calls their slopes "x1", "x2", ...
+    N, unpublished_se, exempt
+        What is known of the missing studies, as for `fit`. NaN pads `unpublished_se`, and a traced
+        `N` that is NaN is not known. What `fit` would refuse, such as N below n, gives NaN.
     model, effects, method, selection, hold, min_probability, max_slope, max_rho, solver, penalty
         As for `fit`.
 
@@ -255,7 +336,13 @@ def estimate(
     """
     recipe, problem, options = build_problem(
         "estimate",
-        pure_sample(y, se, mask, moderators),
+        y,
+        se,
+        mask,
+        moderators=moderators,
+        N=N,
+        unpublished_se=unpublished_se,
+        exempt=exempt,
         model=model,
         effects=effects,
         method=method,
@@ -299,5 +386,5 @@ def _estimate(
     if recipe.detail:
         return Estimate._make([*values, *verdicts]), values
     at = split(names, values)
-    selection = dict(zip(names, at.own, strict=True))
+    selection = dict(zip(names, at.params, strict=True))
     return ModelEstimate(at.N, at.alpha, selection, at.tau, at.theta, at.slopes, *verdicts), values

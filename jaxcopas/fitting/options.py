@@ -82,10 +82,6 @@ class Options:
         """Whether the model is the paper's own, with its formulas unchanged and normal effects."""
         return self.model.fast_path is not None
 
-    def offers(self, feature: str) -> bool:
-        """Former name, until its callers have switched."""
-        return self.is_plain_copas
-
     @property
     def is_the_papers(self) -> bool:
         """Whether the parameters are the seven of `Parameters`."""

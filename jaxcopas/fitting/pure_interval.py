@@ -19,11 +19,12 @@ from numpy.typing import ArrayLike
 from jaxcopas.data.arrays import is_traced
 from jaxcopas.data.checks import normal_quantile, one_of
 from jaxcopas.data.errors import InputError
+from jaxcopas.data.known import Total
 from jaxcopas.data.region import Region
 from jaxcopas.effects.base import Effects
 from jaxcopas.fitting import calibration as rules
 from jaxcopas.fitting.calibration import f_from_chi2
-from jaxcopas.fitting.estimate import build_problem, is_usable
+from jaxcopas.fitting.estimate import build_problem, by_method, is_usable, knows_total
 from jaxcopas.fitting.intervals import (
     MAX_ROUNDS,
     Ends,
@@ -42,7 +43,6 @@ from jaxcopas.fitting.search import Recipe
 from jaxcopas.likelihood.nan_derivatives import moves_or_nan, with_nan_derivatives
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import COUNTS, parameter_names
-from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
 from jaxcopas.optimize.penalty import Penalty, PenaltyFunction
@@ -112,7 +112,9 @@ class TracedProfile:
     def extent(self) -> Range[Array]:
         options, name, sizes = self.options, self.question.name, self.problem.mask.sum()[None]
         errors = rough_errors(options, name, *self._block())
-        return Range(options, name, self.problem.region, sizes, errors)
+        total = self.problem.known.total
+        totals = None if total is None else total[None]
+        return Range(options, name, self.problem.region, sizes, errors, totals)
 
     def cuts(self, fit: Optimum[Array]) -> Array:
         """√(twice the drop) at the ends, shape (likelihoods, sides), given the fit's own peak."""
@@ -124,7 +126,11 @@ class TracedProfile:
         )
         held = dict(zip(self.options.names, self.problem.held[:, None], strict=True))
         allowance = partial(rules.allowance, self.options, [self.question.name], studies, held)
-        both = [[allowance(own, above)[0] for above in (False, True)] for own in (True, False)]
+        known = knows_total(self.problem)[None]
+        both = [
+            [allowance(primary, above, known)[0] for above in (False, True)]
+            for primary in (True, False)
+        ]
         return jnp.sqrt(jnp.array(both) * critical)
 
     def problems(
@@ -244,7 +250,7 @@ def locate(profile: TracedProfile) -> Located:
     def fit_of(outcomes: list[_Outcome]) -> tuple[Optimum[Array], Array]:
         peak = entry(best_peaks(outcomes[_FIT].climbs), OWN)
         usable = is_usable(options.model, profile.problem, peak)
-        if name == "alpha" and not options.offers("alpha at equal se"):
+        if name == "alpha" and not options.is_plain_copas:
             usable &= ~rules.equal_errors(profile.problem.se, profile.problem.mask)
         return peak, usable
 
@@ -358,6 +364,9 @@ def interval(
     model: Model | None = None,
     effects: Effects | None = None,
     moderators: ArrayLike | None = None,
+    N: Total | None = None,
+    unpublished_se: ArrayLike | None = None,
+    exempt: ArrayLike | None = None,
     method: str | None = None,
     selection: Curve | None = None,
     hold: ValuesByName | None = None,
@@ -383,7 +392,7 @@ def interval(
         As for `Fit.confint`. Neither can be traced.
     model, effects, moderators, method, selection, hold, solver, penalty
         As for `estimate`.
-    min_probability, max_slope, max_rho
+    N, unpublished_se, exempt, min_probability, max_slope, max_rho
         As for `estimate`.
     calibration
         "adjusted" or "chi2", as for `fit`.
@@ -410,7 +419,13 @@ def interval(
     z = normal_quantile(level)
     recipe, problem, options = build_problem(
         "interval",
-        pure_sample(y, se, mask, moderators),
+        y,
+        se,
+        mask,
+        moderators=moderators,
+        N=N,
+        unpublished_se=unpublished_se,
+        exempt=exempt,
         model=model,
         effects=effects,
         method=method,
@@ -425,7 +440,7 @@ def interval(
     one_of(name, "the parameter", interval_names(options))
     calibration = rules.calibration_of(options, calibration)
     method = rules.method_for(options, [name], calibration)
-    problem = problem._replace(conditional=jnp.array(method == "conditional"))
+    problem = by_method(problem, options, method)
     if name not in options.hold:
         rules.require_profile(method, calibration, name)
     # The mask may be traced, so there is a critical value for every number of studies.

@@ -1,13 +1,13 @@
 """From whatever a user passes to data sets. Every method takes its studies through `data_sets`."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence, Sized
 from itertools import islice
 from typing import TYPE_CHECKING, Literal, NamedTuple, Protocol, TypeAlias, TypeGuard, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.arrays import checked_mask, is_traced
+from jaxcopas.data.arrays import checked_mask, is_traced, numbers
 from jaxcopas.data.batch import (
     Batch,
     Block,
@@ -315,6 +315,13 @@ def data_sets(
         every = checked_studies(np.ones(len(given)), np.ones(len(given)), labels, fewest=0)
         dropped = np.flatnonzero(given)[~kept.is_kept].tolist()
         studies = with_warnings(studies, [left_out(every, dropped, _why_dropped(N))])
+        if mask is None and isinstance(exempt, Sized) and len(exempt) == len(studies):
+            # Released programs give a value for each table that is kept.
+            by_table = np.zeros(len(given))
+            by_table[np.flatnonzero(given)[kept.is_kept]] = numbers(
+                cast(ArrayLike, exempt), "exempt"
+            )
+            exempt = by_table
     if is_told:
         data = _knowing(data, N, unpublished_se, exempt, given)
         studies = data.with_knowledge_of(0, studies)

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cache
 from operator import itemgetter
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
@@ -144,7 +144,3 @@ def has_user_likelihood(data: Batch, row: int) -> bool:
     """Whether a data set uses a user's subclass. If so, that must compute what it did at first."""
     kind = cast(type[Sampling] | None, data.kind(row))
     return kind is not None and kind._pin(cast(Digest, data.measure(row).digest)) is not None
-
-
-# Former name, until its callers have switched.
-Sampled: Any = with_likelihoods

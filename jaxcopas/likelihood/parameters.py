@@ -34,10 +34,6 @@ class Split(NamedTuple, Generic[Values]):
     means: Values
 
     @property
-    def own(self) -> Values:
-        return self.params
-
-    @property
     def theta(self) -> Values:
         return self.means[0]
 

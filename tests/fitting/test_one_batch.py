@@ -74,6 +74,13 @@ def test_exempt_stays_with_its_studies_when_a_moderator_is_missing():
     assert np.flatnonzero(found.studies.exempt).tolist() == [1, 13]
 
 
+def test_exempt_may_still_have_a_value_for_each_table_kept():
+    kept = TABLES.is_informative
+    with pytest.warns(jc.CopasWarning, match="left out"):
+        fit = jc.fit(TABLES, exempt=EXEMPT[kept], sampling="normal")
+    assert not kept.all() and fit.studies.exempt.tolist() == EXEMPT[kept].tolist()
+
+
 def test_lists_of_exempt_follow_the_mask():
     mask = np.arange(16) > np.array([[-1], [0]])
     exempt = [np.arange(16) == 2, np.arange(15) == 2]

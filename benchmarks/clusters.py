@@ -8,8 +8,8 @@ import argparse
 import numpy as np
 
 from jaxcopas.classical.clusters import sandwich
+from jaxcopas.classical.estimates import t_quantile
 from jaxcopas.classical.least_squares import heterogeneity, regress, whitened
-from jaxcopas.classical.random_effects import t_quantile
 from jaxcopas.inputs.arguments import data_sets
 
 # Clusters, the most effects in one, their share of τ², and the correlation of their errors.

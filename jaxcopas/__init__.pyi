@@ -9,10 +9,12 @@ from .averaging.result import Average as Average
 from .averaging.result import Gradient as Gradient
 from .classical.asymmetry import Egger as Egger
 from .classical.asymmetry import Peters as Peters
+from .classical.asymmetry import PetPeese as PetPeese
 from .classical.asymmetry import PustejovskyRodgers as PustejovskyRodgers
 from .classical.asymmetry import TrimAndFill as TrimAndFill
 from .classical.asymmetry import egger_test as egger_test
 from .classical.asymmetry import fail_safe_n as fail_safe_n
+from .classical.asymmetry import pet_peese as pet_peese
 from .classical.asymmetry import peters_test as peters_test
 from .classical.asymmetry import pustejovsky_rodgers_test as pustejovsky_rodgers_test
 from .classical.asymmetry import trim_and_fill as trim_and_fill
@@ -21,11 +23,9 @@ from .classical.copas_shi import SelectionPath as SelectionPath
 from .classical.copas_shi import copas_shi as copas_shi
 from .classical.copas_shi_fits import CurveFits as CurveFits
 from .classical.copas_shi_fits import copas_shi_at as copas_shi_at
+from .classical.estimates import Coefficient as Coefficient
 from .classical.exact import ExactRandomEffects as ExactRandomEffects
 from .classical.exact import exact_random_effects as exact_random_effects
-from .classical.pet_peese import PetPeese as PetPeese
-from .classical.pet_peese import pet_peese as pet_peese
-from .classical.random_effects import Coefficient as Coefficient
 from .classical.random_effects import RandomEffects as RandomEffects
 from .classical.random_effects import random_effects as random_effects
 from .data.errors import CopasWarning as CopasWarning

@@ -1,39 +1,45 @@
-"""The usual checks of a funnel plot, for one data set or many."""
+"""The usual checks of a funnel plot, for one data set or many.
+
+Egger's, Peters's and Pustejovsky and Rodgers's tests take the slope of one weighted regression, and
+PET-PEESE (Stanley and Doucouliagos 2014) its intercept. Trim and fill and the fail-safe N count
+missing studies.
+"""
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Generic, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcopas.classical.clusters import sandwich
+from jaxcopas.classical.estimates import Coefficient, Estimate
 from jaxcopas.classical.least_squares import heterogeneity, regress
-from jaxcopas.classical.random_effects import (
-    Coefficient,
-    pool,
-    random_effects,
-    theta_in_words,
-    theta_interval,
-)
+from jaxcopas.classical.random_effects import pool, random_effects
 from jaxcopas.data.batch import Block
-from jaxcopas.data.checks import normal_quantile
+from jaxcopas.data.checks import each, normal_quantile, require
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError
-from jaxcopas.data.moderators import identifies_slopes, moderators_from
-from jaxcopas.data.results import Interval, result_json
+from jaxcopas.data.moderators import fewest_clusters, identifies_slopes, moderators_from
 from jaxcopas.data.studies import Studies
-from jaxcopas.data.tables import Cells, se_from_sizes, tables_of
+from jaxcopas.data.tables import se_from_sizes, tables_of
 from jaxcopas.data.types import Number
 from jaxcopas.display.layout import Display, column_rows, displayed
 from jaxcopas.display.numbers import p_value
 from jaxcopas.inputs.arguments import (
+    FOR_BATCHES,
     AnyDataSets,
+    Columns,
     OneDataSet,
     as_studies,
+    data_sets,
     each_data_set,
+    refuse_tracers,
     say_ignored,
 )
 
 _MOST_TRIMS = 100
+_NO_TEST = "the studies are of one size or too few, or the line is exact"
 
 
 class Wording(NamedTuple):
@@ -41,12 +47,22 @@ class Wording(NamedTuple):
 
     name: str
     covariate: str
-    origin: str
-    why_undefined: str
+    citation: str
+    origin: str = "an infinite size"
+    why_undefined: str = _NO_TEST
+
+
+class _EggerFields(NamedTuple, Generic[Number]):
+    bias: Number
+    t: Number
+    df: Number
+    p_value: Number
+    theta: Number
+    se: Number
 
 
 @displayed
-class Egger(NamedTuple, Generic[Number]):
+class Egger(_EggerFields[Number], Estimate[Number]):
     """The regression y = theta + bias · se, weighted by 1/se². For many data sets, of arrays.
 
     Attributes
@@ -67,51 +83,18 @@ class Egger(NamedTuple, Generic[Number]):
     0.0273 to 0.1720 (95% interval, Student's t)
     """
 
-    bias: Number
-    t: Number
-    df: Number
-    p_value: Number
-    theta: Number
-    se: Number
-
-    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
-        """The confidence interval for the effect at a standard error of 0.
-
-        Parameters
-        ----------
-        name
-            Only "theta".
-        level
-            The confidence level.
-
-        Returns
-        -------
-        Interval
-            A t interval.
-        """
-        return theta_interval(self, name, level, self.df)
-
-    def to_json(self, level: float = 0.95) -> str:
-        """The result as a record to store.
-
-        Parameters
-        ----------
-        level
-            The confidence level of the intervals.
-
-        Returns
-        -------
-        str
-            Strict JSON with a format version, in which NaN is null.
-        """
-        return result_json(self, level)
-
-    def _wording(self) -> Wording:
-        undefined = "the standard errors are equal or the line is exact"
-        return Wording("Egger's test", "the standard error", "se = 0", undefined)
+    __slots__ = ()
+    _wording = Wording(
+        "Egger's test",
+        "the standard error",
+        "Egger M, Davey Smith G, Schneider M, Minder C. Bias in meta-analysis detected by a "
+        "simple, graphical test. BMJ 1997;315(7109):629–634.",
+        origin="se = 0",
+        why_undefined="the standard errors are equal or the line is exact",
+    )
 
     def _display(self) -> Display:
-        words = self._wording()
+        words = self._wording
         title = f"{words.name} of funnel asymmetry"
         if np.ndim(self.theta):
             return Display(title, column_rows(self._asdict(), "Data set"))
@@ -121,87 +104,9 @@ class Egger(NamedTuple, Generic[Number]):
         test = f"{p_value(one.p_value)} (t = {one.t:.2f} on {one.df:.0f} df)"
         key = [
             f"Slope on {words.covariate}: {one.bias:.3g}",
-            f"Effect at {words.origin}: {theta_in_words(one, one.df)}",
+            f"Effect at {words.origin}: {one._theta_in_words()}",
         ]
         return Display(f"{title}: {test}", key=key)
-
-
-@displayed
-class TrimAndFill(NamedTuple, Generic[Number]):
-    """The DerSimonian–Laird fit with mirror images of studies added. For many data sets, of arrays.
-
-    Attributes
-    ----------
-    theta, se
-        The mean effect and its standard error.
-    tau
-        The standard deviation of the true effects.
-    N, missing
-        The number of studies in all, and of those added.
-    side
-        −1 if they were added on the left of the funnel plot, and 1 if on the right.
-
-    Examples
-    --------
-    >>> filled = jc.trim_and_fill(jc.load_example("egger2001"))
-    >>> round(filled.theta, 2), filled.missing, filled.side
-    (-0.37, 7.0, 1.0)
-    """
-
-    theta: Number
-    se: Number
-    tau: Number
-    N: Number
-    missing: Number
-    side: Number
-
-    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
-        """The confidence interval for θ, which takes the added studies as real.
-
-        Parameters
-        ----------
-        name
-            Only "theta".
-        level
-            The confidence level.
-
-        Returns
-        -------
-        Interval
-            A Wald interval.
-        """
-        return theta_interval(self, name, level)
-
-    def to_json(self, level: float = 0.95) -> str:
-        """The result as a record to store.
-
-        Parameters
-        ----------
-        level
-            The confidence level of the intervals.
-
-        Returns
-        -------
-        str
-            Strict JSON with a format version, in which NaN is null.
-        """
-        return result_json(self, level)
-
-    def _display(self) -> Display:
-        if np.ndim(self.theta):
-            return Display("Trim and fill", column_rows(self._asdict(), "Data set"))
-        one = TrimAndFill(*map(float, self))
-        if np.isnan(one.theta):
-            return Display("Trim and fill: no estimate, as its iteration cycles")
-        added = "Studies added"
-        if one.missing:
-            added += " on the left" if one.side < 0 else " on the right"
-        key = [f"{added}: {one.missing:.0f}, making {one.N:.0f}"]
-        return Display(f"Trim and fill: theta = {theta_in_words(one)}", key=key)
-
-
-class _FailSafe(NamedTuple):
-    N: float | np.ndarray
 
 
 def _as_moderator(covariate: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -210,18 +115,30 @@ def _as_moderator(covariate: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return np.where(identifies_slopes(x, mask)[:, None, None], x, np.nan)
 
 
-def funnel_regression(block: Block, covariate: np.ndarray | None = None) -> Egger[np.ndarray]:
-    """y on the covariate, by default se, weighted by 1/se² and with the dispersion estimated."""
+def _line(
+    block: Block, x: np.ndarray, clusters: np.ndarray | None = None
+) -> Iterator[Coefficient[np.ndarray]]:
+    """The intercept and then the slope of y on x, weighted by 1/se².
+
+    The dispersion is estimated from the residuals, by the sandwich if there are `clusters`.
+    """
     y, se, mask = block
-    x = _as_moderator(se if covariate is None else covariate, mask)
     fit, df = regress(block, x, np.zeros(len(y))), mask.sum(axis=1) - 2
-    dispersion = fit.squares / df
+    plain = fit.squares / df, df
     # There is no test if the line fits to within rounding.
-    dispersion[dispersion <= 1e-26 * ((y / se) ** 2).sum(axis=1)] = np.nan
-    theta, bias = fit.coefficients.T
-    theta_se, bias_se = np.sqrt(dispersion) * np.linalg.norm(fit.root, axis=2).T
-    p = Coefficient(bias, bias_se, df).p_value
-    return Egger(bias=bias, t=bias / bias_se, df=df, p_value=p, theta=theta, se=theta_se)
+    is_exact = fit.squares <= 1e-24 * ((y / se) ** 2).sum(axis=1)
+    for place, contrast in enumerate(np.eye(2)):
+        ratio, df = plain if clusters is None else sandwich(fit, clusters, contrast)
+        error = np.sqrt(ratio) * np.linalg.norm(fit.root[:, place], axis=1)
+        yield Coefficient(fit.coefficients[:, place], np.where(is_exact, np.nan, error), df)
+
+
+def _slope_test(block: Block, covariate: np.ndarray | None = None) -> Egger[np.ndarray]:
+    """The covariate is by default the standard error."""
+    _, se, mask = block
+    theta, bias = _line(block, _as_moderator(se if covariate is None else covariate, mask))
+    t = bias.estimate / bias.se
+    return Egger(bias.estimate, t, np.asarray(bias.df), bias.p_value, theta.estimate, theta.se)
 
 
 def egger_test(y: AnyDataSets, se: ArrayLike | None = None, mask: ArrayLike | None = None) -> Egger:
@@ -248,7 +165,345 @@ def egger_test(y: AnyDataSets, se: ArrayLike | None = None, mask: ArrayLike | No
     Slope on the standard error: -1.6
     Effect at se = 0: 0.0996 (95% interval 0.0273 to 0.1720)
     """
-    return each_data_set("Egger's test", Egger, funnel_regression, y, se, mask)
+    return each_data_set("Egger's test", Egger, _slope_test, y, se, mask)
+
+
+class Peters(Egger[float]):
+    """The regression y = theta + bias/size, weighted by 1/(1/events + 1/non-events).
+
+    Attributes
+    ----------
+    bias
+        The slope on the inverse of the study's size.
+    t, df, p_value
+        The two-sided t test of bias = 0.
+    theta, se
+        The effect extrapolated to an infinite size, and its standard error.
+
+    Examples
+    --------
+    >>> counts = {"ai": [0, 1, 2, 0, 5], "n1i": [116, 44, 208, 130, 151],
+    ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
+    >>> import pandas as pd
+    >>> test = jc.peters_test(jc.read_studies(pd.DataFrame(counts), measure="OR"))
+    >>> round(test.t, 2), test.df
+    (-0.09, 3.0)
+    """
+
+    __slots__ = ()
+    _wording = Wording(
+        "Peters's test",
+        "1/size",
+        "Peters JL, Sutton AJ, Jones DR, Abrams KR, Rushton L. Comparison of two methods to detect "
+        "publication bias in meta-analysis. JAMA 2006;295(6):676–680.",
+    )
+
+
+class PustejovskyRodgers(Egger[float]):
+    """Egger's regression with √(1/n1 + 1/n2) for each standard error, in the weights too.
+
+    Attributes
+    ----------
+    bias
+        The slope on √(1/n1 + 1/n2).
+    t, df, p_value
+        The two-sided t test of bias = 0.
+    theta, se
+        The effect extrapolated to an infinite size, and its standard error.
+
+    Examples
+    --------
+    >>> table = {"SMD": [0.9, 0.6, 0.5, 0.2], "SE": [0.47, 0.32, 0.23, 0.14],
+    ...          "n1": [10, 20, 40, 100], "n2": [10, 20, 40, 100]}
+    >>> import pandas as pd
+    >>> test = jc.pustejovsky_rodgers_test(pd.DataFrame(table))
+    >>> round(test.bias, 2), test.df
+    (2.38, 2.0)
+    """
+
+    __slots__ = ()
+    _wording = Wording(
+        "Pustejovsky and Rodgers's test",
+        "sqrt(1/n1 + 1/n2)",
+        "Pustejovsky JE, Rodgers MA. Testing for funnel plot asymmetry of standardized mean "
+        "differences. Research Synthesis Methods 2019;10(1):57–71.",
+    )
+
+
+def _test_of_one(y: np.ndarray, se: np.ndarray, covariate: np.ndarray) -> list[float]:
+    """The fields of `Egger` for one data set."""
+    if len(y) < FEWEST_STUDIES:
+        return [math.nan] * len(Egger._fields)
+    block = y[None], se[None], np.ones((1, len(y)), bool)
+    return [float(each[0]) for each in _slope_test(block, covariate[None])]
+
+
+def peters_test(studies: OneDataSet) -> Peters:
+    """Peters's test of funnel asymmetry for counts: the regression of the effect on 1/size.
+
+    Parameters
+    ----------
+    studies
+        `Studies`, a data frame or a fit, with effects that were computed from 2×2 tables.
+
+    Returns
+    -------
+    Peters
+        With no test if the studies are all of one size, or the line fits exactly.
+
+    Examples
+    --------
+    >>> counts = {"ai": [0, 1, 2, 0, 5], "n1i": [116, 44, 208, 130, 151],
+    ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
+    >>> import pandas as pd
+    >>> studies = jc.read_studies(pd.DataFrame(counts), measure="OR")
+    >>> round(jc.peters_test(studies).p_value, 2)
+    0.94
+    """
+    studies = as_studies(studies)
+    if (tables := tables_of(studies)) is None:
+        raise InputError(
+            "Peters's test needs each group's events and patients; with only effects and standard "
+            "errors, use egger_test"
+        )
+    say_ignored("Peters's test", studies)
+    # Without both events and non-events a study has no weight.
+    weighed = (0 < tables.events) & (tables.events < tables.size)
+    events, size = tables.events[weighed], tables.size[weighed]
+    se = np.sqrt(1 / events + 1 / (size - events))
+    return Peters(*_test_of_one(studies.y[weighed], se, 1 / size))
+
+
+def pustejovsky_rodgers_test(studies: OneDataSet) -> PustejovskyRodgers:
+    """Pustejovsky and Rodgers's test of funnel asymmetry for standardised mean differences.
+
+    It is Egger's test without the part of each standard error that grows with the effect.
+
+    Parameters
+    ----------
+    studies
+        `Studies`, a data frame or a fit, with the measure "SMD" and both groups' sizes.
+
+    Returns
+    -------
+    PustejovskyRodgers
+        With no test if the studies are all of one size, or the line fits exactly.
+
+    Examples
+    --------
+    >>> table = {"SMD": [0.9, 0.6, 0.5, 0.2], "SE": [0.47, 0.32, 0.23, 0.14],
+    ...          "n1": [10, 20, 40, 100], "n2": [10, 20, 40, 100]}
+    >>> import pandas as pd
+    >>> round(jc.pustejovsky_rodgers_test(pd.DataFrame(table)).p_value, 3)
+    0.026
+    """
+    studies = as_studies(studies)
+    if (se := se_from_sizes(studies)) is None:
+        raise InputError(
+            "Pustejovsky and Rodgers's test needs standardised mean differences with both groups' "
+            "sizes; with only effects and standard errors, use egger_test"
+        )
+    say_ignored("Pustejovsky and Rodgers's test", studies)
+    return PustejovskyRodgers(*_test_of_one(studies.y, se, se))
+
+
+class AsymmetryTest(NamedTuple):
+    """`name` fits in a sentence. With moderators or clusters, `citation` is of the plain test."""
+
+    name: str
+    p_value: float
+    citation: str
+
+
+def _with_moderator(studies: Studies, covariate: np.ndarray) -> float:
+    """The p-value of one more moderator in the random-effects regression."""
+    others = [] if studies.moderators is None else [studies.moderators.matrix]
+    # Any doubts about the moderators were told when the studies were made.
+    design = replace(moderators_from(np.column_stack([*others, covariate])), is_reviewed=True)
+    try:
+        regression = random_effects(
+            studies.y, studies.se, moderators=design, cluster=studies.cluster
+        )
+    except InputError:
+        return math.nan
+    return regression.coefficient(regression.moderator_names[-1]).p_value
+
+
+def suited_asymmetry_test(studies: Studies) -> AsymmetryTest:
+    """Peters's test for counts, Pustejovsky and Rodgers's for SMDs with sizes, or else Egger's."""
+    tables, se = tables_of(studies), se_from_sizes(studies)
+    run: Callable[[Studies], Egger]
+    if tables is not None:
+        run, words = peters_test, Peters._wording
+        covariate, noun = 1 / tables.size, "the inverse of the study's size"
+    elif se is not None:
+        run, words = pustejovsky_rodgers_test, PustejovskyRodgers._wording
+        covariate, noun = se, "the standard error at no effect"
+    else:
+        run, words = egger_test, Egger._wording
+        covariate, noun = studies.se, "the standard error"
+    if studies.moderators is None and studies.cluster is None:
+        return AsymmetryTest(words.name, run(studies).p_value, words.citation)
+    name = f"regression on {noun}"
+    return AsymmetryTest(name, _with_moderator(studies, covariate), words.citation)
+
+
+class _PetPeeseFields(NamedTuple, Generic[Number]):
+    theta: Number
+    se: Number
+    df: Number
+    p_value: Number
+    peese: Number
+    pet_p_value: Number
+
+
+@displayed
+class PetPeese(_PetPeeseFields[Number], Estimate[Number]):
+    """The intercept of the regression that PET-PEESE chose. For many data sets, of arrays.
+
+    Its `confint` is that of the chosen regression, and does not allow for the choosing.
+
+    Attributes
+    ----------
+    theta, se
+        The effect extrapolated to a standard error of 0, and its own standard error.
+    df, p_value
+        Of the two-sided t test of θ = 0.
+    peese
+        1 if the regression is on se² (PEESE), and 0 if it is on se (PET).
+    pet_p_value
+        The p-value of PET's intercept, which decided between the two.
+
+    Examples
+    --------
+    >>> result = jc.pet_peese(jc.load_example("egger2001"))
+    >>> round(result.theta, 2), result.peese, round(result.pet_p_value, 2)
+    (0.03, 1.0, 0.01)
+    """
+
+    __slots__ = ()
+
+    def _display(self) -> Display:
+        if np.ndim(self.theta):
+            return Display("PET-PEESE", column_rows(self._asdict(), "Data set"))
+        one = PetPeese(*map(float, self))
+        if np.isnan(one.theta):
+            return Display(
+                "PET-PEESE: undefined, as the standard errors are equal, the line is exact or "
+                "there are only two clusters"
+            )
+        chosen = "PEESE" if one.peese else "PET"
+        key = [f"This is the intercept of {chosen}; that of PET has {p_value(one.pet_p_value)}"]
+        theta = one._theta_in_words()
+        return Display(f"PET-PEESE: theta = {theta}, {p_value(one.p_value)}", key=key)
+
+
+def _pet_peese(block: Block, codes: np.ndarray | None, alpha: float) -> np.ndarray:
+    pet, peese = (next(_line(block, block[1][..., None] ** power, codes)) for power in (1, 2))
+    significant = pet.p_value <= alpha
+    chosen = Coefficient(*np.where(significant, np.array(peese), np.array(pet)))
+    found = PetPeese(*chosen, p_value=chosen.p_value, peese=significant, pet_p_value=pet.p_value)
+    return np.where(np.isnan(pet.p_value), np.nan, np.array(found))
+
+
+def pet_peese(
+    y: AnyDataSets,
+    se: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    *,
+    cluster: "Columns | None" = None,
+    alpha: float = 0.1,
+) -> PetPeese:
+    """Regress y on se (PET) and, if that intercept is significant, on se² instead (PEESE).
+
+    Parameters
+    ----------
+    y, se
+        Effects and their standard errors. `y` alone may instead be `Studies`, a data frame or a
+        fit. For many data sets, give a list of those or of (y, se) pairs, or two arrays of shape
+        (data sets, studies).
+    mask
+        False where a study, or the padding of an array, is to be left out.
+    cluster
+        An id for each effect, or the name of a data frame's column. The tests and the interval
+        are then cluster-robust.
+    alpha
+        The level of the two-sided test that chooses: 0 always gives PET, and 1 always PEESE.
+
+    Returns
+    -------
+    PetPeese
+        NaN if the standard errors are all equal, the line fits exactly or there are only two
+        clusters.
+
+    Examples
+    --------
+    >>> jc.pet_peese(jc.load_example("egger2001"))
+    PET-PEESE: theta = 0.0336 (95% interval -0.0566 to 0.1239), p = 0.44
+    This is the intercept of PEESE; that of PET has p = 0.010
+    """
+    alpha = float(each(alpha, "alpha", 1)[0])
+    require(0 <= alpha <= 1, alpha, "alpha", "from 0 to 1")
+    refuse_tracers("pet_peese", FOR_BATCHES, y, se, mask)
+    data, studies = data_sets(y, se, mask, cluster=cluster)
+    say_ignored("PET-PEESE", data, clusters=False)
+    results = np.full((len(PetPeese._fields), len(data)), np.nan)
+    for rows, (_, errors, kept) in data.usable_slabs():
+        width = kept.shape[1]
+        usable = identifies_slopes((errors * kept)[..., None], kept)
+        usable &= data.cluster_block(rows, width).max(axis=1) + 1 >= fewest_clusters(1)
+        if len(rows := rows[usable]):
+            codes = data.cluster_block(rows, width) if data.clustered else None
+            results[:, rows] = _pet_peese(data.block(rows, width), codes, alpha)
+    return PetPeese(*(results if studies is None else results[:, 0].tolist()))
+
+
+class _TrimAndFillFields(NamedTuple, Generic[Number]):
+    theta: Number
+    se: Number
+    tau: Number
+    N: Number
+    missing: Number
+    side: Number
+
+
+@displayed
+class TrimAndFill(_TrimAndFillFields[Number], Estimate[Number]):
+    """The DerSimonian–Laird fit with mirror images of studies added. For many data sets, of arrays.
+
+    Its `confint` takes the added studies as real.
+
+    Attributes
+    ----------
+    theta, se
+        The mean effect and its standard error.
+    tau
+        The standard deviation of the true effects.
+    N, missing
+        The number of studies in all, and of those added.
+    side
+        −1 if they were added on the left of the funnel plot, and 1 if on the right.
+
+    Examples
+    --------
+    >>> filled = jc.trim_and_fill(jc.load_example("egger2001"))
+    >>> round(filled.theta, 2), filled.missing, filled.side
+    (-0.37, 7.0, 1.0)
+    """
+
+    __slots__ = ()
+
+    def _display(self) -> Display:
+        if np.ndim(self.theta):
+            return Display("Trim and fill", column_rows(self._asdict(), "Data set"))
+        one = TrimAndFill(*map(float, self))
+        if np.isnan(one.theta):
+            return Display("Trim and fill: no estimate, as its iteration cycles")
+        added = "Studies added"
+        if one.missing:
+            added += " on the left" if one.side < 0 else " on the right"
+        key = [f"{added}: {one.missing:.0f}, making {one.N:.0f}"]
+        return Display(f"Trim and fill: theta = {one._theta_in_words()}", key=key)
 
 
 def _missing_side(block: Block) -> np.ndarray:
@@ -313,6 +568,10 @@ def trim_and_fill(
     return each_data_set("trim and fill", TrimAndFill, _trim_and_fill, y, se, mask)
 
 
+class _FailSafe(NamedTuple):
+    N: float | np.ndarray
+
+
 def fail_safe_n(
     y: AnyDataSets, se: ArrayLike | None = None, mask: ArrayLike | None = None
 ) -> float | np.ndarray:
@@ -343,196 +602,3 @@ def fail_safe_n(
         return [np.ceil(np.maximum(combined**2 - block[2].sum(axis=1), 0))]
 
     return each_data_set("the fail-safe N", _FailSafe, count, y, se, mask).N
-
-
-_EGGER = (
-    "Egger M, Davey Smith G, Schneider M, Minder C. Bias in meta-analysis detected by a simple, "
-    "graphical test. BMJ 1997;315(7109):629–634."
-)
-_PETERS = (
-    "Peters JL, Sutton AJ, Jones DR, Abrams KR, Rushton L. Comparison of two methods to detect "
-    "publication bias in meta-analysis. JAMA 2006;295(6):676–680."
-)
-_PUSTEJOVSKY_RODGERS = (
-    "Pustejovsky JE, Rodgers MA. Testing for funnel plot asymmetry of standardized mean "
-    "differences. Research Synthesis Methods 2019;10(1):57–71."
-)
-_NO_TEST = "the studies are of one size or too few, or the line is exact"
-
-
-class Peters(Egger[float]):
-    """The regression y = theta + bias/size, weighted by 1/(1/events + 1/non-events).
-
-    Attributes
-    ----------
-    bias
-        The slope on the inverse of the study's size.
-    t, df, p_value
-        The two-sided t test of bias = 0.
-    theta, se
-        The effect extrapolated to an infinite size, and its standard error.
-
-    Examples
-    --------
-    >>> counts = {"ai": [0, 1, 2, 0, 5], "n1i": [116, 44, 208, 130, 151],
-    ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
-    >>> import pandas as pd
-    >>> test = jc.peters_test(jc.read_studies(pd.DataFrame(counts), measure="OR"))
-    >>> round(test.t, 2), test.df
-    (-0.09, 3.0)
-    """
-
-    __slots__ = ()
-
-    def _wording(self) -> Wording:
-        return Wording("Peters's test", "1/size", "an infinite size", _NO_TEST)
-
-
-class PustejovskyRodgers(Egger[float]):
-    """Egger's regression with √(1/n1 + 1/n2) for each standard error, in the weights too.
-
-    Attributes
-    ----------
-    bias
-        The slope on √(1/n1 + 1/n2).
-    t, df, p_value
-        The two-sided t test of bias = 0.
-    theta, se
-        The effect extrapolated to an infinite size, and its standard error.
-
-    Examples
-    --------
-    >>> table = {"SMD": [0.9, 0.6, 0.5, 0.2], "SE": [0.47, 0.32, 0.23, 0.14],
-    ...          "n1": [10, 20, 40, 100], "n2": [10, 20, 40, 100]}
-    >>> import pandas as pd
-    >>> test = jc.pustejovsky_rodgers_test(pd.DataFrame(table))
-    >>> round(test.bias, 2), test.df
-    (2.38, 2.0)
-    """
-
-    __slots__ = ()
-
-    def _wording(self) -> Wording:
-        name = "Pustejovsky and Rodgers's test"
-        return Wording(name, "sqrt(1/n1 + 1/n2)", "an infinite size", _NO_TEST)
-
-
-def _line(y: np.ndarray, se: np.ndarray, covariate: np.ndarray) -> list[float]:
-    """The fields of `Egger`."""
-    if len(y) < FEWEST_STUDIES:
-        return [math.nan] * len(Egger._fields)
-    block = y[None], se[None], np.ones((1, len(y)), bool)
-    return [float(each[0]) for each in funnel_regression(block, covariate[None])]
-
-
-def _peters(y: np.ndarray, tables: Cells[np.ndarray]) -> Peters:
-    # Without both events and non-events a study has no weight.
-    weighed = (0 < tables.events) & (tables.events < tables.size)
-    events, size = tables.events[weighed], tables.size[weighed]
-    return Peters(*_line(y[weighed], np.sqrt(1 / events + 1 / (size - events)), 1 / size))
-
-
-def peters_test(studies: OneDataSet) -> Peters:
-    """Peters's test of funnel asymmetry for counts: the regression of the effect on 1/size.
-
-    Parameters
-    ----------
-    studies
-        `Studies`, a data frame or a fit, with effects that were computed from 2×2 tables.
-
-    Returns
-    -------
-    Peters
-        With no test if the studies are all of one size, or the line fits exactly.
-
-    Examples
-    --------
-    >>> counts = {"ai": [0, 1, 2, 0, 5], "n1i": [116, 44, 208, 130, 151],
-    ...           "ci": [3, 3, 9, 7, 6], "n2i": [117, 35, 195, 136, 157]}
-    >>> import pandas as pd
-    >>> studies = jc.read_studies(pd.DataFrame(counts), measure="OR")
-    >>> round(jc.peters_test(studies).p_value, 2)
-    0.94
-    """
-    studies = as_studies(studies)
-    if (tables := tables_of(studies)) is None:
-        raise InputError(
-            "Peters's test needs each group's events and patients; with only effects and standard "
-            "errors, use egger_test"
-        )
-    say_ignored("Peters's test", studies)
-    return _peters(studies.y, tables)
-
-
-def pustejovsky_rodgers_test(studies: OneDataSet) -> PustejovskyRodgers:
-    """Pustejovsky and Rodgers's test of funnel asymmetry for standardised mean differences.
-
-    It is Egger's test without the part of each standard error that grows with the effect.
-
-    Parameters
-    ----------
-    studies
-        `Studies`, a data frame or a fit, with the measure "SMD" and both groups' sizes.
-
-    Returns
-    -------
-    PustejovskyRodgers
-        With no test if the studies are all of one size, or the line fits exactly.
-
-    Examples
-    --------
-    >>> table = {"SMD": [0.9, 0.6, 0.5, 0.2], "SE": [0.47, 0.32, 0.23, 0.14],
-    ...          "n1": [10, 20, 40, 100], "n2": [10, 20, 40, 100]}
-    >>> import pandas as pd
-    >>> round(jc.pustejovsky_rodgers_test(pd.DataFrame(table)).p_value, 3)
-    0.026
-    """
-    studies = as_studies(studies)
-    if (se := se_from_sizes(studies)) is None:
-        raise InputError(
-            "Pustejovsky and Rodgers's test needs standardised mean differences with both groups' "
-            "sizes; with only effects and standard errors, use egger_test"
-        )
-    say_ignored("Pustejovsky and Rodgers's test", studies)
-    return PustejovskyRodgers(*_line(studies.y, se, se))
-
-
-class AsymmetryTest(NamedTuple):
-    """`name` fits in a sentence. With moderators or clusters, `citation` is of the plain test."""
-
-    name: str
-    p_value: float
-    citation: str
-
-
-def _with_moderator(studies: Studies, covariate: np.ndarray) -> float:
-    """The p-value of one more moderator in the random-effects regression."""
-    others = [] if studies.moderators is None else [studies.moderators.matrix]
-    # Any doubts about the moderators were told when the studies were made.
-    design = replace(moderators_from(np.column_stack([*others, covariate])), is_reviewed=True)
-    try:
-        regression = random_effects(
-            studies.y, studies.se, moderators=design, cluster=studies.cluster
-        )
-    except InputError:
-        return math.nan
-    return regression.coefficient(regression.moderator_names[-1]).p_value
-
-
-def suited_asymmetry_test(studies: Studies) -> AsymmetryTest:
-    """Peters's test for counts, Pustejovsky and Rodgers's for SMDs with sizes, or else Egger's."""
-    tables, se = tables_of(studies), se_from_sizes(studies)
-    test: Egger[float]
-    if tables is not None:
-        covariate, noun, citation = 1 / tables.size, "the inverse of the study's size", _PETERS
-    elif se is not None:
-        covariate, noun, citation = se, "the standard error at no effect", _PUSTEJOVSKY_RODGERS
-    else:
-        covariate, noun, citation = studies.se, "the standard error", _EGGER
-    if studies.moderators is not None or studies.cluster is not None:
-        return AsymmetryTest(f"regression on {noun}", _with_moderator(studies, covariate), citation)
-    if tables is not None:
-        test = peters_test(studies)
-    else:
-        test = egger_test(studies) if se is None else pustejovsky_rodgers_test(studies)
-    return AsymmetryTest(test._wording().name, test.p_value, citation)

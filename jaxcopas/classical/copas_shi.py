@@ -1,7 +1,7 @@
 """The Copas–Shi sensitivity analysis: how θ moves as more selection is assumed.
 
-Only a few curves are searched from every start. The rest begin at the two highest peaks of the
-nearest curves that are already fitted.
+Only a few curves are searched from every start. The rest begin at the two best local optima of
+the nearest curves that are already fitted.
 """
 
 import math
@@ -22,10 +22,11 @@ from jaxcopas.classical.copas_shi_fits import (
     maximise,
     varied_studies,
 )
-from jaxcopas.classical.random_effects import random_effects, theta_interval
+from jaxcopas.classical.estimates import Estimate
+from jaxcopas.classical.random_effects import random_effects
 from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, few_studies
-from jaxcopas.data.results import Interval, result_json
 from jaxcopas.data.studies import Studies
+from jaxcopas.data.types import Record
 from jaxcopas.display.layout import Display, column_rows, displayed
 from jaxcopas.display.numbers import with_interval
 from jaxcopas.inputs.arguments import OneDataSet
@@ -153,7 +154,7 @@ def crossings(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The distances, rising, at which θ first passes each level, and the levels passed there.
 
-    Where θ jumps from one peak of the likelihood to another, the levels that it skips share one
+    Where θ jumps from one local optimum to another, the levels that it skips share one
     point, just beyond the jump.
     """
     scan = np.linspace(0, 1, _SCAN)
@@ -183,7 +184,7 @@ def crossings(
 # The curves of a lattice with so many on each side are searched from every start.
 _SEARCHED = 6
 _NEIGHBOURS = WARM_STARTS // 2
-# A peak replaces another only if its log-likelihood is higher by this much.
+# An optimum replaces another only if its log-likelihood is higher by this much.
 _HIGHER = 1e-6
 
 
@@ -200,29 +201,29 @@ class Surface:
 
     def __init__(self, studies: Studies, grid: Grid) -> None:
         self._studies, self._grid, self._places = studies, grid, _lattice(_SEARCHED)
-        self._peaks = maximise(studies, *curves_at(grid, self._places)).peaks
+        self._optima = maximise(studies, *curves_at(grid, self._places)).peaks
         places = _lattice(GRID_SIZE)
         self.fits = self._continue_to(places)
-        self._places, self._peaks = places, self.fits.peaks
-        self._spread_higher_peaks()
+        self._places, self._optima = places, self.fits.peaks
+        self._spread_better_optima()
 
     def _nearest(self, places: np.ndarray) -> np.ndarray:
         return KDTree(self._places).query(places, _NEIGHBOURS)[1]
 
     def _continue_to(self, places: np.ndarray) -> CurveOptimum:
-        """Fit these places from the peaks of their neighbours, leaving out repeated starts."""
-        # The starts are every neighbour's highest peak, nearest first, and then their second peaks.
-        warm = self._peaks[self._nearest(places)].swapaxes(1, 2)
+        """Fit these places from the optima of their neighbours, leaving out repeated starts."""
+        # The starts are every neighbour's best optimum, nearest first, and then their second best.
+        warm = self._optima[self._nearest(places)].swapaxes(1, 2)
         warm = warm.reshape(len(places), WARM_STARTS, -1)
         alike = ~apart(warm[:, :, None], warm[:, None]) & ~np.isnan(warm[:, None, :, 0])
         warm[np.tril(alike, -1).any(axis=2)] = np.nan
         return maximise(self._studies, *curves_at(self._grid, places), warm=warm)
 
-    def _spread_higher_peaks(self) -> None:
-        """Where a neighbour rests on another peak, try that one, until none is higher."""
+    def _spread_better_optima(self) -> None:
+        """Where a neighbour rests on another optimum, try that one, until none is higher."""
         neighbours, changed = self._nearest(self._places), np.ones(len(self._places), bool)
         while True:
-            best = self._peaks[:, 0]
+            best = self._optima[:, 0]
             elsewhere = apart(best[neighbours], best[:, None])
             at = np.flatnonzero((elsewhere & changed[neighbours]).any(axis=1))
             if not len(at):
@@ -234,10 +235,10 @@ class Surface:
             changed = np.isin(np.arange(len(best)), at[higher])
 
     def theta_at(self, places: np.ndarray) -> np.ndarray:
-        """θ at these places. Their peaks are kept as starts for later calls."""
+        """θ at these places. Their optima are kept as starts for later calls."""
         found = self._continue_to(places)
         self._places = np.vstack([self._places, places])
-        self._peaks = np.concatenate([self._peaks, found.peaks])
+        self._optima = np.concatenate([self._optima, found.peaks])
         return found.theta
 
 
@@ -307,7 +308,7 @@ def setting_notes(
 
 
 def path_notes(path: SelectionPath, adjusted: int | None, jumped: np.ndarray) -> list[str]:
-    """On points that are unconverged, lack an interval, rest on a limit or have `jumped` peaks."""
+    """On points that are unconverged, lack an interval, rest on a limit or have `jumped` optima."""
 
     def points(marked: np.ndarray) -> str:
         count = f"{marked.sum()} of the path's {len(marked)} points"
@@ -343,16 +344,27 @@ def path_notes(path: SelectionPath, adjusted: int | None, jumped: np.ndarray) ->
     return notes
 
 
-# On a flat peak the solver's tolerance moves θ by up to this share of its standard error.
+# At a flat optimum the solver's tolerance moves θ by up to this share of its standard error.
 _NOISE = 0.003
 # If a point of the path misses its contour by this share of θ's range, θ has jumped there from one
-# peak of the likelihood to another.
+# local optimum to another.
 _JUMP = 1e-3
 
 
+class _CopasShiFields(NamedTuple):
+    gamma1: np.ndarray
+    gamma2: np.ndarray
+    theta_grid: np.ndarray
+    path: SelectionPath
+    adjusted: int | None
+    notes: tuple[str, ...]
+
+
 @displayed
-class CopasShi(NamedTuple):
+class CopasShi(_CopasShiFields, Estimate[float]):
     """θ on a grid of selection curves, along a path across it, and at the adjusted estimate.
+
+    Its `confint` is for the adjusted estimate, and takes that point's selection curve as known.
 
     Attributes
     ----------
@@ -376,12 +388,7 @@ class CopasShi(NamedTuple):
     array([0.08, 0.28])
     """
 
-    gamma1: np.ndarray
-    gamma2: np.ndarray
-    theta_grid: np.ndarray
-    path: SelectionPath
-    adjusted: int | None
-    notes: tuple[str, ...]
+    __slots__ = ()
 
     @property
     def theta(self) -> float:
@@ -393,38 +400,8 @@ class CopasShi(NamedTuple):
         """The standard error of the adjusted estimate, or NaN if there is none."""
         return np.nan if self.adjusted is None else float(self.path.se[self.adjusted])
 
-    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[float]:
-        """The confidence interval of the adjusted estimate, which takes its curve as known.
-
-        Parameters
-        ----------
-        name
-            Only "theta".
-        level
-            The confidence level.
-
-        Returns
-        -------
-        Interval
-            A Wald interval, NaN if there is no adjusted estimate or it has no standard error.
-        """
-        return theta_interval(self, name, level)
-
-    def to_json(self, level: float = 0.95) -> str:
-        """The result as a record to store.
-
-        Parameters
-        ----------
-        level
-            The confidence level of the intervals.
-
-        Returns
-        -------
-        str
-            Strict JSON with a format version, in which NaN is null.
-        """
-        more = {"path": self.path._asdict(), "theta": self.theta, "se": self.se}
-        return result_json(self, level, more)
+    def _extra_json(self) -> Record:
+        return {"path": self.path._asdict(), "theta": self.theta, "se": self.se}
 
     def _display(self) -> Display:
         answer = "no adjusted estimate"

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtrc
 
 from jaxcopas.classical.asymmetry import egger_test
-from jaxcopas.classical.random_effects import theta_interval
+from jaxcopas.classical.estimates import theta_interval
 from jaxcopas.data.arrays import numbers
 from jaxcopas.data.batch import padded_width
 from jaxcopas.data.errors import InputError

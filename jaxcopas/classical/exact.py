@@ -8,17 +8,15 @@ import numpy as np
 
 from jaxcopas.classical import binomials, hypergeometric
 from jaxcopas.classical.clusters import cluster_allowance
+from jaxcopas.classical.estimates import Coefficient, MetaRegression
 from jaxcopas.classical.hypergeometric import Curve
-from jaxcopas.classical.random_effects import INTERCEPT, Coefficient, coefficient_rows
 from jaxcopas.data.batch import listed_batch
-from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.moderators import Coding, ModeratorValues
-from jaxcopas.data.results import Interval, result_json
+from jaxcopas.data.moderators import Coding
 from jaxcopas.data.studies import Studies
 from jaxcopas.data.tables import Cells, tables_of
 from jaxcopas.display.layout import Display, displayed
-from jaxcopas.display.numbers import p_value, shown, with_interval
+from jaxcopas.display.numbers import shown
 from jaxcopas.inputs.arguments import OneDataSet, as_studies
 
 # The likelihood of one table, by the effect measure.
@@ -172,7 +170,7 @@ _SPARSE_SHARE = 0.25
 
 @displayed
 @dataclass(frozen=True, eq=False, repr=False)
-class ExactRandomEffects:
+class ExactRandomEffects(MetaRegression[float]):
     """The uncorrected fit of 2×2 tables by their exact likelihood, on the log scale.
 
     With moderators θ is the intercept, and τ measures what they leave unexplained.
@@ -221,75 +219,14 @@ class ExactRandomEffects:
         return Coefficient(float(estimate), float(np.sqrt(variance)), df)
 
     @property
-    def moderator_names(self) -> tuple[str, ...]:
-        """One name for each slope, such as `year` or `design[rct]`."""
-        return self._coding.names
-
-    @property
     def se(self) -> float:
         """The standard error of θ."""
         return self.coefficient().se
 
     @property
-    def p_value(self) -> float:
-        """Two-sided, against θ = 0."""
-        return self.coefficient().p_value
-
-    @property
     def central_effect(self) -> Coefficient[float]:
         """The effect at the mean of the moderators, which is θ if there are none."""
         return self._contrast(_design(self._studies).mean(axis=0))
-
-    def coefficient(self, name: str = "theta") -> Coefficient[float]:
-        """θ or a slope.
-
-        Parameters
-        ----------
-        name
-            "theta", or one of `moderator_names`.
-
-        Returns
-        -------
-        Coefficient
-            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
-        """
-        names = ("theta", *self.moderator_names)
-        one_of(name, "the parameter", names)
-        return self._contrast(np.eye(len(names))[names.index(name)])
-
-    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[float]:
-        """The confidence interval for θ or a slope.
-
-        Parameters
-        ----------
-        name
-            "theta", or one of `moderator_names`.
-        level
-            The confidence level.
-
-        Returns
-        -------
-        Interval
-            A Wald interval or, with clusters, a t interval.
-        """
-        return self.coefficient(name).confint(level)
-
-    def effect_at(
-        self, values: ModeratorValues | None = None, /, **named: float | str
-    ) -> Coefficient[float]:
-        """The mean effect where the moderators have these values: ``effect_at(year=1990)``.
-
-        Parameters
-        ----------
-        values, **named
-            A number or a level for every moderator, in a dict or as keywords.
-
-        Returns
-        -------
-        Coefficient
-            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
-        """
-        return self._contrast(np.append(1, self._coding.row(dict(values or {}, **named))))
 
     def _asdict(self) -> dict[str, object]:
         return {
@@ -303,31 +240,10 @@ class ExactRandomEffects:
             "inference": "wald" if self._studies.cluster is None else "cluster-robust",
         }
 
-    def to_json(self, level: float = 0.95) -> str:
-        """The result as a record to store.
-
-        Parameters
-        ----------
-        level
-            The confidence level of the intervals.
-
-        Returns
-        -------
-        str
-            Strict JSON with a format version, in which NaN is null.
-        """
-        return result_json(self, level, slopes=self.moderator_names)
-
     def _display(self) -> Display:
-        title, tau = "Uncorrected, exact likelihood", shown(self.tau, self.tau or self.se)
         key = [] if self._studies.cluster is None else ["Intervals: widened for the clusters"]
-        if self.moderator_names:
-            terms = {name: self.coefficient(name) for name in ("theta", *self.moderator_names)}
-            key = [INTERCEPT, f"Heterogeneity left: tau = {tau}", *key]
-            return Display(title, coefficient_rows(terms), key)
-        theta = with_interval(self.theta, self.confint(), self.se)
-        key = [f"Heterogeneity: tau = {tau}", *key]
-        return Display(f"{title}: theta = {theta}, {p_value(self.p_value)}", key=key)
+        tau = shown(self.tau, self.tau or self.se)
+        return self._display_estimates("Uncorrected, exact likelihood", tau, key)
 
 
 def _design(studies: Studies) -> np.ndarray:

@@ -1,15 +1,15 @@
 """The uncorrected common-effect and random-effects models, with moderators and clusters."""
 
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Generic, NamedTuple, Protocol, TypeAlias, TypeVar, cast
+from typing import Generic, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import chdtrc, fdtrc, ndtr, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc
 
 from jaxcopas.classical.clusters import cluster_allowance
+from jaxcopas.classical.estimates import At, Coefficient, MetaRegression, like
 from jaxcopas.classical.least_squares import (
     METHODS,
     heterogeneity,
@@ -18,110 +18,24 @@ from jaxcopas.classical.least_squares import (
     whitened,
 )
 from jaxcopas.data.batch import Batch, Block, listed_batch
-from jaxcopas.data.checks import checked_level, normal_quantile, one_of
+from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError, Status
-from jaxcopas.data.moderators import Coding, ModeratorValues
-from jaxcopas.data.results import Interval, result_json
+from jaxcopas.data.moderators import Coding
+from jaxcopas.data.results import Interval
 from jaxcopas.data.studies import Studies
-from jaxcopas.data.types import Number
+from jaxcopas.data.types import Number, Record
 from jaxcopas.display.layout import Display, column_rows, displayed, printable
-from jaxcopas.display.numbers import p_value, shown, with_interval
+from jaxcopas.display.numbers import shown
 from jaxcopas.inputs.arguments import AnyDataSets, Columns, data_sets, refuse_tracers
-
-_Field = TypeVar("_Field", bound=float | np.ndarray)
-_At: TypeAlias = ModeratorValues | Iterable[tuple[str, float | str]]
 
 _INTERVALS = {
     "knapp-hartung": "Knapp-Hartung",
     "cluster-robust": "cluster-robust (CR2, with Satterthwaite's degrees of freedom)",
 }
-INTERCEPT = "theta is the effect with numeric moderators at 0 and the others at their reference"
 _TOO_ALIKE = (
     "The studies agree more closely than their standard errors suggest, which makes "
     "Knapp-Hartung intervals narrow; compare the Wald ones."
 )
-
-
-def _like(field: _Field, values: ArrayLike) -> _Field:
-    """`values` in the form of a result's `field`: a float for one data set, an array for many."""
-    array = np.asarray(values)
-    return array.item() if np.ndim(field) == 0 and array.size == 1 else cast(_Field, array)
-
-
-def t_quantile(df: float | np.ndarray, level: float) -> np.ndarray:
-    """The multiplier of a two-sided interval: the normal one where `df` is infinite."""
-    t = -stdtrit(df, (1 - checked_level(level)) / 2)
-    return np.where(np.isinf(df), normal_quantile(level), t)
-
-
-class Coefficient(NamedTuple, Generic[Number]):
-    """θ, a slope or an effect at given moderators, in the uncorrected model.
-
-    Attributes
-    ----------
-    estimate, se
-        The estimate and its standard error.
-    df
-        The degrees of freedom of Student's t, or infinity for normal inference.
-
-    Examples
-    --------
-    >>> theta = jc.random_effects(jc.load_example("egger2001"), knapp_hartung=True).coefficient()
-    >>> round(theta.estimate, 2), round(theta.se, 2), theta.df
-    (-0.75, 0.19, 15.0)
-    >>> theta.confint(0.9)
-    -1.0742 to -0.4184 (90% interval, Student's t)
-    """
-
-    estimate: Number
-    se: Number
-    df: Number | float
-
-    @property
-    def p_value(self) -> Number:
-        """Two-sided, against 0."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            t = -np.abs(np.divide(self.estimate, self.se))
-        return _like(self.estimate, 2 * np.where(np.isinf(self.df), ndtr(t), stdtr(self.df, t)))
-
-    def confint(self, level: float = 0.95) -> Interval[Number]:
-        """The confidence interval.
-
-        Parameters
-        ----------
-        level
-            The confidence level.
-
-        Returns
-        -------
-        Interval
-            A Wald interval if `df` is infinite, and otherwise a t interval.
-        """
-        margin = t_quantile(self.df, level) * self.se
-        lower, upper = (_like(self.estimate, self.estimate + shift) for shift in (-margin, margin))
-        method = "wald" if np.isinf(self.df).all() else "t"
-        return Interval(lower, upper, checked_level(level), method=method)
-
-
-class _Estimated(Protocol[Number]):
-    @property
-    def theta(self) -> Number: ...
-
-    @property
-    def se(self) -> Number: ...
-
-
-def theta_interval(
-    result: _Estimated[Number], name: str, level: float, df: Number | float = np.inf
-) -> Interval[Number]:
-    """The `confint` of a result that has a standard error for θ alone."""
-    one_of(name, "the parameter", ("theta",))
-    return Coefficient(result.theta, result.se, df).confint(level)
-
-
-def theta_in_words(result: _Estimated[float], df: float = np.inf) -> str:
-    """θ with its 95% interval."""
-    return with_interval(result.theta, theta_interval(result, "theta", 0.95, df), result.se)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,7 +70,7 @@ class _Fields(NamedTuple, Generic[Number]):
 
 
 @displayed
-class RandomEffects(_Fields[Number]):
+class RandomEffects(_Fields[Number], MetaRegression[Number]):
     """The uncorrected meta-analysis or meta-regression. It unpacks as these five attributes.
 
     With moderators θ is the intercept, and τ, Q and I² measure what they leave unexplained. For
@@ -188,18 +102,17 @@ class RandomEffects(_Fields[Number]):
         theta, se, tau = map(np.atleast_1d, self[:3])
         return Coefficients(theta[:, None], se[:, None, None], tau**2)
 
+    @property
+    def _coding(self) -> Coding:
+        return self._model.coding
+
     def _contrast(self, contrast: np.ndarray) -> Coefficient[Number]:
-        return Coefficient(*(_like(self.theta, values) for values in self._model.of(contrast)))
+        return Coefficient(*(like(self.theta, values) for values in self._model.of(contrast)))
 
     @property
     def tau2(self) -> Number:
         """τ², the variance of the true effects."""
-        return _like(self.tau, self.tau**2)
-
-    @property
-    def moderator_names(self) -> tuple[str, ...]:
-        """One name for each slope, such as `year` or `design[rct]`."""
-        return self._model.coding.names
+        return like(self.tau, self.tau**2)
 
     @property
     def beta(self) -> np.ndarray:
@@ -212,61 +125,7 @@ class RandomEffects(_Fields[Number]):
         """How intervals and tests are made: "wald", "knapp-hartung" or "cluster-robust"."""
         return self._model.intervals
 
-    @property
-    def p_value(self) -> Number:
-        """Two-sided, against θ = 0."""
-        return self.coefficient().p_value
-
-    def coefficient(self, name: str = "theta") -> Coefficient[Number]:
-        """θ or a slope.
-
-        Parameters
-        ----------
-        name
-            "theta", or one of `moderator_names`.
-
-        Returns
-        -------
-        Coefficient
-            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
-        """
-        names = ("theta", *self.moderator_names)
-        one_of(name, "the parameter", names)
-        return self._contrast(np.eye(len(names))[names.index(name)])
-
-    def confint(self, name: str = "theta", level: float = 0.95) -> Interval[Number]:
-        """The confidence interval for θ or a slope.
-
-        Parameters
-        ----------
-        name
-            "theta", or one of `moderator_names`.
-        level
-            The confidence level.
-
-        Returns
-        -------
-        Interval
-            A Wald interval or, with Knapp and Hartung's variance or clusters, a t interval.
-        """
-        return self.coefficient(name).confint(level)
-
-    def effect_at(self, values: _At = (), /, **named: float | str) -> Coefficient[Number]:
-        """The mean effect where the moderators have these values: ``effect_at(year=1990)``.
-
-        Parameters
-        ----------
-        values, **named
-            A number or a level for every moderator, in a dict or as keywords.
-
-        Returns
-        -------
-        Coefficient
-            With its `estimate`, `se`, `df`, `p_value` and `confint()`.
-        """
-        return self._contrast(np.append(1, self._model.coding.row(dict(values, **named))))
-
-    def prediction_interval(self, level: float = 0.95, at: _At = ()) -> Interval[Number]:
+    def prediction_interval(self, level: float = 0.95, at: At = ()) -> Interval[Number]:
         """Where the true effect of a new study is predicted to lie.
 
         Parameters
@@ -282,7 +141,7 @@ class RandomEffects(_Fields[Number]):
             The mean effect ± q·√(τ² + se²), where q is the normal or t quantile of `confint`.
         """
         effect = self.effect_at(at)
-        spread = _like(self.theta, np.hypot(effect.se, self.tau))
+        spread = like(self.theta, np.hypot(effect.se, self.tau))
         interval = effect._replace(se=spread).confint(level)
         interval.method = "prediction"
         return interval
@@ -307,29 +166,16 @@ class RandomEffects(_Fields[Number]):
         standard = np.linalg.solve(model.root[:, 1:, 1:], model.values[:, 1:, None])
         wald = (standard**2).sum(axis=(1, 2)) / model.dispersion
         if model.intervals == "wald":
-            return _like(self.theta, chdtrc(count, wald))
-        return _like(self.theta, fdtrc(count, model.df, wald / count))
+            return like(self.theta, chdtrc(count, wald))
+        return like(self.theta, fdtrc(count, model.df, wald / count))
 
-    def to_json(self, level: float = 0.95) -> str:
-        """The result as a record to store.
-
-        Parameters
-        ----------
-        level
-            The confidence level of the intervals.
-
-        Returns
-        -------
-        str
-            Strict JSON with a format version, in which NaN is null.
-        """
-        more = {
+    def _extra_json(self) -> Record:
+        return {
             "tau2": self.tau2,
             "p_value": self.p_value,
             "slopes": dict(zip(self.moderator_names, self.beta.T, strict=True)),
             "inference": self.intervals,
         }
-        return result_json(self, level, more, self.moderator_names)
 
     def _display(self) -> Display:
         key = [] if self.intervals == "wald" else [f"Intervals: {_INTERVALS[self.intervals]}"]
@@ -341,26 +187,16 @@ class RandomEffects(_Fields[Number]):
         return _display_one(self, key)
 
 
-def coefficient_rows(terms: Mapping[str, Coefficient[float]]) -> list[list[str]]:
-    rows = [["", "Estimate", "95% interval", "Test of 0"]]
-    for name, term in terms.items():
-        ends = " to ".join(shown(end, term.se) for end in term.confint())
-        rows.append([printable(name), shown(term.estimate, term.se), ends, p_value(term.p_value)])
-    return rows
-
-
 def _display_one(result: RandomEffects, key: list[str]) -> Display:
+    title, notes = "Uncorrected meta-regression", []
+    if not result.moderator_names:
+        ends = " to ".join(shown(end, result.se) for end in result.prediction_interval())
+        title, key = "Uncorrected", [f"95% prediction interval: {ends}", *key]
+    if result._model.dispersion < 0.5:
+        notes.append(_TOO_ALIKE)
     tau = shown(result.tau, result.tau or result.se)
-    spread = f"tau = {tau}, Q = {result.Q:.1f}, I2 = {result.I2:.0%}"
-    notes = [_TOO_ALIKE] if result._model.dispersion < 0.5 else []
-    if result.moderator_names:
-        terms = {name: result.coefficient(name) for name in ("theta", *result.moderator_names)}
-        key = [INTERCEPT, f"Heterogeneity left: {spread}", *key]
-        return Display("Uncorrected meta-regression", coefficient_rows(terms), key, notes)
-    ends = " to ".join(shown(end, result.se) for end in result.prediction_interval())
-    key = [f"Heterogeneity: {spread}", f"95% prediction interval: {ends}", *key]
-    theta = with_interval(result.theta, result.confint(), result.se)
-    return Display(f"Uncorrected: theta = {theta}, {p_value(result.p_value)}", key=key, notes=notes)
+    spread = f"{tau}, Q = {result.Q:.1f}, I2 = {result.I2:.0%}"
+    return result._display_estimates(title, spread, key)._replace(notes=notes)
 
 
 def pool(block: Block, method: str) -> RandomEffects[np.ndarray]:

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.classical.clusters import cluster_allowance, clustered_share
+from jaxcopas.classical.estimates import t_quantile
 from jaxcopas.classical.least_squares import regress
-from jaxcopas.classical.random_effects import t_quantile
 from jaxcopas.data.arrays import namespace
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError, Status

@@ -7,10 +7,10 @@ import numpy as np
 
 from jaxcopas.averaging.result import Average
 from jaxcopas.averaging.table import EFFECT
-from jaxcopas.classical.asymmetry import trim_and_fill
+from jaxcopas.classical.asymmetry import pet_peese, trim_and_fill
+from jaxcopas.classical.estimates import Coefficient
 from jaxcopas.classical.exact import exact_random_effects, has_few_events
-from jaxcopas.classical.pet_peese import pet_peese
-from jaxcopas.classical.random_effects import Coefficient, RandomEffects
+from jaxcopas.classical.random_effects import RandomEffects
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.results import Effect
 from jaxcopas.data.studies import Studies

@@ -11,8 +11,9 @@ from jaxcopas.averaging.result import Average
 from jaxcopas.classical.asymmetry import fail_safe_n
 from jaxcopas.classical.copas_shi import CopasShi, copas_shi
 from jaxcopas.classical.copas_shi_fits import maximise
+from jaxcopas.classical.estimates import Coefficient
 from jaxcopas.classical.least_squares import METHODS
-from jaxcopas.classical.random_effects import Coefficient, RandomEffects, random_effects
+from jaxcopas.classical.random_effects import RandomEffects, random_effects
 from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.results import DRAWS, LikelihoodRatio

@@ -13,7 +13,8 @@ from jaxcopas.averaging.average import checked_average
 from jaxcopas.averaging.priors import Priors, checked_priors
 from jaxcopas.averaging.result import Average
 from jaxcopas.classical.asymmetry import AsymmetryTest, suited_asymmetry_test
-from jaxcopas.classical.random_effects import Coefficient, RandomEffects, uncorrected
+from jaxcopas.classical.estimates import Coefficient
+from jaxcopas.classical.random_effects import RandomEffects, uncorrected
 from jaxcopas.data.batch import listed_batch
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status

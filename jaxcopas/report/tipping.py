@@ -12,7 +12,7 @@ import numpy as np
 from scipy import special
 
 from jaxcopas.classical.clusters import cluster_allowance
-from jaxcopas.classical.random_effects import t_quantile
+from jaxcopas.classical.estimates import t_quantile
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import Status
 from jaxcopas.fitting.result import Fit

@@ -10,9 +10,9 @@ import numpy as np
 
 from jaxcopas.averaging.priors import SCALES, Priors, checked_priors
 from jaxcopas.averaging.result import Average
-from jaxcopas.classical.asymmetry import egger_test, trim_and_fill
-from jaxcopas.classical.pet_peese import pet_peese
-from jaxcopas.classical.random_effects import random_effects, theta_interval
+from jaxcopas.classical.asymmetry import egger_test, pet_peese, trim_and_fill
+from jaxcopas.classical.estimates import theta_interval
+from jaxcopas.classical.random_effects import random_effects
 from jaxcopas.data.batch import Batch, Block
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.types import Record

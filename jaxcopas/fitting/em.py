@@ -58,7 +58,7 @@ def run_em(problem: Problem) -> Optimum[Array]:
     def at(x: Array) -> tuple[Array, Array]:
         gamma1, gamma2, rho = search.objective.parameters(x, setting)[0]
         theta, tau2 = frame.theta_step * x[0], tau2_at(x[1], frame).value
-        return outcomes(theta, tau2, rho, gamma1 + gamma2 * setting.precision, frame.y, frame.se)
+        return outcomes(theta, tau2, rho, setting.u(gamma1, gamma2), frame.y, frame.se)
 
     solver = BoundedNewton(lambda x, missing: -complete_loglik(*at(x), missing, frame.mask))
 

@@ -111,9 +111,8 @@ class _FastPath:
 
     def by_study(self, params: Sequence[Derivatives], setting: Setting) -> Sequence[Derivatives]:
         """A flat curve at the study's own u."""
-        (gamma1, gamma2, rho), exempt = params, setting.known.exempt
-        u = gamma1.value + gamma2.value * setting.precision
-        u = u if exempt is None else jnp.where(exempt, CERTAIN, u)
+        gamma1, gamma2, rho = params
+        u = setting.u(gamma1.value, gamma2.value) if setting.fixed_u is None else setting.fixed_u
         first = gamma1.first | dict.fromkeys(gamma2.first, setting.precision)
         return Derivatives(u, first, {}), Derivatives(jnp.zeros(()), {}, {}), rho
 

@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxcopas.likelihood.copas import Derivatives
 from jaxcopas.likelihood.loglik import Selection
 from jaxcopas.likelihood.marginal import Held
-from jaxcopas.likelihood.parameters import Split
+from jaxcopas.likelihood.parameters import CERTAIN, Split
 from jaxcopas.likelihood.studies import Sample
 from jaxcopas.optimize.multistart import Starts
 from jaxcopas.optimize.problem import Knowledge
@@ -21,7 +22,8 @@ class Setting(NamedTuple):
 
     `sample` and `precision`, which is 1/se, are in the user's units. `held` is NaN where a
     parameter is free. If no selection is searched, `unselected` is the model's variables there, NaN
-    where any value will do. If a held curve fixes h1 + h3, `fixed_counts` is that with its N and α.
+    where any value will do. A held curve gives `fixed_u`, and with a fast path it fixes h1 + h3
+    too: `fixed_counts` is that with its N and α.
     """
 
     sample: Sample
@@ -33,7 +35,13 @@ class Setting(NamedTuple):
     held_counts: Held
     conditional: Array
     unselected: Array | None = None
+    fixed_u: Array | None = None
     fixed_counts: Array | None = None
+
+    def u(self, gamma1: Array, gamma2: Array) -> Array:
+        """Each published study's γ1 + γ2/s, or as good as infinite if it is exempt."""
+        u, exempt = gamma1 + gamma2 * self.precision, self.known.exempt
+        return u if exempt is None else jnp.where(exempt, CERTAIN, u)
 
 
 class StudyDerivatives(NamedTuple):

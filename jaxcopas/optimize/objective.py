@@ -165,6 +165,8 @@ class Objective:
         setting = Setting(sample, 1 / se, known, frame, scope, held, counts, conditional)
         if not self.fixed_curve:
             return setting._replace(unselected=self._unselected(scope))
+        curve = (held.params[model.names.index(name)] for name in model.curve)
+        setting = setting._replace(fixed_u=setting.u(*curve))
         if not model.fast_path:
             return setting
         # The free parameters have no bearing on the chances, so any values will do.

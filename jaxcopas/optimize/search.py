@@ -108,12 +108,9 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
         return limit is None or ((x_model == limit) | jnp.isnan(limit)).all()
 
     def _selects_nothing(self, x: Array, alpha: Array, setting: Setting) -> Array:
-        if not self.fixed_curve:
+        if setting.fixed_u is None:
             return (alpha >= 1 - 1e-12) & self._at_unselected(x, setting)
-        gamma1, gamma2 = (setting.held.params[self.model.names.index(n)] for n in self.model.curve)
-        at_risk, exempt = setting.sample.mask, setting.known.exempt
-        at_risk = at_risk if exempt is None else at_risk & ~exempt
-        least = jnp.where(at_risk, gamma1 + gamma2 * setting.precision, jnp.inf).min()
+        least = jnp.where(setting.sample.mask, setting.fixed_u, jnp.inf).min()
         return (least > _NEARLY_CERTAIN) & (alpha > 1 - 1e-6)
 
     def optimum(self, found: Minimum[Array], setting: Setting) -> Optimum[Array]:

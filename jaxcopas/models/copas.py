@@ -349,7 +349,8 @@ class _CopasSpace(SearchSpace):
         free = jnp.isnan(self.scope.held) & (lower < upper)
         low, high = free & (x <= lower + ROUNDING), free & (x >= upper - ROUNDING)
         # A flat curve through a held α is where that α puts it, whatever the region.
-        by_region = jnp.isnan(self.scope.alpha) | (x[_SLOPE] > 0)
+        through_alpha = jnp.abs(x[_INTERCEPT] - special.ndtri(self.scope.alpha)) < 1e-9
+        by_region = ~through_alpha | (x[_SLOPE] > 0)
         raised = lower[_SLOPE] > 0
         return {
             "min_probability": by_region & (low[_INTERCEPT] | (low[_SLOPE] & raised)),

@@ -13,8 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxcopas as jc
-from jaxcopas.read import formulas
-from jaxcopas.read.measures import transform_of
+from jaxcopas.read import measures
 from jaxcopas.report.sampling_caveat import sampling_caveat
 
 STUDIES = 60
@@ -111,15 +110,15 @@ def pairs(design: Design, rng: np.random.Generator, n: int, base: float, effect:
     return {"correlation": np.corrcoef(x, np.sinh(effect) * x + noise)[0, 1], "n": n}
 
 
-def kind_of(measure: str) -> tuple[Callable[..., dict], Callable[..., formulas.Effect]]:
+def kind_of(measure: str) -> tuple[Callable[..., dict], Callable[..., measures.Effect]]:
     """How a study's summaries are drawn, and the reader's formula for its effect."""
     if measure == "IRR":
-        return rates, formulas.from_rates
+        return rates, measures.effect_from_rates
     if measure == "ZCOR":
-        return pairs, formulas.from_correlation
+        return pairs, measures.effect_from_correlation
     if measure in ("MD", "SMD", "ROM"):
-        return means, lambda **row: formulas.from_means(measure, **row)
-    return counts, lambda **row: formulas.from_counts(measure, **row)
+        return means, lambda **row: measures.effect_from_means(measure, **row)
+    return counts, lambda **row: measures.effect_from_counts(measure, **row)
 
 
 def draw(design: Design, rng: np.random.Generator, count: int = STUDIES) -> jc.Studies:
@@ -138,7 +137,7 @@ def draw(design: Design, rng: np.random.Generator, count: int = STUDIES) -> jc.S
         se,
         tuple(map(str, range(count))),
         design.measure,
-        transform_of(design.measure),
+        measures.transform_of(design.measure),
         summaries={role: np.array([row[role] for row in rows], float) for role in rows[0]},
     )
 

@@ -16,7 +16,7 @@ import numpy as np
 from timing import GAMMA, medians, pin, python
 
 import jaxcopas as jc
-from jaxcopas.read.bundled import example_path
+from jaxcopas.read.reader import example_path
 
 
 def main() -> None:

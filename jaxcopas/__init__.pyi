@@ -62,7 +62,7 @@ from .likelihood.parameters import Gamma as Gamma
 from .likelihood.parameters import Parameters as Parameters
 from .likelihood.special import log_ndtr as log_ndtr
 from .optimize.solvers import BoundedNewton as BoundedNewton
-from .read.bundled import load_example as load_example
+from .read.reader import load_example as load_example
 from .read.reader import read_studies as read_studies
 from .report.page import write_report as write_report
 from .report.simulation_page import write_study_page as write_study_page

@@ -13,9 +13,8 @@ from jaxcopas.cli.messages import say
 from jaxcopas.data.errors import FEWEST_STUDIES
 from jaxcopas.data.output import spreadsheet_safe
 from jaxcopas.data.studies import Studies
-from jaxcopas.read.bundled import EXAMPLES, example_path
 from jaxcopas.read.measures import MEASURES
-from jaxcopas.read.reader import read_requested
+from jaxcopas.read.reader import EXAMPLES, example_path, read_requested
 from jaxcopas.read.request import DECIMAL_MARKS, ROLES, SCALES, Request
 
 _SETTINGS = [setting.name for setting in fields(Request) if setting.name != "columns"]

@@ -10,10 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxcopas.data.columns import indexes_of
 from jaxcopas.data.errors import InputError
-from jaxcopas.data.moderators import (
-    ColumnsLike,
-    Moderators,
-)
+from jaxcopas.data.moderators import ColumnsLike, Moderators
 
 
 def is_traced(values: object) -> bool:

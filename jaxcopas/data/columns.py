@@ -20,6 +20,9 @@ if TYPE_CHECKING:
 _DITTO = {'"', '""', "''", "〃", "”", "“", "„", "″", ",,", '-"-'}
 _DITTO |= {"ditto", "do.", "idem", "ibid", "ibid.", "as above", "same as above"}
 _CODE = re.compile(r"-[19]|9|-?(9+[6-9]|88+|77+|666+)|-?9+\.9+")
+USED_AS_A_FIGURE = (
+    "which is used as a figure; if it stands for a missing value, leave the cell empty"
+)
 
 
 def is_ditto(text: str) -> bool:

@@ -8,7 +8,7 @@ from itertools import permutations
 
 import numpy as np
 
-from jaxcopas.data.columns import Column, Namer, is_blatant, looks_like_code
+from jaxcopas.data.columns import USED_AS_A_FIGURE, Column, Namer, is_blatant, looks_like_code
 from jaxcopas.data.moderators import Moderators
 
 # How the sentences start, so that they can be replaced along with what they describe.
@@ -120,10 +120,7 @@ def _about_numbers(title: str, values: np.ndarray, name: Namer) -> Iterator[str]
     if places := np.flatnonzero(misplaced_codes(values)).tolist():
         shown = ", ".join(f"{values[index]:g} for {name(index)}" for index in places[:10])
         more = f" and {len(places) - 10:,} more" if len(places) > 10 else ""
-        yield (
-            f"is {shown}{more}, which is used as a figure; if it stands for a missing value, "
-            "leave the cell empty and give --drop-missing"
-        )
+        yield f"is {shown}{more}, {USED_AS_A_FIGURE} and give --drop-missing"
 
 
 def _about_levels(column: Column, levels: tuple[str, ...]) -> Iterator[str]:

@@ -1,37 +1,26 @@
-"""Other readings that a table allows: the columns left unused, and the qualifiers of those used.
+"""What a heading's qualifier, or a column of words, says that the figures are.
 
 A reading that the table contradicts is refused, and one that it only puts in doubt is warned of.
 Naming the columns with flags turns a refusal into a warning, or settles the matter.
 """
 
 import re
-
-import numpy as np
+from collections.abc import Callable, Iterator
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.read.arms import arms_in
+from jaxcopas.read.cells import is_missing
 from jaxcopas.read.headings import (
-    differ_in_time,
     is_control,
     is_plain_count,
-    is_time,
     meaning_of,
     objection,
     quantity_of,
+    split_qualifier,
     words,
 )
-from jaxcopas.read.records import Records
+from jaxcopas.read.measures import RATIOS, measure_named, named_in, squeezed
+from jaxcopas.read.records import Record, Records
 from jaxcopas.read.request import ROLES, listed
-
-PAIRED = (
-    "paired (pre/post or crossover) data are not supported: compute each study's mean change and "
-    "its variance, as metafor's escalc does with MC or SMCR, and give those as yi and vi"
-)
-_MEASUREMENT = re.compile(
-    r"\b(mi?|means?|avg|average|sdi?|stdev|deviation|before|after|baseline"
-    r"|(m|mean|sd)?(pre|post)(test|mean|sd)?)\b"
-)
-_COVARIATES = {"age", "bmi", "education", "tenure", "duration", "iq", "years", "risk"}
 
 
 def check_qualifiers(source: Records, roles: tuple[str, ...]) -> None:
@@ -69,143 +58,146 @@ def _needs_checking(quantity: str, qualifier: str, unit: str) -> bool:
     return quantity == "effect" and bool(re.search("^per ?cent(age)?$|per 100", qualifier))
 
 
-def check_arms(source: Records, roles: tuple[str, ...]) -> None:
-    """`roles` are those of the first arm and then of the second, each led by events or a mean."""
-    columns, lead = source.columns, quantity_of(roles[0])
-    pair = (f"{lead}1", f"{lead}2")
-    if lead == "mean" and columns.has("correlation"):
-        source.account.warnings.append(
-            f"the two means are taken as those of separate groups, and "
-            f"{columns.name(columns.candidates['correlation'][0])!r} is not used; {PAIRED}"
-        )
-    if set(pair) <= columns.named.keys():
-        return
-    taken = f"{columns.heading(pair[0])!r} and {columns.heading(pair[1])!r}"
-    remedy = f"name the arms with --{pair[0]}-column and --{pair[1]}-column"
-    unused = list(filter(columns.is_numeric, columns.unused(*roles)))
-    if reason := _contradiction(source, pair) or _numbers_are_not_arms(source, roles, unused):
-        raise InputError(f"{taken} may not be the treated and the control arm: {reason}; {remedy}")
-    if lead == "events" and _small_n_is_nearly_all(source):
-        source.account.warnings.append(
-            f"{taken} are taken as events, but are so near the totals that they may be the "
-            f"numbers analysed; if so, {remedy}"
-        )
-    units = [columns.meaning(role).qualifier for role in pair]
-    if lead == "mean" and all(units) and words(units[0]) != words(units[1]):
-        if not is_control(words(units[1])):
-            source.account.warnings.append(f"{taken} are compared although their qualifiers differ")
-    quantities = tuple(map(quantity_of, roles[: len(roles) // 2]))
-    arms = arms_in(columns, quantities)
-    others = {arm[lead] for name, arm in arms.items() if not _COVARIATES & set(name)}
-    own = [set(words(columns.heading(role))) for role in pair]
-    for column in unused:
-        name = set(words(columns.name(column)))
-        is_later = any(map(is_time, name - own[0] - own[1] - {"baseline", "bl", "pre", "before"}))
-        if is_later and any(used < name for used in own):
-            others.add(column)
-    if further := [repr(columns.name(column)) for column in unused if column in others]:
-        source.account.warnings.append(
-            f"{taken} are compared, and {listed(further, 6)}, of another arm or time, is not "
-            f"used; to choose, {remedy}"
-        )
+_OTHER_MEASURES = {
+    "r": "r|rho|corr?|(pearsons?|spearmans?)(r|rho)?(correlation)?|correlation(coefficient)?",
+    "beta": "b|β|(std|standardi[sz]ed)?beta|(regression)?coef(ficient)?|slope",
+    "eta": "(partial)?(eta|η)(2|sq|squared)?",
+    "PR": "pr|prevalenceratio",
+    "SIR": "sir",
+    "SMR": "smr",
+    "proportion": "proportion|prevalence|percent(age)?(change)?",
+}
+_STATISTICS = {
+    "sd": "sd|standarddeviation",
+    "se": "sem?|standarderror",
+    "variance": "var|variance",
+    "range": "iqr|range|interquartilerange|(95)?ci",
+    "mean": "(arithmetic)?mean(sd)?",
+    "median": "median(iqr|range)?|geometricmean|meansem?",
+}
+_OF_A_MEASURE = re.compile(
+    "^(?!outcome).*(measure|metric|statistic|effect|estima|type|index)|^(es|sm|scale|units?)$"
+)
+_ONLY_OF_A_MEASURE = re.compile(
+    "(effect(size)?|es|estimate)(type|measure|metric)|(type|measure)of(effect(size)?|es|estimate)"
+)
+_LIKE_A_MEASURE = re.compile("^.{1,4}$|ratio|diff|change|odds|risk|corr|coef|mean|binary|log")
+_BEFORE_CONVERSION = re.compile("orig|conver|source|from|raw|derived|comput|calcul")
 
 
-def _small_n_is_nearly_all(source: Records) -> bool:
-    events, size = source.columns.of("events1"), source.columns.of("n1")
-    if events is None or size is None or not source.columns.small_and_capital_n([events, size]):
-        return False
-    rows = [record.row for record in source.cells()]
-    return not any(
-        source.loose_number(r, events) < 0.7 * source.loose_number(r, size) for r in rows
-    )
-
-
-def _contradiction(source: Records, pair: tuple[str, str]) -> str | None:
-    """What the brackets, or the headings above, say against the two arms."""
-    columns = source.columns
-    for first, second in (
-        [columns.meaning(role).qualifier for role in pair],
-        [columns.table.spans.get(columns.candidates[role][0], "") for role in pair],
-    ):
-        if differ_in_time(words(first), words(second)) and first and second:
-            return f"{first!r} and {second!r} look like two times"
-        if is_control(words(first)) and first != second and not is_control(words(second)):
-            return f"the first is marked {first!r}"
+def _measure_in(text: str) -> str | None:
+    for name in (text, split_qualifier(text)[0]):
+        meaning = meaning_of(name)
+        if meaning and meaning.role == "effect" and meaning.measure:
+            return f"log {meaning.measure}" if meaning.scale == "log" else meaning.measure
+        if other := named_in(name, _OTHER_MEASURES):
+            return other
     return None
 
 
-def _numbers_are_not_arms(source: Records, roles: tuple[str, ...], unused: list[int]) -> str | None:
-    """The 1 and 2 of a heading may count visits or outcomes."""
-    columns, lead = source.columns, quantity_of(roles[0])
-
-    def parts(heading: str) -> tuple[str, str]:
-        name = words(heading)
-        return " ".join(w for w in name if not w.isdigit()), "".join(filter(str.isdigit, name))
-
-    (stem, first), (_, second) = (parts(columns.heading(lead + side)) for side in "12")
-    if not (first and second) or first == second:
-        return None
-    times = [c for c in columns.unused(*roles) if any(map(is_time, words(columns.name(c))))]
-    dates = {parts(columns.name(c))[1]: c for c in times if not columns.is_numeric(c)}
-    if first in dates and second in dates:
-        pair = dates[first], dates[second]
-        if all(record.row.at(pair[0]) != record.row.at(pair[1]) for record in source.cells()):
-            return f"{columns.name(pair[0])!r} and {columns.name(pair[1])!r} give two times"
-    size_stem, size_number = parts(columns.heading(roles[-1]))
-    spare = {parts(columns.name(column)): columns.name(column) for column in unused}
-    for (other, number), heading in spare.items():
-        if other == stem and number and (size_stem, number) not in spare:
-            return f"{heading!r} continues the series, as a later time would"
-        if number in (first, second):
-            meaning = meaning_of(other)
-            of_an_arm = meaning is not None and meaning.role in (f"{lead}1", f"{lead}2")
-            is_pair = (other, first) in spare and (other, second) in spare
-            if of_an_arm or (is_pair and (is_control(other.split()) or not size_number)):
-                return f"beside {heading!r}, the numbers may count times"
-    return None
+def smd_in(text: str) -> str | None:
+    """'d' or 'g', if a heading or a cell says which."""
+    # Ecologists call g "Hedges's d".
+    if re.search("hedges|unbiased|(?<!un)corrected", squeezed(text)):
+        return "g"
+    meanings = filter(None, map(meaning_of, (text, *split_qualifier(text))))
+    return next((meaning.smd for meaning in meanings if meaning.smd), None)
 
 
-def check_correlation(source: Records) -> None:
-    """A correlation is the effect only if nothing else in the table could be."""
+def _describing(
+    source: Records, records: list[Record], kind_of: Callable[[str], str | None]
+) -> Iterator[tuple[int, dict[str, str], bool]]:
+    """Each column that names such kinds, the first mention of each, and if it holds no more."""
     columns = source.columns
-    if source.request.measure or {"correlation", "effect"} & columns.named.keys():
-        return
-    if others := figures_of_another_effect(source):
-        raise InputError(
-            f"beside {listed(map(repr, others), 6)}, {columns.heading('correlation')!r} may be a "
-            "correlation between repeated measurements and not the effect; give --measure ZCOR "
-            f"if it is the effect. Otherwise, {PAIRED}"
-        )
-
-
-def figures_of_another_effect(source: Records) -> list[str]:
-    """The headings of unused estimates, changes, means, SDs or measurements before and after."""
-    columns, decisive, suggestive = source.columns, [], []
-    rows = [record.row for record in source.cells()[:50]]
-
-    def values(column: int | None) -> np.ndarray:
-        return np.array([source.loose_number(row, column) for row in rows])
-
-    r = np.clip(values(columns.of("correlation")), -0.999, 0.999)
-    unused = {c: values(c) for c in columns.unused("correlation", "n") if columns.is_numeric(c)}
-    measured = [x for x in unused.values() if np.any((x > 1) & (x % 1 > 0))]
-    # Means before and after, and their SDs, are two pairs of columns that keep close together.
-    twins = [a for a in measured if sum(np.all(abs(a - b) < (a + b) / 3) for b in measured) > 1]
-    for column, figures in unused.items():
-        heading, role = columns.name(column), columns.meaning_at(column).role
-        name = " ".join(words(heading))
-        if _COVARIATES & set(name.split()):
+    # Where no heading names the labels, such a column may have been taken for them.
+    for column in range(len(columns.table.names)):
+        if columns.is_numeric(column) or columns.meaning_at(column).role == "study":
             continue
-        if role == "effect":
-            # Fisher's z, or a column that repeats r, is the same effect.
-            if all(np.any(abs(figures - same) > 0.02) for same in (r, np.arctanh(r))):
-                decisive.append(heading)
-        elif re.search(r"\b(change|gain|diff|difference)\b", name) and len(set(figures)) > 2:
-            decisive.append(heading)
-        elif (
-            quantity_of(role) in ("mean", "sd", "events")
-            or _MEASUREMENT.search(name)
-            or (len(twins) > 3 and any(figures is twin for twin in twins))
-        ):
-            suggestive.append(heading)
-    return decisive + suggestive if decisive or len(suggestive) > 1 else []
+        first_rows = {r.row.text(column): r.row.number for r in reversed(records)}
+        texts = sorted((t for t in first_rows if not is_missing(t)), key=first_rows.__getitem__)
+        kinds = {text: kind for text in texts[:50] if (kind := kind_of(text))}
+        # Grades A to D, or the states MD and OR, are told apart by their other values.
+        is_hinted = _OF_A_MEASURE.search(squeezed(columns.name(column)))
+        if is_hinted and not any(len(text) == 1 for text in texts if text not in kinds):
+            is_about_kinds = bool(kinds)
+        else:
+            is_about_kinds = len(kinds) > 0.7 * len(texts) and not set(kinds) <= set("BDbd")
+        if is_about_kinds:
+            mentions = {kinds[t]: f"{t!r} in row {first_rows[t]}" for t in reversed(kinds)}
+            yield column, dict(reversed(mentions.items())), len(kinds) == len(texts)
+
+
+def stated_measure(source: Records, records: list[Record]) -> str | None:
+    """The one measure that a column gives for all the estimates, such as 'OR' or 'log OR'."""
+    columns, stated = source.columns, None
+    headed = columns.meaning("effect").measure
+    understood = set()
+    for column, mentions, is_whole in _describing(source, records, _measure_in):
+        heading = columns.name(column)
+        if is_whole or len(mentions) > 1:
+            understood.add(column)
+        is_history = bool(_BEFORE_CONVERSION.search(squeezed(heading)))
+        if len(mentions) == 1:
+            if is_whole and not is_history and _OF_A_MEASURE.search(squeezed(heading)):
+                stated = next(iter(mentions))
+            continue
+        mixed = f"{heading!r} mixes effect measures: {' and '.join(mentions.values())}"
+        was_converted = headed and (is_history or "reported" in words(heading))
+        if was_converted and headed not in RATIOS:
+            continue
+        if not (was_converted or is_history or "effect" in columns.named):
+            raise InputError(
+                f"{mixed}; convert them to one, keep the rows of one, or name the estimates with "
+                "--effect-column to pool them all the same"
+            )
+        source.account.warnings.append(
+            f"{mixed}; {columns.heading('effect')!r} is taken to hold them converted to one"
+        )
+    for column in set(columns.unused()) - understood:
+        name = squeezed(columns.name(column))
+        if _ONLY_OF_A_MEASURE.fullmatch(name) or (name in ("unit", "units") and headed == "MD"):
+            values = {record.row.text(column).casefold() for record in records}
+            values = {value for value in values if not is_missing(value)}
+            # 'Adjusted' and 'crude' are types of estimate too, but of one measure.
+            may_be_measures = "unit" in name or any(map(_LIKE_A_MEASURE.search, values))
+            if len(values) > 1 and may_be_measures:
+                source.account.warnings.append(
+                    f"{columns.name(column)!r} varies ({listed(sorted(values), 5)}), but all the "
+                    "estimates are taken to be on one scale"
+                )
+    return stated if stated and measure_named(stated.removeprefix("log ")) else None
+
+
+def column_of_smds(source: Records, records: list[Record]) -> int | None:
+    """The column that says, row by row, whether an estimate is d or g."""
+    columns = source.columns
+    headed = smd_in(columns.heading("effect"))
+    for column, kinds, is_whole in _describing(
+        source, records, lambda text: smd_in(text) or _measure_in(text)
+    ):
+        name = squeezed(columns.name(column))
+        is_history = _BEFORE_CONVERSION.search(name) or (headed and "reported" in name)
+        # The d and g of a column of units are days and grams.
+        if kinds.keys() & {"d", "g"} and not (is_history or "unit" in name):
+            if is_whole or _ONLY_OF_A_MEASURE.fullmatch(name):
+                return column
+    return None
+
+
+def check_statistics(source: Records, records: list[Record], role: str) -> None:
+    """Refuse means or spreads that a column such as 'SD or SE' says are something else."""
+    columns, expected = source.columns, quantity_of(role)
+    family = {"mean", "median"} if expected == "mean" else {"sd", "se", "variance", "range"}
+    for column, mentions, _ in _describing(source, records, lambda t: named_in(t, _STATISTICS)):
+        others = [mentions[kind] for kind in mentions if kind in family - {expected}]
+        heading = columns.name(column)
+        if not others or _BEFORE_CONVERSION.search(squeezed(heading)):
+            continue
+        problem = (
+            f"{heading!r} says {others[0]}, but {columns.heading(role)!r} is read as {expected}"
+        )
+        if role not in columns.named and "reported" not in words(heading):
+            raise InputError(
+                f"{problem}; convert the figures, or give --{role}-column if that has been done"
+            )
+        source.account.warnings.append(f"{problem} throughout")

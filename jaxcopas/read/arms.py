@@ -1,4 +1,7 @@
-"""Arms that go by the names of their treatments, as in 'Aspirin events' and 'Placebo total'."""
+"""Which columns are the treated and the control arm, and whether they are arms at all.
+
+Arms may go by the names of their treatments, as in 'Aspirin events' and 'Placebo total'.
+"""
 
 from collections import defaultdict
 
@@ -8,12 +11,17 @@ from jaxcopas.read.headings import (
     Meaning,
     differ_in_time,
     is_control,
+    is_time,
     is_treated,
+    meaning_of,
     objection,
+    quantity_of,
     quantity_of_arm,
     words,
 )
+from jaxcopas.read.records import Records
 from jaxcopas.read.request import Account, listed
+from jaxcopas.read.unsupported import COVARIATES, PAIRED
 
 Name = tuple[str, ...]
 # The columns of one arm, by quantity.
@@ -74,6 +82,16 @@ def name_arms(columns: Columns, account: Account, sets: list[tuple[str, ...]]) -
             )
 
 
+def find_named_arms(columns: Columns) -> None:
+    """'Exercise N' and 'Usual care N'. Without a control, they could be counts of anything."""
+    arms = arms_in(columns, ("n",))
+    names = sorted(arms, key=is_control)
+    if list(map(is_control, names)) == [False, True]:
+        for role, name in zip(("n1", "n2"), names, strict=True):
+            if not columns.has(role):
+                columns.candidates[role] = [arms[name]["n"]]
+
+
 def _flags(quantity: str) -> str:
     return f"--{quantity}1-column and --{quantity}2-column"
 
@@ -118,3 +136,99 @@ def _lean_to_treated(name: Name, other: Name) -> int:
     if is_control(own or name):
         return -1
     return int(is_treated(own))
+
+
+def check_arms(source: Records, roles: tuple[str, ...]) -> None:
+    """`roles` are those of the first arm and then of the second, each led by events or a mean."""
+    columns, lead = source.columns, quantity_of(roles[0])
+    pair = (f"{lead}1", f"{lead}2")
+    if lead == "mean" and columns.has("correlation"):
+        source.account.warnings.append(
+            f"the two means are taken as those of separate groups, and "
+            f"{columns.name(columns.candidates['correlation'][0])!r} is not used; {PAIRED}"
+        )
+    if set(pair) <= columns.named.keys():
+        return
+    taken = f"{columns.heading(pair[0])!r} and {columns.heading(pair[1])!r}"
+    remedy = f"name the arms with --{pair[0]}-column and --{pair[1]}-column"
+    unused = list(filter(columns.is_numeric, columns.unused(*roles)))
+    if reason := _contradiction(source, pair) or _numbers_are_not_arms(source, roles, unused):
+        raise InputError(f"{taken} may not be the treated and the control arm: {reason}; {remedy}")
+    if lead == "events" and _small_n_is_nearly_all(source):
+        source.account.warnings.append(
+            f"{taken} are taken as events, but are so near the totals that they may be the "
+            f"numbers analysed; if so, {remedy}"
+        )
+    units = [columns.meaning(role).qualifier for role in pair]
+    if lead == "mean" and all(units) and words(units[0]) != words(units[1]):
+        if not is_control(words(units[1])):
+            source.account.warnings.append(f"{taken} are compared although their qualifiers differ")
+    quantities = tuple(map(quantity_of, roles[: len(roles) // 2]))
+    arms = arms_in(columns, quantities)
+    others = {arm[lead] for name, arm in arms.items() if not COVARIATES & set(name)}
+    own = [set(words(columns.heading(role))) for role in pair]
+    for column in unused:
+        name = set(words(columns.name(column)))
+        is_later = any(map(is_time, name - own[0] - own[1] - {"baseline", "bl", "pre", "before"}))
+        if is_later and any(used < name for used in own):
+            others.add(column)
+    if further := [repr(columns.name(column)) for column in unused if column in others]:
+        source.account.warnings.append(
+            f"{taken} are compared, and {listed(further, 6)}, of another arm or time, is not "
+            f"used; to choose, {remedy}"
+        )
+
+
+def _small_n_is_nearly_all(source: Records) -> bool:
+    events, size = source.columns.of("events1"), source.columns.of("n1")
+    if events is None or size is None or not source.columns.small_and_capital_n([events, size]):
+        return False
+    rows = [record.row for record in source.cells()]
+    return not any(
+        source.loose_number(r, events) < 0.7 * source.loose_number(r, size) for r in rows
+    )
+
+
+def _contradiction(source: Records, pair: tuple[str, str]) -> str | None:
+    """What the brackets, or the headings above, say against the two arms."""
+    columns = source.columns
+    for first, second in (
+        [columns.meaning(role).qualifier for role in pair],
+        [columns.table.spans.get(columns.candidates[role][0], "") for role in pair],
+    ):
+        if differ_in_time(words(first), words(second)) and first and second:
+            return f"{first!r} and {second!r} look like two times"
+        if is_control(words(first)) and first != second and not is_control(words(second)):
+            return f"the first is marked {first!r}"
+    return None
+
+
+def _numbers_are_not_arms(source: Records, roles: tuple[str, ...], unused: list[int]) -> str | None:
+    """The 1 and 2 of a heading may count visits or outcomes."""
+    columns, lead = source.columns, quantity_of(roles[0])
+
+    def parts(heading: str) -> tuple[str, str]:
+        name = words(heading)
+        return " ".join(w for w in name if not w.isdigit()), "".join(filter(str.isdigit, name))
+
+    (stem, first), (_, second) = (parts(columns.heading(lead + side)) for side in "12")
+    if not (first and second) or first == second:
+        return None
+    times = [c for c in columns.unused(*roles) if any(map(is_time, words(columns.name(c))))]
+    dates = {parts(columns.name(c))[1]: c for c in times if not columns.is_numeric(c)}
+    if first in dates and second in dates:
+        pair = dates[first], dates[second]
+        if all(record.row.at(pair[0]) != record.row.at(pair[1]) for record in source.cells()):
+            return f"{columns.name(pair[0])!r} and {columns.name(pair[1])!r} give two times"
+    size_stem, size_number = parts(columns.heading(roles[-1]))
+    spare = {parts(columns.name(column)): columns.name(column) for column in unused}
+    for (other, number), heading in spare.items():
+        if other == stem and number and (size_stem, number) not in spare:
+            return f"{heading!r} continues the series, as a later time would"
+        if number in (first, second):
+            meaning = meaning_of(other)
+            of_an_arm = meaning is not None and meaning.role in (f"{lead}1", f"{lead}2")
+            is_pair = (other, first) in spare and (other, second) in spare
+            if of_an_arm or (is_pair and (is_control(other.split()) or not size_number)):
+                return f"beside {heading!r}, the numbers may count times"
+    return None

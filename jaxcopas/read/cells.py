@@ -1,14 +1,14 @@
-"""Rows of cells, and the numbers that people write in them."""
+"""Tables of cells, and the numbers that people write in them."""
 
 import math
 import re
 import unicodedata
-from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import NamedTuple
 
-from jaxcopas.data.errors import InputError
+from jaxcopas.read.measures import squeezed
 
 # A float is a number that a workbook or data frame stored as one, so it needs no parsing.
 Cell = str | float
@@ -52,6 +52,10 @@ class Row(NamedTuple):
         cell = self.at(column)
         return cell if isinstance(cell, str) else f"{cell:.15g}"
 
+    def name(self, column: int | None) -> str:
+        """The row in a message, by its cell in this column."""
+        return f"{self.text(column)!r} (row {self.number})"
+
     @property
     def has_figures(self) -> bool:
         return any(map(is_figure, self.cells))
@@ -63,6 +67,32 @@ class Merge(NamedTuple):
     column: int
     first: int
     last: int
+
+
+@dataclass
+class Table:
+    """`separator` is None unless the table comes from a text file.
+
+    `spans` holds the heading that stands above each name, and `notes` the text around the table.
+    `categories` has the levels of each column that states them, and `uncomputed` the columns with
+    formulas that have no result.
+    """
+
+    names: list[str]
+    rows: list[Row]
+    separator: str | None = None
+    spans: dict[int, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    merges: list[Merge] = field(default_factory=list)
+    categories: dict[int, list[Cell]] = field(default_factory=dict)
+    uncomputed: set[int] = field(default_factory=set)
+
+    def heading(self, column: int) -> str:
+        return self.names[column] or f"column {column + 1}"
+
+    def find(self, name: str) -> int | None:
+        """The column whose squeezed heading is `name`."""
+        return next((i for i, text in enumerate(self.names) if squeezed(text) == name), None)
 
 
 def cell_of(value: object) -> Cell:
@@ -149,51 +179,6 @@ def split_estimate(cell: Cell) -> tuple[str, str, str] | None:
     found = _ESTIMATE_WITH_LIMITS.fullmatch(_plain(str(cell)))
     limits = split_limits(found[2]) if found else None
     return (found[1], *limits) if found and limits else None
-
-
-_FORMULA_CELL = re.compile(
-    rb"<(?:\w+:)?c(?P<attributes>\s[^<>]*)?(?<!/)>\s*"
-    rb"<(?:\w+:)?f(?:\s[^<>]*)?(?:/>|>[^<]*</[^<>]*>)\s*"
-    rb"(?P<result><(?:\w+:)?(?:v|is)\b[^<>]*>)?(?P<value>[^<]*)"
-)
-_PLACE = re.compile(rb"""\sr=["']([A-Z]+)(\d+)""")
-# A cell as its row, from 1, and its column, from 0.
-Place = tuple[int, int]
-
-
-def _has_formula(xml: bytes) -> bool:
-    return b"<f" in xml or b":f" in xml
-
-
-def _lacks_result(cell: re.Match[bytes]) -> bool:
-    is_text = re.search(rb"""\st=["'](str|inlineStr)""", cell["attributes"] or b"")
-    # Empty text is a result, as that of =IF(A1="", "", A1).
-    return not (cell["value"].strip() or (is_text and cell["result"]))
-
-
-def has_uncomputed(xml: bytes) -> bool:
-    return _has_formula(xml) and any(map(_lacks_result, _FORMULA_CELL.finditer(xml)))
-
-
-def uncomputed_cells(sheet: bytes, awaits_calculation: bool) -> set[Place]:
-    """In a workbook that asks to be calculated when opened, a column of zeros is placeholders."""
-    from openpyxl.utils import column_index_from_string
-
-    lacking, zeros, computed = set(), defaultdict(set), set()
-    for cell in _FORMULA_CELL.finditer(sheet) if _has_formula(sheet) else ():
-        is_empty, is_zero = _lacks_result(cell), awaits_calculation and cell["value"] == b"0"
-        if not (found := _PLACE.search(cell["attributes"] or b"")):
-            if is_empty or is_zero:
-                raise InputError(never_computed("the workbook"))
-            continue
-        row, column = int(found[2]), column_index_from_string(found[1].decode()) - 1
-        if is_empty:
-            lacking.add((row, column))
-        elif is_zero:
-            zeros[column].add((row, column))
-        else:
-            computed.add(column)
-    return lacking.union(*(places for column, places in zeros.items() if column not in computed))
 
 
 def never_computed(where: str) -> str:

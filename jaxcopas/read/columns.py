@@ -10,13 +10,13 @@ from jaxcopas.data.moderators import parsed_terms, require_moderators
 from jaxcopas.read.cells import (
     Cell,
     Row,
+    Table,
     is_figure,
     is_missing,
     never_computed,
     readings,
     split_fraction,
 )
-from jaxcopas.read.header import Table
 from jaxcopas.read.headings import Meaning, meaning_of, objection, percentages, precision_of
 from jaxcopas.read.measures import squeezed
 from jaxcopas.read.request import ROLES, TEXT_ROLES, Request, listed

@@ -1,20 +1,33 @@
-"""Ready estimates, with a standard error, a variance or a confidence interval."""
+"""Ready estimates, with a standard error, a variance or a confidence interval.
+
+Beside SMDs the groups' sizes turn Cohen's d into Hedges's g. The sizes are optional, so no fault in
+them refuses a table.
+"""
 
 import math
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.read.ambiguities import check_qualifiers
+from jaxcopas.read.ambiguities import (
+    check_qualifiers,
+    check_statistics,
+    column_of_smds,
+    smd_in,
+    stated_measure,
+)
+from jaxcopas.read.arms import find_named_arms
 from jaxcopas.read.cells import is_missing, rounding, split_estimate, split_limits
-from jaxcopas.read.effect_types import check_statistics, stated_measure
-from jaxcopas.read.measures import RATIOS
+from jaxcopas.read.headings import is_plain_count
+from jaxcopas.read.levels import interval_levels
+from jaxcopas.read.measures import RATIOS, hedges_factor
 from jaxcopas.read.pooled import distance_from_average
-from jaxcopas.read.records import Record, Records, studies_among
-from jaxcopas.read.scales import LIMITS, are_ratios, has_limits, spread_is_logged
-from jaxcopas.read.standard_errors import (
+from jaxcopas.read.records import LIMITS, Record, Records, studies_among, suspected_codes
+from jaxcopas.read.request import listed
+from jaxcopas.read.scales import (
+    are_ratios,
     drop_errors_of_unlogged_ratios,
-    interval_levels,
     on_scale,
     quantile,
+    spread_is_logged,
     standard_errors,
 )
 from jaxcopas.read.summaries import Effects
@@ -72,10 +85,7 @@ def from_estimates(source: Records, measure: str | None, revman5: bool) -> Effec
         if ratios and not (source.request.scale or spread_is_logged(source, revman5)):
             drop_errors_of_unlogged_ratios(source, records, levels)
         effects = _on_one_scale(source, records, levels, measure, ratios)
-    kept = studies_among(source, records, distance_from_average(effects.pairs))
-    return effects._replace(
-        records=[records[index] for index in kept], pairs=[effects.pairs[index] for index in kept]
-    )
+    return effects.only(studies_among(source, records, distance_from_average(effects.pairs)))
 
 
 def _headed_as_effects(source: Records) -> list[int]:
@@ -146,7 +156,7 @@ def _check(record: Record, source: Records) -> None:
     for role, what in (("se", "the standard error"), ("variance", "the variance")):
         if role in values:
             record.require_positive(role, what)
-    if not (has_limits(record) or values.keys() & {"se", "variance"}):
+    if not (record.has_limits or values.keys() & {"se", "variance"}):
         raise record.refusal("its interval has no width")
     if values.keys() >= {"se", "variance"}:
         se = values["se"]
@@ -156,7 +166,7 @@ def _check(record: Record, source: Records) -> None:
                 f"the standard error {se:g} is not the root of the variance "
                 f"{values['variance']:g}; choose one with --se-column or --variance-column"
             )
-    if has_limits(record):
+    if record.has_limits:
         _check_interval(record, source)
 
 
@@ -183,7 +193,7 @@ def _from_correlation_limits(
 ) -> Effects:
     pairs = []
     for record, level in zip(records, levels, strict=True):
-        if not (has_limits(record) and -1 < record.values["lower"] < record.values["upper"] < 1):
+        if not (record.has_limits and -1 < record.values["lower"] < record.values["upper"] < 1):
             raise record.refusal(
                 "Fisher's z needs the sample size (--n-column) or limits inside -1 to 1; give "
                 "--scale as-is if the estimates are Fisher's z already"
@@ -195,3 +205,76 @@ def _from_correlation_limits(
         "with standard errors from the width of their intervals on that scale."
     )
     return Effects(records, pairs, "ZCOR")
+
+
+_SIZES = ("n1", "n2")
+
+
+def _sizes(source: Records, effects: Effects) -> list[dict[str, float]]:
+    columns = source.columns
+    if not columns.has(*_SIZES):
+        find_named_arms(columns)
+    if not columns.has(*_SIZES) or columns.of("n1") == columns.of("n2"):
+        return []
+    # 'Control N (clusters)' does not count patients.
+    if not all(r in columns.named or is_plain_count(columns.meaning(r).qualifier) for r in _SIZES):
+        return []
+    first, second = (source.numbers_of(role, effects.records) for role in _SIZES)
+    rows = [{"n1": n1, "n2": n2} for n1, n2 in zip(first, second, strict=True)]
+    whole = all(size >= 1 and float(size).is_integer() for size in first + second)
+    enough = all(sum(row.values()) >= 4 for row in rows)
+    return rows if whole and enough and not any(suspected_codes(rows)) else []
+
+
+def _d_or_g(source: Records, records: list[Record]) -> tuple[list[str | None], list[str]]:
+    """What each estimate is, by --measure or else its row or else the heading, and any doubts."""
+    columns, column = source.columns, column_of_smds(source, records)
+    heading = columns.heading("effect")
+    claims = {"--measure": [source.request.smd] * len(records)}
+    if column is not None:
+        claims[repr(columns.name(column))] = [smd_in(r.row.text(column)) for r in records]
+    claims[f"the heading {heading!r}"] = [smd_in(heading)] * len(records)
+    kinds = [next(filter(None, said), None) for said in zip(*claims.values(), strict=True)]
+    doubts = []
+    for origin, said in claims.items():
+        rows = zip(records, said, kinds, strict=True)
+        if overruled := [f"{r.name} as {kind}" for r, own, kind in rows if own not in (None, kind)]:
+            doubts.append(
+                f"the estimates are not all taken as {origin} says: {listed(overruled, 3)}; check "
+                "which are Cohen's d and which are Hedges's g"
+            )
+    return kinds, doubts
+
+
+def with_group_sizes(source: Records, effects: Effects) -> Effects:
+    """Ready SMDs as Hedges's g, with their sizes as summaries, if every study has both sizes."""
+    if effects.measure != "SMD" or effects.summaries:
+        return effects
+    reading, (kinds, doubts) = source.account.reading, _d_or_g(source, effects.records)
+    try:
+        rows = _sizes(source, effects)
+    except InputError:
+        rows = []
+    if not rows:
+        if "d" in kinds:
+            reading.append("Cohen's d is used as it is: Hedges's g needs both groups' sizes.")
+        return effects
+    first, second = map(source.columns.heading, _SIZES)
+    reading.append(f"The groups' sizes are from {first!r} and {second!r}.")
+    source.account.warnings += doubts
+    pairs = []
+    for (y, se), sizes, kind in zip(effects.pairs, rows, kinds, strict=True):
+        factor = hedges_factor(sizes["n1"] + sizes["n2"] - 2) if kind == "d" else 1
+        pairs.append((factor * y, factor * se))
+    if count := kinds.count("d"):
+        reading.append(
+            f"Cohen's d and its standard error are converted to Hedges's g in {count:,} of "
+            f"{len(kinds):,} studies."
+        )
+    if None in kinds:
+        reading.append(
+            "The other estimates are taken as Hedges's g."
+            if any(kinds)
+            else "The estimates are taken as Hedges's g; give --measure d if they are Cohen's d."
+        )
+    return effects._replace(pairs=pairs, summaries=rows)

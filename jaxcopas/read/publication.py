@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from jaxcopas.data.columns import is_blatant
+from jaxcopas.data.columns import USED_AS_A_FIGURE, is_blatant
+from jaxcopas.read.arms import find_named_arms
 from jaxcopas.read.cells import Cell, readings, split_fraction
 from jaxcopas.read.columns import is_blank
-from jaxcopas.read.group_sizes import find_named_arms
 from jaxcopas.read.headings import is_plain_count
 from jaxcopas.read.records import COUNT_ROLES, Record, Records
 from jaxcopas.read.request import EFFECT_ROLES, listed
@@ -133,8 +133,7 @@ class _Precision:
                 raise record.refusal(f"{heading!r} is {value:g}; it must be {rule}, or empty")
             if is_blatant(value):
                 self.source.account.warnings.append(
-                    f"{record.name} has {value:g} under {heading!r}, which is used as a figure; "
-                    "if it stands for a missing value, leave the cell empty"
+                    f"{record.name} has {value:g} under {heading!r}, {USED_AS_A_FIGURE}"
                 )
         return figures
 

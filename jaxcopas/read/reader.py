@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from jaxcopas.data.studies import Studies, checked_studies
 from jaxcopas.read.cells import never_computed
 from jaxcopas.read.choice import compute_effects
 from jaxcopas.read.columns import Columns
+from jaxcopas.read.estimates import with_group_sizes
 from jaxcopas.read.files import Source, load_table
-from jaxcopas.read.group_sizes import with_group_sizes
 from jaxcopas.read.measures import transform_of
 from jaxcopas.read.moderators import Design, read_design, tell_design
-from jaxcopas.read.outcomes import choose_outcome
+from jaxcopas.read.outcomes import choose_outcome, export_kind
 from jaxcopas.read.publication import (
     exempt_among,
     refuse_results,
@@ -24,7 +25,6 @@ from jaxcopas.read.publication import (
 )
 from jaxcopas.read.records import Record, Records
 from jaxcopas.read.request import Account, Request, listed
-from jaxcopas.read.revman import export_kind
 from jaxcopas.read.summaries import Effects
 
 
@@ -206,3 +206,44 @@ def _studies(effects: Effects, design: Design, fewest: int) -> Studies:
         correction=effects.correction,
         corrected=tuple(effects.corrected),
     )
+
+
+_FOLDER = Path(__file__).with_name("examples")
+_MEASURES = {
+    "bangertdrowns2004": "SMD",
+    "bcg": "RR",
+    "egger2001": "OR",
+    "hackshaw1998": "OR",
+    "normand1999": "SMD",
+    "raudenbush1985": "SMD",
+}
+EXAMPLES = tuple(_MEASURES)
+
+
+def example_path(name: str) -> Path:
+    if name not in EXAMPLES:
+        raise InputError(f"there is no example {name!r}; choose from {', '.join(EXAMPLES)}")
+    return _FOLDER / f"{name}.csv"
+
+
+def load_example(name: str) -> Studies:
+    """A bundled data set; docs/data.md gives its source.
+
+    Parameters
+    ----------
+    name
+        "egger2001" or "hackshaw1998" (odds ratios), "bcg" (risk ratios), or "bangertdrowns2004",
+        "normand1999" or "raudenbush1985" (standardised mean differences).
+
+    Returns
+    -------
+    Studies
+        With ratios on the log scale.
+
+    Examples
+    --------
+    >>> studies = jc.load_example("egger2001")
+    >>> len(studies), studies.y[:2].round(2), studies.se[:2].round(2)
+    (16, array([-0.83, -1.06]), array([1.25, 0.41]))
+    """
+    return read_studies(example_path(name), measure=_MEASURES[name])

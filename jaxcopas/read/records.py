@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from jaxcopas.data.columns import is_blatant, looks_like_code
+from jaxcopas.data.columns import USED_AS_A_FIGURE, is_blatant, looks_like_code
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.data.output import without_guard
 from jaxcopas.read.cells import (
@@ -55,6 +55,7 @@ def suspected_codes(studies: Sequence[Mapping[str, float]]) -> list[tuple[int, s
     return [suspect for suspect in suspects if is_out_of_place(*suspect)]
 
 
+LIMITS = ("lower", "effect", "upper")
 COUNT_ROLES = ("events1", "nonevents1", "n1", "events2", "nonevents2", "n2", "n")
 _SHARED_CELLS = (
     ("events1", "n1", split_fraction),
@@ -76,6 +77,15 @@ class Record:
     @property
     def name(self) -> str:
         return f"{self.label!r} (row {self.row.number})"
+
+    @property
+    def has_limits(self) -> bool:
+        return self.values.keys() >= set(LIMITS)
+
+    @property
+    def stated_se(self) -> float:
+        """From the standard error or else the variance, and 0 if it has neither."""
+        return self.values.get("se") or math.sqrt(self.values.get("variance", 0))
 
     def refusal(self, problem: str) -> InputError:
         if codes := [value for value in self.values.values() if is_blatant(value)]:
@@ -227,10 +237,7 @@ class Records:
             for index, role in suspected_codes([record.values for record in records])
         ]
         if suspects:
-            self.account.warnings.append(
-                f"{listed(suspects, 20)}, which is used as a figure; if it stands for a missing "
-                "value, leave the cell empty"
-            )
+            self.account.warnings.append(f"{listed(suspects, 20)}, {USED_AS_A_FIGURE}")
 
     def _check_rows(self, records: list[Record]) -> None:
         table, warnings = self.columns.table, self.account.warnings
@@ -354,12 +361,12 @@ def _pooled_mark(label: str, row: Row, is_undated: bool) -> str | None:
 _MARKS = ("total", "subtotal", "summary", "pooled")
 
 
-def studies_among(source: Records, records: list[Record], distance: Distance) -> list[int]:
-    """The positions of the records that are studies."""
+def studies_among(source: Records, records: list[Record], distance: Distance) -> list[bool]:
+    """False for each record that is the pooled result of others."""
     columns = source.columns
     # RevMan's exports mark their pooled rows.
     if source.zero_filled or len(records) < 3:
-        return list(range(len(records)))
+        return [True] * len(records)
     rows = [record.row for record in records]
     undated, study, subgroup = source.undated(rows), columns.of("study"), columns.of("subgroup")
     weight = next((c for c in columns.unused() if "weight" in squeezed(columns.name(c))), None)
@@ -392,4 +399,4 @@ def studies_among(source: Records, records: list[Record], distance: Distance) ->
             f"{listed(records[index].name for index in doubtful)} is taken as a study, but its "
             "figures are like those of other rows pooled; remove it if it is their total"
         )
-    return [index for index in range(len(records)) if index not in certain]
+    return [index not in certain for index in range(len(records))]

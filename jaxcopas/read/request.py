@@ -39,6 +39,9 @@ ROLES = {
 TEXT_ROLES = ("study", "year", "outcome", "subgroup", "measure", "level")
 # Columns that give a study's effect or its limits ready-made.
 EFFECT_ROLES = ("effect", "lower", "upper", "interval", "correlation", "oe")
+# The columns that give differences of means, and rate ratios.
+MEANS = ("mean1", "sd1", "n1", "mean2", "sd2", "n2")
+RATES = ("events1", "time1", "events2", "time2")
 SCALES = ("ratio", "as-is")
 DECIMAL_MARKS = ("point", "comma")
 

@@ -1,22 +1,22 @@
-"""Whether ready estimates are ratios, whose logarithm is wanted, or are to be taken as they are."""
+"""The scale of ready estimates, ratios or not, and their standard errors on it.
+
+Both are checked against the confidence intervals.
+"""
 
 import math
-from statistics import median
+from statistics import NormalDist, median
 
 from jaxcopas.data.errors import InputError
 from jaxcopas.read.cells import rounding
+from jaxcopas.read.levels import in_percent
 from jaxcopas.read.measures import RATIOS, squeezed
-from jaxcopas.read.records import Record, Records
+from jaxcopas.read.records import LIMITS, Record, Records
+from jaxcopas.read.request import listed
 
-LIMITS = ("lower", "effect", "upper")
 _FIX = (
     "give --scale ratio if they are ratios (any standard error being that of the log ratio), or "
     "--scale as-is if they are logarithms or differences"
 )
-
-
-def has_limits(record: Record) -> bool:
-    return record.values.keys() >= set(LIMITS)
 
 
 def lopsidedness(record: Record, logged: bool) -> float:
@@ -35,7 +35,7 @@ def lopsidedness(record: Record, logged: bool) -> float:
 
 def _scale_of_intervals(records: list[Record]) -> str | None:
     """'ratio' or 'as-is' if the intervals are symmetric on just that scale."""
-    records = list(filter(has_limits, records))
+    records = [record for record in records if record.has_limits]
     votes = [lopsidedness(record, False) - lopsidedness(record, True) for record in records]
     for_ratio, against = sum(vote > 0.005 for vote in votes), sum(vote < -0.005 for vote in votes)
     if for_ratio > 3 * against and for_ratio >= len(records) / 4:
@@ -66,7 +66,7 @@ def are_ratios(
     heading, stated = columns.heading("effect"), columns.meaning("effect").scale
     spread = "se" if columns.has("se") else "variance"
     log_spread = spread_is_logged(source, revman5)
-    shape, with_limits = _scale_of_intervals(records), any(map(has_limits, records))
+    shape, with_limits = _scale_of_intervals(records), any(r.has_limits for r in records)
     estimates = [record.values["effect"] for record in records]
     first = records[0]
 
@@ -126,4 +126,106 @@ def _near_one(estimates: list[float]) -> bool:
 
 
 def _are_narrow(records: list[Record]) -> bool:
-    return median(r.values["upper"] / r.values["lower"] for r in filter(has_limits, records)) < 1.6
+    return median(r.values["upper"] / r.values["lower"] for r in records if r.has_limits) < 1.6
+
+
+# One arm of the interval is then half as long again as the other.
+_LOPSIDED = 0.1
+# Intervals from the t distribution or an exact method are somewhat wider than 2 z se.
+_WIDTH_TOLERANCE = 1.35
+
+
+def quantile(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+def on_scale(record: Record, role: str, ratios: bool) -> float:
+    value = record.values[role]
+    if ratios and value <= 0:
+        what = "the ratio" if role == "effect" else f"the {role} limit of the ratio"
+        raise record.refusal(
+            f"{what} is {value:g}, which has no logarithm; give more digits, or --scale as-is if "
+            "the estimates are logarithms already"
+        )
+    return math.log(value) if ratios else value
+
+
+def drop_errors_of_unlogged_ratios(
+    source: Records, records: list[Record], levels: list[float]
+) -> None:
+    """An 'SE' beside a ratio may be on either scale, so it stands only if the intervals agree."""
+    for record, z in zip(records, map(quantile, levels), strict=True):
+        values, stated = record.values, record.stated_se
+        if not (stated and record.has_limits and values["lower"] > 0):
+            continue
+        implied = math.log(values["upper"] / values["lower"]) / (2 * z)
+        slack = sum(rounding(record.cells[r]) / values[r] for r in ("lower", "upper")) / z
+        if abs(stated - implied) > 0.03 * implied + min(slack, 0.02) + 0.005:
+            break
+    else:
+        return
+    source.account.warnings.append(
+        f"the standard error of {record.name} is {stated:g}, but its interval implies "
+        f"{implied:.3g} for the log ratio, so the intervals are used throughout; --scale ratio "
+        "takes the standard errors as those of the log ratios"
+    )
+    for record in records:
+        if not record.has_limits:
+            raise record.refusal("it has no interval, and its standard error is of unknown scale")
+        record.values = {role: record.values[role] for role in LIMITS}
+
+
+def standard_errors(
+    source: Records, records: list[Record], ratios: bool, levels: list[float]
+) -> list[float]:
+    columns = source.columns
+    errors, lopsided, at_odds = [], [], []
+    origins: dict[str, None] = {}
+    for record, level in zip(records, levels, strict=True):
+        values, stated = record.values, record.stated_se
+        implied = 0.0
+        if record.has_limits and not (stated and ratios and values["lower"] == 0):
+            width = on_scale(record, "upper", ratios) - on_scale(record, "lower", ratios)
+            implied = width / (2 * quantile(level))
+            if lopsidedness(record, ratios) > _LOPSIDED:
+                lopsided.append(record.name)
+        if stated and implied and not _agree(record, stated, implied):
+            if ratios and source.request.scale is None:
+                raise record.refusal(
+                    f"the standard error is {stated:g} but the interval implies {implied:.3g} for "
+                    "the log ratio; use the interval with --lower-column and --upper-column, or "
+                    "give --scale ratio to take the standard error as that of the log ratio"
+                )
+            at_odds.append(record.name)
+        errors.append(stated or implied)
+        origins["se" if "se" in values else "variance" if stated else "limits"] = None
+    if lopsided:
+        scale = " on the log scale" if ratios else ""
+        source.account.warnings.append(
+            f"the interval of {listed(lopsided)} is lopsided{scale}; check it for a typing error"
+        )
+    if at_odds:
+        source.account.warnings.append(
+            f"the standard error of {listed(at_odds)} does not match its {in_percent(levels)} "
+            "interval; the standard error is used"
+        )
+    limits = filter(None, map(columns.heading, ("lower", "upper", "interval")))
+    phrases = {
+        "se": f"from {columns.heading('se')!r}",
+        "variance": f"the square roots of the variances in {columns.heading('variance')!r}",
+        "limits": f"from the width of the {in_percent(levels)} intervals in "
+        + " and ".join(map(repr, list(limits) or [columns.heading("effect")])),
+    }
+    source.account.reading.append(
+        f"Standard errors{', on the log scale,' if ratios else ''} are "
+        f"{', or else '.join(text for key, text in phrases.items() if key in origins)}."
+    )
+    return errors
+
+
+def _agree(record: Record, stated: float, implied: float) -> bool:
+    slack = min(rounding(record.cells["se"]), 0.05) if "se" in record.values else 0
+    return (
+        stated - slack < implied * _WIDTH_TOLERANCE
+        and implied < (stated + slack) * _WIDTH_TOLERANCE
+    )

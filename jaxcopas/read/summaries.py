@@ -5,14 +5,22 @@ from collections.abc import Mapping, Sequence
 from itertools import compress
 from typing import NamedTuple
 
-from jaxcopas.read import formulas
-from jaxcopas.read.ambiguities import check_arms, check_qualifiers
-from jaxcopas.read.effect_types import check_statistics
+from jaxcopas.read.ambiguities import check_qualifiers, check_statistics
+from jaxcopas.read.arms import check_arms
 from jaxcopas.read.headings import PERSON_TIME
-from jaxcopas.read.measures import RATIOS, squeezed
+from jaxcopas.read.measures import (
+    RATIOS,
+    Effect,
+    effect_from_correlation,
+    effect_from_counts,
+    effect_from_means,
+    effect_from_observed_minus_expected,
+    effect_from_rates,
+    squeezed,
+)
 from jaxcopas.read.pooled import distance_from_sum
 from jaxcopas.read.records import COUNT_ROLES, Record, Records, studies_among
-from jaxcopas.read.request import ROLES, listed
+from jaxcopas.read.request import MEANS, RATES, ROLES, listed
 
 
 class Effects(NamedTuple):
@@ -23,7 +31,7 @@ class Effects(NamedTuple):
     """
 
     records: list[Record]
-    pairs: list[formulas.Effect]
+    pairs: list[Effect]
     measure: str | None
     transform: str | None = None
     summaries: Sequence[Mapping[str, float]] = ()
@@ -43,8 +51,6 @@ class Effects(NamedTuple):
         )
 
 
-MEANS = ("mean1", "sd1", "n1", "mean2", "sd2", "n2")
-RATES = ("events1", "time1", "events2", "time2")
 _CELL_CORRECTION = "0.5 is added to each cell of the tables with a zero"
 _RATE_CORRECTION = "0.5 is added to both counts where one is zero"
 _DESCRIPTIONS = {
@@ -99,7 +105,9 @@ def _without_totals(source: Records, records: list[Record], roles: tuple[str, ..
     counts = [[record.values[role] for role in counted] for record in records]
     averages = [0 if roles[0] in counted else record.values[roles[0]] for record in records]
     told = len(source.account.warnings)
-    kept = [records[i] for i in studies_among(source, records, distance_from_sum(counts, averages))]
+    kept = list(
+        compress(records, studies_among(source, records, distance_from_sum(counts, averages)))
+    )
     if len(kept) > 3 and {"n1", "n2"} <= set(roles) and told == len(source.account.warnings):
         halves = [sum(record.values[role] for record in kept) / 2 for role in ("n1", "n2")]
         for record in kept:
@@ -132,7 +140,7 @@ def from_counts(source: Records, measure: str, of_nonevents: bool) -> Effects:
             corrected.append(len(kept))
         kept.append(record)
         tables.append({"events1": events1, "n1": n1, "events2": events2, "n2": n2})
-        pairs.append(formulas.from_counts(measure, events1, n1, events2, n2))
+        pairs.append(effect_from_counts(measure, events1, n1, events2, n2))
     for who, names in uninformative.items():
         source.account.left_out(names, f"{who} patient had the event, so a ratio tells nothing")
     if of_nonevents:
@@ -174,7 +182,7 @@ def from_rates(source: Records) -> Effects:
         "no patient had the event, so a ratio tells nothing",
     )
     kept = [record for record, count in zeros if count < 2]
-    pairs = [formulas.from_rates(*(record.values[role] for role in RATES)) for record in kept]
+    pairs = [effect_from_rates(**record.values) for record in kept]
     corrected = [i for i, r in enumerate(kept) if 0 in (r.values["events1"], r.values["events2"])]
     effects = Effects(kept, pairs, "IRR", summaries=[record.values for record in kept])
     return _with_correction(source, effects, _RATE_CORRECTION, corrected)
@@ -208,7 +216,7 @@ def from_means(source: Records, measure: str) -> Effects:
             raise record.refusal("fewer than 4 patients cannot give two standard deviations")
         if min(record.values["sd1"], record.values["sd2"]) < 1e-100:
             raise record.refusal("an SD is too close to 0")
-    pairs = [formulas.from_means(measure, *(r.values[role] for role in MEANS)) for r in records]
+    pairs = [effect_from_means(measure, **record.values) for record in records]
     return Effects(records, pairs, measure, summaries=[record.values for record in records])
 
 
@@ -220,7 +228,7 @@ def from_correlations(source: Records) -> Effects:
             raise record.refusal(f"the correlation is {correlation:g}; it must be inside -1 to 1")
         if size <= 3:
             raise record.refusal(f"the sample size is {size:g}; Fisher's z needs more than 3")
-    pairs = [formulas.from_correlation(r.values["correlation"], r.values["n"]) for r in records]
+    pairs = [effect_from_correlation(**record.values) for record in records]
     return Effects(records, pairs, "ZCOR", summaries=[record.values for record in records])
 
 
@@ -229,6 +237,6 @@ def from_observed_minus_expected(source: Records, measure: str | None) -> Effect
     for record in records:
         record.require_positive("variance", "the variance of O-E")
     pairs = [
-        formulas.from_observed_minus_expected(r.values["oe"], r.values["variance"]) for r in records
+        effect_from_observed_minus_expected(r.values["oe"], r.values["variance"]) for r in records
     ]
     return Effects(records, pairs, measure, "exp")

@@ -15,8 +15,7 @@ from jaxcopas.data.checks import require
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.models import Model
-from jaxcopas.read.bundled import EXAMPLES, load_example
-from jaxcopas.read.reader import read_studies
+from jaxcopas.read.reader import EXAMPLES, load_example, read_studies
 from jaxcopas.simulation.settings import Item, known_keys, listed, name_of, number, switch, whole
 from jaxcopas.simulation.simulate import Sampler, checked_truth, paper_standard_errors
 from jaxcopas.simulation.trials import Trials

@@ -23,7 +23,7 @@ from jaxcopas.averaging.priors import DEFAULT_WEIGHTS, checked_priors, mechanism
 from jaxcopas.cli import main
 from jaxcopas.inputs.arguments import data_sets
 from jaxcopas.models.priors import PriorContext
-from jaxcopas.read.bundled import example_path
+from jaxcopas.read.reader import example_path
 
 SMOKE = jc.load_example("hackshaw1998")
 Y, SE = SMOKE.y, SMOKE.se

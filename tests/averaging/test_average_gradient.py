@@ -9,7 +9,7 @@ from support import central_difference
 import jaxcopas as jc
 from jaxcopas.averaging import derivatives as gradients
 from jaxcopas.cli import main
-from jaxcopas.read.bundled import example_path
+from jaxcopas.read.reader import example_path
 
 SMOKE = jc.load_example("hackshaw1998")
 Y, SE = SMOKE.y[:10], SMOKE.se[:10]

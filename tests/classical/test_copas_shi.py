@@ -7,8 +7,8 @@ from scipy import optimize, special, stats
 from support import R_PACKAGES, real_data
 
 import jaxcopas as jc
-from jaxcopas.classical.copas_shi import contour_levels, copas_shi, crossings, heading
-from jaxcopas.data.errors import InputError
+from jaxcopas import InputError, copas_shi
+from jaxcopas.classical.copas_shi import contour_levels, crossings, heading
 from jaxcopas.likelihood.copas_shi import narrowing, study_terms
 
 

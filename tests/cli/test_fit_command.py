@@ -6,7 +6,7 @@ from support import FULL
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.read.bundled import example_path
+from jaxcopas.read.reader import example_path
 
 
 def run(*arguments):

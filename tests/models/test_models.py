@@ -12,7 +12,7 @@ from support import HERE, central_difference, real_data
 import jaxcopas as jc
 from jaxcopas.cli import main
 from jaxcopas.models import Copas, Custom, Logistic, Probit, Step
-from jaxcopas.read.bundled import example_path
+from jaxcopas.read.reader import example_path
 
 REFERENCE = json.loads((HERE / "reference/metafor.json").read_text())
 METAFOR = REFERENCE["examples"]

@@ -2,8 +2,7 @@ import warnings
 
 import pytest
 
-from jaxcopas.data.errors import CopasWarning
-from jaxcopas.read.reader import read_studies
+from jaxcopas import CopasWarning, read_studies
 
 
 @pytest.fixture

@@ -3,9 +3,8 @@
 import pytest
 from workbooks import edited_workbook
 
-from jaxcopas.data.errors import InputError
-from jaxcopas.read import files as delimited
-from jaxcopas.read import request, workbook
+from jaxcopas import InputError
+from jaxcopas.read import files, request, workbook
 
 STUDIES = [["study", "yi", "sei"], ["A", -0.25, 0.1], ["B", 0.5, 0.2], ["C", 1.125, 0.4]]
 TEXT = "".join(",".join(map(str, row)) + "\n" for row in STUDIES)
@@ -13,8 +12,8 @@ TEXT = "".join(",".join(map(str, row)) + "\n" for row in STUDIES)
 
 @pytest.fixture
 def cells_read(monkeypatch):
-    cells, cell_of = [], delimited.cell_of
-    for module in (delimited, workbook):
+    cells, cell_of = [], files.cell_of
+    for module in (files, workbook):
         monkeypatch.setattr(module, "cell_of", lambda cell: cells.append(cell) or cell_of(cell))
     return cells
 

@@ -8,7 +8,7 @@ import openpyxl
 import pytest
 from scipy.stats import norm
 
-from jaxcopas.data.errors import InputError
+from jaxcopas import InputError
 
 NAMES = ["Ames 1999", "Boyd 2003", "Cho 2010", "Diaz 2014", "Egan 2018"]
 Y, SE = np.array([0.31, -0.12, 0.58, 0.05, 0.9]), np.array([0.2, 0.15, 0.33, 0.11, 0.41])

@@ -6,9 +6,8 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxcopas.data.errors import CopasWarning, InputError
-from jaxcopas.read import workbook as archive
-from jaxcopas.read.reader import read_studies
+from jaxcopas import CopasWarning, InputError, read_studies
+from jaxcopas.read import workbook
 
 Y, SE = [-0.25, 0.5, 1.125], [0.1, 0.2, 0.4]
 BODY = "A,-0.25,0.1\nB,0.5,0.2\nC,1.125,0.4\n"
@@ -277,7 +276,7 @@ def test_workbooks(tmp_path, monkeypatch):
         read_studies(path, sheet="Pain")
     with zipfile.ZipFile(path) as parts:
         size = sum(part.file_size for part in parts.infolist())
-    monkeypatch.setattr(archive, "MOST_UNPACKED_BYTES", size - 1)
+    monkeypatch.setattr(workbook, "MOST_UNPACKED_BYTES", size - 1)
     with pytest.raises(InputError, match="unpacks"):
         read_studies(path)
 

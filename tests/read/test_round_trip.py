@@ -12,8 +12,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from jaxcopas.data.errors import CopasWarning, InputError
-from jaxcopas.read.reader import read_studies
+from jaxcopas import CopasWarning, InputError, read_studies
 
 SEEDS = range(400)
 SURNAMES = ["Ames", "Öberg", "O'Neil", "Li", "van der Berg", "Smith, Jr.", "Núñez", "Total", "Re"]

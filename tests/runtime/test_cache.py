@@ -18,7 +18,7 @@ import jaxcopas as jc
 from jaxcopas.fitting import kernels
 from jaxcopas.fitting.search import Recipe, search
 from jaxcopas.optimize.newton import Minimum
-from jaxcopas.read.bundled import example_path
+from jaxcopas.read.reader import example_path
 from jaxcopas.runtime import cache, programs
 from jaxcopas.runtime import cache as waiting
 

@@ -1,6 +1,6 @@
 """Checks of single arguments, with errors that name them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from statistics import NormalDist
 from typing import TypeVar
 
@@ -31,7 +31,7 @@ def require(valid: ArrayLike, values: ArrayLike, name: str, rule: str) -> None:
         raise InputError(f"{name} must be {rule}, not {first:g}")
 
 
-def whole_number(value: int | np.integer, name: str, least: int = 1) -> int:
+def whole_number(value: object, name: str, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
     return int(value)
@@ -43,9 +43,10 @@ def checked_level(level: float) -> float:
     return value
 
 
-def one_of(value: str | None, name: str, choices: tuple[str, ...]) -> None:
+def one_of(value: object, name: str, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return str(value)
 
 
 def in_order(values: Mapping[str, Value], name: str, names: Sequence[str]) -> list[Value]:

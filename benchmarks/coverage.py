@@ -30,10 +30,10 @@ GROUPS = {
 
 
 def surely_covered(fits: jc.BatchFit, name: str, truth: float) -> np.ndarray:
-    """Where the climb from the estimate, one of those that a test makes, already passes χ²."""
+    """Where the run from the estimate, one of those that a test makes, already passes χ²."""
     fitted = fits._fitted
     held = np.where(np.array(fitted.engine.options.names) == name, truth, np.nan)
-    null = fitted.engine.maximise(fitted.rows, held, fitted.peak.parameters, Effort.WARM)
+    null = fitted.engine.maximise(fitted.rows, held, fitted.optimum.parameters, Effort.WARM)
     return fits.converged & (2 * (fits.loglik - null.loglik) < 3.84)
 
 

@@ -37,14 +37,14 @@ def medians(sides: Mapping[str, Callable[[], float]], rounds: int) -> dict[str, 
 
 def mean_steps(fits: "BatchFit") -> float:
     """Newton steps a data set, over all its starts."""
-    peaks = fits._fitted.engine.maximise(np.arange(len(fits)), every_peak=True)
-    return peaks.steps.sum() / len(fits)
+    optima = fits._fitted.engine.maximise(np.arange(len(fits)), every_optimum=True)
+    return optima.steps.sum() / len(fits)
 
 
 def python(
     *arguments: object, program: str = sys.executable, **environment: str
 ) -> tuple[float, float, str]:
-    """Seconds, peak megabytes and output of a new Python process."""
+    """Seconds, maximum megabytes and output of a new Python process."""
     start = time.perf_counter()
     command, settings = [program, *map(str, arguments)], os.environ | environment
     with subprocess.Popen(command, env=settings, stdout=subprocess.PIPE, text=True) as process:

@@ -6,7 +6,7 @@ import jax
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.fitting.search import Recipe, search
+from jaxcopas.fitting.search import SearchSettings, search
 from jaxcopas.runtime import programs
 
 
@@ -27,10 +27,12 @@ def build_quickly(traced, devices, build=programs._build):
 
     The Copas search, Copas–Shi and the average are compiled as users get them.
     """
-    recipe = traced.settings
-    if not isinstance(recipe, Recipe):
+    settings = traced.settings
+    if not isinstance(settings, SearchSettings):
         return build(traced, devices)
-    plain = recipe.model == jc.models.Copas() and not (recipe.solver or recipe.penalty_formula)
+    plain = settings.model == jc.models.Copas() and not (
+        settings.solver or settings.penalty_formula
+    )
     return build(traced, devices, optimise=plain and traced.function is search)
 
 

@@ -303,7 +303,7 @@ class Proposals(NamedTuple, Generic[Column]):
     """Each puts a pattern's points at `centre` + `root` · point, for one `mechanism` by its index.
 
     It is for the data set `row`, with its effects times `sign`, and θ = 0 if `null`. In the first
-    coordinate, a distance d from `peak` toward `stretch` stands for d + stretch² · d³/3.
+    coordinate, a distance d from `mode` toward `stretch` stands for d + stretch² · d³/3.
     """
 
     mechanism: Column
@@ -312,7 +312,7 @@ class Proposals(NamedTuple, Generic[Column]):
     null: Column
     centre: Column
     root: Column
-    peak: Column
+    mode: Column
     stretch: Column
 
 
@@ -411,7 +411,7 @@ def _of_tile(
     sets = cpu_barrier(jax.tree.map(lambda values: values[row][:, None], table.sets))
     pattern = jnp.hsplit(cpu_barrier(page[index, part]), width + 2)
     points = _placed(given, pattern)
-    distance = points[0] - given.peak[:, None]
+    distance = points[0] - given.mode[:, None]
     stretched = jnp.maximum(given.stretch[:, None] * distance, 0) ** 2
     shared = [points[0] + distance * stretched / 3, *points[1 : columns + 1]]
     coefficients, tau, log_prior = cpu_barrier(

@@ -193,14 +193,14 @@ def log_volume(roots: np.ndarray) -> np.ndarray:
 
 
 def spanning(
-    peaks: np.ndarray, roots: np.ndarray, log_masses: np.ndarray, lengths: np.ndarray
+    modes: np.ndarray, roots: np.ndarray, log_masses: np.ndarray, lengths: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """One normal distribution over each run of `lengths` peaks. Light ones get extra weight."""
+    """One normal distribution over each run of `lengths` modes. Light ones get extra weight."""
     starts, halves = lengths.cumsum() - lengths, np.nan_to_num(log_masses) / 2
     weights = np.exp(halves - np.maximum.reduceat(halves, starts).repeat(lengths))[:, None]
     weights /= np.add.reduceat(weights, starts).repeat(lengths, axis=0)
-    centre = np.add.reduceat(weights * peaks, starts)
-    spreads = np.dstack([roots, peaks - centre.repeat(lengths, axis=0)])
+    centre = np.add.reduceat(weights * modes, starts)
+    spreads = np.dstack([roots, modes - centre.repeat(lengths, axis=0)])
     covariances = (weights[..., None] * spreads) @ spreads.swapaxes(1, 2).copy()
     return centre, np.linalg.cholesky(np.add.reduceat(covariances, starts))
 
@@ -332,20 +332,20 @@ def _tasks(posteriors: Posteriors, priors: Priors) -> Proposals[np.ndarray]:
         null=null,
         centre=start,
         root=sd[:, None] * np.eye(posteriors.width),
-        peak=np.zeros(len(row)),
+        mode=np.zeros(len(row)),
         stretch=np.zeros(len(row)),
     )
 
 
-def _at_peaks(posteriors: Posteriors, tasks: Proposals[np.ndarray]) -> Proposals[np.ndarray]:
-    """Laplace's method, from each task's start and from wherever its prior expects other peaks."""
-    far = [mechanism.prior.far_peaks for mechanism in posteriors.mechanisms]
+def _at_modes(posteriors: Posteriors, tasks: Proposals[np.ndarray]) -> Proposals[np.ndarray]:
+    """Laplace's method, from each task's start and from wherever its prior expects other modes."""
+    far = [mechanism.prior.far_modes for mechanism in posteriors.mechanisms]
     width, columns = posteriors.width, posteriors.pack.sets.centre.shape[1]
     moves = np.zeros((len(far), 1 + max(map(len, far)), width))
-    for index, peaks in enumerate(far):
-        for number, (effect, *rest) in enumerate(peaks, 1):
+    for index, modes in enumerate(far):
+        for number, (effect, *rest) in enumerate(modes, 1):
             moves[index, number, [0, *range(columns, columns + len(rest))]] = effect, *rest
-    lengths = np.array([1 + len(peaks) for peaks in far])[tasks.mechanism]
+    lengths = np.array([1 + len(modes) for modes in far])[tasks.mechanism]
     task, move = runs(lengths)
     searches = chosen(tasks, task)
 
@@ -377,11 +377,11 @@ def _stretch_over_tails(posteriors: Posteriors, tasks: Proposals[np.ndarray]) ->
     heights = posteriors.log_density(stencil, probes, stencil_jobs(posteriors.width))
     centre, above, below = np.fmax(heights[:, [0, 1, 1 + posteriors.width]], -np.inf).T
     long = np.maximum(above, below) > centre - _SLIGHT_DROP
-    tasks.peak[which] = probes.centre[:, 0]
+    tasks.mode[which] = probes.centre[:, 0]
     tasks.stretch[which] = long * np.where(above > below, 1, -1) / sd
 
 
 def first_proposals(posteriors: Posteriors, priors: Priors) -> Proposals[np.ndarray]:
-    tasks = _at_peaks(posteriors, _tasks(posteriors, priors))
+    tasks = _at_modes(posteriors, _tasks(posteriors, priors))
     _stretch_over_tails(posteriors, tasks)
     return tasks

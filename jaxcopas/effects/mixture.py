@@ -252,8 +252,8 @@ class _Independent(Prior):
         return f"{self.first.words}; {self.second.words}"
 
     @property
-    def far_peaks(self) -> tuple[tuple[float, ...], ...]:
-        return tuple((*move, *[0.0] * self.second.size) for move in self.first.far_peaks)
+    def far_modes(self) -> tuple[tuple[float, ...], ...]:
+        return tuple((*move, *[0.0] * self.second.size) for move in self.first.far_modes)
 
     def parameters(self, uniform: Array, context: PriorContext) -> Sequence[Array]:
         selection = self.first.parameters(uniform[: self.first.size], context)

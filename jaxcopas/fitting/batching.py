@@ -9,13 +9,13 @@ from jaxcopas.data.batch import Batch, pieces
 from jaxcopas.data.errors import LEAST_PROBABILITY, InputError, Status
 from jaxcopas.data.region import Bound
 from jaxcopas.fitting import kernels
-from jaxcopas.fitting.engine import NOTHING, Engine, Fitted, blank_peaks, put
+from jaxcopas.fitting.engine import NOTHING, Engine, Fitted, blank_optima, put
 from jaxcopas.fitting.model_checks import check_at_estimates, check_model
 from jaxcopas.fitting.options import Options
 from jaxcopas.inputs.sampled import with_likelihoods
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.optimize.newton import CONVERGED
-from jaxcopas.optimize.problem import Peaks
+from jaxcopas.optimize.problem import Optima
 
 _LOWEST_U = NormalDist().inv_cdf(LEAST_PROBABILITY)
 _AT_ONCE = 1 << 16
@@ -35,10 +35,10 @@ def _curve_status(data: Batch, gamma1: np.ndarray, gamma2: np.ndarray) -> np.nda
     return status
 
 
-def _by_em(engine: Engine, rows: np.ndarray) -> Peaks:
-    found, start = blank_peaks(engine.options, len(rows)), engine.options.start
-    for at, peak in engine.each(kernels.em, rows, NOTHING if start is None else start[rows]):
-        put(found, at, peak)
+def _by_em(engine: Engine, rows: np.ndarray) -> Optima:
+    found, start = blank_optima(engine.options, len(rows)), engine.options.start
+    for at, optimum in engine.each(kernels.em, rows, NOTHING if start is None else start[rows]):
+        put(found, at, optimum)
     return found
 
 
@@ -46,7 +46,7 @@ def _at_plugged_in_curve(data: Batch, options: Options, method: str) -> Fitted:
     """Estimate the curve by another method, then treat it as known."""
     first = fit_all(data, replace(options, method=method, plug_in=None, penalty=None))
     model = options.model
-    unselected, hold = first.peak.no_selection, dict(options.hold)
+    unselected, hold = first.optimum.no_selection, dict(options.hold)
     for name in model.curve:
         hold[name] = np.where(
             unselected, model.parameter(name).unselected or 0, first.estimate(name)
@@ -58,7 +58,7 @@ def _at_plugged_in_curve(data: Batch, options: Options, method: str) -> Fitted:
     return fitted
 
 
-def _outside_region(engine: Engine, rows: np.ndarray, found: Peaks) -> np.ndarray:
+def _outside_region(engine: Engine, rows: np.ndarray, found: Optima) -> np.ndarray:
     """Where nothing in the region has the values held, or publishes enough of the studies."""
     options = engine.options
     alpha = split(options.model.names, found.parameters.T).alpha
@@ -101,7 +101,7 @@ def fit_all(data: Batch, options: Options, check_share: bool = False) -> Fitted:
         status = _curve_status(data, *(options.hold[name] for name in options.model.curve))
     if check_share:
         status[(status == Status.OK) & too_few_published(data, options)] = Status.OUTSIDE_REGION
-    engine, peak = Engine(data, options), blank_peaks(options, len(data))
+    engine, optimum = Engine(data, options), blank_optima(options, len(data))
     check_model(options.model, data, np.flatnonzero(status == Status.OK))
     for rows in pieces(np.flatnonzero(status == Status.OK), _AT_ONCE):
         found = _by_em(engine, rows) if options.method == "em" else engine.maximise(rows)
@@ -109,9 +109,9 @@ def fit_all(data: Batch, options: Options, check_share: bool = False) -> Fitted:
         failed = outside | ~np.isfinite(found.loglik)
         found.parameters[failed] = found.loglik[failed] = np.nan
         found.bounds[failed] = found.no_selection[failed] = 0
-        put(peak, rows, found)
+        put(optimum, rows, found)
         status[rows[failed | ~(found.error <= CONVERGED)]] = Status.NOT_CONVERGED
         status[rows[outside]] = Status.OUTSIDE_REGION
-    fitted = Fitted(engine, np.arange(len(data)), peak, status)
+    fitted = Fitted(engine, np.arange(len(data)), optimum, status)
     check_at_estimates(fitted)
     return fitted

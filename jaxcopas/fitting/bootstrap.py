@@ -20,7 +20,7 @@ from jaxcopas.fitting.drawing import moderators_of, population_of
 from jaxcopas.fitting.engine import Fitted
 from jaxcopas.fitting.profiles import held_maxima, statistic
 from jaxcopas.likelihood.parameters import COUNTS
-from jaxcopas.optimize.problem import Peaks
+from jaxcopas.optimize.problem import Optima
 
 # Statistics this close count as equal: many are exactly 0, up to rounding.
 _TIE = 1e-6
@@ -99,7 +99,7 @@ def _null_statistics(
 
 
 def bootstrap_p_values(
-    fitted: Fitted, held: np.ndarray, null: Peaks, replicates: int, key: jax.Array, progress: bool
+    fitted: Fitted, held: np.ndarray, null: Optima, replicates: int, key: jax.Array, progress: bool
 ) -> np.ndarray:
     """(1 + replicates at least as extreme) / (1 + replicates), for each data set."""
     observed = statistic(fitted, null.loglik)
@@ -120,7 +120,7 @@ def bootstrap_p_values(
     if fitted.data.clustered:
         warn("the bootstrap draws independent effects, so with clusters its p-value is too small")
     if redrawn.any():
-        for at, (mass, _) in at_null.each(kernels.weights, detail=True):
+        for at, (mass, _) in at_null.each(kernels.weights, kernel_options=True):
             weights |= {i: row for i, row in zip(at, np.asarray(mass), strict=True) if redrawn[i]}
 
     seed = np.asarray(jax.random.key_data(key)).tolist()

@@ -315,17 +315,17 @@ class Rule:
         scaled = drop.T / self._allowance(likelihood is self.fitted, above)
         return chi2_from_f(scaled, max(self.df, 1), self._denominator_df()).T
 
-    def cuts(self, z: float, own: bool) -> np.ndarray:
+    def cuts(self, z: float, primary: bool) -> np.ndarray:
         """√(twice the drop) at which the statistic is z², below and above each estimate.
 
-        The drop is in the likelihood that was fitted if `own`, and otherwise in the other one.
+        The drop is in the likelihood that was fitted if `primary`, and otherwise in the other.
         """
         if self._is_plain:
             return np.full((2, len(self.fitted.rows)), z)
-        allowances = np.stack([self._allowance(own, above) for above in (False, True)])
+        allowances = np.stack([self._allowance(primary, above) for above in (False, True)])
         return np.sqrt(allowances * f_from_chi2(z * z, 1, self._denominator_df()))
 
     def ends(self, z: float) -> Found:
         """The interval of the one parameter named."""
-        other_cuts = self.cuts(z, own=False) if self.uses_both else None
-        return outermost(self.fitted, self.names[0], self.cuts(z, own=True), other_cuts)
+        other_cuts = self.cuts(z, primary=False) if self.uses_both else None
+        return outermost(self.fitted, self.names[0], self.cuts(z, primary=True), other_cuts)

@@ -106,7 +106,7 @@ def moderators_of(fitted: Fitted, index: int) -> np.ndarray:
 def population_of(fitted: Fitted, index: int = 0, se: np.ndarray | None = None) -> Population:
     """Studies like those of one fit, or with these standard errors and average moderators."""
     model, moderators = fitted.options.model, moderators_of(fitted, index)
-    at = split(model.names, fitted.peak.parameters[index])
+    at = split(model.names, fitted.optimum.parameters[index])
     truth = model, model.or_unselected(at.params), float(at.tau)
     if se is not None:
         mean = np.full(len(se), study_means(at.means, moderators.mean(axis=0)))

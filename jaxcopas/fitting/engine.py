@@ -13,17 +13,17 @@ from jaxcopas.data.batch import Batch, padded_width, pieces
 from jaxcopas.data.errors import InputError
 from jaxcopas.fitting import kernels
 from jaxcopas.fitting.options import Options
-from jaxcopas.fitting.search import Recipe, search
+from jaxcopas.fitting.search import SearchSettings, search
 from jaxcopas.inputs.resident import program_block
 from jaxcopas.inputs.sampled import has_user_likelihood, sampling_block
 from jaxcopas.optimize.penalty import Penalty
-from jaxcopas.optimize.problem import Effort, Knowledge, Optimum, Peaks, Problem
+from jaxcopas.optimize.problem import Effort, Knowledge, Optima, Optimum, Problem
 from jaxcopas.runtime import device
 from jaxcopas.runtime.blocks import filled, run_blocks
 from jaxcopas.runtime.programs import Traced, layout
 
 Result = TypeVar("Result")
-Kernel: TypeAlias = Callable[[Recipe, Problem, Penalty | None], Result]
+Kernel: TypeAlias = Callable[[SearchSettings, Problem, Penalty | None], Result]
 Index: TypeAlias = np.ndarray | tuple[np.ndarray, ...]
 
 NOTHING = np.array(np.nan)
@@ -33,7 +33,7 @@ _AT_ONCE = 4096
 _TOGETHER = 8
 
 
-def blank_peaks(options: Options, *shape: int) -> Peaks:
+def blank_optima(options: Options, *shape: int) -> Optima:
     """Results for data sets that were never fitted."""
     return Optimum(
         parameters=np.full((*shape, len(options.names)), np.nan),
@@ -45,12 +45,12 @@ def blank_peaks(options: Options, *shape: int) -> Peaks:
     )
 
 
-def take(peaks: Peaks, index: Index) -> Peaks:
-    return Optimum(*(field[index] for field in peaks))
+def take(optima: Optima, index: Index) -> Optima:
+    return Optimum(*(field[index] for field in optima))
 
 
-def put(peaks: Peaks, index: Index, values: Peaks | Optimum[jax.Array]) -> None:
-    for field, value in zip(peaks, values, strict=True):
+def put(optima: Optima, index: Index, values: Optima | Optimum[jax.Array]) -> None:
+    for field, value in zip(optima, values, strict=True):
         field[index] = value
 
 
@@ -77,28 +77,28 @@ class Engine:
         held: np.ndarray = NOTHING,
         warm: np.ndarray = NOTHING,
         effort: np.ndarray | int = Effort.ALL,
-        every_peak: bool = False,
+        every_optimum: bool = False,
         slack: np.ndarray | float = 0.0,
         enough: np.ndarray | float = np.inf,
-    ) -> Peaks:
+    ) -> Optima:
         """Maximise ℓ for each of `rows`, which may repeat, with the parameters `held`.
 
-        With `every_peak` the results have a second axis, one entry a start. They include the
-        peaks within `slack` of the highest. A result above `enough` need not be the highest.
+        With `every_optimum` the results have a second axis, one entry a start. They include the
+        maxima within `slack` of the highest. A result above `enough` need not be the highest.
         """
         results, asked = None, _Asked(held, warm, effort, slack, enough)
-        wanted: Callable[..., Peaks] = itemgetter(0 if every_peak else 1)
-        for at, peaks in self._run(search, rows, asked, wanted=wanted):
+        wanted: Callable[..., Optima] = itemgetter(0 if every_optimum else 1)
+        for at, optima in self._run(search, rows, asked, wanted=wanted):
             if results is None:
-                results = blank_peaks(self.options, len(rows), *peaks.loglik.shape[1:])
-            put(results, at, peaks)
+                results = blank_optima(self.options, len(rows), *optima.loglik.shape[1:])
+            put(results, at, optima)
         assert results is not None, "there must be rows to fit"
         self._refuse_undefined(results)
         self._undo_rounding(results, rows)
         return results
 
-    def _refuse_undefined(self, peaks: Peaks) -> None:
-        if len(points := peaks.parameters[peaks.loglik == np.inf]):
+    def _refuse_undefined(self, optima: Optima) -> None:
+        if len(points := optima.parameters[optima.loglik == np.inf]):
             named = dict(zip(self.options.names, points[0], strict=True))
             at = (
                 f"{name} = {named[name]:.4g}"
@@ -110,10 +110,10 @@ class Engine:
                 "y, anywhere within the bounds"
             )
 
-    def _undo_rounding(self, peaks: Peaks, rows: np.ndarray) -> None:
+    def _undo_rounding(self, optima: Optima, rows: np.ndarray) -> None:
         """Solver variables round what they hold, and what they leave on a bound."""
         options = self.options
-        by_name = dict(zip(options.names, peaks.parameters.T, strict=True))
+        by_name = dict(zip(options.names, optima.parameters.T, strict=True))
         ranges = options.model.limits(options.region_of(rows))
         for name, ends in zip(options.model.names, ranges, strict=True):
             for end in ends:
@@ -139,25 +139,25 @@ class Engine:
         kernel: Kernel[Result],
         rows: np.ndarray,
         estimates: np.ndarray,
-        detail: Hashable = None,
+        kernel_options: Hashable = None,
     ) -> Iterator[tuple[np.ndarray, Result]]:
         """Apply one of `kernels` to each of `rows`, yielding positions in `rows` and results."""
-        asked, summits = _Asked(warm=estimates), None
+        asked, best_runs = _Asked(warm=estimates), None
         if kernel is kernels.influence:
-            # The compiled search finds each summit again, so the kernel need not hold a copy of it.
+            # The compiled search repeats each best run, so the kernel needs no search of its own.
             places, found = zip(*self._run(search, rows, asked, wanted=itemgetter(2)), strict=True)
             order = np.concatenate(places).argsort()
-            summits = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
-        return self._run(kernel, rows, asked, detail, summits=summits)
+            best_runs = jax.tree.map(lambda *parts: np.concatenate(parts)[order], *found)
+        return self._run(kernel, rows, asked, kernel_options, best_runs=best_runs)
 
     def _run(
         self,
         function: Kernel[object],
         rows: np.ndarray,
         asked: _Asked,
-        detail: Hashable = None,
+        kernel_options: Hashable = None,
         wanted: Callable[..., Result] = lambda results: results,
-        summits: object = None,
+        best_runs: object = None,
     ) -> Iterator[tuple[np.ndarray, Result]]:
         options, model = self.options, self.options.model
         vectors = (
@@ -170,7 +170,7 @@ class Engine:
 
         def problems(width: int, at: np.ndarray, size: int) -> Problem:
             block = self._problems(rows[at], _Asked(*(a[at] for a in by_row)), width, size)
-            block = filled(block._replace(summit=jax.tree.map(itemgetter(at), summits)), size)
+            block = filled(block._replace(best_run=jax.tree.map(itemgetter(at), best_runs)), size)
             block.effort[len(at) :] = Effort.SKIP
             return block
 
@@ -179,21 +179,23 @@ class Engine:
             block, lanes = layout(width, backend, len(places), devices, options.fixed_curve)
             if function is search:
                 choices = options.fixed_curve, options.solver, options.penalty
-                recipe = Recipe.for_search(model, width, *choices, len(places) // devices)
+                settings = SearchSettings.for_search(model, width, *choices, len(places) // devices)
             else:
                 # Kernels cannot skip a block's filler, and only one reads the curve as held.
                 block = min(block, max(lanes // model.work, 1), 1024)
                 as_held = options.fixed_curve and function is kernels.influence
-                recipe = Recipe(model, as_held, penalty_formula=formula, detail=detail)
+                settings = SearchSettings(
+                    model, as_held, penalty_formula=formula, kernel_options=kernel_options
+                )
             if is_users := has_user_likelihood(self.data, rows[places[0]]):
                 # XLA must neither regroup a user's arithmetic nor compile it as one kernel.
-                recipe = recipe._replace(one_pass=False)
+                settings = settings._replace(one_pass=False)
             traced = Traced(
                 function,
-                recipe,
+                settings,
                 one_by_one=function is not search,
                 fingerprint=None if is_users else fingerprint,
-                regroup=recipe.regroups,
+                regroup=settings.regroups,
             )
             source, together = partial(problems, width), 1 if device.on_accelerator() else _TOGETHER
             yield from run_blocks(traced, places, block, source, options.penalty, wanted, together)
@@ -248,7 +250,7 @@ class Fitted:
 
     engine: Engine
     rows: np.ndarray
-    peak: Peaks
+    optimum: Optima
     status: np.ndarray
 
     @property
@@ -260,10 +262,10 @@ class Fitted:
         return self.engine.data
 
     def estimate(self, name: str) -> np.ndarray:
-        return self.peak.parameters[:, self.options.names.index(name)]
+        return self.optimum.parameters[:, self.options.names.index(name)]
 
     def subset(self, at: np.ndarray) -> "Fitted":
-        return Fitted(self.engine, self.rows[at], take(self.peak, at), self.status[at])
+        return Fitted(self.engine, self.rows[at], take(self.optimum, at), self.status[at])
 
     def single(self, index: int) -> "Fitted":
         """One data set, with the options that a fit of it alone would have."""
@@ -281,22 +283,24 @@ class Fitted:
     @cached_property
     def by_other_likelihood(self) -> "Fitted":
         engine = self.other_engine
-        peak = blank_peaks(engine.options, len(self.rows))
+        optimum = blank_optima(engine.options, len(self.rows))
         for at in self.estimated():
-            put(peak, at, engine.maximise(self.rows[at], warm=self.peak.parameters[at]))
-        return Fitted(engine, self.rows, peak, self.status)
+            put(optimum, at, engine.maximise(self.rows[at], warm=self.optimum.parameters[at]))
+        return Fitted(engine, self.rows, optimum, self.status)
 
     def estimated(self) -> list[np.ndarray]:
         """The positions of the data sets that have estimates, in pieces."""
-        return pieces(np.flatnonzero(np.isfinite(self.peak.loglik)), _AT_ONCE)
+        return pieces(np.flatnonzero(np.isfinite(self.optimum.loglik)), _AT_ONCE)
 
     def each(
-        self, kernel: Kernel[Result], detail: Hashable = None
+        self, kernel: Kernel[Result], kernel_options: Hashable = None
     ) -> Iterator[tuple[np.ndarray, Result]]:
         """Apply one of `kernels` at each estimate, yielding positions and results."""
         for piece in self.estimated():
-            estimates = self.peak.parameters[piece]
-            for at, results in self.engine.each(kernel, self.rows[piece], estimates, detail):
+            estimates = self.optimum.parameters[piece]
+            for at, results in self.engine.each(
+                kernel, self.rows[piece], estimates, kernel_options
+            ):
                 yield piece[at], results
 
     def by_study(self, blocks: Iterable[tuple[np.ndarray, np.ndarray | jax.Array]]) -> np.ndarray:

@@ -29,7 +29,7 @@ from jaxcopas.fitting.options import (
     region_for,
     to_hold,
 )
-from jaxcopas.fitting.search import Recipe
+from jaxcopas.fitting.search import SearchSettings
 from jaxcopas.likelihood.nan_derivatives import with_nan_derivatives
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import COUNTS, Gamma, split
@@ -37,9 +37,8 @@ from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
 from jaxcopas.optimize.penalty import Penalty, PenaltyFunction
-from jaxcopas.optimize.problem import Effort, Knowledge, Optimum, Problem
+from jaxcopas.optimize.problem import Effort, Knowledge, Optimum, Problem, Solver
 from jaxcopas.optimize.search import LocalOptima
-from jaxcopas.optimize.types import Solver
 from jaxcopas.optimize.variables import regress, times
 
 
@@ -65,7 +64,7 @@ def build_problem(
     solver: Solver,
     penalty: PenaltyFunction | None,
     **limits: ArrayLike | None,
-) -> tuple[Recipe, Problem, Options]:
+) -> tuple[SearchSettings, Problem, Options]:
     """The options say which parameters are held. Only the problem has the values and the region."""
     sample = pure_sample(y, se, mask, moderators)
     if sample.y.dtype != jnp.float64:
@@ -117,8 +116,10 @@ def build_problem(
     if N is not None or unpublished_se is not None:
         given = len(sample.y) if mask is None else jnp.count_nonzero(jnp.asarray(mask))
         problem = _with_total(problem, options, N, unpublished_se, given - sample.mask.sum())
-    recipe = Recipe.for_search(model, len(sample.y), bool(curve), options.solver, options.penalty)
-    return recipe, by_method(problem, options, options.method), options
+    settings = SearchSettings.for_search(
+        model, len(sample.y), bool(curve), options.solver, options.penalty
+    )
+    return settings, by_method(problem, options, options.method), options
 
 
 def _exempt(exempt: ArrayLike, mask: Array) -> Array:
@@ -205,12 +206,14 @@ def _has_enough_studies(problem: Problem) -> Array:
     return (n >= FEWEST_STUDIES + slopes) & (inflation < 1e9).all()
 
 
-def is_usable(model: Model, problem: Problem, peak: Optimum[Array]) -> Array:
-    """Whether `fit` would have given estimates, where the search found this peak."""
-    short = split(model.names, peak.parameters).alpha < problem.region.min_probability - SHORTFALL
-    outside = short & (peak.bounds & int(Bound.min_probability) != 0)
+def is_usable(model: Model, problem: Problem, optimum: Optimum[Array]) -> Array:
+    """Whether `fit` would have given estimates, where the search found this maximum."""
+    short = (
+        split(model.names, optimum.parameters).alpha < problem.region.min_probability - SHORTFALL
+    )
+    outside = short & (optimum.bounds & int(Bound.min_probability) != 0)
     return (
-        jnp.isfinite(peak.loglik)
+        jnp.isfinite(optimum.loglik)
         & (problem.sampling is None or (problem.sampling.is_interior & problem.mask).any())
         & _has_enough_studies(problem)
         & _is_possible(model, problem)
@@ -334,7 +337,7 @@ def estimate(
     >>> abs(float(found.theta) - jc.fit(studies, selection=(-0.7, 0.2)).theta) < 1e-8
     True
     """
-    recipe, problem, options = build_problem(
+    settings, problem, options = build_problem(
         "estimate",
         y,
         se,
@@ -354,36 +357,35 @@ def estimate(
         max_slope=max_slope,
         max_rho=max_rho,
     )
-    recipe = recipe._replace(detail=options.is_the_papers)
-    found, values = _estimate(recipe, problem, options.penalty)
-    check_if_known(recipe.model, values, problem.se, problem.mask, problem.moderators)
+    found, values = _estimate(settings, options.is_the_papers, problem, options.penalty)
+    check_if_known(settings.model, values, problem.se, problem.mask, problem.moderators)
     return found
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _estimate(
-    recipe: Recipe, problem: Problem, penalty: Penalty | None
+    settings: SearchSettings, is_the_papers: bool, problem: Problem, penalty: Penalty | None
 ) -> tuple[Estimate | ModelEstimate, Array]:
-    """And its parameters in order. `recipe.detail` says whether they are the paper's."""
-    climbs, names = recipe.search(penalty).climbs(problem), recipe.model.names
-    peak = jax.tree.map(itemgetter(climbs.best), climbs.peaks)
-    on = {str(bound.name): peak.bounds & int(bound) != 0 for bound in Bound}
-    usable = is_usable(recipe.model, problem, peak)
+    """And its parameters in order."""
+    runs, names = settings.search(penalty).local_optima(problem), settings.model.names
+    optimum = jax.tree.map(itemgetter(runs.best), runs.by_start)
+    on = {str(bound.name): optimum.bounds & int(bound) != 0 for bound in Bound}
+    usable = is_usable(settings.model, problem, optimum)
 
     def numbers(inputs: tuple[Problem, Penalty | None, LocalOptima, Array]) -> tuple[Array, Array]:
-        problem, penalty, climbs, usable = inputs
-        moving = recipe.search(penalty).smoothed(problem, climbs)
+        problem, penalty, runs, usable = inputs
+        moving = settings.search(penalty).smoothed(problem, runs)
         values = jnp.where(jnp.isnan(problem.held), moving.parameters, problem.held)
         return jnp.where(usable, values, jnp.nan), jnp.where(usable, moving.loglik, jnp.nan)
 
-    values, loglik = with_nan_derivatives(numbers, (problem, penalty, climbs, usable))
+    values, loglik = with_nan_derivatives(numbers, (problem, penalty, runs, usable))
     verdicts = (
         loglik,
-        usable & (peak.error <= CONVERGED),
-        usable & peak.no_selection,
+        usable & (optimum.error <= CONVERGED),
+        usable & optimum.no_selection,
         {name: usable & reached for name, reached in on.items()},
     )
-    if recipe.detail:
+    if is_the_papers:
         return Estimate._make([*values, *verdicts]), values
     at = split(names, values)
     selection = dict(zip(names, at.params, strict=True))

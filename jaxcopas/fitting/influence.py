@@ -29,7 +29,7 @@ def derivatives(fitted: Fitted, name: str) -> tuple[np.ndarray, np.ndarray]:
     by_y = fitted.by_study((at, y) for at, y, _ in found)
     by_se = fitted.by_study((at, se) for at, _, se in found)
     # The implicit function theorem needs a true maximum, and an estimate to move.
-    undefined = np.isnan(fitted.peak.parameters[:, column]) | (fitted.status != 0)
+    undefined = np.isnan(fitted.optimum.parameters[:, column]) | (fitted.status != 0)
     by_y[undefined] = by_se[undefined] = np.nan
     return by_y, by_se
 
@@ -65,7 +65,7 @@ def cdf(fitted: Fitted, points: ArrayLike, kind: str | None, of_effects: bool) -
     values = np.full((len(fitted.rows), points.size), np.nan)
     for at, mass in _masses(fitted, kind):
         se = fitted.data.block(fitted.rows[at], mass.shape[1])[1]
-        fit = split(model.names, fitted.peak.parameters[at].T[:, :, None])
+        fit = split(model.names, fitted.optimum.parameters[at].T[:, :, None])
         moderators = fitted.data.moderator_block(fitted.rows[at], mass.shape[1])
         mean = fit.theta + np.einsum("ijk,ki->ij", moderators, fit.slopes[:, :, 0])
         for column, point in enumerate(points.flat):

@@ -78,13 +78,13 @@ def count_variance(phi1: np.ndarray, phi2: np.ndarray, curve: np.ndarray) -> np.
 
 def _obstacles(fitted: Fitted) -> np.ndarray:
     """Why asymptotic normality fails for each data set, or an empty string."""
-    bounds = fitted.peak.bounds
+    bounds = fitted.optimum.bounds
     if fitted.options.method == "em":
         bounds = bounds & Bound.min_tau
     problem = np.full(len(bounds), "", object)
     for flags in np.unique(bounds[bounds != 0]):
         problem[bounds == flags] = f"the fit lies on a bound ({', '.join(bound_names(flags))})"
-    problem[fitted.peak.no_selection] = "the fit has no selection, a limit of the region"
+    problem[fitted.optimum.no_selection] = "the fit has no selection, a limit of the region"
     for code in np.unique(fitted.status[fitted.status != Status.OK]):
         problem[fitted.status == code] = Status(code).message
     return problem
@@ -92,7 +92,7 @@ def _obstacles(fitted: Fitted) -> np.ndarray:
 
 def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
     """For any model: all but N and α, which have profile intervals."""
-    options, (count, size) = fitted.options, fitted.peak.parameters.shape
+    options, (count, size) = fitted.options, fitted.optimum.parameters.shape
     if kind != "observed":
         raise InputError(
             "only the Copas model has an expected information, and only without moderators and "
@@ -107,7 +107,7 @@ def _with_counts_profiled(fitted: Fitted, kind: str) -> Information:
     for places, matrix in fitted.each(kernels.profile_information):
         whole[places] = matrix
     names = np.array(options.names)
-    params = split(options.model.names, fitted.peak.parameters.T).params
+    params = split(options.model.names, fitted.optimum.parameters.T).params
     estimated = ~np.isin(names, (*COUNTS, *options.hold))
     at = np.ix_(np.arange(count), *[np.flatnonzero(estimated)] * 2)
     known = np.zeros((count, size), bool)
@@ -148,9 +148,9 @@ def information(fitted: Fitted, kind: str) -> Information:
     N, curve = Parameters._fields.index("N"), np.isin(names, options.model.curve)
 
     largest_rho = np.max(options.region.max_rho, initial=0)
-    detail = options.method, quadrature_nodes(largest_rho) if kind == "expected" else 0
+    kernel_options = options.method, quadrature_nodes(largest_rho) if kind == "expected" else 0
     whole, phi1, phi2 = np.full((count, size, size), np.nan), np.ones(count), np.zeros((count, 2))
-    for places, (matrix, moments) in fitted.each(kernels.papers_information, detail):
+    for places, (matrix, moments) in fitted.each(kernels.papers_information, kernel_options):
         whole[places], phi1[places], phi2[places] = matrix, moments.phi1, moments.phi2
 
     covariance = np.full(whole.shape, np.nan)

@@ -139,7 +139,7 @@ _LOOK_BEYOND = 1e-4
 # guess stands if the look beyond puts it within the second share; else the bracket is closed.
 _NEAR, _CONFIRMED = 1e-3, 3e-5
 _ROOT_TOLERANCE = 1e-7
-# A look ends early only at a peak this far above the cut, which rounding cannot undo.
+# A look ends early only at a maximum this far above the cut, which rounding cannot undo.
 _CLEARLY = 1e-6
 # A step outward goes this many times as far as the last two points put the cut.
 _OVERSHOOT = 1.1
@@ -270,13 +270,13 @@ class Walk(Generic[Values]):
         longest = xp.where(self.looking, 0.25 * (position - self.origin), 2 * self.step)
         return xp.clip(aimed, longest / 100, longest)
 
-    def record(self, position: Values, height: Values, peak: Optimum[Values]) -> "Walk[Values]":
+    def record(self, position: Values, height: Values, optimum: Optimum[Values]) -> "Walk[Values]":
         """The walk once it knows the height at the positions that it proposed."""
-        checked, wrong = self._check_guesses(position, height, peak.bounds)
+        checked, wrong = self._check_guesses(position, height, optimum.bounds)
         looking, closing, inside = checked.looking, checked.closing, height <= 0
         walk = checked._discount(height)
         walk = walk._where(inside & ~closing, step=checked._next_step(position, height))
-        walk = walk._where(inside, inner=position, inner_height=height, flags=peak.bounds)
+        walk = walk._where(inside, inner=position, inner_height=height, flags=optimum.bounds)
         walk = walk._where(~inside & ~looking, outer=position, outer_height=height)
         walk = walk._where(inside & looking, outer=np.nan, crossing=np.nan)
 
@@ -285,10 +285,10 @@ class Walk(Generic[Values]):
         walk = walk._where(~stalled, width=width)
         walk = walk._where(~looking & (width < walk.tolerance), crossing=walk.inner)
         on_cut = ~looking & (abs(height) < _ROOT_TOLERANCE)
-        walk = walk._where(on_cut, crossing=position, flags=peak.bounds)
+        walk = walk._where(on_cut, crossing=position, flags=optimum.bounds)
         walk = replace(
             walk,
-            warm=choose(inside, peak.parameters, walk.warm),
+            warm=choose(inside, optimum.parameters, walk.warm),
             stalls=(walk.stalls + 1) * stalled,
             fresh=namespace(inside).zeros_like(inside),
             done=(looking & ~inside) | walk.at_limit,
@@ -302,9 +302,9 @@ def start_walk(
     step: Values,
     inner: Values,
     height: Values,
-    peak: Optimum[Values],
+    optimum: Optimum[Values],
 ) -> Walk[Values]:
-    """A walk that sets out from `inner`, where it has this height and peak."""
+    """A walk that sets out from `inner`, where it has this height and maximum."""
     xp = namespace(origin)
     unknown, zero = xp.full(len(origin), np.nan, float), xp.zeros(len(origin), int)
     return Walk(
@@ -314,8 +314,8 @@ def start_walk(
         tolerance=1e-9 * step,
         inner=inner,
         inner_height=height,
-        warm=peak.parameters,
-        flags=peak.bounds,
+        warm=optimum.parameters,
+        flags=optimum.bounds,
         outer=unknown,
         outer_height=unknown,
         crossing=unknown,
@@ -351,10 +351,10 @@ class Ends(Generic[Values]):
         """Shape (2, data sets), with NaN for an end that has not been located."""
         return (self.side * self.walk.root).reshape(2, -1)
 
-    def after(self, value: Values, peak: Optimum[Values]) -> "Ends[Values]":
+    def after(self, value: Values, optimum: Optimum[Values]) -> "Ends[Values]":
         """Once ℓ has been maximised with the parameter held at `value`."""
-        height = height_at(peak.loglik, self.top, self.cut)
-        return replace(self, walk=self.walk.record(self.side * value, height, peak))
+        height = height_at(optimum.loglik, self.top, self.cut)
+        return replace(self, walk=self.walk.record(self.side * value, height, optimum))
 
 
 def height_at(loglik: Values, top: Values, cut: Values) -> Values:
@@ -362,20 +362,20 @@ def height_at(loglik: Values, top: Values, cut: Values) -> Values:
     return xp.sqrt(2 * xp.maximum(top - loglik, 0)) - cut
 
 
-def _one_each(peaks: Optimum[Values], rows: np.ndarray, chosen: Values) -> Optimum[Values]:
-    return Optimum(*(field[rows, chosen] for field in peaks))
+def _one_each(optima: Optimum[Values], rows: np.ndarray, chosen: Values) -> Optimum[Values]:
+    return Optimum(*(field[rows, chosen] for field in optima))
 
 
 def start_ends(
-    extent: Range[Values], peaks: Optimum[Values], cuts: Values, known: Values
+    extent: Range[Values], optima: Optimum[Values], cuts: Values, known: Values
 ) -> Ends[Values]:
-    """Set out from the outermost of each data set's `peaks` that lies above the cut."""
-    xp, count = namespace(cuts), len(peaks.loglik)
+    """Set out from the outermost of each data set's `optima` that lies above the cut."""
+    xp, count = namespace(cuts), len(optima.loglik)
     owner, side = np.tile(np.arange(count), 2), xp.asarray(np.repeat([-1.0, 1.0], count))
-    fit = _one_each(peaks, np.arange(count), peaks.loglik.argmax(axis=1))
+    fit = _one_each(optima, np.arange(count), optima.loglik.argmax(axis=1))
     top, cut, estimates = fit.loglik[owner], cuts.ravel(), extent.values(fit.parameters)
-    heights = height_at(peaks.loglik[owner], top[:, None], cut[:, None])
-    positions = side[:, None] * extent.values(peaks.parameters)[owner]
+    heights = height_at(optima.loglik[owner], top[:, None], cut[:, None])
+    positions = side[:, None] * extent.values(optima.parameters)[owner]
     outermost = xp.where(heights <= 0, positions, -np.inf).argmax(axis=1)
     walk = start_walk(
         origin=side * estimates[owner],
@@ -383,7 +383,7 @@ def start_ends(
         step=1.2 * cut * extent.first_step(fit.parameters)[owner],
         inner=positions[np.arange(2 * count), outermost],
         height=heights[np.arange(2 * count), outermost],
-        peak=_one_each(peaks, owner, outermost),
+        optimum=_one_each(optima, owner, outermost),
     )
     return Ends(side, top, cut, extent.sizes[owner], walk.start_beyond(side * known.ravel()))
 
@@ -433,9 +433,9 @@ def interval_ends(
     `known` ends of another likelihood's interval, unless they are NaN.
     """
     names, count, extent = engine.options.names, len(rows), range_of(engine, name, rows)
-    peaks = engine.maximise(rows, warm=warm, every_peak=True, slack=cuts.max(axis=0) ** 2 / 2)
+    optima = engine.maximise(rows, warm=warm, every_optimum=True, slack=cuts.max(axis=0) ** 2 / 2)
     # Each field gets memory of its own, since the ends still sought are written back into it.
-    ends: Ends[np.ndarray] = jax.tree.map(np.copy, start_ends(extent, peaks, cuts, known))
+    ends: Ends[np.ndarray] = jax.tree.map(np.copy, start_ends(extent, optima, cuts, known))
     highest = ends.top[:count].copy()
     for _ in range(MAX_ROUNDS):
         at = np.flatnonzero(~ends.walk.done)
@@ -446,10 +446,10 @@ def interval_ends(
             sought, trial = next_trial(extent, jax.tree.map(itemgetter(at), ends))
         held, owner = np.full((len(at), len(names)), np.nan), at % count
         held[:, names.index(name)] = trial.value
-        peak = engine.maximise(rows[owner], held, trial.warm, trial.effort, enough=trial.enough)
-        np.fmax.at(highest, owner, peak.loglik)
+        optimum = engine.maximise(rows[owner], held, trial.warm, trial.effort, enough=trial.enough)
+        np.fmax.at(highest, owner, optimum.loglik)
         with np.errstate(all="ignore"):
-            moved = sought.after(trial.value, peak).walk
+            moved = sought.after(trial.value, optimum).walk
         for field, values in zip(jax.tree.leaves(ends.walk), jax.tree.leaves(moved), strict=True):
             field[at] = values
 
@@ -476,7 +476,7 @@ def _by_one(
     ends, flags, rise = np.full((2, count), np.nan), np.zeros((2, count), int), np.zeros(count)
     for at in fitted.estimated():
         ends[:, at], flags[:, at], rise[at] = interval_ends(
-            engine, fitted.rows[at], fitted.peak.parameters[at], name, cuts[:, at], known[:, at]
+            engine, fitted.rows[at], fitted.optimum.parameters[at], name, cuts[:, at], known[:, at]
         )
     return Found(ends, flags, rise)
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxcopas.fitting.em import run_em
-from jaxcopas.fitting.search import Recipe
+from jaxcopas.fitting.search import SearchSettings
 from jaxcopas.likelihood import information as formulas
 from jaxcopas.likelihood import loglik
 from jaxcopas.likelihood.em import louis_information
@@ -26,46 +26,48 @@ def _sample(problem: Problem) -> Sample:
     return Sample(problem.y, problem.se, problem.mask, problem.moderators, problem.sampling)
 
 
-def _estimates(recipe: Recipe, problem: Problem) -> Split[Array]:
-    at = split(recipe.model.names, problem.warm)
-    return at._replace(params=recipe.model.or_unselected(at.params))
+def _estimates(settings: SearchSettings, problem: Problem) -> Split[Array]:
+    at = split(settings.model.names, problem.warm)
+    return at._replace(params=settings.model.or_unselected(at.params))
 
 
-def _counts_held(recipe: Recipe, problem: Problem) -> Held:
-    held = split(recipe.model.names, problem.held)
+def _counts_held(settings: SearchSettings, problem: Problem) -> Held:
+    held = split(settings.model.names, problem.held)
     n = problem.mask.sum(dtype=float)
     return held_counts(
         counts_given(held.N, held.alpha, problem.known.total), n, problem.conditional
     )
 
 
-def em(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Optimum[Array]:
+def em(settings: SearchSettings, problem: Problem, penalty: Penalty | None) -> Optimum[Array]:
     return run_em(problem)
 
 
-def weights(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
+def weights(
+    settings: SearchSettings, problem: Problem, penalty: Penalty | None
+) -> tuple[Array, Array]:
     """The p_i by empirical likelihood, and by inverse probability.
 
-    `recipe.detail` is true for the null fit of a test, which may have held N or α.
+    `kernel_options` is true for the null fit of a test, which may have held N or α.
     """
-    at, counts = _estimates(recipe, problem), _counts_held(recipe, problem)
-    if recipe.detail or (penalty and penalty.uses_counts):
+    at, counts = _estimates(settings, problem), _counts_held(settings, problem)
+    if settings.kernel_options or (penalty and penalty.uses_counts):
         counts = counts_given(at.N, at.alpha)
-    miss = loglik.sample_terms(recipe.model, at, _sample(problem), problem.known.exempt)[0].miss
+    miss = loglik.sample_terms(settings.model, at, _sample(problem), problem.known.exempt)[0].miss
     inverse = marginal(miss, problem.mask, Held(), adjusted=True)
     return marginal(miss, problem.mask, counts).weights, inverse.weights
 
 
 def papers_information(
-    recipe: Recipe, problem: Problem, penalty: Penalty | None
+    settings: SearchSettings, problem: Problem, penalty: Penalty | None
 ) -> tuple[Array, formulas.CurveMoments]:
     """Information a study as a 7 × 7 matrix in (N/N̂, α, γ), and the moments of the curve.
 
-    `recipe.detail` is (method, quadrature nodes), with no nodes for the observed information.
+    `kernel_options` is (method, quadrature nodes), with no nodes for the observed information.
     """
-    (method, nodes), fit = cast(tuple[str, int], recipe.detail), Parameters(*problem.warm)
-    model, sample = recipe.model, _sample(problem)
-    mass = weights(recipe._replace(detail=None), problem, penalty)[method != "full"]
+    (method, nodes), fit = cast(tuple[str, int], settings.kernel_options), Parameters(*problem.warm)
+    model, sample = settings.model, _sample(problem)
+    mass = weights(settings._replace(kernel_options=None), problem, penalty)[method != "full"]
     moments = formulas.curve_moments(fit.gamma, problem.se, mass)
     scale = jnp.ones(len(fit)).at[0].set(fit.N)
 
@@ -73,7 +75,7 @@ def papers_information(
         return -jax.hessian(function)(problem.warm) * jnp.outer(scale, scale) / fit.N
 
     if method == "em":
-        gamma1, gamma2, _ = _estimates(recipe, problem).params
+        gamma1, gamma2, _ = _estimates(settings, problem).params
         at = jnp.stack([fit.tau, fit.theta]), fit.rho, gamma1 + gamma2 / problem.se
         louis = louis_information(*at, problem.y, problem.se, problem.mask)
         matrix = jnp.pad(louis / fit.N, (fit._fields.index("tau"), 0))
@@ -89,9 +91,11 @@ def papers_information(
     return matrix, moments
 
 
-def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> Array:
+def profile_information(
+    settings: SearchSettings, problem: Problem, penalty: Penalty | None
+) -> Array:
     """−Hessian of the likelihood with N and α profiled out, which has zeros in their places."""
-    model, sample, counts = recipe.model, _sample(problem), _counts_held(recipe, problem)
+    model, sample, counts = settings.model, _sample(problem), _counts_held(settings, problem)
     known = problem.known
 
     def profiled(values: Array) -> Array:
@@ -104,18 +108,20 @@ def profile_information(recipe: Recipe, problem: Problem, penalty: Penalty | Non
     return -jax.hessian(profiled)(problem.warm)
 
 
-def influence(recipe: Recipe, problem: Problem, penalty: Penalty | None) -> tuple[Array, Array]:
+def influence(
+    settings: SearchSettings, problem: Problem, penalty: Penalty | None
+) -> tuple[Array, Array]:
     """The derivatives of all the estimates with respect to each y and each se.
 
     A study's own likelihood does not read its reported se, and keeps its sizes and margins.
     """
 
     def estimates(y: Array, se: Array) -> Array:
-        assert problem.summit is not None
+        assert problem.best_run is not None
         if problem.sampling is None:
             moved = problem._replace(y=y, se=se)
         else:
             moved = problem._replace(sampling=problem.sampling.moved(y - problem.y))
-        return recipe.search(penalty).moving(moved, *problem.summit).parameters
+        return settings.search(penalty).moving(moved, *problem.best_run).parameters
 
     return jax.jacrev(estimates, (0, 1))(problem.y, problem.se)

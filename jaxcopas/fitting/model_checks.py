@@ -140,7 +140,7 @@ def check_model(model: Model, data: Batch, rows: np.ndarray) -> None:
 def check_at_estimates(fitted: Fitted) -> None:
     model = fitted.options.model.selection
     if model.has_user_code:
-        for index in np.flatnonzero(np.isfinite(fitted.peak.loglik))[:_DATA_SETS]:
+        for index in np.flatnonzero(np.isfinite(fitted.optimum.loglik))[:_DATA_SETS]:
             (y, se), at = fitted.data.tested(fitted.rows[index]), population_of(fitted, index)
             _check(model, at.params[: len(model.names)], y, se, at.mean, at.tau**2, of_q=True)
 

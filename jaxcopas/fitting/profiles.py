@@ -10,10 +10,10 @@ from jaxcopas.data.arrays import numbers
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.region import Bound
 from jaxcopas.fitting.calibration import Rule
-from jaxcopas.fitting.engine import Engine, Fitted, blank_peaks, put
+from jaxcopas.fitting.engine import Engine, Fitted, blank_optima, put
 from jaxcopas.fitting.options import Options, ValuesByName, checked_values
 from jaxcopas.optimize.newton import CONVERGED
-from jaxcopas.optimize.problem import Peaks
+from jaxcopas.optimize.problem import Optima
 
 _MISSED_PEAK = 1e-3
 _NEARLY_TIED = 0.1
@@ -41,18 +41,20 @@ def _what(name: str, options: Options) -> str:
     return "the curve" if options.fixed_curve and name in options.model.curve else name
 
 
-def held_maxima(fitted: Fitted, held: np.ndarray) -> Peaks:
+def held_maxima(fitted: Fitted, held: np.ndarray) -> Optima:
     """The maximum for each data set with its row of `held`."""
-    peaks = blank_peaks(fitted.options, len(held))
+    optima = blank_optima(fitted.options, len(held))
     for at in fitted.estimated():
         put(
-            peaks, at, fitted.engine.maximise(fitted.rows[at], held[at], fitted.peak.parameters[at])
+            optima,
+            at,
+            fitted.engine.maximise(fitted.rows[at], held[at], fitted.optimum.parameters[at]),
         )
-    return peaks
+    return optima
 
 
 def statistic(fitted: Fitted, loglik: np.ndarray) -> np.ndarray:
-    return 2 * np.maximum(fitted.peak.loglik - loglik, 0)
+    return 2 * np.maximum(fitted.optimum.loglik - loglik, 0)
 
 
 def _warn_if_higher(rise: np.ndarray) -> None:
@@ -64,13 +66,13 @@ def _warn_if_higher(rise: np.ndarray) -> None:
         )
 
 
-def _flag_excluded(fitted: Fitted, held: np.ndarray, peaks: Peaks) -> None:
+def _flag_excluded(fitted: Fitted, held: np.ndarray, optima: Optima) -> None:
     """Mark the held values that lie outside the region, and warn of them."""
     values = dict(zip(fitted.options.names, held.T, strict=True))
     least = fitted.options.region_of(fitted.rows).min_probability
     only_gamma1 = ~np.isnan(values["gamma1"]) & ((~np.isnan(held)).sum(axis=1) == 1)
-    excluded = np.isneginf(peaks.loglik) & ((values["alpha"] < least) | only_gamma1)
-    peaks.bounds[excluded] = Bound.min_probability
+    excluded = np.isneginf(optima.loglik) & ((values["alpha"] < least) | only_gamma1)
+    optima.bounds[excluded] = Bound.min_probability
     if excluded.any():
         warn(
             f"in {excluded.sum()} of {len(held)} searches, min_probability and not the data "
@@ -78,13 +80,13 @@ def _flag_excluded(fitted: Fitted, held: np.ndarray, peaks: Peaks) -> None:
         )
 
 
-def checked_maxima(fitted: Fitted, held: np.ndarray) -> Peaks:
+def checked_maxima(fitted: Fitted, held: np.ndarray) -> Optima:
     """`held_maxima`, with a warning for whatever casts doubt on a statistic."""
-    peaks = held_maxima(fitted, held)
-    if stalled := (np.isfinite(peaks.loglik) & ~(peaks.error <= CONVERGED)).sum():
+    optima = held_maxima(fitted, held)
+    if stalled := (np.isfinite(optima.loglik) & ~(optima.error <= CONVERGED)).sum():
         warn(f"{stalled} searches with held parameters did not converge, so p may be too small")
-    _warn_if_higher(peaks.loglik - fitted.peak.loglik)
-    return peaks
+    _warn_if_higher(optima.loglik - fitted.optimum.loglik)
+    return optima
 
 
 def rule_for(fitted: Fitted, held: np.ndarray, calibration: str) -> Rule:
@@ -92,7 +94,7 @@ def rule_for(fitted: Fitted, held: np.ndarray, calibration: str) -> Rule:
     return Rule(fitted, names, calibration)
 
 
-def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Peaks]:
+def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Optima]:
     """The statistic at `held`, (data sets, points, parameters), and the fit's own maxima there.
 
     Their `bounds` are those of whichever likelihood decided the statistic.
@@ -113,12 +115,12 @@ def judge(rule: Rule, held: np.ndarray) -> tuple[np.ndarray, Peaks]:
 
 
 def rival_thetas(fitted: Fitted) -> np.ndarray:
-    """For one fit, θ at each peak that is nearly as high as the best."""
+    """For one fit, θ at each maximum that is nearly as high as the best."""
     if fitted.options.method == "em" or fitted.status[0]:
         return np.empty(0)
-    peaks = fitted.engine.maximise(fitted.rows, every_peak=True, slack=_NEARLY_TIED)
-    rivals = (peaks.error <= CONVERGED) & (peaks.loglik > fitted.peak.loglik - _NEARLY_TIED)
-    return peaks.parameters[rivals][:, fitted.options.names.index("theta")]
+    optima = fitted.engine.maximise(fitted.rows, every_optimum=True, slack=_NEARLY_TIED)
+    rivals = (optima.error <= CONVERGED) & (optima.loglik > fitted.optimum.loglik - _NEARLY_TIED)
+    return optima.parameters[rivals][:, fitted.options.names.index("theta")]
 
 
 def profile_interval(
@@ -127,7 +129,7 @@ def profile_interval(
     """The ends, and the bounds that set them, each of shape (2, data sets)."""
     ends, flags, rise = Rule(fitted, [name], calibration).ends(z)
     _warn_if_higher(rise)
-    if lost := (np.isnan(ends).any(axis=0) & np.isfinite(fitted.peak.loglik)).sum():
+    if lost := (np.isnan(ends).any(axis=0) & np.isfinite(fitted.optimum.loglik)).sum():
         warn(f"an end of the interval for {name} was not found for {lost} data sets")
     return ends, flags
 
@@ -153,10 +155,10 @@ def profile_curve(
 
 def measured_from(fitted: Fitted, origin: np.ndarray) -> Fitted:
     """`origin` is one coded row of moderators."""
-    data, options, parameters = fitted.data, fitted.options, fitted.peak.parameters
+    data, options, parameters = fitted.data, fitted.options, fitted.optimum.parameters
     if "theta" in options.hold and origin.any():
         raise InputError("this fit holds the intercept, so it has no interval for another effect")
     theta, parameters = options.names.index("theta"), parameters.copy()
     parameters[:, theta] += parameters[:, theta + 1 :] @ origin
     engine = Engine(data.measured_from(origin), options)
-    return replace(fitted, engine=engine, peak=fitted.peak._replace(parameters=parameters))
+    return replace(fitted, engine=engine, optimum=fitted.optimum._replace(parameters=parameters))

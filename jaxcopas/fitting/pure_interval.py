@@ -39,27 +39,26 @@ from jaxcopas.fitting.intervals import (
 )
 from jaxcopas.fitting.model_checks import check_if_known
 from jaxcopas.fitting.options import Curve, Options, ValuesByName
-from jaxcopas.fitting.search import Recipe
+from jaxcopas.fitting.search import SearchSettings
 from jaxcopas.likelihood.nan_derivatives import moves_or_nan, with_nan_derivatives
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import COUNTS, parameter_names
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
 from jaxcopas.optimize.penalty import Penalty, PenaltyFunction
-from jaxcopas.optimize.problem import Effort, Optimum, Problem
+from jaxcopas.optimize.problem import Effort, Optimum, Problem, Solver
 from jaxcopas.optimize.search import LocalOptima, chosen
-from jaxcopas.optimize.types import Solver
 
 Tree = TypeVar("Tree")
 
 # The places of the two likelihoods in a pair.
-OWN, OTHER = range(2)
+PRIMARY, OTHER = range(2)
 
 
 class Question(NamedTuple):
     """All that a compiled interval depends on, but for the shapes."""
 
-    recipe: Recipe
+    settings: SearchSettings
     slopes: tuple[str, ...]
     method: str
     held: frozenset[str]
@@ -71,9 +70,9 @@ def entry(tree: Tree, index: int | Array) -> Tree:
     return jax.tree.map(itemgetter(index), tree)
 
 
-def best_peaks(climbs: LocalOptima) -> Optimum[Array]:
-    """The highest peak of each of some problems."""
-    return chosen(climbs.peaks, climbs.best)
+def best_optima(runs: LocalOptima) -> Optimum[Array]:
+    """The highest maximum of each of some problems."""
+    return chosen(runs.by_start, runs.best)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,9 +86,9 @@ class TracedProfile:
 
     @cached_property
     def options(self) -> Options:
-        recipe, slopes, method, held, *_ = self.question
+        settings, slopes, method, held, *_ = self.question
         hold = dict.fromkeys(held, np.full(1, np.nan))
-        return Options(recipe.model, Region(), slopes, method, hold, penalty=self.penalty)
+        return Options(settings.model, Region(), slopes, method, hold, penalty=self.penalty)
 
     @property
     def column(self) -> int:
@@ -100,9 +99,9 @@ class TracedProfile:
         return rules.uses_both(self.options, [self.question.name], self.question.calibration)
 
     @cached_property
-    def climbs(self) -> Callable[[Problem], LocalOptima]:
+    def local_optima(self) -> Callable[[Problem], LocalOptima]:
         """Of some `problems`. With jit, asking for its shapes does not trace it a second time."""
-        return jax.jit(jax.vmap(self.question.recipe.search(self.penalty).climbs))
+        return jax.jit(jax.vmap(self.question.settings.search(self.penalty).local_optima))
 
     def _block(self) -> tuple[tuple[Array, Array, Array], Array]:
         y, se, mask, x = self.problem[:4]
@@ -117,7 +116,7 @@ class TracedProfile:
         return Range(options, name, self.problem.region, sizes, errors, totals)
 
     def cuts(self, fit: Optimum[Array]) -> Array:
-        """√(twice the drop) at the ends, shape (likelihoods, sides), given the fit's own peak."""
+        """√(twice the drop) at the ends, shape (likelihoods, sides), given the fit's maximum."""
         critical = self.critical[self.problem.mask.sum()]
         if self.question.calibration == "chi2":
             return jnp.full((2, 2), jnp.sqrt(critical))
@@ -156,7 +155,7 @@ class TracedProfile:
 
 
 # The places of the stages. The other likelihood has a walk only if the rule uses it.
-_FIT, _SURVEY, _OTHER_WALK, _OWN_WALK, _SETTLE = 0, 1, -3, -2, -1
+_FIT, _SURVEY, _OTHER_WALK, _PRIMARY_WALK, _SETTLE = 0, 1, -3, -2, -1
 
 
 class _Task(NamedTuple):
@@ -167,15 +166,15 @@ class _Task(NamedTuple):
     ends: Ends[Array]
 
 
-class _Outcome(NamedTuple):
-    """The latest climbs of a task's two problems or ends, and whether a model was undefined."""
+class _TaskResult(NamedTuple):
+    """The latest runs of a task's two problems or ends, and whether a model was undefined."""
 
-    climbs: LocalOptima
+    runs: LocalOptima
     ends: Ends[Array]
     undefined: Array
 
 
-_Stage: TypeAlias = Callable[[list[_Outcome]], _Task]
+_Stage: TypeAlias = Callable[[list[_TaskResult]], _Task]
 
 
 def _zeros(function: Callable[..., Tree], *arguments: object) -> Tree:
@@ -184,34 +183,38 @@ def _zeros(function: Callable[..., Tree], *arguments: object) -> Tree:
     return jax.tree.map(lambda each: jnp.zeros(each.shape, each.dtype), shapes)
 
 
-def _in_turn(profile: TracedProfile, stages: Sequence[_Stage], blank: _Outcome) -> list[_Outcome]:
+def _in_turn(
+    profile: TracedProfile, stages: Sequence[_Stage], blank: _TaskResult
+) -> list[_TaskResult]:
     """Do the task that each stage makes from the outcomes before it.
 
     XLA compiles a copy of the search for each place that calls it, so all stages share one call.
     """
     extent = profile.extent()
 
-    def perform(task: _Task) -> _Outcome:
-        def unfinished(state: tuple[Array, _Outcome]) -> Array:
+    def perform(task: _Task) -> _TaskResult:
+        def unfinished(state: tuple[Array, _TaskResult]) -> Array:
             rounds, outcome = state
             return (rounds == 0) | (~outcome.ends.walk.done.all() & (rounds < MAX_ROUNDS))
 
-        def one_round(state: tuple[Array, _Outcome]) -> tuple[Array, _Outcome]:
+        def one_round(state: tuple[Array, _TaskResult]) -> tuple[Array, _TaskResult]:
             rounds, (before, ends, undefined) = state
             done, (sought, trial) = ends.walk.done, next_trial(extent, ends)
             # Under vmap the rounds go on for the slowest data set, and the rest must cost nothing.
             once = jnp.where(rounds == 0, task.problems.effort, Effort.SKIP)
             step = profile.problems(task.likelihood, **trial._asdict())
             problems = choose(done, task.problems._replace(effort=once), step)
-            climbs = choose(problems.effort == Effort.SKIP, before, profile.climbs(problems))
-            peak = best_peaks(climbs)
-            ends = choose(done, ends, sought.after(trial.value, peak))
-            return rounds + 1, _Outcome(climbs, ends, undefined | jnp.isposinf(peak.loglik).any())
+            runs = choose(problems.effort == Effort.SKIP, before, profile.local_optima(problems))
+            optimum = best_optima(runs)
+            ends = choose(done, ends, sought.after(trial.value, optimum))
+            return rounds + 1, _TaskResult(
+                runs, ends, undefined | jnp.isposinf(optimum.loglik).any()
+            )
 
         start = jnp.zeros((), int), blank._replace(ends=task.ends)
         return lax.while_loop(unfinished, one_round, start)[1]
 
-    def turn(number: Array, outcomes: list[_Outcome]) -> list[_Outcome]:
+    def turn(number: Array, outcomes: list[_TaskResult]) -> list[_TaskResult]:
         outcome = perform(lax.switch(number, stages, outcomes))
         return [choose(number == place, outcome, old) for place, old in enumerate(outcomes)]
 
@@ -233,12 +236,12 @@ class Located(NamedTuple):
 
 
 def locate(profile: TracedProfile) -> Located:
-    """The fit, both likelihoods' peaks, a walk on each likelihood, and the peak at each end."""
+    """The fit, both likelihoods' maxima, a walk on each likelihood, and the maximum at each end."""
     options, name, extent = profile.options, profile.question.name, profile.extent()
-    pair, nowhere = jnp.array([OWN, OTHER]), jnp.full((2, 1), jnp.nan, float)
-    no_climbs = _zeros(profile.climbs, profile.problems(pair))
+    pair, nowhere = jnp.array([PRIMARY, OTHER]), jnp.full((2, 1), jnp.nan, float)
+    no_runs = _zeros(profile.local_optima, profile.problems(pair))
     no_ends = _zeros(
-        partial(start_ends, extent), entry(no_climbs.peaks, pair[:1]), nowhere, nowhere
+        partial(start_ends, extent), entry(no_runs.by_start, pair[:1]), nowhere, nowhere
     )
 
     def only(wanted: Array, ends: Ends[Array]) -> Ends[Array]:
@@ -247,56 +250,58 @@ def locate(profile: TracedProfile) -> Located:
     def once(problems: Problem) -> _Task:
         return _Task(problems, pair, only(jnp.array(False), no_ends))
 
-    def fit_of(outcomes: list[_Outcome]) -> tuple[Optimum[Array], Array]:
-        peak = entry(best_peaks(outcomes[_FIT].climbs), OWN)
-        usable = is_usable(options.model, profile.problem, peak)
+    def fit_of(outcomes: list[_TaskResult]) -> tuple[Optimum[Array], Array]:
+        optimum = entry(best_optima(outcomes[_FIT].runs), PRIMARY)
+        usable = is_usable(options.model, profile.problem, optimum)
         if name == "alpha" and not options.is_plain_copas:
             usable &= ~rules.equal_errors(profile.problem.se, profile.problem.mask)
-        return peak, usable
+        return optimum, usable
 
-    def fit(outcomes: list[_Outcome]) -> _Task:
+    def fit(outcomes: list[_TaskResult]) -> _Task:
         return once(profile.problems(pair, effort=jnp.array([Effort.ALL, Effort.SKIP])))
 
-    def survey(outcomes: list[_Outcome]) -> _Task:
-        peak, usable = fit_of(outcomes)
+    def survey(outcomes: list[_TaskResult]) -> _Task:
+        optimum, usable = fit_of(outcomes)
         effort = jnp.where(usable & jnp.array([True, profile.uses_both]), Effort.ALL, Effort.SKIP)
-        slack = profile.cuts(peak).max(axis=1) ** 2 / 2
-        return once(profile.problems(pair, warm=peak.parameters, effort=effort, slack=slack))
+        slack = profile.cuts(optimum).max(axis=1) ** 2 / 2
+        return once(profile.problems(pair, warm=optimum.parameters, effort=effort, slack=slack))
 
-    def walk(likelihood: int, outcomes: list[_Outcome]) -> _Task:
-        (peak, usable), known = fit_of(outcomes), nowhere
-        if likelihood == OWN and profile.uses_both:
+    def walk(likelihood: int, outcomes: list[_TaskResult]) -> _Task:
+        (optimum, usable), known = fit_of(outcomes), nowhere
+        if likelihood == PRIMARY and profile.uses_both:
             known = outcomes[_OTHER_WALK].ends.found
-        peaks = entry(outcomes[_SURVEY].climbs.peaks, pair[likelihood, None])
-        ends = start_ends(extent, peaks, profile.cuts(peak)[likelihood, :, None], known)
+        optima = entry(outcomes[_SURVEY].runs.by_start, pair[likelihood, None])
+        ends = start_ends(extent, optima, profile.cuts(optimum)[likelihood, :, None], known)
         idle = profile.problems(pair, effort=Effort.SKIP)
         return _Task(idle, pair[np.full(2, likelihood)], only(usable, ends))
 
-    def decided(outcomes: list[_Outcome]) -> tuple[Array, LocalOptima, Ends[Array]]:
-        own = outcomes[_OWN_WALK]
+    def decided(outcomes: list[_TaskResult]) -> tuple[Array, LocalOptima, Ends[Array]]:
+        primary = outcomes[_PRIMARY_WALK]
         if not profile.uses_both:
-            return jnp.full(2, OWN, int), own.climbs, own.ends
+            return jnp.full(2, PRIMARY, int), primary.runs, primary.ends
         other = outcomes[_OTHER_WALK]
-        by_own = reaches_further(own.ends.found, other.ends.found)[:, 0]
-        climbs, ends = choose(by_own, (own.climbs, own.ends), (other.climbs, other.ends))
-        return jnp.where(by_own, OWN, OTHER), climbs, ends
+        by_primary = reaches_further(primary.ends.found, other.ends.found)[:, 0]
+        runs, ends = choose(by_primary, (primary.runs, primary.ends), (other.runs, other.ends))
+        return jnp.where(by_primary, PRIMARY, OTHER), runs, ends
 
-    def settle(outcomes: list[_Outcome]) -> _Task:
-        # A walk ends with a full search just beyond each end, whose peak is a good warm start.
+    def settle(outcomes: list[_TaskResult]) -> _Task:
+        # A walk ends with a full search just beyond each end, whose maximum is a good warm start.
         # N and α still need every start, as a free curve there may not reach the value at the end.
         likelihood, beyond, ends = decided(outcomes)
         value, effort = ends.found[:, 0], Effort.WARM
         if name in COUNTS and not options.fixed_curve:
             effort = Effort.ALL
         efforts = jnp.where(ends.walk.at_limit | jnp.isnan(value), Effort.SKIP, effort)
-        return once(profile.problems(likelihood, value, best_peaks(beyond).parameters, efforts))
+        return once(profile.problems(likelihood, value, best_optima(beyond).parameters, efforts))
 
-    walks = [partial(walk, each) for each in ((OTHER, OWN) if profile.uses_both else (OWN,))]
-    blank = _Outcome(no_climbs, no_ends, jnp.array(False))
+    walks = [
+        partial(walk, each) for each in ((OTHER, PRIMARY) if profile.uses_both else (PRIMARY,))
+    ]
+    blank = _TaskResult(no_runs, no_ends, jnp.array(False))
     outcomes = _in_turn(profile, [fit, survey, *walks, settle], blank)
     likelihood, _, ends = decided(outcomes)
     usable = fit_of(outcomes)[1] & ~jnp.array([each.undefined for each in outcomes]).any()
-    return Located(outcomes[_SURVEY].climbs, likelihood, ends, outcomes[_SETTLE].climbs, usable)
+    return Located(outcomes[_SURVEY].runs, likelihood, ends, outcomes[_SETTLE].runs, usable)
 
 
 # An end whose √deviance is further than this from the cut lies at a jump, and is no root.
@@ -306,28 +311,28 @@ _OFF_THE_CUT = 1e-3
 def moving(profile: TracedProfile, located: Located) -> tuple[Array, Array]:
     """The located ends, differentiable in the problem and the penalty, and which are not."""
     maxima, likelihood, ends, at_ends, _ = located
-    smoothed = jax.jit(jax.vmap(profile.question.recipe.search(profile.penalty).smoothed))
+    smoothed = jax.jit(jax.vmap(profile.question.settings.search(profile.penalty).smoothed))
     values, at_limit = located.values, ends.walk.at_limit
 
-    # The maximum that each end is measured from, and last the fit's own, which sets the cuts.
-    wanted = jnp.append(likelihood, OWN)
+    # The maximum that each end is measured from, and last the fit's primary, which sets the cuts.
+    wanted = jnp.append(likelihood, PRIMARY)
     tops = smoothed(profile.problems(wanted), entry(maxima, wanted))
     cuts = profile.cuts(entry(tops, -1))[likelihood, np.arange(2)]
     extent = profile.extent()
     estimates = extent.values(tops.parameters)
     limits = jnp.stack([extent.limits(estimates[side, None])[side, 0] for side in range(2)])
 
-    peak = best_peaks(at_ends)
-    is_root = abs(height_at(peak.loglik, ends.top, ends.cut)) < _OFF_THE_CUT
-    is_root &= (peak.error <= CONVERGED) & (tops.error[:2] <= CONVERGED)
+    optimum = best_optima(at_ends)
+    is_root = abs(height_at(optimum.loglik, ends.top, ends.cut)) < _OFF_THE_CUT
+    is_root &= (optimum.error <= CONVERGED) & (tops.error[:2] <= CONVERGED)
     undefined = jnp.isnan(values) | ~(at_limit | is_root)
-    # Where ℓ need have no derivative, the maximum stands in for the peak at the end.
+    # Where ℓ need have no derivative, the maximum stands in for the maximum at the end.
     idle = at_limit | undefined
-    climbs = choose(idle, entry(maxima, likelihood), at_ends)
+    runs = choose(idle, entry(maxima, likelihood), at_ends)
 
     def equation(values: Array) -> Array:
         held = profile.problems(likelihood, jnp.where(idle, jnp.nan, values))
-        above_cut = smoothed(held, climbs).loglik - (tops.loglik[:2] - cuts**2 / 2)
+        above_cut = smoothed(held, runs).loglik - (tops.loglik[:2] - cuts**2 / 2)
         return jnp.where(idle, values - limits, above_cut)
 
     root = lax.custom_root(
@@ -380,7 +385,7 @@ def interval(
     """The profile interval that `confint` gives, as a pure function for jit, vmap and grad.
 
     It has derivatives in all that `estimate` has. They include the change in the adjusted cut, and
-    an end on a limit of the region moves with that limit. Where two peaks tie, an end has a corner
+    an end on a limit of the region moves with that limit. Where two maxima tie, an end has a corner
     or a jump, and the derivative is that of one side. At an end where the profile likelihood jumps
     across the cut, it is NaN.
 
@@ -417,7 +422,7 @@ def interval(
                 f"with functools.partial, or give jit static_argnames={argument!r}."
             )
     z = normal_quantile(level)
-    recipe, problem, options = build_problem(
+    settings, problem, options = build_problem(
         "interval",
         y,
         se,
@@ -448,9 +453,11 @@ def interval(
     critical = np.full(len(sizes), z * z)
     if calibration == "adjusted":
         critical = f_from_chi2(z * z, 1, rules.denominator_df(options, sizes))
-    question = Question(recipe, options.slopes, method, frozenset(options.hold), name, calibration)
+    question = Question(
+        settings, options.slopes, method, frozenset(options.hold), name, calibration
+    )
     ends, estimates = _interval(question, problem, options.penalty, critical)
-    check_if_known(recipe.model, estimates, problem.se, problem.mask, problem.moderators)
+    check_if_known(settings.model, estimates, problem.se, problem.mask, problem.moderators)
     return ends
 
 
@@ -480,14 +487,14 @@ def _interval(
 ) -> tuple[IntervalEnds, Array]:
     """And the estimates."""
     if question.name in question.held:
-        model = question.recipe.model
-        climbs = question.recipe.search(penalty).climbs(problem)
-        peak = entry(climbs.peaks, climbs.best)
+        model = question.settings.model
+        runs = question.settings.search(penalty).local_optima(problem)
+        optimum = entry(runs.by_start, runs.best)
         held = problem.held[parameter_names(model.names, question.slopes).index(question.name)]
-        given = is_usable(model, problem, peak), held, problem, penalty
+        given = is_usable(model, problem, optimum), held, problem, penalty
         value = with_nan_derivatives(lambda at: jnp.where(at[0], at[1], jnp.nan), given)
-        return IntervalEnds(value, value), peak.parameters
+        return IntervalEnds(value, value), optimum.parameters
     inputs = problem, penalty, critical
     located = locate(TracedProfile(question, *lax.stop_gradient(inputs)))
     ends = IntervalEnds(*_ends(question, inputs, located))
-    return ends, best_peaks(located.maxima).parameters[OWN]
+    return ends, best_optima(located.maxima).parameters[PRIMARY]

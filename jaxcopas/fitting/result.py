@@ -48,7 +48,7 @@ from jaxcopas.fitting.intervals import interval_names
 from jaxcopas.fitting.options import CALIBRATIONS, Options, ValuesByName
 from jaxcopas.likelihood.parameters import Gamma, Parameters
 from jaxcopas.models.base import Model
-from jaxcopas.optimize.problem import Peaks
+from jaxcopas.optimize.problem import Optima
 from jaxcopas.runtime.keys import Key, as_key
 
 if TYPE_CHECKING:
@@ -77,7 +77,7 @@ class BaseFit(Generic[Real, Flag, Count]):
     def __init__(self, fitted: Fitted) -> None:
         self._fitted = fitted
         # Later intervals and tests start from these, so the caller must not write to them.
-        for array in (*fitted.peak, fitted.status):
+        for array in (*fitted.optimum, fitted.status):
             array.flags.writeable = False
         # These are slow to find, so they are kept by their arguments. Each caller gets a copy.
         self._informations: dict[str, Information] = {}
@@ -153,7 +153,7 @@ class BaseFit(Generic[Real, Flag, Count]):
     @property
     def parameters(self) -> ByName[Real]:
         """Every estimate by name: N, alpha, the model's own parameters, tau, theta, the slopes."""
-        columns = map(self._out, self._fitted.peak.parameters.T)
+        columns = map(self._out, self._fitted.optimum.parameters.T)
         return ByName(zip(self._names, columns, strict=True))
 
     @property
@@ -170,7 +170,7 @@ class BaseFit(Generic[Real, Flag, Count]):
     def beta(self) -> np.ndarray:
         """The slopes as an array, in the order of `slopes`."""
         first = self._names.index("theta") + 1
-        return self._array(self._fitted.peak.parameters[:, first:])
+        return self._array(self._fitted.optimum.parameters[:, first:])
 
     @property
     def model(self) -> Model:
@@ -240,7 +240,7 @@ class BaseFit(Generic[Real, Flag, Count]):
     @property
     def loglik(self) -> Real:
         """The log-likelihood at the estimates."""
-        return self._out(self._fitted.peak.loglik)
+        return self._out(self._fitted.optimum.loglik)
 
     @property
     def converged(self) -> Flag:
@@ -250,12 +250,12 @@ class BaseFit(Generic[Real, Flag, Count]):
     @property
     def no_selection(self) -> Flag:
         """Whether the best fit has every study published. Then ρ and the curve are NaN."""
-        return self._flag(self._fitted.peak.no_selection)
+        return self._flag(self._fitted.optimum.no_selection)
 
     @property
     def active_bounds(self) -> BoundNames:
         """The names of the bounds that the maximum lies on."""
-        return named_bounds(self._array(self._fitted.peak.bounds))
+        return named_bounds(self._array(self._fitted.optimum.bounds))
 
     def at_bound(self, name: str | None = None) -> Flag:
         """Whether the maximum lies on a bound of the region.
@@ -277,9 +277,9 @@ class BaseFit(Generic[Real, Flag, Count]):
         (True, False)
         """
         if name is None:
-            return self._flag(self._fitted.peak.bounds != 0)
+            return self._flag(self._fitted.optimum.bounds != 0)
         one_of(name, "the bound", tuple(Bound.__members__))
-        return self._flag(self._fitted.peak.bounds & Bound[name] != 0)
+        return self._flag(self._fitted.optimum.bounds & Bound[name] != 0)
 
     # Each study's weight and influence.
 
@@ -558,7 +558,7 @@ class BaseFit(Generic[Real, Flag, Count]):
                 raise InputError(f"this fit gives {name} no standard error, so no Wald interval")
             column = self._names.index(name)
             margin = z * np.sqrt(self._information(kind).covariance[:, column, column])
-            ends = self._fitted.peak.parameters[:, column] + np.outer([-1, 1], margin)
+            ends = self._fitted.optimum.parameters[:, column] + np.outer([-1, 1], margin)
             flags = np.zeros(ends.shape, int)
         lower, upper = map(self._out, ends)
         basis = used if method == "profile" else None
@@ -663,7 +663,7 @@ class BaseFit(Generic[Real, Flag, Count]):
         return self._ratio(statistic, p_value, rule.df, rule.calibration, null)
 
     def _ratio(
-        self, statistic: np.ndarray, p_value: np.ndarray, df: int, calibration: str, null: Peaks
+        self, statistic: np.ndarray, p_value: np.ndarray, df: int, calibration: str, null: Optima
     ) -> LikelihoodRatio:
         set_by = named_bounds(self._array(null.bounds & ASSUMPTIONS))
         numbers = self._out(statistic[:, 0]), self._out(p_value)

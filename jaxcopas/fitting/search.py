@@ -15,8 +15,8 @@ from jaxcopas.runtime.identity import Digest, digest
 from jaxcopas.runtime.programs import fuses_loops, layout, sums_in_one_pass
 
 
-class Recipe(NamedTuple):
-    """All but the shapes. `detail` is for a kernel's own use; `Search` explains the rest."""
+class SearchSettings(NamedTuple):
+    """All but the shapes. `kernel_options` is for `kernels`, and `Search` explains the rest."""
 
     model: Model
     fixed_curve: bool = False
@@ -24,7 +24,7 @@ class Recipe(NamedTuple):
     one_pass: bool = False
     solver: Solver | None = None
     penalty_formula: Hashable = None
-    detail: Hashable = None
+    kernel_options: Hashable = None
     # A jaxopt solver equals itself even after its settings have been changed.
     solver_settings: Digest | None = None
 
@@ -37,7 +37,7 @@ class Recipe(NamedTuple):
         solver: Solver | None,
         penalty: Penalty | None,
         problems: int = 1 << 20,
-    ) -> "Recipe":
+    ) -> "SearchSettings":
         """For so many problems of this width on each device. The queue uses no idle lanes."""
         lanes = layout(width, device.backend(), problems).lanes
         if device.on_accelerator():
@@ -66,8 +66,8 @@ class Recipe(NamedTuple):
 
 
 def search(
-    recipe: Recipe, problems: Problem, penalty: Penalty | None
+    settings: SearchSettings, problems: Problem, penalty: Penalty | None
 ) -> tuple[Optimum[Array], Optimum[Array], tuple[Array, Minimum[Array]]]:
     """The one traced program behind fits and tests: every optimum, the best, and its run."""
-    optima, best, run = recipe.search(penalty).block(problems)
+    optima, best, run = settings.search(penalty).block(problems)
     return optima, chosen(optima, best), (best, run)

@@ -27,7 +27,7 @@ from jaxcopas.inputs.sampled import with_likelihoods
 from jaxcopas.likelihood.parameters import COUNTS
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
-from jaxcopas.optimize.problem import Peaks
+from jaxcopas.optimize.problem import Optima
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -269,7 +269,7 @@ def imposed_selection(fit: Fit, probabilities: ArrayLike, level: float) -> Impos
     count = len(next(iter(hold.values())))
     names, repeated = free.options.names, free.subset(np.zeros(count, int))
 
-    def maxima(**more: float) -> Peaks:
+    def maxima(**more: float) -> Optima:
         values = [np.broadcast_to((hold | more).get(name, np.nan), count) for name in names]
         return held_maxima(repeated, np.column_stack(values))
 

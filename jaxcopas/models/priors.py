@@ -53,7 +53,7 @@ class Prior(ABC):
         """The model's own parameters at these values of the uniform variables."""
 
     @property
-    def far_peaks(self) -> tuple[tuple[float, ...], ...]:
+    def far_modes(self) -> tuple[tuple[float, ...], ...]:
         """Where other posterior modes may lie, as moves in the effect, τ and its variables."""
         return ()
 

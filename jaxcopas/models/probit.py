@@ -226,7 +226,7 @@ class ProbitPrior(Prior):
     least_share: float = 0.15
 
     size = 3
-    far_peaks = ((-1.3, 0.7, 0, 0, -1.5),)
+    far_modes = ((-1.3, 0.7, 0, 0, -1.5),)
 
     @property
     def words(self) -> str:

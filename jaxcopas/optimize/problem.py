@@ -51,7 +51,7 @@ class Problem(NamedTuple):
 
     `held` and `warm` are in the order of `parameter_names`, with NaN for "free" and for "no warm
     start". A run toward an optimum more than `slack` below the highest may be given up. Any optimum
-    above `enough` may end the search. A problem that is already solved may carry its `summit`: the
+    above `enough` may end the search. One that is already solved may carry its `best_run`: the
     index of the best start, and where that run ended. `sampling` is None for the normal likelihood.
     """
 
@@ -66,7 +66,7 @@ class Problem(NamedTuple):
     effort: "Array"
     slack: "Array | float" = 0.0
     enough: "Array | float" = math.inf
-    summit: "tuple[Array, Minimum[Array]] | None" = None
+    best_run: "tuple[Array, Minimum[Array]] | None" = None
     sampling: "Sampling[Array] | None" = None
     known: "Knowledge[Array]" = Knowledge()
 
@@ -86,4 +86,4 @@ class Optimum(NamedTuple, Generic[Values]):
     steps: Values
 
 
-Peaks: TypeAlias = Optimum[np.ndarray]
+Optima: TypeAlias = Optimum[np.ndarray]

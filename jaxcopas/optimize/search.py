@@ -34,9 +34,9 @@ _NEARLY_CERTAIN = 5.2
 class LocalOptima(NamedTuple):
     """Where each run of one problem ended, the index of the highest, and its solver's state."""
 
-    peaks: Optimum[Array]
+    by_start: Optimum[Array]
     best: Array
-    summit: Minimum[Array]
+    best_run: Minimum[Array]
 
 
 def chosen(by_start: Tree, best: Array) -> Tree:
@@ -161,7 +161,7 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
         (optima, best), found = self.solve(problems, problems.effort)
         return LocalOptima(optima, best, chosen(found, best))
 
-    def climbs(self, problem: Problem) -> LocalOptima:
+    def local_optima(self, problem: Problem) -> LocalOptima:
         """The optima of one problem. Under `vmap`, all the problems share one queue of lanes."""
 
         def block(problems: Problem, penalty: Penalty | None) -> LocalOptima:
@@ -192,6 +192,6 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
 
     def smoothed(self, problem: Problem, optima: LocalOptima) -> Optimum[Array]:
         """The best of these optima, with the derivatives of `moving`."""
-        moving = self.moving(problem, optima.best, optima.summit)
-        best = jax.tree.map(lambda field: field[optima.best], optima.peaks)
+        moving = self.moving(problem, optima.best, optima.best_run)
+        best = jax.tree.map(lambda field: field[optima.best], optima.by_start)
         return best._replace(parameters=moving.parameters, loglik=moving.loglik)

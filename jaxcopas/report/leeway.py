@@ -106,19 +106,19 @@ def rejected(
         held[at, names.index(name)] = values[at]
         sides = (values[at] > rule.fitted.estimate(name)[rows[at]]).astype(int)
         for likelihood in rule.likelihoods():
-            cuts = rule.cuts(z, own=likelihood is rule.fitted)[sides, rows[at]]
+            cuts = rule.cuts(z, primary=likelihood is rule.fitted)[sides, rows[at]]
             tested[likelihood][at] = True
-            lowest[likelihood][at] = likelihood.peak.loglik[rows[at]] - cuts**2 / 2
+            lowest[likelihood][at] = likelihood.optimum.loglik[rows[at]] - cuts**2 / 2
 
     outside = np.ones(len(hypotheses), bool)
     for likelihood, thresholds in lowest.items():
         # What one likelihood accepts lies inside, whatever the other says.
         if len(at := np.flatnonzero(outside & tested[likelihood])):
             asked = likelihood.subset(rows[at])
-            peaks = asked.engine.maximise(
-                asked.rows, held[at], asked.peak.parameters, enough=thresholds[at] + _CLEARLY
+            optima = asked.engine.maximise(
+                asked.rows, held[at], asked.optimum.parameters, enough=thresholds[at] + _CLEARLY
             )
-            outside[at] = peaks.loglik < thresholds[at]
+            outside[at] = optima.loglik < thresholds[at]
     return outside
 
 
@@ -127,8 +127,8 @@ def _steps_from_ends(
 ) -> Iterator[_Step]:
     """A step outside and a step inside each end that relaxing `bound`, in `row`, could move."""
     before, after = (_rule(each, name, str(interval.calibration)) for each in (fitted, moved))
-    peaks = zip(before.likelihoods(), after.likelihoods(), strict=True)
-    risen = any(new.peak.loglik[row] > old.peak.loglik[0] + _RISEN for old, new in peaks)
+    optima = zip(before.likelihoods(), after.likelihoods(), strict=True)
+    risen = any(new.optimum.loglik[row] > old.optimum.loglik[0] + _RISEN for old, new in optima)
     extent = range_of(moved.engine, name, moved.rows[[row]])
     (lowest,), (highest,) = extent.limits(moved.estimate(name)[[row]])
     step = MATERIAL * np.ptp(interval)
@@ -190,7 +190,7 @@ def leeway(fit: Fit, theta: float, intervals: Mapping[str, Interval], z: float) 
 
     steps: list[_Step] = []
     for (row, bound), (name, interval) in product(enumerate(bounds), tested.items()):
-        if name in fit.hold or not np.isfinite(moved.peak.loglik[row]):
+        if name in fit.hold or not np.isfinite(moved.optimum.loglik[row]):
             continue
         if abs(moved.estimate(name)[row] - estimates[name]) > MATERIAL * np.ptp(interval):
             shifted[name] += (bound,)

@@ -14,7 +14,7 @@ from scipy import optimize, stats
 from support import real_data
 
 import jaxcopas as jc
-from jaxcopas.fitting.search import Recipe
+from jaxcopas.fitting.search import SearchSettings
 from jaxcopas.models import Custom, Model, NoSelection, Parameter
 
 Y, SE = real_data("hackshaw1998")
@@ -243,9 +243,11 @@ def test_jitted_penalties_that_differ_in_a_table_give_their_own_fits():
 
 def test_a_solver_whose_settings_were_changed_gets_another_program():
     solver = jaxopt.BFGS(jnp.sum, maxiter=1)
-    first, again = (Recipe.for_search(NoSelection(), 32, False, solver, None) for _ in range(2))
+    first, again = (
+        SearchSettings.for_search(NoSelection(), 32, False, solver, None) for _ in range(2)
+    )
     solver.maxiter = 200
-    assert first == again != Recipe.for_search(NoSelection(), 32, False, solver, None)
+    assert first == again != SearchSettings.for_search(NoSelection(), 32, False, solver, None)
 
 
 @pytest.mark.slow

@@ -16,7 +16,7 @@ from support import abstract_problems
 
 import jaxcopas as jc
 from jaxcopas.fitting import kernels
-from jaxcopas.fitting.search import Recipe, search
+from jaxcopas.fitting.search import SearchSettings, search
 from jaxcopas.optimize.newton import Minimum
 from jaxcopas.read.reader import example_path
 from jaxcopas.runtime import cache, programs
@@ -60,7 +60,7 @@ def test_a_custom_model_is_stored_under_its_formula_and_not_its_name(folder):
             return jax.nn.sigmoid(params["a"] + scale * y / se)
 
         model = jc.models.Custom(chance, {"a": 0}, {"a": (-1, 1)})
-        traced = programs.Traced(search, Recipe(model), fingerprint=model.fingerprint)
+        traced = programs.Traced(search, SearchSettings(model), fingerprint=model.fingerprint)
         return programs._program.__wrapped__(traced, 1)._path("shapes")
 
     assert path(1.0) == path(1.0) != path(2.0)
@@ -203,12 +203,12 @@ def test_a_later_process_fits_without_tracing_or_noise():
 def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detail, x64):
     problems = abstract_problems(1, 32)
     function = search if name == "search" else getattr(kernels, name)
-    recipe = Recipe(jc.models.Copas(), detail=detail)
+    settings = SearchSettings(jc.models.Copas(), detail=detail)
     if name == "influence":
         number = np.zeros(1)
-        summit = Minimum(np.zeros((1, 5)), number, number, number, np.zeros((1, 3)))
-        problems = problems._replace(summit=(np.zeros(1, int), summit))
-    jitted = programs.program(programs.Traced(function, recipe, name != "search")).jitted()
+        best_run = Minimum(np.zeros((1, 5)), number, number, number, np.zeros((1, 3)))
+        problems = problems._replace(best_run=(np.zeros(1, int), best_run))
+    jitted = programs.program(programs.Traced(function, settings, name != "search")).jitted()
     assert re.findall(r"custom_call @\S+", jitted.lower(problems, None).as_text()) == []
 
 

@@ -10,7 +10,7 @@ import pytest
 from support import abstract_problems, assert_lowers_for_cuda
 
 from jaxcopas.classical import copas_shi_fits as fits
-from jaxcopas.fitting.search import Recipe, search
+from jaxcopas.fitting.search import SearchSettings, search
 from jaxcopas.models import Copas, Custom, Probit, Step
 from jaxcopas.runtime.programs import layout
 from jaxcopas.simulation import running
@@ -80,8 +80,8 @@ def test_every_search_lowers_for_cuda_without_a_host_callback(
     block, lanes = layout(96, "gpu", 10**6)
     assert lanes > 100 * layout(96, "cpu").lanes
     problems = abstract_problems(block, 96, 4 + len((model or Copas()).names), slopes)
-    recipe = Recipe.for_search(model or Copas(), 96, fixed_curve, None, None)
-    assert_lowers_for_cuda(partial(search, recipe), problems, None)
+    settings = SearchSettings.for_search(model or Copas(), 96, fixed_curve, None, None)
+    assert_lowers_for_cuda(partial(search, settings), problems, None)
 
 
 def test_the_copas_shi_search_lowers_for_cuda(gpu_layout):

@@ -9,7 +9,7 @@ from scipy import special
 
 import jaxcopas as jc
 from jaxcopas.effects.mixture import joined
-from jaxcopas.fitting.search import Recipe
+from jaxcopas.fitting.search import SearchSettings
 from jaxcopas.likelihood import special as elementary
 from jaxcopas.likelihood import special as normal
 from jaxcopas.runtime import programs
@@ -68,5 +68,5 @@ class Floored(jc.models.Logistic):
 
 @pytest.mark.parametrize("model", [Floored(), joined(jc.models.Step(), Wide())], ids=repr)
 def test_a_users_arithmetic_is_never_regrouped(model):
-    assert Recipe.for_search(jc.models.Step(), 32, False, None, None).regroups
-    assert not Recipe.for_search(model, 32, False, None, None).regroups
+    assert SearchSettings.for_search(jc.models.Step(), 32, False, None, None).regroups
+    assert not SearchSettings.for_search(model, 32, False, None, None).regroups

@@ -131,7 +131,7 @@ class Likelihood(NamedTuple):
         return Point(np.append(coefficients, tau), value.sum(), gradient, -hessian)
 
 
-def _ascend(at: Callable[[np.ndarray], Point], start: np.ndarray, most: float = np.inf) -> Point:
+def _newton(at: Callable[[np.ndarray], Point], start: np.ndarray, most: float = np.inf) -> Point:
     """Newton's method, kept uphill. It gives up once the last parameter passes `most`."""
     point = at(start)
     for _ in range(_MOST_STEPS):
@@ -154,13 +154,13 @@ def _ascend(at: Callable[[np.ndarray], Point], start: np.ndarray, most: float = 
 
 
 def maximum(likelihood: Likelihood) -> Point:
-    """The better of the peak at τ = 0, whose parameters leave τ out, and one found from above."""
+    """The better of the maximum at τ = 0, whose parameters leave τ out, and one from a τ above."""
     design, y = likelihood.design, likelihood.y[:, 0]
     start = np.linalg.lstsq(design, y)[0]
-    common = _ascend(likelihood.common, start)
+    common = _newton(likelihood.common, start)
     # The estimates' own spread includes their sampling error, so half of it is seldom far below τ.
     spread = np.std(y - design @ start) / 2 + 0.01
-    random = _ascend(likelihood.random, np.append(start, spread), MOST_TAU)
+    random = _newton(likelihood.random, np.append(start, spread), MOST_TAU)
     return random if random.loglik > common.loglik + 1e-6 else common
 
 
@@ -337,23 +337,23 @@ def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
     basis, undo = basis * np.sqrt(len(basis)), np.linalg.inv(triangle) * np.sqrt(len(basis))
     _refuse_infinite_effects(tables, (1 * highest - lowest)[told], basis)
     columns = Cells(*(cell[:, None] for cell in tables.each))
-    peak = maximum(Likelihood(columns, studies.y[told, None], basis, str(studies.measure)))
+    best = maximum(Likelihood(columns, studies.y[told, None], basis, str(studies.measure)))
     size = len(undo)
-    tau = float(peak.parameters[size:].sum())
+    tau = float(best.parameters[size:].sum())
     if tau > MOST_TAU:
         raise InputError(
             "the exact fit has no finite tau: the tables have zeros on opposite sides, and the "
             "likelihood keeps rising with the heterogeneity"
         )
-    if np.linalg.eigvalsh(peak.information)[0] < 1e-9:
+    if np.linalg.eigvalsh(best.information)[0] < 1e-9:
         raise InputError("the exact fit has no single estimate: the likelihood is flat at its top")
-    values = undo @ peak.parameters[:size]
-    covariance = undo @ np.linalg.inv(peak.information)[:size, :size] @ undo.T
+    values = undo @ best.parameters[:size]
+    covariance = undo @ np.linalg.inv(best.information)[:size, :size] @ undo.T
     return ExactRandomEffects(
         float(values[0]),
         tau,
         values[1:],
-        float(peak.loglik),
+        float(best.loglik),
         _covariance=covariance,
         _studies=studies,
     )

@@ -76,15 +76,15 @@ def _score(block: Block, x: np.ndarray, tau2: np.ndarray, restricted: bool) -> n
     return ((fit.weight * fit.residual) ** 2 - expected).sum(axis=1)
 
 
-def _height(block: Block, x: np.ndarray, tau2: np.ndarray, restricted: bool) -> np.ndarray:
+def _twice_loglik(block: Block, x: np.ndarray, tau2: np.ndarray, restricted: bool) -> np.ndarray:
     """Twice the log-likelihood, but for a constant."""
     fit = regress(block, x, tau2)
-    height = np.log(np.where(block[2], fit.weight, 1)).sum(axis=1) - fit.squares
-    return height + 2 * np.linalg.slogdet(fit.root)[1] if restricted else height
+    loglik = np.log(np.where(block[2], fit.weight, 1)).sum(axis=1) - fit.squares
+    return loglik + 2 * np.linalg.slogdet(fit.root)[1] if restricted else loglik
 
 
 def _likelihood_tau2(block: Block, x: np.ndarray, restricted: bool) -> np.ndarray:
-    """The likelihood can have two peaks: bisect the score in every bracket of a grid."""
+    """The likelihood can have two local maxima: bisect the score in every bracket of a grid."""
     y, se, mask = block
     # The score is negative once τ exceeds the range of the effects, widened for the slopes.
     spread = np.where(mask, y, -np.inf).max(axis=1) - np.where(mask, y, np.inf).min(axis=1)
@@ -98,10 +98,10 @@ def _likelihood_tau2(block: Block, x: np.ndarray, restricted: bool) -> np.ndarra
         middle = (low + high) / 2
         up = _score(*part, middle, restricted) > 0
         low, high = np.where(up, middle, low), np.where(up, high, middle)
-    candidates, heights = np.zeros(grid.shape), np.full(grid.shape, -np.inf)
-    heights[:, -1] = _height(block, x, grid[:, 0], restricted)
-    candidates[rows, cells], heights[rows, cells] = low, _height(*part, low, restricted)
-    return candidates[np.arange(len(y)), heights.argmax(axis=1)]
+    candidates, logliks = np.zeros(grid.shape), np.full(grid.shape, -np.inf)
+    logliks[:, -1] = _twice_loglik(block, x, grid[:, 0], restricted)
+    candidates[rows, cells], logliks[rows, cells] = low, _twice_loglik(*part, low, restricted)
+    return candidates[np.arange(len(y)), logliks.argmax(axis=1)]
 
 
 def by_moments(block: tuple[Values, Values, Values], x: Values) -> tuple[Values, Values, Values]:

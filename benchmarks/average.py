@@ -17,8 +17,8 @@ import jaxcopas as jc
 from jaxcopas.data.batch import pieces
 from jaxcopas.simulation.benchmark import published
 from jaxcopas.simulation.benchmark_designs import FAMILIES, HALVES
+from jaxcopas.simulation.chunks import replicate_data
 from jaxcopas.simulation.design import parse_design
-from jaxcopas.simulation.drawing import replicate_data
 
 # Integration error at this setting is far below the sampling error that is being measured.
 DRAWS = 25

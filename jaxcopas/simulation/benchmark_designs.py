@@ -13,8 +13,7 @@ import numpy as np
 from scipy.special import gammainc, gammaincinv, stdtr, stdtrit
 
 from jaxcopas.data.errors import InputError
-from jaxcopas.simulation.drawing import Generator
-from jaxcopas.simulation.scenarios import Scenario
+from jaxcopas.simulation.scenarios import Generator, Scenario
 from jaxcopas.simulation.settings import choice, known_keys, listed
 
 # (y, se), and (y, se, no moderators, cluster).

@@ -32,8 +32,8 @@ def _route_by_thread() -> None:
         file: TextIO | None = None,
         line: str | None = None,
     ) -> None:
-        if own := _collectors.get(threading.get_ident()):
-            own[-1][str(message)] = None
+        if collectors := _collectors.get(threading.get_ident()):
+            collectors[-1][str(message)] = None
         else:
             usual(message, category, filename, lineno, file, line)
 
@@ -41,7 +41,7 @@ def _route_by_thread() -> None:
 
 
 @contextmanager
-def own_warnings() -> Iterator[dict[str, None]]:
+def collected_warnings() -> Iterator[dict[str, None]]:
     """The distinct messages of this thread's warnings, in order, instead of their display."""
     thread = threading.get_ident()
     messages: dict[str, None] = {}
@@ -63,7 +63,7 @@ def own_warnings() -> Iterator[dict[str, None]]:
 @contextmanager
 def without_warnings(*beginnings: str) -> Iterator[None]:
     """Drop this thread's warnings whose messages start with any of `beginnings`."""
-    with own_warnings() as messages:
+    with collected_warnings() as messages:
         yield
     for message in messages:
         if not message.startswith(beginnings):

@@ -1,8 +1,9 @@
-"""The unit of work: some replicates of one scenario, through every estimator."""
+"""The unit of work: some replicates of one scenario, drawn and put through every estimator."""
 
+import hashlib
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -12,13 +13,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas import __version__
-from jaxcopas.data.batch import Batch
-from jaxcopas.data.errors import InputError
-from jaxcopas.simulation.capture import own_warnings
+from jaxcopas.data.batch import Batch, ListedDataSet, listed_batch, padded_batch
+from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
+from jaxcopas.inputs.arguments import data_sets
+from jaxcopas.inputs.sampled import sampled_batch, sampled_studies
+from jaxcopas.likelihood.outcomes import Sampling
+from jaxcopas.models import Model
+from jaxcopas.runtime.guards import own_settings, uninterrupted
+from jaxcopas.runtime.keys import as_key
+from jaxcopas.simulation.capture import collected_warnings
 from jaxcopas.simulation.design import Design
-from jaxcopas.simulation.drawing import replicate_data
-from jaxcopas.simulation.scenarios import Scenario
-from jaxcopas.simulation.scoring import BOOKKEEPING, NUMBERS, STATISTICS, Columns, told
+from jaxcopas.simulation.scenarios import Drawn, Generator, Precision, Scenario
+from jaxcopas.simulation.scoring import BOOKKEEPING, FACTS, NUMBERS, STATISTICS, Columns
+from jaxcopas.simulation.settings import known_keys, number
+from jaxcopas.simulation.simulate import simulate_replicates
 
 # The studies in a data set, where a generator's scenario does not say.
 _UNSTATED_SIZE = 512
@@ -65,6 +73,93 @@ def missing_chunks(design: Design, done: Iterable[Chunk], sizes: list[int]) -> I
             position = chunk.stop
 
 
+_PARTS = ("y", "se", "moderators", "cluster")
+
+
+def _parts(drawn: Drawn) -> ListedDataSet:
+    if isinstance(drawn, Sampling):
+        return sampled_studies(drawn, fewest=0).studies
+    if not isinstance(drawn, Mapping):
+        return drawn
+    known_keys(drawn, (*_PARTS, *FACTS), "the result of the generator")
+    y, se, moderators, cluster = parts = [drawn.get(part) for part in _PARTS]
+    if not drawn.keys() & FACTS or y is None or se is None or np.size(y) < FEWEST_STUDIES:
+        return parts
+    N, unpublished_se, exempt = map(drawn.get, FACTS)
+    if N is None and unpublished_se is not None and not np.size(unpublished_se):
+        N = np.size(y)
+    return data_sets(
+        y,
+        se,
+        None,
+        moderators,
+        cluster,
+        None,
+        "one",
+        N=N,
+        unpublished_se=unpublished_se,
+        exempt=exempt,
+    ).studies
+
+
+def replicate_data(
+    seed: int,
+    scenario: Scenario,
+    indices: np.ndarray,
+    samplers: Mapping[str, Precision],
+    source: Generator | Model,
+    with_unpublished: bool = False,
+) -> Batch:
+    """The data depend on the seed, the scenario's own values and the index, and on nothing else."""
+    digest = hashlib.sha256(scenario._identity().encode()).digest()
+    words = np.frombuffer(digest[:8], "<u4").tolist()
+    if not isinstance(source, Model):
+        streams = (np.random.default_rng([seed, *words, index]) for index in indices)
+        generated = listed_batch(_parts(source(rng, scenario)) for rng in streams)
+        if (generated.status == Status.MALFORMED).any():
+            raise InputError(
+                "generator(rng, scenario) must return (y, se), (y, se, moderators) or "
+                "(y, se, moderators, cluster), of equal length"
+            )
+        return generated
+    with own_settings(), uninterrupted():
+        key = as_key(seed)
+        for word in words:
+            key = jax.random.fold_in(key, np.uint32(word))
+    truth = tuple(number(scenario[name], name) for name in (*source.names, "tau", "theta"))
+    precision = samplers[scenario._precision()]
+    match simulate_replicates(key, truth, scenario.N0, indices, precision, source):
+        case y, se, mask:
+            data = padded_batch(y, se, mask)
+        case studies, mask:
+            data = sampled_batch(studies, mask)
+            # A table without events says nothing, whether or not it is published.
+            with np.errstate(all="ignore"):
+                se = np.where(studies.is_informative, studies.null_se, np.nan)
+    if not with_unpublished:
+        return data
+    unpublished_se = np.where(mask, np.nan, se)
+    count = np.isfinite(unpublished_se).sum(axis=1)
+    total = np.column_stack([data.sizes + count] * 2).astype(float)
+    return data.knowing(total, np.sort(unpublished_se, axis=1)[:, : count.max()])
+
+
+def _as_known(data: Batch, knows: tuple[str, ...] | None) -> Batch:
+    """The data sets with only those facts that the estimator `knows`."""
+    knows = knows or ()
+    about_total = [fact for fact in ("N", "unpublished_se") if fact in knows]
+    if about_total and not data.is_informed.any():
+        raise InputError(
+            f"an estimator knows {about_total[0]}, so the generator's result must have it"
+        )
+    known = data.forgetting("N", *(fact for fact in FACTS if fact not in knows))
+    if not about_total:
+        return known
+    # An empty list would say nothing, so where no study is missing, N says that.
+    is_stated = "N" in knows or data.totals[:, 1:] == data.sizes[:, None]
+    return known.knowing(total=np.where(is_stated, data.totals, np.nan))
+
+
 def _data_checksums(data: Batch) -> np.ndarray:
     rows = np.arange(len(data))
     columns = list(data.flat(rows))
@@ -79,10 +174,10 @@ def _data_checksums(data: Batch) -> np.ndarray:
 def _results(design: Design, scenario: Scenario, chunk: Chunk) -> Columns:
     indices = np.arange(chunk.start, chunk.stop)
     source = design.generator or design.model
-    knows = [getattr(estimator, "knows", None) for estimator in design.estimators]
+    knows = [estimator.knows for estimator in design.estimators]
     data = replicate_data(design.seed, scenario, indices, design.samplers, source, any(knows))
     answers = [
-        estimator(told(data, facts), scenario, design.scoring) | {"estimator": estimator.name}
+        estimator(_as_known(data, facts), scenario, design.scoring) | {"estimator": estimator.name}
         for estimator, facts in zip(design.estimators, knows, strict=True)
     ]
     statistics = (f"{name}_{end}" for name in design.scoring.intervals for end in STATISTICS)
@@ -113,7 +208,7 @@ def run_chunk(design: Design, scenario: Scenario, chunk: Chunk, version: str) ->
     """One row for each replicate and estimator, and any warnings, for the caller to pass on."""
     if version != __version__:
         raise InputError(f"a worker has jaxcopas {__version__}, but this study runs on {version}")
-    with own_warnings() as caught:
+    with collected_warnings() as caught:
         columns = _results(design, scenario, chunk)
     messages = list(caught)
     failures = np.flatnonzero(columns["error"] != "")[:1]

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
+from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
@@ -18,10 +18,16 @@ from jaxcopas.fitting.options import CALIBRATIONS
 from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.models.base import Model
 from jaxcopas.simulation.benchmark_designs import FAMILIES
-from jaxcopas.simulation.drawing import Generator
 from jaxcopas.simulation.estimators import Estimator, ModelFit, parse_estimator
-from jaxcopas.simulation.formats import StoredDesign
-from jaxcopas.simulation.scenarios import MODEL_FIELDS, Precision, Scenario, crossed, is_users_code
+from jaxcopas.simulation.scenarios import (
+    MODEL_FIELDS,
+    Generator,
+    Precision,
+    Scenario,
+    ScenarioValue,
+    crossed,
+    is_users_code,
+)
 from jaxcopas.simulation.scoring import TARGETS, Scoring
 from jaxcopas.simulation.settings import (
     DEFAULT_MODEL,
@@ -38,6 +44,24 @@ from jaxcopas.simulation.settings import (
 )
 
 _KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", "model", *Scoring._fields)
+
+
+class StoredDesign(TypedDict):
+    """The "design" of design.json. A generator or sampler of the user's is its fingerprint."""
+
+    seed: int
+    replicates: int
+    scenarios: list[dict[str, ScenarioValue]]
+    se: dict[str, Record | str]
+    generator: str | None
+    estimators: list[Record]
+    model: NotRequired[Record | None]
+    intervals: list[str]
+    level: float
+    widths: bool
+    wald: bool
+    calibration: str
+    sampling: str
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

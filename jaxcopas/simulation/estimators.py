@@ -1,16 +1,23 @@
 """The estimators of a design. Each turns a chunk of data sets into columns of results."""
 
 import inspect
+from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
-from typing import TypeAlias
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.batch import Batch
+from jaxcopas.averaging.priors import SCALES, Priors, checked_priors
+from jaxcopas.averaging.result import Average
+from jaxcopas.classical.asymmetry import Egger, egger_test, pet_peese, trim_and_fill
+from jaxcopas.classical.estimates import theta_interval
+from jaxcopas.classical.random_effects import random_effects
+from jaxcopas.data.batch import Batch, Block
 from jaxcopas.data.checks import each, normal_quantile
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.region import Region
@@ -20,24 +27,21 @@ from jaxcopas.fitting.calibration import has_profile, method_for
 from jaxcopas.fitting.intervals import interval_names
 from jaxcopas.fitting.options import METHODS, PLUG_INS, Options, checked_options, region_for
 from jaxcopas.fitting.result import BatchFit
+from jaxcopas.inputs.arguments import each_data_set
 from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.likelihood.parameters import CERTAIN, Parameters, parameter_names
 from jaxcopas.models import Model
 from jaxcopas.models.registry import built_in
-from jaxcopas.simulation import comparators
 from jaxcopas.simulation.capture import without_warnings
-from jaxcopas.simulation.comparators import OFFERS, Comparator, require_free_names
 from jaxcopas.simulation.scenarios import Scenario
 from jaxcopas.simulation.scoring import (
     BOOKKEEPING,
+    FACTS,
+    NUMBERS,
     TARGETS,
     Columns,
-    Estimated,
     Scoring,
     excludes_zero,
-    from_ends,
-    from_wald,
-    parse_knows,
 )
 from jaxcopas.simulation.settings import (
     DEFAULT_MODEL,
@@ -45,12 +49,25 @@ from jaxcopas.simulation.settings import (
     fingerprint,
     imported,
     known_keys,
+    listed,
+    model_record,
     name_of,
     number,
+    parse_effects,
     parse_model,
     record_unless_default,
     switch,
 )
+
+
+class Estimated(Protocol):
+    """The least that a method's result must have to be scored."""
+
+    @property
+    def theta(self) -> float | np.ndarray: ...
+
+    def confint(self, name: str, level: float, /) -> tuple[np.ndarray, np.ndarray]: ...
+
 
 # A user's function returns θ, or estimates and ends by name, or a result with `confint`.
 Returned: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | Estimated
@@ -58,7 +75,41 @@ Returned: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | Estimated
 _ENDS = ("_lower", "_upper")
 
 
-def parameters_of(function: Callable[..., Returned]) -> Mapping[str, inspect.Parameter]:
+@dataclass(frozen=True, kw_only=True)
+class Estimator(ABC):
+    """`knows` lists the `FACTS` that it is told. `sampling` overrides the design's likelihood."""
+
+    name: str
+    sampling: str | None = None
+    knows: tuple[str, ...] | None = None
+
+    @abstractmethod
+    def record(self) -> Record:
+        """All that decides its results, as it is stored."""
+
+    @abstractmethod
+    def __call__(self, data: Batch, scenario: Scenario, scoring: Scoring) -> Columns:
+        """Its estimates, intervals and status, with a row for each data set."""
+
+
+def _from_ends(name: str, lower: np.ndarray, upper: np.ndarray, truth: float) -> Columns:
+    """An interval's ends, and whether it covers the truth: NaN if any of the three is missing."""
+    covered = np.where(
+        np.isnan(lower) | np.isnan(upper) | np.isnan(truth),
+        np.nan,
+        (lower <= truth) & (truth <= upper),
+    )
+    return {f"{name}_lower": lower, f"{name}_upper": upper, f"{name}_covered": covered}
+
+
+def _require_free_names(names: Iterable[str]) -> None:
+    if taken := [name for name in names if name in (*BOOKKEEPING, *NUMBERS)]:
+        raise InputError(
+            f"{taken[0]!r} is a column of the results; give the moderator or parameter another name"
+        )
+
+
+def _parameters_of(function: Callable[..., Returned]) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(function).parameters
     except (TypeError, ValueError):
@@ -82,19 +133,18 @@ def _as_mapping(answer: Returned, level: float) -> Mapping[str, ArrayLike]:
     return answer if isinstance(answer, Mapping) else {"theta": answer}
 
 
-@dataclass(frozen=True)
-class UserEstimator:
+@dataclass(frozen=True, kw_only=True)
+class UserEstimator(Estimator):
     """A user's ``function(y, se)``, or with `batched` ``function(y, se, mask)``.
 
     If it has arguments named `moderators` or `cluster`, it is given those too.
     """
 
-    name: str
     function: Callable[..., Returned]
     batched: bool
 
     def record(self) -> Record:
-        return vars(self) | {"function": fingerprint(self.function)}
+        return {"name": self.name, "function": fingerprint(self.function), "batched": self.batched}
 
     def _keywords(self, data: Batch) -> dict[str, bool]:
         """Which of `moderators` and `cluster` to pass, and whether the data have each.
@@ -102,7 +152,7 @@ class UserEstimator:
         One that the data lack is passed, as None, only if the function has no default for it.
         """
         positional = 3 if self.batched else 2
-        accepted = dict(list(parameters_of(self.function).items())[positional:])
+        accepted = dict(list(_parameters_of(self.function).items())[positional:])
         takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
         present = {"moderators": bool(data.moderator_names), "cluster": data.clustered}
         return {
@@ -157,34 +207,34 @@ class UserEstimator:
         status[(status == Status.OK) & ~answered] = Status.NOT_CONVERGED
         for name in (*scoring.intervals, *sorted(with_ends - set(TARGETS))):
             lower, upper = (values[name + end] for end in _ENDS)
-            columns |= from_ends(name, lower, upper, scenario.truth(name))
+            columns |= _from_ends(name, lower, upper, scenario.truth(name))
         return columns | {"status": status, "error": errors}
 
 
+_STORED = "name", "method", "curve", "region", "wald", "model", "hold", "sampling", "knows"
+
+
 @dataclass(frozen=True, kw_only=True)
-class ModelFit:
+class ModelFit(Estimator):
     """A selection model's fit.
 
     `curve` is "free", "true", a plug-in method or a pair. For EM, "true" is its start.
     `by_default` says that `method` is the model's default, which the design did not name.
     """
 
-    name: str
     method: str
     curve: str | tuple[float, ...]
     region: Region
     wald: bool
     model: Model
     hold: Mapping[str, float]
-    sampling: str | None
-    knows: tuple[str, ...] | None = None
     by_default: bool = False
 
     def record(self) -> Record:
         """The default model, and an empty `hold`, are left out."""
         model = record_unless_default(self.model)
-        record = vars(self) | {"region": self.region._asdict(), "model": model}
-        del record["by_default"]
+        record = {key: getattr(self, key) for key in _STORED}
+        record |= {"region": self.region._asdict(), "model": model}
         return {key: value for key, value in record.items() if value not in (None, {})}
 
     def _truths(self, scenario: Scenario, *names: str) -> list[float]:
@@ -235,7 +285,9 @@ class ModelFit:
             slopes = tuple(others & self.hold.keys()) if generated else ()
             self._options(1, scenario, slopes=slopes)
 
-    def _likelihood_ratio(self, fits: BatchFit, name: str, truth: float, ask: Scoring) -> Columns:
+    def _likelihood_ratio(
+        self, fits: BatchFit, name: str, truth: float, scoring: Scoring
+    ) -> Columns:
         ranges = dict(zip(self.model.names, self.model.limits(self.region), strict=True))
         lowest, highest = ranges.get(name, (-np.inf, np.inf))
         if not lowest <= truth <= highest:
@@ -243,11 +295,11 @@ class ModelFit:
         else:
             statistic = fits.lr_test({name: truth}).statistic
         root = np.copysign(np.sqrt(statistic), np.nan_to_num(fits.parameters[name]) - truth)
-        covered = np.where(np.isnan(root), np.nan, np.abs(root) <= normal_quantile(ask.level))
+        covered = np.where(np.isnan(root), np.nan, np.abs(root) <= normal_quantile(scoring.level))
         columns = {f"{name}_root": root, f"{name}_covered": covered}
-        if ask.widths:
-            lower, upper = fits.confint(name, ask.level)
-            columns |= from_ends(name, lower, upper, truth)
+        if scoring.widths:
+            lower, upper = fits.confint(name, scoring.level)
+            columns |= _from_ends(name, lower, upper, truth)
         return columns
 
     def _rejected(self, fits: BatchFit, name: str, columns: Columns, level: float) -> np.ndarray:
@@ -257,12 +309,12 @@ class ModelFit:
         root = np.sqrt(fits.lr_test({name: 0}).statistic)
         return np.where(np.isnan(root), np.nan, root > normal_quantile(level))
 
-    def __call__(self, data: Batch, scenario: Scenario, ask: Scoring) -> Columns:
+    def __call__(self, data: Batch, scenario: Scenario, scoring: Scoring) -> Columns:
         options = self._options(
-            len(data), scenario, ask.calibration, ask.sampling, data.moderator_names
+            len(data), scenario, scoring.calibration, scoring.sampling, data.moderator_names
         )
         fits = BatchFit(fit_all(data, options, check_share=True))
-        require_free_names({*options.slopes, *self.model.names} - set(Parameters._fields))
+        _require_free_names({*options.slopes, *self.model.names} - set(Parameters._fields))
         columns = fits.parameters | {"loglik": fits.loglik, "status": fits.status}
         columns |= {"no_selection": fits.no_selection, "boundary": fits.at_bound()}
         has = set(interval_names(options)) - self.hold.keys()
@@ -273,28 +325,132 @@ class ModelFit:
         unidentified = (f"{name} = 0 leaves" for name in self.model.without_bias())
         # What these would say is counted in the summary.
         with without_warnings("there are no standard", *unidentified):
-            for name in (name for name in ask.intervals if name in has):
+            for name in (name for name in scoring.intervals if name in has):
                 truth = scenario.truth(name)
                 if np.isnan(truth):
                     continue
                 method = method_for(options, [name], fits.calibration)
                 by_wald = self.wald or not has_profile(method, fits.calibration, name)
-                if by_wald or ask.wald:
-                    error, cut = getattr(fits.standard_errors(), name), normal_quantile(ask.level)
-                    wald = from_wald(name, fits.parameters[name], error, truth, cut)
-                    columns |= wald if by_wald else {f"{name}_wald": wald[f"{name}_wald"]}
+                if by_wald or scoring.wald:
+                    estimate, error = fits.parameters[name], getattr(fits.standard_errors(), name)
+                    if by_wald:
+                        reach = normal_quantile(scoring.level) * error
+                        columns |= _from_ends(name, estimate - reach, estimate + reach, truth)
+                    columns[f"{name}_wald"] = (estimate - truth) / error
                 if not by_wald:
-                    columns |= self._likelihood_ratio(fits, name, truth, ask)
+                    columns |= self._likelihood_ratio(fits, name, truth, scoring)
                 if name in ("theta", *options.slopes):
                     columns[f"{name}_rejected"] = (
-                        self._rejected(fits, name, columns, ask.level)
+                        self._rejected(fits, name, columns, scoring.level)
                         if truth
                         else 1 - columns[f"{name}_covered"]
                     )
         return columns
 
 
-Estimator = ModelFit | Comparator | UserEstimator
+class _WaldEstimates(NamedTuple):
+    """Estimates whose intervals are θ ± z × se."""
+
+    theta: np.ndarray
+    se: np.ndarray
+
+    def confint(self, name: str, level: float) -> tuple[np.ndarray, np.ndarray]:
+        return theta_interval(self, name, level)
+
+
+def _plain_mean(data: Batch) -> _WaldEstimates:
+    """Unweighted, with the standard error that it has if there is no heterogeneity."""
+
+    def mean(block: Block) -> list[np.ndarray]:
+        y, se, mask = block
+        return [total / mask.sum(axis=1) for total in (y.sum(1), np.linalg.norm(se * mask, axis=1))]
+
+    return each_data_set("the plain mean", _WaldEstimates, mean, data, None, None)
+
+
+def _published_pet_peese(data: Batch) -> _WaldEstimates:
+    """As the field's benchmark runs it: no clusters, and a normal interval."""
+    found = pet_peese([data.flat(row) for row in np.arange(len(data))[:, None]])
+    return _WaldEstimates(found.theta, found.se)
+
+
+# Each returns `theta` and `confint`. Its `tau`, `se`, `status` and slopes are used if it has them.
+_COMPARATORS: dict[str, Callable[[Batch], Estimated]] = {
+    "random-effects": random_effects,
+    "random-effects:reml": partial(random_effects, method="REML"),
+    "random-effects:kh": partial(random_effects, method="REML", knapp_hartung=True),
+    "random-effects:dl": partial(random_effects, method="DL"),
+    "common-effect": partial(random_effects, method="common"),
+    "mean": _plain_mean,
+    "egger": egger_test,
+    "trim-and-fill": trim_and_fill,
+    "pet-peese": pet_peese,
+    "pet-peese:published": _published_pet_peese,
+}
+
+
+class Comparator(Estimator):
+    """One of the package's methods that gives the ends of its own intervals."""
+
+    intervals: tuple[str, ...] = ("theta",)
+
+    def record(self) -> Record:
+        return {"name": self.name}
+
+    def _estimate(self, data: Batch, scoring: Scoring) -> Estimated:
+        return _COMPARATORS[self.name](data)
+
+    def __call__(self, data: Batch, scenario: Scenario, scoring: Scoring) -> Columns:
+        found = self._estimate(data, scoring)
+        names = getattr(found, "moderator_names", ())
+        _require_free_names(names)
+        slopes = {}
+        if names and hasattr(found, "beta"):
+            slopes = dict(zip(names, found.beta.T, strict=True))
+        columns = {name: getattr(found, name) for name in TARGETS if hasattr(found, name)} | slopes
+        if isinstance(found, Egger):
+            columns["bias_p_value"] = found.p_value
+        status = getattr(found, "status", data.status)
+        failed = (status == Status.OK) & np.isnan(found.theta)
+        columns["status"] = np.where(failed, Status.NOT_CONVERGED, status)
+        for name in (*(name for name in self.intervals if name in scoring.intervals), *slopes):
+            lower, upper = found.confint(name, scoring.level)
+            columns |= _from_ends(name, lower, upper, scenario.truth(name))
+        if "theta" in scoring.intervals and hasattr(found, "se"):
+            columns["theta_wald"] = (found.theta - scenario.truth("theta")) / found.se
+        return columns
+
+
+_PRIOR_OPTIONS = tuple(inspect.signature(checked_priors).parameters)[1:]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Averaging(Comparator):
+    """The model-averaged estimate. `priors(count)` gives the priors for that many data sets."""
+
+    priors: Callable[[int], Priors]
+    intervals = "theta", "tau", "N"
+
+    def _estimate(self, data: Batch, scoring: Scoring) -> Estimated:
+        sampling = self.sampling or scoring.sampling
+        return Average(data, replace(self.priors(len(data)), sampling=sampling))
+
+    def record(self) -> Record:
+        """With every default spelled out, so that a study cannot resume under other priors."""
+        priors = self.priors(1)
+        models = [
+            model_record(part.mechanism.model)
+            | {"name": part.name, "weight": part.weight, "prior": part.mechanism.prior.record()}
+            for part in priors.components
+        ]
+        given = {name: getattr(priors, name) for name in _PRIOR_OPTIONS if hasattr(priors, name)}
+        given = {name: x.item() if hasattr(x, "item") else x for name, x in given.items()}
+        if self.sampling is None:
+            del given["sampling"]
+        if self.knows:
+            given["knows"] = self.knows
+        given |= {"default_scales": SCALES, "models": models}
+        return {"name": self.name, "method": "average", **given}
 
 
 _SHORT_FORMS: dict[str, Record] = {
@@ -303,7 +459,33 @@ _SHORT_FORMS: dict[str, Record] = {
         "method": "conditional",
         "model": {"name": "step", "cuts": (0.025, 0.5), "monotone": False},
     },
+    "average": {"method": "average"},
+    "average:positive-null": {"method": "average", "favours": "positive", "null_weight": 0.5},
 }
+
+
+def _knows(entry: object) -> tuple[str, ...] | None:
+    if entry is None:
+        return None
+    return tuple(sorted({choice(fact, "each of knows", FACTS) for fact in listed(entry, "knows")}))
+
+
+def _averaging(entry: Mapping[str, object]) -> Averaging:
+    known_keys(entry, ("name", "method", "knows", *_PRIOR_OPTIONS), "an average")
+    options = {name: entry[name] for name in _PRIOR_OPTIONS if name in entry}
+    if not isinstance(options.get("models", {}), Mapping):
+        models = listed(options["models"], "models")
+        options["models"] = [parse_model(x) if isinstance(x, Mapping) else x for x in models]
+    if "effects" in options:
+        options["effects"] = parse_effects(options["effects"])
+    check: Callable[..., Priors] = checked_priors
+    priors = check(1, **options)
+    sampling = priors.sampling if "sampling" in options else None
+    knows = _knows(entry.get("knows"))
+    name = entry.get("name", f"average:{'+'.join(knows)}" if knows else "average")
+    return Averaging(
+        name=str(name), priors=partial(check, **options), sampling=sampling, knows=knows
+    )
 
 
 def _curve(given: object, method: str, model: Model) -> str | tuple[float, ...]:
@@ -329,7 +511,7 @@ def _model_fit(given: object) -> ModelFit:
     if curve != "free":
         words.append(str(curve))
     words += [f"{name}={value:g}" for name, value in sorted(hold.items())]
-    if knows := parse_knows(entry.get("knows")):
+    if knows := _knows(entry.get("knows")):
         words.append("+".join(knows))
     sampling = None
     if "sampling" in entry:
@@ -354,7 +536,7 @@ def _by_its_default(model: str, begun_with: Mapping[str, str]) -> ModelFit:
     return replace(fit, method=method, by_default=method == fit.model.default_method)
 
 
-def _users_own(entry: Mapping[str, object], folders: Sequence[Path]) -> UserEstimator:
+def _user_estimator(entry: Mapping[str, object], folders: Sequence[Path]) -> UserEstimator:
     known_keys(entry, ("name", "function", "batched"), "an estimator")
     function = given = entry["function"]
     if isinstance(given, str) and ":" in given:
@@ -362,10 +544,22 @@ def _users_own(entry: Mapping[str, object], folders: Sequence[Path]) -> UserEsti
     if not callable(function):
         raise InputError('an estimator\'s function must be a Python function, or "module:function"')
     name = given if isinstance(given, str) else name_of(function)
-    batched = isinstance(given, str) and "mask" in parameters_of(function)
-    return UserEstimator(
-        str(entry.get("name", name)), function, switch(entry.get("batched", batched), "batched")
-    )
+    batched = isinstance(given, str) and "mask" in _parameters_of(function)
+    batched = switch(entry.get("batched", batched), "batched")
+    return UserEstimator(name=str(entry.get("name", name)), function=function, batched=batched)
+
+
+def _spelled_out(text: str) -> Record:
+    """The table that a short form, "method:curve" or "module:function" stands for."""
+    if text in _SHORT_FORMS:
+        return _SHORT_FORMS[text] | {"name": text}
+    method, colon, curve = text.partition(":")
+    if method in METHODS:
+        return {"method": method, "curve": curve or "free"}
+    if colon and method not in (*_COMPARATORS, "average"):
+        return {"function": text}
+    choices = ", ".join((*METHODS, *built_in("models"), *_SHORT_FORMS, *_COMPARATORS))
+    raise InputError(f"unknown estimator {text!r}; choose from {choices}, or module:function")
 
 
 def parse_estimator(
@@ -374,27 +568,14 @@ def parse_estimator(
     """A user's module is sought in `folders` first. `methods` are those of a study begun."""
     if callable(entry):
         entry = {"function": entry}
-    if isinstance(entry, str):
-        if entry in OFFERS:
-            return Comparator(entry)
-        if entry in comparators.SHORT_FORMS:
-            return comparators.parse_average(comparators.SHORT_FORMS[entry] | {"name": entry})
+    elif isinstance(entry, str):
+        if entry in _COMPARATORS:
+            return Comparator(name=entry)
         if entry in built_in("models"):
             return _by_its_default(entry, methods)
-        if entry in _SHORT_FORMS:
-            return _model_fit(_SHORT_FORMS[entry] | {"name": entry})
-        method, colon, curve = entry.partition(":")
-        if colon and method not in (*METHODS, *OFFERS, *comparators.SHORT_FORMS):
-            return _users_own({"function": entry}, folders)
-        if method not in METHODS:
-            fits = *METHODS, *built_in("models"), *_SHORT_FORMS
-            choices = ", ".join((*fits, *comparators.SHORT_FORMS, *OFFERS))
-            raise InputError(
-                f"unknown estimator {entry!r}; choose from {choices}, or module:function"
-            )
-        entry = {"method": method, "curve": curve or "free"}
+        entry = _spelled_out(entry)
     if isinstance(entry, Mapping) and entry.get("method") == "average":
-        return comparators.parse_average(entry)
-    if not (isinstance(entry, Mapping) and "function" in entry):
-        return _model_fit(entry)
-    return _users_own(entry, folders)
+        return _averaging(entry)
+    if isinstance(entry, Mapping) and "function" in entry:
+        return _user_estimator(entry, folders)
+    return _model_fit(entry)

@@ -11,9 +11,8 @@ import numpy as np
 
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.simulation.chunks import Chunk, ChunkResult
-from jaxcopas.simulation.comparators import Comparator
 from jaxcopas.simulation.design import Design
-from jaxcopas.simulation.estimators import ModelFit, UserEstimator
+from jaxcopas.simulation.estimators import Estimator, ModelFit, UserEstimator
 from jaxcopas.simulation.scenarios import is_users_code
 from jaxcopas.simulation.scoring import BOOKKEEPING, Columns, rows_where
 from jaxcopas.simulation.storage import Store
@@ -98,22 +97,20 @@ def _most(differs: np.ndarray, among: np.ndarray) -> np.ndarray:
     return (differs & among).sum(axis=0) > among.sum(axis=0) / 2
 
 
-def _built_in_differs(
-    estimator: ModelFit | Comparator, old: Columns, new: Columns, sample: _Sample
-) -> bool:
-    """Whether most replicates differ. A few may, since rounding can choose between close peaks."""
+def _built_in_differs(estimator: Estimator, old: Columns, new: Columns, sample: _Sample) -> bool:
+    """Whether most replicates differ. A few may, since rounding can choose between close optima."""
     fitted, same_data = np.isfinite(old["theta"]), old["data_checksum"] == new["data_checksum"]
     moved = _gaps(old["theta"], new["theta"]) > _SLIGHT * _size(old["theta"])
     if _most(moved, fitted & ~same_data):
         return True
-    if isinstance(estimator, Comparator):
+    if not isinstance(estimator, ModelFit):
         return bool(_most(moved, fitted & same_data))
     # An edit to a user's model, or to the likelihood of trials, may as well raise ℓ as lower it.
     if estimator.model.has_user_code or sample.is_of_trials:
         other = _gaps(old["loglik"], new["loglik"]) > _LOGLIK_TOLERANCE
         return bool(_most(other, fitted & same_data))
-    # On the same data only a lower ℓ counts: a search may find a tie, or a better peak than before.
-    # A curve plugged in from the conditional fit is exempt, as a better peak there can lower ℓ.
+    # On the same data only a lower ℓ counts: a search may find a tie, or a better optimum.
+    # A curve plugged in from the conditional fit is exempt: a better optimum there can lower ℓ.
     lower = ~(new["loglik"] >= old["loglik"] - _LOGLIK_TOLERANCE)
     return estimator.curve != "conditional" and bool(_most(lower, fitted & same_data))
 

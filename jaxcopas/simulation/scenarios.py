@@ -3,16 +3,19 @@
 import itertools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TypeAlias, TypeGuard, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 
+from jaxcopas.data.batch import ListedDataSet
 from jaxcopas.data.checks import require
 from jaxcopas.data.errors import MOST_STUDIES, InputError
+from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.models import Model
 from jaxcopas.read.reader import EXAMPLES, load_example, read_studies
@@ -170,6 +173,11 @@ class Scenario(tuple[ScenarioValue, ...]):
         if name == "rho" and values.get("gamma1") == math.inf:
             return math.nan
         return value if isinstance(value, int | float) else math.nan
+
+
+# One data set: its parts in order, or by name.
+Drawn: TypeAlias = "ListedDataSet | Sampling | Mapping[str, ArrayLike]"
+Generator: TypeAlias = Callable[[np.random.Generator, Scenario], Drawn]
 
 
 def _simplest(value: ScenarioValue) -> ScenarioValue:

@@ -39,7 +39,8 @@ Sampler: TypeAlias = Callable[[Array, tuple[int, ...]], ArrayLike]
 Truth: TypeAlias = ArrayLike | Mapping[str, float]
 # For each replicate: one key for the studies' precision, and one for their results.
 Keys: TypeAlias = tuple[Array, Array]
-TrialsDrawn: TypeAlias = tuple[Sampling, np.ndarray | Array]
+# (y, se, mask), or for trials (studies, mask).
+Replicates: TypeAlias = Block | tuple[Array, Array, Array] | tuple[Sampling, np.ndarray | Array]
 
 _BLOCK_STUDIES = 1 << 16
 
@@ -88,7 +89,7 @@ def _rules(model: Model, gamma: Values) -> Iterator[tuple[Values, Values, str, s
 
 
 def checked_truth(model: Model, gamma: Truth) -> tuple[float, ...]:
-    """The model's own parameters, then tau and theta, from a sequence or a dict by name."""
+    """`gamma` in order, if every value is possible."""
     values = _in_order(model, gamma, partial(numbers, name="gamma"))
     for rule in _rules(model, values):
         require(*rule)
@@ -126,57 +127,45 @@ def _sampled(sampler: Sampler, keys: Array, used: int, N: int) -> np.ndarray:
     return values
 
 
-def _blocks(
-    key: Array, N: int, indices: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, Keys]]:
-    """Places in `indices`, the same filled up to a block, and that block's keys."""
-    size = min(max(_BLOCK_STUDIES // N, 1), 256)
-    for at in pieces(np.arange(len(indices)), size):
-        # One block shape means one program, and so the same bits however rows are grouped.
-        block = filled(at, size)
-        yield at, block, _keys(key, indices[block].astype(np.uint32))
-
-
 def _published(margin: ArrayLike) -> np.ndarray:
     if np.isnan(margin).any():
         raise InputError("the model's function is not a probability for some of the studies drawn")
     return np.asarray(margin) > 0
 
 
-def simulate_trials(
-    key: Array, gamma: tuple[float, ...], N: int, indices: np.ndarray, trials: Trials, model: Model
-) -> tuple[Sampling[np.ndarray], np.ndarray]:
-    """The replicates with these indices, as counts or means."""
-    with own_settings():
-        require_usual_draws()
-        blocks = [
-            jax.device_get(draw_trials(model, trials, N, keys, gamma))
-            for _, _, keys in _blocks(key, N, indices)
-        ]
-    studies, margin = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(indices)], *blocks)
-    return studies, _published(margin)
-
-
-def simulate_rows(
+def simulate_replicates(
     key: Array,
     gamma: tuple[float, ...],
     N: int,
     indices: np.ndarray,
-    se: Sampler | np.ndarray,
+    precision: Sampler | np.ndarray | Trials,
     model: Model,
-) -> Block:
-    """The replicates with these indices. An array `se` has one row for each."""
-    shape = len(indices), N
-    y, errors, mask = np.empty(shape), np.empty(shape), np.empty(shape, bool)
+) -> Replicates:
+    """The replicates with these indices. An array of standard errors has one row for each."""
+    size = min(max(_BLOCK_STUDIES // N, 1), 256)
+
+    def draw(at: np.ndarray) -> Replicates:
+        # One block shape means one program, and so the same bits however rows are grouped.
+        block = filled(at, size)
+        keys = _keys(key, indices[block].astype(np.uint32))
+        if isinstance(precision, Trials):
+            studies, margin = draw_trials(model, precision, N, keys, gamma)
+            return studies, _published(margin)
+        se = _sampled(precision, keys[0], len(at), N) if callable(precision) else precision[block]
+        require(np.isfinite(se) & (se > 0), se, "se", "positive and finite")
+        y, margin = _draw(model, keys[1], gamma, se)
+        return y, se, _published(margin)
+
+    outputs: list[np.ndarray] = []
     with own_settings():
         require_usual_draws()
-        for at, block, (se_keys, study_keys) in _blocks(key, N, indices):
-            drawn = _sampled(se, se_keys, len(at), N) if callable(se) else se[block]
-            require(np.isfinite(drawn) & (drawn > 0), drawn, "se", "positive and finite")
-            effects, margin = map(np.asarray, _draw(model, study_keys, tuple(gamma), drawn))
-            for output, values in ((y, effects), (errors, drawn), (mask, _published(margin))):
+        for at in pieces(np.arange(len(indices)), size):
+            columns, structure = jax.tree.flatten(jax.device_get(draw(at)))
+            # Filled in place, since joining the blocks afterwards would need twice the memory.
+            outputs = outputs or [np.empty((len(indices), N), x.dtype) for x in columns]
+            for output, values in zip(outputs, columns, strict=True):
                 output[at] = values[: len(at)]
-    return y, errors, mask
+    return jax.tree.unflatten(structure, outputs)
 
 
 def _traced_truth(model: Model, gamma: Truth) -> tuple[Array, Array]:
@@ -194,49 +183,52 @@ def _traced_truth(model: Model, gamma: Truth) -> tuple[Array, Array]:
     return truth, jnp.array([valid for valid, *_ in _rules(model, truth)]).all()
 
 
-def _traced_trials(
-    key: Array, gamma: Truth, N: int, count: int, trials: Trials, model: Model
-) -> TrialsDrawn:
-    """`simulate_trials` within a traced function, where what cannot be refused gives NaN."""
+def _traced_errors(se: Sampler | ArrayLike, keys: Array, N: int) -> Array:
+    if not callable(se):
+        return jnp.broadcast_to(jnp.asarray(se, float), (len(keys), N))
+    try:
+        errors = jnp.asarray(_by_jax(se, keys, N), float)
+    except TypeError as error:
+        raise InputError(
+            "under jit, vmap or grad, se must be an array or a sampler that draws with "
+            "jax.random from the key it is given"
+        ) from error
+    _check_sampled(errors, len(keys), N)
+    return errors
+
+
+def _traced_replicates(
+    key: Array,
+    gamma: Truth,
+    N: int,
+    count: int,
+    precision: Sampler | ArrayLike | Trials,
+    model: Model,
+) -> Replicates:
+    """`simulate_replicates` within a traced function, where what cannot be refused gives NaN."""
     truth, possible = _traced_truth(model, gamma)
     keys = _keys(key, np.arange(count, dtype=np.uint32))
+    if isinstance(precision, Trials):
 
-    def drawn(inputs: tuple[Array, Array, Keys]) -> tuple[Sampling[Array], Array]:
-        truth, possible, keys = inputs
-        studies, margin = draw_trials(model, trials, N, keys, tuple(truth))
-        usable = possible & ~jnp.isnan(margin).any(axis=1, keepdims=True)
-        return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), (studies, margin))
+        def trials(inputs: tuple[Array, Array, Keys]) -> tuple[Sampling[Array], Array]:
+            truth, possible, keys = inputs
+            studies, margin = draw_trials(model, precision, N, keys, tuple(truth))
+            usable = possible & ~jnp.isnan(margin).any(axis=1, keepdims=True)
+            return jax.tree.map(lambda x: jnp.where(usable, x, jnp.nan), (studies, margin))
 
-    studies, margin = with_nan_derivatives(drawn, (truth, possible, keys))
-    return studies, margin > 0
+        studies, margin = with_nan_derivatives(trials, (truth, possible, keys))
+        return studies, margin > 0
 
-
-def _traced_rows(
-    key: Array, gamma: Truth, N: int, count: int, se: Sampler | ArrayLike, model: Model
-) -> tuple[Array, Array, Array]:
-    """`simulate_rows` within a traced function, where what cannot be refused gives NaN."""
-    truth, possible = _traced_truth(model, gamma)
-    se_keys, study_keys = _keys(key, np.arange(count, dtype=np.uint32))
-    if callable(se):
-        try:
-            errors = jnp.asarray(_by_jax(se, se_keys, N), float)
-        except TypeError as error:
-            raise InputError(
-                "under jit, vmap or grad, se must be an array or a sampler that draws with "
-                "jax.random from the key it is given"
-            ) from error
-        _check_sampled(errors, count, N)
-    else:
-        errors = jnp.broadcast_to(jnp.asarray(se, float), (count, N))
-
-    def drawn(inputs: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
+    def row(inputs: tuple[Array, Array, Array, Array]) -> tuple[Array, Array]:
         truth, possible, key, se = inputs
         y, margin = (each[0] for each in _draw(model, key[None], tuple(truth), se[None]))
         usable = possible & (jnp.isfinite(se) & (se > 0) & ~jnp.isnan(margin)).all()
         return jnp.where(usable, y, jnp.nan), jnp.where(usable, lax.stop_gradient(margin), jnp.nan)
 
-    rows = jax.vmap(lambda key, se: with_nan_derivatives(drawn, (truth, possible, key, se)))
-    y, margin = rows(study_keys, errors)
+    # Row by row, so that one data set's impossible se spoils no other's derivatives.
+    rows = jax.vmap(lambda key, se: with_nan_derivatives(row, (truth, possible, key, se)))
+    errors = _traced_errors(precision, keys[0], N)
+    y, margin = rows(keys[1], errors)
     return y, errors, margin > 0
 
 
@@ -250,7 +242,7 @@ def simulate(
     trials: Trials | None = None,
     model: Model | None = None,
     effects: Effects | None = None,
-) -> Block | tuple[Array, Array, Array] | TrialsDrawn:
+) -> Replicates:
     """Draw meta-analyses of N studies each, and which of the studies are published.
 
     It works under jit, vmap and grad, in float64, and gives the same draws there. `key`, `gamma`
@@ -306,18 +298,11 @@ def simulate(
         if se.shape not in ((), (N,), (count, N)):
             raise InputError(f"se must have the shape {(N,)} or {(count, N)}, not {se.shape}")
     key = as_key(key)
-    drawn: Block | tuple[Array, Array, Array] | TrialsDrawn
     # Under jit, whatever is computed from a key is traced, even if the key is a constant.
-    traced = is_traced((jax.random.key_data(key), gamma, se))
-    if trials and traced:
-        drawn = _traced_trials(key, gamma, N, count, trials, model)
-    elif trials:
-        drawn = simulate_trials(
-            key, checked_truth(model, gamma), N, np.arange(count), trials, model
-        )
-    elif traced:
-        drawn = _traced_rows(key, gamma, N, count, se, model)
+    if is_traced((jax.random.key_data(key), gamma, se)):
+        drawn = _traced_replicates(key, gamma, N, count, trials or se, model)
     else:
-        errors = se if callable(se) else np.broadcast_to(se, (count, N))
-        drawn = simulate_rows(key, checked_truth(model, gamma), N, np.arange(count), errors, model)
+        precision = trials or (se if callable(se) else np.broadcast_to(se, (count, N)))
+        truth = checked_truth(model, gamma)
+        drawn = simulate_replicates(key, truth, N, np.arange(count), precision, model)
     return jax.tree.map(itemgetter(0), drawn) if replicates is None else drawn

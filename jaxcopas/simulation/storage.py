@@ -1,4 +1,7 @@
-"""A study's directory: design.json, and one Parquet file a chunk. See docs/simulation.md."""
+"""A study's directory: design.json, and one Parquet file a chunk. See docs/simulation.md.
+
+Designs that were stored in older formats are brought up to date as they are read.
+"""
 
 import errno
 import hashlib
@@ -12,6 +15,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import pairwise
 from pathlib import Path
+from typing import cast
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -21,14 +25,108 @@ from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.output import write_atomically
 from jaxcopas.data.types import Record
 from jaxcopas.simulation.chunks import Chunk
-from jaxcopas.simulation.formats import (
-    CHANGED_DEFAULTS,
-    FORMAT_VERSION,
-    StoredDesign,
-    differences,
-    upgraded,
-)
+from jaxcopas.simulation.design import StoredDesign
+from jaxcopas.simulation.scenarios import without_paper
 from jaxcopas.simulation.scoring import TARGETS, Columns
+
+FORMAT_VERSION = 3
+# Keys whose default has changed, with what a study that did not store them began with.
+_CHANGED_DEFAULTS = {"calibration": "chi2", "sampling": "normal"}
+# No file system's clock is coarser, so an older folder cannot change and keep its time.
+_CLOCK_TICK_NS = 2 * 10**9
+_TABLES = ("summary", "summary-compact")
+_NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
+
+
+# Format 2 gave each mechanism's prior in words. These are the same priors as values. They
+# describe what was once written, so they must not follow later changes to the priors.
+_FIXED_PRIORS: dict[str, Record] = {
+    "every study is published": {"prior": {}},
+    "every study is published; a share from 0.02 to 0.4 of the true effects have an added normal "
+    "term, which brings from 0.5 to 0.95 of tau^2; its mean brings c^2 of that, with c from -0.95 "
+    "to 0.95; each is uniform": {
+        "effects": {"name": "outliers"},
+        "prior": {
+            "outlier_share": [0.02, 0.4],
+            "outlier_variance": [0.5, 0.95],
+            "outlier_skew": [-0.95, 0.95],
+        },
+    },
+    "a share U of the results short of significance are pushed past it, by a mean in z that is "
+    "uniform from 0.2 to 1; the rest meet the steps at 0.025, 0.5": {
+        "favours": "positive",
+        "prior": {"pushed": [0, 1], "kept": [0, 1], "contrary": [0, 1], "overshoot": [0.2, 1]},
+    },
+    "the chance is f + (1 - f) Phi(a + b z), with Phi(a) from 0.1 to 0.45, b from 0.5 to 1.3 and f "
+    "from 0 to 0.1, each uniform; values at which Phi(a + b z) would average under 0.15 for a "
+    "typical study are cut out, with their weight": {
+        "favours": "positive",
+        "prior": {
+            "chances": [0.1, 0.45],
+            "slopes": [0.5, 1.3],
+            "highest_floor": 0.1,
+            "least_share": 0.15,
+        },
+    },
+}
+_STEP_PRIORS = ("each weight is U times the one before", "each weight is U, divided by the largest")
+_COPAS_PRIOR = re.compile(
+    r"the least precise study's chance p is uniform from (\S+) to 1, "
+    r"the most precise one's is p \+ \(1 - p\) sqrt\(U\), and \|rho\| is (\S+) U"
+)
+_DEFAULT_SCALES = {"theta_scale": 3.0, "tau_scale": 1.0, "slope_scale": 2.0}
+
+
+def _with_values(record: Record) -> Record:
+    """Any table within an estimator of format 2, as in format 3. Unknown words are kept."""
+    match record:
+        case {"method": "average"}:
+            return record | {"default_scales": _DEFAULT_SCALES}
+        case {"prior": str(words)} if words in _FIXED_PRIORS:
+            return record | _FIXED_PRIORS[words]
+        case {"prior": str(words), "cuts": list(cuts)} if words in _STEP_PRIORS:
+            return record | {"prior": {"bands": len(cuts) + 1, "monotone": record["monotone"]}}
+        case {"prior": str(), "bounds": dict(bounds)}:
+            return record | {"prior": bounds}
+        case {"prior": str(words)} if found := _COPAS_PRIOR.fullmatch(words):
+            prior = {"min_probability": float(found[1]), "max_rho": float(found[2])}
+            return record | {"favours": "positive", "prior": prior}
+    return record
+
+
+def _upgraded(design: StoredDesign, version: int) -> StoredDesign:
+    """A design that was stored in format `version`, in today's format."""
+    design = cast(StoredDesign, {**_CHANGED_DEFAULTS, **design})
+    # Format 1 called a generator's se "paper".
+    if version < 2 and design["generator"]:
+        design["scenarios"] = without_paper(design["scenarios"])
+    if version < 3:
+        text = json.dumps(design["estimators"])
+        design["estimators"] = json.loads(text, object_hook=_with_values)
+    return design
+
+
+def _as_format_2_knew(record: Record) -> Record:
+    """It had six digits of the Copas prior, and watched the code of `Custom` models only."""
+    if record.keys() == {"min_probability", "max_rho"}:
+        return {name: f"{value:g}" for name, value in cast(dict[str, float], record).items()}
+    if "functions" in record and "bounds" not in record:
+        del record["functions"]
+    return record
+
+
+def _differences(
+    first: Mapping[str, object], second: Mapping[str, object], version: int
+) -> list[str]:
+    """The keys in which two designs differ, `replicates` aside, as far as that format can tell."""
+
+    def known(design: Mapping[str, object], key: str) -> object:
+        if version < 3 and key in ("estimators", "model"):
+            return json.loads(json.dumps(design.get(key)), object_hook=_as_format_2_knew)
+        return design.get(key)
+
+    keys = [key for key in {**first, **second} if key != "replicates"]
+    return [key for key in keys if known(first, key) != known(second, key)]
 
 
 def _lock(descriptor: int) -> None:
@@ -53,12 +151,6 @@ def only_run_in(directory: Path) -> Iterator[None]:
                 raise InputError(f"another run is writing to {directory}") from None
             warn(f"{directory} cannot be locked ({error.strerror}), so start no second run in it")
         yield
-
-
-# No file system's clock is coarser, so an older folder cannot change and keep its time.
-_CLOCK_TICK_NS = 2 * 10**9
-_TABLES = ("summary", "summary-compact")
-_NAME = re.compile(r"scenario(\d+)-(\d+)-(\d+)\.parquet")
 
 
 class DamagedChunk(InputError):
@@ -115,7 +207,7 @@ class Store:
             self._format = manifest["format_version"]
             if self._format > FORMAT_VERSION:
                 raise InputError(f"{self.directory} was written by a newer jaxcopas; upgrade")
-            self.design = upgraded(manifest["design"], self._format)
+            self.design = _upgraded(manifest["design"], self._format)
             self._abridged = _abridged(self.design)
             self.versions = manifest.get("versions", {})
             differs = self.design["intervals"] != list(TARGETS)
@@ -134,7 +226,7 @@ class Store:
         if not self._manifest.exists():
             return {}
         self.open()
-        kept = {key: value for key, value in self.design.items() if key in CHANGED_DEFAULTS}
+        kept = {key: value for key, value in self.design.items() if key in _CHANGED_DEFAULTS}
         fits = (each for each in self.design["estimators"] if "curve" in each)
         return kept | {"methods": {fit["name"]: fit["method"] for fit in fits}}
 
@@ -158,7 +250,7 @@ class Store:
             self.design = design
             self._write_manifest()
         version = self._version = self.open()
-        if keys := differences(design, self.design, self._format):
+        if keys := _differences(design, self.design, self._format):
             raise InputError(
                 f"{self.directory} holds another design, which differs in "
                 f"{', '.join(keys)}; choose a new directory"
@@ -242,11 +334,11 @@ class Store:
         try:
             table = pq.ParquetFile(pa.BufferReader(contents)).read(use_threads=False)
             header = json.loads(table.schema.metadata[b"jaxcopas"])
-            design = upgraded(header["design"], header["format_version"])
+            design = _upgraded(header["design"], header["format_version"])
             # Format 1 listed every scenario in each chunk.
             ours = self.design if isinstance(design["scenarios"], list) else self._abridged
             oldest = min(header["format_version"], self._format)
-            if differences(design, ours, oldest) or header["chunk"] != list(chunk):
+            if _differences(design, ours, oldest) or header["chunk"] != list(chunk):
                 raise ValueError("it belongs to another design or chunk")
             if header["sha256"] != _digest(table):
                 raise ValueError("its checksum does not match")

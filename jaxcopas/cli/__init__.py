@@ -3,11 +3,9 @@
 import click
 
 from jaxcopas import __version__
-from jaxcopas.cli.averaging import average
-from jaxcopas.cli.fitting import fit
+from jaxcopas.cli.analysing import average, fit, report
 from jaxcopas.cli.messages import Commands
 from jaxcopas.cli.reading import example, read
-from jaxcopas.cli.reporting import report
 from jaxcopas.cli.simulating import benchmark, paper_tables, simulate, study_page
 
 

@@ -1,8 +1,7 @@
 """Flags that several commands share."""
 
-import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypedDict, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar
 
 import click
 
@@ -11,18 +10,11 @@ from jaxcopas.data.results import DRAWS
 from jaxcopas.models.registry import built_in
 
 if TYPE_CHECKING:
-    from jaxcopas.data.known import Total
     from jaxcopas.effects.base import Effects
     from jaxcopas.models.base import Model
 
 _DEFAULT = Region()
 Command = TypeVar("Command", bound=Callable[..., None])
-
-
-class RegionFlags(TypedDict):
-    min_probability: float | None
-    max_slope: float | None
-    max_rho: float | None
 
 
 def together(*flags: Callable[[Command], Command]) -> Callable[[Command], Command]:
@@ -67,14 +59,6 @@ def effects_with_flags(options: dict[str, object]) -> "Effects":
     return named(Effects, str(options.pop("effects")), {} if df is None else {"df": df})  # type: ignore[type-abstract]
 
 
-def total_with_flags(options: dict[str, object]) -> "Total | None":
-    """The `N=` that `total_flags` describe, which are removed from `options`."""
-    exact, least = (cast(int | None, options.pop(key)) for key in ("total", "total_at_least"))
-    if exact is not None and least is not None:
-        raise click.UsageError("give --total or --total-at-least, not both")
-    return exact if least is None else (least, math.inf)
-
-
 def numbers_or_word(
     ctx: click.Context, flag: click.Parameter, text: str | None
 ) -> tuple[float, ...] | str | None:
@@ -90,7 +74,6 @@ json_flag = click.option(
     "--json", "wants_json", is_flag=True, help="Print JSON instead of a table."
 )
 influence_flag = click.option("--influence", is_flag=True, help="List how much each study matters.")
-level_flag = click.option("--level", default=0.95, help="The level of the intervals.")
 calibration_flag = click.option(
     "--calibration",
     default="adjusted",
@@ -124,10 +107,6 @@ sampling_flag = click.option(
 )
 draws_flag = click.option(
     "--draws", default=DRAWS, help="The effective number of draws that the average integrates with."
-)
-total_flags = together(
-    click.option("--total", type=int, help="The number of studies in all, published or not (N)."),
-    click.option("--total-at-least", type=int, help="The least that this number is known to be."),
 )
 effects_flags = together(
     click.option(

@@ -21,6 +21,13 @@ class _RunOptions(TypedDict):
     progress: bool
 
 
+class _BenchmarkOptions(_RunOptions):
+    replicates: int
+    conditions: str
+    seed: int
+    widths: bool | None
+
+
 _run_flags = together(
     click.option("--scheduler", "client", metavar="ADDRESS", help="Run on this Dask scheduler."),
     click.option("--chunk-size", type=click.IntRange(1), help="Replicates in each stored file."),
@@ -41,14 +48,12 @@ def _run(
     study = jc.run_study(design, directory, **options)
     say(f"Intervals with the curve estimated use the calibration {study.calibration!r}.")
     if qq:
-        from jaxcopas.report.simulation_plots import qq as plot
-
         for scenario in range(len(study.scenarios)):
             if study.quantiles(scenario).empty:
                 say(f"Scenario {scenario} has no test statistics, and so no QQ plot.")
                 continue
             image = io.BytesIO()
-            plot(study, scenario).savefig(image, format="png", dpi=150)
+            jc.plots.qq(study, scenario).savefig(image, format="png", dpi=150)
             write_atomically(study.directory / f"qq-{scenario}.png", image.getvalue())
     return study
 
@@ -140,24 +145,11 @@ def benchmark(
     family: str,
     estimator: tuple[str, ...],
     output: str,
-    replicates: int,
-    conditions: str,
-    seed: int,
-    widths: bool | None,
     style: str,
-    **options: Unpack[_RunOptions],
+    **options: Unpack[_BenchmarkOptions],
 ) -> None:
     """Score estimators on FAMILY (stanley, bom, alinaghi, carter or all) beside published ones."""
-    table = jc.run_benchmark(
-        family,
-        estimator,
-        output,
-        replicates=replicates,
-        conditions=conditions,
-        seed=seed,
-        widths=widths,
-        **options,
-    )
+    table = jc.run_benchmark(family, estimator, output, **options)
     write_atomically(Path(output, "benchmark.csv"), jc.format_table(table, "csv").encode())
     say("Published rows: Bartoš, Pawel and Siepe (arXiv:2510.19489), over all conditions.")
     click.echo(jc.format_table(table, style), nl=False)

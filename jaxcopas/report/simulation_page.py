@@ -10,6 +10,7 @@ from typing import NamedTuple
 import pandas as pd
 from matplotlib.figure import Figure
 
+from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.output import write_atomically
 from jaxcopas.data.types import Record
@@ -23,8 +24,7 @@ from jaxcopas.report.simulation_plots import (
 )
 from jaxcopas.simulation.capture import without_warnings
 from jaxcopas.simulation.results import Study
-from jaxcopas.simulation.settings import choice
-from jaxcopas.simulation.tables import Compact, compact, compact_tables, labels_of, with_one_curve
+from jaxcopas.simulation.tables import Compact, compact, compact_tables
 
 _MOST_LEVELS, _MOST_REASONS = 20, 8
 
@@ -61,38 +61,26 @@ def _described(estimator: Record) -> str:
 
 def _design_rows(study: Study) -> Rows:
     design, versions = study.design, study.versions
-    rows = [
-        [
-            "Data",
-            f"the generator {design['generator'].partition(':')[0]}"
-            if design["generator"]
-            else _model(design.get("model")),
-        ],
-        ["Scenarios", f"{len(study.scenarios):,}"],
-    ]
-    for name, labels in labels_of(with_one_curve(study._keys())).items():
+    if generator := design["generator"]:
+        source = f"the generator {generator.partition(':')[0]}"
+    else:
+        source = _model(design.get("model"))
+    rows = [["Data", source], ["Scenarios", f"{len(study.scenarios):,}"]]
+    for name, labels in study._labels().items():
         levels = list(dict.fromkeys(labels))
-        rest = len(levels) - _MOST_LEVELS
-        rows.append(
-            [name, "; ".join(levels[:_MOST_LEVELS]) + (f"; and {rest:,} more" if rest > 0 else "")]
-        )
-    software = [f"{name} {' and '.join(used)}" for name, used in versions.items()]
+        if (rest := len(levels) - _MOST_LEVELS) > 0:
+            levels[_MOST_LEVELS:] = [f"and {rest:,} more"]
+        rows.append([name, "; ".join(levels)])
+    planned = f"{design['replicates']:,} planned for each scenario, with seed {design['seed']}"
+    software = ", ".join(f"{name} {' and '.join(used)}" for name, used in versions.items())
+    if "jax" not in versions:
+        software += "; JAX's version was not recorded"
     return [
         *rows,
-        [
-            "Replicates",
-            f"{design['replicates']:,} planned for each scenario, with seed {design['seed']}",
-        ],
+        ["Replicates", planned],
         ["Intervals", f"{100 * design['level']:g}%, with the calibration {study.calibration}"],
-        [
-            "Software",
-            ", ".join(software) + ("" if "jax" in versions else "; JAX's version was not recorded"),
-        ],
+        ["Software", software],
     ]
-
-
-def _estimator_rows(study: Study) -> Rows:
-    return [[str(each["name"]), _described(each)] for each in study.design["estimators"]]
 
 
 def _failure_rows(study: Study) -> Rows:
@@ -191,26 +179,12 @@ def _sections(study: Study, parameters: str | Sequence[str] | None, against: str
         _Section(
             parameter=name,
             table=compact(summary, name),
-            latex=compact_tables(summary, [name], ["latex"])[0],
+            latex=compact_tables(summary, [name], "latex"),
             differences=compact(gaps, name) if name in set(gaps["parameter"]) else None,
             plots=_plots(study, summary, name),
         )
         for name in asked
     ]
-
-
-def _render(study: Study, sections: list[_Section], title: str, against: str) -> str:
-    page = templates().get_template("simulation.html")
-    return page.render(
-        title=title,
-        done=sum(chunk.size for chunk in study._store.chunks()),
-        planned=study.design["replicates"] * len(study.scenarios),
-        design=_design_rows(study),
-        estimators=_estimator_rows(study),
-        failures=_failure_rows(study),
-        sections=sections,
-        against=against,
-    )
 
 
 def write_study_page(
@@ -253,11 +227,23 @@ def write_study_page(
     path = study.directory / "summary.html" if path is None else Path(path)
     if path.is_dir() or not path.parent.is_dir() or path.suffix in (".json", ".parquet", ".toml"):
         raise InputError(f"cannot write {path}: it must be an HTML file in a folder that exists")
-    against = choice(against or study.estimators[0], "against", study.estimators)
+    against = one_of(against or study.estimators[0], "against", study.estimators)
     # An unfinished study warns at each reading. This drops no warning, but gives each only once.
     with without_warnings():
         sections = _sections(study, parameters, against)
-    write_atomically(path, _render(study, sections, title, against).encode())
+    done, planned = study._progress()
+    template = templates().get_template("simulation.html")
+    text = template.render(
+        title=title,
+        done=done,
+        planned=planned,
+        design=_design_rows(study),
+        estimators=[[each["name"], _described(each)] for each in study.design["estimators"]],
+        failures=_failure_rows(study),
+        sections=sections,
+        against=against,
+    )
+    write_atomically(path, text.encode())
     if save is not None:
         Path(save).mkdir(parents=True, exist_ok=True)
         files = {}

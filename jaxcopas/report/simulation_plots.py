@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from jaxcopas.data.checks import normal_quantile, require
+from jaxcopas.data.checks import normal_quantile, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.report.style import (
     PALETTE,
@@ -24,10 +24,15 @@ from jaxcopas.report.style import (
     symbol,
 )
 from jaxcopas.simulation.results import Study
-from jaxcopas.simulation.settings import choice, listed, whole
-from jaxcopas.simulation.summary import RATES
-from jaxcopas.simulation.table_styles import heading, measured
-from jaxcopas.simulation.tables import labels_of, settings_of, varying, with_one_curve
+from jaxcopas.simulation.scoring import RATES
+from jaxcopas.simulation.settings import listed
+from jaxcopas.simulation.tables import (
+    heading,
+    labels_of,
+    measured,
+    settings_of,
+    varying,
+)
 
 Results: TypeAlias = Study | pd.DataFrame
 
@@ -50,8 +55,10 @@ class Conditions(NamedTuple):
     level: float | None
 
     @property
-    def estimators(self) -> list[str]:
-        return list(dict.fromkeys(self.rows["estimator"]))
+    def styles(self) -> dict[str, tuple[str, str, str]]:
+        """Each estimator's colour, dashes and marker."""
+        styles = zip(cycle(PALETTE), cycle(_DASHES), cycle(_MARKERS))
+        return dict(zip(self.rows["estimator"].unique(), styles, strict=False))
 
     @property
     def measures(self) -> list[str]:
@@ -59,12 +66,11 @@ class Conditions(NamedTuple):
         rows = self.rows
         return [name for name in rows if f"{name}_mcse" in rows and np.isfinite(rows[name]).any()]
 
-    def title(self, measure: str) -> str:
+    def label(self, axes: Axes, measure: str) -> None:
+        """Name the vertical axis, and draw a line at no bias or at the nominal coverage."""
         words = heading(measure)
-        return literal(f"{words[0].upper()}{words[1:]} ") + f"({symbol(self.parameter)})"
-
-    def mark_the_target(self, axes: Axes, measure: str) -> None:
-        """A line at no bias, or at the nominal coverage."""
+        title = literal(f"{words[0].upper()}{words[1:]} ") + f"({symbol(self.parameter)})"
+        axes.set_ylabel(title, family=families([title]))
         aims = {"bias": 0, "coverage": self.level and 100 * self.level}
         if (aim := aims.get(measure)) is not None:
             axes.axhline(aim, color="0.6", linewidth=0.8, zorder=0)
@@ -77,7 +83,7 @@ def conditions_of(results: Results, parameter: str, level: float | None = None) 
         raise InputError("plot a study, or some rows of its summary() with all of their columns")
     if results.empty:
         raise InputError("the summary has no rows to plot")
-    choice(parameter, "the parameter", dict.fromkeys(results["parameter"]))
+    one_of(parameter, "the parameter", dict.fromkeys(results["parameter"]))
     rows = results[results["parameter"] == parameter].reset_index(drop=True)
     settings = settings_of(rows)
     labels, levels = labels_of(settings), {}
@@ -88,12 +94,6 @@ def conditions_of(results: Results, parameter: str, level: float | None = None) 
     if labels.assign(**{"": rows["estimator"]}).duplicated().any():
         raise InputError("the summary has two rows for one estimator in the same scenario")
     return Conditions(parameter, rows, labels[list(levels)], levels, level)
-
-
-def _line_styles(estimators: Sequence[str]) -> dict[str, tuple[str, str, str]]:
-    """Each estimator's colour, dashes and marker."""
-    styles = zip(cycle(PALETTE), cycle(_DASHES), cycle(_MARKERS))
-    return dict(zip(estimators, styles, strict=False))
 
 
 def _legend(axes: Axes, lines: dict[str, Line2D], own_figure: bool) -> None:
@@ -120,55 +120,53 @@ def _legend(axes: Axes, lines: dict[str, Line2D], own_figure: bool) -> None:
 _MOST_TICKS = 12
 
 
-def _averages(found: Conditions, factor: str, measure: str, estimator: str) -> np.ndarray:
+def _averages(conditions: Conditions, factor: str, measure: str, estimator: str) -> np.ndarray:
     """The mean over each level's scenarios, and its error: shape (2, levels).
 
     It is NaN if any of them lacks a value, since a mean of the rest would flatter the estimator.
     """
-    values, errors = measured(found.rows, measure)
-    its_rows, labels = (found.rows["estimator"] == estimator).to_numpy(), found.labels
+    values, errors = measured(conditions.rows, measure)
+    its_rows, labels = (conditions.rows["estimator"] == estimator).to_numpy(), conditions.labels
     scenarios = labels.drop_duplicates()[factor].value_counts()
     sums = pd.DataFrame({"count": np.isfinite(values), "value": values, "square": errors**2})
-    sums = sums[its_rows].groupby(labels[factor][its_rows]).sum().reindex(found.levels[factor])
+    sums = sums[its_rows].groupby(labels[factor][its_rows]).sum().reindex(conditions.levels[factor])
     count = sums["count"].where(sums["count"] == scenarios.reindex(sums.index))
     return np.stack([sums["value"] / count, np.sqrt(sums["square"]) / count])
 
 
 def draw_by_factor(
-    found: Conditions, factor: str, measures: Sequence[str], ax: Axes | None = None
+    conditions: Conditions, factor: str, measures: Sequence[str], ax: Axes | None = None
 ) -> Figure:
-    if not found.levels:
+    if not conditions.levels:
         raise InputError("no factor varies between these scenarios")
-    levels = found.levels[choice(factor, "the factor", found.levels)]
+    levels = conditions.levels[one_of(factor, "the factor", conditions.levels)]
     if ax is not None and len(measures) > 1:
         raise InputError("ax holds one panel, so name one measure")
     for measure in measures:
-        choice(measure, "the measure", found.measures)
+        one_of(measure, "the measure", conditions.measures)
     figure, row = panels(max(2.6 * len(measures), 5.2), 3.5, len(measures), ax)
-    styles, lines, cut = _line_styles(found.estimators), {}, normal_quantile(0.95)
+    styles, lines, cut = conditions.styles, {}, normal_quantile(0.95)
     # Side by side, so that one estimator's bars do not hide another's.
     shifts = 0.3 * (np.arange(len(styles)) - (len(styles) - 1) / 2) / len(styles)
     shown = range(0, len(levels), 1 + (len(levels) - 1) // _MOST_TICKS)
     ticks = [literal(shortened(levels[at])) for at in shown]
     for axes, measure in zip(row, measures, strict=True):
-        for shift, (estimator, (colour, dashes, marker)) in zip(
-            shifts, styles.items(), strict=True
-        ):
-            means, errors = _averages(found, factor, measure, estimator)
+        for shift, estimator in zip(shifts, styles, strict=True):
+            colour, dashes, marker = styles[estimator]
+            means, errors = _averages(conditions, factor, measure, estimator)
             if np.isfinite(means).any():
                 places, bars = np.arange(len(levels)) + shift, cut * errors
                 axes.vlines(places, means - bars, means + bars, color=colour, linewidth=1.1)
                 (lines[estimator],) = axes.plot(
                     places, means, dashes + marker, color=colour, markersize=4, linewidth=1.1
                 )
-        found.mark_the_target(axes, measure)
+        conditions.label(axes, measure)
         axes.set_xticks(shown, ticks, family=families(ticks), fontsize=9)
         if len(ticks) * max(map(len, ticks)) > (26 if len(measures) > 1 else 55):
             axes.set_xticklabels(ticks, rotation=35, ha="right")
         axes.set_xlim(-0.4, len(levels) - 0.6)
         axes.set_xlabel(symbol(factor), family=families([factor]))
-        axes.set_ylabel(found.title(measure), family=families([found.title(measure)]))
-    spread = found.labels.groupby(factor).nunique().max()
+    spread = conditions.labels.groupby(factor).nunique().max()
     if others := [symbol(name) for name in spread.index if spread[name] > 1]:
         words = f"Averaged over {', '.join(others)}"
         write = figure.suptitle if ax is None else ax.set_title
@@ -252,21 +250,21 @@ def _staircases(axes: Axes, levels: dict[str, list[str]], codes: np.ndarray) -> 
 
 
 def draw_nested_loop(
-    found: Conditions, measure: str, order: Sequence[str] = (), ax: Axes | None = None
+    conditions: Conditions, measure: str, order: Sequence[str] = (), ax: Axes | None = None
 ) -> Figure:
-    choice(measure, "the measure", found.measures)
-    if not found.levels:
+    one_of(measure, "the measure", conditions.measures)
+    if not conditions.levels:
         raise InputError("a nested-loop plot needs at least two scenarios")
-    first = [choice(name, "each factor of order", found.levels) for name in order]
-    levels = {name: found.levels[name] for name in (*first, *found.levels)}
+    first = [one_of(name, "each factor of order", conditions.levels) for name in order]
+    levels = {name: conditions.levels[name] for name in (*first, *conditions.levels)}
     by_row = np.column_stack(
-        [found.labels[name].map({v: i for i, v in enumerate(levels[name])}) for name in levels]
+        [conditions.labels[name].map({v: i for i, v in enumerate(levels[name])}) for name in levels]
     )
     codes, places = np.unique(by_row, axis=0, return_inverse=True)
     figure, axes = one_panel(8, _RESULTS + 0.6 + _STAIRCASE * len(levels), ax)
-    values, lines = measured(found.rows, measure)[0], {}
-    for estimator, (colour, dashes, _) in _line_styles(found.estimators).items():
-        its_rows = (found.rows["estimator"] == estimator).to_numpy() & np.isfinite(values)
+    values, lines = measured(conditions.rows, measure)[0], {}
+    for estimator, (colour, dashes, _) in conditions.styles.items():
+        its_rows = (conditions.rows["estimator"] == estimator).to_numpy() & np.isfinite(values)
         heights = np.full(len(codes), np.nan)
         heights[places.ravel()[its_rows]] = values[its_rows]
         if its_rows.any():
@@ -275,11 +273,10 @@ def draw_nested_loop(
             (lines[estimator],) = axes.plot(
                 edges, heights.repeat(2), color=colour, linestyle=dashes, linewidth=width
             )
-    found.mark_the_target(axes, measure)
+    conditions.label(axes, measure)
     if measure in RATES:
         axes.set_ylim(top=min(axes.get_ylim()[1], 101))
     axes.set(xlim=(0, len(codes)), xticks=[], xlabel=f"{len(codes):,} scenarios")
-    axes.set_ylabel(found.title(measure), family=families([found.title(measure)]))
     axes.spines["bottom"].set_visible(False)
     _staircases(axes, levels, codes)
     _legend(axes, lines, ax is None)
@@ -378,7 +375,7 @@ def _panel(axes: Axes, ranked: pd.DataFrame, level: float) -> np.ndarray:
 
 def _titles(study: Study) -> list[str]:
     """Each scenario by the factors that vary in the study."""
-    labels = labels_of(with_one_curve(study._keys()))
+    labels = study._labels()
     named = labels[varying(labels)]
     return [
         ", ".join(f"{symbol(name)} = {literal(value)}" for name, value in row.items())
@@ -417,7 +414,7 @@ def zip_plot(study: Study, scenarios: int | Sequence[int] = 0, parameter: str = 
     """
     if not isinstance(study, Study):
         raise InputError("a zip plot needs the study itself, since it draws single replicates")
-    places = [whole(at, "a scenario", 0) for at in listed(scenarios, "scenarios")]
+    places = [whole_number(at, "a scenario", 0) for at in listed(scenarios, "scenarios")]
     count = len(study.scenarios)
     require(np.array(places) < count, places, "a scenario", f"below {count}")
     if len(places) > MOST_SCENARIOS:

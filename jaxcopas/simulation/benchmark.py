@@ -14,10 +14,9 @@ from jaxcopas.simulation.benchmark_designs import FAMILIES, HALVES
 from jaxcopas.simulation.estimators import Returned
 from jaxcopas.simulation.results import Study
 from jaxcopas.simulation.running import run_study
-from jaxcopas.simulation.scoring import rows_where
+from jaxcopas.simulation.scoring import Tally, Target, rows_where
 from jaxcopas.simulation.settings import listed
 from jaxcopas.simulation.storage import Store
-from jaxcopas.simulation.summary import Tally, Target
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -48,23 +47,23 @@ def _by_condition(study: Study) -> pd.DataFrame:
 def averages(study: Study) -> pd.DataFrame:
     """Each measure within a condition, averaged with equal weights, and its Monte Carlo error."""
     rows = []
-    for estimator, own in _by_condition(study).groupby("estimator", sort=False):
+    for estimator, conditions in _by_condition(study).groupby("estimator", sort=False):
         row = {"estimator": estimator}
-        if own["coverage"].notna().any():
+        if conditions["coverage"].notna().any():
             # A condition with no interval at all is all misses.
-            own = own.fillna({"coverage": 0, "coverage_mcse": 0})
+            conditions = conditions.fillna({"coverage": 0, "coverage_mcse": 0})
         for name in _MEASURES:
-            row[name] = own[name].to_numpy().mean()
-            row[f"{name}_mcse"] = np.linalg.norm(own[f"{name}_mcse"]) / len(own)
-        rows.append(row | own[list(_COUNTS)].sum().rename({"replicates": "fits"}).to_dict())
+            row[name] = conditions[name].to_numpy().mean()
+            row[f"{name}_mcse"] = np.linalg.norm(conditions[f"{name}_mcse"]) / len(conditions)
+        rows.append(row | conditions[list(_COUNTS)].sum().rename({"replicates": "fits"}).to_dict())
     return pd.DataFrame(rows)
 
 
 def published(family: str) -> pd.DataFrame:
     """Bartoš, Pawel and Siepe's averages, in which a simpler method stands in for a failed fit."""
     table = pd.read_csv(_PUBLISHED)
-    own = table[table["design"].str.removesuffix("_smd") == family]
-    wide = own.pivot(index="method", columns="measure", values="with_fallback")
+    rows = table[table["design"].str.removesuffix("_smd") == family]
+    wide = rows.pivot(index="method", columns="measure", values="with_fallback")
     return wide.rename_axis(index="estimator", columns=None).reset_index()
 
 

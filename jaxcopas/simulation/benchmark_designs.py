@@ -12,9 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammainc, gammaincinv, stdtr, stdtrit
 
+from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError
 from jaxcopas.simulation.scenarios import Generator, Scenario
-from jaxcopas.simulation.settings import choice, known_keys, listed
+from jaxcopas.simulation.settings import known_keys, listed
 
 # (y, se), and (y, se, no moderators, cluster).
 Pair = tuple[np.ndarray, np.ndarray]
@@ -268,7 +269,7 @@ class Family(NamedTuple):
         factor, and every pair of levels, about equally often.
         """
         half, chosen = ("all", which) if isinstance(which, Mapping) else (which, {})
-        choice(half, "the conditions of a family", HALVES)
+        one_of(half, "the conditions of a family", HALVES)
         known_keys(chosen, self.factors, "the scenarios of this family")
         wanted = {name: listed(levels, name) for name, levels in chosen.items()}
         for name, levels in wanted.items():

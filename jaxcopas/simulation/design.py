@@ -11,14 +11,14 @@ from typing import NotRequired, TypedDict, cast
 
 import numpy as np
 
-from jaxcopas.data.checks import checked_level, require
+from jaxcopas.data.checks import checked_level, one_of, require, whole_number
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.types import Record
 from jaxcopas.fitting.options import CALIBRATIONS
 from jaxcopas.inputs.sampled import SAMPLINGS
 from jaxcopas.models.base import Model
 from jaxcopas.simulation.benchmark_designs import FAMILIES
-from jaxcopas.simulation.estimators import Estimator, ModelFit, parse_estimator
+from jaxcopas.simulation.estimators import Estimator, ModelFit, Scoring, parse_estimator
 from jaxcopas.simulation.scenarios import (
     MODEL_FIELDS,
     Generator,
@@ -28,20 +28,17 @@ from jaxcopas.simulation.scenarios import (
     crossed,
     is_users_code,
 )
-from jaxcopas.simulation.scoring import TARGETS, Scoring
+from jaxcopas.simulation.scoring import TARGETS
 from jaxcopas.simulation.settings import (
     DEFAULT_MODEL,
-    choice,
-    fingerprint,
-    imported,
     known_keys,
     listed,
     number,
     parse_model,
     record_unless_default,
     switch,
-    whole,
 )
+from jaxcopas.simulation.user_code import fingerprint, imported
 
 _KEYS = ("seed", "replicates", "scenarios", "estimators", "generator", "model", *Scoring._fields)
 
@@ -109,17 +106,17 @@ def read_toml(path: str | os.PathLike[str]) -> Record:
 def _scoring(table: Mapping[str, object], scenarios: list[Scenario]) -> Scoring:
     asked = table.get("intervals", TARGETS)
     intervals = listed(asked, "intervals") if np.size(np.array(asked, object)) else []
-    own = {key for scenario in scenarios for key in scenario._fields} - {*MODEL_FIELDS, "trials"}
-    known = (*TARGETS, *sorted(own - set(TARGETS)))
+    keys = {key for scenario in scenarios for key in scenario._fields}
+    known = (*TARGETS, *sorted(keys - {*MODEL_FIELDS, "trials", *TARGETS}))
     for name in intervals:
-        choice(name, "each of intervals", known)
+        one_of(name, "each of intervals", known)
     return Scoring(
         intervals=tuple(name for name in known if name in intervals),
         level=checked_level(number(table.get("level", 0.95), "level")),
         widths=switch(table.get("widths", False), "widths"),
         wald=switch(table.get("wald", False), "wald"),
-        calibration=choice(table.get("calibration", "adjusted"), "calibration", CALIBRATIONS),
-        sampling=choice(table.get("sampling", "own"), "sampling", SAMPLINGS),
+        calibration=one_of(table.get("calibration", "adjusted"), "calibration", CALIBRATIONS),
+        sampling=one_of(table.get("sampling", "own"), "sampling", SAMPLINGS),
     )
 
 
@@ -138,13 +135,13 @@ def parse_design(
     if isinstance(generator, str) and ":" in generator:
         generator = imported(generator, "generator", folders)
     family = (
-        choice(generator, "a generator's name", FAMILIES) if isinstance(generator, str) else None
+        one_of(generator, "a generator's name", FAMILIES) if isinstance(generator, str) else None
     )
     needed = ("replicates", "estimators") if family else ("replicates", "scenarios", "estimators")
     if missing := [key for key in needed if key not in table]:
         raise InputError(f"the design needs {' and '.join(missing)}, above any [table] in TOML")
-    seed = whole(table.get("seed", 0), "seed", 0)
-    replicates = whole(table["replicates"], "replicates")
+    seed = whole_number(table.get("seed", 0), "seed", 0)
+    replicates = whole_number(table["replicates"], "replicates")
     require(seed < 2**63, seed, "seed", "below 2**63")
     require(replicates < 2**32, replicates, "replicates", "below 2**32")
     if family:

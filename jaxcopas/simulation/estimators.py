@@ -18,7 +18,7 @@ from jaxcopas.classical.asymmetry import Egger, egger_test, pet_peese, trim_and_
 from jaxcopas.classical.estimates import theta_interval
 from jaxcopas.classical.random_effects import random_effects
 from jaxcopas.data.batch import Batch, Block
-from jaxcopas.data.checks import each, normal_quantile
+from jaxcopas.data.checks import each, normal_quantile, one_of
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.region import Region
 from jaxcopas.data.types import Record
@@ -40,24 +40,47 @@ from jaxcopas.simulation.scoring import (
     NUMBERS,
     TARGETS,
     Columns,
-    Scoring,
     excludes_zero,
 )
 from jaxcopas.simulation.settings import (
     DEFAULT_MODEL,
-    choice,
-    fingerprint,
-    imported,
     known_keys,
     listed,
     model_record,
-    name_of,
     number,
     parse_effects,
     parse_model,
     record_unless_default,
     switch,
 )
+from jaxcopas.simulation.user_code import fingerprint, imported, name_of
+
+
+class Scoring(NamedTuple):
+    """What a design asks of every estimator. The fields are keys of the design, and are stored.
+
+    Attributes
+    ----------
+    intervals
+        The parameters whose coverage is measured.
+    level
+        The confidence level of those intervals.
+    widths
+        Whether to find the ends of profile intervals, or only to test the true value.
+    wald
+        Whether to store Wald statistics beside the likelihood-ratio ones.
+    calibration
+        "adjusted" or "chi2": the distribution by which a likelihood ratio is judged.
+    sampling
+        "own" or "normal": the likelihood of counts and means, unless an estimator names its own.
+    """
+
+    intervals: tuple[str, ...]
+    level: float
+    widths: bool
+    wald: bool
+    calibration: str
+    sampling: str
 
 
 class Estimated(Protocol):
@@ -467,7 +490,7 @@ _SHORT_FORMS: dict[str, Record] = {
 def _knows(entry: object) -> tuple[str, ...] | None:
     if entry is None:
         return None
-    return tuple(sorted({choice(fact, "each of knows", FACTS) for fact in listed(entry, "knows")}))
+    return tuple(sorted({one_of(fact, "each of knows", FACTS) for fact in listed(entry, "knows")}))
 
 
 def _averaging(entry: Mapping[str, object]) -> Averaging:
@@ -494,14 +517,14 @@ def _curve(given: object, method: str, model: Model) -> str | tuple[float, ...]:
     if isinstance(given, list | tuple):
         return tuple(number(value, "an estimator's curve") for value in given)
     plug_ins = () if method == "em" else (*PLUG_INS, "em-true")
-    return choice(given, f"the curve of {method}", ("free", "true", *plug_ins))
+    return one_of(given, f"the curve of {method}", ("free", "true", *plug_ins))
 
 
 def _model_fit(given: object) -> ModelFit:
     keys = "name", "method", "curve", "wald", "model", "hold", "sampling", "knows", *Region._fields
     entry = known_keys(given, keys, "an estimator")
     model = parse_model(entry.get("model", DEFAULT_MODEL))
-    method = choice(entry.get("method", "full"), "an estimator's method", METHODS)
+    method = one_of(entry.get("method", "full"), "an estimator's method", METHODS)
     curve = _curve(entry.get("curve", "free"), method, model)
     if not isinstance(held := entry.get("hold", {}), Mapping):
         raise InputError(f"hold must be a table by name, such as {{tau = 0.1}}, not {held!r}")
@@ -515,7 +538,7 @@ def _model_fit(given: object) -> ModelFit:
         words.append("+".join(knows))
     sampling = None
     if "sampling" in entry:
-        words.append(sampling := choice(entry["sampling"], "sampling", SAMPLINGS))
+        words.append(sampling := one_of(entry["sampling"], "sampling", SAMPLINGS))
     return ModelFit(
         name=str(entry.get("name", ":".join(words))),
         method=method,

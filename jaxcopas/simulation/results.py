@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from scipy.special import ndtri
 
+from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError, warn
 from jaxcopas.data.types import Record
 from jaxcopas.display.layout import Display, column_rows
@@ -18,24 +19,22 @@ from jaxcopas.simulation.chunks import Chunk
 from jaxcopas.simulation.scenarios import Scenario, stored_scenario
 from jaxcopas.simulation.scoring import (
     BOOKKEEPING,
+    COUNTS,
     NUMBERS,
     STATISTICS,
     TARGETS,
     Columns,
-    rows_where,
-)
-from jaxcopas.simulation.settings import choice, listed
-from jaxcopas.simulation.storage import Store, with_versions
-from jaxcopas.simulation.summary import (
-    COUNTS,
     Tally,
     Target,
     YesOrNo,
     in_columns,
     is_yes_or_no,
     paired,
+    rows_where,
 )
-from jaxcopas.simulation.tables import STYLES, compact_tables
+from jaxcopas.simulation.settings import listed
+from jaxcopas.simulation.storage import Store, with_versions
+from jaxcopas.simulation.tables import STYLES, compact_tables, labels_of, with_one_curve
 
 
 def _parameters(estimator: Record, scenario: Scenario) -> list[str]:
@@ -53,7 +52,7 @@ def _other_results(estimator: Record, scenario: Scenario, rows: Columns) -> list
     return [name for name in rows if name not in known]
 
 
-def _with_own_verdict(estimator: Record, rows: Columns) -> Columns:
+def _with_users_test(estimator: Record, rows: Columns) -> Columns:
     """A user's yes or no called `rejected` stands for that of θ's interval, as in a summary."""
     if "function" not in estimator or "rejected" not in rows:
         return rows
@@ -122,10 +121,18 @@ class Study:
     def _keys(self) -> pd.DataFrame:
         return pd.DataFrame([scenario._asdict() for scenario in self.scenarios])
 
+    def _labels(self) -> pd.DataFrame:
+        """Each scenario's values as the tables write them."""
+        return labels_of(with_one_curve(self._keys()))
+
+    def _progress(self) -> tuple[int, int]:
+        """How many replicates are done, and how many planned."""
+        done = sum(chunk.size for chunk in self._store.chunks())
+        return done, self.design["replicates"] * len(self.scenarios)
+
     def _display(self) -> Display:
         columns = {key: values.to_numpy() for key, values in self._keys().items()}
-        done = sum(chunk.size for chunk in self._store.chunks())
-        planned = self.design["replicates"] * len(self.scenarios)
+        done, planned = self._progress()
         key = [
             f"Estimators: {', '.join(self.estimators)}",
             "table() and summary() give the results.",
@@ -241,7 +248,7 @@ class Study:
         """The parameters `given`, or else those that the design asks about."""
         scored = list(dict.fromkeys(summary["parameter"]))
         if given is not None:
-            return [choice(name, "the parameter", scored) for name in listed(given, "parameters")]
+            return [one_of(name, "the parameter", scored) for name in listed(given, "parameters")]
         if self._store.names_intervals:
             return [name for name in scored if name in self.design["intervals"]] or ["theta"]
         slopes = set(scored) - set(TARGETS) if self.design["generator"] else set()
@@ -263,9 +270,9 @@ class Study:
             Bias, RMSE, coverage, width and the rates of rejection, with Monte Carlo errors in
             brackets, and the count of any failures.
         """
-        choice(style, "style", STYLES)
+        one_of(style, "style", STYLES)
         summary = self.summary()
-        return compact_tables(summary, self._asked_about(summary, parameters), [style])[0]
+        return compact_tables(summary, self._asked_about(summary, parameters), style)
 
     def differences(self, first: str | Sequence[str], second: str) -> pd.DataFrame:
         """Each measure of one estimator less that of another, paired by replicate.
@@ -284,16 +291,16 @@ class Study:
             The columns of `summary` from `bias` to `rejected`, with their errors, for each scenario
             and each parameter that both estimate.
         """
-        names = [choice(name, "the estimator", self.estimators) for name in listed(first, "first")]
-        if choice(second, "the estimator", self.estimators) in names:
+        names = [one_of(name, "the estimator", self.estimators) for name in listed(first, "first")]
+        if one_of(second, "the estimator", self.estimators) in names:
             raise InputError(f"{second!r} cannot be compared with itself; name another estimator")
         records = dict(zip(self.estimators, self.design["estimators"], strict=True))
         results = []
         for index, chunks in groupby(self._chunks(), attrgetter("scenario")):
             scenario, rows = self.scenarios[index], defaultdict(list)
-            for estimator, own in chain.from_iterable(map(self._rows, chunks)):
-                rows[estimator["name"]].append(_with_own_verdict(estimator, own))
-            count = sum(len(own["status"]) for own in rows[second])
+            for estimator, part in chain.from_iterable(map(self._rows, chunks)):
+                rows[estimator["name"]].append(_with_users_test(estimator, part))
+            count = sum(len(part["status"]) for part in rows[second])
             for one, name in product(names, _parameters(records[second], scenario)):
                 targets = [self._target(records[each], scenario, name) for each in (one, second)]
                 if name in _parameters(records[one], scenario):
@@ -324,15 +331,15 @@ class Study:
         names = [(name, kind) for name in self.design["intervals"] for kind in kinds]
         frame = self.replicates(scenario, [f"{name}_{kind}" for name, kind in names])
         rows = []
-        for estimator, own in frame.groupby("estimator", sort=False):
+        for estimator, group in frame.groupby("estimator", sort=False):
             for name, kind in names:
-                values = np.sort(own[f"{name}_{kind}"].dropna())
+                values = np.sort(group[f"{name}_{kind}"].dropna())
                 # Evenly spaced on the plot, so that the tails keep every point.
                 normal = ndtri((np.arange(len(values)) + 0.5) / max(len(values), 1))
                 even = np.linspace(normal.min(initial=0), normal.max(initial=0), points)
                 for rank in np.unique(np.searchsorted(normal, even)) if len(values) else ():
                     row = estimator, name, kinds[kind], normal[rank], values[rank]
-                    rows.append((*row, len(own) - len(values)))
+                    rows.append((*row, len(group) - len(values)))
         columns = ["estimator", "parameter", "statistic", "normal", "observed", "missing"]
         return pd.DataFrame(rows, columns=columns)
 

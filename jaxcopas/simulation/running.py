@@ -92,13 +92,13 @@ def _backend(client: "Client | None") -> str:
 
 def _write_summaries(study: Study) -> None:
     summary = study.summary()
-    text, latex = compact_tables(summary, study._asked_about(summary, None), ["text", "latex"])
+    asked = study._asked_about(summary, None)
     tables = {
         "summary.csv": format_table(summary, "csv"),
         "summary.md": format_table(summary, "markdown"),
         "summary.tex": format_table(summary, "latex"),
-        "summary-compact.txt": text,
-        "summary-compact.tex": latex,
+        "summary-compact.txt": compact_tables(summary, asked, "text"),
+        "summary-compact.tex": compact_tables(summary, asked, "latex"),
     }
     for name, table in tables.items():
         write_atomically(study.directory / name, table.encode())

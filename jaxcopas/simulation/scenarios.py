@@ -13,15 +13,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.batch import ListedDataSet
-from jaxcopas.data.checks import require
+from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import Gamma
 from jaxcopas.models import Model
 from jaxcopas.read.reader import EXAMPLES, load_example, read_studies
-from jaxcopas.simulation.settings import Item, known_keys, listed, name_of, number, switch, whole
+from jaxcopas.simulation.settings import Item, known_keys, listed, number, switch
 from jaxcopas.simulation.simulate import Sampler, checked_truth, paper_standard_errors
 from jaxcopas.simulation.trials import Trials
+from jaxcopas.simulation.user_code import name_of
 
 Precision: TypeAlias = Sampler | Trials
 
@@ -262,7 +263,7 @@ def _of_the_model(
         # Checks are slow, and a crossed value comes round many times.
         if not checked.issuperset(enumerate(truth.values())):
             checked.update(enumerate(checked_truth(model, truth)))
-        N0 = whole(given["N0"], "N0", 3)
+        N0 = whole_number(given["N0"], "N0", 3)
         require(N0 <= MOST_STUDIES, N0, "N0", f"at most {MOST_STUDIES}")
         yield Scenario({**truth, "N0": N0, kind: str(se)})
 

@@ -1,5 +1,11 @@
-"""What a design tells and asks its estimators, and the columns in which they answer."""
+"""The columns of results, and from them each measure of performance with its Monte Carlo error.
 
+To first order, a measure's error is the sum of one term from each replicate, its influence. The
+error of a difference follows from the differences of those terms, in which shared luck cancels.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,33 +24,8 @@ BOOKKEEPING = (
     "no_selection",
 )  # fmt: skip
 NUMBERS = (*Parameters._fields, "loglik", "bias_p_value")
-
-
-class Scoring(NamedTuple):
-    """What a design asks of every estimator. The fields are keys of the design, and are stored.
-
-    Attributes
-    ----------
-    intervals
-        The parameters whose coverage is measured.
-    level
-        The confidence level of those intervals.
-    widths
-        Whether to find the ends of profile intervals, or only to test the true value.
-    wald
-        Whether to store Wald statistics beside the likelihood-ratio ones.
-    calibration
-        "adjusted" or "chi2": the distribution by which a likelihood ratio is judged.
-    sampling
-        "own" or "normal": the likelihood of counts and means, unless an estimator names its own.
-    """
-
-    intervals: tuple[str, ...]
-    level: float
-    widths: bool
-    wald: bool
-    calibration: str
-    sampling: str
+# These are shares of all the replicates, and tables give them in percent.
+RATES = ("coverage", "rejected", "rejection")
 
 
 def rows_where(columns: Columns, which: np.ndarray) -> Columns:
@@ -54,3 +35,213 @@ def rows_where(columns: Columns, which: np.ndarray) -> Columns:
 def excludes_zero(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
     """1 or 0 for each interval, or NaN if it lacks an end."""
     return np.where(np.isnan(lower) | np.isnan(upper), np.nan, (lower > 0) | (upper < 0))
+
+
+class Target(NamedTuple):
+    """A parameter to score. Zero means no effect, and can be `rejected`, only if it `is_effect`."""
+
+    name: str
+    truth: float
+    level: float
+    is_effect: bool = True
+
+
+def _interval_score(lower: np.ndarray, upper: np.ndarray, truth: float, level: float) -> np.ndarray:
+    """Gneiting and Raftery's: the width, plus 2/α times the distance by which it misses."""
+    miss = np.maximum(lower - truth, 0) + np.maximum(truth - upper, 0)
+    return upper - lower + 2 / (1 - level) * miss
+
+
+def is_yes_or_no(given: np.ndarray) -> bool:
+    """Whether there are values, and each is 0 or 1."""
+    return len(given) > 0 and bool(((given == 0) | (given == 1)).all())
+
+
+def _answers(rows: Mapping[str, np.ndarray], target: Target) -> Columns:
+    """Each replicate's answer for each measure, or NaN where it gave none."""
+    nothing, p_values = np.full(len(rows["status"]), np.nan), rows["bias_p_value"]
+    covered, lower, upper, rejected = (
+        rows.get(f"{target.name}_{statistic}", nothing)
+        for statistic in ("covered", "lower", "upper", "rejected")
+    )
+    if target.is_effect:
+        rejected = np.where(np.isnan(rejected), excludes_zero(lower, upper), rejected)
+    with np.errstate(invalid="ignore"):
+        return {
+            "coverage": covered,
+            "width": upper - lower,
+            "interval_score": _interval_score(lower, upper, target.truth, target.level),
+            "rejected": rejected,
+            "rejection": np.where(p_values >= 0, p_values <= 1 - target.level, np.nan),
+        }
+
+
+def _counted(answered: Columns) -> Columns:
+    """One chunk's values to average, with NaN for a replicate that is left out.
+
+    In a rate, no answer counts as no.
+    """
+    values = answered | {name: 1.0 * (answered[name] == 1) for name in RATES}
+    # Earlier releases tested a likelihood fit only at the truth, so its power there is unknown.
+    if np.isnan(answered["rejected"]).all() and not np.isnan(answered["coverage"]).all():
+        values["rejected"] = answered["rejected"]
+    return values
+
+
+COUNTS = ("replicates", "failed", "boundary", "no_selection", "no_estimate", "no_interval")
+# Columns that a user's yes-or-no result cannot take for its own. It may take `rejected`.
+_TAKEN = (
+    "scenario", "estimator", "parameter", "bias", "sd", "rmse", "coverage", "width",
+    "interval_score", "rejection", *COUNTS,
+)  # fmt: skip
+
+
+def _rate(yes: float, total: float) -> tuple[float, float]:
+    """A share, and its Monte Carlo error."""
+    share = yes / total
+    return share, np.sqrt(share * (1 - share) / total)
+
+
+class Tally:
+    """Sums for one scenario, estimator and parameter, so that memory does not grow."""
+
+    def __init__(self, target: Target) -> None:
+        self.target = target
+        self.counts: Counter[str] = Counter()
+        self.answered: Counter[str] = Counter()
+        # `powers` sums (estimate − centre)⁰ to ⁴, and `sums` each measure's value⁰ to ². The centre
+        # is the first estimate and not the truth, so that a large bias cancels no digits of the
+        # variance.
+        self.centre, self.powers = np.nan, np.zeros(5)
+        self.sums: dict[str, np.ndarray] = defaultdict(lambda: np.zeros(3))
+
+    @property
+    def replicates(self) -> int:
+        return self.counts["replicates"]
+
+    @property
+    def estimates(self) -> int:
+        """How many replicates gave a finite estimate."""
+        return int(self.powers[0])
+
+    def add(self, rows: Mapping[str, np.ndarray]) -> None:
+        self.counts["replicates"] += len(rows["status"])
+        self.counts["failed"] += int(np.count_nonzero(rows["status"]))
+        for flag in ("boundary", "no_selection"):
+            self.counts[flag] += int(rows[flag].sum())
+        estimates = rows[self.target.name][np.isfinite(rows[self.target.name])]
+        if len(estimates) and np.isnan(self.centre):
+            self.centre = estimates[0]
+        answered = _answers(rows, self.target)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.powers += np.vander(estimates - self.centre, 5, increasing=True).sum(axis=0)
+            for name, values in _counted(answered).items():
+                self.answered[name] += int(np.count_nonzero(~np.isnan(answered[name])))
+                values = values[~np.isnan(values)]
+                self.sums[name] += len(values), values.sum(), values @ values
+
+    def _of_the_estimates(self) -> dict[str, tuple[float, float]]:
+        # a to d are the first four moments about the centre, and m2 to m4 those about the mean.
+        k, (_, a, b, c, d) = self.powers[0], self.powers / self.powers[0]
+        m2, m3 = max(b - a * a, 0 * a), c - 3 * a * b + 2 * a**3
+        m4 = d - 4 * a * c + 6 * a * a * b - 3 * a**4
+        bias, sd = self.centre + a - self.target.truth, np.sqrt(m2 * k / (k - 1))
+        rmse = np.sqrt(m2 + bias**2)
+        spread_of_squares = m4 + 4 * bias * m3 + 4 * bias**2 * m2 - m2**2
+        return {
+            "bias": (bias, sd / np.sqrt(k)),
+            "sd": (sd, np.sqrt(np.abs(m4 - m2**2) / (k - 1)) / (2 * sd)),
+            "rmse": (rmse, np.sqrt(np.abs(spread_of_squares) / (k - 1)) / (2 * rmse)),
+        }
+
+    def _mean(self, name: str) -> tuple[float, float]:
+        count, total, squares = self.sums[name]
+        if not self.answered[name]:
+            return np.nan, np.nan
+        if name in RATES:
+            return _rate(total, count)
+        return total / count, np.sqrt(abs(squares / count - (total / count) ** 2) / (count - 1))
+
+    def measures(self) -> dict[str, tuple[float, float]]:
+        """Each with its Monte Carlo error. Few estimators test for bias, so the rest lack that."""
+        means = [name for name in self.sums if name != "rejection" or self.answered[name]]
+        with np.errstate(all="ignore"):
+            return self._of_the_estimates() | {name: self._mean(name) for name in means}
+
+    def result(self, others: Mapping[str, tuple[float, float]] | None = None) -> dict[str, float]:
+        """A row of the summary, with any `others` among its measures."""
+        row = in_columns({**self.measures(), **(others or {})})
+        row |= {name: self.counts[name] for name in COUNTS}
+        row["no_estimate"] = self.replicates - self.estimates
+        return row | {"no_interval": self.replicates - self.answered["coverage"]}
+
+
+def in_columns(measures: Mapping[str, tuple[float, float]]) -> dict[str, float]:
+    """Each value under its measure's name, followed by its error under NAME_mcse."""
+    return {
+        name + suffix: number
+        for name, pair in measures.items()
+        for suffix, number in zip(("", "_mcse"), pair, strict=True)
+    }
+
+
+class YesOrNo:
+    """How often a user's estimator said yes, for each result of its that is only ever 0 or 1."""
+
+    def __init__(self) -> None:
+        self._yes: Counter[tuple[int, str]] = Counter()
+        self._binary: dict[str, bool] = {}
+
+    def add(self, scenario: int, name: str, values: np.ndarray) -> None:
+        if len(given := values[~np.isnan(values)]):
+            self._binary[name] = self._binary.get(name, True) and is_yes_or_no(given)
+            self._yes[scenario, name] += int(np.count_nonzero(given))
+
+    def rates(self, scenario: int, total: int, parameter: str) -> dict[str, tuple[float, float]]:
+        """For the row of θ, and out of all the replicates: no answer counts as no."""
+        return {
+            f"result_{name}" if name in _TAKEN else name: _rate(self._yes[scenario, name], total)
+            for name, binary in self._binary.items()
+            if binary and parameter == "theta"
+        }
+
+
+def _on_the_mean(values: np.ndarray) -> np.ndarray:
+    """Each value's influence on the mean of those that are not NaN."""
+    present = ~np.isnan(values)
+    return np.where(present, values - values[present].sum() / present.sum(), 0) / present.sum()
+
+
+def _influences(chunks: Sequence[Columns], target: Target) -> Columns:
+    parts = [_counted(_answers(rows, target)) for rows in chunks]
+    found = {name: _on_the_mean(np.concatenate([p[name] for p in parts])) for name in parts[0]}
+    errors = np.concatenate([rows[target.name] for rows in chunks]) - target.truth
+    finite = errors[np.isfinite(errors)]
+    errors[~np.isfinite(errors)] = np.nan
+    found["bias"] = _on_the_mean(errors)
+    for name, centre in (("sd", finite.sum() / len(finite)), ("rmse", 0)):
+        root = np.sqrt(((finite - centre) ** 2).sum() / len(finite))
+        # An estimator that never varies has no Monte Carlo error.
+        found[name] = _on_the_mean((errors - centre) ** 2) / (2 * root or 1)
+    return found
+
+
+def paired(
+    first: Sequence[Columns], second: Sequence[Columns], targets: Sequence[Target]
+) -> dict[str, tuple[float, float]]:
+    """First less second, from each one's rows in the same chunks, and each one's target."""
+    measures, influences = [], []
+    with np.errstate(all="ignore"):
+        for chunks, target in zip((first, second), targets, strict=True):
+            tally = Tally(target)
+            for rows in chunks:
+                tally.add(rows)
+            measures.append(tally.measures())
+            influences.append(_influences(chunks, target))
+        found = {}
+        for name in (name for name in measures[0] if name in measures[1]):
+            gap = measures[0][name][0] - measures[1][name][0]
+            terms = influences[0][name] - influences[1][name]
+            error = np.sqrt(terms @ terms * len(terms) / np.float64(len(terms) - 1))
+            found[name] = gap, error if np.isfinite(gap) else np.nan
+    return found

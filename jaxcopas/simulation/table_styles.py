@@ -1,20 +1,12 @@
 """A table of a study as text, Markdown or LaTeX, folded if it is too wide."""
 
-import math
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import groupby, islice
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from jaxcopas.data.errors import printable
 from jaxcopas.display.layout import table
-from jaxcopas.simulation.summary import RATES
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 
 class Column(NamedTuple):
@@ -64,8 +56,8 @@ def folded(
     before = columns[: keys.start]
     names = columns[keys.start : keys.stop]
     after = columns[keys.stop :]
-    sayable = before + [column for column in after if column.heading in counts]
-    constant = [column for column in sayable if len(set(column.cells)) == 1]
+    candidates = before + [column for column in after if column.heading in counts]
+    constant = [column for column in candidates if len(set(column.cells)) == 1]
     parts = [list(names)]
     for column in (column for column in after if column not in constant):
         if sum(c.width for c in [*parts[-1], column]) - 2 > width and parts[-1] != names:
@@ -79,7 +71,7 @@ TERMINAL = 100
 NO_SELECTION = "no selection"
 
 
-def said(settings: Settings, width: int, write: Callable[[str], str] = str) -> list[str]:
+def setting_lines(settings: Settings, width: int, write: Callable[[str], str] = str) -> list[str]:
     """Lines of "name = value" that are no longer than `width`."""
     lines: list[list[tuple[str, str]]] = []
     for pair in settings:
@@ -93,13 +85,13 @@ def said(settings: Settings, width: int, write: Callable[[str], str] = str) -> l
 
 
 def as_text(common: Settings, panels: list[Panel]) -> str:
-    parts = ["\n".join(["In every row:", *said(common, TERMINAL)])] if common else []
+    parts = ["\n".join(["In every row:", *setting_lines(common, TERMINAL)])] if common else []
     for headings, groups in panels:
         head, *body = table([headings, *(row for _, rows in groups for row in rows)]).split("\n")
         lines, aligned = [head], iter(body)
         for settings, rows in groups:
             if settings or len(groups) > 1:
-                lines += ["", *said(settings, TERMINAL)]
+                lines += ["", *setting_lines(settings, TERMINAL)]
             lines += islice(aligned, len(rows))
         parts.append("\n".join(lines))
     return "\n\n".join(parts) + "\n"
@@ -109,62 +101,6 @@ def as_markdown(columns: Sequence[Column]) -> str:
     headings, cells = zip(*columns, strict=True)
     rows = [headings, ["--:"] * len(columns), *zip(*cells, strict=True)]
     return "".join(f"| {' | '.join(c.replace('|', '&#124;') for c in r)} |\n" for r in rows)
-
-
-_HEADINGS = {
-    "sd": "SD",
-    "rmse": "RMSE",
-    "coverage": "coverage %",
-    "rejected": "rejected %",
-    "rejection": "bias test %",
-}
-
-
-def heading(name: str) -> str:
-    return _HEADINGS.get(name, printable(name).replace("_", " "))
-
-
-def plain(value: object) -> str:
-    if not isinstance(value, float):
-        return printable(str(value))
-    if math.isnan(value):
-        return "-"
-    return f"{value:.0f}" if 1e5 < value < 1e15 and value.is_integer() else f"{value:g}"
-
-
-def measured(frame: "DataFrame", name: str) -> tuple[np.ndarray, np.ndarray]:
-    """A measure's values and Monte Carlo errors, in the unit that its heading has."""
-    scale = 100 if name in RATES else 1
-    return scale * frame[name].to_numpy(float), scale * frame[f"{name}_mcse"].to_numpy(float)
-
-
-def with_error(value: float, error: float) -> str:
-    """A value to the second digit of its Monte Carlo error."""
-    if math.isnan(value):
-        return "-"
-    if not 1e-6 * abs(value) < error < math.inf:
-        return f"{value:.4g}"
-    decimals = max(1 - math.floor(math.log10(error)), 0)
-    return f"{value:z.{decimals}f} ({error:.{decimals}f})"
-
-
-def aligned(values: np.ndarray, errors: np.ndarray, least: int) -> tuple[list[str], list[str]]:
-    """A column's values and errors as text, with an empty error where there is none to give.
-
-    All have the same decimals: at `least` so many, and enough for a typical error to be 2 or more
-    in the last place.
-    """
-    varies = np.isfinite(errors) & (errors > 1e-6 * np.abs(values))
-    typical = np.median(errors[varies]) if varies.any() else 2 * 10.0 ** -(least or 3)
-    decimals = max(math.ceil(-math.log10(typical / 2)), least)
-
-    def shown(number: float) -> str:
-        return f"{number:z.{decimals}f}" if abs(number) < 1e6 else f"{number:.2g}"
-
-    return (
-        ["-" if math.isnan(value) else shown(value) for value in values],
-        [shown(error) if math.isfinite(error) else "" for error in errors],
-    )
 
 
 # The width in characters and the rows of a page, at footnote size.
@@ -258,7 +194,7 @@ def tabulars(panel: Panel, common: Settings, left: int = 0) -> Iterator[str]:
     count = len(panel.headings)
 
     def across(settings: Settings) -> list[str]:
-        lines = said(settings, PAGE_WIDTH - 10, escaped)
+        lines = setting_lines(settings, PAGE_WIDTH - 10, escaped)
         return [rf"\multicolumn{{{count}}}{{l}}{{{line}}} \\" for line in lines]
 
     def cells(row: list[str]) -> str:

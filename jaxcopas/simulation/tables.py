@@ -2,39 +2,90 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import printable
 from jaxcopas.data.output import spreadsheet_safe
-from jaxcopas.simulation import table_styles
-from jaxcopas.simulation.summary import RATES
+from jaxcopas.simulation.scoring import RATES
 from jaxcopas.simulation.table_styles import (
     NO_SELECTION,
+    PAGE_WIDTH,
     TERMINAL,
     Column,
     Panel,
     Settings,
-    aligned,
+    as_latex,
     as_markdown,
     as_text,
     folded,
     grouped,
-    heading,
-    measured,
-    plain,
-    said,
-    with_error,
+    setting_lines,
+    size_for,
+    tabulars,
 )
 
-if TYPE_CHECKING:
-    from pandas import DataFrame
+_HEADINGS = {
+    "sd": "SD",
+    "rmse": "RMSE",
+    "coverage": "coverage %",
+    "rejected": "rejected %",
+    "rejection": "bias test %",
+}
+
+
+def heading(name: str) -> str:
+    return _HEADINGS.get(name, printable(name).replace("_", " "))
+
+
+def _plain(value: object) -> str:
+    if not isinstance(value, float):
+        return printable(str(value))
+    if math.isnan(value):
+        return "-"
+    return f"{value:.0f}" if 1e5 < value < 1e15 and value.is_integer() else f"{value:g}"
+
+
+def measured(frame: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """A measure's values and Monte Carlo errors, in the unit that its heading has."""
+    scale = 100 if name in RATES else 1
+    return scale * frame[name].to_numpy(float), scale * frame[f"{name}_mcse"].to_numpy(float)
+
+
+def _with_error(value: float, error: float) -> str:
+    """A value to the second digit of its Monte Carlo error."""
+    if math.isnan(value):
+        return "-"
+    if not 1e-6 * abs(value) < error < math.inf:
+        return f"{value:.4g}"
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:z.{decimals}f} ({error:.{decimals}f})"
+
+
+def _aligned(values: np.ndarray, errors: np.ndarray, least: int) -> tuple[list[str], list[str]]:
+    """A column's values and errors as text, with an empty error where there is none to give.
+
+    All have the same decimals: at `least` so many, and enough for a typical error to be 2 or more
+    in the last place.
+    """
+    varies = np.isfinite(errors) & (errors > 1e-6 * np.abs(values))
+    typical = np.median(errors[varies]) if varies.any() else 2 * 10.0 ** -(least or 3)
+    decimals = max(math.ceil(-math.log10(typical / 2)), least)
+
+    def shown(number: float) -> str:
+        return f"{number:z.{decimals}f}" if abs(number) < 1e6 else f"{number:.2g}"
+
+    return (
+        ["-" if math.isnan(value) else shown(value) for value in values],
+        [shown(error) if math.isfinite(error) else "" for error in errors],
+    )
 
 
 def _curve(gamma1: object, gamma2: object) -> str:
-    return NO_SELECTION if gamma1 == math.inf else f"({plain(gamma1)}, {plain(gamma2)})"
+    return NO_SELECTION if gamma1 == math.inf else f"({_plain(gamma1)}, {_plain(gamma2)})"
 
 
 def settings_of(summary: pd.DataFrame) -> pd.DataFrame:
@@ -54,7 +105,7 @@ def with_one_curve(settings: pd.DataFrame) -> pd.DataFrame:
 
 def labels_of(settings: pd.DataFrame) -> pd.DataFrame:
     """As text, with more digits in any column where values would otherwise look the same."""
-    labels = settings.map(plain)
+    labels = settings.map(_plain)
     for name in settings:
         if labels[name].nunique() < settings[name].nunique(dropna=False):
             labels[name] = settings[name].map(repr)
@@ -141,19 +192,19 @@ def compact(summary: pd.DataFrame, parameter: str) -> Compact:
     common = [("parameter", printable(parameter))]
     common += [(printable(name), labels[name].iloc[0]) for name in labels if name not in factors]
     results = [
-        Result(heading(name), *aligned(*measured(rows, name), least=int(name in RATES)))
+        Result(heading(name), *_aligned(*measured(rows, name), least=int(name in RATES)))
         for name in rows
         if f"{name}_mcse" in rows and name not in _LEFT_OUT and rows[name].notna().any()
     ]
     for name, counts in ({"replicates": rows["replicates"]} | _failures(rows)).items():
         if counts.nunique() > 1:
-            results.append(Result(heading(name), list(map(plain, counts)), [""] * len(rows)))
+            results.append(Result(heading(name), list(map(_plain, counts)), [""] * len(rows)))
         else:
-            common.append((heading(name), plain(counts.iloc[0])))
+            common.append((heading(name), _plain(counts.iloc[0])))
     return Compact(
         common,
         [Column(printable(name), labels[name].tolist()) for name in factors],
-        Column("estimator", list(map(plain, rows["estimator"]))),
+        Column("estimator", list(map(_plain, rows["estimator"]))),
         results,
     )
 
@@ -167,50 +218,43 @@ def _as_text(table: Compact) -> str:
 
 
 def _as_latex(table: Compact) -> str:
-    if table_styles.size_for(flat := grouped(table.columns, [])) == "footnotesize":
-        return table_styles.as_latex(table.common, [flat], left=len(table.factors) + 1)
+    if size_for(flat := grouped(table.columns, [])) == "footnotesize":
+        return as_latex(table.common, [flat], left=len(table.factors) + 1)
     for panel in table.in_groups, table.with_errors_apart:
-        if size := table_styles.size_for(panel):
-            return table_styles.as_latex(table.common, [panel], size, left=1)
-    return table_styles.as_latex(table.common, table.folded(table_styles.PAGE_WIDTH - 10), left=1)
+        if size := size_for(panel):
+            return as_latex(table.common, [panel], size, left=1)
+    return as_latex(table.common, table.folded(PAGE_WIDTH - 10), left=1)
 
 
-def compact_tables(
-    summary: pd.DataFrame, parameters: Sequence[str], styles: Sequence[str]
-) -> list[str]:
-    """The tables of these parameters, written in each of `styles`."""
+def compact_tables(summary: pd.DataFrame, parameters: Sequence[str], style: str) -> str:
+    """The tables of these parameters, one below another."""
     tables = [compact(summary, name) for name in parameters]
+    if style == "latex":
+        return "\\medskip\n".join(map(_as_latex, tables))
+    lines = []
+    for table in tables:
+        body = _as_text(table) if style == "text" else as_markdown(table.columns)
+        lines += [*setting_lines(table.common, TERMINAL), "", body]
     shown = summary[summary["parameter"].isin(parameters)]
     key = [_KEY, _NO_WIDTH] if (shown["coverage"].notna() & shown["width"].isna()).any() else [_KEY]
-
-    def written(style: str) -> str:
-        if style == "latex":
-            return "\\medskip\n".join(map(_as_latex, tables))
-        parts = []
-        for table in tables:
-            body = _as_text(table) if style == "text" else as_markdown(table.columns)
-            parts.append("\n".join([*said(table.common, TERMINAL), "", body]))
-        return "\n".join([*parts, *key, ""])
-
-    return list(map(written, styles))
+    return "\n".join([*lines, *key, ""])
 
 
-FORMATS = ("text", "markdown", "latex", "csv")
 # A table of at most this width and these rows fits a page without a smaller size of type.
 _NARROW, _SHORT = 66, 40
 _KEYS = ("estimator", "parameter")
 
 
-def _column(frame: "DataFrame", name: str) -> Column:
+def _column(frame: pd.DataFrame, name: str) -> Column:
     if f"{name}_mcse" in frame:
-        return Column(heading(name), list(map(with_error, *measured(frame, name))))
+        return Column(heading(name), list(map(_with_error, *measured(frame, name))))
     if f"paper_{name.removeprefix('paper_')}" in frame:
         return Column(heading(name), ["-" if math.isnan(x) else f"{x:z.2f}" for x in frame[name]])
     # Without its error, a rate is not put in percent.
-    return Column(name if name in RATES else heading(name), list(map(plain, frame[name])))
+    return Column(name if name in RATES else heading(name), list(map(_plain, frame[name])))
 
 
-def _as_csv(summary: "DataFrame") -> str:
+def _as_csv(summary: pd.DataFrame) -> str:
     def safe(cell: object) -> object:
         return spreadsheet_safe(cell) if isinstance(cell, str) else cell
 
@@ -224,7 +268,7 @@ def _keys(names: list[str]) -> range:
     return range(first, last + 1)
 
 
-def format_table(summary: "DataFrame", style: str = "markdown") -> str:
+def format_table(summary: pd.DataFrame, style: str = "markdown") -> str:
     """A simulation study's summary as a table to print or paste.
 
     Parameters
@@ -253,7 +297,7 @@ def format_table(summary: "DataFrame", style: str = "markdown") -> str:
     | theta | 0.122 (0.032) |
     | tau | 0.005 (0.030) |
     """
-    one_of(style, "style", FORMATS)
+    one_of(style, "style", (*STYLES, "csv"))
     if style == "csv":
         return _as_csv(summary)
     names = [name for name in summary.columns if not name.endswith("_mcse")]
@@ -264,5 +308,5 @@ def format_table(summary: "DataFrame", style: str = "markdown") -> str:
     if style == "text":
         return as_text(*folded(columns, _keys(names), counts, TERMINAL))
     if sum(column.width for column in columns) <= _NARROW and len(summary) <= _SHORT:
-        return next(table_styles.tabulars(grouped(columns, []), common=[])) + "\n"
-    return table_styles.as_latex(*folded(columns, _keys(names), counts, table_styles.PAGE_WIDTH))
+        return next(tabulars(grouped(columns, []), common=[])) + "\n"
+    return as_latex(*folded(columns, _keys(names), counts, PAGE_WIDTH))

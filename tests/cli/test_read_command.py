@@ -8,15 +8,14 @@ from pathlib import Path
 import pytest
 from click.testing import CliRunner
 
-from jaxcopas.cli.messages import Commands
-from jaxcopas.cli.reading import read, read_with_flags
+from jaxcopas.cli import main
+from jaxcopas.cli.reading import read_with_flags
 
 INPUTS = Path(__file__).parents[1] / "read" / "inputs"
 EXPECTED = json.loads((INPUTS / "expected.json").read_text(encoding="utf-8"))
 
 
 def run(*arguments):
-    main = Commands(commands=[read])
     return CliRunner().invoke(main, ["read", *map(str, arguments)], catch_exceptions=False)
 
 

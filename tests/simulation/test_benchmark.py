@@ -6,8 +6,7 @@ from scipy import stats
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.simulation import benchmark_designs as carter
-from jaxcopas.simulation import benchmark_designs as economics
+from jaxcopas.simulation import benchmark_designs as designs
 from jaxcopas.simulation.benchmark import averages, published
 from jaxcopas.simulation.benchmark_designs import FAMILIES
 from jaxcopas.simulation.scenarios import Scenario
@@ -27,12 +26,12 @@ def test_the_halves_split_every_level_evenly(name, count):
 def test_selected_studies_are_significant_and_the_rest_are_left_alone():
     rng = np.random.default_rng(0)
     null = Scenario({"theta": 0.0, "tau": 0.0, "selection": 0.5, "k": 4000})
-    y, se = economics.bom(rng, null)
+    y, se = designs.bom(rng, null)
     assert (y / se)[:2000].min() > 1.96 and stats.kstest((y / se)[2000:], "norm").pvalue > 0.01
-    y, se = economics.stanley(rng, null._replace(selection=0.75))
+    y, se = designs.stanley(rng, null._replace(selection=0.75))
     assert y.min() > 0 and (y / se > 1.96).mean() == pytest.approx(0.75 + 0.05 / 4, abs=0.02)
     exact = 62 * rng.uniform(100, 200, (4000, 62)).var(axis=1)
-    assert stats.ks_2samp(exact, economics.uniform_squares(rng, np.full(4000, 62))).pvalue > 0.01
+    assert stats.ks_2samp(exact, designs.uniform_squares(rng, np.full(4000, 62))).pvalue > 0.01
 
 
 def plain_look(values, aggressive):
@@ -67,7 +66,7 @@ def plain_look(values, aggressive):
 def test_hacking_finds_the_test_that_a_plain_search_does(aggressive):
     values = np.random.default_rng(1).normal(size=(2, 2, 2, 80, 9))
     values[0, 1] += 0.6
-    (_, t, n1, n2), success = carter.look(values, aggressive)
+    (_, t, n1, n2), success = designs.look(values, aggressive)
     expected = [plain_look(values[:, :, :, study], aggressive) for study in range(80)]
     np.testing.assert_allclose(np.column_stack([t, n1 + n2, success]), expected)
     assert 0 < success.sum() < 80 and (n1 + n2 <= 18).any() == aggressive
@@ -75,9 +74,9 @@ def test_hacking_finds_the_test_that_a_plain_search_does(aggressive):
 
 def test_carters_selection_favours_significant_positive_results():
     p = np.array([0.01, 0.055, 0.5, 0.5, 0.0001])
-    studies = carter.Reported(np.array([1, 1, 1, -1, -1]), p, p)
-    assert carter.publication_chance(studies, "medium") == pytest.approx([1, 0.6, 0.2, 0.05, 0.5])
-    assert (carter.publication_chance(studies, "none") == 1).all()
+    studies = designs.Reported(np.array([1, 1, 1, -1, -1]), p, p)
+    assert designs.publication_chance(studies, "medium") == pytest.approx([1, 0.6, 0.2, 0.05, 0.5])
+    assert (designs.publication_chance(studies, "none") == 1).all()
 
 
 def test_averages_count_every_fit(tmp_path):

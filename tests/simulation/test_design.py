@@ -6,7 +6,7 @@ import pytest
 import jaxcopas as jc
 from jaxcopas.simulation.benchmark import DESIGN
 from jaxcopas.simulation.design import parse_design
-from jaxcopas.simulation.settings import fingerprint
+from jaxcopas.simulation.user_code import fingerprint
 
 SCENARIOS = {"curve": [-0.6, 0.8], "rho": 0.2, "tau": 0.5, "theta": 0.4, "N0": 30}
 

@@ -8,7 +8,7 @@ import pytest
 from support import HERE
 
 import jaxcopas as jc
-from jaxcopas.simulation.summary import Tally, Target, paired
+from jaxcopas.simulation.scoring import Tally, Target, paired
 
 MEASURES = ["bias", "sd", "rmse", "coverage", "width", "interval_score", "rejected"]
 

@@ -14,8 +14,8 @@ class Fading(jc.models.Model):
     def __init__(self, edge=2.0):
         self.edge = np.array(edge)
 
-    def probability(self, own, y, se, mean, tau2):
-        return 1 / (1 + own[0] * jax.nn.sigmoid(self.edge - y / se))
+    def probability(self, params, y, se, mean, tau2):
+        return 1 / (1 + params[0] * jax.nn.sigmoid(self.edge - y / se))
 
 
 def drawn_from(entry, estimators):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+import tomllib
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,6 @@ from support import HERE
 
 import jaxcopas as jc
 from jaxcopas.cli import main
-from jaxcopas.simulation.design import read_toml
 
 TOML = """
 seed = 3
@@ -136,7 +136,7 @@ def test_a_dask_run_that_loses_a_worker(design, plain, tmp_path):
 
 
 def test_a_scenario_keeps_its_data_in_another_design(design, plain, tmp_path):
-    table = read_toml(design) | {"estimators": "common-effect", "replicates": 5}
+    table = tomllib.loads(design.read_text()) | {"estimators": "common-effect", "replicates": 5}
     table["scenarios"]["theta"] = 0
     found = jc.run_study(table, tmp_path).replicates()["data_checksum"]
     assert found.tolist() == plain.replicates(1)["data_checksum"][:10:2].tolist()
@@ -183,7 +183,10 @@ def test_own_estimators_and_generator_with_nothing_dropped(design, tmp_path):
         return {"theta": y.mean(), "theta_lower": y.mean() - 9, "theta_upper": y.mean() + 9}
 
     batched = {"name": "b", "function": lambda y, se, m: y.sum(1) / m.sum(1), "batched": True}
-    table = read_toml(design) | {"generator": generator, "estimators": [mean, batched]}
+    table = tomllib.loads(design.read_text()) | {
+        "generator": generator,
+        "estimators": [mean, batched],
+    }
     with pytest.warns(jc.CopasWarning, match="'mean' raised ZeroDivisionError: five"):
         study = jc.run_study(table | {"widths": True}, tmp_path)
     rows, summary = study.replicates(0), study.summary()

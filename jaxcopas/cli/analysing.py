@@ -11,7 +11,7 @@ import numpy as np
 from click.core import ParameterSource
 
 import jaxcopas as jc
-from jaxcopas.cli.flags import (
+from jaxcopas.cli.common import (
     calibration_flag,
     draws_flag,
     effects_flags,
@@ -24,10 +24,10 @@ from jaxcopas.cli.flags import (
     numbers_or_word,
     region_flags,
     sampling_flag,
+    say,
     seed_flag,
     together,
 )
-from jaxcopas.cli.messages import say
 from jaxcopas.cli.reading import read_with_flags, reading_flags
 from jaxcopas.data.checks import checked_level
 from jaxcopas.data.errors import InputError

@@ -8,8 +8,7 @@ from dataclasses import fields
 
 import click
 
-from jaxcopas.cli.flags import Command, together
-from jaxcopas.cli.messages import say
+from jaxcopas.cli.common import Command, say, together
 from jaxcopas.data.errors import FEWEST_STUDIES
 from jaxcopas.data.output import spreadsheet_safe
 from jaxcopas.data.studies import Studies

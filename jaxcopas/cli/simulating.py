@@ -8,8 +8,7 @@ from typing import TypedDict, Unpack
 import click
 
 import jaxcopas as jc
-from jaxcopas.cli.flags import together
-from jaxcopas.cli.messages import say
+from jaxcopas.cli.common import say, together
 from jaxcopas.data.output import write_atomically
 
 

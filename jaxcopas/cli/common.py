@@ -1,10 +1,11 @@
-"""Flags that several commands share."""
+"""What several commands share: flags, and the way that they speak to standard error."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 import click
 
+from jaxcopas.data.errors import printable
 from jaxcopas.data.region import Region
 from jaxcopas.data.results import DRAWS
 from jaxcopas.models.registry import built_in
@@ -15,6 +16,10 @@ if TYPE_CHECKING:
 
 _DEFAULT = Region()
 Command = TypeVar("Command", bound=Callable[..., None])
+
+
+def say(message: str) -> None:
+    click.echo("\n".join(map(printable, message.split("\n"))), err=True)
 
 
 def together(*flags: Callable[[Command], Command]) -> Callable[[Command], Command]:

@@ -24,7 +24,7 @@ from jax import Array, lax
 from jaxcopas.averaging.points import JOB_POINTS, LOG_PROPOSAL, NOISE
 from jaxcopas.averaging.priors import Mechanism
 from jaxcopas.averaging.table import Column, Sets, StudyArrays, as_fields
-from jaxcopas.likelihood.loglik import Study, Term, study_term
+from jaxcopas.likelihood.loglik import StudyData, Term, study_term
 from jaxcopas.likelihood.parameters import Component, Params
 from jaxcopas.likelihood.special import LOG_SQRT_2PI, decay, density, log, ndtr, ndtri, values_only
 from jaxcopas.models.priors import PriorContext
@@ -109,7 +109,7 @@ def _added(total: Array, term: Array) -> Array:
 
 def _sums(
     terms: Callable[..., list[Array]],
-    columns: Sequence[Array | Study],
+    columns: Sequence[Array | StudyData],
     first: Array,
     count: Array,
     totals: list[Array],
@@ -132,7 +132,7 @@ Result = TypeVar("Result")
 
 
 def _point_by_point(
-    formula: Callable[..., Result], params: Params, *arguments: Array | Study
+    formula: Callable[..., Result], params: Params, *arguments: Array | StudyData
 ) -> Result:
     """A user's formula sees one set of parameters at a time. The last argument is τ²."""
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(arguments)]
@@ -143,7 +143,12 @@ def _point_by_point(
 
 
 def term_of(
-    mechanism: Mechanism, params: Params, unit: Array | int, study: Study, mean: Array, tau2: Array
+    mechanism: Mechanism,
+    params: Params,
+    unit: Array | int,
+    study: StudyData,
+    mean: Array,
+    tau2: Array,
 ) -> Term:
     """`study_term` for lengths given in this `unit`. The model sees them in the user's unit."""
     term = partial(study_term, mechanism.model.averaged)
@@ -199,16 +204,16 @@ def _study_by_study(
         each = stands_for(seen)
         return [found.log_density - log(seen), each - 1, each * (each - 1)]
 
-    def of_published(study: Study, *x: Array) -> list[Array]:
+    def of_published(study: StudyData, *x: Array) -> list[Array]:
         assert study.y is not None
         turned = None if study.sampling is None else study.sampling.turned(at.sign)
         study = study._replace(y=at.sign * study.y, sampling=turned)
         return of_seen(term(study, at.mean(x), at.tau2))
 
     def of_unpublished(se: Array) -> list[Array]:
-        return of_seen(term(Study(None, se), at.mean(()), at.tau2))
+        return of_seen(term(StudyData(None, se), at.mean(()), at.tau2))
 
-    studies = Study(table.y, table.se, table.sampling, None if known is None else known.exempt)
+    studies = StudyData(table.y, table.se, table.sampling, None if known is None else known.exempt)
     zeros = [jnp.zeros_like(at.tau2)] * 3
     sums = _sums(of_published, [studies, *table.moderators], sets.first, sets.studies, zeros)
     if known is None:
@@ -234,7 +239,7 @@ def _by_nodes(
     def of_node(se: Array, weight: Array, first: Array, second: Array, *x: Array) -> list[Array]:
         variance, shift = tau2 + se * se, sign * at.mean(x) - sets.centre[..., 0]
         squares = second - shift * (2 * first - weight * shift)
-        miss = term_of(mechanism, params, unit, Study(None, se), at.mean(x), tau2).miss
+        miss = term_of(mechanism, params, unit, StudyData(None, se), at.mean(x), tau2).miss
         chance = cpu_barrier(chance_of(miss))
         each = stands_for(chance)
         log_f2_over_q = -0.5 * (weight * log(variance * chance**2) + squares / variance)

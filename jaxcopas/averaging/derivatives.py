@@ -40,7 +40,7 @@ from jaxcopas.classical.clusters import sandwich
 from jaxcopas.classical.least_squares import heterogeneity, regress
 from jaxcopas.data.batch import SLAB_STUDIES, Batch, pieces
 from jaxcopas.inputs.sampled import sampling_of
-from jaxcopas.likelihood.loglik import Study
+from jaxcopas.likelihood.loglik import StudyData
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.special import log
 from jaxcopas.models.priors import PriorContext
@@ -111,7 +111,7 @@ def _terms(
         # The step is 0, but it passes on the derivative in y.
         sampling = sampling.moved(unit * (at.y - lax.stop_gradient(at.y)))
         sampling = sampling.turned(draws.sign[:, None])
-    term = term_of(mechanism, params, unit, Study(y, se, sampling), mean, tau2)
+    term = term_of(mechanism, params, unit, StudyData(y, se, sampling), mean, tau2)
     chance = chance_of(term.miss)
     loglik = term.log_density - log(chance)
     log_plausibility = jnp.zeros_like(tau2) + mechanism.prior.log_plausibility(params, context)
@@ -287,7 +287,7 @@ _EQUAL = 1e-6
 _STEP = 1e-5
 
 
-class Derivatives(NamedTuple):
+class PosteriorDerivatives(NamedTuple):
     """By data set and row of a summary; then by study, or by scale."""
 
     y: np.ndarray
@@ -376,7 +376,7 @@ def _power_derivatives(
 
 def _of_data_set(
     data: Batch, priors: Priors, pack: Pack, place: int, sample: PosteriorDraws
-) -> Derivatives:
+) -> PosteriorDerivatives:
     sets = jax.tree.map(itemgetter(place), pack.sets)
     (y, se, x), covariances = studies_of(pack, place), _Covariances(sample)
     row = pack.rows[place : place + 1]
@@ -430,21 +430,23 @@ def _of_data_set(
     by_se += by_unit * sets.unit / data.reported.flat(row)[1]
 
     (of_y, y_error), (of_se, se_error) = covariances.total(by_y), covariances.total(by_se)
-    result = Derivatives(of_y, of_se, by_scales.sum(axis=0), np.fmax(y_error, se_error))
+    result = PosteriorDerivatives(of_y, of_se, by_scales.sum(axis=0), np.fmax(y_error, se_error))
     # The other means have the unit of y, which cancels.
     for values in (result.y, result.se, result.scales):
         values[MISSING] /= sets.unit
     return result
 
 
-def differentiate(data: Batch, priors: Priors, has_means: np.ndarray, group: slice) -> Derivatives:
+def differentiate(
+    data: Batch, priors: Priors, has_means: np.ndarray, group: slice
+) -> PosteriorDerivatives:
     """Studies lie where the caller put them, with NaN between and for data sets without means.
 
     Only the errors of the means in `group` can ask for more draws.
     """
     slots, shape = data.slots(np.arange(len(data))), (len(data), summary_rows(data))
     lengths = (slots.shape[1],), (slots.shape[1],), (len(SCALES),), ()
-    into = Derivatives._make(np.full((*shape, *length), np.nan) for length in lengths)
+    into = PosteriorDerivatives._make(np.full((*shape, *length), np.nan) for length in lengths)
     for pack in (pack_of(data, rows, priors) for rows in pack_rows(data)):
         sampler = Sampler(pack, priors, kept=slice(0))
         wanted = np.minimum(sampler.wanted_by_weight(), _MOST_DRAWS * priors.draws)

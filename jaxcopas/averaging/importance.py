@@ -40,7 +40,7 @@ _POOR_FIT, _REPAIR_DRAWS = 0.2, 128
 _MEMORY = 8
 
 
-class Store:
+class DrawStore:
     """Draws of some rows of a summary, by job. Each weight counts times its job's `scale`."""
 
     def __init__(self, rows: int, room: int) -> None:
@@ -86,7 +86,7 @@ class Sampler:
         self.mean, self.variance = np.zeros((2, *shape, rows))
         self.first, self.count = np.zeros((2, *shape), int)
         self._unfitted = np.zeros(sets * shape[1], bool)
-        self.store = Store(len(range(rows)[kept]), 512 * sets)
+        self.store = DrawStore(len(range(rows)[kept]), 512 * sets)
         long = self._proposals.stretch.reshape(shape) != 0
         self._draw(np.where(long, _LONG_TAIL_DRAWS, _FEWEST_DRAWS))
         # Where a proposal fits badly, its task may weigh far more than it seems to.

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, ndtri, softmax
 
 from jaxcopas import report
 from jaxcopas.averaging.density import CAUCHY_SHARE
-from jaxcopas.averaging.derivatives import DOUBTFUL, Derivatives, differentiate
+from jaxcopas.averaging.derivatives import DOUBTFUL, PosteriorDerivatives, differentiate
 from jaxcopas.averaging.mixing import COEFFICIENTS, PROBABILITIES, SPREADS, Posterior, integrate
 from jaxcopas.averaging.points import uniform_points
 from jaxcopas.averaging.priors import SCALES, Mechanism, Priors
@@ -420,7 +420,7 @@ class Average(Generic[Number]):
 
     # Derivatives of the means.
 
-    def _differentiate(self, group: slice) -> Derivatives:
+    def _differentiate(self, group: slice) -> PosteriorDerivatives:
         if self._data.is_informed.any():
             raise InputError(
                 "the average has no derivatives once N, unpublished_se or exempt is given; "
@@ -430,12 +430,12 @@ class Average(Generic[Number]):
         return differentiate(self._data, self._priors, has_means, group)
 
     @cached_property
-    def _derivatives(self) -> Derivatives:
+    def _derivatives(self) -> PosteriorDerivatives:
         """They take more draws than the means, and more programs, so they wait until asked."""
         return self._differentiate(COEFFICIENTS)
 
     @cached_property
-    def _slower_derivatives(self) -> Derivatives:
+    def _slower_derivatives(self) -> PosteriorDerivatives:
         """Those of τ and N often take more draws still."""
         return self._differentiate(SPREADS)
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.classical.clusters import sandwich
-from jaxcopas.classical.estimates import Coefficient, Estimate
+from jaxcopas.classical.estimates import Coefficient, WaldEstimate
 from jaxcopas.classical.least_squares import heterogeneity, regress
 from jaxcopas.classical.random_effects import pool, random_effects
 from jaxcopas.data.batch import Block
@@ -62,7 +62,7 @@ class _EggerFields(NamedTuple, Generic[Number]):
 
 
 @displayed
-class Egger(_EggerFields[Number], Estimate[Number]):
+class Egger(_EggerFields[Number], WaldEstimate[Number]):
     """The regression y = theta + bias · se, weighted by 1/se². For many data sets, of arrays.
 
     Attributes
@@ -358,7 +358,7 @@ class _PetPeeseFields(NamedTuple, Generic[Number]):
 
 
 @displayed
-class PetPeese(_PetPeeseFields[Number], Estimate[Number]):
+class PetPeese(_PetPeeseFields[Number], WaldEstimate[Number]):
     """The intercept of the regression that PET-PEESE chose. For many data sets, of arrays.
 
     Its `confint` is that of the chosen regression, and does not allow for the choosing.
@@ -468,7 +468,7 @@ class _TrimAndFillFields(NamedTuple, Generic[Number]):
 
 
 @displayed
-class TrimAndFill(_TrimAndFillFields[Number], Estimate[Number]):
+class TrimAndFill(_TrimAndFillFields[Number], WaldEstimate[Number]):
     """The DerSimonian–Laird fit with mirror images of studies added. For many data sets, of arrays.
 
     Its `confint` takes the added studies as real.

@@ -22,7 +22,7 @@ from jaxcopas.classical.copas_shi_fits import (
     maximise,
     varied_studies,
 )
-from jaxcopas.classical.estimates import Estimate
+from jaxcopas.classical.estimates import WaldEstimate
 from jaxcopas.classical.random_effects import random_effects
 from jaxcopas.data.errors import FEW_STUDIES, LEAST_PROBABILITY, few_studies
 from jaxcopas.data.studies import Studies
@@ -361,7 +361,7 @@ class _CopasShiFields(NamedTuple):
 
 
 @displayed
-class CopasShi(_CopasShiFields, Estimate[float]):
+class CopasShi(_CopasShiFields, WaldEstimate[float]):
     """θ on a grid of selection curves, along a path across it, and at the adjusted estimate.
 
     Its `confint` is for the adjusted estimate, and takes that point's selection curve as known.

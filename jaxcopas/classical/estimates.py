@@ -98,7 +98,7 @@ def theta_interval(
     return Coefficient(result.theta, result.se, df).confint(level)
 
 
-class Estimate(Generic[Number]):
+class WaldEstimate(Generic[Number]):
     """A result with an estimate `theta` and its standard error `se`.
 
     A NamedTuple takes no base class, so a result inherits from a tuple of its fields and from this.
@@ -152,11 +152,11 @@ class Estimate(Generic[Number]):
         """What the record holds besides the fields and the intervals."""
         return {}
 
-    def _theta_in_words(self: "Estimate[float]") -> str:
+    def _theta_in_words(self: "WaldEstimate[float]") -> str:
         return with_interval(self.theta, self.confint(), self.se)
 
 
-class MetaRegression(Estimate[Number], ABC):
+class MetaRegression(WaldEstimate[Number], ABC):
     """A result with θ and a slope for each moderator, if there are any."""
 
     @property

@@ -99,7 +99,7 @@ def _integrated(
     return Curve(value[:, 0], gradient, second - gradient[:, :, None] * gradient[:, None])
 
 
-class Likelihood(NamedTuple):
+class ExactLikelihood(NamedTuple):
     """`y` only places the nodes. It and the tables' columns have shape (studies, 1)."""
 
     tables: Cells[np.ndarray]
@@ -153,7 +153,7 @@ def _newton(at: Callable[[np.ndarray], Point], start: np.ndarray, most: float = 
     return point
 
 
-def maximum(likelihood: Likelihood) -> Point:
+def maximum(likelihood: ExactLikelihood) -> Point:
     """The better of the maximum at τ = 0, whose parameters leave τ out, and one from a τ above."""
     design, y = likelihood.design, likelihood.y[:, 0]
     start = np.linalg.lstsq(design, y)[0]
@@ -337,7 +337,7 @@ def exact_random_effects(studies: OneDataSet) -> ExactRandomEffects:
     basis, undo = basis * np.sqrt(len(basis)), np.linalg.inv(triangle) * np.sqrt(len(basis))
     _refuse_infinite_effects(tables, (1 * highest - lowest)[told], basis)
     columns = Cells(*(cell[:, None] for cell in tables.each))
-    best = maximum(Likelihood(columns, studies.y[told, None], basis, str(studies.measure)))
+    best = maximum(ExactLikelihood(columns, studies.y[told, None], basis, str(studies.measure)))
     size = len(undo)
     tau = float(best.parameters[size:].sum())
     if tau > MOST_TAU:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxcopas.data.studies import Studies
 from jaxcopas.fitting.engine import Fitted
 from jaxcopas.inputs.sampled import has_user_likelihood, sampling_of
-from jaxcopas.likelihood.loglik import Study, study_term
+from jaxcopas.likelihood.loglik import StudyData, study_term
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.likelihood.studies import study_means
@@ -30,13 +30,13 @@ Result = TypeVar("Result")
 _Shared: TypeAlias = tuple[Array, Array, Array]
 
 
-def _chance(model: Model, given: tuple[Study, Array, None], shared: _Shared) -> Array:
+def _chance(model: Model, given: tuple[StudyData, Array, None], shared: _Shared) -> Array:
     (study, mean, _), (params, tau, _) = given, shared
     return 1 - study_term(model, params, study, mean, tau**2).miss
 
 
 def _results(
-    model: Model, given: tuple[Study, Array, Array], shared: _Shared
+    model: Model, given: tuple[StudyData, Array, Array], shared: _Shared
 ) -> Array | Sampling[Array] | None:
     """The effects, or the counts or means, with one entry a draw in every field."""
     (study, mean, uniform), (params, tau, published) = given, shared
@@ -66,7 +66,7 @@ class Population(NamedTuple):
     ) -> Result:
         """A traced function of each study `chosen`, and of its row of `uniform`."""
         y = np.zeros(len(self.se))  # Neither function reads the result that was seen.
-        studies = Study(y, self.se, self.designs, self.exempt)  # type: ignore[arg-type]
+        studies = StudyData(y, self.se, self.designs, self.exempt)  # type: ignore[arg-type]
         given = *jax.tree.map(itemgetter(chosen), (studies, self.mean)), uniform
 
         def some(piece: np.ndarray, block: int) -> object:

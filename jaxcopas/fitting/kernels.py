@@ -10,11 +10,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxcopas.fitting.em import run_em
+from jaxcopas.fitting.em import louis_information, run_em
 from jaxcopas.fitting.search import SearchSettings
 from jaxcopas.likelihood import information as formulas
 from jaxcopas.likelihood import loglik
-from jaxcopas.likelihood.em import louis_information
 from jaxcopas.likelihood.marginal import Held, counts_given, held_counts, marginal
 from jaxcopas.likelihood.parameters import Parameters, Split, split
 from jaxcopas.likelihood.studies import Sample, total

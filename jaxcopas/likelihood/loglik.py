@@ -53,7 +53,7 @@ class Selection(Protocol):
     def selected(self, params: Params, outcome: Outcome, /) -> tuple[Array, Array]: ...
 
 
-class Study(NamedTuple):
+class StudyData(NamedTuple):
     """One study, or many in arrays that broadcast.
 
     An unpublished study has only its `se`. If `sampling` holds a study's counts or means, they take
@@ -73,7 +73,9 @@ class Term(NamedTuple):
     miss: Array
 
 
-def study_term(model: Selection, params: Params, study: Study, mean: Array, tau2: Array) -> Term:
+def study_term(
+    model: Selection, params: Params, study: StudyData, mean: Array, tau2: Array
+) -> Term:
     """log π + log f2 for a published study and log(1 − q) for an unpublished one, with 1 − q.
 
     True effects have this mean and variance. If they are a mixture of normals, selection acts
@@ -133,12 +135,12 @@ def sample_terms(
     """The terms of the published studies and then of the unpublished, and which are not padding."""
     y, se = real_padding(sample.y, sample.mask), real_padding(sample.se, sample.mask)
     mean, tau2 = study_means(at.means, sample.moderators), at.tau**2
-    terms = study_term(model, at.params, Study(y, se, sample.sampling, exempt), mean, tau2)
+    terms = study_term(model, at.params, StudyData(y, se, sample.sampling, exempt), mean, tau2)
     if unpublished_se is None:
         return terms, sample.mask
     lost_se, real = unpublished_studies(unpublished_se)
     lost = study_term(
-        model, at.params, Study(None, jnp.where(real, lost_se, se[0])), at.theta, tau2
+        model, at.params, StudyData(None, jnp.where(real, lost_se, se[0])), at.theta, tau2
     )
     return end_to_end((terms, sample.mask), (lost, real))
 

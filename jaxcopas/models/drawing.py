@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.nn import logsumexp
 
-from jaxcopas.likelihood.loglik import Study, study_term
+from jaxcopas.likelihood.loglik import StudyData, study_term
 from jaxcopas.likelihood.outcomes import GRID
 from jaxcopas.likelihood.parameters import Params
 from jaxcopas.models.base import Model
@@ -29,19 +29,19 @@ def _finest_near_zero(reach: float, count: int) -> np.ndarray:
 _DEVIATIONS, _Z_VALUES = _finest_near_zero(100, 2048), _finest_near_zero(40, 1024)
 
 
-class Cells(NamedTuple):
+class ResultGrid(NamedTuple):
     """One study's possible results, in rising cells.
 
     `at(k + share)` is the result that lies that share of the way through cell k. `log_drawn` is the
     log chance of each cell before selection, and `log_published` that of appearing in it.
     """
 
-    at: Callable[[Array], Study]
+    at: Callable[[Array], StudyData]
     log_drawn: Array
     log_published: Array
 
 
-def cells_of(model: Model, params: Params, study: Study, mean: Array, tau: Array) -> Cells:
+def cells_of(model: Model, params: Params, study: StudyData, mean: Array, tau: Array) -> ResultGrid:
     """For one study. Its design is kept: the standard error, or the sizes and margins."""
     if (design := study.sampling) is None:
         in_z = study.se * np.r_[_Z_VALUES, model.selection.breaks]
@@ -50,31 +50,31 @@ def cells_of(model: Model, params: Params, study: Study, mean: Array, tau: Array
     else:
         widths = design.possible(jnp.arange(GRID) + 0.5, mean, tau)[1]
 
-    def at(places: Array) -> Study:
+    def at(places: Array) -> StudyData:
         if design is not None:
             return study._replace(sampling=design.possible(places, mean, tau)[0])
         cell = places.astype(int).clip(max=len(widths) - 1)
         return study._replace(y=ends[cell] + (places - cell) * widths[cell])
 
-    def log_mass(results: Study) -> Array:
+    def log_mass(results: StudyData) -> Array:
         log_density = study_term(model, params, results, mean, tau**2).log_density
         # A user's formula may be NaN in tails that are too remote to be checked.
         return jnp.fmax(jnp.log(widths) + log_density, -jnp.inf)
 
     middles = at(jnp.arange(len(widths)) + 0.5)
     drawn, published = log_mass(middles._replace(exempt=jnp.array(True))), log_mass(middles)
-    return Cells(at, drawn - logsumexp(drawn), published - logsumexp(drawn))
+    return ResultGrid(at, drawn - logsumexp(drawn), published - logsumexp(drawn))
 
 
 def draw_given(
     model: Model,
     params: Params,
-    study: Study,
+    study: StudyData,
     mean: Array,
     tau: Array,
     published: Array,
     uniform: Array,
-) -> Study:
+) -> StudyData:
     """A result of one study for each `uniform` number, given whether it was `published`."""
     cells = cells_of(model, params, study, mean, tau)
     drawn, log_published = jnp.exp(cells.log_drawn), cells.log_published

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxcopas.likelihood.copas import Derivatives
-from jaxcopas.likelihood.loglik import Study, sample_terms, study_term
+from jaxcopas.likelihood.loglik import StudyData, sample_terms, study_term
 from jaxcopas.likelihood.marginal import Marginal, counts_given, held_counts, marginal
 from jaxcopas.likelihood.parameters import split
 from jaxcopas.likelihood.special import log
@@ -202,7 +202,7 @@ class Objective:
 
     def _by_autodiff(
         self,
-        studies: Study,
+        studies: StudyData,
         shift: Derivatives,
         tau2: Derivatives,
         params: Sequence[Derivatives],
@@ -216,7 +216,9 @@ class Objective:
         # A published study's density has the unit of 1/y.
         to_standard_units = 0 if studies.y is None else log(frame.unit)
 
-        def of_one(study: Study, centre: Array, shift: Array, at: list[Array]) -> list[Derivatives]:
+        def of_one(
+            study: StudyData, centre: Array, shift: Array, at: list[Array]
+        ) -> list[Derivatives]:
             def term(shift: Array, tau2: Array, *values: Array) -> Sequence[Array]:
                 moved = dict(zip(moving, values, strict=True))
                 params = [moved.get(i, value) for i, value in enumerate(at)]
@@ -256,12 +258,12 @@ class Objective:
         if fast_path and sample.sampling is None:
             published = fast_path.study_derivatives(shift, tau2, by_study, frame)
         else:
-            studies = Study(sample.y, sample.se, sample.sampling, known.exempt)
+            studies = StudyData(sample.y, sample.se, sample.sampling, known.exempt)
             published = self._by_autodiff(studies, shift, tau2, by_study, setting)
         if known.unpublished_se is None:
             return published, sample.mask
         se, real = unpublished_studies(known.unpublished_se)
-        studies = Study(None, jnp.where(real, se, sample.se[0]))
+        studies = StudyData(None, jnp.where(real, se, sample.se[0]))
         unpublished = self._by_autodiff(studies, shift, tau2, params, setting)
         return _joined([published, unpublished], at), jnp.append(sample.mask, real)
 

@@ -7,10 +7,10 @@ from jaxcopas.read import summaries
 from jaxcopas.read.arms import name_arms
 from jaxcopas.read.estimates import from_estimates, has_estimates
 from jaxcopas.read.measures import RATIOS, measure_named
-from jaxcopas.read.outcomes import Analysis
+from jaxcopas.read.outcomes import RevManAnalysis
 from jaxcopas.read.records import Records
 from jaxcopas.read.request import MEANS, RATES, listed
-from jaxcopas.read.summaries import Effects
+from jaxcopas.read.summaries import EffectSizes
 from jaxcopas.read.unsupported import (
     check_comparisons,
     check_correlation,
@@ -35,7 +35,7 @@ _ESTIMATE_ROLES = {"effect", "se", "lower", "upper", "interval"}
 _SUMMARY_ROLES = {"events1", "events2", "mean1", "mean2", "sd1", "sd2", "correlation", "oe"}
 
 
-def compute_effects(source: Records, outcome: Analysis, export: str | None) -> Effects:
+def compute_effects(source: Records, outcome: RevManAnalysis, export: str | None) -> EffectSizes:
     asked = source.request.measure
     wanted = [kind for kind, measures in _MEASURES_OF.items() if asked in (None, *measures)]
     if not (export or _estimates_suffice(source) or set(wanted) & set(_summary_kinds(source))):
@@ -55,7 +55,7 @@ def _estimates_suffice(source: Records) -> bool:
     return asked is None or bool(headed & {None, asked})
 
 
-def _effects(source: Records, outcome: Analysis, export: str | None) -> Effects:
+def _effects(source: Records, outcome: RevManAnalysis, export: str | None) -> EffectSizes:
     columns, asked = source.columns, source.request.measure
     stated = measure_named(outcome.measure)
     measure = asked or stated
@@ -161,7 +161,7 @@ def _prepare_web_estimates(source: Records, has_summaries: bool) -> None:
         columns.forget("effect")
 
 
-def _ready_effects(source: Records, measure: str | None, export: str | None) -> Effects:
+def _ready_effects(source: Records, measure: str | None, export: str | None) -> EffectSizes:
     effects = from_estimates(source, measure, export == "RevMan 5")
     shown = source.columns.table.find("mean")
     if export == "RevMan Web" and shown != source.columns.of("effect") and effects.records:
@@ -176,7 +176,7 @@ def _ready_effects(source: Records, measure: str | None, export: str | None) -> 
     return effects
 
 
-def _compare_with_estimates(source: Records, effects: Effects) -> None:
+def _compare_with_estimates(source: Records, effects: EffectSizes) -> None:
     """Warn where the table's own estimates are not the ones computed here."""
     columns = source.columns
     candidates = columns.candidates.get("effect", [])

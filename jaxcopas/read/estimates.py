@@ -30,7 +30,7 @@ from jaxcopas.read.scales import (
     spread_is_logged,
     standard_errors,
 )
-from jaxcopas.read.summaries import Effects
+from jaxcopas.read.summaries import EffectSizes
 
 _ROLES = ("effect", "se", "variance", "lower", "upper", "interval")
 
@@ -45,7 +45,7 @@ def has_estimates(source: Records) -> bool:
     return any(split_estimate(row.at(column)) for row in rows for column in candidates)
 
 
-def from_estimates(source: Records, measure: str | None, revman5: bool) -> Effects:
+def from_estimates(source: Records, measure: str | None, revman5: bool) -> EffectSizes:
     columns = source.columns
     # Beside several estimates, nothing says whose interval it is.
     limits_named = {"lower", "upper", "interval"} & columns.named.keys()
@@ -70,7 +70,7 @@ def from_estimates(source: Records, measure: str | None, revman5: bool) -> Effec
         _split_cells(record)
     records = source.complete(records, ("effect", "se"), ("effect", "variance"), LIMITS)
     if not records:
-        return Effects([], [], measure)
+        return EffectSizes([], [], measure)
     for record in records:
         _check(record, source)
     for role in filter(columns.has, ("se", "variance")):
@@ -98,7 +98,7 @@ def _headed_as_effects(source: Records) -> list[int]:
 
 def _on_one_scale(
     source: Records, records: list[Record], levels: list[float], measure: str | None, ratios: bool
-) -> Effects:
+) -> EffectSizes:
     columns = source.columns
     logged = ratios or columns.meaning("effect").scale == "log"
     errors = standard_errors(source, records, ratios, levels)
@@ -106,7 +106,7 @@ def _on_one_scale(
     how = "the logarithms of" if ratios else "log ratios, from" if logged else "from"
     declared = f", taken as {'log ' if measure in RATIOS else ''}{measure}" if measure else ""
     source.account.reading.insert(-1, f"Effects are {how} {columns.heading('effect')!r}{declared}.")
-    return Effects(
+    return EffectSizes(
         records, list(zip(effects, errors, strict=True)), measure, "exp" if logged else None
     )
 
@@ -190,7 +190,7 @@ def _check_interval(record: Record, source: Records) -> None:
 
 def _from_correlation_limits(
     source: Records, records: list[Record], levels: list[float]
-) -> Effects:
+) -> EffectSizes:
     pairs = []
     for record, level in zip(records, levels, strict=True):
         if not (record.has_limits and -1 < record.values["lower"] < record.values["upper"] < 1):
@@ -204,13 +204,13 @@ def _from_correlation_limits(
         f"Effects are Fisher's z of the correlations in {source.columns.heading('effect')!r}, "
         "with standard errors from the width of their intervals on that scale."
     )
-    return Effects(records, pairs, "ZCOR")
+    return EffectSizes(records, pairs, "ZCOR")
 
 
 _SIZES = ("n1", "n2")
 
 
-def _sizes(source: Records, effects: Effects) -> list[dict[str, float]]:
+def _sizes(source: Records, effects: EffectSizes) -> list[dict[str, float]]:
     columns = source.columns
     if not columns.has(*_SIZES):
         find_named_arms(columns)
@@ -246,7 +246,7 @@ def _d_or_g(source: Records, records: list[Record]) -> tuple[list[str | None], l
     return kinds, doubts
 
 
-def with_group_sizes(source: Records, effects: Effects) -> Effects:
+def with_group_sizes(source: Records, effects: EffectSizes) -> EffectSizes:
     """Ready SMDs as Hedges's g, with their sizes as summaries, if every study has both sizes."""
     if effects.measure != "SMD" or effects.summaries:
         return effects

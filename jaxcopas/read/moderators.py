@@ -32,7 +32,7 @@ from jaxcopas.data.studies import Studies
 from jaxcopas.read.cells import Cell, is_missing, readings
 from jaxcopas.read.records import Record, Records
 from jaxcopas.read.request import EFFECT_ROLES, listed
-from jaxcopas.read.summaries import Effects
+from jaxcopas.read.summaries import EffectSizes
 
 # Surnames and chemical elements. As a missing value, people write NA or na.
 NAMES_LIKE_MARKS = ("Na", "Ne")
@@ -147,7 +147,7 @@ class Understood(NamedTuple):
 class ModeratorColumn:
     """One moderator's cells in the rows of the studies."""
 
-    def __init__(self, source: Records, effects: Effects, name: str) -> None:
+    def __init__(self, source: Records, effects: EffectSizes, name: str) -> None:
         self.source, self.effects, self.records = source, effects, effects.records
         self.name, self.what = name, f"the moderator {name!r}"
         self.place = source.columns.design.moderators[name]
@@ -310,7 +310,7 @@ def cluster_ids_of(source: Records, records: list[Record], column: int) -> list[
     return [text if text in ids else None for text in texts]
 
 
-class Design(NamedTuple):
+class Regressors(NamedTuple):
     """`remarks` says, by moderator, how one was read where that is not plain."""
 
     moderators: Moderators
@@ -318,7 +318,7 @@ class Design(NamedTuple):
     remarks: dict[str, str]
 
 
-def read_design(source: Records, effects: Effects) -> tuple[Effects, Design]:
+def read_design(source: Records, effects: EffectSizes) -> tuple[EffectSizes, Regressors]:
     """The effects come back without the studies that lack a moderator or a cluster."""
     named = source.columns.design
     found = {name: ModeratorColumn(source, effects, name).read() for name in named.moderators}
@@ -335,10 +335,12 @@ def read_design(source: Records, effects: Effects) -> tuple[Effects, Design]:
     # `tell_design` gives the doubts, since it can name the rows.
     moderators = Moderators(columns, named.interactions, is_reviewed=True)
     remarks = {name: each.remark for name, each in found.items()}
-    return effects.only(keep.tolist()), Design(moderators, ids, remarks)
+    return effects.only(keep.tolist()), Regressors(moderators, ids, remarks)
 
 
-def tell_design(source: Records, effects: Effects, design: Design, studies: Studies) -> None:
+def tell_design(
+    source: Records, effects: EffectSizes, design: Regressors, studies: Studies
+) -> None:
     account, cluster = source.account, source.columns.design.cluster
     if moderators := studies.moderators:
         account.reading.extend(moderator_sentences(moderators, design.remarks))

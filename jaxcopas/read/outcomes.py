@@ -18,7 +18,7 @@ from jaxcopas.read.request import TEXT_ROLES, Account, Request, listed
 
 
 @dataclass
-class Analysis:
+class RevManAnalysis:
     """One analysis. `subgroups` names the subgroup of each row, by row number."""
 
     number: str = ""
@@ -110,7 +110,7 @@ def _fill_down(columns: Columns, column: int, blanks: bool) -> list[Row]:
 
 def choose_outcome(
     columns: Columns, export: str | None, request: Request, account: Account
-) -> Analysis:
+) -> RevManAnalysis:
     if export:
         outcomes = (revman5_outcomes if export == "RevMan 5" else web_outcomes)(columns)
         account.reading.append(f"The table is a {export} export; only its study rows are used.")
@@ -142,12 +142,12 @@ def choose_outcome(
     return outcome
 
 
-def _title(outcome: Analysis) -> str:
+def _title(outcome: RevManAnalysis) -> str:
     comparison = outcome.comparison and f"({outcome.comparison})"
     return " ".join(filter(None, (outcome.number, outcome.name and repr(outcome.name), comparison)))
 
 
-def _chosen(outcomes: list[Analysis], wanted: str | None, hint: str) -> Analysis:
+def _chosen(outcomes: list[RevManAnalysis], wanted: str | None, hint: str) -> RevManAnalysis:
     if not outcomes:
         raise InputError("there are no studies below the header")
     if wanted is None:
@@ -165,19 +165,21 @@ def _chosen(outcomes: list[Analysis], wanted: str | None, hint: str) -> Analysis
     raise InputError(f"{problem}; choose one by {by} with --outcome{hint}:{lines}")
 
 
-def _plain_outcome(columns: Columns, wanted: str | None) -> Analysis:
+def _plain_outcome(columns: Columns, wanted: str | None) -> RevManAnalysis:
     rows, column, subgroup = columns.table.rows, columns.of("outcome"), columns.of("subgroup")
     subgroups = {row.number: row.text(subgroup) for row in rows}
-    outcomes: dict[str, Analysis] = {}
+    outcomes: dict[str, RevManAnalysis] = {}
     for row in rows:
         name = row.text(column)
-        outcome = outcomes.setdefault(name.casefold(), Analysis(name=name, subgroups=subgroups))
+        outcome = outcomes.setdefault(
+            name.casefold(), RevManAnalysis(name=name, subgroups=subgroups)
+        )
         outcome.rows.append(row)
-    unnamed = outcomes.pop("", Analysis())
+    unnamed = outcomes.pop("", RevManAnalysis())
     if wanted is not None and not outcomes:
         raise InputError("--outcome needs a column of outcomes; name it with --outcome-column")
     if (wanted is None and len(outcomes) < 2) or (wanted == "all" and "all" not in outcomes):
-        return Analysis(rows=rows, subgroups=subgroups)
+        return RevManAnalysis(rows=rows, subgroups=subgroups)
     chosen = _chosen(list(outcomes.values()), wanted, ", or pool them with --outcome all")
     for row in unnamed.rows:
         if any(map(readings, row.cells)):
@@ -188,11 +190,11 @@ def _plain_outcome(columns: Columns, wanted: str | None) -> Analysis:
     return chosen
 
 
-def _subgroup_names(outcome: Analysis) -> list[str]:
+def _subgroup_names(outcome: RevManAnalysis) -> list[str]:
     return list(filter(None, dict.fromkeys(outcome.subgroups[row.number] for row in outcome.rows)))
 
 
-def _keep_subgroup(outcome: Analysis, wanted: str) -> None:
+def _keep_subgroup(outcome: RevManAnalysis, wanted: str) -> None:
     name = str(cell_of(wanted)).casefold()
     rows = [row for row in outcome.rows if outcome.subgroups[row.number].casefold() == name]
     if not rows:
@@ -201,7 +203,7 @@ def _keep_subgroup(outcome: Analysis, wanted: str) -> None:
     outcome.rows = rows
 
 
-def _stated_measure(columns: Columns, outcome: Analysis) -> str:
+def _stated_measure(columns: Columns, outcome: RevManAnalysis) -> str:
     """The measure in a 'Measure' column. Such a column may also name a questionnaire."""
     column = columns.of("measure")
     texts = {squeezed(row.text(column)).removeprefix("log") for row in outcome.rows}
@@ -227,12 +229,12 @@ def _number(row: Row, *columns: int | None) -> str:
     return ".".join(re.sub(r"[.,]0+$", "", row.text(c)) for c in columns if c is not None)
 
 
-def web_outcomes(columns: Columns) -> list[Analysis]:
+def web_outcomes(columns: Columns) -> list[RevManAnalysis]:
     table = columns.table
     group, number = table.find("analysisgroup"), table.find("analysisnumber")
     if not columns.has("study"):
         raise InputError("this RevMan export has no Study column; read the one named data-rows")
-    outcomes: dict[str, Analysis] = {}
+    outcomes: dict[str, RevManAnalysis] = {}
     for row in table.rows:
         name = row.text(columns.of("outcome"))
         key = _number(row, group, number)
@@ -241,7 +243,9 @@ def web_outcomes(columns: Columns) -> list[Analysis]:
             continue  # A note, or the header again.
         if number is not None and not is_numbered:
             raise InputError(f"row {row.number} has {key!r} for its analysis number; correct it")
-        outcome = outcomes.setdefault(key if is_numbered else name.casefold(), Analysis(key, name))
+        outcome = outcomes.setdefault(
+            key if is_numbered else name.casefold(), RevManAnalysis(key, name)
+        )
         outcome.name = outcome.name or name
         if name and name.casefold() != outcome.name.casefold():
             raise InputError(
@@ -264,7 +268,7 @@ def applicable(table: Table, rows: list[Row], in_subgroup: bool, account: Accoun
     return kept
 
 
-def revman5_outcomes(columns: Columns) -> list[Analysis]:
+def revman5_outcomes(columns: Columns) -> list[RevManAnalysis]:
     """Each comparison, outcome and subgroup opens with a row of its name and pooled result."""
     table = columns.table
     comparison, number, subgroup, data_type, swap = map(
@@ -279,7 +283,7 @@ def revman5_outcomes(columns: Columns) -> list[Analysis]:
         )
     label, measure = columns.of("study"), columns.of("measure")
     comparisons: dict[str, str] = {}
-    outcomes: dict[str, Analysis] = {}
+    outcomes: dict[str, RevManAnalysis] = {}
     subgroup_names: dict[tuple[str, str], str] = {}
     for row in table.rows:
         name, key, part = row.text(label), _number(row, comparison, number), _number(row, subgroup)
@@ -290,7 +294,7 @@ def revman5_outcomes(columns: Columns) -> list[Analysis]:
             continue  # A note below the table.
         opens_outcome, opens_part = key not in outcomes, (key, part) not in subgroup_names
         outcome = outcomes.setdefault(
-            key, Analysis(key, comparison=comparisons.get(_number(row, comparison), ""))
+            key, RevManAnalysis(key, comparison=comparisons.get(_number(row, comparison), ""))
         )
         described = bool(row.text(data_type) or row.text(measure))
         like_a_study = not described and _like_a_study(row, columns)

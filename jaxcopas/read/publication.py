@@ -15,7 +15,7 @@ from jaxcopas.read.columns import is_blank
 from jaxcopas.read.headings import is_plain_count
 from jaxcopas.read.records import COUNT_ROLES, Record, Records
 from jaxcopas.read.request import EFFECT_ROLES, listed
-from jaxcopas.read.summaries import Effects
+from jaxcopas.read.summaries import EffectSizes
 
 _ANSWERS = {"yes": True, "true": True, "x": True, "no": False, "false": False, "": False}
 _RESULTS = EFFECT_ROLES + tuple(
@@ -95,7 +95,9 @@ def _effective_size(figures: Mapping[str, float], quantity: str) -> float:
 class _Precision:
     """`emptied` holds, by role, the columns that only unpublished rows fill."""
 
-    def __init__(self, source: Records, effects: Effects, emptied: Mapping[str, list[int]]) -> None:
+    def __init__(
+        self, source: Records, effects: EffectSizes, emptied: Mapping[str, list[int]]
+    ) -> None:
         self.source, self.effects = source, effects
         columns, first = source.columns, effects.records[0]
         if not columns.has("n1", "n2"):
@@ -176,7 +178,7 @@ class _Precision:
 
 
 def unpublished_errors(
-    source: Records, effects: Effects, records: list[Record], emptied: Mapping[str, list[int]]
+    source: Records, effects: EffectSizes, records: list[Record], emptied: Mapping[str, list[int]]
 ) -> np.ndarray | None:
     """A standard error for each of these unpublished studies, NaN where nothing tells it."""
     column = source.columns.design.unpublished

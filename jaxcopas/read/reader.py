@@ -15,7 +15,7 @@ from jaxcopas.read.columns import Columns
 from jaxcopas.read.estimates import with_group_sizes
 from jaxcopas.read.files import Source, load_table
 from jaxcopas.read.measures import transform_of
-from jaxcopas.read.moderators import Design, read_design, tell_design
+from jaxcopas.read.moderators import Regressors, read_design, tell_design
 from jaxcopas.read.outcomes import choose_outcome, export_kind
 from jaxcopas.read.publication import (
     exempt_among,
@@ -25,7 +25,7 @@ from jaxcopas.read.publication import (
 )
 from jaxcopas.read.records import Record, Records
 from jaxcopas.read.request import Account, Request, listed
-from jaxcopas.read.summaries import Effects
+from jaxcopas.read.summaries import EffectSizes
 
 
 def read_studies(
@@ -176,7 +176,7 @@ def read_requested(source: Source, request: Request, fewest: int = FEWEST_STUDIE
 
 def _read_effects(
     columns: Columns, request: Request, account: Account
-) -> tuple[Records, Effects, list[Record], dict[str, list[int]]]:
+) -> tuple[Records, EffectSizes, list[Record], dict[str, list[int]]]:
     """With the unpublished rows and, by role, the columns that only they fill."""
     table, export = columns.table, export_kind(columns.table)
     outcome = choose_outcome(columns, export, request, account)
@@ -192,7 +192,7 @@ def _read_effects(
     return records, effects, unpublished, emptied
 
 
-def _studies(effects: Effects, design: Design, fewest: int) -> Studies:
+def _studies(effects: EffectSizes, design: Regressors, fewest: int) -> Studies:
     y, se = zip(*effects.pairs, strict=True)
     labels = [record.label for record in effects.records]
     roles = effects.summaries[0] if effects.summaries else ()

@@ -23,7 +23,7 @@ from jaxcopas.read.records import COUNT_ROLES, Record, Records, studies_among
 from jaxcopas.read.request import MEANS, RATES, ROLES, listed
 
 
-class Effects(NamedTuple):
+class EffectSizes(NamedTuple):
     """`transform` is set where the scale is known but the measure is not.
 
     `summaries` holds each study's figures by role, and `correction` the continuity correction
@@ -38,7 +38,7 @@ class Effects(NamedTuple):
     correction: str | None = None
     corrected: Sequence[int] = ()
 
-    def only(self, keep: Sequence[bool]) -> "Effects":
+    def only(self, keep: Sequence[bool]) -> "EffectSizes":
         """The studies for which `keep` is true."""
         places = {old: new for new, old in enumerate(compress(range(len(keep)), keep))}
         corrected = [places[index] for index in self.corrected if index in places]
@@ -119,7 +119,7 @@ def _without_totals(source: Records, records: list[Record], roles: tuple[str, ..
     return kept
 
 
-def from_counts(source: Records, measure: str, of_nonevents: bool) -> Effects:
+def from_counts(source: Records, measure: str, of_nonevents: bool) -> EffectSizes:
     sizes = [f"n{arm}" if source.columns.has(f"n{arm}") else f"nonevents{arm}" for arm in "12"]
     roles = ("events1", sizes[0], "events2", sizes[1])
     records = _read(source, _DESCRIPTIONS[measure], *roles, optional=("nonevents1", "nonevents2"))
@@ -145,11 +145,13 @@ def from_counts(source: Records, measure: str, of_nonevents: bool) -> Effects:
         source.account.left_out(names, f"{who} patient had the event, so a ratio tells nothing")
     if of_nonevents:
         source.account.reading.append("Events and non-events are swapped, as the export says.")
-    effects = Effects(kept, pairs, measure, summaries=tables)
+    effects = EffectSizes(kept, pairs, measure, summaries=tables)
     return _with_correction(source, effects, _CELL_CORRECTION, corrected)
 
 
-def _with_correction(source: Records, effects: Effects, rule: str, indices: list[int]) -> Effects:
+def _with_correction(
+    source: Records, effects: EffectSizes, rule: str, indices: list[int]
+) -> EffectSizes:
     if not indices:
         return effects
     labels = (repr(effects.records[index].label) for index in indices)
@@ -170,7 +172,7 @@ def _arm(record: Record, arm: str) -> tuple[float, float]:
     return events, size
 
 
-def from_rates(source: Records) -> Effects:
+def from_rates(source: Records) -> EffectSizes:
     records = _read(source, _DESCRIPTIONS["IRR"], *RATES)
     for record in records:
         for role in ("time1", "time2"):
@@ -184,7 +186,7 @@ def from_rates(source: Records) -> Effects:
     kept = [record for record, count in zeros if count < 2]
     pairs = [effect_from_rates(**record.values) for record in kept]
     corrected = [i for i, r in enumerate(kept) if 0 in (r.values["events1"], r.values["events2"])]
-    effects = Effects(kept, pairs, "IRR", summaries=[record.values for record in kept])
+    effects = EffectSizes(kept, pairs, "IRR", summaries=[record.values for record in kept])
     return _with_correction(source, effects, _RATE_CORRECTION, corrected)
 
 
@@ -202,7 +204,7 @@ def _check_person_time(source: Records, records: list[Record]) -> None:
         )
 
 
-def from_means(source: Records, measure: str) -> Effects:
+def from_means(source: Records, measure: str) -> EffectSizes:
     order = "over" if measure == "ROM" else "minus"
     records = _read(source, f"{_DESCRIPTIONS[measure]}, treated {order} control,", *MEANS)
     for role in ("mean1", "sd1"):
@@ -217,10 +219,10 @@ def from_means(source: Records, measure: str) -> Effects:
         if min(record.values["sd1"], record.values["sd2"]) < 1e-100:
             raise record.refusal("an SD is too close to 0")
     pairs = [effect_from_means(measure, **record.values) for record in records]
-    return Effects(records, pairs, measure, summaries=[record.values for record in records])
+    return EffectSizes(records, pairs, measure, summaries=[record.values for record in records])
 
 
-def from_correlations(source: Records) -> Effects:
+def from_correlations(source: Records) -> EffectSizes:
     records = _read(source, _DESCRIPTIONS["ZCOR"], "correlation", "n")
     for record in records:
         correlation, size = record.values["correlation"], record.values["n"]
@@ -229,14 +231,14 @@ def from_correlations(source: Records) -> Effects:
         if size <= 3:
             raise record.refusal(f"the sample size is {size:g}; Fisher's z needs more than 3")
     pairs = [effect_from_correlation(**record.values) for record in records]
-    return Effects(records, pairs, "ZCOR", summaries=[record.values for record in records])
+    return EffectSizes(records, pairs, "ZCOR", summaries=[record.values for record in records])
 
 
-def from_observed_minus_expected(source: Records, measure: str | None) -> Effects:
+def from_observed_minus_expected(source: Records, measure: str | None) -> EffectSizes:
     records = _read(source, "Log ratios, (O-E)/V,", "oe", "variance")
     for record in records:
         record.require_positive("variance", "the variance of O-E")
     pairs = [
         effect_from_observed_minus_expected(r.values["oe"], r.values["variance"]) for r in records
     ]
-    return Effects(records, pairs, measure, "exp")
+    return EffectSizes(records, pairs, measure, "exp")

@@ -35,7 +35,7 @@ _ARMS = (
 )
 
 
-class Row(NamedTuple):
+class ForestRow(NamedTuple):
     """`kind` is "study", "uncorrected", "corrected", "other", "prediction" or "group", a heading.
 
     `size` is the side of a study's square, as a share of the largest.
@@ -54,7 +54,7 @@ class Forest(NamedTuple):
     """`headings` name the label, each of a row's `cells`, its `text` and its `last` column."""
 
     headings: tuple[str, ...]
-    rows: list[Row]
+    rows: list[ForestRow]
     scale: Scale
     limits: tuple[float, float]
 
@@ -95,7 +95,7 @@ def _heading(summary: Summary) -> str:
     return f"{summary.scale.title}\n({percent(summary.level)} interval)"
 
 
-def _method_rows(summary: Summary) -> list[Row]:
+def _method_rows(summary: Summary) -> list[ForestRow]:
     kinds = (
         ["uncorrected", "uncorrected", "corrected"]
         if summary.exact
@@ -105,7 +105,9 @@ def _method_rows(summary: Summary) -> list[Row]:
         kinds.append("corrected")
     kinds += ["other"] * len(summary.others)
     return [
-        Row(kind, name, each.numbers, f"{theta} ({'no interval' if ends == '-' else ends})", p)
+        ForestRow(
+            kind, name, each.numbers, f"{theta} ({'no interval' if ends == '-' else ends})", p
+        )
         for kind, each, (name, theta, ends, p) in zip(
             kinds, summary.rows, method_rows(summary)[1:], strict=True
         )
@@ -121,11 +123,11 @@ def of_methods(summary: Summary) -> Forest:
     return Forest(("Method", _heading(summary), "p"), rows, summary.scale, limits)
 
 
-def _group(label: str) -> Row:
-    return Row("group", label, (math.nan,) * 3, "")
+def _group(label: str) -> ForestRow:
+    return ForestRow("group", label, (math.nan,) * 3, "")
 
 
-def _grouped(summary: Summary, studies: list[Row], weights: np.ndarray) -> list[Row]:
+def _grouped(summary: Summary, studies: list[ForestRow], weights: np.ndarray) -> list[ForestRow]:
     """The studies by the levels of the first categorical moderator, each with its effects."""
     rows = []
     for group in summary.subgroups:
@@ -138,7 +140,7 @@ def _grouped(summary: Summary, studies: list[Row], weights: np.ndarray) -> list[
             if effect is group.uncorrected:
                 kind, share = "uncorrected", f"{weights[group.members].sum():.1%}"
             text = summary.scale.estimate(*effect.numbers)
-            rows.append(Row(kind, effect.method, effect.numbers, text, share))
+            rows.append(ForestRow(kind, effect.method, effect.numbers, text, share))
     return rows
 
 
@@ -148,7 +150,7 @@ def of_studies(summary: Summary) -> Forest:
     lower, upper = studies.y - margin, studies.y + margin
     study_scale = scale._replace(se=max(scale.se, float(np.median(studies.se))))
     rows = [
-        Row(
+        ForestRow(
             kind="study",
             label=f"{studies.labels[i]} †" if i in studies.corrected else studies.labels[i],
             numbers=numbers,
@@ -163,7 +165,7 @@ def of_studies(summary: Summary) -> Forest:
     ends = prediction(summary)
     pooled = [
         uncorrected._replace(label="Random effects, uncorrected", last="100%"),
-        Row("prediction", "Prediction interval", (math.nan, *ends), f"({scale.ends(*ends)})"),
+        ForestRow("prediction", "Prediction interval", (math.nan, *ends), f"({scale.ends(*ends)})"),
         *(row._replace(last="") for row in corrected),
     ]
     if summary.subgroups:
@@ -194,7 +196,9 @@ _FONT_SIZE = 8
 _LINE, _GAP, _PLOT = 0.19, 0.16, 2.5
 
 
-def _draw_row(axes: Axes, row: Row, y: float, height: float, limits: tuple[float, float]) -> None:
+def _draw_row(
+    axes: Axes, row: ForestRow, y: float, height: float, limits: tuple[float, float]
+) -> None:
     (theta, *ends), colour = row.numbers, _COLOURS.get(row.kind, "k")
     lower, upper = np.clip(ends, *limits)
     if row.kind in ("uncorrected", "corrected") and not np.isnan(ends).any():

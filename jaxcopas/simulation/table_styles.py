@@ -9,7 +9,7 @@ from typing import NamedTuple
 from jaxcopas.display.layout import table
 
 
-class Column(NamedTuple):
+class TableColumn(NamedTuple):
     heading: str
     cells: list[str]
 
@@ -29,7 +29,7 @@ class Panel(NamedTuple):
     groups: list[tuple[Settings, list[list[str]]]]
 
 
-def grouped(columns: Sequence[Column], shared: Sequence[Column]) -> Panel:
+def grouped(columns: Sequence[TableColumn], shared: Sequence[TableColumn]) -> Panel:
     """The rows of `columns`, under the values of the `shared` ones."""
 
     def settings(row: int) -> Settings:
@@ -43,7 +43,7 @@ def grouped(columns: Sequence[Column], shared: Sequence[Column]) -> Panel:
 
 
 def folded(
-    columns: list[Column], keys: range, counts: Collection[str], width: int
+    columns: list[TableColumn], keys: range, counts: Collection[str], width: int
 ) -> tuple[Settings, list[Panel]]:
     """What all rows share, and panels no wider than `width`.
 
@@ -97,7 +97,7 @@ def as_text(common: Settings, panels: list[Panel]) -> str:
     return "\n\n".join(parts) + "\n"
 
 
-def as_markdown(columns: Sequence[Column]) -> str:
+def as_markdown(columns: Sequence[TableColumn]) -> str:
     headings, cells = zip(*columns, strict=True)
     rows = [headings, ["--:"] * len(columns), *zip(*cells, strict=True)]
     return "".join(f"| {' | '.join(c.replace('|', '&#124;') for c in r)} |\n" for r in rows)

@@ -15,9 +15,9 @@ from jaxcopas.simulation.table_styles import (
     NO_SELECTION,
     PAGE_WIDTH,
     TERMINAL,
-    Column,
     Panel,
     Settings,
+    TableColumn,
     as_latex,
     as_markdown,
     as_text,
@@ -130,9 +130,9 @@ class Result(NamedTuple):
     errors: list[str]
 
     @property
-    def with_errors(self) -> Column:
+    def with_errors(self) -> TableColumn:
         pairs = zip(self.cells, self.errors, strict=True)
-        return Column(self.heading, [f"{cell} ({e})" if e else cell for cell, e in pairs])
+        return TableColumn(self.heading, [f"{cell} ({e})" if e else cell for cell, e in pairs])
 
     @property
     def largest_error(self) -> str:
@@ -143,12 +143,12 @@ class Compact(NamedTuple):
     """`factors` vary between the rows, and `common` does not."""
 
     common: Settings
-    factors: list[Column]
-    estimator: Column
+    factors: list[TableColumn]
+    estimator: TableColumn
     results: list[Result]
 
     @property
-    def columns(self) -> list[Column]:
+    def columns(self) -> list[TableColumn]:
         return [*self.factors, self.estimator, *(each.with_errors for each in self.results)]
 
     @property
@@ -159,7 +159,7 @@ class Compact(NamedTuple):
     @property
     def with_errors_apart(self) -> Panel:
         """Narrower, since only each column's largest error is given, in a last row."""
-        bare = [Column(each.heading, each.cells) for each in self.results]
+        bare = [TableColumn(each.heading, each.cells) for each in self.results]
         headings, groups = grouped([self.estimator, *bare], self.factors)
         last = [_LARGEST, *(each.largest_error for each in self.results)]
         return Panel(headings, [*groups, ([], [last])])
@@ -203,8 +203,8 @@ def compact(summary: pd.DataFrame, parameter: str) -> Compact:
             common.append((heading(name), _plain(counts.iloc[0])))
     return Compact(
         common,
-        [Column(printable(name), labels[name].tolist()) for name in factors],
-        Column("estimator", list(map(_plain, rows["estimator"]))),
+        [TableColumn(printable(name), labels[name].tolist()) for name in factors],
+        TableColumn("estimator", list(map(_plain, rows["estimator"]))),
         results,
     )
 
@@ -245,13 +245,15 @@ _NARROW, _SHORT = 66, 40
 _KEYS = ("estimator", "parameter")
 
 
-def _column(frame: pd.DataFrame, name: str) -> Column:
+def _column(frame: pd.DataFrame, name: str) -> TableColumn:
     if f"{name}_mcse" in frame:
-        return Column(heading(name), list(map(_with_error, *measured(frame, name))))
+        return TableColumn(heading(name), list(map(_with_error, *measured(frame, name))))
     if f"paper_{name.removeprefix('paper_')}" in frame:
-        return Column(heading(name), ["-" if math.isnan(x) else f"{x:z.2f}" for x in frame[name]])
+        return TableColumn(
+            heading(name), ["-" if math.isnan(x) else f"{x:z.2f}" for x in frame[name]]
+        )
     # Without its error, a rate is not put in percent.
-    return Column(name if name in RATES else heading(name), list(map(_plain, frame[name])))
+    return TableColumn(name if name in RATES else heading(name), list(map(_plain, frame[name])))
 
 
 def _as_csv(summary: pd.DataFrame) -> str:

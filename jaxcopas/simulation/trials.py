@@ -15,7 +15,7 @@ from jaxcopas.data.checks import one_of, require
 from jaxcopas.data.errors import InputError
 from jaxcopas.inputs.arguments import OneDataSet, as_studies
 from jaxcopas.inputs.sampled import kinds
-from jaxcopas.likelihood.loglik import Study, study_term
+from jaxcopas.likelihood.loglik import StudyData, study_term
 from jaxcopas.likelihood.outcomes import Sampling
 from jaxcopas.models.base import Model
 from jaxcopas.models.drawing import cells_of
@@ -142,7 +142,7 @@ def _reworked(
     Results that are rarer in print than by chance supply those that are commoner.
     """
     (params, tau, theta), (first, second, third) = truth, jax.random.split(key, 3)
-    cells = cells_of(model, params, Study(None, study.null_se, study), theta, tau)
+    cells = cells_of(model, params, StudyData(None, study.null_se, study), theta, tau)
     every, seen = jnp.exp(cells.log_drawn), jnp.exp(cells.log_published)
     gained, lost = jnp.maximum(seen - every, 0), jnp.maximum(every - seen, 0)
     place = jax.random.choice(first, len(gained), p=gained) + jax.random.uniform(second)
@@ -167,7 +167,7 @@ def draw_trials(
         for_effects, for_patients, lottery, landing = jax.random.split(key, 4)
         effects = unselected.draw(for_effects, of_effects, jnp.zeros(N), theta, tau)[0]
         studies = kinds()[trials.measure].drawn(for_patients, effects, *design)
-        results = Study(None, studies.null_se, studies)
+        results = StudyData(None, studies.null_se, studies)
         certain = results._replace(exempt=jnp.array(True))
         log_chance = study_term(model, params, results, theta, tau**2).log_density
         log_chance -= study_term(model, params, certain, theta, tau**2).log_density

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, special, stats
 from support import HERE, central_difference
 
 import jaxcopas as jc
-from jaxcopas.classical.exact import Likelihood, has_few_events
+from jaxcopas.classical.exact import ExactLikelihood, has_few_events
 from jaxcopas.classical.hypergeometric import log_chance
 from jaxcopas.data.tables import Cells
 
@@ -73,7 +73,7 @@ def test_the_window_gives_the_sum_over_all_tables(row):
 @pytest.mark.parametrize("row", [(0, 50, 14, 50), (1, 9, 0, 30), (300, 2000, 200, 2000)])
 def test_the_quadrature_matches_scipy(row, tau):
     y = read([row] * 3).y[:1, None]
-    found = Likelihood(columns([row]), y, np.ones((1, 1)), "OR").random(np.array([0.4, tau]))
+    found = ExactLikelihood(columns([row]), y, np.ones((1, 1)), "OR").random(np.array([0.4, tau]))
 
     def integrand(z):
         return np.exp(full_sum(row, 0.4 + tau * z) - z * z / 2) / np.sqrt(2 * np.pi)
@@ -87,7 +87,7 @@ def test_the_quadrature_matches_scipy(row, tau):
 def test_derivatives_match_finite_differences(measure):
     design = np.column_stack([np.ones(8), np.linspace(-1, 1, 8)])
     y = read(SCATTERED, measure).y[:, None]
-    likelihood = Likelihood(columns(SCATTERED), y, design, measure)
+    likelihood = ExactLikelihood(columns(SCATTERED), y, design, measure)
     for at, x in ((likelihood.random, [0.2, -0.3, 0.7]), (likelihood.common, [0.4, -0.7])):
         point = at(np.array(x))
         gradient = central_difference(lambda x, at=at: at(x).loglik, x)

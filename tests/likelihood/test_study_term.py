@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxcopas as jc
 from jaxcopas.effects.mixture import joined
-from jaxcopas.likelihood.loglik import Study, study_term
+from jaxcopas.likelihood.loglik import StudyData, study_term
 from jaxcopas.likelihood.studies import log_density
 
 CUT, WEIGHT, MEAN, TAU = stats.norm.ppf(0.975), 0.3, 0.1, 0.4
@@ -28,10 +28,10 @@ def test_it_is_the_mean_over_true_effects(effects, shape, x64):
     chance = np.where(Y / SE >= CUT, 1, WEIGHT)
     miss = (1 - WEIGHT) * (mass * stats.norm.cdf(CUT * SE, true, SE)).sum(axis=0)
 
-    published = study_term(model, params, Study(Y, SE, exempt=EXEMPT), MEAN, TAU**2)
+    published = study_term(model, params, StudyData(Y, SE, exempt=EXEMPT), MEAN, TAU**2)
     expected = np.log(np.where(EXEMPT, 1, chance) * f2), np.where(EXEMPT, 0, miss)
     np.testing.assert_allclose(published, expected, rtol=1e-6)
-    unpublished = study_term(model, params, Study(None, SE), MEAN, TAU**2)
+    unpublished = study_term(model, params, StudyData(None, SE), MEAN, TAU**2)
     np.testing.assert_allclose(unpublished, (np.log(miss), miss), rtol=1e-6)
     # The average sums this π and the normal density apart.
     apart = model.log_probability(params, Y, SE, MEAN, TAU**2) + log_density(MEAN, TAU**2, Y, SE)

@@ -190,7 +190,7 @@ def test_a_later_process_fits_without_tracing_or_noise():
 
 
 @pytest.mark.parametrize(
-    ("name", "detail"),
+    ("name", "kernel_options"),
     [
         ("search", None),
         ("em", None),
@@ -200,10 +200,10 @@ def test_a_later_process_fits_without_tracing_or_noise():
         ("papers_information", ("em", 0)),
     ],
 )
-def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, detail, x64):
+def test_no_program_calls_a_library_which_would_keep_it_off_the_disk(name, kernel_options, x64):
     problems = abstract_problems(1, 32)
     function = search if name == "search" else getattr(kernels, name)
-    settings = SearchSettings(jc.models.Copas(), detail=detail)
+    settings = SearchSettings(jc.models.Copas(), kernel_options=kernel_options)
     if name == "influence":
         number = np.zeros(1)
         best_run = Minimum(np.zeros((1, 5)), number, number, number, np.zeros((1, 3)))

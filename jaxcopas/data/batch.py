@@ -99,7 +99,8 @@ class Batch:
     absent
         If each data set leaves out one study, its slot.
     checksums
-        If the columns are the caller's own arrays, one for each of their rows.
+        If the columns are the caller's own arrays, one for each of their rows. It is 0 until the
+        row is first read, which any analysis does at once.
     coding, origin
         How the moderators are coded, and the coded values that they are measured from.
     """
@@ -176,11 +177,14 @@ class Batch:
         """The studies that these data sets use, end to end."""
         y, se, mask = self._stored(rows, "y", "se", "mask")
         if self.checksums is not None:
-            if (_checksums(y, se, mask) != self.checksums[self.starts[rows]]).any():
+            before, now = self.checksums[self.starts[rows]], _checksums(y, se, mask)
+            if ((before != 0) & (before != now)).any():
                 raise InputError(
                     "the arrays given to fit_batch have changed since the fit, and intervals and "
                     "tests read them again; pass copies if you reuse them"
                 )
+            if not before.all():
+                self.checksums[self.starts[rows]] = now
         if self.absent is not None:
             mask = mask.copy()
             mask.flat[_offsets(self.lengths[rows]) + self.absent[rows]] = False
@@ -621,13 +625,12 @@ def padded_batch(
             f"{y.shape}, {se.shape} and {mask.shape}"
         )
     (count, width), columns, coding = y.shape, {"y": y, "se": se, "mask": mask}, Coding({})
-    sizes, checksums = np.empty(count, int), np.empty(count, np.uint64)
+    sizes, checksums = np.empty(count, int), np.zeros(count, np.uint64)
     faults = np.zeros((2, count), bool)
     for rows in pieces(range(count), SLAB_STUDIES // (width + 1) + 1):
         at = slice(rows.start, rows.stop)
         slab = np.asarray(y[at], float), np.asarray(se[at], float), mask[at]
         sizes[at] = np.einsum("ij->i", mask[at].view(np.uint8), dtype=np.int32)
-        checksums[at] = _checksums(*slab)
         # Most slabs have no fault, and are spared the search for its rows.
         if (mask[at] > (np.isfinite(slab[0]) & np.isfinite(slab[1]) & (slab[1] > 0))).any():
             faults[:, at] = faults_of(*slab)

@@ -12,7 +12,7 @@ import pytest
 from scipy import optimize, special
 
 import jaxcopas as jc
-from jaxcopas.data.region import Region
+from jaxcopas import Region
 from jaxcopas.optimize.problem import Problem
 
 HERE = Path(__file__).parent

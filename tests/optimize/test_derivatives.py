@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from jax import lax
 
+from jaxcopas import log_ndtr
 from jaxcopas.likelihood.quadrature import depends_only_on_z
-from jaxcopas.likelihood.special import log, log_ndtr, ndtr
+from jaxcopas.likelihood.special import log, ndtr
 from jaxcopas.optimize.derivatives import _is_elementwise, second_order
 
 pytestmark = pytest.mark.usefixtures("x64")

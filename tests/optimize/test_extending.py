@@ -5,7 +5,7 @@ from scipy import optimize
 from support import estimates, printed_loglik, real_data
 
 import jaxcopas as jc
-from jaxcopas.likelihood.parameters import Parameters
+from jaxcopas import Parameters
 
 Y, SE = real_data("egger2001")
 CURVE = (-0.7, 0.05)

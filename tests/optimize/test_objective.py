@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import central_difference, real_data
 
-from jaxcopas.data.region import Region
+from jaxcopas import Region
 from jaxcopas.likelihood.loglik import sample_terms
 from jaxcopas.likelihood.marginal import marginal
 from jaxcopas.likelihood.parameters import Split

@@ -26,13 +26,14 @@ from jaxcopas.fitting.options import (
     Options,
     ValuesByName,
     checked_options,
+    default_method,
     region_for,
     to_hold,
 )
 from jaxcopas.fitting.search import SearchSettings
 from jaxcopas.likelihood.nan_derivatives import with_nan_derivatives
 from jaxcopas.likelihood.outcomes import Sampling
-from jaxcopas.likelihood.parameters import COUNTS, Gamma, split
+from jaxcopas.likelihood.parameters import Gamma, split
 from jaxcopas.likelihood.studies import pure_sample
 from jaxcopas.models.base import Model
 from jaxcopas.optimize.newton import CONVERGED
@@ -74,10 +75,11 @@ def build_problem(
         )
     model = joined(model, effects)
     region, values = region_for(model, limits), to_hold(model, selection, hold)
-    is_default = method is None
-    if method is None and any(name in values for name in COUNTS):
+    is_default, default = method is None, default_method(model, values)
+    one_of(default if is_default else method, "method", ("full", "conditional"))
+    # The options see only the held values that are not traced, so they could miss this.
+    if is_default and default == "full":
         method = "full"
-    one_of("full" if method is None else method, "method", ("full", "conditional"))
     curve = model.curve if values.keys() >= set(model.curve) else ()
     known = {k: v for k, v in values.items() if k not in curve and not is_traced(v)}
     columns = 0 if sample.moderators is None else sample.moderators.shape[1]

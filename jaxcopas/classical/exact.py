@@ -10,7 +10,7 @@ from jaxcopas.classical import binomials, hypergeometric
 from jaxcopas.classical.clusters import cluster_allowance
 from jaxcopas.classical.estimates import Coefficient, MetaRegression
 from jaxcopas.classical.hypergeometric import Curve
-from jaxcopas.data.batch import listed_batch
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.moderators import Coding
 from jaxcopas.data.studies import Studies

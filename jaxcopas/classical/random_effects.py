@@ -17,7 +17,8 @@ from jaxcopas.classical.least_squares import (
     regress,
     whitened,
 )
-from jaxcopas.data.batch import Batch, Block, listed_batch
+from jaxcopas.data.batch import Batch, Block
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.checks import one_of
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.moderators import Coding

@@ -9,7 +9,8 @@ import jax
 import numpy as np
 from tqdm import tqdm
 
-from jaxcopas.data.batch import listed_batch, pieces
+from jaxcopas.data.batch import pieces
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.errors import FEWEST_STUDIES, warn
 from jaxcopas.data.known import as_table
 from jaxcopas.data.moderators import moderators_from

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arrays import numbers
-from jaxcopas.data.batch import listed_batch
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.checks import each, normal_quantile, require
 from jaxcopas.data.errors import LEAST_PROBABILITY
 from jaxcopas.data.output import as_json

@@ -8,9 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas.data.arrays import checked_mask, is_traced, numbers
-from jaxcopas.data.batch import (
-    Batch,
-    Block,
+from jaxcopas.data.batch import Batch, Block
+from jaxcopas.data.batch_building import (
     Kept,
     ListedDataSet,
     listed_batch,

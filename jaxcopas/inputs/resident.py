@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.batch import Batch, Block, faults_of, status_of
+from jaxcopas.data.batch import Batch, Block
+from jaxcopas.data.batch_building import faults_of, status_of
 from jaxcopas.runtime.blocks import filled
 from jaxcopas.runtime.device import on_accelerator
 from jaxcopas.runtime.programs import Traced, program

@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 
 from jaxcopas import sampling as members
 from jaxcopas.data.arrays import checked_mask, numbers
-from jaxcopas.data.batch import Batch, Kept, Measure, padded_batch, with_summaries
+from jaxcopas.data.batch import Batch, Measure
+from jaxcopas.data.batch_building import Kept, padded_batch, with_summaries
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
 from jaxcopas.data.exports import homes
 from jaxcopas.data.moderators import ColumnsLike

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcopas.data.batch import listed_batch
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.errors import LEAST_PROBABILITY, Status
 from jaxcopas.data.region import Region
 from jaxcopas.data.results import Interval

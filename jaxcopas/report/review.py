@@ -14,7 +14,7 @@ from jaxcopas.classical.copas_shi_fits import maximise
 from jaxcopas.classical.estimates import Coefficient
 from jaxcopas.classical.least_squares import METHODS
 from jaxcopas.classical.random_effects import RandomEffects, random_effects
-from jaxcopas.data.batch import listed_batch
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.errors import InputError
 from jaxcopas.data.results import DRAWS, LikelihoodRatio
 from jaxcopas.data.studies import Studies

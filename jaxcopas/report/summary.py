@@ -15,7 +15,7 @@ from jaxcopas.averaging.result import Average
 from jaxcopas.classical.asymmetry import AsymmetryTest, suited_asymmetry_test
 from jaxcopas.classical.estimates import Coefficient
 from jaxcopas.classical.random_effects import RandomEffects, uncorrected
-from jaxcopas.data.batch import listed_batch
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.checks import normal_quantile
 from jaxcopas.data.errors import InputError, Status
 from jaxcopas.data.results import DRAWS, Effect, Interval, LikelihoodRatio

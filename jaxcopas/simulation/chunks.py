@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxcopas import __version__
-from jaxcopas.data.batch import Batch, ListedDataSet, listed_batch, padded_batch
+from jaxcopas.data.batch import Batch
+from jaxcopas.data.batch_building import ListedDataSet, listed_batch, padded_batch
 from jaxcopas.data.errors import FEWEST_STUDIES, InputError, Status
 from jaxcopas.inputs.arguments import data_sets
 from jaxcopas.inputs.sampled import sampled_batch, sampled_studies

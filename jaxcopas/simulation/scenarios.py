@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcopas.data.batch import ListedDataSet
+from jaxcopas.data.batch_building import ListedDataSet
 from jaxcopas.data.checks import require, whole_number
 from jaxcopas.data.errors import MOST_STUDIES, InputError
 from jaxcopas.likelihood.outcomes import Sampling

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.data.batch import listed_batch
+from jaxcopas.data.batch_building import listed_batch
 from jaxcopas.data.studies import checked_studies
 from jaxcopas.inputs.arguments import data_sets
 

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import jaxcopas as jc
-from jaxcopas.data.batch import Batch, padded_batch
+from jaxcopas.data.batch import Batch
+from jaxcopas.data.batch_building import padded_batch
 from jaxcopas.inputs import resident
 from jaxcopas.inputs.arguments import data_sets
 

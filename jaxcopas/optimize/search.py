@@ -1,6 +1,7 @@
 """The search for the maximum of ℓ under any model, and that maximum as a function of the data."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -39,6 +40,9 @@ class LocalOptima(NamedTuple):
     by_start: Optimum[Array]
     best: Array
     best_run: Minimum[Array]
+
+
+_Solved: TypeAlias = tuple[Problem, LocalOptima, _Shared]
 
 
 def chosen(by_start: Tree, best: Array) -> Tree:
@@ -177,7 +181,10 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
         def block(problems: Problem, shared: _Shared) -> LocalOptima:
             # This runs within a caller's program, whose compiler options suit no CPU's shortcut.
             one_pass = self.one_pass and device.on_accelerator()
-            search = replace(self._with(shared), one_pass=one_pass, fused=False)
+            # Each sum is then a kernel, and more lanes share the cost of starting so many.
+            is_long = len(problems.y) >= self.lanes and not device.has_wide_blocks()
+            lanes = 2 * self.lanes if is_long else self.lanes
+            search = replace(self._with(shared), lanes=lanes, one_pass=one_pass, fused=False)
             return search.block(problems)
 
         def size(count: int) -> int:
@@ -202,7 +209,18 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
         return self.optimum(found._replace(x=x, value=value, aux=aux), setting)
 
     def smoothed(self, problem: Problem, optima: LocalOptima) -> Optimum[Array]:
-        """The best of these optima, with the derivatives of `moving`."""
-        moving = self.moving(problem, optima.best, optima.best_run)
+        """The best of these optima, with the derivatives of `moving`, which runs only for those."""
         best = jax.tree.map(lambda field: field[optima.best], optima.by_start)
-        return best._replace(parameters=moving.parameters, loglik=moving.loglik)
+
+        def moved(inputs: _Solved) -> tuple[Array, Array]:
+            problem, optima, shared = inputs
+            return self._with(shared).moving(problem, optima.best, optima.best_run)[:2]
+
+        @jax.custom_jvp
+        def found(inputs: _Solved) -> tuple[Array, Array]:
+            by_start, best, _ = inputs[1]
+            return by_start.parameters[best], by_start.loglik[best]
+
+        found.defjvp(partial(jax.jvp, moved))
+        parameters, loglik = found((problem, optima, self._shared))
+        return best._replace(parameters=parameters, loglik=loglik)

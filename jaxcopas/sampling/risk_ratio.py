@@ -225,4 +225,5 @@ class RiskRatio(Tables[Values]):
         likeliest = jnp.clip(gap * variance / (variance + tau2), -_LARGEST_GAP, _LARGEST_GAP)
         there = _variance_on_the_way(edge.cells, 2 / 3 * likeliest)
         # The factor is Miettinen and Nurminen's (1985), for the baseline that was estimated.
-        return gap * lax.rsqrt(tau2 + there * (1 + 1 / self.cells.size))
+        # Unless the score is stored, XLA does not vectorise what follows.
+        return cpu_barrier(gap * lax.rsqrt(tau2 + there * (1 + 1 / self.cells.size)))

@@ -22,7 +22,6 @@ from jaxcopas.data.tables import Cells
 from jaxcopas.likelihood.outcomes import Outcome, Sampling, Score, Values
 from jaxcopas.likelihood.special import log, ndtr, normal_slice
 from jaxcopas.optimize.derivatives import in_own_variables
-from jaxcopas.runtime.device import cpu_barrier
 
 # Added to the cells of a table between two whole ones, these bring its score closest to the exact
 # one: the first for the effect at which the score is 0, and the second for its variance.
@@ -268,7 +267,7 @@ class _TableOutcome(Outcome):
             jnp.where(study.is_first, high - _FAR, low),
             jnp.where(study.is_first, high, jnp.where(study.is_last, low + _FAR, high_enough)),
         )
-        log_probability, mean, variance = _between(*cpu_barrier((low, high)))
+        log_probability, mean, variance = _between(low, high)
         return log_probability - study.log_width, mean, variance
 
     @property

@@ -343,6 +343,12 @@ class Model(Part):
             None if self.relative_weights or (self.selects and np.isnan(values).all()) else values
         )
 
+    def _default_starts(self, held: tuple[str, ...]) -> np.ndarray:
+        """With two more, for a peak at which the studies are the far tail of a wide distribution."""
+        usual = super()._default_starts(held)
+        shares = np.where(np.isin(self.names, held), usual[0, 2:], 0.5)
+        return np.vstack([usual, [(shift, 40, *shares) for shift in (-5, 5)]])
+
     def degrees_of_freedom(self, names: Collection[str]) -> int:
         """How many restrictions it is to give values to these of its parameters."""
         return len(names)

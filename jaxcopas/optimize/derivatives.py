@@ -188,6 +188,16 @@ def _applied(within: Jaxpr, equation: JaxprEqn, *values: Array) -> Sequence[Arra
     return jax.core.eval_jaxpr(program, [], *values)
 
 
+def _needed(jaxpr: Jaxpr) -> list[JaxprEqn]:
+    """The operations on which its results depend. The others would take as long to trace."""
+    read, kept = set(map(id, jaxpr.outvars)), []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or read.intersection(map(id, equation.outvars)):
+            read.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
 def _through(program: ClosedJaxpr, arguments: Sequence[_Jet], one_pass: bool) -> list[_Jet]:
     jaxpr: Jaxpr = program.jaxpr
     known = dict(zip(jaxpr.invars, arguments, strict=True))
@@ -198,7 +208,7 @@ def _through(program: ClosedJaxpr, arguments: Sequence[_Jet], one_pass: bool) ->
     def read(atom: Var | Literal) -> _Jet:
         return _Jet(atom.val, {}) if isinstance(atom, Literal) else known[atom]
 
-    for equation in jaxpr.eqns:
+    for equation in _needed(jaxpr):
         name, operands = equation.primitive.name, list(map(read, equation.invars))
         operation = partial(_applied, jaxpr, equation)
         is_real = [jnp.issubdtype(jnp.result_type(v.aval), jnp.floating) for v in equation.outvars]

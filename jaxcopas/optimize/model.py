@@ -13,6 +13,7 @@ from jaxcopas.likelihood.marginal import Held
 from jaxcopas.likelihood.parameters import CERTAIN, Split
 from jaxcopas.likelihood.studies import Sample
 from jaxcopas.optimize.multistart import Starts
+from jaxcopas.optimize.nodes import Nodes
 from jaxcopas.optimize.problem import Knowledge
 from jaxcopas.optimize.variables import Frame, Scope
 
@@ -23,7 +24,7 @@ class Setting(NamedTuple):
     `sample` and `precision`, which is 1/se, are in the user's units. `held` is NaN where a
     parameter is free. If no selection is searched, `unselected` is the model's variables there, NaN
     where any value will do. A held curve gives `fixed_u`, and with a fast path it fixes h1 + h3
-    too: `fixed_counts` is that with its N and α.
+    too: `fixed_counts` is that with its N and α. With `nodes`, q is worked out at those alone.
     """
 
     sample: Sample
@@ -37,6 +38,7 @@ class Setting(NamedTuple):
     unselected: Array | None = None
     fixed_u: Array | None = None
     fixed_counts: Array | None = None
+    nodes: Nodes | None = None
 
     def u(self, gamma1: Array, gamma2: Array) -> Array:
         """Each published study's γ1 + γ2/s, or as good as infinite if it is exempt."""
@@ -119,6 +121,9 @@ class SearchModel(Selection, Protocol):
 
     @property
     def has_user_code(self) -> bool: ...
+
+    @property
+    def work(self) -> int: ...
 
     @property
     def unselected(self) -> np.ndarray | None: ...

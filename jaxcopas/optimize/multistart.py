@@ -162,10 +162,10 @@ class MultiStart(ABC, Generic[Given, Prepared, Answer]):
         # From JAX 0.11, a CPU sets up one problem at a time as fast as many, and compiles sooner.
         tile = self.lanes if has_wide_blocks() or fuses_loops() else 1
         settings, starts = map_first(set_up, used, tile, problems)
-        found = self._run(problems, settings, starts)
+        found = self.run(problems, settings, starts)
         return map_first(self.answer, used, tile, found, starts, settings), found
 
-    def _run(self, problems: Given, settings: Prepared, starts: Starts) -> Minimum[Array]:
+    def run(self, problems: Given, settings: Prepared, starts: Starts) -> Minimum[Array]:
         """The end of every wanted start. Results have the shape (problems, starts)."""
         count, size = starts.x.shape[1:]
         by_task = [each.reshape(-1, size) for each in (starts.x, starts.lower, starts.upper)]

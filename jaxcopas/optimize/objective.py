@@ -6,6 +6,7 @@ h1 + h3 depends on those through the chances of going unpublished, with derivati
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import combinations_with_replacement
 from typing import NamedTuple, TypeVar
 
@@ -32,7 +33,9 @@ from jaxcopas.optimize.implicit import where_known
 from jaxcopas.optimize.model import SearchModel, Setting, StudyDerivatives
 from jaxcopas.optimize.multistart import Attempt, Roots
 from jaxcopas.optimize.newton import Evaluation
+from jaxcopas.optimize.nodes import TILE
 from jaxcopas.optimize.problem import Problem
+from jaxcopas.optimize.queue import row
 from jaxcopas.optimize.variables import (
     Scope,
     coefficients,
@@ -42,7 +45,7 @@ from jaxcopas.optimize.variables import (
     tau2_at,
     times,
 )
-from jaxcopas.runtime.device import cpu_barrier, on_accelerator, own_kernel
+from jaxcopas.runtime.device import by_tiles, cpu_barrier, on_accelerator, own_kernel
 
 Tree = TypeVar("Tree")
 
@@ -101,12 +104,13 @@ class Objective:
 
     `fixed` names parameters of the model that every problem holds, and so are no variables. It has
     all of a curve or none of it. Any other that a problem holds is a variable whose bounds meet.
-    `one_pass` is as for `totals`.
+    `one_pass` is as for `totals`, and `node_count` says how many of a setting's nodes are in use.
     """
 
     model: SearchModel
     fixed: tuple[str, ...] = ()
     one_pass: bool = False
+    node_count: Array | None = None
 
     @property
     def fixed_curve(self) -> bool:
@@ -235,20 +239,30 @@ class Objective:
         to_standard_units = 0 if studies.y is None else log(frame.unit)
 
         def of_one(
-            study: StudyData, centre: Array, shift: Array, at: list[Array]
+            parts: slice, study: StudyData, centre: Array, shift: Array, at: list[Array]
         ) -> list[Derivatives]:
             def term(shift: Array, tau2: Array, *values: Array) -> Sequence[Array]:
                 moved = dict(zip(moving, values, strict=True))
                 params = [moved.get(i, value) for i, value in enumerate(at)]
                 mean = centre + frame.unit * shift
-                return study_term(self.model, params, study, mean, frame.unit**2 * tau2)
+                return study_term(self.model, params, study, mean, frame.unit**2 * tau2)[parts]
 
             return second_order(term, [shift, tau2.value, *(at[i] for i in moving)], self.one_pass)
 
-        centre, shifts, _ = jnp.broadcast_arrays(frame.centre, shift.value, studies.se)
-        values = [each.value for each in params]
-        axes = [0 if value.ndim else None for value in values]
-        terms = jax.vmap(of_one, (0, 0, 0, axes))(studies, centre, shifts, values)
+        def of_many(parts: slice, studies: StudyData) -> list[Derivatives]:
+            centre, shifts, _ = jnp.broadcast_arrays(frame.centre, shift.value, studies.se)
+            values = [each.value for each in params]
+            axes = [0 if value.ndim else None for value in values]
+            return jax.vmap(partial(of_one, parts), (0, 0, 0, axes))(studies, centre, shifts, values)
+
+        if setting.nodes is None:
+            terms = of_many(slice(2), studies)
+        else:
+            assert self.node_count is not None
+            nodes = studies._replace(se=setting.nodes.se)
+            at_nodes = by_tiles(partial(of_many, slice(1, 2)), self.node_count, TILE, nodes)
+            by_study = jax.tree.map(lambda each: row(each, setting.nodes.place), at_nodes)
+            terms = of_many(slice(1), studies) + cpu_barrier(by_study)
         density, miss = terms if studies.sampling is None else own_kernel(terms)
         if not self.one_pass:
             # Otherwise each sum over the studies would work these out again.

@@ -12,13 +12,14 @@ from jax import Array
 from jaxcopas.data.region import Bound
 from jaxcopas.likelihood.parameters import CERTAIN
 from jaxcopas.likelihood.special import log
+from jaxcopas.optimize import nodes
 from jaxcopas.optimize.implicit import Solution, as_function_of_inputs
 from jaxcopas.optimize.model import SearchModel, Setting
 from jaxcopas.optimize.multistart import Attempt, MultiStart, Roots, Starts
 from jaxcopas.optimize.newton import CONVERGED, Evaluation, Minimum
 from jaxcopas.optimize.objective import INFEASIBLE, UNDEFINED, Objective
 from jaxcopas.optimize.penalty import Penalty, penalised_loss, with_count_variables
-from jaxcopas.optimize.problem import Optimum, Problem
+from jaxcopas.optimize.problem import Effort, Optimum, Problem
 from jaxcopas.optimize.starts import max_shift, starts_for
 from jaxcopas.runtime import device
 from jaxcopas.runtime.identity import Passed
@@ -60,13 +61,14 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
     model: SearchModel
     fixed: tuple[str, ...] = ()
     penalty: Penalty | None = None
+    node_count: Array | None = None
 
     # Where `min_probability` binds, a run follows a curved ridge in short steps.
     most_steps = 200
 
     @property
     def objective(self) -> Objective:
-        return Objective(self.model, self.fixed, self.one_pass)
+        return Objective(self.model, self.fixed, self.one_pass, self.node_count)
 
     @property
     def _moves_counts(self) -> bool:
@@ -97,6 +99,31 @@ class Search(MultiStart[Problem, Setting, tuple[Optimum[Array], Array]]):
 
     def margins(self, problems: Problem, settings: Setting) -> tuple[Array | float, Array | float]:
         return problems.slack, -problems.enough - settings.frame.n * jnp.log(settings.frame.unit)
+
+    def _uses_groups(self, problems: Problem) -> bool:
+        """Where q is costly and a function of se alone. A GPU would wait at each tile of nodes."""
+        others = problems.moderators, problems.sampling, *problems.known, self.penalty, self.solver
+        is_plain = all(each is None for each in others) and not self.model.relative_weights
+        is_costly = self.model.work >= 16 and problems.y.shape[1] >= nodes.LEAST_WIDTH
+        return is_plain and is_costly and not device.has_wide_blocks()
+
+    def run(self, problems: Problem, settings: Setting, starts: Starts) -> Minimum[Array]:
+        if not self._uses_groups(problems):
+            return super().run(problems, settings, starts)
+        width, sample = problems.y.shape[1], settings.sample
+
+        def at_nodes(starts: Starts, at: nodes.Nodes, count: Array) -> Minimum[Array]:
+            slack = problems.slack + jnp.where(count < width, nodes.MARGIN, 0)
+            enough = jnp.where(count < width, jnp.inf, problems.enough)
+            # A tile is a fraction of the studies, so more lanes fit in the cache.
+            search = replace(self, node_count=count, lanes=4 * self.lanes)
+            asked = problems._replace(slack=slack, enough=enough)
+            return MultiStart.run(search, asked, settings._replace(nodes=at), starts)
+
+        # Groups narrow the range of q, and with it the range of α that can be held.
+        may_group = (problems.effort == Effort.ALL) & ~settings.held_counts.holds_alpha
+        slack = problems.slack + jnp.zeros(len(may_group))
+        return nodes.by_groups_first(at_nodes, starts, sample.se, sample.mask, may_group, slack)
 
     def hopeless(self, x: Array, aux: Array, setting: Setting) -> Array | bool:
         """Whether a run has reached N = n, from where ℓ only creeps up to no selection."""

@@ -103,6 +103,9 @@ _CONDITIONAL_STARTS = _mirrored(
     (0, 1, 0.5, 0.4, 0),
     (0, 1, 0.5, 1.15, 1),
 )
+# With θ alone held, below plainly heterogeneous studies, these rows of the last two tables find
+# as many maxima as all of them do. They were picked in the same way, and the first two lead.
+_FOR_HELD_THETA = np.array([4, 36, 51, 16, 3, 6, 44, 1, 38, 30, 19, 17, 50, 22])
 _FLAT_CURVE_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
 
 
@@ -133,7 +136,7 @@ class _FastPath:
         index, tau2 = np.arange(len(rows)), rows[:, 1]
         # The shortcuts were measured without moderators.
         every = thorough or frame.slopes > 0
-        leaders = len(rows) if every else 1 if fixed_curve else 4
+        leads = jnp.asarray(every | (index < (1 if fixed_curve else 4)))
         heterogeneous = frame.plainly_heterogeneous & (not every)
         if fixed_curve:
             needed = ~heterogeneous | (index < 3)
@@ -147,10 +150,16 @@ class _FastPath:
             # If only ρ = 0 is held, no curve beats no selection.
             holds_one = (~jnp.isnan(jnp.hstack(held))).sum() == 1
             needed &= thorough | some_missing | ~(holds_one & (held.params[_RHO] == 0))
+            # A row and its mirror image are neighbours.
+            is_above = total(frame.y / (1 + frame.se**2), frame.mask) < 0
+            picked = index[:, None] == _FOR_HELD_THETA ^ is_above
+            few_will_do = heterogeneous & holds_one & ~jnp.isnan(held.theta)
+            needed = jnp.where(few_will_do, picked.any(axis=1), needed)
+            leads = jnp.where(few_will_do, picked[:, :2].any(axis=1), leads)
         # Under no selection ρ plays no part, so one start for each guess of τ will do.
         tau2, is_positive = _FLAT_CURVE_STARTS[:, 1], _FLAT_CURVE_STARTS[:, _RHO] > 0.5
         one_each = (is_positive == (tau2 > 0)) & ((tau2 > 0) | ~heterogeneous)
-        return StartTable(rows, needed, leaders, _FLAT_CURVE_STARTS, one_each)
+        return StartTable(rows, needed, leads, _FLAT_CURVE_STARTS, one_each)
 
     def at_held_alpha(
         self, starts: Starts, unselected: Starts, setting: Setting

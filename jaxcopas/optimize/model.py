@@ -57,13 +57,13 @@ class StudyDerivatives(NamedTuple):
 class StartTable(NamedTuple):
     """Rows as in `Model.starts`, and which of them one problem needs.
 
-    The first `leaders` are run to their ends, and the rest compared with them. No selection has
+    One that `leads` is run to its end, and the rest are compared with those. No selection has
     rows of its own.
     """
 
     rows: np.ndarray
     needed: Array
-    leaders: int
+    leads: Array
     unselected_rows: np.ndarray
     unselected_needed: Array
 

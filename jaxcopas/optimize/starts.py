@@ -47,7 +47,8 @@ def _usual_table(objective: Objective, frame: Frame, thorough: bool) -> StartTab
     of_effects = ~np.isin(model.names, model.selection.names)
     shapes = np.unique(np.where(of_effects, rows[:, 2:], 0.5), axis=0)
     unselected = np.array([(0, tau2, *shape) for shape in shapes for tau2 in (2, 0)])
-    return StartTable(rows, needed, _LEADERS, unselected, jnp.ones(len(unselected), bool))
+    leads = jnp.asarray((np.arange(len(rows)) < _LEADERS) | thorough)
+    return StartTable(rows, needed, leads, unselected, jnp.ones(len(unselected), bool))
 
 
 def _with_held(model: SearchModel, boxes: Bounds, setting: Setting) -> Bounds:
@@ -77,7 +78,7 @@ def _placed(model: SearchModel, rows: np.ndarray, box: Bounds, setting: Setting)
     return jnp.hstack([shifts, *cpu_barrier((spread, x_model))])
 
 
-def _in_box(x: Array, box: Bounds, wanted: Array, leads: np.ndarray | bool) -> Starts:
+def _in_box(x: Array, box: Bounds, wanted: Array, leads: Array | bool) -> Starts:
     lower, upper = (jnp.broadcast_to(ends, x.shape) for ends in box)
     flags = (jnp.broadcast_to(each, len(x)) for each in (wanted, leads))
     return Starts(jnp.clip(x, lower, upper), lower, upper, *flags)
@@ -109,11 +110,11 @@ def starts_for(objective: Objective, problem: Problem, setting: Setting, thoroug
     else:
         table = _usual_table(objective, setting.frame, thorough)
     boxes, cold = model.space(scope).boxes(), problem.effort == Effort.ALL
-    groups, leads = [], (np.arange(len(table.rows)) < table.leaders) | thorough
+    groups = []
     for box in zip(*cpu_barrier(_with_held(model, boxes, setting)), strict=True):
         x = _placed(model, table.rows, box, setting)
         groups.append(_warm_start(objective, problem, box, setting))
-        groups.append(_in_box(x, box, cold & table.needed, leads))
+        groups.append(_in_box(x, box, cold & table.needed, table.leads))
         if (guess := model.space(scope).extra_start()) is not None:
             groups.append(_in_box(x[:1].at[0, -len(guess) :].set(guess), box, cold, leads=True))
     starts = _together(*groups)

@@ -253,7 +253,9 @@ class Objective:
             centre, shifts, _ = jnp.broadcast_arrays(frame.centre, shift.value, studies.se)
             values = [each.value for each in params]
             axes = [0 if value.ndim else None for value in values]
-            return jax.vmap(partial(of_one, parts), (0, 0, 0, axes))(studies, centre, shifts, values)
+            return jax.vmap(partial(of_one, parts), (0, 0, 0, axes))(
+                studies, centre, shifts, values
+            )
 
         if setting.nodes is None:
             terms = of_many(slice(2), studies)

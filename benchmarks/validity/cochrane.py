@@ -21,7 +21,7 @@ import jaxcopas as jc
 from benchmarks.common.yardsticks import yardstick
 from jaxcopas.data.studies import subset
 from jaxcopas.report.headline import findings
-from jaxcopas.report.review import report_summary
+from jaxcopas.report.review import bias_test, report_summary
 from jaxcopas.report.summary import Summary
 
 sys.path.insert(0, str(Path(__file__).parents[2] / "tests"))
@@ -100,7 +100,8 @@ def predict(whole: list[jc.Studies]) -> None:
 
 def both_summaries(studies: jc.Studies) -> dict[str, Summary]:
     """What `fit` shows, and all that the report does."""
-    report = report_summary(jc.fit(studies), replicates=199, progress=False)[0]
+    report = report_summary(jc.fit(studies))[0]
+    report = replace(report, bias_test=bias_test(report.fit, 0.95, 199, 0, progress=False)[0])
     others = [row for row in report.others if row.method != "Copas–Shi"]
     return {"fit": replace(report, average=None, bias_test=None, others=others), "report": report}
 

@@ -344,7 +344,7 @@ class Model(Part):
         )
 
     def _default_starts(self, held: tuple[str, ...]) -> np.ndarray:
-        """With two more, for a peak at which the studies are the far tail of a wide distribution."""
+        """With two more, for a peak at which the studies are the tail of a wide distribution."""
         usual = super()._default_starts(held)
         shares = np.where(np.isin(self.names, held), usual[0, 2:], 0.5)
         return np.vstack([usual, [(shift, 40, *shares) for shift in (-5, 5)]])

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 
@@ -37,7 +38,7 @@ from jaxcopas.report.csv_tables import TABLES, csv_files
 from jaxcopas.report.influence import MOST_REFITS, average_key
 from jaxcopas.report.methods_text import methods_and_references
 from jaxcopas.report.notes import study_count
-from jaxcopas.report.review import Analysis, analyse
+from jaxcopas.report.review import Analysis, analyse, with_bias_test
 from jaxcopas.report.saving import FIGURE_FORMATS, embedded, image, templates, write_files
 from jaxcopas.report.style import axis_title
 from jaxcopas.report.summary import checked_better
@@ -65,7 +66,7 @@ def _figures(analysis: Analysis) -> dict[str, Figure]:
 
 
 def _render(
-    analysis: Analysis, figures: dict[str, Figure], title: str, command: str, influence: bool
+    analysis: Analysis, images: dict[str, str], title: str, command: str, influence: bool
 ) -> str:
     environment = templates()
     environment.filters |= {"p": numbers.p_value, "percent": numbers.percent}
@@ -79,7 +80,7 @@ def _render(
         analysis=analysis,
         summary=summary,
         fit=summary.fit,
-        figures={name: embedded(figure) for name, figure in figures.items()},
+        figures=images,
         long_forest=summary.fit.n > _MOST_ON_A_PAGE,
         axis_title=axis_title(summary.scale),
         methods=methods,
@@ -242,7 +243,7 @@ def write_report(
         settings |= {"average": average, "replicates": replicates, "seed": seed}
         command = _python_call(options, path, level, settings)
 
-    analysis = analyse(studies, options, level, replicates, seed, progress, average, draws, better)
+    analysis = analyse(studies, options, level, average, draws, better)
     if influence and (not average or studies.is_informed or analysis.effects_without is None):
         influence = False
         warn(
@@ -250,6 +251,10 @@ def write_report(
             f"at most {MOST_REFITS:,} studies, and nothing known of the missing ones"
         )
     figures = _figures(analysis)
-    write_atomically(path, _render(analysis, figures, title, command, influence).encode())
+    # Drawing keeps Python busy, and the bootstrap leaves it idle.
+    with ThreadPoolExecutor(1) as pool:
+        drawn = pool.submit(lambda: {name: embedded(each) for name, each in figures.items()})
+        analysis = with_bias_test(analysis, replicates, seed, progress)
+    write_atomically(path, _render(analysis, drawn.result(), title, command, influence).encode())
     if save is not None:
         _save(analysis, figures, Path(save), formats)

@@ -43,16 +43,19 @@ _UNCORRECTED = {
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """A part that these studies do not allow is None; `copas_shi` is then a sentence on why."""
+    """A part that these studies do not allow is None; `copas_shi` is then a sentence on why.
+
+    `replicates` and `seed` are those of the bootstrap test of bias, once it has been made.
+    """
 
     summary: Summary
-    replicates: int
-    seed: int
     uncorrected: dict[str, RandomEffects]
     fail_safe_n: float | None
     by_region: Sensitivity
     copas_shi: CopasShi | str
     effects_without: np.ndarray | None
+    replicates: int = 0
+    seed: int = 0
 
     def uncorrected_effect(self, method: str) -> MethodEffect:
         effect = central_effect(self.uncorrected[method], self.summary.fit.studies)
@@ -64,7 +67,7 @@ def is_borderline(p: float, replicates: int, level: float, errors: float = 2) ->
     return abs(p - (1 - level)) < errors * math.sqrt(p * (1 - p) / replicates)
 
 
-def _bias_test(
+def bias_test(
     fit: Fit, level: float, replicates: int | None, seed: int, progress: bool
 ) -> tuple[LikelihoodRatio | None, int]:
     """Unless told how many replicates to draw, it draws many only where they could matter."""
@@ -73,7 +76,7 @@ def _bias_test(
     count = replicates or _FEW_REPLICATES
     test = fit.bias_test(count, seed, progress)
     if replicates is None and is_borderline(test.p_value, count, level, errors=3):
-        return _bias_test(fit, level, _MANY_REPLICATES, seed, progress)
+        return bias_test(fit, level, _MANY_REPLICATES, seed, progress)
     return test, count
 
 
@@ -118,49 +121,38 @@ def _other_programs(
 
 
 def report_summary(
-    fit: Fit,
-    level: float = 0.95,
-    replicates: int | None = None,
-    seed: int = 0,
-    progress: bool = True,
-    average: bool = True,
-    draws: int = DRAWS,
-) -> tuple[Summary, int, CopasShi | str]:
-    """All that a report's headline rests on; the bootstrap's size; and the Copas–Shi analysis."""
+    fit: Fit, level: float = 0.95, average: bool = True, draws: int = DRAWS
+) -> tuple[Summary, CopasShi | str]:
+    """All that a report's headline rests on but the test of bias, and the Copas–Shi analysis."""
     summary = summarise(fit, level, average=average, draws=draws)
-    test, replicates = _bias_test(fit, level, replicates, seed, progress)
     classic, adjusted = _copas_shi(fit.studies, level)
-    others = [*adjusted, *summary.others]
-    return replace(summary, others=others, bias_test=test, average_leads=True), replicates, classic
+    return replace(summary, others=[*adjusted, *summary.others], average_leads=True), classic
 
 
 def analyse(
-    studies: Studies,
-    options: Options,
-    level: float = 0.95,
-    replicates: int | None = None,
-    seed: int = 0,
-    progress: bool = True,
-    average: bool = True,
-    draws: int = DRAWS,
-    better: str | None = None,
+    studies: Studies, options: Options, level: float, average: bool, draws: int, better: str | None
 ) -> Analysis:
     with precompile(_other_programs(studies, options, average)):
         fit = checked_fit(Fit(fit_all(listed_batch([studies]), options), studies))
-    summary, replicates, classic = report_summary(
-        fit, level, replicates, seed, progress, average, draws
-    )
+        summary, classic = report_summary(fit, level, average, draws)
     without = effects_without_clusters(fit)
     doubts = [*summary.doubts, *_fragility(summary, without), *map(as_sentence, studies.warnings)]
     summary = replace(summary, doubts=doubts, better=better)
     chances = np.append(CHANCES, fit.region.min_probability)
     return Analysis(
         summary=summary,
-        replicates=replicates,
-        seed=seed,
         uncorrected={method: random_effects(studies, method=method) for method in METHODS},
         fail_safe_n=float(fail_safe_n(studies)) if has_simple_design(studies) else None,
         by_region=region_sensitivity(fit, probabilities=chances, level=level),
         copas_shi=classic,
         effects_without=without,
     )
+
+
+def with_bias_test(
+    analysis: Analysis, replicates: int | None, seed: int, progress: bool
+) -> Analysis:
+    """It takes longest, and no figure needs it."""
+    summary = analysis.summary
+    test, count = bias_test(summary.fit, summary.level, replicates, seed, progress)
+    return replace(analysis, summary=replace(summary, bias_test=test), replicates=count, seed=seed)

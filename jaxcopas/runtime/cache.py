@@ -56,6 +56,7 @@ def announced(message: str) -> Iterator[None]:
 Results = TypeVar("Results")
 
 _log_level_lock = threading.Lock()
+_tracing_lock = threading.RLock()
 _MOST_ENTRIES = 200
 _DIGEST_BYTES = 32
 _PACKAGE = Path(__file__).parents[1]
@@ -212,7 +213,10 @@ class Program(Generic[Results]):
         path = path if path and os.access(path.parent, os.W_OK) else None
         later = ", which later runs will skip" if path else ""
         with announced(f"Compiling for data of this size{later}..."):
-            return self._compiled(self.jitted().lower(*arguments), path)
+            # Tracing holds Python's lock. In turn, one program compiles while the next is traced.
+            with _tracing_lock:
+                lowered = self.jitted().lower(*arguments)
+            return self._compiled(lowered, path)
 
     def _compiled(self, lowered: Lowered, path: Path | None) -> Compiled:
         with uninterrupted():

@@ -239,32 +239,31 @@ class Objective:
         to_standard_units = 0 if studies.y is None else log(frame.unit)
 
         def of_one(
-            parts: slice, study: StudyData, centre: Array, shift: Array, at: list[Array]
+            fields: Sequence[str], study: StudyData, centre: Array, shift: Array, at: list[Array]
         ) -> list[Derivatives]:
             def term(shift: Array, tau2: Array, *values: Array) -> Sequence[Array]:
                 moved = dict(zip(moving, values, strict=True))
                 params = [moved.get(i, value) for i, value in enumerate(at)]
                 mean = centre + frame.unit * shift
-                return study_term(self.model, params, study, mean, frame.unit**2 * tau2)[parts]
+                found = study_term(self.model, params, study, mean, frame.unit**2 * tau2)
+                return [getattr(found, name) for name in fields]
 
             return second_order(term, [shift, tau2.value, *(at[i] for i in moving)], self.one_pass)
 
-        def of_many(parts: slice, studies: StudyData) -> list[Derivatives]:
+        def of_many(fields: Sequence[str], studies: StudyData) -> list[Derivatives]:
             centre, shifts, _ = jnp.broadcast_arrays(frame.centre, shift.value, studies.se)
             values = [each.value for each in params]
-            axes = [0 if value.ndim else None for value in values]
-            return jax.vmap(partial(of_one, parts), (0, 0, 0, axes))(
-                studies, centre, shifts, values
-            )
+            axes = 0, 0, 0, [0 if value.ndim else None for value in values]
+            return jax.vmap(partial(of_one, fields), axes)(studies, centre, shifts, values)
 
-        if setting.nodes is None:
-            terms = of_many(slice(2), studies)
+        if (nodes := setting.nodes) is None:
+            terms = of_many(["log_density", "miss"], studies)
         else:
             assert self.node_count is not None
-            nodes = studies._replace(se=setting.nodes.se)
-            at_nodes = by_tiles(partial(of_many, slice(1, 2)), self.node_count, TILE, nodes)
-            by_study = jax.tree.map(lambda each: row(each, setting.nodes.place), at_nodes)
-            terms = of_many(slice(1), studies) + cpu_barrier(by_study)
+            at_nodes = studies._replace(se=nodes.se)
+            missed = by_tiles(partial(of_many, ["miss"]), self.node_count, TILE, at_nodes)
+            by_study = jax.tree.map(lambda each: row(each, nodes.place), missed)
+            terms = of_many(["log_density"], studies) + cpu_barrier(by_study)
         density, miss = terms if studies.sampling is None else own_kernel(terms)
         if not self.one_pass:
             # Otherwise each sum over the studies would work these out again.

@@ -103,12 +103,27 @@ _CONDITIONAL_STARTS = _mirrored(
     (0, 1, 0.5, 0.4, 0),
     (0, 1, 0.5, 1.15, 1),
 )
-# For plainly heterogeneous studies, these rows of the last two tables find as many maxima as all
-# of them do. They were picked in the same way: for θ alone held below the studies' mean, and for
+# For plainly heterogeneous studies, these rows of the last two tables miss hardly a maximum that
+# the rest find. They were picked in the same way: for θ alone held below the studies' mean, and for
 # the conditional likelihood with nothing held. Each row and its mirror image are neighbours.
 _FOR_HELD_THETA = np.array([4, 36, 51, 16, 3, 6, 44, 1, 38, 30, 19, 17, 50, 22])
 _FOR_CONDITIONAL = np.ravel([(row, row + 1) for row in (22, 32, 44, 48, 12, 38, 30, 6, 16, 50)])
 _FLAT_CURVE_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
+
+
+def _fewer_starts(setting: Setting, holds: Array) -> tuple[Array, Array, Array]:
+    """The shorter list's rows, its leaders, and whether one suits so many held parameters."""
+    frame, index = setting.frame, np.arange(len(Copas().starts()))[:, None]
+    # Roughly the z of the studies' mean against a held θ. Near 0, either side may win.
+    pulls = frame.y / (1 + frame.se**2)
+    z = total(pulls, frame.mask) / jnp.sqrt(total(pulls**2, frame.mask))
+    holds_theta = (holds == 1) & ~jnp.isnan(setting.held.theta) & (abs(z) > 1)
+    for_theta, for_conditional = index == (_FOR_HELD_THETA ^ (z < 0)), index == _FOR_CONDITIONAL
+    return (
+        jnp.where(holds_theta, for_theta.any(axis=1), for_conditional.any(axis=1)),
+        jnp.where(holds_theta, for_theta[:, :2].any(axis=1), for_conditional[:, :4].any(axis=1)),
+        holds_theta | ((holds == 0) & setting.conditional),
+    )
 
 
 class _FastPath:
@@ -152,21 +167,10 @@ class _FastPath:
             # If only ρ = 0 is held, no curve beats no selection.
             holds = (~jnp.isnan(jnp.hstack(held))).sum()
             needed &= thorough | some_missing | ~((holds == 1) & (held.params[_RHO] == 0))
-
-            # Roughly the z of the studies' mean against a held θ. Near 0, either side may win.
-            pulls = frame.y / (1 + frame.se**2)
-            z = total(pulls, frame.mask) / jnp.sqrt(total(pulls**2, frame.mask))
-            for applies, picked, leaders in (
-                (
-                    (holds == 1) & ~jnp.isnan(held.theta) & (abs(z) > 1),
-                    _FOR_HELD_THETA ^ (z < 0),
-                    2,
-                ),
-                ((holds == 0) & setting.conditional, _FOR_CONDITIONAL, 4),
-            ):
-                applies &= heterogeneous
-                needed = jnp.where(applies, (index[:, None] == picked).any(axis=1), needed)
-                leads = jnp.where(applies, (index[:, None] == picked[:leaders]).any(axis=1), leads)
+            if all(each is None for each in setting.known):
+                fewer, leaders, suffice = _fewer_starts(setting, holds)
+                needed = jnp.where(heterogeneous & suffice, fewer, needed)
+                leads = jnp.where(heterogeneous & suffice, leaders, leads)
         # Under no selection ρ plays no part, so one start for each guess of τ will do.
         tau2, is_positive = _FLAT_CURVE_STARTS[:, 1], _FLAT_CURVE_STARTS[:, _RHO] > 0.5
         one_each = (is_positive == (tau2 > 0)) & ((tau2 > 0) | ~heterogeneous)

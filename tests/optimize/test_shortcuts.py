@@ -69,11 +69,13 @@ def test_a_search_by_groups_ends_on_the_exact_likelihood_and_finds_a_far_peak():
     model = jc.models.Custom(chance, {"a": 0, "b": 0.5}, {"a": (-3, 3), "b": (0, 3)})
     fit = jc.fit(Y, SE, model=model, method="conditional")
     at = fit.a, fit.b, fit.tau, fit.theta
-    # The groups alone are off by 0.005.
-    assert fit.loglik == pytest.approx(conditional_logistic(*at), abs=1e-3)
+    with jax.enable_x64(True):
+        exact = jc.conditional_loglik(at, Y, SE, model=model)
+    # The floor on the share published costs 1e-4 here.
+    assert fit.loglik == pytest.approx(float(exact), abs=3e-4)
     near = minimize(lambda x: -conditional_logistic(*x), [-0.8, 0.9, 0.04, 0.1])
     assert near.x[3] > 0 > fit.theta
-    assert fit.loglik > 0.2 - near.fun
+    assert conditional_logistic(*at) > 0.2 - near.fun
 
 
 @pytest.mark.usefixtures("x64")

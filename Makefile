@@ -4,6 +4,8 @@ NEWEST_PYTHON ?= python3.13
 NEWEST := .venv-newest
 GPU := .venv-gpu
 TESTS ?= -n 2 --dist worksteal
+# Without bytecode, every process that a test starts would compile JAX's source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo docs test test-all compile-gpu
 
@@ -26,7 +28,7 @@ test-all: JAX ?= jax
 test-all: | $(NEWEST)/bin/python
 	$(NEWEST)/bin/python -m pip install --quiet --no-compile --upgrade "$(JAX)" --editable ".[dev]"
 	@$(NEWEST)/bin/python -c "import sys, jax; print('Python', sys.version, 'JAX', jax.__version__)"
-	$(NEWEST)/bin/pytest -q $(TESTS)
+	$(NEWEST)/bin/pytest -q $(TESTS) $(ARGS)
 
 # Compiles for real cards without one. ARGS='--cards A100 --only step' picks some.
 # JAX's version must be that of its CUDA plugin, which may come out later.

@@ -62,25 +62,6 @@ def pytest_addoption(parser):
     parser.addoption(
         "--quick", action="store_true", help="leave out slow tests, and most of XLA's optimisation"
     )
-    parser.addoption("--no-longest", action="store_true", help="leave out the few longest tests")
-
-
-# Each compiles for a minute or more, and shorter tests cover the same features apart.
-LONGEST = (
-    "test_notebook_runs_cleanly_and_shows_its_plots[4-research-with-gradients]",
-    "test_every_feature_works_on_every_model[outliers]",
-    "test_every_feature_works_on_every_model[p-hacking]",
-    "test_every_way_to_fit_agrees[3-case3]",
-    "test_the_report_fits_counts_by_their_own_likelihood",
-    "test_drawing_fitting_and_testing_are_one_differentiable_program",
-    "test_counts_are_averaged_alike_in_one_loop_and_in_a_loop_for_each_mechanism",
-)
-
-
-def pytest_collection_modifyitems(config, items):
-    if config.option.no_longest:
-        config.hook.pytest_deselected(items=[item for item in items if item.name in LONGEST])
-        items[:] = [item for item in items if item.name not in LONGEST]
 
 
 def pytest_configure(config):

@@ -6,10 +6,14 @@ from nbclient import NotebookClient
 from support import HERE
 
 
+def notebooks():
+    for path in sorted(HERE.parent.glob("notebooks/*.ipynb")):
+        marks = [pytest.mark.longest] if "gradients" in path.stem else []
+        yield pytest.param(path, id=path.stem, marks=marks)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted(HERE.parent.glob("notebooks/*.ipynb")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", list(notebooks()))
 def test_notebook_runs_cleanly_and_shows_its_plots(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)
     assert any(cell.get("outputs") for cell in notebook.cells), "store it with its outputs"

@@ -22,7 +22,6 @@ from jaxcopas.averaging.quantiles import BINS, PROBABILITIES, Grid, Quantiles, q
 from jaxcopas.averaging.rounds import (
     AIM,
     Estimates,
-    chosen,
     estimates,
     first_sampler,
     in_sds,
@@ -34,6 +33,7 @@ from jaxcopas.averaging.submodels import Submodels, Weights
 from jaxcopas.averaging.tally import Request, Sampler, Tally, evaluate, stencil_chunks
 from jaxcopas.likelihood.special import LOG_SQRT_2PI, values_only
 from jaxcopas.runtime.device import has_wide_blocks
+from jaxcopas.runtime.trees import choose
 
 Tree = TypeVar("Tree")
 
@@ -171,7 +171,7 @@ def integrate(submodels: Submodels, given: Given, request: Request) -> Integral:
         first = jax.vmap(partial(first_sampler, submodels))(block, is_wanted, modes)
         wanted = is_running * chunks * CHUNK
         stencils = first._replace(proposal=by_submodel(search.stencils), wanted=wanted)
-        return is_running.any(), chosen(is_running.any(), stencils, first)
+        return is_running.any(), choose(is_running.any(), stencils, first)
 
     def after_stencils(state: _State, tally: Tally) -> _State:
         heights = flat(tally.heights).reshape(len(flat(starts)), -1)

@@ -1,7 +1,6 @@
 """Between rounds of importance sampling: the estimates so far, and where more draws should go."""
 
-from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +20,7 @@ from jaxcopas.averaging.tally import (
 )
 from jaxcopas.data.results import DRAWS
 from jaxcopas.likelihood.special import log
-
-Tree = TypeVar("Tree")
+from jaxcopas.runtime.trees import choose
 
 # A submodel with less posterior probability than this is left out.
 NEGLIGIBLE = 1e-6
@@ -127,7 +125,7 @@ def next_round(
         sampler.proposal, moments, found.effective, weights.used
     )
     is_possible = found.total > 0
-    proposal = jax.vmap(chosen)(was_drawn & is_possible, refitted, sampler.proposal)
+    proposal = choose(was_drawn & is_possible, refitted, sampler.proposal)
 
     # Where a proposal fits badly, its submodel may weigh far more than it seems to.
     is_poor = (found.effective < _POOR_FIT * count) & (found.weight > 0)
@@ -163,7 +161,7 @@ def next_round(
     with_effect = found.weight * ~weights.null
     if_effect = found._replace(weight=with_effect / jnp.maximum(with_effect.sum(), 1e-300))
     pivot = found.mixed(means).at[EFFECT].set(if_effect.mixed(means)[EFFECT])
-    grid, pivot = chosen(is_early & ~repairs, (grid, pivot), (sampler.grid, sampler.pivot))
+    grid, pivot = choose(is_early & ~repairs, (grid, pivot), (sampler.grid, sampler.pivot))
     return Sampler(
         proposal=proposal,
         reference=jnp.where(wanted > 0, found.log_evidence, sampler.reference),
@@ -175,10 +173,6 @@ def next_round(
         repairs=sampler.repairs + repairs,
         rounds=sampler.rounds + ~repairs,
     )
-
-
-def chosen(condition: Array, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(partial(jnp.where, condition), if_true, if_false)
 
 
 def first_sampler(

@@ -12,7 +12,7 @@ the same steps.
 
 from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import Generic, NamedTuple, TypeVar
+from typing import Generic, NamedTuple
 
 import jax
 import numpy as np
@@ -25,6 +25,7 @@ from jaxcopas.fitting.options import Options
 from jaxcopas.likelihood.parameters import COUNTS, split
 from jaxcopas.models.part import declared
 from jaxcopas.optimize.problem import Effort, Optimum, Values
+from jaxcopas.runtime.trees import choose
 
 _LIMIT_FLAGS = {
     "tau": (Bound.min_tau, 0),
@@ -137,8 +138,6 @@ def range_of(engine: Engine, name: str, rows: np.ndarray) -> Range[np.ndarray]:
     return Range(options, name, options.region_of(rows), data.sizes[rows], errors, totals)
 
 
-Tree = TypeVar("Tree")
-
 # How far past a crossing the full search looks, as a share of its distance from the estimate.
 _LOOK_BEYOND = 1e-4
 # This near the cut, in height and as such a share, the crossing is guessed without trying it. The
@@ -152,12 +151,6 @@ _OVERSHOOT = 1.1
 # False position crawls at a jump, so after this many steps that do not halve a bracket, one does.
 _PATIENCE = 4
 MAX_ROUNDS = 400
-
-
-def choose(condition: Values, chosen: Tree, otherwise: Tree) -> Tree:
-    """`where` for every array of two like trees. `condition` runs along their first axis."""
-    where = namespace(condition).where
-    return jax.tree.map(lambda a, b: where(condition, a.T, b.T).T, chosen, otherwise)
 
 
 @jax.tree_util.register_dataclass

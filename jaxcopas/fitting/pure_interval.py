@@ -29,7 +29,6 @@ from jaxcopas.fitting.intervals import (
     MAX_ROUNDS,
     Ends,
     Range,
-    choose,
     height_at,
     interval_names,
     next_trial,
@@ -50,6 +49,7 @@ from jaxcopas.optimize.problem import Effort, Optimum, Problem, Solver
 from jaxcopas.optimize.search import LocalOptima, chosen
 from jaxcopas.runtime.identity import Passed
 from jaxcopas.runtime.sharding import on_automatic_mesh, varying_like
+from jaxcopas.runtime.trees import choose
 from jaxcopas.runtime.vmapping import for_one_problem
 
 Tree = TypeVar("Tree")

@@ -103,21 +103,57 @@ _CONDITIONAL_STARTS = _mirrored(
     (0, 1, 0.5, 0.4, 0),
     (0, 1, 0.5, 1.15, 1),
 )
-# For plainly heterogeneous studies, these rows of the last two tables miss hardly a maximum that
-# the rest find. They were picked in the same way: for θ alone held below the studies' mean, and for
-# the conditional likelihood with nothing held. Each row and its mirror image are neighbours.
-_FOR_HELD_THETA = np.array([4, 36, 51, 16, 3, 6, 44, 1, 38, 30, 19, 17, 50, 22])
-_FOR_CONDITIONAL = np.ravel([(row, row + 1) for row in (22, 32, 44, 48, 12, 38, 30, 6, 16, 50)])
+_ALL_STARTS = np.vstack([_FREE_CURVE_STARTS, _CONDITIONAL_STARTS])
+
+
+def _rows_of(*starts: tuple[float, ...]) -> np.ndarray:
+    """The place in `_ALL_STARTS` of each, and then of its mirror image."""
+    rows = np.vstack([_mirrored(start) for start in starts])
+    return np.array([_ALL_STARTS.tolist().index(row) for row in rows.tolist()])
+
+
+# For plainly heterogeneous studies, these starts miss hardly a maximum that the rest find. They
+# were picked in the same way. The first list is for θ alone held below the studies' mean.
+_FOR_HELD_THETA = _rows_of(
+    (0, 1, 0.7, 0.8, 0.01),
+    (0, 1, 0.99, 0.4, 0.4),
+    (0, 1, -0.5, 1.15, 1),
+    (0, 1, 0.7, 0.4, 0.15),
+    (0, 1, -0.99, 0.4, 1),
+    (0, 1, 0.99, 1.15, 0.05),
+    (0, 1, 0.5, 0.4, 1),
+    (0, 1, -0.99, 0.8, 0.15),
+    (0, 1, 0.99, 0.8, 0),
+    (0, 1, 0.7, 0, 1),
+    (0, 1, -0.99, 1.15, 0.15),
+    (0, 1, -0.7, 0.4, 0.15),
+    (0, 1, 0.5, 1.15, 1),
+    (0, 1, 0.99, 0.8, 0.4),
+)[::2]
+# The second is for the conditional likelihood with nothing held.
+_FOR_CONDITIONAL = _rows_of(
+    (0, 1, 0.99, 0.8, 0.4),
+    (0, 1, 0.7, 1.15, 0.15),
+    (0, 1, 0.5, 0.4, 1),
+    (0, 1, 0.5, 0.4, 0),
+    (0, 1, 0.99, 0.8, 1),
+    (0, 1, 0.99, 0.8, 0),
+    (0, 1, 0.7, 0, 1),
+    (0, 1, 0.99, 1.15, 0.05),
+    (0, 1, 0.7, 0.4, 0.15),
+    (0, 1, 0.5, 1.15, 1),
+)
 _FLAT_CURVE_STARTS = _mirrored((-0.1, 2.0, 0.8, 0, 0), (-0.1, 0.0, 0.8, 0, 0))
 
 
 def _fewer_starts(setting: Setting, holds: Array) -> tuple[Array, Array, Array]:
     """The shorter list's rows, its leaders, and whether one suits so many held parameters."""
-    frame, index = setting.frame, np.arange(len(Copas().starts()))[:, None]
+    frame, index = setting.frame, np.arange(len(_ALL_STARTS))[:, None]
     # Roughly the z of the studies' mean against a held θ. Near 0, either side may win.
     pulls = frame.y / (1 + frame.se**2)
     z = total(pulls, frame.mask) / jnp.sqrt(total(pulls**2, frame.mask))
     holds_theta = (holds == 1) & ~jnp.isnan(setting.held.theta) & (abs(z) > 1)
+    # Each start lies beside its mirror image, which serves a θ held above the mean.
     for_theta, for_conditional = index == (_FOR_HELD_THETA ^ (z < 0)), index == _FOR_CONDITIONAL
     return (
         jnp.where(holds_theta, for_theta.any(axis=1), for_conditional.any(axis=1)),
@@ -334,7 +370,7 @@ class Copas(Model):
 
     def starts(self) -> np.ndarray:
         """For either likelihood, with the curve free."""
-        return np.vstack([_FREE_CURVE_STARTS, _CONDITIONAL_STARTS])
+        return _ALL_STARTS.copy()
 
 
 class _CopasSpace(SearchSpace):

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxcopas.likelihood.special import log
 from jaxcopas.optimize.multistart import Starts
 from jaxcopas.optimize.newton import CONVERGED, Minimum
+from jaxcopas.runtime.trees import choose
 
 # q is worked out for this many standard errors at a time.
 TILE = 16
@@ -82,7 +83,7 @@ def by_groups_first(
     # XLA would compile the search again for each call, so the three passes are one loop.
     def one_pass(number: Array, state: tuple[Starts, Minimum[Array]]) -> tuple[Starts, Minimum]:
         (due, before), is_rough = state, number == 0
-        nodes = jax.tree.map(lambda a, b: jnp.where(is_rough, a, b), groups, every)
+        nodes = choose(is_rough, groups, every)
         found = run(due, nodes, jnp.where(is_rough, _group_count(width), width))
 
         minima = jax.vmap(_distinct_minima)(found, slack)
@@ -90,10 +91,8 @@ def by_groups_first(
         is_done = jax.vmap(_is_borne_out)(before, found, due.wanted)
         afresh = starts._replace(wanted=starts.wanted & ~is_done[:, None])
 
-        replaced = due.wanted.any(axis=1)
-        kept = jax.tree.map(lambda a, b: jnp.where(replaced, a.T, b.T).T, found, before)
-        following = jax.tree.map(lambda a, b: jnp.where(is_rough, a, b), finishing, afresh)
-        return following, kept._replace(steps=before.steps + found.steps)
+        kept = choose(due.wanted.any(axis=1), found, before)
+        return choose(is_rough, finishing, afresh), kept._replace(steps=before.steps + found.steps)
 
     # The aux of ℓ's loss is three numbers.
     unknown = jnp.full(starts.wanted.shape, jnp.inf)

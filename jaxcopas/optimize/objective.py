@@ -105,6 +105,7 @@ class Objective:
     `fixed` names parameters of the model that every problem holds, and so are no variables. It has
     all of a curve or none of it. Any other that a problem holds is a variable whose bounds meet.
     `one_pass` is as for `totals`, and `node_count` says how many of a setting's nodes are in use.
+    That is no part of the setting, since it bounds a loop, which `vmap` must leave unmapped.
     """
 
     model: SearchModel

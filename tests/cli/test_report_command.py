@@ -58,6 +58,7 @@ def test_the_report_keeps_to_the_normal_likelihood_if_told_to(counts):
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_the_report_fits_counts_by_their_own_likelihood(tmp_path):
     text = words(report(tmp_path, COLUMNS, "--measure", "OR", "--influence"))
     assert "likelihood of each study's counts" in text and "Shift per SE" in text

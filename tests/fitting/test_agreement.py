@@ -64,7 +64,13 @@ def scattered(values, places):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxcopas.CopasWarning")
-@pytest.mark.parametrize(("seed", "case"), list(enumerate(combinations(6, seed=0))))
+@pytest.mark.parametrize(
+    ("seed", "case"),
+    [
+        pytest.param(seed, case, marks=pytest.mark.longest if seed == 3 else ())
+        for seed, case in enumerate(combinations(6, seed=0))
+    ],
+)
 def test_every_way_to_fit_agrees(seed, case, x64):
     rng = np.random.default_rng(seed)
     options = {"model": case["model"], "effects": case["effects"]}

@@ -15,6 +15,7 @@ CURVE = TRUTH[:2]
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_drawing_fitting_and_testing_are_one_differentiable_program():
     def draw(seed, p):
         return jc.simulate(seed, (*TRUTH[:3], p[0], 0.4), 30), {"selection": CURVE, "max_rho": p[1]}

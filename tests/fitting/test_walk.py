@@ -3,8 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcopas.fitting.intervals import choose, start_walk
+from jaxcopas.fitting.intervals import start_walk
 from jaxcopas.optimize.problem import Optimum
+from jaxcopas.runtime.trees import choose
 
 ROOTS = np.geomspace(0.05, 50, 300)
 

@@ -114,13 +114,12 @@ def check_sensitivity(fit, model):
 
 
 # Each model compiles programs of its own, so `make test` takes one for each search.
-QUICK = ("copas", "step")
+MARKS = {name: [pytest.mark.slow] for name in CASES if name not in ("copas", "step")}
+MARKS["outliers"].append(pytest.mark.longest)
+MARKS["p-hacking"].append(pytest.mark.longest)
 
 
-@pytest.mark.parametrize(
-    "case",
-    [name if name in QUICK else pytest.param(name, marks=pytest.mark.slow) for name in CASES],
-)
+@pytest.mark.parametrize("case", [pytest.param(name, marks=MARKS.get(name, ())) for name in CASES])
 @pytest.mark.filterwarnings("ignore::jaxcopas.data.errors.CopasWarning")
 def test_every_feature_works_on_every_model(case, tmp_path):
     parts, own = CASES[case]

@@ -88,6 +88,7 @@ found = [average.theta, average.tau, average.log_evidence]
 
 
 @pytest.mark.slow
+@pytest.mark.longest
 def test_counts_are_averaged_alike_in_one_loop_and_in_a_loop_for_each_mechanism(tmp_path):
     here, code = {}, AVERAGE + f"np.save({str(tmp_path / 'found')!r}, found)"
     exec(AVERAGE, here)

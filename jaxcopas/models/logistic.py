@@ -91,9 +91,10 @@ class Logistic(Model):
         return _LogisticSpace(self, scope)
 
     def starts(self) -> np.ndarray:
-        """Mild and strong selection, with θ where the studies are and on either side."""
+        """Mild and strong selection, with θ where the studies are, on either side and far off."""
         mild = [(0, 1, 0.15), (0, 0, 0.15), (0, 1, 0.4), (0, 0, 0.5)]
-        return np.array(mild + [(side, 2, share) for side in (-1, 1) for share in (0.5, 0.8)])
+        strong = [(side, 2, share) for side in (-1, 1) for share in (0.5, 0.8)]
+        return np.array([*mild, *strong, (-5, 40, 0.5), (5, 40, 0.5)])
 
 
 class _LogisticSpace(SearchSpace):

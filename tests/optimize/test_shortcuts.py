@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize
-from scipy.special import expit
+from scipy.special import expit, ndtr
 from support import STRONG, few_studies_allowed
 
 import jaxcopas as jc
@@ -76,6 +76,25 @@ def test_a_search_by_groups_ends_on_the_exact_likelihood_and_finds_a_far_peak():
     near = minimize(lambda x: -conditional_logistic(*x), [-0.8, 0.9, 0.04, 0.1])
     assert near.x[3] > 0 > fit.theta
     assert conditional_logistic(*at) > 0.2 - near.fun
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcopas.CopasWarning")
+def test_the_logistic_model_finds_a_far_peak():
+    y = np.array([0.68, 0.62, 1.11, 0.47, 1.3, 0.43, 1.01])
+    se = np.array([0.31, 0.47, 0.72, 0.42, 0.79, 0.16, 0.49])
+
+    def loglik(delta, tau, theta):
+        variance, grid = tau**2 + se**2, np.linspace(-9, 9, 4001)[:, None]
+        mass = np.exp(-0.5 * grid**2) / np.exp(-0.5 * grid**2).sum()
+        q = (mass * expit(-delta * ndtr(-(theta + np.sqrt(variance) * grid) / se))).sum(axis=0)
+        density = -0.5 * (np.log(variance) + (y - theta) ** 2 / variance)
+        return (density + np.log(expit(-delta * ndtr(-y / se)) / q)).sum()
+
+    fit = jc.fit(y, se, model=jc.models.Logistic(), method="conditional")
+    near = minimize(lambda x: -loglik(*x), [10, 0, 0.3])
+    assert near.x[2] > 0 > fit.theta
+    assert loglik(fit.delta, fit.tau, fit.theta) > 0.3 - near.fun
 
 
 @pytest.mark.usefixtures("x64")

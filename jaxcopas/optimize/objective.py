@@ -269,7 +269,7 @@ class Objective:
         if not self.one_pass:
             # Otherwise each sum over the studies would work these out again.
             density, miss = cpu_barrier((density, miss))
-        if not self.model.selects:
+        if not self.model.loses_studies:
             # Otherwise XLA would work through these zeros as it compiles, which takes a GPU long.
             miss = miss._replace(value=jax.lax.optimization_barrier(miss.value))
         density = density._replace(value=density.value + to_standard_units)

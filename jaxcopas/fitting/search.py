@@ -63,6 +63,9 @@ class SearchSettings(NamedTuple):
         if device.has_wide_blocks():
             # Each lane stores every study's second derivatives, and memory is what limits lanes.
             lanes = lanes * 25 // max(2 + len(model.names) - len(fixed), 5) ** 2
+        if device.chains_kernels():
+            # A round then costs little to begin, and fewer lanes idle while the last runs end.
+            lanes //= 2
         one_pass = penalty is None and sums_in_one_pass(model.has_user_code or solver is not None)
         formula = penalty and penalty.formula
         lanes, settings = max(lanes // model.work, 1), None if solver is None else digest(solver)

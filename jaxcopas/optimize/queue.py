@@ -16,7 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from jaxcopas.likelihood.root import RootState
 from jaxcopas.optimize.newton import Argument, Aux, Evaluation, Minimum, Newton, NewtonState, Task
-from jaxcopas.runtime.device import packed, packing
+from jaxcopas.runtime.device import in_sequence, packed, packing
 
 
 class Resumable(NamedTuple):
@@ -159,5 +159,5 @@ def run_queue(
         results=results,
     )
     with jax.named_scope("rounds"):
-        final = lax.while_loop(unfinished, round_of_steps, first)
+        final = lax.while_loop(unfinished, in_sequence(round_of_steps), first)
     return TaskResults(final.results, from_row)

@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.experimental import xla_metadata
+
+# With these marks, XLA compiles a call to one piece of machine code for a CPU.
+ONE_KERNEL = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 
 def devices() -> list[jax.Device]:
@@ -102,6 +106,22 @@ Args = TypeVarTuple("Args")
 Results = TypeVar("Results")
 
 
+def chains_kernels() -> bool:
+    """Whether `in_sequence` works. Before JAX 0.12.1 its marks mean more: see `as_one_kernel`."""
+    return not has_wide_blocks() and jax.__version_info__ >= (0, 12, 1)
+
+
+def in_sequence(body: Callable[[*Args], Results]) -> Callable[[*Args], Results]:
+    """The same function, whose kernels a CPU then runs one after another on one thread.
+
+    Otherwise XLA hands them out among threads, which costs more than kernels this small do. It
+    ignores the marks if a loop within has large, independent kernels, so mark each such body too.
+    """
+    if not chains_kernels():
+        return body
+    return xla_metadata.xla_metadata_call(body, **ONE_KERNEL)  # type: ignore[attr-defined]
+
+
 def by_tiles(
     function: Callable[[*Args], Results], count: Array, tile: int, *arguments: *Args
 ) -> Results:
@@ -121,7 +141,7 @@ def by_tiles(
 
     shapes = jax.eval_shape(mapped, *part(0))
     blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, -(-count // tile), fill, blank)
+    return lax.fori_loop(0, -(-count // tile), in_sequence(fill), blank)
 
 
 def map_first(

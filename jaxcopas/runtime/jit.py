@@ -32,7 +32,8 @@ def jit(
     compiler regroup arithmetic. Put it outermost: JAX takes options only there, so within another
     `jit`, `vmap` or `grad` it is plain `jax.jit`, as it is on a GPU.
 
-    A long sum is not added pairwise, which costs digits in float32.
+    A long sum is not added pairwise, which costs digits in float32. An elementwise operation is
+    not split among threads, so work on very large arrays may be quicker under `jax.jit`.
 
     Parameters
     ----------

@@ -16,7 +16,7 @@ from jax.stages import Wrapped
 from jaxcopas.data.errors import InputError
 from jaxcopas.runtime import device
 from jaxcopas.runtime.cache import Program
-from jaxcopas.runtime.device import has_wide_blocks
+from jaxcopas.runtime.device import ONE_KERNEL, has_wide_blocks
 from jaxcopas.runtime.guards import own_settings, uninterrupted
 from jaxcopas.runtime.identity import Changeable, arrays_in, with_arrays_in
 
@@ -26,7 +26,8 @@ _programs_lock = threading.Lock()
 # Measured on the search with JAX 0.10: these halve its compilation and speed it up by a third.
 _CPU_OPTIONS: dict[str, bool | int | str] = {
     "xla_cpu_use_fusion_emitters": False,
-    "xla_disable_hlo_passes": "tree_reduction_rewriter",
+    # The second pass would split kernels among threads, which `in_sequence` rules out.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     "xla_cpu_prefer_vector_width": 512,
     "xla_backend_optimization_level": 1,
     # A library call for each of our small matrix products costs more than the product.
@@ -100,7 +101,7 @@ def _compiler_has(*options: tuple[str, bool | int | str]) -> bool:
 
 
 def fuses_loops() -> bool:
-    """Whether XLA needs `as_one_kernel`. From JAX 0.11 it does the same unasked."""
+    """Whether `as_one_kernel` pays, as it does before JAX 0.11."""
     return not has_wide_blocks() and jax.__version_info__ < (0, 11)
 
 
@@ -120,19 +121,18 @@ def as_one_kernel(work: Callable[[], Results]) -> Results:
     """Compile `work()` to one piece of machine code.
 
     On a CPU, XLA runs a loop by dispatching each operation of its body in turn, which costs more
-    than our small operations do. Only tiny loops does it compile whole, and `marks` asks it to
+    than our small operations do. Only tiny loops does it compile whole, and the marks ask it to
     treat this call as one of those. Not every operation can be compiled so: never use this on a
     user's code, nor within a user's program.
     """
-    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
     @jax.jit
     def unmarked_inside() -> Results:
         # The marks are for this one call. Setting them to None keeps them off its operations.
-        with set_xla_metadata(**dict.fromkeys(marks)):
+        with set_xla_metadata(**dict.fromkeys(ONE_KERNEL)):
             return work()
 
-    with set_xla_metadata(**marks):
+    with set_xla_metadata(**ONE_KERNEL):
         return unmarked_inside()
 
 
@@ -183,6 +183,7 @@ def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrap
     function.__name__ = traced.function.__name__
     if traced.one_by_one:
         function = jax.vmap(function, in_axes=(0, None))
+    function = device.in_sequence(function)
     if devices > 1:
         mesh = Mesh(np.array(device.devices()[:devices]), ("block",))
         split = PartitionSpec("block")

@@ -124,6 +124,15 @@ def test_a_card_may_take_the_cpus_loops_in_its_own_blocks(monkeypatch, x64):
     assert_lowers_for_cuda(partial(search, settings), problems, None)
 
 
+@pytest.mark.skipif(not device.chains_kernels(), reason="this XLA has no such calls")
+def test_only_a_few_calls_are_marked_to_run_in_sequence(x64):
+    """Marks that spread to the calls within would keep XLA from fusing any of them."""
+    settings = SearchSettings.for_search(Copas(), 32, Copas.curve, None, None)
+    lowered = jax.jit(partial(search, settings)).lower(abstract_problems(64, 32, 7, 0), None)
+    # The set-up, a stage, a round and the answers.
+    assert lowered.as_text().count("xla_cpu_small_call") == 4
+
+
 def test_the_copas_shi_search_lowers_for_cuda(gpu_layout):
     number, warm = np.zeros(128), np.zeros((128, fits.WARM_STARTS, 4))
     curves = fits.Curves(*[number] * 4, number > 0, warm, number.astype(int))

@@ -28,7 +28,7 @@ from jaxcopas.optimize.newton import (
 )
 from jaxcopas.optimize.problem import Effort, Solver
 from jaxcopas.optimize.queue import Resumable, TaskResults, not_run, row, run_queue
-from jaxcopas.runtime.device import has_wide_blocks, in_sequence, map_first, on_accelerator
+from jaxcopas.runtime.device import has_wide_blocks, map_first, on_accelerator
 from jaxcopas.runtime.programs import as_one_kernel, fuses_loops
 
 Given = TypeVar("Given")
@@ -92,7 +92,7 @@ def run_starts(
         earlier = blank._replace(rows=rows)
         return run_queue(solver, task, due.ravel(), lanes, give_up, earlier, resumable).rows
 
-    return by_problem(lax.fori_loop(0, 2, in_sequence(stage), blank.rows))
+    return by_problem(lax.fori_loop(0, 2, stage, blank.rows))
 
 
 class Starts(NamedTuple):

@@ -112,10 +112,10 @@ def chains_kernels() -> bool:
 
 
 def in_sequence(body: Callable[[*Args], Results]) -> Callable[[*Args], Results]:
-    """The same function, whose kernels a CPU then runs one after another on one thread.
+    """The body of a loop, whose kernels a CPU then runs one after another on one thread.
 
     Otherwise XLA hands them out among threads, which costs more than kernels this small do. It
-    ignores the marks if a loop within has large, independent kernels, so mark each such body too.
+    ignores such marks on the loop itself, if the process has several cores.
     """
     if not chains_kernels():
         return body

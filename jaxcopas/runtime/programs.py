@@ -183,7 +183,6 @@ def _build(traced: Traced[Results], devices: int, optimise: bool = True) -> Wrap
     function.__name__ = traced.function.__name__
     if traced.one_by_one:
         function = jax.vmap(function, in_axes=(0, None))
-    function = device.in_sequence(function)
     if devices > 1:
         mesh = Mesh(np.array(device.devices()[:devices]), ("block",))
         split = PartitionSpec("block")

@@ -129,8 +129,8 @@ def test_only_a_few_calls_are_marked_to_run_in_sequence(x64):
     """Marks that spread to the calls within would keep XLA from fusing any of them."""
     settings = SearchSettings.for_search(Copas(), 32, Copas.curve, None, None)
     lowered = jax.jit(partial(search, settings)).lower(abstract_problems(64, 32, 7, 0), None)
-    # The set-up, a stage, a round and the answers.
-    assert lowered.as_text().count("xla_cpu_small_call") == 4
+    # The set-up, a round and the answers.
+    assert lowered.as_text().count("xla_cpu_small_call") == 3
 
 
 def test_the_copas_shi_search_lowers_for_cuda(gpu_layout):

@@ -80,6 +80,7 @@ def test_unit_sign_order_and_batch_change_nothing():
     assert up.theta < jc.random_effects(Y, SE).theta < down.theta
 
 
+@pytest.mark.slow
 def test_an_effect_of_exactly_0_may_be_the_heaviest_submodel():
     """Its variance, which is only rounding, once set the width of the bins."""
     options = {"null_weight": 0.5, "favours": "negative", "draws": 4000}
@@ -118,6 +119,7 @@ def test_a_model_that_rules_a_study_out_gives_no_number():
     assert jc.average(Y, SE, models=["none", model]).weights["no selection"] == 1
 
 
+@pytest.mark.slow
 def test_skewed_true_effects_are_not_taken_for_selection():
     rng = np.random.default_rng(7)
     se = rng.uniform(0.1, 0.4, (20, 150))
@@ -151,6 +153,7 @@ def test_outliers_count_as_no_selection_in_the_bayes_factor():
 
 
 @pytest.mark.parametrize("null_weight", [0, 0.5])
+@pytest.mark.slow
 def test_priors_and_bayes_factors_allow_for_what_the_probit_cuts_out(null_weight):
     """Against plain Monte Carlo from the prior, by rejection."""
     y, se, rng, count = Y[:4], SE[:4], np.random.default_rng(0), 400_000
@@ -185,6 +188,7 @@ def test_priors_and_bayes_factors_allow_for_what_the_probit_cuts_out(null_weight
         assert float(printed) == pytest.approx((theta[kept] == 0).mean(), abs=0.003)
 
 
+@pytest.mark.slow
 def test_prior_weights_vary_in_a_batch_only_with_given_scales():
     sets = [(Y, SE), (Y, 20 * SE), (Y[:2], SE[:2])]
     with pytest.warns(jc.CopasWarning, match="fewer than 3"):
@@ -195,6 +199,7 @@ def test_prior_weights_vary_in_a_batch_only_with_given_scales():
     assert f"probit ({alone[0]:.0%} to {alone[1]:.0%})" in str(given)
 
 
+@pytest.mark.slow
 def test_the_probit_restores_coverage_when_publication_rises_smoothly():
     rng, sets = np.random.default_rng(3), []
     for _ in range(60):

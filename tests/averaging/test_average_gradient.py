@@ -59,6 +59,7 @@ def test_it_agrees_with_differences_of_the_whole_average(options):
         assert_close(np.concatenate(result.influence(name)), expected, 0.03)
 
 
+@pytest.mark.slow
 def test_a_change_of_unit_scales_the_means_and_a_change_of_sign_turns_them():
     """Σ x ∂m/∂x over everything with the unit of y is m, or 0 for N, which has no unit."""
     for given in ({}, {"theta_scale": 0.3, "tau_scale": 0.1}):

@@ -65,6 +65,7 @@ def test_a_step_maximises_the_likelihood_of_all_that_is_known(listed):
     assert fit.lr_test(theta=0, calibration="chi2").statistic == pytest.approx(drop, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_copas_maximises_it_too():
     fit = jc.fit(Y, SE, N=44, unpublished_se=LOST[:8], exempt=EXEMPT)
     names = ["theta", "tau", "gamma1"] + ["gamma2"] * ("min_slope" not in fit.active_bounds)
@@ -149,6 +150,7 @@ def test_the_average_agrees_with_a_grid(listed):
     assert result.N == pytest.approx(44)
 
 
+@pytest.mark.slow
 def test_the_average_keeps_to_a_least_total():
     free, slack, bound = (
         jc.average(Y, SE, N=N) for N in (None, (len(Y), math.inf), (90, math.inf))

@@ -104,6 +104,7 @@ def test_an_effect_that_shrinks_is_called_overstated():
     assert "robust" not in words and len(words.split()) <= 200
 
 
+@pytest.mark.slow
 def test_exempt_trials_are_marked_in_every_figure():
     fit = jc.fit(review("exempt_in_figure", measure="OR", exempt="Registered"), sampling="normal")
     for plot in (jc.plots.funnel, jc.plots.selection_curve):

@@ -63,6 +63,7 @@ def one_of(many, row):
     return jax.tree.map(lambda figure: figure[row], many)
 
 
+@pytest.mark.slow
 def test_nearly_certain_cures_give_the_true_ratio(cures):
     truth, fits = np.log(0.995 / 0.7), jc.fit_batch(cures)
     assert fits.converged.all() and fits.theta.mean() == pytest.approx(truth, abs=0.01)
